@@ -1,0 +1,1 @@
+"""Views, video, meshes, points and volumes, made from a model alone."""

@@ -1,0 +1,1 @@
+"""Representations of density and colour in the unit cube."""

@@ -1,0 +1,1 @@
+"""The default method's whole training step and whole render, in SIMD for the CPU."""

@@ -1,0 +1,1 @@
+"""Image files as arrays, rows from the top."""

@@ -1,0 +1,1 @@
+"""Rays, occupancy and volume rendering of any field."""

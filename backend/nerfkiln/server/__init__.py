@@ -1,0 +1,1 @@
+"""The backend's end of the link to Blender."""
