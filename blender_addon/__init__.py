@@ -1,0 +1,38 @@
+"""NeRF Kiln's Blender add-on. Importing it imports nothing of Blender, so that `link` works anywhere."""
+
+from importlib import import_module
+from types import ModuleType
+
+# In the order of registration. Each has `classes`, and may have `register` and `unregister` for anything else.
+_MODULES = (
+    "ui.settings",
+    "ui.jobs",
+    "ui.workspace",
+    "ui.panel",
+)
+
+
+def _modules() -> list[ModuleType]:
+    return [import_module(f".{name}", __name__) for name in _MODULES]
+
+
+def register() -> None:
+    import bpy
+
+    for module in _modules():
+        for cls in module.classes:
+            bpy.utils.register_class(cls)
+        if hasattr(module, "register"):
+            module.register()
+
+
+def unregister() -> None:
+    import bpy
+
+    # Jobs go first: as they stop, they still read the settings and use the backend.
+    import_module(".ui.jobs", __name__).cancel_all()
+    for module in reversed(_modules()):
+        if hasattr(module, "unregister"):
+            module.unregister()
+        for cls in reversed(module.classes):
+            bpy.utils.unregister_class(cls)

@@ -1,0 +1,1 @@
+"""NeRF objects, and their pictures in the viewport and in final renders."""

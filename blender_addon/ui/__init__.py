@@ -1,0 +1,1 @@
+"""Panels, properties, and operators that only call the layers below."""

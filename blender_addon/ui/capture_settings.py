@@ -1,0 +1,5 @@
+"""The capture settings."""
+
+
+class CaptureSettings:
+    """A mixin of `scene.nerfkiln`."""

@@ -1,0 +1,5 @@
+"""The result settings."""
+
+
+class ResultSettings:
+    """A mixin of `scene.nerfkiln`."""

@@ -1,0 +1,54 @@
+"""These tests run on real Blender, the `bpy` module, in a scratch profile."""
+
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+PROFILE = Path(tempfile.mkdtemp(prefix="nerfkiln-profile-"))
+os.environ["BLENDER_USER_RESOURCES"] = str(PROFILE / "blender")
+os.environ["NERFKILN_HOME"] = str(PROFILE / "nerfkiln")
+# The add-on finds `nerfkiln` on PATH. Under a newer Python than the backend's, that is the project's environment.
+_HOMES = [Path(sys.executable).parent, *(Path(__file__).parents[2] / ".venv" / name for name in ("bin", "Scripts"))]
+os.environ["PATH"] = os.pathsep.join([*map(str, _HOMES), os.environ["PATH"]])
+
+import bpy  # noqa: E402, I001
+import addon_utils  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def addon():
+    """The add-on, enabled from its source."""
+
+    def fail(error):
+        raise error
+
+    yield addon_utils.enable("blender_addon", default_set=True, handle_error=fail)
+    addon_utils.disable("blender_addon", default_set=True, handle_error=fail)
+
+
+@pytest.fixture
+def scene(addon, tmp_path):
+    """An empty scene, whose NeRF Kiln folder is `tmp_path / "kiln"`."""
+    bpy.ops.wm.read_homefile(use_empty=True)
+    bpy.context.scene.nerfkiln.folder = str(tmp_path / "kiln")
+    return bpy.context.scene
+
+
+_status = []
+
+
+def pytest_sessionfinish(exitstatus):
+    _status.append(int(exitstatus))
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_unconfigure():
+    """Leave at once: bpy 4.5 can hang while the interpreter shuts down."""
+    shutil.rmtree(PROFILE, ignore_errors=True)
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(_status[-1] if _status else 1)
