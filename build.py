@@ -1,0 +1,220 @@
+"""Builds, sets up, demonstrates and tests NeRF Kiln, with the standard library alone.
+
+python build.py          dist/nerfkiln-VERSION.zip, the Blender extension with the backend's wheel inside
+python build.py setup    make .venv, which holds the `nerfkiln` command and Blender as a Python module
+python build.py demo     set up, then the whole loop on a built-in scene; the results go to demo/
+python build.py lint     set up, then style, types and the direction of imports
+python build.py test     set up, then lint and the tests
+"""
+
+from __future__ import annotations
+
+import argparse
+import ctypes
+import hashlib
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import IO
+
+ROOT = Path(__file__).resolve().parent
+ADDON = ROOT / "blender_addon"
+VENV = ROOT / ".venv"
+NEWEST_VENV = VENV / "newest-blender"
+
+TORCH = "torch==2.13.0"
+LTS_PYTHON, LTS_PACKAGES = "3.11", ["bpy>=4.5,<4.6", "fake-bpy-module-4.5"]
+# The Blender tests need no torch of their own: the add-on starts the backend in .venv.
+NEWEST_PYTHON = "3.13"
+NEWEST_PACKAGES = ["bpy>=5.1,<6", "pytest", "hypothesis", "imageio", "OpenEXR", "psutil", "scipy", "trimesh"]
+
+# What the bpy module loads on Linux, and the Debian package of each.
+SYSTEM_LIBRARIES = {
+    "libXi.so.6": "libxi6",
+    "libXxf86vm.so.1": "libxxf86vm1",
+    "libXfixes.so.3": "libxfixes3",
+    "libXrender.so.1": "libxrender1",
+    "libGL.so.1": "libgl1",
+    "libEGL.so.1": "libegl1 libgl1-mesa-dri",
+    "libSM.so.6": "libsm6",
+    "libxkbcommon.so.0": "libxkbcommon0",
+}
+
+
+class BuildError(Exception):
+    """A step failed. The message says which."""
+
+
+def run(*command: str | Path, output: IO[bytes] | None = None) -> None:
+    words = [str(word) for word in command]
+    line = f"$ {shlex.join(words)}\n".encode()
+    os.write((output or sys.stdout).fileno(), line)
+    if code := subprocess.run(words, cwd=ROOT, stdout=output, stderr=output, check=False).returncode:
+        raise BuildError(f"{shlex.join(words)} failed with exit code {code}.")
+
+
+def tool(name: str, venv: Path = VENV) -> Path:
+    return venv / "Scripts" / f"{name}.exe" if os.name == "nt" else venv / "bin" / name
+
+
+def build_extension(folder: Path) -> Path:
+    """Write the extension's zip into `folder`."""
+    version = (ROOT / "backend" / "nerfkiln" / "_version.py").read_text().split('"')[1]
+    manifest = (ADDON / "blender_manifest.toml").read_text()
+    manifest = re.sub(r'(?m)(^version = "|/wheels/nerfkiln-)[0-9][^"-]*', rf"\g<1>{version}", manifest)
+    sources = sorted(path for path in ADDON.rglob("*") if path.suffix == ".py" or path.name == "LICENSE")
+    folder.mkdir(parents=True, exist_ok=True)
+    target = folder / f"nerfkiln-{version}.zip"
+    partial = target.with_suffix(".part")
+    with tempfile.TemporaryDirectory() as scratch:
+        python = tool("python") if tool("python").exists() else sys.executable
+        run(python, "-I", "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", scratch, ROOT)
+        (wheel,) = Path(scratch).glob("*.whl")
+        with zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.writestr("blender_manifest.toml", manifest)
+            archive.write(wheel, f"wheels/{wheel.name}")
+            for path in sources:
+                archive.write(path, path.relative_to(ADDON).as_posix())
+    return partial.replace(target)
+
+
+def find_python(version: str) -> str | None:
+    """An interpreter of this version: ours, or one that PATH, the Windows launcher, pyenv or uv offers."""
+    pyenv = Path(os.environ.get("PYENV_ROOT") or Path.home() / ".pyenv")
+    managed = [
+        *pyenv.glob(f"versions/{version}.*/bin/python"),
+        *Path.home().glob(f".local/share/uv/python/cpython-{version}.*/bin/python"),
+    ]
+    report = "import sys; print('%d.%d' % sys.version_info[:2], sys.executable)"
+    for command in [[sys.executable], [f"python{version}"], ["py", f"-{version}"], *([str(p)] for p in managed)]:
+        try:
+            answer = subprocess.run([*command, "-c", report], capture_output=True, text=True, check=False).stdout
+        except OSError:
+            continue
+        if answer.startswith(f"{version} "):
+            return answer.strip().split(" ", 1)[1]
+    return None
+
+
+def make_environment(venv: Path, version: str, *installs: list[str], output: IO[bytes] | None = None) -> None:
+    """Create `venv` and give pip each list of arguments, unless that was done for this pyproject.toml."""
+    stamp = venv / "installed.txt"
+    wanted = hashlib.sha256(repr((ROOT, installs)).encode() + (ROOT / "pyproject.toml").read_bytes()).hexdigest()
+    if tool("python", venv).exists() and stamp.exists() and stamp.read_text() == wanted:
+        return
+    if not (tool("python", venv).exists() and tool("pip", venv).exists()):
+        python = find_python(version)
+        if python is None:
+            raise BuildError(
+                f"Blender's module needs Python {version}. Install it, as by `uv python install {version}`."
+            )
+        run(python, "-m", "venv", venv, output=output)
+    for arguments in installs:
+        run(tool("python", venv), "-I", "-m", "pip", "install", "--quiet", "--no-compile", *arguments, output=output)
+    stamp.write_text(wanted)
+
+
+def is_loadable(library: str) -> bool:
+    try:
+        ctypes.CDLL(library)
+    except OSError:
+        return False
+    return True
+
+
+def install_system_packages(display: bool) -> None:
+    """Install what bpy needs on Linux where that takes no password, else give the line that does."""
+    if sys.platform != "linux":
+        return
+    missing = {library: names for library, names in SYSTEM_LIBRARIES.items() if not is_loadable(library)}
+    if display and not os.environ.get("DISPLAY") and not (shutil.which("xvfb-run") and shutil.which("xauth")):
+        missing["xvfb-run"] = "xvfb xauth libgl1-mesa-dri"
+    if not missing:
+        return
+    if not shutil.which("apt-get"):
+        raise BuildError(f"Blender needs {', '.join(missing)}. Install them with this system's package manager.")
+    install = ["apt-get", "install", "-y", "-qq", "--no-install-recommends", *" ".join(missing.values()).split()]
+    as_root = [*([] if os.geteuid() == 0 else ["sudo", "-n"]), "env", "DEBIAN_FRONTEND=noninteractive"]
+    try:
+        run(*as_root, "apt-get", "update", "-qq")
+        run(*as_root, *install)
+    except (BuildError, OSError) as error:
+        line = f"sudo apt-get update && sudo {shlex.join(install)}"
+        raise BuildError(f"Blender needs some system libraries. Run this, then try again:\n{line}") from error
+
+
+def set_up(display: bool = False) -> None:
+    with ThreadPoolExecutor() as pool:
+        system = pool.submit(install_system_packages, display)
+        make_environment(VENV, LTS_PYTHON, [TORCH, *LTS_PACKAGES, "--editable", ".[dev]"])
+        system.result()
+
+
+def lint() -> None:
+    run(tool("ruff"), "check")
+    run(tool("ruff"), "format", "--check")
+    run(tool("mypy"), "backend", "blender_addon", "build.py")
+    run(tool("lint-imports"))
+
+
+def pytest(venv: Path, *arguments: str, output: IO[bytes] | None = None) -> None:
+    # Workbench and EEVEE draw with OpenGL. Each run has a screen of its own, and they may start at the same moment.
+    headless = sys.platform == "linux" and not os.environ.get("DISPLAY")
+    screen = ["xvfb-run", f"--server-num={100 if venv == VENV else 200}", "--auto-servernum"] if headless else []
+    run(*screen, tool("python", venv), "-m", "pytest", "-q", "--durations=8", *arguments, output=output)
+
+
+def test_newest_blender(output: IO[bytes]) -> None:
+    make_environment(NEWEST_VENV, NEWEST_PYTHON, NEWEST_PACKAGES, ["--no-deps", "--editable", "."], output=output)
+    pytest(NEWEST_VENV, "-p", "no:cacheprovider", "tests/blender", output=output)
+
+
+def test(strict: bool) -> None:
+    set_up(display=True)
+    with tempfile.TemporaryFile() as log, ThreadPoolExecutor() as pool:
+        newest = None
+        if strict or find_python(NEWEST_PYTHON):
+            newest = pool.submit(test_newest_blender, log)
+        else:
+            print(f"Blender 5 is not tested: it needs Python {NEWEST_PYTHON}, which was not found.", flush=True)
+        try:
+            lint()
+            pytest(VENV)
+        finally:
+            pool.shutdown()
+            log.seek(0)
+            sys.stdout.buffer.write(log.read())
+            sys.stdout.flush()
+        if newest:
+            newest.result()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("command", nargs="?", choices=["setup", "demo", "lint", "test"])
+    parser.add_argument("--strict", action="store_true", help="fail, rather than skip Blender 5, without its Python")
+    options = parser.parse_args()
+    try:
+        if options.command is None:
+            print(build_extension(ROOT / "dist"))
+        elif options.command == "test":
+            test(options.strict)
+        else:
+            set_up()
+            if options.command == "lint":
+                lint()
+            elif options.command == "demo":
+                run(tool("python"), ROOT / "examples" / "demo.py", ROOT / "demo")
+    except BuildError as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main()
