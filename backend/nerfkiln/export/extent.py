@@ -1,0 +1,75 @@
+"""Where in the world a model holds anything."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.regions import Region
+from nerfkiln.model import Model
+
+_CORNERS = np.array(list(np.ndindex(2, 2, 2)))
+
+
+class NothingThere(KilnError):
+    def __init__(self, what: str = "surface") -> None:
+        super().__init__(
+            f"The model shows no {what}: it is empty, untrained or cropped away. "
+            "Train it for longer, or check the crop box and the regions that erase."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """The model's occupied cells, grown by one so that a surface on a cell's wall lies inside, and their box."""
+
+    low: np.ndarray
+    high: np.ndarray
+    corner: np.ndarray
+    cell_size: float
+    occupied: np.ndarray
+
+    @property
+    def centre(self) -> np.ndarray:
+        return (self.low + self.high) / 2
+
+    @property
+    def longest(self) -> float:
+        return float((self.high - self.low).max())
+
+    @property
+    def corners(self) -> np.ndarray:
+        return np.where(_CORNERS, self.high, self.low)
+
+    def outline(self) -> np.ndarray:
+        """(n, 3) points whose convex hull is about that of the occupied part of the box."""
+        rim = self.occupied & ~ndimage.binary_erosion(self.occupied)
+        points = self.corner + (np.argwhere(rim) + 0.5) * self.cell_size
+        return np.clip(points[:: 1 + len(points) // 20_000], self.low, self.high)
+
+    def holds(self, xs: np.ndarray, ys: np.ndarray, zs: np.ndarray) -> np.ndarray:
+        """Which nodes of the lattice with these world coordinates are in an occupied cell, and in the box."""
+        cells, within = [], []
+        for axis, along in enumerate((xs, ys, zs)):
+            cell = np.floor((along - self.corner[axis]) / self.cell_size).astype(int)
+            cells.append(cell.clip(0, self.occupied.shape[axis] - 1))
+            within.append((along >= self.low[axis]) & (along <= self.high[axis]))
+        return self.occupied[np.ix_(*cells)] & within[0][:, None, None] & within[1][:, None] & within[2]
+
+
+def find_extent(model: Model, crop: Region | None = None, what: str = "surface") -> Extent:
+    cells = model.occupied_cells()
+    if not cells.occupied.any():
+        raise NothingThere(what)
+    occupied = ndimage.maximum_filter(np.pad(cells.occupied, 1), 3)
+    corner = np.asarray(cells.corner, float) - cells.size
+    spans = [np.flatnonzero(occupied.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
+    low = corner + np.array([span[0] for span in spans]) * cells.size
+    high = corner + np.array([span[-1] + 1 for span in spans]) * cells.size
+    if crop:
+        reach = np.abs(crop.matrix[:3, :3]).sum(1) + cells.size
+        low, high = np.maximum(low, crop.matrix[:3, 3] - reach), np.minimum(high, crop.matrix[:3, 3] + reach)
+    if (high <= low).any():
+        raise NothingThere(what)
+    return Extent(low, high, corner, float(cells.size), occupied)

@@ -1,0 +1,101 @@
+"""Meshes and point clouds of a model's surface."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nerfkiln.export import isosurface, texture, triangles
+from nerfkiln.export.extent import Extent, NothingThere, find_extent
+from nerfkiln.export.progress import Report, part, silent
+from nerfkiln.export.survey import Survey
+from nerfkiln.formats.regions import Region
+from nerfkiln.model import Model
+
+_VIEWS = 64
+_BAND_VOXELS = 2.5
+_FINEST_BAND = 1 / 160  # of the model's size: its views disagree by about that, however fine the lattice
+_LEAST_PART = 5e-4  # of the whole area: anything smaller is a floater
+_SMOOTHING_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class MeshOptions:
+    resolution: int = 256  # voxels along the longest side
+    faces: int = 100_000  # at most; 0 keeps them all
+    texture_size: int = 0  # 0 colours the vertices instead
+    crop: Region | None = None  # a box
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """In world coordinates and straight model colour. It has `colours`, or `uvs` and `texture`. A cloud has no faces."""
+
+    vertices: np.ndarray  # (n, 3)
+    normals: np.ndarray  # (n, 3)
+    faces: np.ndarray  # (m, 3)
+    colours: np.ndarray | None = None  # (n, 3)
+    uvs: np.ndarray | None = None  # (m, 3, 2), v upwards
+    texture: np.ndarray | None = None  # (size, size, 3), rows from the top
+
+
+def make_mesh(model: Model, options: MeshOptions, report: Report = silent) -> Mesh:
+    textured = options.texture_size > 0
+    survey, band, vertices, faces = _find_surface(model, options, part(report, 0, 0.5 if textured else 0.85))
+    if options.faces:
+        vertices, faces = triangles.simplified(vertices, faces, options.faces)
+    normals = triangles.vertex_normals(vertices, faces)
+    if not textured:
+        return Mesh(vertices, normals, faces, colours=survey.colours(vertices, normals, band))
+
+    size = options.texture_size
+    uvs = texture.unwrap(vertices, faces, size)
+    report(0.85)
+    image, filled = np.zeros((size * size, 3), np.float32), np.zeros(size * size, bool)
+    fallback = survey.colours(vertices, normals, band)
+    for texels, face, weights in texture.covered_texels(uvs, size):
+        points, facing, guess = (_blend(values, faces[face], weights) for values in (vertices, normals, fallback))
+        image[texels], filled[texels] = survey.colours(points, triangles.unit(facing), band, guess), True
+    image = texture.bleed(image.reshape(size, size, 3), filled.reshape(size, size))
+    return Mesh(vertices, normals, faces, uvs=uvs, texture=image)
+
+
+def make_points(model: Model, count: int, options: MeshOptions, report: Report = silent) -> Mesh:
+    """`count` points, spread evenly over the surface."""
+    survey, band, vertices, faces = _find_surface(model, options, part(report, 0, 0.9))
+    random = np.random.default_rng(0)
+    area_so_far = np.cumsum(np.linalg.norm(triangles.area_vectors(vertices, faces), axis=1))
+    corners = faces[np.searchsorted(area_so_far, (np.arange(count) + 0.5) * (area_so_far[-1] / count))]
+    weights = random.dirichlet(np.ones(3), count)
+    points = _blend(vertices, corners, weights)
+    normals = triangles.unit(_blend(triangles.vertex_normals(vertices, faces), corners, weights))
+    return Mesh(points, normals, np.empty((0, 3), int), colours=survey.colours(points, normals, band))
+
+
+def _find_surface(model: Model, options: MeshOptions, report: Report) -> tuple[Survey, float, np.ndarray, np.ndarray]:
+    """The survey, the distance within which its views agree, and the clean surface at full resolution."""
+    extent = find_extent(model, options.crop)
+    voxel = extent.longest / options.resolution
+    band = max(_BAND_VOXELS * voxel, _FINEST_BAND * extent.longest)
+    pixels = min(max(options.resolution, options.texture_size / 4), 640)
+    survey = Survey(model, extent, _VIEWS, extent.longest / pixels, part(report, 0, 0.6))
+    vertices, faces = isosurface.extract(survey, extent, voxel, band, options.crop, part(report, 0.6, 0.95))
+
+    closed = not _is_scenery(model, extent)
+    if not closed:
+        seen = survey.sees(vertices, triangles.vertex_normals(vertices, faces), band)
+        faces = faces[seen[faces].any(1)]
+    area = np.linalg.norm(triangles.area_vectors(vertices, faces), axis=1).sum()
+    vertices, faces = triangles.without_debris(vertices, faces, max(_LEAST_PART * area, 30 * voxel**2), closed)
+    if not len(faces):
+        raise NothingThere
+    return survey, band, triangles.smoothed(vertices, faces, _SMOOTHING_ROUNDS), faces
+
+
+def _is_scenery(model: Model, extent: Extent) -> bool:
+    """Whether cameras stood in the scene rather than around it. A room or a street has no back to close."""
+    within = ((model.viewpoints > extent.low) & (model.viewpoints < extent.high)).all(1)
+    return bool(model.unbounded or within.mean() > 0.5)
+
+
+def _blend(values: np.ndarray, corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.einsum("nc,nck->nk", weights, values[corners])

@@ -1,0 +1,132 @@
+"""A survey: depth and colour of a model, rendered from all sides, and what those pictures say about any point.
+
+Density alone does not tell where a surface is: its level differs from place to place, and nothing trains the inside.
+Rendered depth is what training did constrain.
+"""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+import warp as wp
+from scipy.spatial import cKDTree
+
+from nerfkiln.export import survey_kernels as kernels
+from nerfkiln.export.extent import Extent, NothingThere
+from nerfkiln.export.progress import Report, silent
+from nerfkiln.export.survey_cameras import survey_cameras
+from nerfkiln.formats.colour import Encoding
+from nerfkiln.model import Model
+
+_Y_DOWN_Z_AHEAD = np.diag([1.0, -1.0, -1.0])
+_SMALLEST_SHARE = 2048  # points that are worth a thread
+_TOE = 0.25  # of displayed white: light below it is blended about linearly
+
+
+class Survey:
+    """Points and lengths go in and out in world units. Inside, the model's box is of unit size, for float32's sake."""
+
+    def __init__(self, model: Model, extent: Extent, views: int, pixel_size: float, report: Report = silent) -> None:
+        self.cameras = survey_cameras(model.viewpoints, extent, views, pixel_size)
+        if not self.cameras:
+            raise NothingThere
+        self.eyes = np.array([camera.position for camera in self.cameras])
+        self.pixel_size = pixel_size
+        self._encoding, self._origin, self._unit = model.encoding, extent.centre, extent.longest
+        self._firsts = np.cumsum([0] + [camera.width * camera.height for camera in self.cameras])
+        self._depth = np.zeros(self._firsts[-1], np.float32)
+        self._colour = np.zeros((self._firsts[-1], 3), np.float16)
+        for index, camera in enumerate(self.cameras):
+            picture = model.render(camera)
+            hit = np.flatnonzero(picture.surface > 0)
+            rgba = picture.rgba.reshape(-1, 4)[hit]
+            self._depth[self._firsts[index] + hit] = picture.surface.ravel()[hit] / self._unit
+            self._colour[self._firsts[index] + hit] = to_blendable(rgba[:, :3] / rgba[:, 3:].clip(0.25), model.encoding)
+            report((index + 1) / len(self.cameras))
+        self._views = wp.array([self._view(index) for index in range(len(self.cameras))], kernels.View, device="cpu")
+        wp.load_module(kernels, device="cpu")
+
+    def surface_points(self, stride: int) -> Iterator[np.ndarray]:
+        """For each view, the (n, 3) points that every `stride`-th pixel shows."""
+        for camera, first in zip(self.cameras, self._firsts, strict=False):
+            depth = self._depth[first : first + camera.width * camera.height].reshape(camera.height, camera.width)
+            rows, columns = (stride * index for index in np.nonzero(depth[::stride, ::stride]))
+            yield camera.unproject(np.stack([columns, rows], 1) + 0.5, depth[rows, columns] * self._unit)
+
+    def signed_distance(self, points: np.ndarray, band: float) -> np.ndarray:
+        """(n,) distance to the surface as a share of `band`, from -1 inside to 1 outside."""
+        result = np.empty(len(points), np.float32)
+        self._launch(kernels.signed_distance, [band / self._unit], [self._local(points), result])
+        return result
+
+    def depth_behind(self, points: np.ndarray) -> np.ndarray:
+        """(n, views) how far behind the visible surface each point is: 0 if in plain sight, huge if out of frame."""
+        result = np.empty((len(points), len(self.cameras)), np.float32)
+        self._launch(kernels.depth_behind, [], [self._local(points), result])
+        return result * np.float32(self._unit)
+
+    def sees(self, points: np.ndarray, normals: np.ndarray, tolerance: float) -> np.ndarray:
+        """(n,) whether some view shows a surface within `tolerance` of each point, from its front."""
+        return self._gather(points, normals, tolerance)[:, 3] > 0
+
+    def colours(
+        self, points: np.ndarray, normals: np.ndarray, tolerance: float, fallback: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(n, 3) model colour of surface points, averaged over the views.
+
+        Those that no view shows take their row of `fallback`, or else the colour of the nearest one that is shown.
+        """
+        sums = self._gather(points, normals, tolerance)
+        seen = sums[:, 3] > 1e-3
+        if fallback is not None:
+            mean = from_blendable(sums[:, :3] / sums[:, 3:].clip(1e-3), self._encoding)
+            return np.where(seen[:, None], mean, fallback)
+        if not seen.any():
+            raise NothingThere
+        if not seen.all():
+            donors = np.flatnonzero(seen)[:: 1 + seen.sum() // 300_000]
+            tree = cKDTree(points[donors], balanced_tree=False, compact_nodes=False)
+            sums[~seen] = sums[donors[tree.query(points[~seen], eps=1)[1]]]
+        return from_blendable(sums[:, :3] / sums[:, 3:], self._encoding)
+
+    def _gather(self, points: np.ndarray, normals: np.ndarray, tolerance: float) -> np.ndarray:
+        sums = np.empty((len(points), 4), np.float32)
+        colour = wp.array(self._colour, wp.vec3h, device="cpu", copy=False)
+        rows = [self._local(points), np.ascontiguousarray(normals, np.float32), sums]
+        self._launch(kernels.surface_colour, [colour, tolerance / self._unit], rows)
+        return sums
+
+    def _local(self, points: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray((points - self._origin) / self._unit, np.float32)
+
+    def _view(self, index: int) -> Any:
+        camera, view = self.cameras[index], kernels.View()
+        view.eye = wp.vec3(*self._local(camera.position))
+        view.to_camera = wp.mat33(*(_Y_DOWN_Z_AHEAD @ camera.pose[:3, :3].T).ravel())
+        view.focal, view.centre = camera.fx, wp.vec2(camera.cx, camera.cy)
+        view.width, view.height, view.first = camera.width, camera.height, int(self._firsts[index])
+        return view
+
+    def _launch(self, kernel: Any, shared: list[Any], rows: list[np.ndarray]) -> None:
+        """Run a kernel over arrays that have a row for each point. A CPU launch is one thread, so share them out."""
+        if not len(rows[0]):
+            return
+        shares = min(torch.get_num_threads(), 1 + len(rows[0]) // _SMALLEST_SHARE)
+        depth = wp.array(self._depth, float, device="cpu", copy=False)
+        launches = [
+            wp.launch(kernel, len(share[0]), [self._views, depth, *shared, *share], device="cpu", record_cmd=True)
+            for share in zip(*(np.array_split(array, shares) for array in rows), strict=True)
+        ]
+        with ThreadPoolExecutor(shares) as pool:
+            list(pool.map(lambda launch: launch.launch(), launches))
+
+
+def to_blendable(colour: np.ndarray, encoding: Encoding) -> np.ndarray:
+    """Model colour on a scale where averaging looks right: one glint of linear light would outweigh all else."""
+    return np.log1p(colour.clip(0) * np.float32(2**encoding.exposure / _TOE)) if encoding.linear else colour
+
+
+def from_blendable(value: np.ndarray, encoding: Encoding) -> np.ndarray:
+    return np.expm1(value) * np.float32(_TOE / 2**encoding.exposure) if encoding.linear else value

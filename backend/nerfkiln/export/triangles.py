@@ -1,0 +1,68 @@
+"""Operations on a triangle mesh: (n, 3) vertices, and (m, 3) faces that run anticlockwise seen from outside."""
+
+import fast_simplification
+import numpy as np
+from scipy import sparse
+
+Triangles = tuple[np.ndarray, np.ndarray]
+
+_TAUBIN_STEPS = (0.5, -0.53)
+
+
+def area_vectors(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """(m, 3) each face's normal, times its area."""
+    first, second, third = (vertices[corner] for corner in faces.T)
+    return np.cross(second - first, third - first) / 2
+
+
+def vertex_normals(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    vectors = np.repeat(area_vectors(vertices, faces), 3, axis=0)
+    return unit(np.stack([np.bincount(faces.ravel(), along, len(vertices)) for along in vectors.T], 1))
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    """A vector of no length points up, since file formats demand unit normals."""
+    length = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return np.where(length > 0, vectors / np.where(length > 0, length, 1), [0, 0, 1])
+
+
+def compact(vertices: np.ndarray, faces: np.ndarray) -> Triangles:
+    """Drop the vertices that no face uses."""
+    used = np.zeros(len(vertices), bool)
+    used[faces] = True
+    return vertices[used], (np.cumsum(used) - 1)[faces]
+
+
+def without_debris(vertices: np.ndarray, faces: np.ndarray, least_area: float, closed: bool = True) -> Triangles:
+    """Drop the parts of under `least_area` and, from a `closed` mesh, those that face inwards: walls of cavities."""
+    _, part_of_vertex = sparse.csgraph.connected_components(_neighbours(len(vertices), faces), directed=False)
+    part = part_of_vertex[faces[:, 0]]
+    vectors = area_vectors(vertices, faces)
+    kept = np.bincount(part, np.linalg.norm(vectors, axis=1)) >= least_area
+    if closed:
+        kept &= np.bincount(part, np.einsum("ij,ij->i", vectors, vertices[faces[:, 0]] - vertices[0])) > 0
+    return compact(vertices, faces[kept[part]])
+
+
+def smoothed(vertices: np.ndarray, faces: np.ndarray, rounds: int) -> np.ndarray:
+    """Taubin's filter, which takes out the lattice's ripple and does not shrink."""
+    neighbours = _neighbours(len(vertices), faces)
+    mean = sparse.diags(1 / np.maximum(neighbours.sum(1).A1, 1)) @ neighbours
+    for step in _TAUBIN_STEPS * rounds:
+        vertices = vertices + step * (mean @ vertices - vertices)
+    return vertices
+
+
+def simplified(vertices: np.ndarray, faces: np.ndarray, target: int) -> Triangles:
+    """Collapse edges by quadric error until `target` faces are left."""
+    if len(faces) <= target:
+        return vertices, faces
+    # The library's thresholds are absolute, so it is given the mesh at one size.
+    origin, scale = vertices.min(0), 10 / np.ptp(vertices, axis=0).max()
+    vertices, faces = fast_simplification.simplify((vertices - origin) * scale, faces, target_count=target, agg=5)
+    return compact(vertices / scale + origin, faces)
+
+
+def _neighbours(count: int, faces: np.ndarray) -> sparse.csr_matrix:
+    links = sparse.csr_matrix((np.ones(faces.size), (faces.ravel(), faces[:, [1, 2, 0]].ravel())), (count, count))
+    return links + links.T
