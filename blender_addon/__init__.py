@@ -5,7 +5,9 @@ from types import ModuleType
 
 # In the order of registration. Each has `classes`, and may have `register` and `unregister` for anything else.
 _MODULES = (
+    "ui.preferences",
     "ui.settings",
+    "ui.object_settings",
     "ui.jobs",
     "ui.workspace",
     "ui.panel",

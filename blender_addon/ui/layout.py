@@ -8,6 +8,9 @@ import bpy
 _PIXELS_PER_LETTER = 6.2
 _MARGIN_PIXELS = 70
 
+# From 4.5, a path property must say that it takes //, or Blender warns and paints it red.
+RELATIVE_PATHS: dict[str, Any] = {"options": {"PATH_SUPPORTS_BLEND_RELATIVE"} if bpy.app.version >= (4, 5) else set()}
+
 
 class KilnPanel:
     """A panel of the sidebar tab. By `bl_order`: Bake 0, Capture 1, Train 2, Result 3."""

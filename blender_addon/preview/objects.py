@@ -1,0 +1,128 @@
+"""NeRF objects: empties that name a model, with boxes and spheres as their children.
+
+An object's origin is the centre of its model's bounds, so that it turns and scales about its middle.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import bpy
+import numpy as np
+
+from nerfkiln.formats.regions import Region
+
+RESULT_TAG = "nerfkiln_result"  # on all that we add to a scene, so that the next capture leaves it out
+
+_GAP = 0.15  # between a NeRF and its neighbour, as a share of its width
+_LIFT = 0.015  # towards the eye, as a share of the diagonal, so that a NeRF laid over its source wins the depth test
+_FLATTEST = 1e-9  # the least ratio of scales at which a transform still has a useful inverse
+
+
+@dataclass(frozen=True, eq=False)
+class Nerf:
+    """What a job keeps of a NeRF object, as the object itself may be freed by an undo."""
+
+    name: str
+    model: Path
+    dataset: Path | None
+    matrix: np.ndarray  # (4, 4) from the model's world to the scene's
+    regions: list[Region]  # in the model's world
+    lift: float  # scene units
+
+
+def is_nerf(obj: Any) -> bool:
+    return obj is not None and obj.type == "EMPTY" and bool(obj.nerfkiln.model)
+
+
+def in_scene(scene: Any) -> list[Any]:
+    return [obj for obj in scene.objects if is_nerf(obj)]
+
+
+def owner(obj: Any) -> Any | None:
+    """The NeRF object that `obj` is, or is a region of."""
+    if is_nerf(obj):
+        return obj
+    return obj.parent if obj is not None and obj.nerfkiln.region != "NONE" and is_nerf(obj.parent) else None
+
+
+def resolve(obj: Any, stored: str) -> Path:
+    return Path(bpy.path.abspath(stored, library=obj.library)).resolve()
+
+
+def stored_form(path: Path) -> str:
+    """Relative to the .blend, where it is saved and on the same drive."""
+    try:
+        return bpy.path.relpath(str(path)) if bpy.data.filepath else str(path)
+    except ValueError:
+        return str(path)
+
+
+def describe(obj: Any) -> Nerf:
+    settings = obj.nerfkiln
+    to_centre = np.eye(4)
+    to_centre[:3, 3] = -np.array(settings.centre)
+    matrix = np.array(obj.matrix_world) @ to_centre
+    lift = _LIFT * float(np.linalg.norm(matrix[:3, :3] @ settings.size)) if settings.over_source else 0.0
+    dataset = resolve(obj, settings.dataset) if settings.dataset else None
+    return Nerf(obj.name, resolve(obj, settings.model), dataset, matrix, _regions(obj), lift)
+
+
+def is_invertible(matrix: np.ndarray) -> bool:
+    if not np.isfinite(matrix).all():
+        return False
+    scales = np.linalg.svd(matrix[:3, :3], compute_uv=False)
+    return bool(scales[-1] > _FLATTEST * scales[0])
+
+
+def add(scene: Any, model: Path, dataset: Path | None, bounds: np.ndarray) -> Any:
+    """A new NeRF object, beside its source and any NeRFs already there. `bounds` is the model's, (2, 3)."""
+    centre, size = bounds.mean(0), bounds[1] - bounds[0]
+    edge = max([bounds[1, 0], *map(_right_edge, _in_the_way(in_scene(scene), bounds))])
+    obj: Any = bpy.data.objects.new("NeRF", None)
+    obj[RESULT_TAG] = True
+    obj.empty_display_type, obj.empty_display_size = "PLAIN_AXES", 0.5 * size.max()
+    obj.location = (edge + (0.5 + _GAP) * size[0], centre[1], centre[2])
+    obj.nerfkiln.centre, obj.nerfkiln.size = centre, size
+    obj.nerfkiln.model = stored_form(model)
+    obj.nerfkiln.dataset = stored_form(dataset) if dataset else ""
+    scene.collection.objects.link(obj)
+    return obj
+
+
+def add_region(nerf: Any, shape: str, role: str) -> Any:
+    """`shape` is "CUBE" or "SPHERE"; `role` is "KEEP" or "ERASE"."""
+    obj: Any = bpy.data.objects.new(f"{role.title()} {'Box' if shape == 'CUBE' else 'Sphere'}", None)
+    obj[RESULT_TAG] = True
+    obj.empty_display_type, obj.nerfkiln.region, obj.parent = shape, role, nerf
+    size = np.array(nerf.nerfkiln.size)
+    obj.scale = (size if shape == "CUBE" else np.full(3, size.max())) * (0.45 if role == "KEEP" else 0.2)
+    for collection in nerf.users_collection:
+        collection.objects.link(obj)
+    return obj
+
+
+def _regions(obj: Any) -> list[Region]:
+    regions = []
+    from_centre = np.eye(4)
+    from_centre[:3, 3] = obj.nerfkiln.centre
+    for child in obj.children:
+        if child.type != "EMPTY" or child.nerfkiln.region == "NONE":
+            continue
+        # Not from matrix_world, which Blender stops updating for an object that is disabled in viewports.
+        local = child.matrix_local if child.constraints else child.matrix_parent_inverse @ child.matrix_basis
+        matrix = from_centre @ np.array(local) @ np.diag([*[child.empty_display_size] * 3, 1])
+        if is_invertible(matrix):
+            is_ball = child.empty_display_type == "SPHERE"
+            regions.append(Region("sphere" if is_ball else "box", child.nerfkiln.region == "KEEP", matrix))
+    return regions
+
+
+def _in_the_way(nerfs: Iterable[Any], bounds: np.ndarray) -> list[Any]:
+    """Those that stand in the row that runs along X from `bounds`."""
+    return [obj for obj in nerfs if np.all((bounds[0, 1:] <= obj.location[1:]) & (obj.location[1:] <= bounds[1, 1:]))]
+
+
+def _right_edge(obj: Any) -> float:
+    return obj.location.x + abs(obj.scale.x) * obj.nerfkiln.size[0] / 2
