@@ -28,14 +28,13 @@ class MeshOptions:
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """In world coordinates and straight model colour. It has `colours`, or `uvs` and `texture`. A cloud has no faces."""
+    """In world coordinates and straight model colour. A point cloud has no faces."""
 
     vertices: np.ndarray  # (n, 3)
     normals: np.ndarray  # (n, 3)
     faces: np.ndarray  # (m, 3)
-    colours: np.ndarray | None = None  # (n, 3)
+    colours: np.ndarray  # (n, 3) at the vertices or, with `uvs`, a (size, size, 3) texture with rows from the top
     uvs: np.ndarray | None = None  # (m, 3, 2), v upwards
-    texture: np.ndarray | None = None  # (size, size, 3), rows from the top
 
 
 def make_mesh(model: Model, options: MeshOptions, report: Report = silent) -> Mesh:
@@ -45,7 +44,7 @@ def make_mesh(model: Model, options: MeshOptions, report: Report = silent) -> Me
         vertices, faces = triangles.simplified(vertices, faces, options.faces)
     normals = triangles.vertex_normals(vertices, faces)
     if not textured:
-        return Mesh(vertices, normals, faces, colours=survey.colours(vertices, normals, band))
+        return Mesh(vertices, normals, faces, survey.colours(vertices, normals, band))
 
     size = options.texture_size
     uvs = texture.unwrap(vertices, faces, size)
@@ -53,22 +52,21 @@ def make_mesh(model: Model, options: MeshOptions, report: Report = silent) -> Me
     image, filled = np.zeros((size * size, 3), np.float32), np.zeros(size * size, bool)
     fallback = survey.colours(vertices, normals, band)
     for texels, face, weights in texture.covered_texels(uvs, size):
-        points, facing, guess = (_blend(values, faces[face], weights) for values in (vertices, normals, fallback))
+        points, facing, guess = (
+            triangles.blend(values, faces[face], weights) for values in (vertices, normals, fallback)
+        )
         image[texels], filled[texels] = survey.colours(points, triangles.unit(facing), band, guess), True
     image = texture.bleed(image.reshape(size, size, 3), filled.reshape(size, size))
-    return Mesh(vertices, normals, faces, uvs=uvs, texture=image)
+    return Mesh(vertices, normals, faces, image, uvs)
 
 
 def make_points(model: Model, count: int, options: MeshOptions, report: Report = silent) -> Mesh:
     """`count` points, spread evenly over the surface."""
     survey, band, vertices, faces = _find_surface(model, options, part(report, 0, 0.9))
-    random = np.random.default_rng(0)
-    area_so_far = np.cumsum(np.linalg.norm(triangles.area_vectors(vertices, faces), axis=1))
-    corners = faces[np.searchsorted(area_so_far, (np.arange(count) + 0.5) * (area_so_far[-1] / count))]
-    weights = random.dirichlet(np.ones(3), count)
-    points = _blend(vertices, corners, weights)
-    normals = triangles.unit(_blend(triangles.vertex_normals(vertices, faces), corners, weights))
-    return Mesh(points, normals, np.empty((0, 3), int), colours=survey.colours(points, normals, band))
+    corners, weights = triangles.scatter(vertices, faces, count)
+    points = triangles.blend(vertices, corners, weights)
+    normals = triangles.unit(triangles.blend(triangles.vertex_normals(vertices, faces), corners, weights))
+    return Mesh(points, normals, np.empty((0, 3), int), survey.colours(points, normals, band))
 
 
 def _find_surface(model: Model, options: MeshOptions, report: Report) -> tuple[Survey, float, np.ndarray, np.ndarray]:
@@ -95,7 +93,3 @@ def _is_scenery(model: Model, extent: Extent) -> bool:
     """Whether cameras stood in the scene rather than around it. A room or a street has no back to close."""
     within = ((model.viewpoints > extent.low) & (model.viewpoints < extent.high)).all(1)
     return bool(model.unbounded or within.mean() > 0.5)
-
-
-def _blend(values: np.ndarray, corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.einsum("nc,nck->nk", weights, values[corners])

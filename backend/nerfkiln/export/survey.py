@@ -34,12 +34,14 @@ class Survey:
             raise NothingThere
         self.eyes = np.array([camera.position for camera in self.cameras])
         self.pixel_size = pixel_size
+        self.most_opaque = 0.0
         self._encoding, self._origin, self._unit = model.encoding, extent.centre, extent.longest
         self._firsts = np.cumsum([0] + [camera.width * camera.height for camera in self.cameras])
         self._depth = np.zeros(self._firsts[-1], np.float32)
         self._colour = np.zeros((self._firsts[-1], 3), np.float16)
         for index, camera in enumerate(self.cameras):
             picture = model.render(camera)
+            self.most_opaque = max(self.most_opaque, float(picture.rgba[..., 3].max()))
             hit = np.flatnonzero(picture.surface > 0)
             rgba = picture.rgba.reshape(-1, 4)[hit]
             self._depth[self._firsts[index] + hit] = picture.surface.ravel()[hit] / self._unit

@@ -26,6 +26,18 @@ def unit(vectors: np.ndarray) -> np.ndarray:
     return np.where(length > 0, vectors / np.where(length > 0, length, 1), [0, 0, 1])
 
 
+def scatter(vertices: np.ndarray, faces: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points spread evenly by area, as (count, 3) vertex indices and (count, 3) weights for `blend`."""
+    area_so_far = np.cumsum(np.linalg.norm(area_vectors(vertices, faces), axis=1))
+    chosen = np.searchsorted(area_so_far, (np.arange(count) + 0.5) * (area_so_far[-1] / count))
+    return faces[chosen], np.random.default_rng(0).dirichlet(np.ones(3), count)
+
+
+def blend(values: np.ndarray, corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Interpolate (n, k) values of the vertices."""
+    return np.einsum("nc,nck->nk", weights, values[corners])
+
+
 def compact(vertices: np.ndarray, faces: np.ndarray) -> Triangles:
     """Drop the vertices that no face uses."""
     used = np.zeros(len(vertices), bool)

@@ -1,0 +1,61 @@
+"""A multiplane image: a view cut by depth into RGBA planes, which give that view again when laid over each other."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from nerfkiln.export.extent import NothingThere
+from nerfkiln.export.progress import Report, silent
+from nerfkiln.formats.atomic import replacing
+from nerfkiln.formats.cameras import NO_DISTORTION, Camera
+from nerfkiln.formats.errors import KilnError
+from nerfkiln.images import write_exr, write_png
+from nerfkiln.model import Model
+
+_FAINT = 1 / 255
+_EVERYTHING = 1e30
+
+
+def write_planes(model: Model, camera: Camera, count: int, folder: Path, exr: bool, report: Report = silent) -> None:
+    """Write plane_00 (the nearest) and so on, and planes.json, which says where each stands in the world."""
+    frame = np.array([[0, 1], [1, 1], [1, 0], [0, 0]]) * [camera.width, camera.height]
+    entries = []
+    for index, (depth, rgba) in enumerate(cut_planes(model, camera, count)):
+        path = folder / f"plane_{index:02d}.{'exr' if exr else 'png'}"
+        if exr:
+            write_exr(path, model.encoding.to_linear(rgba), half=True)
+        else:
+            write_png(path, model.encoding.to_display(rgba))
+        entries.append(
+            {"file": path.name, "depth": depth, "corners": camera.unproject(frame, np.full(4, depth)).tolist()}
+        )
+        report((index + 1) / count)
+    with replacing(folder / "planes.json") as scratch:
+        scratch.write_text(json.dumps({"version": 1, "planes": entries}, indent=1))
+
+
+def cut_planes(model: Model, camera: Camera, count: int) -> Iterator[tuple[float, np.ndarray]]:
+    """From near to far, each plane's z-depth and (h, w, 4) premultiplied colour. Empty planes are left out."""
+    if not camera.has_z_depth or camera.distortion != NO_DISTORTION:
+        raise KilnError("Flat planes need a perspective or orthographic camera with no distortion. Choose another.")
+    whole = model.render(camera)
+    shown = (whole.rgba[..., 3] > 0.05) & (whole.depth > 0)
+    if not shown.any():
+        raise NothingThere("subject to this camera")
+    near, far = np.percentile(whole.depth[shown], [0.2, 99.8]) * [0.995, 1.005]
+    # Even steps of parallax. Odd entries are the planes, and even ones the cuts between them.
+    steps = 2 * count + 1
+    perspective = camera.projection == "perspective"
+    depths = 1 / np.linspace(1 / near, 1 / far, steps) if perspective else np.linspace(near, far, steps)
+    cuts = [0, *depths[2:-1:2], _EVERYTHING]
+
+    hit = whole.rgba[..., 3] > _FAINT / 4
+    origins, directions = camera.rays(camera.pixel_centres()[hit])
+    stretch = 1 / (directions @ -camera.pose[:3, 2])
+    for depth, start, end in zip(depths[1::2], cuts, cuts[1:], strict=False):
+        rgba = np.zeros_like(whole.rgba)
+        rgba[hit] = model.render_rays(origins, directions, near=start * stretch, far=end * stretch).rgba
+        if rgba[..., 3].max() > _FAINT:
+            yield float(depth), rgba

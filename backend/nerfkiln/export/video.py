@@ -1,0 +1,46 @@
+"""H.264 video that every player and browser opens."""
+
+import contextlib
+import itertools
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import imageio_ffmpeg
+import numpy as np
+
+from nerfkiln.formats.atomic import replacing
+from nerfkiln.formats.errors import KilnError
+
+# Untagged video is decoded with a guessed matrix, which shifts its colours.
+_ENCODING = (
+    "-vf scale=out_color_matrix=bt709:flags=accurate_rnd,format=yuv420p -colorspace bt709 -color_primaries bt709 "
+    "-color_trc iec61966-2-1 -c:v libx264 -crf 17 -preset fast -movflags +faststart"
+)
+
+
+def write_video(path: Path, frames: Iterator[np.ndarray], fps: float) -> None:
+    """Encode (h, w, 3) display values in 0-1. An odd size gains a row or a column, as 4:2:0 colour needs."""
+    try:
+        ffmpeg = imageio_ffmpeg.get_ffmpeg_exe()
+    except RuntimeError as error:
+        raise KilnError("No ffmpeg was found. Install it, or render images instead of a video.") from error
+    first = next(frames)
+    height, width = first.shape[:2]
+    padding = ((0, height % 2), (0, width % 2), (0, 0))
+    source = f"-f rawvideo -pix_fmt rgb24 -s {width + width % 2}x{height + height % 2} -r {fps} -i -"
+    with replacing(path) as scratch, tempfile.TemporaryFile() as log:
+        command = [ffmpeg, "-y", "-v", "error", *source.split(), *_ENCODING.split(), f"file:{scratch}"]
+        # If ffmpeg stops reading, its own message says why.
+        with (
+            contextlib.suppress(BrokenPipeError),
+            subprocess.Popen(command, stdin=subprocess.PIPE, stderr=log) as child,
+        ):
+            assert child.stdin
+            for frame in itertools.chain([first], frames):
+                child.stdin.write(np.pad((frame.clip(0, 1) * 255 + 0.5).astype(np.uint8), padding, "edge").tobytes())
+        if child.wait():
+            log.seek(0)
+            reason = log.read().decode(errors="replace").strip().partition("\n")[0]
+            raise KilnError(f"ffmpeg could not write {path} ({reason}). Check the free space, or try a smaller size.")
