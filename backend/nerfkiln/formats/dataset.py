@@ -20,6 +20,7 @@ class Frame:
     depth_scale: float = 1.0  # scene units for each stored unit
     mask: Path | None = None
     mask_marks_ignored: bool = False  # otherwise black marks the pixels to ignore
+    sidecar_orientation: int = 1  # the EXIF turn that depth and mask need to lie on the upright image
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,4 +36,5 @@ class Dataset:
     bounds: np.ndarray | None = None  # (2, 3) lowest and highest corner of all that is visible, if it was recorded
     depth_is_exact: bool = False  # the depth maps show opaque surfaces, with no smoke, fur, glass or mirror
     points: np.ndarray | None = None  # (n, 3) sparse points on the surface
+    depth_range: tuple[float, float] | None = None  # nearest and farthest z-depth in any view, where LLFF records it
     warnings: list[str] = field(default_factory=list)
