@@ -11,13 +11,13 @@ from typing import Any
 import bpy
 import numpy as np
 
+from nerfkiln.formats.layers import is_invertible
 from nerfkiln.formats.regions import Region
 
 RESULT_TAG = "nerfkiln_result"  # on all that we add to a scene, so that the next capture leaves it out
 
 _GAP = 0.15  # between a NeRF and its neighbour, as a share of its width
 _LIFT = 0.015  # towards the eye, as a share of the diagonal, so that a NeRF laid over its source wins the depth test
-_FLATTEST = 1e-9  # the least ratio of scales at which a transform still has a useful inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +67,6 @@ def describe(obj: Any) -> Nerf:
     lift = _LIFT * float(np.linalg.norm(matrix[:3, :3] @ settings.size)) if settings.over_source else 0.0
     dataset = resolve(obj, settings.dataset) if settings.dataset else None
     return Nerf(obj.name, resolve(obj, settings.model), dataset, matrix, _regions(obj), lift)
-
-
-def is_invertible(matrix: np.ndarray) -> bool:
-    if not np.isfinite(matrix).all():
-        return False
-    scales = np.linalg.svd(matrix[:3, :3], compute_uv=False)
-    return bool(scales[-1] > _FLATTEST * scales[0])
 
 
 def add(scene: Any, model: Path, dataset: Path | None, bounds: np.ndarray) -> Any:
