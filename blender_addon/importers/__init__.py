@@ -1,0 +1,1 @@
+"""Views, cameras, meshes, points, volumes and cards, brought into a scene."""

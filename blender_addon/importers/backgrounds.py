@@ -1,0 +1,58 @@
+"""Rendered views as the background images of their cameras."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import bpy
+
+from .placing import RESULT
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One pass of one eye: a still, a movie, or the first file of a sequence."""
+
+    path: Path
+    name: str
+    is_data: bool = False  # depth, normals or alpha, which no colour transform may touch
+    is_scene_light: bool = False  # to be shown through the scene's view transform, as a render is
+
+
+def show(scene: Any, camera: Any, layers: list[Layer], aspect: float, frames: range | None = None) -> None:
+    """Put the layers on a camera object in place of our earlier ones, with the first one visible.
+
+    `aspect` is their width over their height, and `frames` is when a sequence or a movie plays.
+    """
+    backgrounds = camera.data.background_images
+    for old in [entry for entry in backgrounds if entry.image and entry.image.get(RESULT)]:
+        image = old.image
+        old.image = None
+        backgrounds.remove(old)
+        if not image.users:
+            bpy.data.images.remove(image)
+    render = scene.render
+    scene_aspect = render.resolution_x * render.pixel_aspect_x / (render.resolution_y * render.pixel_aspect_y)
+    for index, layer in enumerate(layers):
+        entry = backgrounds.new()
+        entry.image = _load(layer, f"{camera.name} {layer.name}")
+        entry.alpha, entry.display_depth = 1, "FRONT"
+        entry.show_background_image = entry.show_expanded = index == 0
+        # Our cameras fit the picture's width to the frame's, whatever shape the scene renders at.
+        fit_width = "CROP" if scene_aspect > aspect else "FIT"
+        entry.frame_method = fit_width if camera.get(RESULT) else "STRETCH"
+        if frames:
+            user = entry.image_user
+            user.frame_start, user.frame_duration, user.use_auto_refresh = frames.start, len(frames), True
+            if entry.image.source == "FILE":
+                entry.image.source, user.frame_offset = "SEQUENCE", -1  # our files count from 0, and Blender from 1
+    camera.data.show_background_images = True
+
+
+def _load(layer: Layer, name: str) -> Any:
+    image: Any = bpy.data.images.load(str(layer.path))
+    image.name, image[RESULT] = name, True
+    image.use_view_as_render = layer.is_scene_light
+    if layer.is_data:
+        image.colorspace_settings.is_data = True
+    return image

@@ -1,0 +1,89 @@
+"""Materials that show a NeRF's colours as they are. The light is already in them, so they emit and are not lit."""
+
+from typing import Any
+
+import bpy
+
+COLOUR_ATTRIBUTE = "Color"
+
+_COLUMN = 300
+
+
+def vertex_coloured(name: str) -> Any:
+    material, graph = _blank(name)
+    colour = graph.add("ShaderNodeAttribute", -2, attribute_name=COLOUR_ATTRIBUTE)
+    graph.finish("Surface", graph.emission(colour.outputs["Color"]))
+    return material
+
+
+def textured(name: str, image: Any, strength: float) -> Any:
+    material, graph = _blank(name)
+    texture = graph.add("ShaderNodeTexImage", -2, image=image)
+    graph.finish("Surface", graph.emission(texture.outputs["Color"], strength))
+    return material
+
+
+def card(name: str, image: Any) -> Any:
+    """Shows the image over whatever lies behind."""
+    material, graph = _blank(name)
+    material.surface_render_method = "BLENDED"
+    texture = graph.add("ShaderNodeTexImage", -3, image=image, extension="EXTEND")
+    clear = graph.add("ShaderNodeBsdfTransparent", -1, row=1)
+    mix = graph.add("ShaderNodeMixShader", 0)
+    graph.feed(mix, {0: texture.outputs["Alpha"], 1: clear.outputs[0], 2: graph.emission(texture.outputs["Color"])})
+    graph.finish("Surface", mix.outputs[0])
+    return material
+
+
+def glowing_volume(name: str) -> Any:
+    """NeRF's own integral: each voxel absorbs by its density, and emits its colour times that density."""
+    material, graph = _blank(name)
+    density = graph.add("ShaderNodeAttribute", -2, row=1, attribute_name="density").outputs["Fac"]
+    colour = graph.add("ShaderNodeAttribute", -2, attribute_name="color").outputs["Color"]
+    absorption = graph.add("ShaderNodeVolumeAbsorption", -1, row=1)
+    graph.feed(absorption, {"Color": (0, 0, 0, 1), "Density": density})
+    both = graph.add("ShaderNodeAddShader", 0)
+    graph.feed(both, {0: graph.emission(colour, density), 1: absorption.outputs[0]})
+    graph.finish("Volume", both.outputs[0])
+    return material
+
+
+class Graph:
+    """Builds a node tree that is laid out for an artist to read."""
+
+    def __init__(self, tree: Any) -> None:
+        self.tree = tree
+
+    def add(self, kind: str, column: int, row: int = 0, **settings: Any) -> Any:
+        node = self.tree.nodes.new(kind)
+        node.location = column * _COLUMN, -row * _COLUMN * 0.7
+        for key, value in settings.items():
+            setattr(node, key, value)
+        return node
+
+    def feed(self, node: Any, inputs: dict[Any, Any]) -> None:
+        """Each input takes a socket or a value."""
+        for key, source in inputs.items():
+            if isinstance(source, bpy.types.NodeSocket):
+                self.tree.links.new(source, node.inputs[key])
+            else:
+                node.inputs[key].default_value = source
+
+    def emission(self, colour: Any, strength: Any = 1.0) -> Any:
+        node = self.add("ShaderNodeEmission", -1)
+        self.feed(node, {"Color": colour, "Strength": strength})
+        return node.outputs[0]
+
+    def finish(self, output: str, shader: Any) -> None:
+        self.feed(self.add("ShaderNodeOutputMaterial", 1), {output: shader})
+
+
+def _blank(name: str) -> tuple[Any, Graph]:
+    material: Any = bpy.data.materials.new(name)
+    if bpy.app.version < (5, 0):
+        material.use_nodes = True
+    material.node_tree.nodes.clear()
+    if hasattr(material, "cycles"):
+        # Otherwise Cycles samples every face as a lamp, at the cost of the scene's real ones.
+        material.cycles.emission_sampling = "NONE"
+    return material, Graph(material.node_tree)
