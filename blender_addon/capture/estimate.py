@@ -1,0 +1,46 @@
+"""How long a capture takes, and how much disk."""
+
+from collections.abc import Sequence
+
+from .options import CaptureOptions
+from .plan import Shot
+
+# Compressed bytes for each pixel, of a subject that fills a third of the frame.
+_PICTURE_BYTES, _LINEAR_BYTES, _DEPTH_BYTES, _PASS_BYTES = 0.9, 1.9, 1.0, 1.5
+
+
+class Pace:
+    """The first view also loads the scene and compiles shaders, so it counts only while it is the only one."""
+
+    def __init__(self) -> None:
+        self._views: list[tuple[float, float]] = []
+
+    def add(self, work: float, seconds: float) -> None:
+        self._views.append((work, seconds))
+
+    def seconds_for(self, work: float) -> float:
+        done, seconds = map(sum, zip(*(self._views[1:] or self._views), strict=True))
+        return work * seconds / done
+
+
+def count_pixels(shots: Sequence[Shot]) -> int:
+    return sum(shot.camera.width * shot.camera.height for shot in shots)
+
+
+def dataset_bytes(options: CaptureOptions, shots: Sequence[Shot], measured: float | None = None) -> int:
+    """`measured` is the bytes for each pixel of some finished views."""
+    passes = (options.normals != "NONE") + options.albedo
+    usual = _PICTURE_BYTES + _LINEAR_BYTES + _DEPTH_BYTES * options.needs_depth + _PASS_BYTES * passes
+    filled = 3 if options.background == "WORLD" or options.rig.kind == "ROOM" else 1
+    exported = 1 + len(options.exports) * _PICTURE_BYTES / usual
+    return round(count_pixels(shots) * (measured or usual * filled) * exported)
+
+
+def spell_bytes(count: float) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{max(count / 1e6, 1):.0f} MB"
+
+
+def spell_seconds(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

@@ -1,0 +1,84 @@
+"""Blender's cameras as exact `Camera`s, and back."""
+
+import math
+from typing import Any
+
+import numpy as np
+from mathutils import Matrix
+
+from nerfkiln.formats.cameras import Camera
+from nerfkiln.formats.errors import KilnError
+
+_SENSOR_MM = 36.0
+
+
+def read_camera(source: Any, render: Any) -> Camera:
+    """The evaluated camera object `source`, at the size and pixel aspect of the render settings."""
+    lens = source.data
+    width = render.resolution_x * render.resolution_percentage // 100
+    height = render.resolution_y * render.resolution_percentage // 100
+    pose = rigid(np.array(source.matrix_world), source.name)
+    if lens.type == "PANO" and lens.panorama_type == "EQUIRECTANGULAR":
+        fx = width / (lens.longitude_max - lens.longitude_min)
+        fy = height / (lens.latitude_max - lens.latitude_min)
+        return Camera(pose, width, height, fx, fy, -lens.longitude_min * fx, lens.latitude_max * fy, "equirectangular")
+    if lens.type not in ("PERSP", "ORTHO"):
+        setting = "panorama_type" if lens.type == "PANO" else "type"
+        kind = lens.bl_rna.properties[setting].enum_items[getattr(lens, setting)].name
+        raise KilnError(
+            f'The camera "{source.name}" is of the kind "{kind}", which cannot be captured. '
+            "Make it Perspective, Orthographic or Equirectangular."
+        )
+    aspect = render.pixel_aspect_y / render.pixel_aspect_x
+    wide = lens.sensor_fit == "HORIZONTAL" or (lens.sensor_fit == "AUTO" and width >= height * aspect)
+    span = width if wide else height * aspect  # the fitted side, in pixel widths
+    cx, cy = width / 2 - lens.shift_x * span, height / 2 + lens.shift_y * span / aspect
+    if lens.type == "ORTHO":
+        fx = span / lens.ortho_scale
+        return Camera(pose, width, height, fx, fx / aspect, cx, cy, "orthographic")
+    # Auto fit takes the sensor's width even for a portrait frame.
+    fx = span * lens.lens / (lens.sensor_height if lens.sensor_fit == "VERTICAL" else lens.sensor_width)
+    return Camera(pose, width, height, fx, fx / aspect, cx, cy)
+
+
+def apply_camera(camera: Camera, target: Any, render: Any) -> None:
+    """Make the camera object `target` and the render settings see exactly what `camera` does."""
+    lens, aspect = target.data, camera.fx / camera.fy
+    target.matrix_world = Matrix(camera.pose.tolist())
+    if camera.projection == "equirectangular":
+        lens.type, lens.panorama_type, aspect = "PANO", "EQUIRECTANGULAR", 1.0
+        lens.shift_x = lens.shift_y = 0
+        lens.longitude_min, lens.longitude_max = -camera.cx / camera.fx, (camera.width - camera.cx) / camera.fx
+        lens.latitude_min, lens.latitude_max = (camera.cy - camera.height) / camera.fy, camera.cy / camera.fy
+    else:
+        lens.sensor_fit = "HORIZONTAL"
+        lens.shift_x = 0.5 - camera.cx / camera.width
+        lens.shift_y = (camera.cy - camera.height / 2) * aspect / camera.width
+        if camera.projection == "orthographic":
+            lens.type, lens.ortho_scale = "ORTHO", camera.width / camera.fx
+        else:
+            # Blender's shortest lens is 1 mm, so a very wide view takes a larger sensor.
+            lens.type, lens.sensor_width = "PERSP", max(_SENSOR_MM, 2 * camera.width / camera.fx)
+            lens.lens = lens.sensor_width * camera.fx / camera.width
+    frame = {
+        "resolution_x": camera.width,
+        "resolution_y": camera.height,
+        "resolution_percentage": 100,
+        "pixel_aspect_x": max(1.0, 1 / aspect),
+        "pixel_aspect_y": max(1.0, aspect),
+    }
+    for name, value in frame.items():
+        if not math.isclose(getattr(render, name), value, rel_tol=1e-7):  # any write makes the engine sync again
+            setattr(render, name, value)
+
+
+def rigid(matrix: np.ndarray, name: str) -> np.ndarray:
+    """(4, 4) `matrix` without its scale, shear or mirroring. The line of sight stays."""
+    back = matrix[:3, 2]
+    right = np.cross(matrix[:3, 1], back)
+    if not np.linalg.norm(right) > 0:
+        raise KilnError(f'The camera "{name}" is scaled to zero, so it looks nowhere. Give it a scale.')
+    back, right = back / np.linalg.norm(back), right / np.linalg.norm(right)
+    pose = np.eye(4)
+    pose[:3] = np.stack([right, np.cross(back, right), back, matrix[:3, 3]], 1)
+    return pose

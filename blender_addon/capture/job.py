@@ -1,0 +1,52 @@
+"""What a worker is asked to do, and what it answers. Nothing here imports Blender."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from nerfkiln.formats.errors import KilnError
+
+from .options import CaptureOptions
+
+
+@dataclass(frozen=True)
+class Job:
+    folder: str  # the dataset's
+    options: CaptureOptions = field(default_factory=CaptureOptions)
+    shard: tuple[int, int] = (1, 1)  # i of n, counted from 1
+    rehearse: bool = False  # survey and estimate, but write nothing
+    gpus: dict[str, Any] | None = None  # from device.artists_gpus
+
+    blend: str = ""  # the file to open
+    scene: str = ""  # by default the file's active scene and view layer
+    view_layer: str = ""
+    run_scripts: bool = False
+    edited_images: dict[str, str] = field(default_factory=dict)  # unsaved pixels, as .npy files by image name
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.shard[0] <= self.shard[1]:
+            raise KilnError(f"There is no shard {self.shard[0]} of {self.shard[1]}. Shards count from 1.")
+
+    def to_json(self) -> dict[str, Any]:
+        return {**asdict(self), "options": self.options.to_json()}
+
+    @staticmethod
+    def from_json(fields: dict[str, Any]) -> "Job":
+        return Job(**{**fields, "options": CaptureOptions.from_json(fields.get("options", {}))})
+
+
+@dataclass
+class Report:
+    """The state of a capture. The worker sends it again after each view."""
+
+    device: str = ""
+    views: int = 0  # in this shard
+    reused: int = 0
+    rendered: int = 0
+    outdated: int = 0  # found on disk, but of another scene or rig
+    complete: bool = False  # the views of every shard are there
+    seconds_left: float | None = None
+    disk_bytes: int = 0  # of the whole dataset
+    unseen: float | None = None  # the share of the surface that no training camera sees
+    warnings: list[str] = field(default_factory=list)
+    commands: dict[str, str] = field(default_factory=dict)  # how to train on each export
+    cameras: list[tuple[str, dict[str, Any]]] = field(default_factory=list)  # split and Camera, in a rehearsal

@@ -1,0 +1,94 @@
+"""What a material does to light, as far as its nodes tell without rendering."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import bpy
+
+Finish = Literal["opaque", "mirror", "glass", "see-through", "volume"]
+
+_MIRROR_ROUGHNESS = 0.15
+
+
+def finish(material: Any) -> Finish:
+    """The most troublesome thing that `material` does to a depth map."""
+    if any(_feeding(material, "Volume")):
+        return "volume"
+    found = {_finish_of_node(node) for node in _feeding(material, "Surface")}
+    ranked: tuple[Finish, ...] = ("see-through", "glass", "mirror")
+    return next((kind for kind in ranked if kind in found), "opaque")
+
+
+def emits(owner: Any) -> bool:
+    """Whether a material or a world gives light."""
+    if owner is not None and not _tree(owner):
+        return max(getattr(owner, "color", [0])) > 0
+    for node in (*_feeding(owner, "Surface"), *_feeding(owner, "Volume")):
+        if node.type in ("EMISSION", "BACKGROUND"):
+            if _most(node, "Color") * _most(node, "Strength") > 0:
+                return True
+        elif _most(node, "Emission Color") * _most(node, "Emission Strength") + _most(node, "Blackbody Intensity") > 0:
+            return True
+    # A colour that is wired straight to the output glows.
+    first = next(_feeding(owner, "Surface"), None)
+    return first is not None and all(output.type != "SHADER" for output in first.outputs)
+
+
+def displacement(material: Any) -> float:
+    """About how far the shader may move the surface, in the object's units."""
+    if material is None or material.displacement_method == "BUMP":
+        return 0.0
+    nodes = _feeding(material, "Displacement")
+    return sum(abs(_most(node, "Scale")) for node in nodes if node.type in ("DISPLACEMENT", "VECTOR_DISPLACEMENT"))
+
+
+def _finish_of_node(node: Any) -> Finish:
+    if node.type == "BSDF_TRANSPARENT":
+        return "see-through"
+    if node.type in ("BSDF_GLASS", "BSDF_REFRACTION"):
+        return "glass"
+    polished = _most(node, "Roughness") < _MIRROR_ROUGHNESS
+    if node.type in ("BSDF_GLOSSY", "BSDF_ANISOTROPIC", "BSDF_METALLIC") and polished:
+        return "mirror"
+    if node.type == "BSDF_PRINCIPLED":
+        if node.inputs["Alpha"].is_linked or _most(node, "Alpha") < 1:
+            return "see-through"
+        if _most(node, "Transmission Weight") > 0:
+            return "glass"
+        if polished and _most(node, "Metallic") > 0.5:
+            return "mirror"
+    return "opaque"
+
+
+def _most(node: Any, name: str) -> float:
+    """An input's value, or its brightest channel: 1 if it is wired, and 0 if there is none."""
+    socket = node.inputs.get(name)
+    if socket is None or socket.is_linked:
+        return float(socket is not None)
+    value = getattr(socket, "default_value", 0.0)
+    return float(max(value[:3]) if hasattr(value, "__len__") else value)
+
+
+def _tree(owner: Any) -> Any:
+    if owner is None or (bpy.app.version < (5, 0) and not owner.use_nodes):
+        return None
+    return owner.node_tree
+
+
+def _feeding(owner: Any, socket: str) -> Iterator[Any]:
+    """The nodes that feed one input of a material's or world's output, nearest first, through groups."""
+    tree = _tree(owner)
+    output = tree and (tree.get_output_node("CYCLES") or tree.get_output_node("EEVEE"))
+    waiting = [output.inputs[socket]] if output and socket in output.inputs else []
+    seen = set()
+    while waiting:
+        for link in waiting.pop(0).links:
+            node = link.from_node
+            if link.is_muted or node in seen:
+                continue
+            seen.add(node)
+            waiting += node.inputs
+            if node.type == "GROUP" and node.node_tree:
+                waiting += [s for inner in node.node_tree.nodes if inner.type == "GROUP_OUTPUT" for s in inner.inputs]
+            if not node.mute and node.type != "REROUTE":
+                yield node

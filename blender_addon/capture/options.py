@@ -1,0 +1,174 @@
+"""What to capture, as plain data. Nothing here imports Blender, so recipes and batches can use it."""
+
+import dataclasses
+import math
+import types
+import typing
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from nerfkiln.formats.errors import KilnError
+
+RigKind = Literal[
+    "SPHERE",
+    "HEMISPHERE",
+    "RINGS",
+    "ANGLES",
+    "GRID",
+    "ROOM",
+    "MESH_VERTICES",
+    "MESH_FACES",
+    "SCENE_CAMERAS",
+    "ANIMATION",
+    "FILE",
+]
+
+# These name their cameras one by one, so the number of views is theirs.
+LISTED_RIGS = ("ANGLES", "MESH_VERTICES", "MESH_FACES", "SCENE_CAMERAS", "ANIMATION", "FILE")
+# These bring their own lenses and image sizes too.
+CALIBRATED_RIGS = ("SCENE_CAMERAS", "ANIMATION", "FILE")
+
+OBJECT_FIELD_OF_VIEW = 40.0
+ROOM_FIELD_OF_VIEW = 90.0
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "DRAFT": {"views": 32, "test_views": 4, "size": (256, 256), "samples": 4, "denoise": False},
+    "STANDARD": {"views": 64, "test_views": 6, "size": (400, 400), "samples": 8, "denoise": False},
+    "HIGH": {"views": 100, "test_views": 12, "size": (800, 800), "samples": 64, "denoise": True},
+    "FINAL": {"views": 200, "test_views": 25, "size": (1600, 1600), "samples": 256, "denoise": True},
+}
+
+
+@dataclass(frozen=True)
+class Rig:
+    """Where cameras go. Pairs are ranges, and angles are in degrees."""
+
+    kind: RigKind = "SPHERE"
+    projection: Literal["PERSPECTIVE", "ORTHOGRAPHIC", "EQUIRECTANGULAR"] = "PERSPECTIVE"
+    elevation: tuple[float, float] = (-80.0, 80.0)
+    distance: tuple[float, float] = (1.0, 1.0)  # 1 just frames the subject
+    field_of_view: tuple[float, float] | None = None  # across the longer side; None suits the kind of rig
+    rings: int = 5
+    angles: tuple[tuple[float, float], ...] = ()  # azimuth from the front (-Y) towards +X, and elevation
+    mesh: str = ""  # an object's name
+    file: str = ""  # a transforms.json
+    frames: tuple[int, int, int] | None = None  # first, last and step; None is the scene's range
+
+    def __post_init__(self) -> None:
+        _check_range("elevation", self.elevation, -90, 90)
+        _check_range("distance", self.distance, 0.01, 1000)
+        _check_range("field_of_view", self.field_of_view or (1, 1), 1, 170)
+        _check_range("rings", (self.rings,), 1, 1000)
+        _check_range("the elevation of each angle", [elevation for _, elevation in self.angles], -90, 90)
+        if self.frames and (self.frames[1] < self.frames[0] or self.frames[2] < 1):
+            raise KilnError("The rig's frame range is empty. Give a first frame, a later last one, and a step from 1.")
+
+
+@dataclass(frozen=True)
+class CaptureOptions:
+    objects: tuple[str, ...] | None = None  # names, with their children; None is the whole scene
+    surroundings: bool = True  # whether the other objects still light, shadow and reflect
+    rig: Rig = Rig()
+    test_rig: Rig | None = None  # for the val and test splits
+    views: int = PRESETS["STANDARD"]["views"]
+    val_views: int = 0
+    test_views: int = PRESETS["STANDARD"]["test_views"]
+    seed: int = 0
+    animate: bool = False  # spread the views over the frame range, and record a time for each
+
+    engine: Literal["SCENE", "CYCLES", "EEVEE", "WORKBENCH"] = "SCENE"
+    use_gpu: bool = True
+    size: tuple[int, int] = PRESETS["STANDARD"]["size"]
+    samples: int = PRESETS["STANDARD"]["samples"]  # 0 keeps the scene's
+    denoise: bool = PRESETS["STANDARD"]["denoise"]
+    background: Literal["TRANSPARENT", "WORLD"] = "TRANSPARENT"
+
+    depth: bool = True
+    normals: Literal["NONE", "WORLD", "CAMERA"] = "NONE"
+    albedo: bool = False
+    masks: bool = False
+    point_cloud: bool = False
+    true_mesh: bool = False
+
+    exports: tuple[Literal["NERF", "INSTANT_NGP", "NERFSTUDIO", "COLMAP"], ...] = ()
+    flatten: Literal["NONE", "WHITE", "BLACK"] = "NONE"  # the background of exported images
+
+    def __post_init__(self) -> None:
+        _check_range("views", (self.views,), 1, 100_000)
+        _check_range("val_views and test_views", (self.val_views, self.test_views), 0, 100_000)
+        _check_range("size", self.size, 4, 16384)
+        _check_range("samples", (self.samples,), 0, 1 << 20)
+        _check_range("seed", (self.seed,), 0, 2**31 - 1)
+
+    @property
+    def needs_points(self) -> bool:
+        return self.point_cloud or bool({"NERFSTUDIO", "COLMAP"} & set(self.exports))
+
+    @property
+    def needs_depth(self) -> bool:
+        return self.depth or self.needs_points
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain values for JSON or TOML. Those that are None are left out."""
+        return dataclasses.asdict(self, dict_factory=lambda pairs: {k: v for k, v in pairs if v is not None})
+
+    @staticmethod
+    def from_json(fields: dict[str, Any]) -> "CaptureOptions":
+        """The inverse of `to_json`. Any key may be missing, and "preset" names the defaults."""
+        fields = dict(fields)
+        preset = _convert(fields.pop("preset", "STANDARD"), Literal[tuple(PRESETS)], "preset")
+        return _convert({**PRESETS[preset], **fields}, CaptureOptions, "capture")
+
+
+def parse_angles(text: str) -> tuple[tuple[float, float], ...]:
+    """Read "azimuth, elevation; azimuth, elevation", in degrees."""
+    angles = []
+    for pair in filter(str.strip, text.replace("°", " ").replace("\N{MINUS SIGN}", "-").split(";")):
+        try:
+            azimuth, elevation = map(float, pair.replace(",", " ").split())
+        except ValueError:
+            azimuth = elevation = math.nan
+        if not math.isfinite(azimuth + elevation):
+            raise KilnError(f'"{pair.strip()}" is not an azimuth and an elevation. Write angles as "0, 20; 90, 22.5".')
+        angles.append((azimuth, elevation))
+    return tuple(angles)
+
+
+def _check_range(name: str, values: typing.Iterable[float], least: float, most: float) -> None:
+    for value in values:
+        if not least <= value <= most:
+            raise KilnError(f"The capture setting {name} is {value:g}. Choose a value from {least:g} to {most:g}.")
+
+
+def _convert(value: Any, kind: Any, name: str) -> Any:
+    """`value`, read from JSON or TOML, as the annotated type `kind`."""
+    origin, parts = typing.get_origin(kind), typing.get_args(kind)
+    if origin is types.UnionType:
+        return None if value is None else _convert(value, parts[0], name)
+    if origin is Literal:
+        choice = str(value).upper().replace("-", "_")
+        if choice in parts:
+            return choice
+        wanted = f"one of {', '.join(parts)}"
+    elif origin is tuple:
+        items = value if isinstance(value, list | tuple) else [value] * (1 if parts[-1] is ... else len(parts))
+        kinds = parts[:1] * len(items) if parts[-1] is ... else parts
+        if len(items) == len(kinds):
+            return tuple(_convert(item, part, name) for item, part in zip(items, kinds, strict=True))
+        wanted = f"{len(kinds)} numbers"
+    elif dataclasses.is_dataclass(kind) and isinstance(kind, type):
+        return _convert_table({"kind": value} if kind is Rig and isinstance(value, str) else value, kind, name)
+    elif type(value) is kind or (kind is float and type(value) is int):
+        return kind(value)
+    else:
+        wanted = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}[kind]
+    raise KilnError(f"The capture setting {name} is {value!r}. It must be {wanted}.")
+
+
+def _convert_table(table: Any, kind: type, name: str) -> Any:
+    known = typing.get_type_hints(kind)
+    if not isinstance(table, dict):
+        raise KilnError(f"The capture setting {name} is {table!r}. It must be a table of {', '.join(known)}.")
+    if unknown := sorted(set(table) - set(known)):
+        raise KilnError(f"There is no {name} setting called {unknown[0]}. The settings are {', '.join(known)}.")
+    return kind(**{key: _convert(value, known[key], key) for key, value in table.items()})

@@ -1,0 +1,70 @@
+"""Image files, through the OpenImageIO inside Blender. Arrays are (height, width, channels), from the top down."""
+
+from pathlib import Path
+
+import bpy
+import numpy as np
+
+from nerfkiln.formats.atomic import replacing
+from nerfkiln.formats.dataset import Frame
+from nerfkiln.formats.errors import KilnError
+
+if hasattr(bpy.utils, "expose_bundled_modules"):
+    bpy.utils.expose_bundled_modules()
+try:
+    import OpenImageIO as oiio
+except ImportError as error:
+    raise KilnError(
+        "This build of Blender lacks OpenImageIO for Python. Install it (python3-openimageio), or use blender.org's."
+    ) from error
+
+_TYPES = {"uint8": "uint8", "uint16": "uint16", "float16": "half", "float32": "float"}
+_STRAIGHT_ALPHA = "oiio:UnassociatedAlpha"
+
+
+def read_channels(path: Path) -> dict[str, np.ndarray]:
+    """Every channel of every part of a file, by name, as float32 (height, width). PNG alpha stays straight."""
+    wishes = oiio.ImageSpec()
+    wishes.attribute(_STRAIGHT_ALPHA, 1)
+    file = oiio.ImageInput.open(str(path), wishes)
+    if file is None:
+        raise KilnError(f"Cannot read {path}: {oiio.geterror()}. Delete it, and capture again.")
+    channels, part = {}, 0
+    while file.seek_subimage(part, 0):
+        names = file.spec().channelnames
+        values = file.read_image(part, 0, 0, len(names), "float")
+        if values is None:
+            raise KilnError(f"Cannot read {path}: {file.geterror()}. Delete it, and capture again.")
+        channels |= {name: values[..., index] for index, name in enumerate(names)}
+        part += 1
+    file.close()
+    return channels
+
+
+def read(path: Path) -> np.ndarray:
+    return np.stack(list(read_channels(path).values()), -1)
+
+
+def read_rgba(path: Path) -> np.ndarray:
+    """Straight display values in 0-1."""
+    return read(path)
+
+
+def read_depth(frame: Frame) -> np.ndarray:
+    assert frame.depth is not None
+    return read(frame.depth)[..., 0] * frame.depth_scale
+
+
+def write(path: Path, values: np.ndarray, names: tuple[str, ...] | None = None) -> None:
+    """The suffix chooses the format, and the array's type the precision."""
+    values = np.ascontiguousarray(values.reshape(*values.shape[:2], -1))
+    spec = oiio.ImageSpec(values.shape[1], values.shape[0], values.shape[2], _TYPES[values.dtype.name])
+    spec.attribute(_STRAIGHT_ALPHA, int(path.suffix == ".png"))
+    spec.attribute("compression", "zip:1")
+    spec.attribute("DateTime", "2000:01:01 00:00:00")  # or EXR takes the clock's, and equal pictures differ
+    if names:
+        spec.channelnames = names
+    with replacing(path) as scratch:
+        file = oiio.ImageOutput.create(str(scratch))
+        if not (file.open(str(scratch), spec) and file.write_image(values) and file.close()):
+            raise OSError(file.geterror())
