@@ -4,8 +4,10 @@ It yields a `Status`, or None for no news, every few milliseconds of its own wor
 `yield from` chains it. It fails by raising `KilnError`, and is cancelled by being closed, so `finally` cleans up.
 """
 
+import threading
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
 
@@ -33,3 +35,25 @@ def complete(steps: Steps[Result]) -> Result:
         return end.value
     finally:
         steps.close()
+
+
+def pause(seconds: float) -> Steps[None]:
+    end = time.monotonic() + seconds
+    while time.monotonic() < end:
+        yield None
+
+
+def in_thread(work: Callable[[], Result]) -> Steps[Result]:
+    """Run `work`, which must not touch bpy, beside the main thread. If cancelled, it runs on and is ignored."""
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="nerfkiln-work", daemon=True).start()
+    while not outcome.done():
+        yield None
+    return outcome.result()

@@ -62,7 +62,11 @@ def _path(name: Any) -> Path:
     """Names are relative, with forward slashes, and cannot leave the store."""
     parts = name.split("/") if isinstance(name, str) else [""]
     is_plain = all(part not in ("", "..") and PureWindowsPath(part).name == part for part in parts)
-    if not is_plain or "\0" in name or any("\ud800" <= letter < "\udc80" or "\udcff" < letter <= "\udfff" for letter in name):
+    if (
+        not is_plain
+        or "\0" in name
+        or any("\ud800" <= letter < "\udc80" or "\udcff" < letter <= "\udfff" for letter in name)
+    ):
         raise KilnError(f"A file named {name!r} cannot be sent to the SSH host. Rename it.")
     return root().joinpath(*parts)
 

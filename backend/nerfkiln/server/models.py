@@ -1,0 +1,69 @@
+"""The models that the server has open."""
+
+import functools
+import gc
+from pathlib import Path
+
+import psutil
+import torch
+
+from nerfkiln.formats.errors import KilnError
+from nerfkiln.model import Model, Runtime, choose_runtime, load_model
+from nerfkiln.training import Trainer
+
+_MOST_OPEN = 16
+_SPARE_BYTES = 1 << 30  # of a GPU's memory, which previews leave to Blender
+
+
+class Models:
+    def __init__(self, device: str) -> None:
+        self._device = device
+        self._open: dict[str, tuple[tuple[int, int], Model]] = {}  # by path, the last used last
+        self.trainers: dict[str, Trainer] = {}  # by the path of the model that each is making
+        self.changing: set[str] = set()  # those of them that are not paused
+
+    @functools.cached_property
+    def runtime(self) -> Runtime:
+        return choose_runtime(self._device)
+
+    def get(self, path: str) -> Model:
+        """The live model while it is in training, and otherwise the file as it is now."""
+        if trainer := self.trainers.get(path):
+            return trainer.model
+        stamp = _stamp(Path(path))
+        entry = self._open.pop(path, None)
+        if entry is None or entry[0] != stamp:
+            self._make_room()
+            entry = stamp, load_model(Path(path), self.runtime)
+        self._open[path] = entry
+        return entry[1]
+
+    def release(self) -> None:
+        """Give back all memory that can be had again from files."""
+        self._open.clear()
+        gc.collect()
+        if torch.cuda.is_initialized():
+            torch.cuda.empty_cache()
+        if torch.backends.mps.is_available():
+            torch.mps.empty_cache()
+
+    def bytes_in_use(self) -> int:
+        if torch.cuda.is_initialized():
+            return torch.cuda.memory_reserved()
+        return psutil.Process().memory_info().rss
+
+    def _make_room(self) -> None:
+        if torch.cuda.is_initialized() and torch.cuda.mem_get_info()[0] < _SPARE_BYTES:
+            self.release()
+        while len(self._open) >= _MOST_OPEN:
+            del self._open[next(iter(self._open))]
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    try:
+        if path.is_file():  # Opening a pipe or a device could wait for ever.
+            status = path.stat()
+            return status.st_mtime_ns, status.st_size
+    except OSError:
+        pass
+    raise KilnError(f"The model {path} is missing. Press Locate Model, or train again.")

@@ -1,0 +1,141 @@
+"""Frames for a viewport: a coarse one at once, finer ones while the view rests, and fresh ones as training goes on."""
+
+import functools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from nerfkiln import images
+from nerfkiln.formats.cameras import Camera
+from nerfkiln.formats.dataset import Frame
+from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.layers import Layer, PreviewFrame
+from nerfkiln.formats.messages import GarbledError, Message
+from nerfkiln.formats.readers import read_dataset
+from nerfkiln.model import Model
+from nerfkiln.server import displays
+from nerfkiln.server.models import Models
+from nerfkiln.server.tasks import GO_ON, Slices, Work
+from nerfkiln.server.tracing import Pace, corners, crop, trace, with_pixels
+
+_COARSE_SECONDS = 0.035
+_SETTLE_SECONDS = 0.1  # a view that has not changed for this long is at rest
+_LIVE_SECONDS = 0.25  # what a frame may cost during training
+_LIVE_REST = 9  # training then has this many times as long, for each view that watches it
+_LEAST_LIVE_REST_SECONDS = 0.25
+_GROWTH = 8  # in pixels, from one frame to the next
+_MOST_PIXELS = 1920 * 1080  # beyond this, handing a frame to the GPU would stall Blender
+_SAME_POSE = 1e-3
+
+_COMPARISONS = ("wipe", "error")
+_DISPLAYS = ("colour", "depth", "normals", *_COMPARISONS)
+
+
+@dataclass
+class Previews:
+    models: Models
+    send: Callable[[Message], None]
+    pace: Pace
+    watchers: int = 0  # how many views are waiting for training to move on
+
+    def serve(self, request: Message) -> Work:
+        layer, display = Layer.from_message(request), request["display"]
+        if display not in _DISPLAYS:
+            raise GarbledError("a view asks for no known display")
+        held_out = _held_out_frame(request["dataset"], layer) if display in _COMPARISONS else None
+        if held_out:
+            layer = replace(layer, camera=held_out.camera, matrix=np.eye(4), lift=0)
+        camera = layer.camera if held_out else crop(self.models.get(layer.model), layer)
+        if camera is None:
+            self._send(request, _blank(layer), final=True)
+            return {}
+
+        finest = with_pixels(camera, _MOST_PIXELS)
+        pixels, is_first = self.pace.rays_in(_COARSE_SECONDS), True
+        while True:
+            began, size = time.monotonic(), with_pixels(finest, pixels)
+            if held_out:
+                frame = yield from self._compare(layer, size, display, held_out)
+            else:
+                frame = yield from self._render(layer, size, display)
+            is_live = layer.model in self.models.changing
+            self._send(request, frame, final=size is finest and not is_live)
+            if size is finest and not is_live:
+                return {}
+            if is_first:
+                yield _SETTLE_SECONDS
+            else:
+                yield from self._rest(time.monotonic() - began) if is_live else (GO_ON,)
+            is_live, is_first = layer.model in self.models.changing, False
+            pixels = self.pace.rays_in(_LIVE_SECONDS) if is_live else _finer(pixels, finest)
+
+    def _rest(self, cost: float) -> Slices[None]:
+        self.watchers += 1
+        try:
+            yield max(_LEAST_LIVE_REST_SECONDS, cost * _LIVE_REST * self.watchers)
+        finally:
+            self.watchers -= 1
+
+    def _render(self, layer: Layer, camera: Camera, display: str) -> Slices[PreviewFrame]:
+        model = self.models.get(layer.model)
+        traced = yield from trace(model, layer, camera, self.pace, normals=display == "normals")
+        if display == "depth":
+            picture = displays.depth_picture(traced, *_depth_range(model, layer))
+        else:
+            picture = (
+                displays.normals_picture(traced) if display == "normals" else model.encoding.to_linear(traced.rgba)
+            )
+        return PreviewFrame(0, False, camera, layer.matrix, picture[None], traced.depth)
+
+    def _compare(self, layer: Layer, camera: Camera, display: str, held_out: Frame) -> Slices[PreviewFrame]:
+        model = self.models.get(layer.model)
+        traced = yield from trace(model, layer, camera, self.pace)
+        render = model.encoding.to_display(traced.rgba)
+        truth = _read_truth(held_out.image, held_out.image.stat().st_mtime_ns)
+        if truth.shape != render.shape:
+            truth = images.resize(truth, camera.width, camera.height, nearest=True)
+        error = float(np.square(displays.over(render, 1) - displays.over(truth, 1)).mean())
+        if display == "wipe":
+            pictures = np.stack([displays.wipe_picture(render), displays.wipe_picture(truth)])
+        else:
+            pictures = displays.error_picture(render, truth)[None]
+        return PreviewFrame(0, False, camera, layer.matrix, pictures, traced.depth, -10 * np.log10(max(error, 1e-10)))
+
+    def _send(self, request: Message, frame: PreviewFrame, final: bool) -> None:
+        self.send(replace(frame, serial=request["serial"], final=final).to_message(request["id"]))
+
+
+def _finer(pixels: int, finest: Camera) -> int:
+    """The next size. One that would cost nearly as much as the finest is skipped."""
+    most = finest.width * finest.height
+    return most if 2 * _GROWTH * pixels > most else _GROWTH * pixels
+
+
+def _blank(layer: Layer) -> PreviewFrame:
+    nothing = np.zeros((1, 1, 1, 4), np.float32)
+    return PreviewFrame(0, True, layer.camera.resized(1, 1), layer.matrix, nothing, nothing[0, ..., 0])
+
+
+def _depth_range(model: Model, layer: Layer) -> tuple[float, float]:
+    depth = layer.camera.project(corners(model, layer))[1]
+    return max(float(depth.min()), layer.near), float(depth.max())
+
+
+def _held_out_frame(dataset: str, layer: Layer) -> Frame:
+    if not dataset:
+        raise KilnError("This NeRF has no dataset to compare with. Choose one in its panel.")
+    frames = read_dataset(Path(dataset)).test
+    reach = float(np.ptp([layer.camera.position, *(frame.camera.position for frame in frames)], axis=0).max())
+    for frame in frames:
+        miss = np.abs(frame.camera.pose - layer.camera.pose)[:3]
+        if miss[:, :3].max() < _SAME_POSE and miss[:, 3].max() <= _SAME_POSE * max(reach, 1e-2):
+            return frame
+    raise KilnError("This camera is not one of the held-out views. Press Next View.")
+
+
+@functools.lru_cache(maxsize=1)
+def _read_truth(path: Path, modified: int) -> np.ndarray:
+    return images.read_rgba(path)

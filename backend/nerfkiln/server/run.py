@@ -1,0 +1,119 @@
+"""One run of training, as Blender directs it. However it ends, what was learnt is saved."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from nerfkiln.formats.atomic import check_writable
+from nerfkiln.formats.dataset import Dataset
+from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.messages import Message
+from nerfkiln.formats.readers import read_dataset
+from nerfkiln.server.channel import note
+from nerfkiln.server.models import Models
+from nerfkiln.server.tasks import GO_ON, UNTIL_WOKEN, Slices, Work
+from nerfkiln.training import Trainer, TrainOptions
+from nerfkiln.training.locking import locked
+
+_SLICE_SECONDS = 0.02
+_REPORT_SECONDS = 0.25
+_FIRST_SAVE_SECONDS = 5.0
+_SAVE_SECONDS = 30.0
+_SCORE_SECONDS = 1.0
+_SCORE_REST = 30  # training has at least this many times as long as scoring it took
+
+
+class Run:
+    def __init__(self, request: Message, models: Models, report: Callable[..., None]) -> None:
+        self.paused = self.stopped = False
+        self.yielded = False  # Blender is rendering, and has the device and its memory
+        self._request, self._models, self._report = request, models, report
+        self._name, self._path = request["model"], Path(request["model"])
+        self._earlier_seconds = 0.0  # trained by this run before its present trainer was made
+        self._saved_steps: int | None = None
+        self._details: dict[str, Any] = {"seconds": 0.0, "saved_seconds": None, "psnr": None}
+
+    def work(self) -> Work:
+        if self._request["seconds"] <= 0:
+            raise KilnError("The training time must be above zero.")
+        self._say("Reading the dataset")
+        dataset = read_dataset(Path(self._request["dataset"]))
+        self._details["warnings"] = dataset.warnings
+        check_writable(self._path)
+        with locked(self._path):
+            resume = self._request["resume"]
+            while not (yield from self._train(dataset, resume)):
+                self._models.release()
+                self._say("Waiting for Blender's render")
+                while self.yielded and not self.stopped:
+                    yield UNTIL_WOKEN
+                if self.stopped:
+                    break
+                resume = True
+        return self._details
+
+    def _train(self, dataset: Dataset, resume: bool) -> Slices[bool]:
+        """Train until the end, and return True, or until Blender wants the device."""
+        self._say("Choosing a device")
+        runtime = self._models.runtime
+        self._details |= {"device": runtime.description, "notes": list(runtime.notes)}
+        self._say("Loading the images")
+        options = TrainOptions(seconds=max(self._request["seconds"] - self._earlier_seconds, 0.1))
+        trainer = Trainer(dataset, options, runtime, resume=self._path if resume else None, report=note)
+        self._details["bounds"] = trainer.model.bounds.tolist()
+        self._models.trainers[self._name] = trainer
+        try:
+            yield from self._advance(trainer)
+        except GeneratorExit:
+            self._save(trainer)
+            raise
+        finally:
+            del self._models.trainers[self._name]
+            self._models.changing.discard(self._name)
+        self._save(trainer)
+        self._details["psnr"] = trainer.held_out_psnr()
+        self._earlier_seconds = self._details["seconds"]
+        return trainer.done or self.stopped
+
+    def _advance(self, trainer: Trainer) -> Slices[None]:
+        began = trainer.progress.seconds
+        save_at, score_at, report_at = _FIRST_SAVE_SECONDS, _SCORE_SECONDS / 2, 0.0
+        while not (trainer.done or self.stopped or self.yielded):
+            if self.paused:
+                self._models.changing.discard(self._name)
+                self._save(trainer)
+                self._say("Paused")
+                yield UNTIL_WOKEN
+                continue
+            self._models.changing.add(self._name)
+            trainer.advance(_SLICE_SECONDS)
+            seconds = trainer.progress.seconds - began
+            self._details |= {"seconds": self._earlier_seconds + seconds, "steps": trainer.progress.steps}
+            if seconds >= report_at:
+                report_at = seconds + _REPORT_SECONDS
+                self._say("Training")
+            # A preview may be waiting, so a step, a score and a save are each a slice of their own.
+            if seconds >= score_at:
+                yield GO_ON
+                score_at = seconds + max(_SCORE_SECONDS, _SCORE_REST * self._score(trainer))
+            if seconds >= save_at:
+                yield GO_ON
+                save_at = seconds + _SAVE_SECONDS
+                self._save(trainer)
+            yield GO_ON
+
+    def _score(self, trainer: Trainer) -> float:
+        """Return how many seconds it took."""
+        began = time.perf_counter()
+        self._details |= {"psnr": trainer.held_out_psnr(), "psnr_seconds": self._details["seconds"]}
+        return time.perf_counter() - began
+
+    def _save(self, trainer: Trainer) -> None:
+        if trainer.progress.steps != self._saved_steps:
+            trainer.save(self._path)
+            self._saved_steps, self._details["saved_seconds"] = trainer.progress.steps, self._details["seconds"]
+
+    def _say(self, text: str) -> None:
+        fraction = min(self._details["seconds"] / self._request["seconds"], 1.0)
+        self._report(text, fraction, **self._details, memory=self._models.bytes_in_use())
