@@ -11,6 +11,7 @@ _MODULES = (
     "ui.jobs",
     "ui.workspace",
     "ui.panel",
+    "ui.capture_operators",
 )
 
 

@@ -10,8 +10,6 @@ from nerfkiln.formats.colour import Encoding, linear_to_srgb, view_table_inputs
 
 from . import pixels
 
-_TABLE_SIZE = 48
-
 
 def set_file_format(scene: Any, file_format: str, depth: str) -> None:
     settings = scene.render.image_settings
@@ -22,12 +20,12 @@ def set_file_format(scene: Any, file_format: str, depth: str) -> None:
     settings.exr_codec, settings.compression = "NONE", 15
 
 
-def measure_encoding(scene: Any, scratch: Path) -> Encoding:
-    """It covers the look, gamma, curves, white balance and display as well."""
-    exposure, light = scene.view_settings.exposure, view_table_inputs(_TABLE_SIZE)
-    chart = np.ones((_TABLE_SIZE, _TABLE_SIZE**2, 4), np.float32)
-    chart[..., :3] = light.reshape(_TABLE_SIZE, -1, 3) / 2**exposure
-    image: Any = bpy.data.images.new("NeRF Kiln chart", _TABLE_SIZE**2, _TABLE_SIZE, alpha=True, float_buffer=True)
+def measure_encoding(scene: Any, scratch: Path, size: int = 48) -> Encoding:
+    """It covers the look, gamma, curves, white balance and display as well, and changes the scene's file format."""
+    exposure, light = scene.view_settings.exposure, view_table_inputs(size)
+    chart = np.ones((size, size**2, 4), np.float32)
+    chart[..., :3] = light.reshape(size, -1, 3) / 2**exposure
+    image: Any = bpy.data.images.new("NeRF Kiln chart", size**2, size, alpha=True, float_buffer=True)
     image.pixels.foreach_set(chart[::-1].ravel())
     set_file_format(scene, "PNG", "16")
     image.save_render(str(scratch / "chart.png"), scene=scene)

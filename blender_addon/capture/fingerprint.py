@@ -110,7 +110,8 @@ class _Digest:
                 or name.startswith(_IGNORED_STARTS)
                 or (name in _NODE_LAYOUT and isinstance(struct, bpy.types.Node))
                 or (name in _BULK and hasattr(struct, "attributes"))
-                or spec.subtype in ("FILE_PATH", "DIR_PATH") or name == "filepath"
+                or spec.subtype in ("FILE_PATH", "DIR_PATH")
+                or name == "filepath"
             ):
                 continue
             value = getattr(struct, name, None)

@@ -19,6 +19,7 @@ class Job:
     blend: str = ""  # the file to open
     scene: str = ""  # by default the file's active scene and view layer
     view_layer: str = ""
+    engine: str = ""  # the scene's, which a Blender without the artist's add-ons may not know
     run_scripts: bool = False
     edited_images: dict[str, str] = field(default_factory=dict)  # unsaved pixels, as .npy files by image name
 

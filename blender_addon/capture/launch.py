@@ -10,7 +10,6 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import bpy
 import numpy as np
@@ -19,6 +18,7 @@ import nerfkiln
 from nerfkiln.formats.errors import KilnError
 
 from ..link.home import home
+from ..link.process import describe_exit, kill_tree, spawn
 from ..link.steps import Status, Steps
 from .device import artists_gpus
 from .estimate import spell_bytes, spell_seconds
@@ -102,19 +102,14 @@ def _worker(order: Path, log: Path) -> Iterator[subprocess.Popen[bytes]]:
     # extensions: a Blender at factory settings would remove the wheels of the artist's, which it finds disabled.
     private = ("TMPDIR", "TEMP", "TMP", "BLENDER_USER_EXTENSIONS")
     environment = {**os.environ, **dict.fromkeys(private, str(order.parent))}
-    quiet: dict[str, Any] = {"creationflags": subprocess.CREATE_NO_WINDOW} if sys.platform == "win32" else {}
-    with log.open("wb") as output:
+    with (
+        log.open("wb") as output,
+        spawn([*command, order], environment, stdin=subprocess.PIPE, stdout=output, stderr=output) as process,
+    ):
         try:
-            process = subprocess.Popen(
-                [*command, str(order)], stdin=subprocess.PIPE, stdout=output, stderr=output, env=environment, **quiet
-            )
-        except OSError as error:
-            raise KilnError(f"Cannot start {command[0]} to render: {error.strerror}. Restart Blender.") from error
-        with process:
-            try:
-                yield process
-            finally:
-                process.kill()
+            yield process
+        finally:
+            kill_tree(process)
 
 
 def _died(status: int, log: Path) -> KilnError:
@@ -123,6 +118,6 @@ def _died(status: int, log: Path) -> KilnError:
         kept.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(log, kept)
     return KilnError(
-        f"The background Blender stopped (status {status}), perhaps for lack of memory or of a graphics driver. "
-        f"Capture again to go on from the finished views. Its log is {kept}."
+        f"The background Blender that renders the views {describe_exit(status)}. "
+        f"Capture again to go on from the finished views. If it happens again, see {kept}."
     )

@@ -33,9 +33,8 @@ ROOM_FIELD_OF_VIEW = 90.0
 
 PRESETS: dict[str, dict[str, Any]] = {
     "DRAFT": {"views": 32, "test_views": 4, "size": (256, 256), "samples": 4, "denoise": False},
-    "STANDARD": {"views": 64, "test_views": 6, "size": (400, 400), "samples": 8, "denoise": False},
-    "HIGH": {"views": 100, "test_views": 12, "size": (800, 800), "samples": 64, "denoise": True},
-    "FINAL": {"views": 200, "test_views": 25, "size": (1600, 1600), "samples": 256, "denoise": True},
+    "GOOD": {"views": 64, "test_views": 6, "size": (400, 400), "samples": 8, "denoise": False},
+    "BEST": {"views": 120, "test_views": 12, "size": (800, 800), "samples": 64, "denoise": True},
 }
 
 
@@ -68,19 +67,19 @@ class Rig:
 class CaptureOptions:
     objects: tuple[str, ...] | None = None  # names, with their children; None is the whole scene
     surroundings: bool = True  # whether the other objects still light, shadow and reflect
-    rig: Rig = Rig()
+    rig: Rig = dataclasses.field(default_factory=Rig)
     test_rig: Rig | None = None  # for the val and test splits
-    views: int = PRESETS["STANDARD"]["views"]
+    views: int = PRESETS["GOOD"]["views"]
     val_views: int = 0
-    test_views: int = PRESETS["STANDARD"]["test_views"]
+    test_views: int = PRESETS["GOOD"]["test_views"]
     seed: int = 0
     animate: bool = False  # spread the views over the frame range, and record a time for each
 
     engine: Literal["SCENE", "CYCLES", "EEVEE", "WORKBENCH"] = "SCENE"
     use_gpu: bool = True
-    size: tuple[int, int] = PRESETS["STANDARD"]["size"]
-    samples: int = PRESETS["STANDARD"]["samples"]  # 0 keeps the scene's
-    denoise: bool = PRESETS["STANDARD"]["denoise"]
+    size: tuple[int, int] = PRESETS["GOOD"]["size"]
+    samples: int = PRESETS["GOOD"]["samples"]  # 0 keeps the scene's
+    denoise: bool = PRESETS["GOOD"]["denoise"]
     background: Literal["TRANSPARENT", "WORLD"] = "TRANSPARENT"
 
     depth: bool = True
@@ -116,7 +115,7 @@ class CaptureOptions:
     def from_json(fields: dict[str, Any]) -> "CaptureOptions":
         """The inverse of `to_json`. Any key may be missing, and "preset" names the defaults."""
         fields = dict(fields)
-        preset = _convert(fields.pop("preset", "STANDARD"), Literal[tuple(PRESETS)], "preset")
+        preset = _convert(fields.pop("preset", "GOOD"), Literal[tuple(PRESETS)], "preset")
         return _convert({**PRESETS[preset], **fields}, CaptureOptions, "capture")
 
 

@@ -100,14 +100,14 @@ def _cameras(
         case "ROOM":
             ahead = -rigs.directions(*rigs.spiral(count, *np.radians(sorted(rig.elevation)), random, held_out))
             extent = np.ptp(hull, axis=0)
-            places = sight.room_views(ahead, random) if sight else centre + random.uniform(-0.3, 0.3, ahead.shape) * extent
+            places = (
+                sight.room_views(ahead, random) if sight else centre + random.uniform(-0.3, 0.3, ahead.shape) * extent
+            )
             return rigs.aimed(rig, places, places + ahead * extent.max() / 2, size, random)
     return rigs.orbit(rig, count, hull, size, random, held_out)
 
 
-def _frames(
-    scene: Any, options: CaptureOptions, rig: Rig, count: int, random: np.random.Generator
-) -> list[int | None]:
+def _frames(scene: Any, options: CaptureOptions, rig: Rig, count: int, random: np.random.Generator) -> list[int | None]:
     if not options.animate:
         return [None] * count
     if rig.kind == "ANIMATION":

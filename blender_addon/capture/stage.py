@@ -43,7 +43,16 @@ def switch_off_effects(scene: Any, layer: Any) -> list[str]:
         "stereoscopy": render.use_multiview,
         "burnt-in metadata": render.use_stamp,
     }
-    for name in ("motion_blur", "border", "compositing", "sequencer", "freestyle", "multiview", "stamp", "single_layer"):
+    for name in (
+        "motion_blur",
+        "border",
+        "compositing",
+        "sequencer",
+        "freestyle",
+        "multiview",
+        "stamp",
+        "single_layer",
+    ):
         setattr(render, f"use_{name}", False)
     render.dither_intensity = 0
     for other in scene.view_layers:

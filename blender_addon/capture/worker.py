@@ -45,6 +45,8 @@ def open_blend(job: Job) -> None:
 def capture(job: Job, tell: Callable[[Report], None] = lambda report: None) -> Report:
     scene: Any = bpy.data.scenes[job.scene] if job.scene else bpy.context.scene
     layer = scene.view_layers.get(job.view_layer or bpy.context.view_layer.name) or scene.view_layers[0]
+    if job.engine:
+        scene.render.engine = job.engine
     with tempfile.TemporaryDirectory(prefix="nerfkiln-views-") as scratch:
         return _Capture(job, scene, layer, Path(scratch), tell).run()
 

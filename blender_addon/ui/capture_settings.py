@@ -1,5 +1,250 @@
-"""The capture settings."""
+"""The capture settings, and how they become plain `CaptureOptions`."""
+
+import math
+from typing import Any
+
+import bpy
+from bpy.props import (
+    BoolProperty,
+    EnumProperty,
+    FloatVectorProperty,
+    IntProperty,
+    IntVectorProperty,
+    PointerProperty,
+    StringProperty,
+)
+
+from nerfkiln.formats.errors import KilnError
+
+from ..capture.options import OBJECT_FIELD_OF_VIEW, PRESETS, ROOM_FIELD_OF_VIEW, CaptureOptions, Rig, parse_angles
+from . import workspace
+from .layout import RELATIVE_PATHS
+
+__all__ = ["PRESETS", "CaptureSettings", "options_of"]
+
+_DEFAULTS = CaptureOptions()
+# These have one name and one meaning in the settings and in the options.
+_SAME = (
+    *("surroundings", "views", "val_views", "test_views", "seed", "animate", "engine", "use_gpu", "samples"),
+    *("denoise", "background", "depth", "normals", "albedo", "masks", "point_cloud", "true_mesh", "flatten"),
+)
+
+_RIGS = [
+    ("SPHERE", "Sphere", "Evenly all round the subject"),
+    ("HEMISPHERE", "Hemisphere", "Evenly round the subject, from the horizon up"),
+    ("RINGS", "Rings", "Level circles round the subject"),
+    ("ANGLES", "List of Angles", "One camera for each azimuth and elevation that you list"),
+    ("GRID", "Forward-Facing Grid", "A grid on the active camera's side of the subject, or else at the front"),
+    ("ROOM", "Inside a Room", "In the free space between the walls, looking every way"),
+    ("MESH_VERTICES", "Mesh Vertices", "One camera on each vertex of a mesh, facing the subject"),
+    ("MESH_FACES", "Mesh Faces", "One camera on each face of a mesh, facing the subject"),
+    ("SCENE_CAMERAS", "Scene Cameras", "The scene's own cameras, at its render size"),
+    ("ANIMATION", "Animated Camera", "The active camera at each frame, with its constraints and markers"),
+    ("FILE", "Transforms File", "The cameras of an existing transforms.json"),
+]
+
+
+def _field(kind: Any, name: str, description: str, **details: Any) -> Any:
+    """A property that cannot be animated."""
+    return kind(name=name, description=description, **{"options": set(), **details})
+
+
+def _angles(name: str, description: str, default: tuple[float, float], least: float, most: float) -> Any:
+    limits = {"min": math.radians(least), "max": math.radians(most), "default": [math.radians(a) for a in default]}
+    return _field(FloatVectorProperty, name, description, size=2, unit="ROTATION", step=100, precision=0, **limits)
+
+
+def _rig_fields(prefix: str, kinds: list[tuple[str, str, str]]) -> dict[str, Any]:
+    def suit_lens(self: Any, context: bpy.types.Context) -> None:
+        """A room needs a wide lens. One that the artist chose stays."""
+        usual = [math.radians(angle) for angle in (OBJECT_FIELD_OF_VIEW, ROOM_FIELD_OF_VIEW)]
+        left, taken = usual if getattr(self, f"{prefix}rig") == "ROOM" else reversed(usual)
+        if all(math.isclose(angle, left, rel_tol=1e-5) for angle in getattr(self, f"{prefix}field_of_view")):
+            setattr(self, f"{prefix}field_of_view", (taken, taken))
+
+    projections = [
+        ("PERSPECTIVE", "Perspective", "An ordinary lens"),
+        ("ORTHOGRAPHIC", "Orthographic", "Parallel rays"),
+        ("EQUIRECTANGULAR", "Equirectangular", "A whole panorama from each place. It needs Cycles"),
+    ]
+    lens = (OBJECT_FIELD_OF_VIEW, OBJECT_FIELD_OF_VIEW)
+    fields = {
+        "rig": _field(EnumProperty, "Rig", "Where the cameras go", items=kinds, update=suit_lens),
+        "projection": _field(EnumProperty, "Lens", "The kind of camera", items=projections),
+        "elevation": _angles("Elevation", "The lowest and highest angle above the horizon", Rig.elevation, -90, 90),
+        "field_of_view": _angles("Field of View", "The narrowest and widest, along the longer side", lens, 1, 170),
+        "distance": _field(
+            FloatVectorProperty,
+            "Distance",
+            "The nearest and farthest. At 1 the subject just fits the frame",
+            size=2,
+            default=Rig.distance,
+            min=0.02,
+            soft_max=4,
+            max=1000,
+        ),
+        "rings": _field(IntProperty, "Rings", "How many circles", default=Rig.rings, min=1, soft_max=20, max=1000),
+        "angles": _field(
+            StringProperty,
+            "Angles",
+            "Azimuth and elevation in degrees, with a semicolon after each pair. Azimuth 0 is the front, 90 the right",
+            default="0, 20; 90, 20; 180, 20; 270, 20",
+        ),
+        "rig_mesh": _field(
+            PointerProperty,
+            "Mesh",
+            "The mesh that carries the cameras. It is not rendered",
+            type=bpy.types.Object,
+            poll=lambda _, item: item.type == "MESH",
+        ),
+        "rig_file": _field(
+            StringProperty, "File", "The transforms.json to take cameras from", subtype="FILE_PATH", **RELATIVE_PATHS
+        ),
+        "frames": _field(
+            IntVectorProperty,
+            "Frames",
+            "The first frame, the last and the step. With a step of 0, the scene's own range is used",
+            size=3,
+            default=(1, 250, 0),
+        ),
+    }
+    return {prefix + name: field for name, field in fields.items()}
+
+
+def _switch(key: str, name: str, description: str) -> dict[str, Any]:
+    return {key: _field(BoolProperty, name, description, default=getattr(_DEFAULTS, key))}
+
+
+def _count(key: str, name: str, description: str, least: int, usual: int, most: int) -> dict[str, Any]:
+    limits = {"default": getattr(_DEFAULTS, key), "min": least, "soft_max": usual, "max": most}
+    return {key: _field(IntProperty, name, description, **limits)}
+
+
+def _choice(key: str, name: str, description: str, *items: tuple[str, str, str], **details: Any) -> dict[str, Any]:
+    return {key: _field(EnumProperty, name, description, items=items, **details)}
 
 
 class CaptureSettings:
     """A mixin of `scene.nerfkiln`."""
+
+
+CaptureSettings.__annotations__ = {
+    **_choice(
+        "subject",
+        "Subject",
+        "What the cameras see",
+        ("SCENE", "Whole Scene", "Everything that shows in renders"),
+        ("SELECTED", "Selected Objects", "The selected objects and their children"),
+        ("COLLECTION", "Collection", "The objects of one collection"),
+    ),
+    "collection": _field(PointerProperty, "Collection", "The collection to capture", type=bpy.types.Collection),
+    **_switch("surroundings", "Keep Surroundings", "Other objects stay unseen, but still light, shadow and reflect"),
+    **_rig_fields("", _RIGS),
+    **_rig_fields("test_", [("SAME", "Same as Training", "Other places on the training rig"), *_RIGS]),
+    **_count("views", "Views", "How many views to train on", 1, 500, 100_000),
+    **_count("val_views", "Validation Views", "How many views to set aside for tuning other tools", 0, 100, 100_000),
+    **_count("test_views", "Test Views", "How many views to keep from training, for an honest score", 0, 200, 100_000),
+    **_count("seed", "Seed", "Another number gives other cameras and other noise", 0, 100, 2**31 - 1),
+    **_switch("animate", "Animated Scene", "Spread the views over the frame range, and record the time of each"),
+    **_choice(
+        "engine",
+        "Engine",
+        "What renders the views",
+        ("SCENE", "Scene's Engine", "The one in the render properties"),
+        ("CYCLES", "Cycles", "Path tracing"),
+        ("EEVEE", "EEVEE", "Quick on a GPU. Its screen-space effects differ a little from view to view"),
+        ("WORKBENCH", "Workbench", "Solid shading, with no materials or lights"),
+    ),
+    **_switch("use_gpu", "Use GPU", "Let Cycles use the GPUs in Blender's preferences, or else any that it finds"),
+    "size": _field(
+        IntVectorProperty, "Size", "Width and height in pixels", size=2, default=_DEFAULTS.size, min=4, max=16384
+    ),
+    **_count("samples", "Samples", "For each pixel, or 0 for the scene's. Training averages noise", 0, 1024, 1 << 20),
+    **_switch("denoise", "Denoise", "Run Cycles' denoiser on each view"),
+    **_choice(
+        "background",
+        "Background",
+        "What is behind the subject",
+        ("TRANSPARENT", "Transparent", "Nothing: the images have alpha. It trains best"),
+        ("WORLD", "World", "The scene's world"),
+    ),
+    **_switch("depth", "Depth", "Save depth maps. They make training faster and meshes better"),
+    **_choice(
+        "normals",
+        "Normals",
+        "Save normal maps",
+        ("NONE", "None", "No normal maps"),
+        ("WORLD", "World Space", "Along the scene's axes"),
+        ("CAMERA", "Camera Space", "X right, Y up, Z towards the camera"),
+    ),
+    **_switch("albedo", "Albedo", "Save the surfaces' colours without light"),
+    **_switch("masks", "Object Masks", "Save which object each pixel shows"),
+    **_switch("point_cloud", "Point Cloud", "Save coloured points on the surface, to start Gaussian splats from"),
+    **_switch("true_mesh", "True Mesh", "Save the subject's own triangles, to measure reconstructions against"),
+    **_choice(
+        "exports",
+        "Also Write For",
+        "Copies of the dataset in the layouts of other tools",
+        ("NERF", "NeRF", "The layout of the original NeRF's synthetic scenes"),
+        ("INSTANT_NGP", "instant-ngp", "For instant-ngp"),
+        ("NERFSTUDIO", "nerfstudio", "For nerfstudio, with depth and points"),
+        ("COLMAP", "COLMAP", "With points and tracks, for Gaussian-splat trainers"),
+        options={"ENUM_FLAG"},
+    ),
+    **_choice(
+        "flatten",
+        "Flatten Onto",
+        "A background for the exported images, for tools that drop alpha",
+        ("NONE", "Keep Alpha", "The images stay transparent"),
+        ("WHITE", "White", "A white background"),
+        ("BLACK", "Black", "A black background"),
+    ),
+    "show_rig": _field(BoolProperty, "Show Cameras", "Draw the rig in the viewport"),
+}
+
+
+def options_of(scene: Any, layer: Any) -> CaptureOptions:
+    settings = scene.nerfkiln
+    return CaptureOptions(
+        objects=_picked(scene, layer),
+        rig=_rig(settings, ""),
+        test_rig=None if settings.test_rig == "SAME" else _rig(settings, "test_"),
+        size=(settings.size[0], settings.size[1]),
+        exports=tuple(sorted(settings.exports)),
+        **{name: getattr(settings, name) for name in _SAME},
+    )
+
+
+def _picked(scene: Any, layer: Any) -> tuple[str, ...] | None:
+    settings = scene.nerfkiln
+    if settings.subject == "SCENE":
+        return None
+    if settings.subject == "SELECTED":
+        if not layer.objects.selected:
+            raise KilnError("There is nothing to capture: no object is selected. Select one, or the whole scene.")
+        return tuple(sorted(layer.objects.selected.keys()))
+    if settings.collection is None:
+        raise KilnError("There is nothing to capture: no collection is chosen. Choose one, or the whole scene.")
+    return tuple(sorted(set(settings.collection.all_objects.keys()) & set(scene.objects.keys())))
+
+
+def _rig(settings: Any, prefix: str) -> Rig:
+    def value(name: str) -> Any:
+        return getattr(settings, prefix + name)
+
+    def degrees(name: str) -> Any:
+        return tuple(round(math.degrees(angle), 4) for angle in value(name))
+
+    kind, file = value("rig"), value("rig_file")
+    return Rig(
+        kind=kind,
+        projection=value("projection"),
+        elevation=degrees("elevation"),
+        distance=(round(value("distance")[0], 5), round(value("distance")[1], 5)),
+        field_of_view=degrees("field_of_view"),
+        rings=value("rings"),
+        angles=parse_angles(value("angles")) if kind == "ANGLES" else (),
+        mesh=value("rig_mesh").name if kind.startswith("MESH") and value("rig_mesh") else "",
+        file=str(workspace.absolute(file)) if kind == "FILE" and file else "",
+        frames=tuple(value("frames")) if value("frames")[2] else None,
+    )
