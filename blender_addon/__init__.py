@@ -11,6 +11,9 @@ _MODULES = (
     "ui.jobs",
     "ui.workspace",
     "ui.panel",
+    "ui.result_shapes",
+    "ui.result_views",
+    "ui.result_panel",
     "ui.capture_operators",
 )
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import bpy
 
-from .placing import RESULT
+from ..preview.objects import RESULT_TAG
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ def show(scene: Any, camera: Any, layers: list[Layer], aspect: float, frames: ra
     `aspect` is their width over their height, and `frames` is when a sequence or a movie plays.
     """
     backgrounds = camera.data.background_images
-    for old in [entry for entry in backgrounds if entry.image and entry.image.get(RESULT)]:
+    for old in [entry for entry in backgrounds if entry.image and entry.image.get(RESULT_TAG)]:
         image = old.image
         old.image = None
         backgrounds.remove(old)
@@ -40,7 +40,7 @@ def show(scene: Any, camera: Any, layers: list[Layer], aspect: float, frames: ra
         entry.show_background_image = entry.show_expanded = index == 0
         # Our cameras fit the picture's width to the frame's, whatever shape the scene renders at.
         fit_width = "CROP" if scene_aspect > aspect else "FIT"
-        entry.frame_method = fit_width if camera.get(RESULT) else "STRETCH"
+        entry.frame_method = fit_width if camera.get(RESULT_TAG) else "STRETCH"
         if frames:
             user = entry.image_user
             user.frame_start, user.frame_duration, user.use_auto_refresh = frames.start, len(frames), True
@@ -51,7 +51,7 @@ def show(scene: Any, camera: Any, layers: list[Layer], aspect: float, frames: ra
 
 def _load(layer: Layer, name: str) -> Any:
     image: Any = bpy.data.images.load(str(layer.path))
-    image.name, image[RESULT] = name, True
+    image.name, image[RESULT_TAG] = name, True
     image.use_view_as_render = layer.is_scene_light
     if layer.is_data:
         image.colorspace_settings.is_data = True

@@ -1,18 +1,18 @@
 """Camera objects for the backend's cameras."""
 
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import bpy
 import numpy as np
-from mathutils import Matrix
 
 from nerfkiln.formats.cameras import Camera
 
+from ..capture.intrinsics import apply_camera
 from .placing import new_object
 
-_SENSOR = 36.0
-_LENS_PROPERTIES = ("lens", "ortho_scale", "shift_x", "shift_y")
+_LENS_PROPERTIES = ("lens", "sensor_width", "ortho_scale", "shift_x", "shift_y")
 
 
 def new_camera(name: str, camera: Camera, reach: float) -> Any:
@@ -21,7 +21,6 @@ def new_camera(name: str, camera: Camera, reach: float) -> Any:
     A Blender camera has neither lens distortion nor a pixel aspect of its own, so those are lost.
     """
     data: Any = bpy.data.cameras.new(name)
-    data.sensor_fit, data.sensor_width = "HORIZONTAL", _SENSOR
     data.display_size, data.clip_start, data.clip_end = reach / 12, reach / 200, reach * 200
     obj = new_object(name, data)
     _aim(obj, camera)
@@ -51,16 +50,6 @@ def typical_reach(cameras: Sequence[Camera]) -> float:
 
 
 def _aim(obj: Any, camera: Camera) -> None:
-    obj.matrix_world = Matrix(camera.pose.tolist())
-    data, width = obj.data, camera.width
-    if camera.projection == "equirectangular":
-        data.type, data.panorama_type = "PANO", "EQUIRECTANGULAR"
-        data.longitude_min, data.longitude_max = -camera.cx / camera.fx, (width - camera.cx) / camera.fx
-        data.latitude_min, data.latitude_max = (camera.cy - camera.height) / camera.fy, camera.cy / camera.fy
-        return
-    if camera.projection == "orthographic":
-        data.type, data.ortho_scale = "ORTHO", width / camera.fx
-    else:
-        data.lens = camera.fx * _SENSOR / width
-    data.shift_x = (width / 2 - camera.cx) / width
-    data.shift_y = (camera.cy - camera.height / 2) / width * camera.fx / camera.fy
+    unused_render = SimpleNamespace(resolution_x=0, resolution_y=0, resolution_percentage=0)
+    unused_render.pixel_aspect_x = unused_render.pixel_aspect_y = 0
+    apply_camera(camera, obj, unused_render)

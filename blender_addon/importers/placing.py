@@ -5,30 +5,35 @@ from typing import Any
 
 import bpy
 
-RESULT = "nerfkiln_result"  # the custom property that keeps what we added out of later captures
+from ..preview.objects import RESULT_TAG
 
 
 def new_object(name: str, data: Any) -> Any:
     obj = bpy.data.objects.new(name, data)
-    obj[RESULT] = True
+    obj[RESULT_TAG] = True
     return obj
 
 
-def results_collection(scene: Any, name: str = "NeRF Results") -> Any:
+def _collection(scene: Any, name: str) -> Any:
     """One of our collections in the scene, made if need be. It is known by its property, so it may be renamed."""
     for collection in scene.collection.children_recursive:
-        if collection.get(RESULT) == name:
+        if collection.get(RESULT_TAG) == name:
             return collection
     collection = bpy.data.collections.new(name)
-    collection[RESULT] = name
+    collection[RESULT_TAG] = name
     scene.collection.children.link(collection)
     return collection
 
 
-def add_to_scene(scene: Any, objects: Sequence[Any]) -> None:
+def add_to_scene(scene: Any, objects: Sequence[Any], collection_name: str = "NeRF Results") -> None:
     """The selection stays as it is: it may say what the next capture takes."""
-    collection = results_collection(scene)
+    collection = _collection(scene, collection_name)
     for obj in objects:
         collection.objects.link(obj)
     for layer in scene.view_layers:
         layer.update()
+
+
+def results_in(scene: Any) -> list[Any]:
+    """The objects of our collections. A panel may ask at every redraw, however many objects the scene has."""
+    return [obj for group in scene.collection.children_recursive if group.get(RESULT_TAG) for obj in group.objects]

@@ -54,8 +54,8 @@ def signed_distance(
 ):
     """The views' vote on the distance to the surface, in bands: 1 in open space, -1 where nothing was seen."""
     point = points[wp.tid()]
-    total = float(-1.0e-6)
-    weights = float(1.0e-6)
+    total = -1.0e-6
+    weights = 1.0e-6
     for index in range(views.shape[0]):
         view = views[index]
         at = place(view, point)
@@ -69,8 +69,8 @@ def signed_distance(
         d11 = or_far(depth[pixel + view.width + 1])
         nearest = wp.min(wp.min(d00, d10), wp.min(d01, d11))
         farthest = wp.max(wp.max(d00, d10), wp.max(d01, d11))
-        vote = float(0.0)
-        weight = float(0.0)
+        vote = 0.0
+        weight = 0.0
         if nearest - z > 2.0 * band:
             vote = 1.0
             weight = _FREE_WEIGHT
@@ -140,7 +140,7 @@ def depth_behind(
     for index in range(views.shape[0]):
         view = views[index]
         at = place(view, points[wp.tid()])
-        behind = float(1.0e9)
+        behind = 1.0e9
         if at[2] > 0.0:
             pixel = view.first + int(at[1] + 0.5) * view.width + int(at[0] + 0.5)
             behind = wp.max(at[2] - or_far(depth[pixel]), 0.0)

@@ -1,0 +1,54 @@
+"""`nerfkiln eval`"""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from statistics import fmean
+from typing import Annotated
+
+import typer
+
+from nerfkiln.cli.common import Device, Threads, progress_bar
+from nerfkiln.cli.exporting import ModelPath, open_model
+from nerfkiln.formats.atomic import check_writable
+from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.readers import read_dataset
+
+
+def evaluate(
+    model_path: ModelPath,
+    dataset_path: Annotated[Path, typer.Argument(metavar="DATASET", help="A dataset's folder or its JSON file.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print the scores as JSON.")] = False,
+    report: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write a page with each view's truth, render and error.")
+    ] = None,
+    device: Device = "auto",
+    threads: Threads = None,
+) -> None:
+    """Score a model on a dataset's held-out views."""
+    from nerfkiln.export.report import Score, write_comparison, write_summary
+    from nerfkiln.training.evaluation import score_views
+
+    dataset = read_dataset(dataset_path)
+    for warning in dataset.warnings:
+        typer.echo(f"Warning: {warning}", err=True)
+    if not dataset.test:
+        raise KilnError(f"{dataset_path} has no held-out views. Add a transforms_test.json, or more images.")
+    if report:
+        check_writable(report / "index.html")
+    model = open_model(model_path, device, threads)
+    scores = []
+    with progress_bar("Scoring") as advance:
+        for index, view in enumerate(score_views(model, dataset)):
+            scores.append(Score(view.frame.image.name, float(view.psnr), float(view.ssim)))
+            if report:
+                write_comparison(report, index, view.truth, view.render)
+            advance((index + 1) / len(dataset.test))
+    page = write_summary(report, f"{model_path.name} on {dataset.path.name}", scores) if report else None
+    psnr, ssim = fmean(score.psnr for score in scores), fmean(score.ssim for score in scores)
+    if as_json:
+        print(json.dumps({"psnr": psnr, "ssim": ssim, "views": [asdict(score) for score in scores]}))
+        return
+    print(f"PSNR {psnr:.2f} dB, SSIM {ssim:.4f}: the mean of {len(scores)} held-out views.")
+    if page:
+        print(f"The report is {page}")

@@ -1,0 +1,151 @@
+"""`nerfkiln render` and `nerfkiln planes`"""
+
+import json
+import math
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nerfkiln.cli.common import Device, Threads, progress_bar
+from nerfkiln.cli.exporting import ExactCameras, ModelPath, Regions, Size, exact_cameras, open_model, parse_size
+from nerfkiln.formats.atomic import check_writable
+from nerfkiln.formats.cameras import Camera
+from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.readers import read_cameras, read_dataset
+
+if TYPE_CHECKING:
+    from nerfkiln.model import Model
+
+_PANORAMA_SIZE = (2048, 1024)
+_OTHER_SPELLINGS = {"color": "colour", "rgb": "colour", "normal": "normals"}
+
+
+class ImageFormat(StrEnum):
+    png = "png"
+    exr = "exr"
+
+
+class Background(StrEnum):
+    white = "white"
+    black = "black"
+
+
+CameraFile = Annotated[
+    Path | None,
+    typer.Option("--cameras", metavar="FILE", help="A transforms file, or a nerfstudio or instant-ngp camera path."),
+]
+Format = Annotated[
+    ImageFormat,
+    typer.Option("--format", case_sensitive=False, help="PNG is as the training images were; EXR is linear light."),
+]
+
+
+def render(
+    model_path: ModelPath,
+    output: Annotated[Path, typer.Option("--output", "-o", help="A folder, or an .mp4 file.", show_default=False)],
+    camera_file: CameraFile = None,
+    turntable: Annotated[
+        int | None, typer.Option(min=1, max=100_000, metavar="FRAMES", help="Circle the model, in place of --cameras.")
+    ] = None,
+    size: Size = None,
+    passes: Annotated[str, typer.Option(help="Any of colour,alpha,depth,normals.")] = "colour",
+    image_format: Format = ImageFormat.png,
+    panorama: Annotated[bool, typer.Option("--panorama", help="See all around from each camera's place.")] = False,
+    stereo: Annotated[
+        float | None, typer.Option(metavar="DISTANCE", help="Render two eyes, this many scene units apart.")
+    ] = None,
+    fps: Annotated[float, typer.Option(min=0.01, max=1000, help="A video's frame rate.")] = 24,
+    background: Annotated[Background, typer.Option(help="What a video shows behind the model.")] = Background.white,
+    device: Device = "auto",
+    threads: Threads = None,
+    regions: Regions = None,
+    exact: ExactCameras = None,
+    held_out: Annotated[Path | None, typer.Option(hidden=True)] = None,
+    describe: Annotated[bool, typer.Option("--describe", hidden=True)] = False,
+) -> None:
+    """Render a model's views as images or a video."""
+    from nerfkiln.export import shots, views
+    from nerfkiln.export.extent import find_extent
+
+    if sum(source is not None for source in (camera_file, turntable, exact, held_out)) != 1:
+        raise KilnError("Say what to render, with either --cameras FILE or --turntable FRAMES.")
+    if stereo is not None and not 0 < stereo < math.inf:
+        raise KilnError("--stereo is the distance between the eyes. Give one above zero, such as 0.065.")
+    wanted, is_video = _parse_passes(passes, views.PASSES), output.suffix.lower() == ".mp4"
+    if is_video and (wanted != ["colour"] or image_format != ImageFormat.png):
+        raise KilnError("A video holds 8-bit colour alone. Render to a folder for other passes or for EXR.")
+    pixels = parse_size(size) if size else None
+    check_writable(output if is_video else output / "0000.png")
+
+    model = open_model(model_path, device, threads, regions)
+    find_extent(model, what="subject")
+    if turntable:
+        cameras = shots.turntable(model, turntable, *(pixels or model.image_size))
+    else:
+        cameras = _held_out_cameras(held_out) if held_out else _listed_cameras(model, camera_file, exact)
+    if panorama:
+        cameras = [shots.panorama(camera, *(pixels or _PANORAMA_SIZE)) for camera in cameras]
+    elif pixels:
+        cameras = [shots.at_size(camera, *pixels) for camera in cameras]
+
+    eyes = views.Stereo(stereo) if stereo else None
+    with progress_bar("Rendering") as report:
+        if is_video:
+            views.write_movie(model, cameras, output, fps, float(background == Background.white), eyes, report)
+        else:
+            views.write_views(model, cameras, output, wanted, image_format == ImageFormat.exr, eyes, report)
+    if describe:
+        listed = [camera.to_json() for camera in cameras]
+        print(json.dumps({"linear": model.encoding.linear, "bounds": model.bounds.tolist(), "cameras": listed}))
+    else:
+        print(f"Wrote {len(cameras)} {'frame' if is_video else 'view'}{'s' * (len(cameras) > 1)} to {output}.")
+
+
+def planes(
+    model_path: ModelPath,
+    output: Annotated[Path, typer.Option("--output", "-o", help="A folder.", show_default=False)],
+    camera_file: CameraFile = None,
+    view: Annotated[int, typer.Option(min=0, help="Which of the file's cameras, counting from 0.")] = 0,
+    count: Annotated[int, typer.Option(min=1, max=100, help="How many planes to cut.")] = 32,
+    size: Size = None,
+    image_format: Format = ImageFormat.png,
+    device: Device = "auto",
+    threads: Threads = None,
+    regions: Regions = None,
+    exact: ExactCameras = None,
+) -> None:
+    """Cut one view into a multiplane image: RGBA planes that show parallax."""
+    from nerfkiln.export.planes import write_planes
+    from nerfkiln.export.shots import at_size
+
+    check_writable(output / "planes.json")
+    model = open_model(model_path, device, threads, regions)
+    cameras = _listed_cameras(model, camera_file, exact)
+    if view >= len(cameras):
+        raise KilnError(f"{camera_file} has no camera {view}. Choose --view from 0 to {len(cameras) - 1}.")
+    camera = at_size(cameras[view], *parse_size(size)) if size else cameras[view]
+    with progress_bar("Cutting planes") as report:
+        write_planes(model, camera, count, output, image_format == ImageFormat.exr, report)
+    print(f"Wrote {output / 'planes.json'} and its planes.")
+
+
+def _listed_cameras(model: "Model", file: Path | None, exact: Path | None) -> list[Camera]:
+    if exact:
+        return exact_cameras(exact)
+    if file is None:
+        raise KilnError("No camera was given. Name a file of them with --cameras.")
+    return read_cameras(file, model.image_size)
+
+
+def _held_out_cameras(path: Path) -> list[Camera]:
+    dataset = read_dataset(path)
+    return [frame.camera for frame in dataset.test or dataset.train]
+
+
+def _parse_passes(text: str, known: tuple[str, ...]) -> list[str]:
+    names = [_OTHER_SPELLINGS.get(name, name) for name in text.lower().replace(",", " ").split()]
+    if not names or set(names) - set(known):
+        raise KilnError(f"{text!r} is not a list of passes. Choose from {','.join(known)}.")
+    return list(dict.fromkeys(names))
