@@ -29,7 +29,8 @@ def fit_cameras(listing: Listing, found: list[tuple[Entry, Path, ImageHeader]]) 
             listing.warnings.append(
                 f"{listing.path.name} does not show whether its poses include the EXIF rotation of "
                 f"{some([path.name for _, path, _ in unsure])}. They are taken to describe the pixels "
-                f"{'as stored' if usual else 'as a viewer shows them'}; if that is wrong, save the images without the tag."
+                f"{'as stored' if usual else 'as a viewer shows them'}. "
+                "If that is wrong, save the images without the tag."
             )
     fitted, resized = [], []
     for (entry, path, header), shown in zip(found, evidence, strict=True):
@@ -74,7 +75,7 @@ def _fit(entry: Entry, path: Path, width: int, height: int) -> Camera:
         )
     if lens.width is None and lens.height is None and lens.cx and lens.cy and min(lens.cx, lens.cy) > 0:
         across, down = math.log(2 * lens.cx / width), math.log(2 * lens.cy / height)
-        if abs(across - down) < 0.1 and abs(across) > 0.2:
+        if min(across, down) > 0.2 or max(across, down) < -0.2:
             raise KilnError(
                 f"{entry.where}: cx and cy suit an image of about {2 * lens.cx:.0f} x {2 * lens.cy:.0f} pixels, but "
                 f"{path.name} is {width} x {height}. Add w and h, the size for which the intrinsics were written."

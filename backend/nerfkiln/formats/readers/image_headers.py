@@ -14,6 +14,8 @@ IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".exr")
 
 _JPEG_FRAME_MARKERS = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _EXIF_ORIENTATION = 0x0112
+_EXR_TILED_DEEP_OR_MULTIPART = 0x1A
+_EXR_LINES_IN_CHUNK = dict(enumerate((1, 1, 1, 16, 32, 16, 32, 32, 32, 256)))  # by compression
 _MOST_RECORDS = 10_000
 _MOST_EXR_SAMPLES = 4 * MAX_PIXELS
 
@@ -48,9 +50,7 @@ def _parse(stream: BinaryIO, path: Path) -> ImageHeader:
     start = stream.read(32)
     if start.startswith(b"\x89PNG\r\n\x1a\n"):
         width, height, bits = struct.unpack_from(">IIB", start, 16)
-        stream.seek(max(stream.seek(0, os.SEEK_END) - 4096, 0))
-        if b"IEND" not in stream.read():
-            _walk_png(stream)
+        _require_mark(stream, b"IEND\xaeB`\x82")
         return ImageHeader("png", width, height, bits=bits)
     if start.startswith(b"\xff\xd8"):
         return _parse_jpeg(stream)
@@ -67,16 +67,16 @@ def _parse(stream: BinaryIO, path: Path) -> ImageHeader:
     raise KilnError(f"{path} is not a PNG, JPEG or EXR image. Convert it to one of those.")
 
 
-def _walk_png(stream: BinaryIO) -> None:
-    """Reach the closing chunk, which other data may follow, or raise struct.error."""
-    stream.seek(8)
-    while True:
-        length, name = struct.unpack(">I4s", stream.read(8))
-        if name == b"IEND":
+def _require_mark(stream: BinaryIO, closing: bytes) -> None:
+    """Search backwards for the mark that ends an image, since phones append other data after it."""
+    start, end = stream.tell(), stream.seek(0, os.SEEK_END)
+    block = 4096
+    while end > start:
+        end = stream.seek(max(end - block, start))
+        if closing in stream.read(block + len(closing)):
             return
-        if not name.isalpha():
-            raise ValueError("not a chunk")
-        stream.seek(length + 4, os.SEEK_CUR)
+        block = 1 << 20
+    raise ValueError("truncated")
 
 
 def _parse_jpeg(stream: BinaryIO) -> ImageHeader:
@@ -91,6 +91,7 @@ def _parse_jpeg(stream: BinaryIO) -> ImageHeader:
         segment = stream.read(max(length - 2, 0))
         if marker in _JPEG_FRAME_MARKERS:
             height, width = struct.unpack_from(">HH", segment, 1)
+            _require_mark(stream, b"\xff\xd9")
             return ImageHeader("jpeg", width, height, orientation or 1)
         if marker == 0xE1 and segment.startswith(b"Exif\0\0") and orientation is None:
             orientation = _exif_orientation(segment[6:])
@@ -113,8 +114,9 @@ def _exif_orientation(tiff: bytes) -> int:
 
 
 def _parse_exr(stream: BinaryIO, path: Path) -> ImageHeader:
-    stream.seek(8)
-    sizes, channels = {}, 0
+    stream.seek(5)
+    is_plain = not stream.read(3)[0] & _EXR_TILED_DEEP_OR_MULTIPART
+    sizes, channels, lines = {}, 0, None
     for _ in range(_MOST_RECORDS):
         name = _read_name(stream)
         if not name:
@@ -125,6 +127,8 @@ def _parse_exr(stream: BinaryIO, path: Path) -> ImageHeader:
         if name in (b"dataWindow", b"displayWindow"):
             left, top, right, bottom = struct.unpack("<4i", stream.read(16))
             sizes[name] = (right - left + 1, bottom - top + 1)
+        if name == b"compression":
+            lines = _EXR_LINES_IN_CHUNK.get(*struct.unpack("B", stream.read(1)))
         while name == b"channels" and channels < _MOST_RECORDS and _read_name(stream):
             channels += 1
             stream.seek(16, os.SEEK_CUR)
@@ -133,6 +137,13 @@ def _parse_exr(stream: BinaryIO, path: Path) -> ImageHeader:
     check_image_size(width, height, path)
     if width * height * channels > _MOST_EXR_SAMPLES:
         raise KilnError(f"{path} has too many channels ({channels}) for its size. Save it with RGBA alone.")
+    if is_plain and lines:
+        chunks = -(-height // lines)
+        offsets = struct.unpack(f"<{chunks}Q", stream.read(8 * chunks))
+        size = stream.seek(0, os.SEEK_END)
+        last = stream.seek(min(max(offsets), size))
+        if min(offsets) == 0 or last + 8 + struct.unpack("<4xI", stream.read(8))[0] > size:
+            raise ValueError("truncated")
     width, height = sizes[b"displayWindow"]
     return ImageHeader("exr", width, height, bits=32)
 
