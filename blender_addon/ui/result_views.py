@@ -68,7 +68,7 @@ def import_cards_steps(scene: SceneRef) -> Steps[str]:
     if cycles is None or cycles.transparent_max_bounces > count:
         return f"Imported {count} cards."
     cycles.transparent_max_bounces = count + _BOUNCES_TO_SPARE
-    return f"Imported {count} cards, and raised Cycles' transparent bounces to {count + _BOUNCES_TO_SPARE} to see through them."
+    return f"Imported {count} cards. Cycles needs a transparent bounce for each, so its limit was raised."
 
 
 def import_cameras_steps(scene: SceneRef) -> Steps[str]:

@@ -51,7 +51,7 @@ class _Field:
 def extract(
     survey: Survey, extent: Extent, voxel: float, band: float, crop: Region | None, report: Report = silent
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(n, 3) world vertices and (m, 3) outward faces of closed surfaces. Views within `band` of each other are averaged."""
+    """(n, 3) world vertices and (m, 3) outward faces of closed surfaces. Depths within `band` are averaged."""
     field = _Field(survey, extent, voxel, band, crop)
     coarse = np.ones(field.bricks + 1, np.float32)
     field.fill(coarse, np.ones(coarse.shape, bool), np.zeros(3, int), _BRICK)

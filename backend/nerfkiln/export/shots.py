@@ -54,7 +54,7 @@ def at_size(camera: Camera, width: int, height: int) -> Camera:
 
 
 def eye(camera: Camera, offset: float, convergence: float) -> Camera:
-    """The camera moved `offset` to its right. Its axis stays parallel, and the lens shifts to agree at `convergence`."""
+    """The camera moved `offset` to its right. Its axis stays parallel; the lens shifts to agree at `convergence`."""
     pose = camera.pose.copy()
     pose[:3, 3] += offset * pose[:3, 0]
     shift = camera.fx * offset / convergence if camera.projection == "perspective" else 0
@@ -62,6 +62,6 @@ def eye(camera: Camera, offset: float, convergence: float) -> Camera:
 
 
 def panorama_eye_rays(camera: Camera, offset: float) -> tuple[np.ndarray, np.ndarray]:
-    """Omnidirectional stereo: each ray starts where that eye is when the head turns its way. The eyes meet at the poles."""
+    """Omnidirectional stereo: each ray starts where that eye is when the head turns its way. They meet at the poles."""
     origins, directions = camera.rays(camera.pixel_centres())
     return origins + offset * np.cross(directions, camera.pose[:3, 1]), directions

@@ -3,6 +3,9 @@
 Lengths are in the survey's own units. A view looks down +Z with Y down, and a depth of 0 means that it saw nothing.
 """
 
+# To Warp, float(...) declares a variable, where a bare number would be a constant.
+# ruff: noqa: UP018
+
 import warp as wp
 
 wp.set_module_options({"enable_backward": False})
@@ -54,8 +57,8 @@ def signed_distance(
 ):
     """The views' vote on the distance to the surface, in bands: 1 in open space, -1 where nothing was seen."""
     point = points[wp.tid()]
-    total = -1.0e-6
-    weights = 1.0e-6
+    total = float(-1.0e-6)
+    weights = float(1.0e-6)
     for index in range(views.shape[0]):
         view = views[index]
         at = place(view, point)
@@ -69,8 +72,8 @@ def signed_distance(
         d11 = or_far(depth[pixel + view.width + 1])
         nearest = wp.min(wp.min(d00, d10), wp.min(d01, d11))
         farthest = wp.max(wp.max(d00, d10), wp.max(d01, d11))
-        vote = 0.0
-        weight = 0.0
+        vote = float(0.0)
+        weight = float(0.0)
         if nearest - z > 2.0 * band:
             vote = 1.0
             weight = _FREE_WEIGHT
@@ -140,7 +143,7 @@ def depth_behind(
     for index in range(views.shape[0]):
         view = views[index]
         at = place(view, points[wp.tid()])
-        behind = 1.0e9
+        behind = float(1.0e9)
         if at[2] > 0.0:
             pixel = view.first + int(at[1] + 0.5) * view.width + int(at[0] + 0.5)
             behind = wp.max(at[2] - or_far(depth[pixel]), 0.0)

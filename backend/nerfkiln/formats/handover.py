@@ -1,4 +1,4 @@
-"""Arrays that the add-on and the backend pass each other in a scratch file: meshes, points and volumes. It is private."""
+"""The private scratch files in which the add-on and the backend pass each other meshes, points and volumes."""
 
 import contextlib
 from collections.abc import Iterator, Mapping

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+import trimesh
+
+from nerfkiln.export.mesh import Mesh
+from nerfkiln.export.mesh_files import check_mesh_path, write_mesh
+from nerfkiln.formats import handover
+from nerfkiln.formats.colour import Encoding, linear_to_srgb, srgb_to_linear
+from nerfkiln.formats.errors import KilnError
+
+CORNERS = np.array([[1.0, 2, 3], [4, 2, 3], [1, 7, 3]])
+UP = np.array([[0.0, 0, 1]] * 3)
+COLOURS = np.array([[0.2, 0.4, 0.6], [1, 0, 0], [0, 1, 0]])
+PAINTED = Mesh(CORNERS, UP, np.array([[0, 1, 2]]), COLOURS)
+IMAGE = np.array([[[1.0, 0, 0], [0, 1, 0]], [[0, 0, 1], [1, 1, 0]]]).repeat(4, 0).repeat(4, 1)
+TEXTURED = Mesh(CORNERS, UP, np.array([[0, 1, 2]]), IMAGE, np.array([[[0.25, 0.25], [0.75, 0.25], [0.25, 0.75]]]))
+
+
+@pytest.mark.parametrize("suffix", [".glb", ".ply", ".obj", ".PLY"])
+def test_another_reader_finds_places_and_colours(tmp_path, suffix):
+    write_mesh(tmp_path / f"a{suffix}", PAINTED, Encoding())
+    read = trimesh.load(tmp_path / f"a{suffix}", process=False)
+    read = read.geometry["a"] if suffix == ".glb" else read
+    y_up = CORNERS[:, [0, 2, 1]] * [1, 1, -1]
+    np.testing.assert_allclose(read.vertices, CORNERS if suffix.lower() == ".ply" else y_up)
+    if suffix == ".glb":
+        np.testing.assert_allclose(read.visual.vertex_attributes["color"], srgb_to_linear(COLOURS), atol=1e-6)
+    else:
+        np.testing.assert_allclose(read.visual.vertex_colors[:, :3], COLOURS * 255, atol=1)
+
+
+@pytest.mark.parametrize("name", ["a.glb", "my café #2.obj"])
+def test_another_reader_finds_the_texture_upright(tmp_path, name):
+    write_mesh(tmp_path / name, TEXTURED, Encoding())
+    read = trimesh.load(tmp_path / name, process=False, force="mesh")
+    np.testing.assert_array_equal(
+        read.visual.to_color().vertex_colors[:, :3], [[0, 0, 255], [255, 255, 0], [255, 0, 0]]
+    )
+
+
+def test_files_look_as_the_training_images_and_the_add_on_gets_the_light(tmp_path):
+    encoding = Encoding(linear=True, exposure=-3)
+    bright = Mesh(CORNERS, UP, PAINTED.faces, 8 * COLOURS)
+    write_mesh(tmp_path / "a.ply", bright, encoding)
+    shown = trimesh.load(tmp_path / "a.ply").visual.vertex_colors[:, :3]
+    np.testing.assert_allclose(shown, 255 * linear_to_srgb(COLOURS), atol=1)
+    write_mesh(tmp_path / "a.npz", bright, encoding)
+    with handover.opened(tmp_path / "a.npz") as arrays:
+        np.testing.assert_allclose(arrays["colours"][:, :3], 8 * COLOURS, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "textured", "words"), [("a.stl", False, ".glb, .ply or .obj"), ("a.ply", True, "texture")]
+)
+def test_a_file_that_cannot_hold_the_mesh_is_refused(tmp_path, name, textured, words):
+    with pytest.raises(KilnError, match=words):
+        check_mesh_path(tmp_path / name, textured)

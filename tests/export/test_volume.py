@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from nerfkiln.export.volume import write_volume
+from nerfkiln.formats import handover
+from nerfkiln.formats.colour import srgb_to_linear
+from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.regions import Region
+from tests.export.solids import Ball, Solids
+
+SMOKE = Ball((0.2, -0.1, 0.3), 0.5, density=2)
+
+
+def voxels(path):
+    """The centres, densities and colours of those that hold anything, and their volume."""
+    with handover.opened(path) as file:
+        rows = []
+        for index, first in enumerate(file["firsts"]):
+            density, colour = file[f"density_{index}"], file[f"colour_{index}"]
+            centres = file["origin"] + (first + np.argwhere(density)) * file["voxel"]
+            rows.append((centres, density[density > 0], colour[density > 0]))
+        return *map(np.concatenate, zip(*rows, strict=True)), file["voxel"] ** 3
+
+
+def test_smoke_keeps_its_place_mass_and_colour(tmp_path):
+    model = Solids((SMOKE,), 7, (40, -25, 3))
+    write_volume(model, 48, None, tmp_path / "a.npz")
+    centres, density, colour, size = voxels(tmp_path / "a.npz")
+    np.testing.assert_allclose(model.to_own(centres.mean(0)), SMOKE.centre, atol=0.005)
+    assert density.sum() * size == pytest.approx(2 / 7 * 4 / 3 * np.pi * 3.5**3, rel=0.02)
+    np.testing.assert_allclose(colour, srgb_to_linear(model.colour(centres)), atol=0.002)
+
+
+def test_a_crop_box_keeps_its_part(tmp_path):
+    matrix = np.eye(4)
+    matrix[2, 3] = 1.3
+    write_volume(Solids((SMOKE,)), 48, Region("box", True, matrix), tmp_path / "a.npz")
+    assert voxels(tmp_path / "a.npz")[0][:, 2].min() == pytest.approx(0.315, abs=0.02)
+
+
+def test_an_empty_field_gets_a_message_and_no_file(tmp_path):
+    with pytest.raises(KilnError, match="no density"):
+        write_volume(Solids((Ball((0, 0, 0), 0.9, density=1e-3),)), 32, None, tmp_path / "a.npz")
+    assert not list(tmp_path.iterdir())
