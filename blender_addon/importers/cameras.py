@@ -1,7 +1,6 @@
 """Camera objects for the backend's cameras."""
 
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import Any
 
 import bpy
@@ -9,7 +8,7 @@ import numpy as np
 
 from nerfkiln.formats.cameras import Camera
 
-from ..capture.intrinsics import apply_camera
+from ..capture.intrinsics import aim_camera
 from .placing import new_object
 
 _LENS_PROPERTIES = ("lens", "sensor_width", "ortho_scale", "shift_x", "shift_y")
@@ -23,7 +22,7 @@ def new_camera(name: str, camera: Camera, reach: float) -> Any:
     data: Any = bpy.data.cameras.new(name)
     data.display_size, data.clip_start, data.clip_end = reach / 12, reach / 200, reach * 200
     obj = new_object(name, data)
-    _aim(obj, camera)
+    aim_camera(camera, obj)
     return obj
 
 
@@ -34,7 +33,7 @@ def new_moving_camera(name: str, cameras: Sequence[Camera], reach: float, first_
     zooms = len({(camera.fx, camera.cx, camera.cy) for camera in cameras}) > 1
     for frame, camera in enumerate(cameras, first_frame):
         before = obj.rotation_quaternion.copy()
-        _aim(obj, camera)
+        aim_camera(camera, obj)
         obj.rotation_quaternion.make_compatible(before)
         obj.keyframe_insert("location", frame=frame)
         obj.keyframe_insert("rotation_quaternion", frame=frame)
@@ -47,9 +46,3 @@ def typical_reach(cameras: Sequence[Camera]) -> float:
     """About how far the cameras stand from what they show, judged by how far they stand from each other."""
     positions = np.array([camera.position for camera in cameras])
     return float(np.linalg.norm(positions - positions.mean(0), axis=1).mean()) or 1.0
-
-
-def _aim(obj: Any, camera: Camera) -> None:
-    unused_render = SimpleNamespace(resolution_x=0, resolution_y=0, resolution_percentage=0)
-    unused_render.pixel_aspect_x = unused_render.pixel_aspect_y = 0
-    apply_camera(camera, obj, unused_render)

@@ -34,14 +34,17 @@ def load_volume(blocks: Path, destination: Path, name: str) -> Steps[Any]:
     with handover.opened(blocks) as file:
         origin, voxel, firsts = file["origin"], float(file["voxel"]), file["firsts"].tolist()
         for index, first in enumerate(firsts):
-            # The object is scaled by the voxel, so its density is per voxel. Half floats then suit any scene's size.
-            density.copyFromArray(file[f"density_{index}"] * np.float32(voxel), ijk=tuple(first))
+            density.copyFromArray(file[f"density_{index}"], ijk=tuple(first))
             colour.copyFromArray(file[f"colour_{index}"].astype(np.float32), ijk=tuple(first))
             if index % 16 == 0:
                 yield Status("Writing the volume", index / len(firsts))
     density.name, colour.name = "density", "color"
     density.gridClass = "fog volume"
-    density.saveFloatAsHalf = colour.saveFloatAsHalf = True
+    colour.saveFloatAsHalf = True
+    middle = voxel * np.mean(density.evalActiveVoxelBoundingBox(), 0)
+    to_object = np.diag([voxel, voxel, voxel, 1])
+    to_object[3, :3] = -middle
+    density.transform = colour.transform = vdb.createLinearTransform(to_object.tolist())
     with replacing(destination) as scratch:
         vdb.write(str(scratch), grids=[density, colour])
 
@@ -51,6 +54,5 @@ def load_volume(blocks: Path, destination: Path, name: str) -> Steps[Any]:
     volume.render.space, volume.render.clipping = "OBJECT", 0
     obj = new_object(name, volume)
     # Before 5.0, Blender draws a voxel from its index upwards rather than around it.
-    obj.location = origin - (voxel / 2 if bpy.app.version < (5, 0) else 0)
-    obj.scale = (voxel,) * 3
+    obj.location = origin + middle - (voxel / 2 if bpy.app.version < (5, 0) else 0)
     return obj

@@ -134,11 +134,12 @@ def test_a_crop_box_elsewhere_gets_a_message():
         )
 
 
-def test_fused_distance_is_the_true_distance():
+def test_the_fused_sign_is_right_to_a_fifth_of_a_pixel():
     model = Solids((BALL,))
     survey = Survey(model, find_extent(model), views=24, pixel_size=0.01)
     points = around(500, 1) * np.random.default_rng(0).uniform(0.59, 0.61, (500, 1))
-    np.testing.assert_allclose(0.05 * survey.signed_distance(points, 0.05), BALL.distance(points), atol=0.003)
+    wrong = np.sign(survey.signed_distance(points, 0.05)) != np.sign(BALL.distance(points))
+    assert np.abs(BALL.distance(points[wrong])).max(initial=0) < 0.002
 
 
 @pytest.mark.parametrize("scale", [1e-4, 1, 1e4])

@@ -93,7 +93,7 @@ def test_planes_laid_over_each_other_give_the_view():
         depth += (1 - stacked[..., 3]) * rgba[..., 3] * plane_depth
         stacked += (1 - stacked[..., 3:]) * rgba
     np.testing.assert_allclose(stacked, whole.rgba, atol=1e-3)
-    assert np.abs(depth - whole.depth).max() < 0.09
+    assert np.abs(depth - whole.depth * whole.rgba[..., 3]).max() < 0.09
 
 
 def test_planes_of_nothing_get_a_message():

@@ -1,0 +1,144 @@
+"""Measures meshes, volumes and multiplane cards against the scenes that they came from.
+
+    .venv/bin/python -m benchmarks.results SCENE.glb... --work FOLDER
+
+The add-on captures each scene and the backend trains on it. FOLDER/<scene>/dataset and model.nerf are kept, and used
+again if they are there. Pictures are scored on white, in the 8-bit values of the dataset's images.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import bpy
+import numpy as np
+import psutil
+import trimesh
+
+from benchmarks.surface_scores import score_surface, visible_part
+from blender_addon.capture.intrinsics import apply_camera
+from blender_addon.preview import objects
+from nerfkiln.formats.cameras import Camera
+from nerfkiln.formats.dataset import Dataset
+from nerfkiln.formats.readers import read_dataset
+from nerfkiln.images import read_rgba
+
+PARTS = ("surface", "texture", "volume", "cards")
+
+
+def run(*arguments: object) -> tuple[float, float]:
+    """Run a command, and return its seconds from start to exit and its peak memory in GB."""
+    started, peak = time.perf_counter(), 0
+    child = psutil.Popen([sys.executable, "-m", "nerfkiln", *map(str, arguments)], stdout=subprocess.DEVNULL)
+    while child.poll() is None:
+        peak = max(peak, child.memory_info().rss)
+        time.sleep(0.02)
+    if child.returncode:
+        raise RuntimeError(f"nerfkiln {arguments[0]} failed")
+    return time.perf_counter() - started, peak / 1e9
+
+
+def new_scene(folder: Path) -> Any:
+    bpy.ops.wm.read_homefile(use_empty=True)
+    scene: Any = bpy.context.scene
+    scene.nerfkiln.folder, scene.render.engine = str(folder), "CYCLES"
+    return scene
+
+
+def stage(folder: Path, dataset: Dataset) -> Any:
+    """An empty scene with the trained NeRF in it, and a camera."""
+    scene = new_scene(folder)
+    scene.render.film_transparent, scene.render.dither_intensity = True, 0
+    scene.cycles.samples, scene.cycles.use_denoising = 16, False
+    scene.view_settings.exposure = dataset.encoding.exposure
+    scene.camera = bpy.data.objects.new("Camera", bpy.data.cameras.new("Camera"))
+    scene.collection.objects.link(scene.camera)
+    objects.add(scene, folder / "model.nerf", None, np.asarray(dataset.bounds))
+    return scene
+
+
+def render(scene: Any, camera: Camera, path: Path) -> Path:
+    apply_camera(camera, scene.camera, scene.render)
+    scene.render.filepath = str(path)
+    bpy.ops.render.render(write_still=True)
+    return path
+
+
+def psnr(first: Path, second: Path) -> float:
+    one, other = (rgba[..., :3] * rgba[..., 3:] + 1 - rgba[..., 3:] for rgba in map(read_rgba, (first, second)))
+    return float(-10 * np.log10(np.mean((one - other) ** 2)))
+
+
+def measure(source: Path, folder: Path, seconds: float, parts: list[str]) -> Iterator[tuple[str, object]]:
+    model = folder / "model.nerf"
+    if not (folder / "dataset").exists():
+        new_scene(folder).nerfkiln.true_mesh = True
+        bpy.ops.import_scene.gltf(filepath=str(source))
+        bpy.ops.nerfkiln.capture()  # type: ignore[attr-defined]
+    if not model.exists():
+        run("train", folder / "dataset", "-o", model, "--seconds", seconds)
+    dataset = read_dataset(folder / "dataset")
+    run("render", model, "--cameras", dataset.path / "transforms_test.json", "-o", folder / "nerf")
+    views = [(frame, folder / "nerf" / f"{index:04d}.png") for index, frame in enumerate(dataset.test)]
+    yield "NeRF against the truth (dB)", np.mean([psnr(nerf, frame.image) for frame, nerf in views])
+
+    if "surface" in parts:
+        yield "vertex-coloured mesh (s, GB)", run("mesh", model, "-o", folder / "mesh.ply")
+        made, true = (trimesh.load_mesh(path / "mesh.ply", process=False) for path in (folder, dataset.path))
+        eyes = np.array([frame.camera.position for frame in dataset.train])
+        visible = visible_part((np.array(true.vertices), np.array(true.faces)), eyes)
+        scores = score_surface((np.array(made.vertices), np.array(made.faces)), visible)
+        yield "Chamfer distance (%), and each way", 100 * np.array([scores.chamfer, scores.to_truth, scores.from_truth])
+        yield "F-score at 0.5%", scores.f_score
+    if "texture" in parts:
+        yield (
+            "textured mesh (s, GB)",
+            run("mesh", model, "-o", folder / "mesh.glb", "--faces", 50_000, "--texture", 2048),
+        )
+        scene = stage(folder, dataset)
+        bpy.ops.import_scene.gltf(filepath=str(folder / "mesh.glb"))
+        # The file holds display colours.
+        scene.view_settings.view_transform, scene.view_settings.exposure = "Standard", 0
+        shown = [psnr(render(scene, frame.camera, folder / "mesh" / nerf.name), frame.image) for frame, nerf in views]
+        yield "textured mesh against the truth (dB)", np.mean(shown)
+    if "volume" in parts:
+        scene = stage(folder, dataset)
+        started = time.perf_counter()
+        bpy.ops.nerfkiln.import_volume()  # type: ignore[attr-defined]
+        yield "volume (s)", time.perf_counter() - started
+        shown = [psnr(render(scene, frame.camera, folder / "volume" / nerf.name), nerf) for frame, nerf in views]
+        yield "volume against the NeRF (dB)", np.mean(shown)
+    if "cards" in parts:
+        scene, (frame, nerf) = stage(folder, dataset), views[0]
+        apply_camera(frame.camera, scene.camera, scene.render)
+        bpy.ops.nerfkiln.import_cards()  # type: ignore[attr-defined]
+        yield "cards against the NeRF (dB)", psnr(render(scene, frame.camera, folder / "cards.png"), nerf)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("scenes", type=Path, nargs="+")
+    parser.add_argument("--work", type=Path, required=True)
+    parser.add_argument("--seconds", type=float, default=120)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    arguments = parser.parse_args()
+    os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    bpy.ops.preferences.addon_enable(module="blender_addon")
+    for source in arguments.scenes:
+        folder = arguments.work.resolve() / source.stem
+        figures = measure(source.resolve(), folder, arguments.seconds, arguments.parts)
+        (folder / "results.json").write_text(json.dumps({name: np.round(value, 3).tolist() for name, value in figures}))
+    for source in arguments.scenes:
+        for name, value in json.loads((arguments.work / source.stem / "results.json").read_text()).items():
+            print(f"{source.stem:20} {name:40} {value}", flush=True)
+    os._exit(0)  # bpy 4.5 can hang while the interpreter shuts down
+
+
+if __name__ == "__main__":
+    main()
