@@ -15,6 +15,8 @@ _MODULES = (
     "ui.result_views",
     "ui.result_panel",
     "ui.capture_operators",
+    "ui.capture_overlay",
+    "ui.capture_panel",
 )
 
 

@@ -1,9 +1,10 @@
 """How long a capture takes, and how much disk."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+
+from nerfkiln.formats.cameras import Camera
 
 from .options import CaptureOptions
-from .plan import Shot
 
 # Compressed bytes for each pixel, of a subject that fills a third of the frame.
 _PICTURE_BYTES, _LINEAR_BYTES, _DEPTH_BYTES, _PASS_BYTES = 0.9, 1.9, 1.0, 1.5
@@ -23,17 +24,17 @@ class Pace:
         return work * seconds / done
 
 
-def count_pixels(shots: Sequence[Shot]) -> int:
-    return sum(shot.camera.width * shot.camera.height for shot in shots)
+def count_pixels(cameras: Iterable[Camera]) -> int:
+    return sum(camera.width * camera.height for camera in cameras)
 
 
-def dataset_bytes(options: CaptureOptions, shots: Sequence[Shot], measured: float | None = None) -> int:
+def dataset_bytes(options: CaptureOptions, pixels: int, measured: float | None = None) -> int:
     """`measured` is the bytes for each pixel of some finished views."""
     passes = (options.normals != "NONE") + options.albedo
     usual = _PICTURE_BYTES + _LINEAR_BYTES + _DEPTH_BYTES * options.needs_depth + _PASS_BYTES * passes
     filled = 3 if options.background == "WORLD" or options.rig.kind == "ROOM" else 1
     exported = 1 + len(options.exports) * _PICTURE_BYTES / usual
-    return round(count_pixels(shots) * (measured or usual * filled) * exported)
+    return round(pixels * (measured or usual * filled) * exported)
 
 
 def spell_bytes(count: float) -> str:

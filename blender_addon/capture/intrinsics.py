@@ -41,12 +41,12 @@ def read_camera(source: Any, render: Any) -> Camera:
     return Camera(pose, width, height, fx, fx / aspect, cx, cy)
 
 
-def apply_camera(camera: Camera, target: Any, render: Any) -> None:
-    """Make the camera object `target` and the render settings see exactly what `camera` does."""
+def aim_camera(camera: Camera, target: Any) -> None:
+    """Give the camera object `target` the pose and lens of `camera`."""
     lens, aspect = target.data, camera.fx / camera.fy
     target.matrix_world = Matrix(camera.pose.tolist())
     if camera.projection == "equirectangular":
-        lens.type, lens.panorama_type, aspect = "PANO", "EQUIRECTANGULAR", 1.0
+        lens.type, lens.panorama_type = "PANO", "EQUIRECTANGULAR"
         lens.shift_x = lens.shift_y = 0
         lens.longitude_min, lens.longitude_max = -camera.cx / camera.fx, (camera.width - camera.cx) / camera.fx
         lens.latitude_min, lens.latitude_max = (camera.cy - camera.height) / camera.fy, camera.cy / camera.fy
@@ -60,6 +60,12 @@ def apply_camera(camera: Camera, target: Any, render: Any) -> None:
             # Blender's shortest lens is 1 mm, so a very wide view takes a larger sensor.
             lens.type, lens.sensor_width = "PERSP", max(_SENSOR_MM, 2 * camera.width / camera.fx)
             lens.lens = lens.sensor_width * camera.fx / camera.width
+
+
+def apply_camera(camera: Camera, target: Any, render: Any) -> None:
+    """Make the camera object `target` and the render settings see exactly what `camera` does."""
+    aim_camera(camera, target)
+    aspect = 1.0 if camera.projection == "equirectangular" else camera.fx / camera.fy
     frame = {
         "resolution_x": camera.width,
         "resolution_y": camera.height,

@@ -44,7 +44,7 @@ class Ledger:
         self._write(name, {"files": files})
 
     def settle(self, name: str, key: str) -> None:
-        files = self._read(name)["files"]
+        files = self._read(name).get("files", [])
         self._write(name, {"key": key, "files": files, "sizes": [self._size(file) for file in files]})
 
     def withdraw(self, name: str) -> None:

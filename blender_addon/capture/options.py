@@ -90,7 +90,7 @@ class CaptureOptions:
     true_mesh: bool = False
 
     exports: tuple[Literal["NERF", "INSTANT_NGP", "NERFSTUDIO", "COLMAP"], ...] = ()
-    flatten: Literal["NONE", "WHITE", "BLACK"] = "NONE"  # the background of exported images
+    flatten: Literal["AUTO", "NONE", "WHITE", "BLACK"] = "AUTO"  # the background of exported images
 
     def __post_init__(self) -> None:
         _check_range("views", (self.views,), 1, 100_000)

@@ -55,6 +55,15 @@ def read_depth(frame: Frame) -> np.ndarray:
     return read(frame.depth)[..., 0] * frame.depth_scale
 
 
+def read_mask(frame: Frame) -> np.ndarray:
+    """A capture has no pixels to ignore."""
+    return np.ones((frame.camera.height, frame.camera.width), bool)
+
+
+def write_png(path: Path, pixels: np.ndarray) -> None:
+    write(path, pixels)
+
+
 def write(path: Path, values: np.ndarray, names: tuple[str, ...] | None = None) -> None:
     """The suffix chooses the format, and the array's type the precision."""
     values = np.ascontiguousarray(values.reshape(*values.shape[:2], -1))

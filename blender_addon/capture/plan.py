@@ -99,11 +99,9 @@ def _cameras(
             return rigs.grid(rig, count, hull, size, random, held_out, back)
         case "ROOM":
             ahead = -rigs.directions(*rigs.spiral(count, *np.radians(sorted(rig.elevation)), random, held_out))
-            extent = np.ptp(hull, axis=0)
-            places = (
-                sight.room_views(ahead, random) if sight else centre + random.uniform(-0.3, 0.3, ahead.shape) * extent
-            )
-            return rigs.aimed(rig, places, places + ahead * extent.max() / 2, size, random)
+            assert sight is not None
+            places = sight.room_views(ahead, random)
+            return rigs.aimed(rig, places, places + ahead * np.ptp(hull, axis=0).max() / 2, size, random)
     return rigs.orbit(rig, count, hull, size, random, held_out)
 
 

@@ -1,4 +1,4 @@
-"""The files that describe a captured dataset, and those that are made from its finished views."""
+"""The files that describe a captured dataset."""
 
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from .renderer import files_of
 from .stage import ENGINE_NAMES
 from .survey import Survey
 
-VIEW_TABLE, MESH, POINTS = "view_table.npy", "mesh.ply", "points3d.ply"
+VIEW_TABLE, MESH = "view_table.npy", "mesh.ply"
 
 _CONVENTIONS = {
     "world": "Blender's world coordinates and units, Z up",

@@ -39,7 +39,7 @@ class Shape:
 
     def placed(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """World vertices, and triangles that face as they did even under a mirroring matrix."""
-        return _moved(self.points, matrix), self.triangles[:, :: 1 if np.linalg.det(matrix) >= 0 else -1]
+        return moved(self.points, matrix), self.triangles[:, :: 1 if np.linalg.det(matrix) >= 0 else -1]
 
 
 @dataclass(eq=False)
@@ -58,16 +58,16 @@ class Subject:
             single = len(shape.matrices) == 1
             points = shape.points if exact or single else corners(box_of(shape.points))
             for matrix in shape.matrices:
-                outline = _extremes(_moved(points, matrix))
+                outline = extremes(moved(points, matrix))
                 if reach := shape.padding * np.linalg.norm(matrix[:3, :3], axis=0).max():
-                    outline = _extremes((outline[:, None] + reach * np.vstack([np.eye(3), -np.eye(3)])).reshape(-1, 3))
+                    outline = extremes((outline[:, None] + reach * np.vstack([np.eye(3), -np.eye(3)])).reshape(-1, 3))
                 outlines.append((shape, outline))
         return outlines
 
     @cached_property
     def hull(self) -> np.ndarray:
         """(n, 3) world points that span the whole subject, and have its exact bounds."""
-        return _extremes(np.concatenate([outline for _, outline in self.outlines]))
+        return extremes(np.concatenate([outline for _, outline in self.outlines]))
 
     def depth_spoilers(self) -> list[str]:
         """What the subject holds that a depth map says nothing true of."""
@@ -235,11 +235,11 @@ def _particle_hair(item: Any, mode: str) -> Iterator[Shape]:
                 yield Shape(item.name, points, np.empty((0, 3), np.int32), padding, {"fur": 0.0}, [np.eye(4)])
 
 
-def _moved(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+def moved(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return points @ matrix[:3, :3].T + matrix[:3, 3]
 
 
-def _extremes(points: np.ndarray) -> np.ndarray:
+def extremes(points: np.ndarray) -> np.ndarray:
     if len(points) <= 2 * len(_DIRECTIONS):
         return points
     kept = []
@@ -247,4 +247,4 @@ def _extremes(points: np.ndarray) -> np.ndarray:
         chunk = points[start : start + 100_000]
         along = _DIRECTIONS @ chunk.T
         kept.append(chunk[np.unique([along.argmin(1), along.argmax(1)])])
-    return _extremes(np.concatenate(kept))
+    return extremes(np.concatenate(kept))

@@ -15,17 +15,18 @@ import numpy as np
 
 from nerfkiln.formats.atomic import check_writable
 from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.writers import check_cameras
 
-from . import device, record, stage
+from . import device, products, record, stage
 from .display import measure_encoding
 from .estimate import Pace, count_pixels, dataset_bytes, spell_bytes
 from .job import Job, Report
 from .ledger import Ledger
-from .plan import Shot
+from .plan import SPLITS, Shot
 from .renderer import Exposure, Renderer, develop, files_of, relative_cost
 from .survey import survey
 
-_INDEX, _DERIVED = "index", "derived"
+_INDEX = "index"
 
 
 def open_blend(job: Job) -> None:
@@ -51,18 +52,25 @@ def capture(job: Job, tell: Callable[[Report], None] = lambda report: None) -> R
         return _Capture(job, scene, layer, Path(scratch), tell).run()
 
 
+def _digest(values: Any) -> str:
+    return hashlib.blake2b(json.dumps(values).encode(), digest_size=16).hexdigest()
+
+
 class _Capture:
     def __init__(self, job: Job, scene: Any, layer: Any, scratch: Path, tell: Callable[[Report], None]) -> None:
         self.job, self.options, self.scene, self.scratch, self.tell = job, job.options, scene, scratch, tell
         self.folder, self.ledger = Path(job.folder), Ledger(Path(job.folder))
         self.survey = survey(scene, layer, job.options)
         self.shots = self.survey.plan.shots
+        for layout in products.layouts(job.options):
+            check_cameras(layout, [shot.camera for shot in self.shots])
+        self.pixels = count_pixels(shot.camera for shot in self.shots)
         self.keys = {shot.name: self._key(shot) for shot in self.shots}
         self.encoding = measure_encoding(scene, scratch)
         preferences = bpy.context.preferences.addons["cycles"].preferences
         cycles_device = device.take_cycles_device(scene, preferences, job.options.use_gpu, job.gpus)
         self.renderer = Renderer(scene, layer, job.options, self.survey.box, scratch)
-        self.report = Report(warnings=self.survey.warnings, disk_bytes=dataset_bytes(job.options, self.shots))
+        self.report = Report(warnings=self.survey.warnings, disk_bytes=dataset_bytes(job.options, self.pixels))
         self.report.device = cycles_device if scene.render.engine == stage.CYCLES else ""
         self.report.unseen = self.survey.sight.unseen_share([s.camera for s in self.shots if s.split == "train"])
 
@@ -77,15 +85,18 @@ class _Capture:
             return report
         index = record.index_files(self.options, self.survey, self.encoding)
         self._check_folder(missing, index)
-        if missing:  # a mixture of old and new views must never pass for a dataset
-            ledger.withdraw(_INDEX)
-        for name in ledger.names() - {*self.keys, _INDEX, _DERIVED}:
+        # A mixture of old and new views must never pass for a dataset.
+        surplus = ledger.names() - {*self.keys, _INDEX, *products.receipt_names(self.options)}
+        changed = report.outdated or any(name.startswith(SPLITS) for name in surplus)
+        for name in sorted(ledger.names() - set(self.keys) if changed else surplus):
             ledger.withdraw(name)
         self.tell(report)
         self._render(missing)
         ledger.claim(_INDEX, index)
         record.write_index(self.scene, self.options, self.survey, self.encoding, self.folder)
         report.complete = all(ledger.is_done(name, key) for name, key in self.keys.items())
+        if report.complete:
+            products.make_products(self.options, self.survey, ledger, _digest(self.keys), self.scratch, report)
         return report
 
     def _key(self, shot: Shot) -> str:
@@ -96,7 +107,7 @@ class _Capture:
         place = [*camera.pose[:3, :3].ravel(), *camera.position / self.survey.sight.diagonal]
         lens = [f"{value:.6g}" for value in (camera.width, camera.height, camera.fx, camera.fy, camera.cx, camera.cy)]
         view = [(np.round(place, 5) + 0.0).tolist(), lens, camera.projection, shot.frame]
-        return hashlib.blake2b(json.dumps([self.survey.fingerprint, looks, view]).encode(), digest_size=16).hexdigest()
+        return _digest([self.survey.fingerprint, looks, view])
 
     def _check_folder(self, missing: list[Shot], index: list[str]) -> None:
         self.ledger.check_free(_INDEX, index)
@@ -155,4 +166,6 @@ class _Capture:
             pace.add(self._work(shot), time.perf_counter() - started)
             weight += sum((self.scratch / name).stat().st_size for name in files_of(shot, self.options).values())
         self.report.seconds_left = pace.seconds_for(sum(map(self._work, missing)))
-        self.report.disk_bytes = dataset_bytes(self.options, self.shots, weight / count_pixels(trials))
+        self.report.disk_bytes = dataset_bytes(
+            self.options, self.pixels, weight / count_pixels(s.camera for s in trials)
+        )

@@ -195,11 +195,14 @@ CaptureSettings.__annotations__ = {
         "flatten",
         "Flatten Onto",
         "A background for the exported images, for tools that drop alpha",
+        ("AUTO", "Automatic", "Black for COLMAP, whose trainers often drop alpha. The others keep it"),
         ("NONE", "Keep Alpha", "The images stay transparent"),
         ("WHITE", "White", "A white background"),
         ("BLACK", "Black", "A black background"),
     ),
-    "show_rig": _field(BoolProperty, "Show Cameras", "Draw the rig in the viewport"),
+    "show_rig": _field(
+        BoolProperty, "Show Cameras", "Draw the rig in the viewport while this tab is open", default=True
+    ),
 }
 
 

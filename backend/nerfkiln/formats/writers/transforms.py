@@ -7,6 +7,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from nerfkiln.formats.atomic import replacing
 from nerfkiln.formats.cameras import NO_DISTORTION, Camera
 
@@ -44,6 +46,11 @@ def describe_views(cameras: Sequence[Camera], files: Sequence[dict[str, str]]) -
         for camera, lens, paths in zip(cameras, lenses, files, strict=True)
     ]
     return {**(lenses[0] if shared and lenses else {}), "frames": frames}
+
+
+def describe_move(centre: np.ndarray, scale: float) -> dict[str, Any]:
+    """The record of an export that is not in the scene's coordinates: exported = (scene - centre) * scale."""
+    return {"nerfkiln_export": {"version": 1, "centre": centre.tolist(), "scale": float(scale)}}
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
