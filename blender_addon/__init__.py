@@ -3,17 +3,27 @@
 from importlib import import_module
 from types import ModuleType
 
-# In the order of registration. Each has `classes`, and may have `register` and `unregister` for anything else.
+# In the order of registration. Each has `classes`, and may have `HANDLERS`, by their names in
+# bpy.app.handlers, and `register` and `unregister` for anything else.
 _MODULES = (
     "ui.preferences",
     "ui.settings",
     "ui.object_settings",
     "ui.jobs",
     "ui.workspace",
+    "ui.saving",
+    "ui.live",
+    "ui.install_operators",
+    "ui.train_operators",
+    "ui.object_operators",
+    "ui.render_operators",
+    "ui.bake",
     "ui.panel",
+    "ui.train_panel",
     "ui.result_shapes",
     "ui.result_views",
     "ui.result_panel",
+    "ui.object_panel",
     "ui.capture_operators",
     "ui.capture_overlay",
     "ui.capture_panel",
@@ -30,6 +40,8 @@ def register() -> None:
     for module in _modules():
         for cls in module.classes:
             bpy.utils.register_class(cls)
+        for name, handler in getattr(module, "HANDLERS", {}).items():
+            getattr(bpy.app.handlers, name).append(handler)
         if hasattr(module, "register"):
             module.register()
 
@@ -42,5 +54,7 @@ def unregister() -> None:
     for module in reversed(_modules()):
         if hasattr(module, "unregister"):
             module.unregister()
+        for name, handler in getattr(module, "HANDLERS", {}).items():
+            getattr(bpy.app.handlers, name).remove(handler)
         for cls in reversed(module.classes):
             bpy.utils.unregister_class(cls)

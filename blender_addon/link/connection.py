@@ -81,13 +81,18 @@ class Connection:
         if self._calls.pop(call.id, None) and call.answer is None:
             self.send("cancel", id=call.id)
 
+    def check(self) -> None:
+        """Raises if the link has failed."""
+        if self._failure:
+            raise type(self._failure)(*self._failure.args)
+
     def result(self, call: Call) -> Message | None:
         """The `done` message, once there is one. Raises if the request or the link has failed."""
         failure = self._failure  # first, as an answer may come just before the end
         if call.answer and call.answer.kind == "failed":
             raise KilnError(call.answer["message"])
         if call.answer is None and failure:
-            raise type(failure)(*failure.args)
+            self.check()
         return call.answer
 
     def wait(self, call: Call, status: Callable[[Message | None], Status | None] | None = None) -> Steps[Message]:

@@ -106,6 +106,12 @@ def ready_python() -> Path | None:
     return python_in(environment)
 
 
+def abandoned() -> list[Path]:
+    """Our environments for other versions of Python, whose Blenders have gone."""
+    receipts = {environment: read_receipt(environment) for environment in _all() if environment != folder()}
+    return [path for path, receipt in receipts.items() if receipt and not Path(receipt.base_python).exists()]
+
+
 def _all() -> list[Path]:
     return [folder(), *sorted(folder().parent.glob("python3.*"), reverse=True)]
 

@@ -3,6 +3,7 @@
 An object's origin is the centre of its model's bounds, so that it turns and scales about its middle.
 """
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,10 +12,11 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.layers import is_invertible
+from nerfkiln.formats.cameras import Camera
+from nerfkiln.formats.layers import Layer, is_invertible
 from nerfkiln.formats.regions import Region
 
-RESULT_TAG = "nerfkiln_result"  # on all that we add to a scene, so that the next capture leaves it out
+from ..importers.placing import new_object
 
 _GAP = 0.15  # between a NeRF and its neighbour, as a share of its width
 _LIFT = 0.015  # towards the eye, as a share of the diagonal, so that a NeRF laid over its source wins the depth test
@@ -31,6 +33,9 @@ class Nerf:
     regions: list[Region]  # in the model's world
     lift: float  # scene units
 
+    def seen_by(self, camera: Camera, near: float, far: float) -> Layer:
+        return Layer(str(self.model), camera, self.matrix, self.regions, float(near), float(far), self.lift)
+
 
 def is_nerf(obj: Any) -> bool:
     return obj is not None and obj.type == "EMPTY" and bool(obj.nerfkiln.model)
@@ -38,6 +43,10 @@ def is_nerf(obj: Any) -> bool:
 
 def in_scene(scene: Any) -> list[Any]:
     return [obj for obj in scene.objects if is_nerf(obj)]
+
+
+def by_uid(scene: Any, uid: int) -> Any | None:
+    return next((obj for obj in in_scene(scene) if obj.session_uid == uid), None)
 
 
 def owner(obj: Any) -> Any | None:
@@ -48,13 +57,15 @@ def owner(obj: Any) -> Any | None:
 
 
 def resolve(obj: Any, stored: str) -> Path:
-    return Path(bpy.path.abspath(stored, library=obj.library)).resolve()
+    blend = bpy.path.abspath(obj.library.filepath) if obj.library else bpy.data.filepath
+    return (Path(blend).parent.resolve() / stored[2:] if stored.startswith("//") else Path(stored)).resolve()
 
 
-def stored_form(path: Path) -> str:
-    """Relative to the .blend, where it is saved and on the same drive."""
+def stored_form(path: Path, blend: str = "") -> str:
+    """Relative to `blend`, or else to the open .blend, if that is saved and on the same drive."""
+    blend = blend or bpy.data.filepath
     try:
-        return bpy.path.relpath(str(path)) if bpy.data.filepath else str(path)
+        return "//" + Path(os.path.relpath(path, Path(blend).parent.resolve())).as_posix() if blend else str(path)
     except ValueError:
         return str(path)
 
@@ -73,8 +84,7 @@ def add(scene: Any, model: Path, dataset: Path | None, bounds: np.ndarray) -> An
     """A new NeRF object, beside its source and any NeRFs already there. `bounds` is the model's, (2, 3)."""
     centre, size = bounds.mean(0), bounds[1] - bounds[0]
     edge = max([bounds[1, 0], *map(_right_edge, _in_the_way(in_scene(scene), bounds))])
-    obj: Any = bpy.data.objects.new("NeRF", None)
-    obj[RESULT_TAG] = True
+    obj: Any = new_object("NeRF", None)
     obj.empty_display_type, obj.empty_display_size = "PLAIN_AXES", 0.5 * size.max()
     obj.location = (edge + (0.5 + _GAP) * size[0], centre[1], centre[2])
     obj.nerfkiln.centre, obj.nerfkiln.size = centre, size
@@ -84,10 +94,13 @@ def add(scene: Any, model: Path, dataset: Path | None, bounds: np.ndarray) -> An
     return obj
 
 
+def remove(nerf: Any) -> None:
+    bpy.data.batch_remove([nerf, *(child for child in nerf.children if owner(child) == nerf)])
+
+
 def add_region(nerf: Any, shape: str, role: str) -> Any:
     """`shape` is "CUBE" or "SPHERE"; `role` is "KEEP" or "ERASE"."""
-    obj: Any = bpy.data.objects.new(f"{role.title()} {'Box' if shape == 'CUBE' else 'Sphere'}", None)
-    obj[RESULT_TAG] = True
+    obj: Any = new_object(f"{role.title()} {'Box' if shape == 'CUBE' else 'Sphere'}", None)
     obj.empty_display_type, obj.nerfkiln.region, obj.parent = shape, role, nerf
     size = np.array(nerf.nerfkiln.size)
     obj.scale = (size if shape == "CUBE" else np.full(3, size.max())) * (0.45 if role == "KEEP" else 0.2)

@@ -73,6 +73,7 @@ class JobOperator(bpy.types.Operator):
     """Subclasses give `bl_idname`, `bl_label`, a tooltip as their docstring, and `steps`."""
 
     bl_options = {"REGISTER", "UNDO"}  # noqa: RUF012
+    is_clicked = False
 
     def steps(self, scene: SceneRef) -> Steps[str]:
         """The work. It returns one sentence for the artist. Read the operator's properties before the first yield."""
@@ -100,9 +101,11 @@ class JobOperator(bpy.types.Operator):
             board.job = None
 
     def invoke(self, context: bpy.types.Context, event: bpy.types.Event) -> set[Any]:
-        self._job, self._redrawn, self._ticked = self._begin(context), 0.0, 0.0
+        self.is_clicked = True
+        self._job, self._redrawn = self._begin(context), 0.0
         self._timer = context.window_manager.event_timer_add(_TICK_SECONDS, window=context.window)
         context.window_manager.modal_handler_add(self)
+        redraw_panels()
         return {"RUNNING_MODAL"}
 
     def modal(self, context: bpy.types.Context, event: bpy.types.Event) -> set[Any]:
@@ -125,7 +128,10 @@ class JobOperator(bpy.types.Operator):
         self._release(context)
 
     def _begin(self, context: bpy.types.Context) -> Job:
-        board.job = Job(self.bl_label, self.steps(SceneRef(context.scene)))
+        def steps(scene: SceneRef) -> Steps[str]:  # so that even what `self.steps` does at once fails as a job
+            return (yield from self.steps(scene))
+
+        board.job = Job(self.bl_label, steps(SceneRef(context.scene)))
         board.outcome, board.failed = "", False
         return board.job
 
@@ -182,11 +188,4 @@ def _before_load(*_: object) -> None:
 
 
 classes = (NERFKILN_OT_cancel,)
-
-
-def register() -> None:
-    bpy.app.handlers.load_pre.append(_before_load)
-
-
-def unregister() -> None:
-    bpy.app.handlers.load_pre.remove(_before_load)
+HANDLERS = {"load_pre": _before_load}

@@ -14,10 +14,17 @@ from . import workspace
 _NONE_YET = "There is no NeRF in this scene yet. Train one first"
 
 
-def current_object(scene: Any) -> Any | None:
-    """The active NeRF object, or else the newest."""
-    layer = bpy.context.view_layer if bpy.context.scene == scene else scene.view_layers[0]
-    active = objects.owner(layer.objects.active)
+def make_current(scene: Any, obj: Any) -> None:
+    """The newest is the current one anyway, unless another NeRF is active. Any other selection stays."""
+    layer = _layer(scene)
+    layer.update()
+    if objects.owner(layer.objects.active) and obj.name in layer.objects:
+        layer.objects.active = obj
+
+
+def current_object(scene: Any) -> Any:
+    """The active NeRF object, or else the newest, or None."""
+    active = objects.owner(_layer(scene).objects.active)
     return active or max(objects.in_scene(scene), key=lambda obj: obj.session_uid, default=None)
 
 
@@ -43,3 +50,7 @@ def training_dataset(scene: Any) -> Path:
     if not scene.nerfkiln.dataset:
         raise KilnError("No dataset is chosen. Choose its folder in the Train panel, or train on the capture.")
     return workspace.absolute(scene.nerfkiln.dataset)
+
+
+def _layer(scene: Any) -> Any:
+    return bpy.context.view_layer if bpy.context.scene == scene else scene.view_layers[0]

@@ -3,6 +3,7 @@
 import itertools
 import time
 import uuid
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -41,10 +42,10 @@ def dataset(scene: Any) -> Path:
     return folder(scene) / "dataset"
 
 
-def unused(path: Path) -> Path:
+def unused(path: Path, taken: Container[Path] = ()) -> Path:
     """`path`, or if that is taken the first free one of `name_2`, `name_3`, and so on."""
     numbered = (path.with_stem(f"{path.stem}_{number}") for number in itertools.count(2))
-    return next(candidate for candidate in itertools.chain([path], numbered) if not candidate.exists())
+    return next(name for name in itertools.chain([path], numbered) if not (name in taken or name.exists()))
 
 
 @bpy.app.handlers.persistent
@@ -57,11 +58,4 @@ def _before_save(*_: object) -> None:
 
 
 classes = ()
-
-
-def register() -> None:
-    bpy.app.handlers.save_pre.append(_before_save)
-
-
-def unregister() -> None:
-    bpy.app.handlers.save_pre.remove(_before_save)
+HANDLERS = {"save_pre": _before_save}

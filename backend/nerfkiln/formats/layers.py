@@ -48,7 +48,7 @@ class PreviewFrame:
     camera: Camera
     matrix: np.ndarray  # the layer's
     pictures: np.ndarray  # (1 or 2, h, w, 4) premultiplied linear colour; the second is the truth of a wipe
-    depth: np.ndarray  # (h, w) along the camera's axis, in scene units; meaningless where alpha is 0
+    depth: np.ndarray  # (h, w) in scene units, premultiplied by the first picture's alpha so that it can be filtered
     psnr: float = 0.0  # of a comparison
 
     def to_message(self, request: int) -> Message:

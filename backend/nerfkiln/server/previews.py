@@ -88,7 +88,9 @@ class Previews:
             picture = (
                 displays.normals_picture(traced) if display == "normals" else model.encoding.to_linear(traced.rgba)
             )
-        return PreviewFrame(0, False, camera, layer.matrix, picture[None], traced.depth)
+        return PreviewFrame(
+            0, False, camera, layer.matrix, picture[None], traced.depth * picture[..., 3].astype(np.float16)
+        )
 
     def _compare(self, layer: Layer, camera: Camera, display: str, held_out: Frame) -> Slices[PreviewFrame]:
         model = self.models.get(layer.model)

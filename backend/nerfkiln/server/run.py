@@ -116,4 +116,5 @@ class Run:
 
     def _say(self, text: str) -> None:
         fraction = min(self._details["seconds"] / self._request["seconds"], 1.0)
-        self._report(text, fraction, **self._details, memory=self._models.bytes_in_use())
+        self._details |= {"memory": self._models.bytes_in_use(), "paused": self._name not in self._models.changing}
+        self._report(text, fraction, **self._details)

@@ -1,0 +1,129 @@
+"""Install Backend: an environment of our own, made from Blender's Python. Every step can be cancelled and repeated."""
+
+import re
+import shutil
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from nerfkiln.formats.atomic import check_writable
+from nerfkiln.formats.errors import KilnError
+
+from . import environment
+from .commands import Outcome, run_program
+from .environment import Receipt, Wheel
+from .hardware import Build
+from .steps import Status, Steps, in_thread
+
+_PIP = "pip>=24.1"  # the first that reports progress to a pipe
+_DISK_FOR_EACH_DOWNLOADED = 4  # the download, and what it unpacks to
+_DOWNLOAD_SHARE = 0.85  # of the progress bar
+_UNITS = {"kB": 1e-3, "MB": 1.0, "GB": 1e3}
+
+
+@dataclass
+class PipProgress:
+    """Reads pip's lines."""
+
+    expected: float  # megabytes
+    finished: float = 0.0
+    current: float = 0.0
+    package: str = ""
+
+    def __call__(self, line: str) -> Status | None:
+        received = 0.0
+        if line.startswith("Installing collected packages"):
+            return Status("Unpacking", self._fraction(self.current))
+        if file := re.search(r"(?:Downloading|Using cached) (?:\S*/)?(\w+)-\S*\.whl \(([\d.]+) ([kMG]B)\)", line):
+            self.finished += self.current
+            self.package, self.current = file[1], float(file[2]) * _UNITS[file[3]]
+        elif progress := re.match(r"Progress (\d+) of", line):
+            received = int(progress[1]) / 1e6
+        else:
+            return None
+        return Status(
+            f"Downloading {self.package}: {self.finished + received:,.0f} MB so far", self._fraction(received)
+        )
+
+    def _fraction(self, received: float) -> float:
+        return _DOWNLOAD_SHARE * min((self.finished + received) / self.expected, 1)
+
+
+def install(build: Build, wheel: Wheel) -> Steps[None]:
+    folder = environment.folder()
+    check_writable(folder / "pyvenv.cfg")
+    needed = build.megabytes * _DISK_FOR_EACH_DOWNLOADED * 1e6
+    if environment.read_receipt(folder) is None and shutil.disk_usage(folder).free < needed:
+        raise KilnError(f"The backend needs about {needed / 1e9:.1f} GB free in {folder}. Make room, then try again.")
+    environment.mark_unfinished(folder)
+    yield from _make_venv(folder)
+    progress = PipProgress(build.megabytes)
+    yield Status("Preparing pip", 0)
+    yield from _pip(folder, None, _PIP)
+    yield Status("Fetching PyTorch", 0)
+    sources: list[str] = []
+    if build.index and not (yield from _is_offered(folder, build.requirement)):
+        sources = ["--index-url", build.index]
+    yield from _pip(folder, progress, build.requirement, *sources)
+    yield Status("Fetching the other packages")
+    yield from _pip(folder, progress, "--prefer-binary", wheel.path)
+    # With no digest, the next use unpacks the wheel: pip leaves alone one whose version it already has.
+    Receipt("", wheel.requirements, _base_python()).write(folder)
+    for other in environment.abandoned():
+        yield from in_thread(lambda other=other: shutil.rmtree(other, ignore_errors=True))  # type: ignore[misc]
+
+
+def relink() -> Steps[None]:
+    """Point the environment at this Blender's Python. Its packages stay, so nothing is downloaded."""
+    folder = environment.folder()
+    receipt = environment.read_receipt(folder)
+    assert receipt
+    yield from _make_venv(folder)
+    replace(receipt, base_python=_base_python()).write(folder)
+
+
+def _base_python() -> str:
+    if not sys.executable:
+        raise KilnError("This Blender has no Python program of its own. Choose an existing one in the preferences.")
+    return str(Path(getattr(sys, "_base_executable", sys.executable)).resolve())
+
+
+def _make_venv(folder: Path) -> Steps[None]:
+    yield Status("Making the environment", 0)
+    for link in folder.glob("bin/python*"):  # venv would keep those that point to a Python that has gone
+        link.unlink()
+    has_pip = any(folder.glob("[Ll]ib/site-packages/pip")) or any(folder.glob("lib/*/site-packages/pip"))
+    outcome = yield from run_program([_base_python(), "-I", "-m", "venv", *["--without-pip"] * has_pip, folder])
+    if outcome.code:
+        raise KilnError(
+            f"Blender's Python could not make an environment ({_last_words(outcome)}). If this Blender came from a "
+            "Linux distribution, install its python3-venv package; or choose an existing Python in the preferences."
+        )
+
+
+def _pip_install(folder: Path) -> list[str | Path]:
+    options = ["--no-input", "--disable-pip-version-check", "--no-compile", "--no-warn-script-location"]
+    return [environment.python_in(folder), "-I", "-u", "-X", "utf8", "-m", "pip", "install", *options]
+
+
+def _is_offered(folder: Path, requirement: str) -> Steps[bool]:
+    """Whether pip's own configuration has it, as a studio's mirror may."""
+    return (yield from run_program([*_pip_install(folder), "--dry-run", "--no-deps", requirement])).code == 0
+
+
+def _pip(folder: Path, progress: PipProgress | None, *arguments: str | Path) -> Steps[None]:
+    bar = ["--progress-bar", "raw"] if progress else []
+    outcome = yield from run_program([*_pip_install(folder), *bar, *arguments], progress)
+    if outcome.code == 0:
+        return
+    complaints = "\n".join(outcome.complaints)
+    if "No space left" in complaints:
+        raise KilnError(f"The disk filled up while installing in {folder}. Make room, then press Install Backend.")
+    if re.search(r"Retrying|timed out|ConnectionError|ProxyError|SSLError", complaints):
+        raise KilnError("The download failed. Check the connection, then press Install Backend: it goes on from here.")
+    raise KilnError(f"pip could not install the backend ({_last_words(outcome)}). Try again, or read the log.")
+
+
+def _last_words(outcome: Outcome) -> str:
+    lines = [line.strip() for line in outcome.complaints or outcome.output.splitlines() if line.strip()]
+    return lines[-1][:200] if lines else f"exit code {outcome.code}"

@@ -1,0 +1,134 @@
+"""Drawing a preview frame in a viewport, at its own depth.
+
+A frame may be a moment older than the view. It is drawn on a plane through the NeRF, facing the camera that it was
+made for, so it keeps its place in the scene until the next one comes.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import gpu
+import numpy as np
+from gpu_extras.batch import batch_for_shader
+from mathutils import Matrix
+
+from nerfkiln.formats.colour import view_table_inputs
+from nerfkiln.formats.layers import PreviewFrame
+
+from . import view_table
+
+_VERTEX = """
+void main() {
+    uv = corner;
+    vec2 point = mix(sensor.xy, sensor.zw, corner);
+    ray_start = clip_from_camera * vec4(point * orthographic, 0.0, 1.0);
+    ray_step = clip_from_camera * vec4(point * (1.0 - orthographic), -1.0, 0.0);
+    gl_Position = ray_start + plane * ray_step;
+    gl_Position.z = 0.0;  /* the plane is not the NeRF, so it must not be clipped */
+}
+"""
+
+_FRAGMENT = """
+void main() {
+    vec4 light = texture(picture, uv);
+    if (light.a < 0.004 || uv.x < span.x || uv.x > span.y) {
+        discard;
+    }
+    vec4 place = ray_start + texture(depth, uv).r / light.a * ray_step;
+    gl_FragDepth = clamp(0.5 + 0.5 * place.z / max(place.w, 1e-20), 0.0, 0.9999999);
+    vec3 colour = max(light.rgb / light.a, 0.0);
+    if (gain > 0.0) {
+        vec3 node = min(log(1.0 + colour * gain / TOE) / LOG_SPAN, 1.0);
+        vec3 shown = texture(table, (node.bgr * (SIZE - 1.0) + 0.5) / SIZE).rgb;
+        colour = mix(shown / 12.92, pow((shown + 0.055) / 1.055, vec3(2.4)), step(0.04045, shown));
+    }
+    float alpha = min(light.a, 1.0);
+    fragment = vec4(colour * alpha, alpha);
+}
+"""
+
+
+@dataclass(frozen=True)
+class Look:
+    """The scene's view transform."""
+
+    table: Any  # a 3D texture
+    exposure: float  # stops
+
+
+class Uploaded:
+    """A frame on the GPU."""
+
+    def __init__(self, frame: PreviewFrame) -> None:
+        self.camera, self.matrix = frame.camera, frame.matrix
+        self._pictures = [texture(picture) for picture in frame.pictures]
+        self._depth = texture(frame.depth[..., None])
+
+    def draw(self, clip_from_frame: np.ndarray, plane: float, look: Look | None, wipe: float) -> None:
+        """`clip_from_frame` (4, 4) places the world as it was for this frame; `plane` is a depth in its camera."""
+        shader, batch = _program()
+        camera = self.camera
+        left, right = -camera.cx / camera.fx, (camera.width - camera.cx) / camera.fx
+        top, bottom = camera.cy / camera.fy, (camera.cy - camera.height) / camera.fy
+        shader.bind()
+        shader.uniform_float("clip_from_camera", Matrix((clip_from_frame @ camera.pose).tolist()))
+        shader.uniform_float("sensor", (left, top, right, bottom))
+        shader.uniform_float("plane", plane)
+        shader.uniform_float("orthographic", float(camera.projection == "orthographic"))
+        shader.uniform_float("gain", 2**look.exposure if look else 0.0)
+        shader.uniform_sampler("table", look.table if look else _no_table())
+        shader.uniform_sampler("depth", self._depth)
+        gap = 0.002
+        spans = [(-1.0, 2.0)] if len(self._pictures) == 1 else [(-1.0, wipe - gap), (wipe + gap, 2.0)]
+        for picture, span in zip(self._pictures, spans, strict=True):
+            shader.uniform_sampler("picture", picture)
+            shader.uniform_float("span", span)
+            batch.draw(shader)
+
+
+def texture(values: np.ndarray) -> Any:
+    """(h, w, channels) or (d, h, w, channels) float32, with 1 or 4 channels."""
+    data: Any = gpu.types.Buffer("FLOAT", values.size, np.ascontiguousarray(values).ravel())  # type: ignore[call-arg]
+    return gpu.types.GPUTexture(values.shape[-2::-1], format="R32F" if values.shape[-1] == 1 else "RGBA32F", data=data)
+
+
+def forget() -> None:
+    _program.cache_clear()
+    _no_table.cache_clear()
+
+
+@functools.cache
+def _no_table() -> Any:
+    return texture(np.zeros((2, 2, 2, 4), np.float32))
+
+
+@functools.cache
+def _program() -> tuple[Any, Any]:
+    interface: Any = gpu.types.GPUStageInterfaceInfo("nerfkiln_frame")  # type: ignore[call-arg]
+    interface.smooth("VEC2", "uv")
+    interface.smooth("VEC4", "ray_start")
+    interface.smooth("VEC4", "ray_step")
+    info: Any = gpu.types.GPUShaderCreateInfo()
+    # Three nodes of the table give away the two constants of its spacing.
+    _, middle, peak = view_table_inputs(3)[:, 0, 0, 0].astype(float)
+    toe = middle**2 / (peak - 2 * middle)
+    for name, value in {"TOE": toe, "LOG_SPAN": np.log1p(peak / toe), "SIZE": view_table.SIZE}.items():
+        info.define(name, f"{value:.9f}")
+    info.push_constant("MAT4", "clip_from_camera")
+    info.push_constant("VEC4", "sensor")
+    info.push_constant("VEC2", "span")
+    for name in ("plane", "orthographic", "gain"):
+        info.push_constant("FLOAT", name)
+    info.sampler(0, "FLOAT_2D", "picture")
+    info.sampler(1, "FLOAT_2D", "depth")
+    info.sampler(2, "FLOAT_3D", "table")
+    info.vertex_in(0, "VEC2", "corner")
+    info.vertex_out(interface)
+    info.fragment_out(0, "VEC4", "fragment")
+    if hasattr(info, "depth_write"):
+        info.depth_write("ANY")
+    info.vertex_source(_VERTEX)
+    info.fragment_source(_FRAGMENT)
+    shader = gpu.shader.create_from_info(info)
+    return shader, batch_for_shader(shader, "TRI_STRIP", {"corner": [(0, 0), (1, 0), (0, 1), (1, 1)]})

@@ -1,0 +1,52 @@
+"""Bake: the whole loop from one click."""
+
+import contextlib
+from dataclasses import replace
+
+from ..link import connections
+from ..link.steps import Status, Steps
+from . import preferences, workspace
+from .capture_operators import capture_steps, findings, reports
+from .install_operators import ready_backend
+from .jobs import JobOperator, SceneRef
+from .result_shapes import import_mesh_steps
+from .result_views import import_views_steps
+from .train_operators import train_steps
+
+
+def bake_steps(scene: SceneRef) -> Steps[str]:
+    # First, so that nobody waits for a capture only to learn that nothing can train on it.
+    backend = yield from ready_backend()
+    if not preferences.remote_backend():
+        connection = connections.connect(backend)
+        while not connection.greeted:
+            connection.check()
+            yield Status("Starting the backend")
+    yield from _stage(1, capture_steps(scene))
+    trained = yield from _stage(2, train_steps(scene, workspace.dataset(scene.get())))
+    yield from _stage(3, import_views_steps(scene, "HELD_OUT"))
+    meshed = yield from _stage(4, import_mesh_steps(scene))
+    return " ".join([trained, meshed, *findings(reports[scene.uid][1])])
+
+
+def _stage(number: int, steps: Steps[str]) -> Steps[str]:
+    with contextlib.closing(steps):
+        while True:
+            try:
+                status = next(steps)
+            except StopIteration as end:
+                return end.value
+            yield status and replace(status, text=f"{number}/4  {status.text}")
+
+
+class NERFKILN_OT_bake(JobOperator):
+    """Capture the scene, train a NeRF on it, and bring back its views and a mesh"""
+
+    bl_idname = "nerfkiln.bake"
+    bl_label = "Bake"
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        return bake_steps(scene)
+
+
+classes = (NERFKILN_OT_bake,)
