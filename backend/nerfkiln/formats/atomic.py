@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,6 +22,27 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
+
+
+@contextlib.contextmanager
+def filling(folder: Path) -> Iterator[Path]:
+    """Yield a scratch folder, whose contents become those of `folder`, new or empty, if the block succeeds."""
+    folder = folder.resolve()
+    scratch = folder.with_name(f".{folder.name}.{os.getpid()}.part")
+    try:
+        if folder.exists() and (folder.is_file() or any(folder.iterdir())):
+            raise KilnError(f"{folder} already exists, and would be overwritten. Choose a new or empty folder.")
+        scratch.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        if folder.exists():  # a shell may be standing in it
+            for child in list(scratch.iterdir()):
+                child.rename(folder / child.name)
+        else:
+            scratch.rename(folder)
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def check_writable(path: Path) -> None:
