@@ -27,6 +27,8 @@ _MODULES = (
     "ui.capture_operators",
     "ui.capture_overlay",
     "ui.capture_panel",
+    "ui.photos",
+    "ui.recipes",
 )
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from nerfkiln import images
-from nerfkiln.formats.dataset import Dataset, Frame
+from nerfkiln.formats.dataset import Dataset
 
 PREVIEW_SIDE, PREVIEW_VIEWS = 128, 3
 
@@ -17,19 +17,19 @@ _BACKDROP = 110  # grey, on which both white and black things show
 def find_faults(dataset: Dataset, should_be_framed: bool) -> dict[str, str]:
     """A sentence for each kind of fault that some view has."""
     frames = [*dataset.train, *dataset.val, *dataset.test]
-    views: dict[str, list[Frame]] = {"blank": [], "dark": [], "cut_off": []}
+    views: dict[str, list[str]] = {"blank": [], "dark": [], "cut_off": []}
     for frame in frames:
         rgba = images.read_rgba8(frame.image)
-        alpha = rgba[..., 3]
+        alpha, name = rgba[..., 3], frame.image.relative_to(dataset.path).as_posix()
         if not alpha.any():
-            views["blank"].append(frame)
+            views["blank"].append(name)
         elif np.percentile(np.maximum.reduce(rgba[alpha >= alpha.max() // 2 + 1].T[:3]), 99) < _DARK_LEVEL:
-            views["dark"].append(frame)
+            views["dark"].append(name)
         if should_be_framed and max(alpha[[0, -1]].max(), alpha[:, [0, -1]].max()) >= _SOLID_ALPHA:
-            views["cut_off"].append(frame)
+            views["cut_off"].append(name)
     faults = {"blank": "show nothing", "dark": "are nearly black", "cut_off": "cut the object off"}
     return {
-        kind: f"{len(found)} of {len(frames)} views {faults[kind]}, such as {found[0].image.parent.name}/{found[0].image.name}."
+        kind: f"{len(found)} of {len(frames)} views {faults[kind]}, such as {found[0]}."
         for kind, found in views.items()
         if found
     }

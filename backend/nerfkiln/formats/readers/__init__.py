@@ -50,7 +50,7 @@ def read_cameras(path: str | os.PathLike[str], fallback_size: tuple[int, int] | 
     if not listing.entries:
         raise KilnError(f"{path} lists no cameras. Export it again.")
     unsized = [entry for entry in listing.entries if not (entry.lens.width and entry.lens.height)]
-    files = finder.locate([entry.image for entry in unsized], listing.roots)
+    files = listing.locate(finder, unsized, [entry.image for entry in unsized])
     found = [(entry, file, read_header(file)) for entry, file in zip(unsized, files, strict=True) if file]
     fitted = {entry: camera for (entry, _, _), (camera, _) in zip(found, fit_cameras(listing, found), strict=True)}
     usual_size = next(((camera.width, camera.height) for camera in fitted.values()), fallback_size)

@@ -58,7 +58,7 @@ def _find_images(listing: Listing, finder: Finder) -> list[tuple[Entry, Path, Im
     for entry in entries:
         if not entry.image:
             raise IncompleteError(f"{entry.where} names no image. A dataset needs a file_path in each frame.")
-    files = finder.locate([entry.image for entry in entries], listing.roots)
+    files = listing.locate(finder, entries, [entry.image for entry in entries])
     if not any(file for entry, file in zip(entries, files, strict=True) if entry.split == "train"):
         raise IncompleteError(
             f"None of the training images that {listing.path} lists was found, such as {brief(entries[0].image)}. "

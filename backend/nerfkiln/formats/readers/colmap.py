@@ -15,9 +15,10 @@ from nerfkiln.formats.readers import limits
 from nerfkiln.formats.readers.colmap_lenses import MODELS, colmap_lens
 from nerfkiln.formats.readers.finder import Finder
 from nerfkiln.formats.readers.listing import Entry, IncompleteError, Lens, Listing
+from nerfkiln.formats.readers.moves import read_move
 from nerfkiln.formats.readers.ply import usable_points
 from nerfkiln.formats.readers.poses import FLIP_Y_AND_Z, quaternion_matrix, rigid
-from nerfkiln.formats.readers.text import brief, number, read_text
+from nerfkiln.formats.readers.text import brief, number, read_json, read_text
 
 
 class _Sensor(NamedTuple):
@@ -70,7 +71,19 @@ def list_colmap(model: Path, finder: Finder, only_suffix: str | None = None) -> 
             listing.points = usable_points(np.fromiter((_binary_points if binary else _text_points)(points), "3f8"))
     except (KilnError, OSError) as error:
         listing.warnings.append(f"The sparse points are not used. {error}")
+    _undo_our_scaling(listing, finder)
     return listing
+
+
+def _undo_our_scaling(listing: Listing, finder: Finder) -> None:
+    file = finder.child(listing.roots[0].parent, "scale.json")
+    if (
+        file
+        and "nerfkiln_export" in read_text(file, limits.MAX_JSON_BYTES)
+        and (move := read_move(read_json(file), file))
+    ):
+        listing.entries = list(map(move.undo_entry, listing.entries))
+        listing.points = None if listing.points is None else move.undo_points(listing.points)
 
 
 def _image_roots(model: Path, finder: Finder) -> list[Path]:

@@ -60,6 +60,10 @@ def _file_source(path: Path, finder: Finder) -> Source:
     files = {}
     if named := _SPLIT_FILE.fullmatch(path.name):
         files = {split: file for split in SPLITS if (file := finder.child(path.parent, f"{named[1]}{split}.json"))}
+    elif path.name.lower() == "transforms.json":  # instant-ngp needs each split in a folder of its own
+        parent = path.parent.parent if path.parent.name.lower() == "train" else path.parent
+        files = {split: file for split in SPLITS if (file := finder.descend(parent, [split, path.name]))}
+        files["train"] = path
     files = files if "train" in files else {"train": path}
     return Source(files["train"], partial(list_transforms, files, finder))
 
@@ -68,6 +72,8 @@ def _folder_sources(folder: Path, finder: Finder) -> Iterator[Source]:
     for name in ("transforms_train.json", "transforms.json"):
         if file := finder.child(folder, name):
             yield _file_source(file, finder)
+    if file := finder.descend(folder, ["train", "transforms.json"]):
+        yield _file_source(file, finder)
     for parts in _COLMAP_FOLDERS:
         if parent := finder.descend(folder, parts.split("/") if parts else []):
             numbered = sorted((name for name in finder.names(parent) if name.isdecimal()), key=int) if parts else []

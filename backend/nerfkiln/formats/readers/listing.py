@@ -1,6 +1,7 @@
 """What a dataset's own files say, before anyone has looked for its images."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import numpy as np
 from nerfkiln.formats.cameras import NO_DISTORTION, Camera, Distortion, Projection
 from nerfkiln.formats.colour import Encoding
 from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.readers.finder import Finder
+from nerfkiln.formats.readers.image_headers import IMAGE_SUFFIXES
 
 
 class IncompleteError(KilnError):
@@ -67,6 +70,7 @@ class Entry:
     mask: str | None = None
     depth: str | None = None
     depth_scale: float | None = None  # None: nerfstudio's default of millimetres
+    root: Path | None = None  # where its file names start, if its split has a folder of its own
 
 
 @dataclass(eq=False)
@@ -83,6 +87,17 @@ class Listing:
     points: np.ndarray | None = None
     depth_range: tuple[float, float] | None = None
     warnings: list[str] = field(default_factory=list)
+
+    def locate(
+        self, finder: Finder, entries: list[Entry], names: list[str | None], suffixes: Sequence[str] = IMAGE_SUFFIXES
+    ) -> list[Path | None]:
+        """The file for one name of each entry."""
+        located: list[Path | None] = [None] * len(names)
+        for root in {entry.root for entry in entries}:
+            own = [name if entry.root == root else None for entry, name in zip(entries, names, strict=True)]
+            files = finder.locate(own, [root] if root else self.roots, suffixes)
+            located = [file or earlier for file, earlier in zip(files, located, strict=True)]
+        return located
 
 
 def some(names: list[str]) -> str:

@@ -18,7 +18,7 @@ _MILLIMETRES = 1e-3
 
 def attach_sidecars(frames: list[Frame], entries: list[Entry], listing: Listing, finder: Finder) -> list[Frame]:
     def locate(names: list[str | None], kind: str, suffixes: tuple[str, ...]) -> list[Path | None]:
-        files = finder.locate(names, listing.roots, suffixes)
+        files = listing.locate(finder, entries, names, suffixes)
         # An absent sidecar must not be answered with the colour image of the same name.
         files = [None if kind != "linear images" and file in images else file for file in files]
         if missing := [name for name, file in zip(names, files, strict=True) if name and not file]:

@@ -13,12 +13,12 @@ from nerfkiln.formats.readers.finder import Finder
 from nerfkiln.formats.readers.lenses import lens_fields, parse_lens
 from nerfkiln.formats.readers.limits import check_frame_count
 from nerfkiln.formats.readers.listing import Entry, Listing
+from nerfkiln.formats.readers.moves import our_block, read_move
 from nerfkiln.formats.readers.ply import read_ply_points
 from nerfkiln.formats.readers.poses import parse_pose
 from nerfkiln.formats.readers.text import brief, flag, number, numbers, read_json
 
 SPLITS = ("train", "val", "test")
-NEWEST_VERSION = 1
 
 _UNSUPPORTED_SWITCHES = ("white_transparent", "black_transparent", "fix_premult", "from_mitsuba")
 
@@ -35,7 +35,8 @@ def list_transforms(files: dict[str, Path], finder: Finder) -> Listing:
     for split in SPLITS[1:]:
         if split in files:
             entries = parse_frames(read_json(files[split]), files[split], listing.warnings)
-            listing.entries += [replace(entry, split=split) for entry in entries]
+            root = None if files[split].parent == path.parent else files[split].parent
+            listing.entries += [replace(entry, split=split, root=root) for entry in entries]
     check_frame_count(len(listing.entries), path)
     # These keys mark the scripts that convert from COLMAP, which does not apply EXIF rotation.
     listing.ignores_exif = any(key in document["frames"][0] for key in ("sharpness", "colmap_im_id"))
@@ -87,7 +88,8 @@ def parse_frames(document: dict[str, Any], path: Path, warnings: list[str]) -> l
         warnings.append(
             f"{path.name}: frames give their own {', '.join(sorted(overridden))}, which win over the file's."
         )
-    return entries
+    move = read_move(document, path)
+    return [move.undo_entry(entry) for entry in entries] if move else entries
 
 
 def _file_name(fields: dict[str, Any], key: str, where: object) -> str | None:
@@ -146,13 +148,10 @@ def _split_by_lists(entries: list[Entry], document: dict[str, Any], path: Path) 
 
 
 def _read_our_block(document: dict[str, Any], listing: Listing, finder: Finder) -> None:
-    block, path = document.get("nerfkiln"), listing.path
+    path = listing.path
+    block = our_block(document, "nerfkiln", path)
     if block is None:
         return
-    if not isinstance(block, dict):
-        raise KilnError(f'{path}: "nerfkiln" should be an object. Capture the dataset again.')
-    if number(block.get("version"), "the nerfkiln version", path) > NEWEST_VERSION:
-        raise KilnError(f"{path} was written by a newer NeRF Kiln. Update NeRF Kiln to open it.")
     exposure = number(block.get("exposure") or 0, "exposure", path)
     if abs(exposure) > 64:
         raise KilnError(f"{path}: an exposure of {exposure:g} stops is impossible. Correct it.")
@@ -179,9 +178,12 @@ def _read_view_table(block: dict[str, Any], path: Path, finder: Finder) -> np.nd
 
 
 def _read_points(document: dict[str, Any], listing: Listing, finder: Finder) -> np.ndarray | None:
-    (file,) = finder.locate([_file_name(document, "ply_file_path", listing.path)], listing.roots, [".ply"])
+    move = read_move(document, listing.path)
+    name = _file_name(document, "ply_file_path", listing.path) or (move and "points3d.ply")
+    (file,) = finder.locate([name], listing.roots, [".ply"])
     try:
-        return read_ply_points(file) if file else None
+        points = read_ply_points(file) if file else None
+        return move.undo_points(points) if move and points is not None else points
     except KilnError as error:
         listing.warnings.append(f"The sparse points are not used. {error}")
         return None
