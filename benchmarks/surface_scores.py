@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import trimesh
-import warp as wp
 
 from nerfkiln.export import triangles
 from nerfkiln.export.distance import distances
+from nerfkiln.kernels.warp_setup import wp
 
 _SAMPLES = 200_000
 _LONGEST_EDGE = 0.005  # of the diagonal: visibility is decided for faces this small
@@ -42,10 +42,10 @@ def visible_part(truth: triangles.Triangles, eyes: np.ndarray) -> triangles.Tria
     whole = (truth[0] - origin) * scale
     vertices, faces = trimesh.remesh.subdivide_to_size(whole, truth[1], 100 * _LONGEST_EDGE, max_iter=12)
     mesh = wp.Mesh(wp.array(whole, wp.vec3, device="cpu"), wp.array(truth[1].ravel(), wp.int32, device="cpu"))
-    places = [array.astype(np.float32) for array in ((eyes - origin) * scale, vertices[faces].mean(1))]
-    seen = np.zeros(len(faces), np.int32)
+    places = [wp.array(array, wp.vec3, device="cpu") for array in ((eyes - origin) * scale, vertices[faces].mean(1))]
+    seen = wp.zeros(len(faces), int, device="cpu")
     wp.launch(_seen, len(faces), [mesh.id, *places, seen], device="cpu")
-    return triangles.compact(vertices / scale + origin, faces[seen > 0])
+    return triangles.compact(vertices / scale + origin, faces[seen.numpy() > 0])
 
 
 def score_surface(mesh: triangles.Triangles, truth: triangles.Triangles) -> SurfaceScores:

@@ -60,6 +60,7 @@ class Solids:
     brightness: float = 1.0
     regions: tuple = ()  # they apply to density and query alone
     unbounded = False
+    runtime = SimpleNamespace(threads=2)
     image_size = (48, 36)
 
     @property
@@ -118,7 +119,7 @@ class Solids:
             facing /= np.linalg.norm(facing, axis=1, keepdims=True).clip(1e-30)
         return Picture(rgba=rgba, depth=first, surface=surface, normals=facing)
 
-    def render(self, camera, normals=False):
+    def render(self, camera, normals=False, antialias=True):
         origins, directions = (rays.reshape(-1, 3) for rays in camera.rays(camera.pixel_centres()))
         flat, shape = self.render_rays(origins, directions, normals=normals), (camera.height, camera.width)
         to_z = directions @ -camera.pose[:3, 2] if camera.has_z_depth else 1

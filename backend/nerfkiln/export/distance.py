@@ -1,11 +1,9 @@
 """Exact distances from points to a triangle mesh."""
 
 import numpy as np
-import warp as wp
 
 from nerfkiln.export import triangles
-
-wp.set_module_options({"enable_backward": False})
+from nerfkiln.kernels.warp_setup import wp
 
 _SAMPLES = 20_000
 
@@ -24,10 +22,10 @@ def distances(points: np.ndarray, vertices: np.ndarray, faces: np.ndarray) -> np
     mesh = wp.Mesh(
         wp.array((vertices - origin) * scale, wp.vec3, device="cpu"), wp.array(faces.ravel(), wp.int32, device="cpu")
     )
-    result = np.empty(len(points), np.float32)
-    placed = ((points - origin) * scale).astype(np.float32)
+    result = wp.empty(len(points), float, device="cpu")
+    placed = wp.array((points - origin) * scale, wp.vec3, device="cpu")
     wp.launch(_nearest, len(points), [mesh.id, placed, result], device="cpu")
-    return result / scale
+    return result.numpy() / scale
 
 
 def mean_distance(mesh: triangles.Triangles, reference: triangles.Triangles) -> float:

@@ -7,7 +7,8 @@ import numpy as np
 from nerfkiln.export import isosurface, texture, triangles
 from nerfkiln.export.extent import Extent, NothingThere, find_extent
 from nerfkiln.export.progress import Report, part, silent
-from nerfkiln.export.survey import Survey
+from nerfkiln.export.simplify import simplified
+from nerfkiln.export.survey import Survey, to_blendable
 from nerfkiln.formats.regions import Region
 from nerfkiln.model import Model
 
@@ -16,6 +17,7 @@ _BAND_VOXELS = 2.5
 _FINEST_BAND = 1 / 160  # of the model's size: its views disagree by about that, however fine the lattice
 _LEAST_PART = 5e-4  # of the whole area: anything smaller is a floater
 _SMOOTHING_ROUNDS = 3
+_COLOUR_WEIGHT = 20.0
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,9 @@ class Mesh:
 def make_mesh(model: Model, options: MeshOptions, report: Report = silent) -> Mesh:
     textured = options.texture_size > 0
     survey, band, vertices, faces = _find_surface(model, options, part(report, 0, 0.5 if textured else 0.85))
-    if options.faces:
-        vertices, faces = triangles.simplified(vertices, faces, options.faces)
+    if 0 < options.faces < len(faces):
+        detail = 0.0 if textured else _colour_detail(model, survey, band, vertices, faces)
+        vertices, faces = simplified(vertices, faces, options.faces, detail)
     normals = triangles.vertex_normals(vertices, faces)
     if not textured:
         return Mesh(vertices, normals, faces, survey.colours(vertices, normals, band))
@@ -87,6 +90,12 @@ def _find_surface(model: Model, options: MeshOptions, report: Report) -> tuple[S
     if not len(faces):
         raise NothingThere
     return survey, band, triangles.smoothed(vertices, faces, _SMOOTHING_ROUNDS), faces
+
+
+def _colour_detail(model: Model, survey: Survey, band: float, vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """Where colour changes quickly. Print on a flat wall needs vertices, though the wall's shape does not."""
+    colours = to_blendable(survey.colours(vertices, triangles.vertex_normals(vertices, faces), band), model.encoding)
+    return np.minimum(_COLOUR_WEIGHT * triangles.contrast(faces, colours), 0.2)
 
 
 def _is_scenery(model: Model, extent: Extent) -> bool:

@@ -5,12 +5,9 @@ Rendered depth is what training did constrain.
 """
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-import torch
-import warp as wp
 from scipy.spatial import cKDTree
 
 from nerfkiln.export import survey_kernels as kernels
@@ -18,6 +15,8 @@ from nerfkiln.export.extent import Extent, NothingThere
 from nerfkiln.export.progress import Report, silent
 from nerfkiln.export.survey_cameras import survey_cameras
 from nerfkiln.formats.colour import Encoding
+from nerfkiln.kernels.threads import run_together
+from nerfkiln.kernels.warp_setup import wp
 from nerfkiln.model import Model
 
 _Y_DOWN_Z_AHEAD = np.diag([1.0, -1.0, -1.0])
@@ -35,12 +34,13 @@ class Survey:
         self.eyes = np.array([camera.position for camera in self.cameras])
         self.pixel_size = pixel_size
         self.most_opaque = 0.0
+        self._threads = model.runtime.threads
         self._encoding, self._origin, self._unit = model.encoding, extent.centre, extent.longest
         self._firsts = np.cumsum([0] + [camera.width * camera.height for camera in self.cameras])
         self._depth = np.zeros(self._firsts[-1], np.float32)
         self._colour = np.zeros((self._firsts[-1], 3), np.float16)
         for index, camera in enumerate(self.cameras):
-            picture = model.render(camera)
+            picture = model.render(camera, antialias=False)
             self.most_opaque = max(self.most_opaque, float(picture.rgba[..., 3].max()))
             hit = np.flatnonzero(picture.surface > 0)
             rgba = picture.rgba.reshape(-1, 4)[hit]
@@ -48,7 +48,6 @@ class Survey:
             self._colour[self._firsts[index] + hit] = to_blendable(rgba[:, :3] / rgba[:, 3:].clip(0.25), model.encoding)
             report((index + 1) / len(self.cameras))
         self._views = wp.array([self._view(index) for index in range(len(self.cameras))], kernels.View, device="cpu")
-        wp.load_module(kernels, device="cpu")
 
     def surface_points(self, stride: int) -> Iterator[np.ndarray]:
         """For each view, the (n, 3) points that every `stride`-th pixel shows."""
@@ -115,14 +114,15 @@ class Survey:
         """Run a kernel over arrays that have a row for each point. A CPU launch is one thread, so share them out."""
         if not len(rows[0]):
             return
-        shares = min(torch.get_num_threads(), 1 + len(rows[0]) // _SMALLEST_SHARE)
+        shares = min(self._threads, 1 + len(rows[0]) // _SMALLEST_SHARE)
         depth = wp.array(self._depth, float, device="cpu", copy=False)
-        launches = [
-            wp.launch(kernel, len(share[0]), [self._views, depth, *shared, *share], device="cpu", record_cmd=True)
-            for share in zip(*(np.array_split(array, shares) for array in rows), strict=True)
-        ]
-        with ThreadPoolExecutor(shares) as pool:
-            list(pool.map(lambda launch: launch.launch(), launches))
+        launches = []
+        for share in zip(*(np.array_split(array, shares) for array in rows), strict=True):
+            kinds = (argument.type.dtype for argument in kernel.adj.args[-len(share) :])
+            arrays = [wp.array(array, kind, device="cpu", copy=False) for array, kind in zip(share, kinds, strict=True)]
+            inputs = [self._views, depth, *shared, *arrays]
+            launches.append(wp.launch(kernel, len(share[0]), inputs, device="cpu", record_cmd=True))
+        run_together([launch.launch for launch in launches])
 
 
 def to_blendable(colour: np.ndarray, encoding: Encoding) -> np.ndarray:

@@ -6,9 +6,7 @@ Lengths are in the survey's own units. A view looks down +Z with Y down, and a d
 # To Warp, float(...) declares a variable, where a bare number would be a constant.
 # ruff: noqa: UP018
 
-import warp as wp
-
-wp.set_module_options({"enable_backward": False})
+from nerfkiln.kernels.warp_setup import wp
 
 # Against the weight of 1 that a view has when it faces the surface squarely.
 _FREE_WEIGHT = wp.constant(0.25)

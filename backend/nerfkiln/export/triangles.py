@@ -1,6 +1,5 @@
 """Operations on a triangle mesh: (n, 3) vertices, and (m, 3) faces that run anticlockwise seen from outside."""
 
-import fast_simplification
 import numpy as np
 from scipy import sparse
 
@@ -47,7 +46,7 @@ def compact(vertices: np.ndarray, faces: np.ndarray) -> Triangles:
 
 def without_debris(vertices: np.ndarray, faces: np.ndarray, least_area: float, closed: bool = True) -> Triangles:
     """Drop the parts of under `least_area` and, from a `closed` mesh, those that face inwards: walls of cavities."""
-    _, part_of_vertex = sparse.csgraph.connected_components(_neighbours(len(vertices), faces), directed=False)
+    _, part_of_vertex = sparse.csgraph.connected_components(neighbours(len(vertices), faces), directed=False)
     part = part_of_vertex[faces[:, 0]]
     vectors = area_vectors(vertices, faces)
     kept = np.bincount(part, np.linalg.norm(vectors, axis=1)) >= least_area
@@ -58,23 +57,23 @@ def without_debris(vertices: np.ndarray, faces: np.ndarray, least_area: float, c
 
 def smoothed(vertices: np.ndarray, faces: np.ndarray, rounds: int) -> np.ndarray:
     """Taubin's filter, which takes out the lattice's ripple and does not shrink."""
-    neighbours = _neighbours(len(vertices), faces)
-    mean = sparse.diags(1 / np.maximum(neighbours.sum(1).A1, 1)) @ neighbours
+    mean = _neighbour_mean(len(vertices), faces)
     for step in _TAUBIN_STEPS * rounds:
         vertices = vertices + step * (mean @ vertices - vertices)
     return vertices
 
 
-def simplified(vertices: np.ndarray, faces: np.ndarray, target: int) -> Triangles:
-    """Collapse edges by quadric error until `target` faces are left."""
-    if len(faces) <= target:
-        return vertices, faces
-    # The library's thresholds are absolute, so it is given the mesh at one size.
-    origin, scale = vertices.min(0), 10 / np.ptp(vertices, axis=0).max()
-    vertices, faces = fast_simplification.simplify((vertices - origin) * scale, faces, target_count=target, agg=5)
-    return compact(vertices / scale + origin, faces)
+def contrast(faces: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(n,) how far each vertex's (n, k) values lie from the mean of its neighbours', squared."""
+    return np.square(_neighbour_mean(len(values), faces) @ values - values).sum(1)
 
 
-def _neighbours(count: int, faces: np.ndarray) -> sparse.csr_matrix:
+def neighbours(count: int, faces: np.ndarray) -> sparse.csr_matrix:
+    """(count, count) how many faces share each edge."""
     links = sparse.csr_matrix((np.ones(faces.size), (faces.ravel(), faces[:, [1, 2, 0]].ravel())), (count, count))
     return links + links.T
+
+
+def _neighbour_mean(count: int, faces: np.ndarray) -> sparse.csr_matrix:
+    links = neighbours(count, faces)
+    return sparse.diags(1 / np.maximum(np.asarray(links.sum(1)).ravel(), 1)) @ links
