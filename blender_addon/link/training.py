@@ -73,7 +73,7 @@ class Training:
 
         try:
             done = yield from connection.wait(call, follow)
-            self._absorb({**done["result"], "psnr_seconds": done["result"]["seconds"]}, earlier)
+            self._absorb(done["result"], earlier)
         finally:
             connections.live.pop(self.model, None)
 
@@ -82,7 +82,7 @@ class Training:
         self.trained = earlier + details["seconds"]
         if details["saved_seconds"] is not None:
             self.saved = earlier + details["saved_seconds"]
-        if details["psnr"] is not None and "psnr_seconds" in details:
+        if details["psnr"] is not None:
             when = earlier + details["psnr_seconds"]
             if not self.curve or when > self.curve[-1][0]:
                 self.curve.append((when, details["psnr"]))

@@ -89,8 +89,9 @@ class Uploaded:
 
 def texture(values: np.ndarray) -> Any:
     """(h, w, channels) or (d, h, w, channels) float32, with 1 or 4 channels."""
-    data: Any = gpu.types.Buffer("FLOAT", values.size, np.ascontiguousarray(values).ravel())  # type: ignore[call-arg]
-    return gpu.types.GPUTexture(values.shape[-2::-1], format="R32F" if values.shape[-1] == 1 else "RGBA32F", data=data)
+    types: Any = gpu.types
+    data = types.Buffer("FLOAT", values.size, np.ascontiguousarray(values).ravel())
+    return types.GPUTexture(values.shape[-2::-1], format="R32F" if values.shape[-1] == 1 else "RGBA32F", data=data)
 
 
 def forget() -> None:

@@ -16,7 +16,7 @@ from nerfkiln.formats.cameras import Camera
 from nerfkiln.formats.layers import Layer, is_invertible
 from nerfkiln.formats.regions import Region
 
-from ..importers.placing import new_object
+RESULT_TAG = "nerfkiln_result"  # on all that we add to a scene, so that the next capture leaves it out
 
 _GAP = 0.15  # between a NeRF and its neighbour, as a share of its width
 _LIFT = 0.015  # towards the eye, as a share of the diagonal, so that a NeRF laid over its source wins the depth test
@@ -82,16 +82,20 @@ def describe(obj: Any) -> Nerf:
 
 def add(scene: Any, model: Path, dataset: Path | None, bounds: np.ndarray) -> Any:
     """A new NeRF object, beside its source and any NeRFs already there. `bounds` is the model's, (2, 3)."""
-    centre, size = bounds.mean(0), bounds[1] - bounds[0]
-    edge = max([bounds[1, 0], *map(_right_edge, _in_the_way(in_scene(scene), bounds))])
-    obj: Any = new_object("NeRF", None)
-    obj.empty_display_type, obj.empty_display_size = "PLAIN_AXES", 0.5 * size.max()
-    obj.location = (edge + (0.5 + _GAP) * size[0], centre[1], centre[2])
-    obj.nerfkiln.centre, obj.nerfkiln.size = centre, size
+    obj: Any = _new_empty("NeRF")
+    place_beside(scene, obj, bounds)
     obj.nerfkiln.model = stored_form(model)
     obj.nerfkiln.dataset = stored_form(dataset) if dataset else ""
     scene.collection.objects.link(obj)
     return obj
+
+
+def place_beside(scene: Any, obj: Any, bounds: np.ndarray) -> None:
+    centre, size = bounds.mean(0), bounds[1] - bounds[0]
+    others = [other for other in in_scene(scene) if other != obj]
+    edge = max([bounds[1, 0], *map(_right_edge, _in_the_way(others, bounds))])
+    obj.location = (edge + (0.5 + _GAP) * size[0], centre[1], centre[2])
+    obj.nerfkiln.centre, obj.nerfkiln.size, obj.empty_display_size = centre, size, 0.5 * size.max()
 
 
 def remove(nerf: Any) -> None:
@@ -100,12 +104,18 @@ def remove(nerf: Any) -> None:
 
 def add_region(nerf: Any, shape: str, role: str) -> Any:
     """`shape` is "CUBE" or "SPHERE"; `role` is "KEEP" or "ERASE"."""
-    obj: Any = new_object(f"{role.title()} {'Box' if shape == 'CUBE' else 'Sphere'}", None)
+    obj: Any = _new_empty(f"{role.title()} {'Box' if shape == 'CUBE' else 'Sphere'}")
     obj.empty_display_type, obj.nerfkiln.region, obj.parent = shape, role, nerf
     size = np.array(nerf.nerfkiln.size)
     obj.scale = (size if shape == "CUBE" else np.full(3, size.max())) * (0.45 if role == "KEEP" else 0.2)
     for collection in nerf.users_collection:
         collection.objects.link(obj)
+    return obj
+
+
+def _new_empty(name: str) -> Any:
+    obj = bpy.data.objects.new(name, None)
+    obj[RESULT_TAG] = True
     return obj
 
 

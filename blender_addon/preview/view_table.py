@@ -1,4 +1,4 @@
-"""The scene's view transform as a table. Blender applies none to what an add-on draws, so we have it transform a chart."""
+"""The scene's view transform as a table. Blender applies none to what add-ons draw, so it is given a chart."""
 
 import tempfile
 from collections.abc import Hashable

@@ -152,7 +152,8 @@ class NERFKILN_OT_open_log(bpy.types.Operator):
         return log_path().is_file()
 
     def execute(self, context: bpy.types.Context) -> set[Any]:
-        return bpy.ops.wm.path_open(filepath=str(log_path()))
+        bpy.ops.wm.path_open(filepath=str(log_path()))
+        return {"FINISHED"}
 
 
 classes = (NERFKILN_OT_install_backend, NERFKILN_OT_check_backend, NERFKILN_OT_open_log)

@@ -20,7 +20,7 @@ _log = logging.getLogger(__name__)
 class SceneRef:
     """A scene that can be found again. Undo frees every Blender object, so a job keeps none across a `yield`."""
 
-    def __init__(self, scene: bpy.types.Scene) -> None:
+    def __init__(self, scene: Any) -> None:
         self.uid = scene.session_uid
 
     def get(self) -> Any:

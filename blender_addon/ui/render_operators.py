@@ -71,7 +71,7 @@ def _make_cards(scene: SceneRef, frames: range, folder: Path, animation: bool) -
             text = f"Rendering the NeRFs of frame {frame}"
             for uid, layer in list(_layers(scene.get())):
                 files = stage.CardFiles(folder / str(uid), frames)
-                paths = {"colour": str(files.colour(frame)), "points": str(files.points(frame))}
+                paths: dict[str, Any] = {"colour": str(files.colour(frame)), "points": str(files.points(frame))}
                 call = connection.call("card", **paths, **layer.to_fields())
                 for _ in connection.wait(call):
                     yield Status(text, (index + (call.progress["fraction"] if call.progress else 0)) / len(frames))
@@ -90,8 +90,8 @@ def _layers(scene: Any) -> Iterator[tuple[int, Layer]]:
     camera = read_camera(scene.camera, scene.render)
     if lens.dof.use_dof and camera.has_z_depth:
         margin = round(_LENS_MARGIN * max(camera.width, camera.height))
-        wider = {"width": camera.width + 2 * margin, "height": camera.height + 2 * margin}
-        camera = replace(camera, cx=camera.cx + margin, cy=camera.cy + margin, **wider)
+        width, height = camera.width + 2 * margin, camera.height + 2 * margin
+        camera = replace(camera, cx=camera.cx + margin, cy=camera.cy + margin, width=width, height=height)
     for obj in objects.in_scene(scene):
         if obj.hide_render or all(collection.hide_render for collection in obj.users_collection):
             continue

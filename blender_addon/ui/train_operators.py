@@ -55,15 +55,24 @@ def _run(scene: SceneRef, training: Training) -> Steps[str]:
     backend = preferences.remote_backend() or (yield from ready_backend())
     current.training, current.is_running, current.was_interrupted = training, True, False
     training.paused = training.stopped = False
-    added, state = None, None
+    added, first_place, state = None, None, None
     try:
         with contextlib.closing(training.run(backend)) as steps:
             for status in steps:
                 if state != (state := (training.is_live, training.details.get("paused"))):
-                    added = added or (_show(scene, training) if training.is_live else None)
+                    if training.is_live and not added and (obj := _show(scene, training)):
+                        added, first_place = obj.session_uid, obj.matrix_basis.copy()
                     viewports.refresh()
                 yield status
         _show(scene, training)  # An undo may have taken the object away, or the run was too short to be seen.
+        if (
+            added
+            and (obj := objects.by_uid(scene.get(), added))
+            and obj.matrix_basis == first_place
+            and not obj.children
+        ):
+            objects.place_beside(scene.get(), obj, np.array(training.details["bounds"]))
+            bpy.context.view_layer.update()
     except KilnError:
         current.was_interrupted = training.saved is not None or training.resume
         if added and (obj := objects.by_uid(scene.get(), added)):
@@ -78,14 +87,14 @@ def _run(scene: SceneRef, training: Training) -> Steps[str]:
     return " ".join([summary, *details["notes"], *details["warnings"]])
 
 
-def _show(scene: SceneRef, training: Training) -> int | None:
-    """Add an object for the model, and return its session_uid, unless it has one."""
+def _show(scene: SceneRef, training: Training) -> Any | None:
+    """Add an object for the model, and return it, unless it has one."""
     if any(objects.describe(obj).model == training.model for obj in objects.in_scene(scene.get())):
         return None
     obj = objects.add(scene.get(), training.model, training.dataset, np.array(training.details["bounds"]))
     obj.nerfkiln.dataset_digest = _digest(training.dataset)
     nerfs.make_current(scene.get(), obj)
-    return obj.session_uid
+    return obj
 
 
 def _digest(dataset: Path) -> str:

@@ -48,15 +48,15 @@ class Previews:
         held_out = _held_out_frame(request["dataset"], layer) if display in _COMPARISONS else None
         if held_out:
             layer = replace(layer, camera=held_out.camera, matrix=np.eye(4), lift=0)
-        camera = layer.camera if held_out else crop(self.models.get(layer.model), layer)
-        if camera is None:
-            self._send(request, _blank(layer), final=True)
-            return {}
-
-        finest = with_pixels(camera, _MOST_PIXELS)
         pixels, is_first = self.pace.rays_in(_COARSE_SECONDS), True
         while True:
-            began, size = time.monotonic(), with_pixels(finest, pixels)
+            began = time.monotonic()
+            camera = layer.camera if held_out else crop(self.models.get(layer.model), layer)
+            if camera is None:
+                self._send(request, _blank(layer), final=True)
+                return {}
+            finest = with_pixels(camera, _MOST_PIXELS)
+            size = with_pixels(finest, pixels)
             if held_out:
                 frame = yield from self._compare(layer, size, display, held_out)
             else:

@@ -61,7 +61,7 @@ class Run:
         self._say("Loading the images")
         options = TrainOptions(seconds=max(self._request["seconds"] - self._earlier_seconds, 0.1))
         trainer = Trainer(dataset, options, runtime, resume=self._path if resume else None, report=note)
-        self._details["bounds"] = trainer.model.bounds.tolist()
+        self._measure(dataset, trainer)
         self._models.trainers[self._name] = trainer
         try:
             yield from self._advance(trainer)
@@ -72,7 +72,8 @@ class Run:
             del self._models.trainers[self._name]
             self._models.changing.discard(self._name)
         self._save(trainer)
-        self._details["psnr"] = trainer.held_out_psnr()
+        self._score(trainer)
+        self._measure(dataset, trainer)
         self._earlier_seconds = self._details["seconds"]
         return trainer.done or self.stopped
 
@@ -102,6 +103,10 @@ class Run:
                 save_at = seconds + _SAVE_SECONDS
                 self._save(trainer)
             yield GO_ON
+
+    def _measure(self, dataset: Dataset, trainer: Trainer) -> None:
+        """A model's own bounds are loose until it has learnt where space is empty."""
+        self._details["bounds"] = (trainer.model.bounds if dataset.bounds is None else dataset.bounds).tolist()
 
     def _score(self, trainer: Trainer) -> float:
         """Return how many seconds it took."""

@@ -53,7 +53,10 @@ def trace(
     count = camera.width * camera.height
     rgba, depth = np.zeros((count, 4), np.float32), np.zeros(count, np.float32)
     facing = np.zeros((count if normals else 0, 3), np.float32)
-    model = model.edited(layer.regions) if layer.regions else model
+    model = model.edited(layer.regions).at(layer.camera.time or 0)
+    if camera.projection == "orthographic":
+        # A viewport starts these rays hundreds of metres back, which in an unbounded model is behind its sky.
+        layer = replace(layer, near=max(layer.near, camera.project(corners(model, layer))[1].min()))
     # Every slice takes rows from all over the picture, so that slices cost alike.
     slices = min(camera.height, math.ceil(count / (1.3 * min(pace.rays_in(_SLICE_SECONDS), _MOST_RAYS))))
     for first in range(slices):
@@ -112,9 +115,6 @@ def _trace_pixels(model: Model, layer: Layer, camera: Camera, pixels: np.ndarray
     origins, directions = camera.rays(pixels)
     depth_per_length = directions @ -camera.pose[:3, 2] if camera.has_z_depth else np.ones(len(pixels))
     start = layer.near
-    if camera.projection == "orthographic":
-        # A viewport starts these rays hundreds of metres back, where float32 could not find a small model.
-        start = max(start, camera.project(corners(model, layer))[1].min())
     origins = origins + directions * (start / depth_per_length)[:, None]
 
     to_model = np.linalg.inv(layer.matrix)
