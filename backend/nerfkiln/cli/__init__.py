@@ -1,1 +1,53 @@
-"""The command line."""
+"""The command line. Each command imports torch only when it needs it."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from nerfkiln._version import __version__
+from nerfkiln.cli import batch, convert, doctor, inspect, mesh, poses, render, serve, train
+from nerfkiln.cli.eval import evaluate
+from nerfkiln.formats.errors import KilnError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(inspect.inspect)
+app.command()(train.train)
+app.command("eval")(evaluate)
+app.command()(render.render)
+app.command()(render.planes)
+app.command()(mesh.mesh)
+app.command()(mesh.points)
+app.command(hidden=True)(mesh.volume)
+app.command()(convert.convert)
+app.command()(poses.poses)
+app.command()(batch.batch)
+app.command()(doctor.doctor)
+app.command()(serve.serve)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    """Train a NeRF from posed images, and make views and meshes from it."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="nerfkiln")
+    except KilnError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except MemoryError:
+        print(
+            "Error: Out of memory. Close other programs, or lower the size of the images or the result.",
+            file=sys.stderr,
+        )
+        sys.exit(2)

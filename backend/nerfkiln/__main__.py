@@ -1,0 +1,5 @@
+"""`python -m nerfkiln`"""
+
+from nerfkiln.cli import main
+
+main()

@@ -1,0 +1,121 @@
+"""`nerfkiln train`"""
+
+import contextlib
+import json
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nerfkiln.cli.common import Device, Json, Threads, progress_bar, say
+from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.readers import read_dataset
+
+if TYPE_CHECKING:
+    from nerfkiln.training import Trainer
+
+
+def train(
+    dataset: Annotated[Path, typer.Argument(help="A dataset's folder, or its JSON file.", show_default=False)],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="MODEL", help="The model file to write.")],
+    seconds: Annotated[float | None, typer.Option(help="How long to train: 60 by default.")] = None,
+    steps: Annotated[int | None, typer.Option(help="Train for this many steps instead, which repeats exactly.")] = None,
+    method: Annotated[str, typer.Option(help="The kind of field.")] = "hashgrid",
+    option: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="One of the method's own options.")
+    ] = None,
+    downscale: Annotated[
+        float | None, typer.Option(help="Shrink the images by this. By default, as the time allows.")
+    ] = None,
+    depth: Annotated[bool, typer.Option(help="Use a capture's true depth.")] = True,
+    refine_poses: Annotated[bool, typer.Option("--refine-poses", help="Correct the cameras while training.")] = False,
+    wild: Annotated[bool, typer.Option("--wild", help="Allow for changing exposure, and ignore passers-by.")] = False,
+    device: Device = "auto",
+    kernels: Annotated[str, typer.Option(help="auto, portable or reference.")] = "auto",
+    threads: Threads = None,
+    seed: Annotated[int, typer.Option(help="For every random choice.")] = 0,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on training MODEL. A budget is then additional.")
+    ] = False,
+    save_every: Annotated[float, typer.Option(min=0, metavar="SECONDS", help="How often to save.")] = 30.0,
+    as_json: Json = False,
+) -> None:
+    """Train a model. Ctrl-C stops early, and keeps it."""
+    views = read_dataset(dataset)
+    for warning in views.warnings:
+        say(f"Warning: {warning}")
+    from nerfkiln.model import choose_runtime
+    from nerfkiln.model.files import check_replaceable
+    from nerfkiln.training import Trainer, TrainOptions
+    from nerfkiln.training.locking import locked
+
+    options = TrainOptions(
+        seconds=seconds,
+        steps=steps,
+        method=method,
+        method_options=parse_method_options(option or []),
+        seed=seed,
+        downscale=downscale,
+        use_depth=depth,
+        refine_poses=refine_poses,
+        wild=wild,
+    )
+    with locked(output):
+        check_replaceable(output)
+        runtime = choose_runtime(device, kernels, threads, say)
+        for note in runtime.notes:
+            say(f"Note: {note}")
+        trainer = Trainer(views, options, runtime, output if resume else None, say)
+        say(f"Training on {runtime.description.replace(runtime.kernels, trainer.kernels)}.")
+        _run(trainer, output, save_every)
+    progress, psnr = trainer.progress, trainer.held_out_psnr()
+    if as_json:
+        times = {"load_seconds": trainer.load_seconds, "train_seconds": progress.seconds - trainer.began.seconds}
+        counts = {"steps": progress.steps, "samples": progress.samples, "stopped": not trainer.done}
+        print(
+            json.dumps(
+                {**times, **counts, "kernels": trainer.kernels, "device": str(runtime.device), "psnr_estimate": psnr}
+            )
+        )
+    else:
+        score = "" if psnr is None else f", about {psnr:.1f} dB on the held-out views"
+        print(
+            f"{'Saved' if trainer.done else 'Stopped and saved'} {output}: {progress.steps:,} steps in {progress.seconds:.1f} s{score}."
+        )
+
+
+def parse_method_options(pairs: list[str]) -> dict[str, str]:
+    for pair in pairs:
+        if "=" not in pair:
+            raise KilnError(f"{pair!r} is not an option with a value. Write it as --option NAME=VALUE.")
+    return {name.strip(): value.strip() for name, _, value in (pair.partition("=") for pair in pairs)}
+
+
+def _run(trainer: "Trainer", output: Path, save_every: float) -> None:
+    saved = time.monotonic()
+    with _stop_requests() as stop, progress_bar("Training") as report:
+        while not trainer.done and not stop.is_set():
+            trainer.advance(0.1)
+            report(trainer.progress.fraction)
+            if time.monotonic() - saved >= save_every and not trainer.done:
+                trainer.save(output)
+                saved = time.monotonic()
+        trainer.save(output)
+
+
+@contextlib.contextmanager
+def _stop_requests() -> Iterator[threading.Event]:
+    """Signals set an event, so that training stops between steps, where it can be saved whole."""
+    stop = threading.Event()
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    heeded = [number for number in numbers if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN]
+    before = {number: signal.signal(number, lambda *_: stop.set()) for number in heeded}
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -1,0 +1,58 @@
+"""The interface between a representation and everything that trains or renders it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from nerfkiln.kernels.interface import Kernels
+
+DENSITY_SCALE = 64.0  # for each side of the inner cube
+LARGEST_EXPONENT = 15.0
+LIGHT_OFFSET = -1.5  # so that linear colour starts at middle grey
+
+
+@dataclass(frozen=True)
+class Points:
+    """Where a field is asked. Away from a ray, `directions` and `lengths` are None."""
+
+    positions: Tensor  # (n, 3) in the grid's cube, 0 to 1
+    times: Tensor  # (n,) 0 to 1
+    directions: Tensor | None = None  # (n, 3) unit
+    lengths: Tensor | None = None  # (n,) of ray that each stands for
+    radii: Tensor | None = None  # (n,) of the pixel's cone there
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What every field is built with, beside its own shape."""
+
+    kernels: Kernels
+    device: torch.device
+    linear: bool  # colours are light, from 0 up; otherwise display values, 0 to 1
+    generator: torch.Generator  # on the host, so that a seed gives the same start on every device
+
+
+class Field(torch.nn.Module):
+    """Density, for each side of the inner cube, and colour. Parameters named `...table` are updated sparsely."""
+
+    def density(self, points: Points) -> Tensor:
+        """(n,)"""
+        raise NotImplementedError
+
+    def forward(self, points: Points) -> tuple[Tensor, Tensor]:
+        """Density (n,) and colour (n, 3)."""
+        raise NotImplementedError
+
+
+def _clamped_exp(raw: Tensor, lowest: float) -> Tensor:
+    """The gradient passes the clamp, so that a value beyond it can come back."""
+    return torch.exp(raw + (raw.clamp(lowest, LARGEST_EXPONENT) - raw).detach())
+
+
+def to_density(raw: Tensor) -> Tensor:
+    return DENSITY_SCALE * _clamped_exp(raw.float(), -80)
+
+
+def to_colour(raw: Tensor, linear: bool) -> Tensor:
+    return _clamped_exp(raw.float() + LIGHT_OFFSET, -LARGEST_EXPONENT) if linear else torch.sigmoid(raw.float())

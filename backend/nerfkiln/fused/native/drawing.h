@@ -1,0 +1,60 @@
+// Drawing training rays and their true colours. The twin is `Pixels.draw` in training/pixels.py.
+#pragma once
+#include "tracing.h"
+#include "views.h"
+
+namespace kiln {
+
+struct Targets {
+    Quad colour[GROUP];      // premultiplied
+    Quad background[GROUP];
+    float depth[GROUP];      // 0 where unknown
+    int block[GROUP], view[GROUP];
+};
+
+// For finite halves that are not negative.
+INLINE Quad from_halves(Vector<u16, 4> halves) {
+    auto bits = convert<Vector<u32, 4>>(halves);
+    return bits < 0x400 ? convert<Quad>(bits) * 0x1p-24f : reinterpret<Quad>((bits << 13) + (112u << 23));
+}
+
+INLINE Quad read_pixel(const Job& job, i64 pixel) {
+    if (job.linear) return from_halves(load<Vector<u16, 4>>((const u16*)job.pixels + 4 * pixel));
+    Quad straight = convert<Quad>(load<Vector<u8, 4>>((const u8*)job.pixels + 4 * pixel)) * (1 / 255.f);
+    return straight * Quad{straight.w, straight.w, straight.w, 1};
+}
+
+// Each loop's loads miss the cache; keeping the loops apart lets the misses overlap.
+STAGE void draw_rays(const Job& job, Random& random, Group& group, Targets& targets) {
+    int blocks[GROUP], xs[GROUP], ys[GROUP], views[GROUP];
+    i64 pixels[GROUP];
+    u32 across = job.blocks_across;
+    for (int i = 0; i < job.chunk_rays; i++) blocks[i] = job.tickets[random.below(job.ticket_count)];
+    for (int i = 0; i < job.chunk_rays; i++) {
+        u32 row = blocks[i] / across, column = blocks[i] % across;
+        const Layout& layout = ((const Layout*)job.layouts)[views[i] = row / across];
+        u32 width = u32(layout.width), height = u32(layout.height);
+        xs[i] = (column * width + random.below(width)) / across;
+        ys[i] = (row % across * height + random.below(height)) / across;
+        pixels[i] = layout.first_pixel + i64(ys[i]) * width + xs[i];
+        __builtin_prefetch((const u8*)job.pixels + pixels[i] * (job.linear ? 8 : 4));
+        if (job.true_depths) __builtin_prefetch(job.true_depths + pixels[i]);
+    }
+    group.count = group.live_count = 0;
+    for (int i = 0; i < job.chunk_rays; i++) {
+        if (job.usable && !job.usable[pixels[i]]) continue;
+        int ray = group.count;
+        Quad chance = random.uniform4();
+        View(job, views[i]).aim(group.walks[ray], xs[i], ys[i]);
+        group.walks[ray].jitter = chance.w;
+        group.add(job, job.near, 1e30f);
+        targets.background[ray] = job.linear ? chance * chance : chance;
+        targets.block[ray] = blocks[i], targets.view[ray] = views[i], pixels[ray] = pixels[i];
+    }
+    for (int ray = 0; ray < group.count; ray++) {
+        targets.colour[ray] = read_pixel(job, pixels[ray]);
+        targets.depth[ray] = job.true_depths ? job.true_depths[pixels[ray]] : 0;
+    }
+}
+
+}  // namespace kiln

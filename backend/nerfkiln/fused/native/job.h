@@ -1,0 +1,99 @@
+// What Python hands to the kernels. `fused/job.py` reads this struct: keep to one plain field a line.
+// Lengths and points are in model space (see rendering/space.py).
+#pragma once
+#include "simd.h"
+
+namespace kiln {
+
+struct Job {
+    // The field
+    float* table;                // (entries, 4)
+    const int* levels;           // (LEVELS, 4): resolution, first entry, entries, whether hashed
+    float* weights[5];           // each layer's (inputs, outputs)
+    void* network;               // the same, packed for the matrix kernels
+    int linear;                  // colours are light, not display values
+
+    // Marching
+    const u8* occupied;          // (128, 128, 128)
+    void* skipping;              // the same, packed for marching
+    int unbounded;
+    float step;
+    float near;
+    float stop;                  // a ray ends once its transmittance is below this
+    float faint;                 // lighter samples are shaded by chance in training, and never in rendering
+    const float* regions;        // (region_count, 14): a 3x4 matrix into the region, is a sphere, keeps
+    int region_count;
+
+    // Views (see rendering/views.py)
+    const float* poses;          // (views, 3, 4)
+    const i64* layouts;          // (views, 6)
+    const float* lenses;         // (nodes, 4)
+
+    // Rendering and queries
+    i64 count;                   // of rays or points
+    const float* origins;        // (count, 3); null renders view 0. For a query, the points in the grid
+    const float* directions;     // (count, 3)
+    const float* spans;          // (count, 2) nearest and farthest distance
+    int z_depth;
+    float* colours;              // (count, 4)
+    float* depths;               // (count,)
+    float* surfaces;             // (count,)
+    float* densities;            // (count,)
+
+    // What training draws rays from (see training/pixels.py and training/attention.py)
+    const void* pixels;          // (pixels, 4) straight bytes, or premultiplied halves if linear
+    const float* true_depths;    // (pixels,) along the ray, or null
+    const u8* usable;            // (pixels,) or null
+    const int* tickets;          // (ticket_count,) blocks, each as often as it should be drawn
+    int ticket_count;
+    int blocks_across;
+    float* block_errors;         // (views, blocks_across, blocks_across)
+    float error_memory;
+
+    // The loss (see training/losses.py)
+    float error_clip;
+    float tone_toe;
+    float depth_weight;
+    float distortion_weight;
+    float damping_distance;      // nearer samples learn less, which keeps floaters away from the cameras
+    float thinning;              // a sample with less than this share of the mean gradient goes backward by chance
+    const float* appearances;    // (views, 2, 3) gain and offset, or null
+    float* view_gradients;       // (views, 12) summed: force, torque, gain, offset; or null
+    int refine_poses;
+
+    // The optimiser (see training/optimiser.py)
+    float* table_variance;
+    float* weight_means[5];
+    float* weight_variances[5];
+    float table_rate;
+    float table_memory;
+    float table_clip;
+    float network_rate;
+    float tune[8];
+
+    // The work
+    u64 seed;
+    int first_step;
+    int steps;
+    int chunks;                  // in a step
+    int chunk_rays;
+    int table_parts;             // into which each level is split, so that many threads have work
+    void* chunk_results;
+    void* workspaces[256];       // one a thread
+    float* table_gradients[256]; // one a thread, as large as the largest level, and zero between uses
+    void* rest;                  // a function of the system's that sleeps
+    int rest_time;
+
+    // Written by the kernels
+    i64 padding_before[8];       // keeps the counters off the cache lines that every thread reads
+    i64 claimed;
+    i64 finished;
+    i64 samples;
+    i64 shaded_samples;
+    i64 backward_samples;
+    i64 rays;
+    double squared_error;
+    i64 sizes[8];                // see `describe`
+};
+
+}  // namespace kiln

@@ -1,0 +1,167 @@
+// Walking a ray through the occupancy grid. kernels/lattice.py explains where the samples lie.
+#pragma once
+#include "job.h"
+
+namespace kiln {
+
+constexpr int GRID = 128, COARSE = 32;
+constexpr float FARTHEST_PLACE = 2 - 1 / 512.f;
+
+struct Skipping {
+    u64 fine[GRID][GRID][GRID / 64];    // a bit a cell
+    u8 coarse[COARSE][COARSE][COARSE];  // whether anything lies within half a coarse cell of this one
+    Quad low, high;                     // around all that is occupied
+};
+
+STAGE void pack_occupancy(const Job& job) {
+    Skipping& grid = *(Skipping*)job.skipping;
+    constexpr int RATIO = GRID / COARSE;
+    for (int word = 0; word < GRID * GRID * GRID / 64; word++)
+        grid.fine[0][0][word] = reinterpret<u64>(convert<Vector<bool, 64>>(load<Vector<u8, 64>>(job.occupied + 64 * word) != 0));
+    Quad low = COARSE, high = 0;
+    for (int i = 0; i < COARSE; i++) {
+        for (int j = 0; j < COARSE; j++) {
+            auto from = [](int cell) { return greater(cell * RATIO - RATIO / 2, 0); };
+            auto to = [](int cell) { return lesser(cell * RATIO + RATIO * 3 / 2, GRID); };
+            u64 column[2] = {};
+            for (int x = from(i); x < to(i); x++)
+                for (int y = from(j); y < to(j); y++) column[0] |= grid.fine[x][y][0], column[1] |= grid.fine[x][y][1];
+            for (int k = 0; k < COARSE; k++) {
+                u8 any = 0;
+                for (int z = from(k); z < to(k); z++) any |= column[z / 64] >> z % 64 & 1;
+                grid.coarse[i][j][k] = any;
+                Quad cell = {float(i), float(j), float(k), 0};
+                if (any) low = lesser(low, cell), high = greater(high, cell + 1);
+            }
+        }
+    }
+    grid.low = low / COARSE - 0.5f, grid.high = high / COARSE - 0.5f;
+}
+
+// How far outside the inner cube a point lies: 1 inside it, then its distance over the cube's.
+template <class V> INLINE V remoteness(V x, V y, V z) {
+    return greater(2 * greater(greater(magnitude(x), magnitude(y)), magnitude(z)), 1.f);
+}
+template <class V> INLINE V contraction(V remote) { return (1 - 0.5f / remote) / remote; }
+
+template <int SIDE> INLINE Ints cell_numbers(Floats x, Floats y, Floats z) {
+    auto cell = [](Floats value) { return convert<Ints>(clamp((value + 0.5f) * SIDE, 0.f, SIDE - 0.5f)); };
+    return (cell(x) * SIDE + cell(y)) * SIDE + cell(z);
+}
+
+struct Sample {
+    Quad point;  // in the grid's cube
+    float place, distance, length;
+};
+
+struct Walk {
+    Quad origin, direction;
+    float jitter, spacing;
+    float closest, radius;  // unbounded: where the ray passes the centre, and the reach of its even spacing
+    float entry;            // bounded: where the segments start
+    u64 segments;           // bounded: a bit for each 1 / COARSE of the ray that may meet something
+    int next, end;          // lattice points not yet looked at
+    int base;
+    u32 pending;            // a bit for each occupied lattice point from `base` on
+
+    template <class V> V distance_at(V place) const {
+        V size = magnitude(place);
+        return closest + radius * (size > 1 ? place / (size * (2 - size)) : place);
+    }
+
+    float place_at(float distance) const {
+        float x = (distance - closest) / radius, size = magnitude(x);
+        return size > 1 ? (2 - 1 / size) * (x / size) : x;
+    }
+
+    int first_from(float place) const { return ceiling(clamp(place / spacing - jitter, -1e9f, 1e9f)); }
+
+    void begin(const Job& job, float near, float far) {
+        pending = 0;
+        if (job.unbounded) {
+            closest = -dot3(origin, direction);
+            Quad passing = origin + closest * direction;
+            radius = greater(__builtin_sqrtf(dot3(passing, passing)), 0.5f);
+            spacing = 2 * job.step;
+            next = first_from(greater(place_at(near), -FARTHEST_PLACE));
+            end = first_from(lesser(place_at(lesser(far, 1e9f)), FARTHEST_PLACE));
+            return;
+        }
+        const Skipping& grid = *(const Skipping*)job.skipping;
+        Quad inverse = 1 / (magnitude(direction) < 1e-9f ? Quad(1e-9f) : direction);
+        Quad a = (grid.low - origin) * inverse, b = (grid.high - origin) * inverse;
+        Quad in = lesser(a, b), out = greater(a, b);
+        entry = greater(greater(greater(in.x, in.y), in.z), near);
+        float exit = lesser(lesser(lesser(out.x, out.y), out.z), far);
+        spacing = job.step, segments = 0, next = end = 0;
+        if (!(entry < exit)) return;
+        next = first_from(entry), end = first_from(exit);
+        for (int first = 0; first < 64 && first < (exit - entry) * COARSE; first += LANES) {
+            Floats t = entry + (lane_numbers() + (first + 0.5f)) * (1.f / COARSE);
+            Ints cells = cell_numbers<COARSE>(origin.x + t * direction.x, origin.y + t * direction.y, origin.z + t * direction.z);
+            segments |= u64(look_up(cells, [&](u32 cell) { return grid.coarse[0][0][cell]; })) << first;
+        }
+    }
+
+    // Whether the ray has another sample.
+    bool seek(const Job& job) {
+        const Skipping& grid = *(const Skipping*)job.skipping;
+        while (!pending) {
+            if (next >= end) return false;
+            if (!job.unbounded) {
+                int segment = int(clamp(((next + jitter) * spacing - entry) * COARSE, 0.f, 63.f));
+                if (!(segments >> segment)) return false;
+                next = greater(next, first_from(entry + (segment + __builtin_ctzll(segments >> segment)) * (1.f / COARSE)));
+                if (next >= end) return false;
+            }
+            Floats t = (lane_numbers() + float(next) + jitter) * spacing;
+            if (job.unbounded) t = distance_at(t);
+            Floats x = origin.x + t * direction.x, y = origin.y + t * direction.y, z = origin.z + t * direction.z;
+            if (job.unbounded) {
+                Floats shrink = contraction(remoteness(x, y, z));
+                x *= shrink, y *= shrink, z *= shrink;
+            }
+            pending = look_up(cell_numbers<GRID>(x, y, z), [&](u32 cell) { return grid.fine[0][0][cell / 64] >> cell % 64 & 1; });
+            pending &= (1u << lesser(end - next, LANES)) - 1;
+            base = next, next += LANES;
+        }
+        return true;
+    }
+
+    // The sample that `seek` found.
+    Sample take(const Job& job) {
+        float place = (float(base + __builtin_ctz(pending)) + jitter) * spacing;
+        pending &= pending - 1;
+        if (!job.unbounded) return {origin + place * direction + 0.5f, place, place, spacing};
+        float distance = distance_at(place);
+        Quad point = origin + distance * direction;
+        float remote = remoteness(point.x, point.y, point.z), shortening = lesser(2 - magnitude(place), 1.f) * remote;
+        return {point * contraction(remote) + 0.5f, place, distance, radius * spacing / (shortening * shortening)};
+    }
+
+    // Plain loads beat the gather instructions on most processors.
+    template <class Bit> INLINE u32 look_up(Ints cells, Bit bit) {
+        alignas(64) u32 numbers[LANES];
+        store(numbers, cells);
+        __asm__("" : "+m"(numbers));  // or the compiler takes the vector apart in registers, which is slower
+        u32 found = 0;
+        UNROLL for (int lane = 0; lane < LANES; lane++) found |= u32(bit(((volatile u32*)numbers)[lane])) << lane;
+        return found;
+    }
+};
+
+// Whether a point is left by the boxes and spheres that keep or erase.
+INLINE bool survives(const Job& job, Quad point) {
+    bool any_keeps = false, kept = false;
+    for (const float* region = job.regions; region < job.regions + 14 * job.region_count; region += 14) {
+        Quad local = {dot3(load3(region), point) + region[3], dot3(load3(region + 4), point) + region[7],
+                      dot3(load3(region + 8), point) + region[11], 0};
+        Quad squares = local * local;
+        bool inside = (region[12] ? sum3(squares) : greater(greater(squares.x, squares.y), squares.z)) <= 1;
+        if (!region[13] && inside) return false;
+        if (region[13]) any_keeps = true, kept |= inside;
+    }
+    return kept || !any_keeps;
+}
+
+}  // namespace kiln

@@ -1,0 +1,176 @@
+// The second half of a step: summing the chunks' gradients, always in the same order, and moving the parameters.
+// The twins are in training/optimiser.py.
+#pragma once
+#include "backward.h"
+
+namespace kiln {
+
+constexpr int LINE = 4;                  // table entries in a cache line
+constexpr int SPARE_ENTRIES = 8 * LANES; // take the gradient that belongs to another part of the level
+
+// A thread's gradient for entries `first` to `first + count` of one level, and which cache lines of it are not zero.
+struct TablePart {
+    int first, count;
+    Quad* gradient;
+    u8* touched;
+};
+
+STAGE void scatter(const Job& job, int level_index, const TablePart& part) {
+    const Level level = ((const Level*)job.levels)[level_index];
+    Quad* gradient = part.gradient;
+    u8* touched = part.touched;
+    Words spare = convert<Words>(lane_numbers()) + u32(part.count);
+    for (int chunk = 0; chunk < job.chunks; chunk++) {
+        const ChunkResult& result = ((const ChunkResult*)job.chunk_results)[chunk];
+        for (const GradientTile* tile = result.tiles; tile < result.tiles + result.tile_count; tile++) {
+            UNROLL for (int line = 0; line < 3; line++) __builtin_prefetch((const char*)&tile[1].points + 64 * line);
+            UNROLL for (int i = 0; i < TILE; i += LINE) __builtin_prefetch(tile[1].features[level_index] + i);
+            for (int first = 0; first < TILE; first += LANES) {
+                Cells cells = find_cells(level, tile->points, first);
+                alignas(64) u32 entries[8][LANES];
+                alignas(64) float shares[8][LANES];
+                UNROLL for (int c = 0; c < 8; c++) {
+                    Words entry = cells.entries[c] - u32(part.first);
+                    store(entries[c], entry < u32(part.count) ? entry : spare + u32(c * LANES));
+                    store(shares[c], (c & 1 ? cells.x : 1 - cells.x) * ((c & 2 ? cells.y : 1 - cells.y) * (c & 4 ? cells.z : 1 - cells.z)));
+                }
+                _Pragma("clang loop unroll(disable)") for (int i = 0; i < LANES; i++) {
+                    Quad pull = tile->features[level_index][first + i];
+                    UNROLL for (int c = 0; c < 8; c++) {
+                        u64 entry = entries[c][i];
+                        gradient[entry] += shares[c][i] * pull, touched[entry / LINE] = 1;
+                    }
+                }
+            }
+        }
+    }
+    __builtin_memset(gradient + part.count, 0, SPARE_ENTRIES * sizeof(Quad));
+    __builtin_memset(touched + part.count / LINE, 0, SPARE_ENTRIES / LINE);
+}
+
+// RMSprop on the touched lines, which also returns the part's gradient to zero.
+STAGE void apply_to_table(const Job& job, i64 first_entry, const TablePart& part) {
+    constexpr int SPAN = 4096, AHEAD = 16;
+    float *values = job.table + 4 * first_entry, *variances = job.table_variance + 4 * first_entry;
+    float* gradients = (float*)part.gradient;
+    const float rate = job.table_rate, forgetting = 1 - job.table_memory, clip = job.table_clip;
+    int line_count = part.count / LINE;
+    for (int start = 0; start < line_count; start += SPAN) {
+        u32 offsets[SPAN + AHEAD], count = 0;
+        for (int line = start; line < lesser(start + SPAN, line_count); line += 64) {
+            u64 bits = reinterpret<u64>(convert<Vector<bool, 64>>(load<Vector<u8, 64>>(part.touched + line) != 0));
+            store(part.touched + line, Vector<u8, 64>(0));
+            for (; bits; bits &= bits - 1) offsets[count++] = (line + __builtin_ctzll(bits)) * 4 * LINE;
+        }
+        for (int i = 0; i < AHEAD; i++) offsets[count + i] = 0;
+        for (u32 i = 0; i < count; i++) {
+            u32 soon = offsets[i + AHEAD];
+            __builtin_prefetch(values + soon, 1), __builtin_prefetch(variances + soon, 1), __builtin_prefetch(gradients + soon, 1);
+            UNROLL for (u32 at = offsets[i], piece = 0; piece < 4 * LINE; piece += LANES, at += LANES) {
+                Floats gradient = load<Floats>(gradients + at), variance = load<Floats>(variances + at);
+                variance += gradient != 0 ? forgetting * (gradient * gradient + 1e-30f - variance) : Floats(0);
+                Floats change = clamp(gradient * inverse_root(variance + 1e-30f), -clip, clip);
+                store(values + at, load<Floats>(values + at) - rate * change);
+                store(variances + at, variance), store(gradients + at, Floats(0));
+            }
+        }
+    }
+}
+
+STAGE void update_table(const Job& job, int level_index, int part_index, float* scratch) {
+    const Level& level = ((const Level*)job.levels)[level_index];
+    int size = round_up((level.entries + job.table_parts - 1) / job.table_parts, LINE), largest = 0;
+    for (int i = 0; i < LEVELS; i++) largest = greater(largest, ((const Level*)job.levels)[i].entries);
+    TablePart part = {part_index * size, lesser(size, level.entries - part_index * size), (Quad*)scratch};
+    if (part.count <= 0) return;
+    part.touched = (u8*)(part.gradient + largest + SPARE_ENTRIES);
+    scatter(job, level_index, part);
+    apply_to_table(job, level.first + part.first, part);
+}
+
+// c (M, N) = a (M, K) b (K, N), or with `a` given as (K, M), in float32.
+template <int M, int K, int N, bool TURNED> STAGE void product(const float* a, const float* b, float* c) {
+    constexpr int ROWS = 4, WIDTH = N / LANES < REGISTERS / 8 ? N / LANES : REGISTERS / 8;
+    for (int column = 0; column < N; column += WIDTH * LANES) {
+        for (int row = 0; row < M; row += ROWS) {
+            Floats sums[ROWS][WIDTH] = {};
+            for (int k = 0; k < K; k++)
+                UNROLL for (int r = 0; r < ROWS; r++)
+                    UNROLL for (int w = 0; w < WIDTH; w++)
+                        sums[r][w] += a[TURNED ? k * M + row + r : (row + r) * K + k] * load<Floats>(b + k * N + column + w * LANES);
+            UNROLL for (int r = 0; r < ROWS; r++)
+                UNROLL for (int w = 0; w < WIDTH; w++) store(c + (row + r) * N + column + w * LANES, sums[r][w]);
+        }
+    }
+}
+
+// Bring the singular values of a tall matrix near 1, by Newton-Schulz iteration.
+template <int M, int N> STAGE void orthogonalise(float* x, int rounds) {
+    alignas(64) float gram[N * N], square[N * N], next[M * N];
+    float norm = 1e-30f;
+    for (int i = 0; i < M * N; i += LANES) norm += total(load<Floats>(x + i) * load<Floats>(x + i));
+    float scale = 1 / __builtin_sqrtf(norm);
+    for (int i = 0; i < M * N; i++) x[i] *= scale;
+    for (int round = 0; round < rounds; round++) {
+        product<N, M, N, true>(x, x, gram);
+        product<N, N, N, false>(gram, gram, square);
+        for (int i = 0; i < N * N; i++) gram[i] = -4.7750f * gram[i] + 2.0315f * square[i];
+        product<M, N, N, false>(x, gram, next);
+        for (int i = 0; i < M * N; i++) x[i] = 3.4445f * x[i] + next[i];
+    }
+}
+
+template <class L> STAGE void update_layer(const Job& job, int index, int step, L& layer) {
+    constexpr int SIZE = L::INPUTS * L::PADDED, COUNT = L::INPUTS * L::OUTPUTS;
+    alignas(64) float gradient[SIZE] = {}, change[COUNT];
+    for (int chunk = 0; chunk < job.chunks; chunk++) {
+        const float* part = ((const ChunkResult*)job.chunk_results)[chunk].weight_gradients[index];
+        for (int i = 0; i < SIZE; i += LANES) store(gradient + i, load<Floats>(gradient + i) + load<Floats>(part + i));
+    }
+    if (L::OUTPUTS < L::PADDED)
+        for (int i = 0; i < COUNT; i++) gradient[i] = gradient[i / L::OUTPUTS * L::PADDED + i % L::OUTPUTS];
+    float *weights = job.weights[index], *means = job.weight_means[index], *variances = job.weight_variances[index];
+    float rate = job.network_rate;
+    bool muon = job.tune[0] > 0 && L::OUTPUTS > 3;
+    float keep = job.tune[2];
+    for (int i = 0; i < COUNT; i += LANES) {
+        Floats g = load<Floats>(gradient + i), mean = mix(g, load<Floats>(means + i), Floats(keep));
+        Floats variance = mix(g * g + 1e-30f, load<Floats>(variances + i), Floats(0.99f));
+        mean = magnitude(mean) < 1e-20f ? Floats(0) : mean;
+        store(means + i, mean), store(variances + i, variance);
+        store(change + i, muon ? mix(g, mean, Floats(keep)) : mean * inverse_root(variance));
+    }
+    if constexpr (L::OUTPUTS > 3) if (muon) {
+        rate *= job.tune[0];
+        if constexpr (L::INPUTS >= L::OUTPUTS) orthogonalise<L::INPUTS, L::OUTPUTS>(change, int(job.tune[1]));
+        else {
+            for (int i = 0; i < COUNT; i++) gradient[i % L::OUTPUTS * L::INPUTS + i / L::OUTPUTS] = change[i];
+            orthogonalise<L::OUTPUTS, L::INPUTS>(gradient, int(job.tune[1]));
+            for (int i = 0; i < COUNT; i++) change[i] = gradient[i % L::OUTPUTS * L::INPUTS + i / L::OUTPUTS];
+        }
+    }
+    float decay = 1 - job.network_rate * job.tune[3];
+    for (int i = 0; i < COUNT; i++) weights[i] = weights[i] * decay - rate * change[i];
+    layer.pack(weights);
+}
+
+// Pass on what the rays found: each block's error, each view's gradient, and the counts.
+STAGE void gather_reports(Job& job) {
+    for (int chunk = 0; chunk < job.chunks; chunk++) {
+        const ChunkResult& result = ((const ChunkResult*)job.chunk_results)[chunk];
+        job.samples += result.evaluated, job.shaded_samples += result.shaded, job.backward_samples += result.tile_count * TILE;
+        job.rays += result.rays;
+        float squared_error = 0;
+        for (const RayReport* ray = result.reports; ray < result.reports + result.rays; ray++) {
+            if (ray->error < 0) continue;
+            squared_error += ray->error;
+            job.block_errors[ray->block] = mix(ray->error, job.block_errors[ray->block], job.error_memory);
+            if (!job.view_gradients) continue;
+            const Quad parts[] = {ray->force, ray->torque, ray->gain, ray->offset};
+            UNROLL for (int i = 0; i < 12; i++) job.view_gradients[12 * ray->view + i] += parts[i / 3][i % 3];
+        }
+        job.squared_error += squared_error;
+    }
+}
+
+}  // namespace kiln

@@ -1,0 +1,102 @@
+"""Each kernel in plain torch: the oracle for the fast ones, and the path for devices that Warp does not reach."""
+
+import torch
+from torch import Tensor
+
+from nerfkiln.kernels import lattice
+from nerfkiln.kernels.lattice import Rays, Samples
+from nerfkiln.kernels.levels import BELOW_ONE, FEATURES, PRIMES
+
+
+def encode(points: Tensor, table: Tensor, levels: Tensor) -> Tensor:
+    """(n, levels * 4) features, interpolated trilinearly.
+
+    Args:
+        points: (n, 3) in the grid's cube, 0 to 1.
+        table: (entries, 4).
+        levels: from `level_rows`.
+    """
+    resolution, first, entries, hashed = (column[:, None, None, None] for column in levels.long().unbind(1))
+    scaled = points.clamp(0, BELOW_ONE)[:, None, :] * levels[:, :1]  # (n, levels, 3)
+    cells = scaled.detach().floor()
+    shares = torch.stack([1 - (scaled - cells), scaled - cells], -1)  # (n, levels, 3, 2)
+    vertices = cells.long()[..., None] + torch.arange(2, device=points.device)
+
+    def by_corner(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return values[:, :, 0, None, None, :], values[:, :, 1, None, :, None], values[:, :, 2, :, None, None]
+
+    x, y, z = by_corner(vertices)
+    direct = x + (resolution + 1) * (y + (resolution + 1) * z)
+    scrambled = (x * PRIMES[0] ^ y * PRIMES[1] ^ z * PRIMES[2]) & (entries - 1)
+    rows = first + torch.where(hashed.bool(), scrambled, direct)
+    x, y, z = by_corner(shares)
+    values = table.index_select(0, rows.flatten()).view(len(points), len(levels), 8, FEATURES)
+    return ((x * y * z).flatten(2)[..., None] * values).sum(2).flatten(1)
+
+
+def march(
+    rays: Rays, occupied: Tensor, unbounded: bool, step: Tensor, skip: int, limits: Tensor, capacity: int | None
+) -> Samples:
+    """The lattice points of each ray that lie in occupied cells: at most `limits` (rays,), after the first `skip`.
+
+    `step` is a scalar tensor, so that a captured graph can follow the schedule.
+    """
+    origins, directions = rays.origins.detach(), rays.directions.detach()
+    if unbounded:
+        closest, radius = (values[:, None] for values in lattice.passing(rays))
+        low, high = lattice.unbounded_place(rays, rays.near), lattice.unbounded_place(rays, rays.far)
+        spacing, extent = 2 * step, 4.0
+    else:
+        low, high = (end.detach() for end in lattice.cube_span(rays))
+        spacing, extent = step, 3**0.5
+    ordinals = torch.arange(int(extent / spacing) + 2, device=origins.device)
+    places = ((low / spacing - rays.jitter).ceil()[:, None] + ordinals + rays.jitter[:, None]) * spacing
+    distances, lengths = places, step.expand_as(places)
+    if unbounded:
+        shortening = (2 - places.abs()).clamp(1e-6, 1)
+        distances = closest + radius * torch.where(places.abs() > 1, places.sign() / shortening, places)
+    points = origins[:, None] + distances[..., None] * directions[:, None]
+    if unbounded:
+        lengths = radius * spacing / (shortening * lattice.remoteness(points)[..., 0]) ** 2
+    taken = (places < high[:, None]) & lattice.is_occupied(occupied, lattice.to_grid(points, unbounded))
+    rank = taken.cumsum(1) - skip
+    taken &= (rank > 0) & (rank <= limits[:, None])
+    wanted = taken.sum(1, dtype=torch.int32)
+    starts, size = lattice.allocate(wanted, capacity)
+    ray, ordinal = (taken & (starts[1:] > starts[:-1])[:, None]).nonzero().unbind(1)
+    columns = (ray.int(), places[ray, ordinal], distances[ray, ordinal], lengths[ray, ordinal])
+    a, b, c, d = (torch.nn.functional.pad(column, (0, size - len(ray))) for column in columns)
+    return Samples(starts, a, b, c, d, wanted)
+
+
+def composite(thickness: Tensor, values: Tensor, starts: Tensor, incoming: Tensor, stop: float) -> tuple[Tensor, ...]:
+    """Emission and absorption along each ray.
+
+    Args:
+        thickness: (n,) density times length.
+        values: (n, 4) to be averaged, such as colour and distance.
+        starts: (rays + 1,) as in `Samples`.
+        incoming: (rays,) transmittance before the first sample. It takes no gradient.
+        stop: samples that less than this transmittance reaches have no weight.
+
+    Returns:
+        The weighted sums of the values (rays, 4), the opacity gained (rays,), the weights (n,), and the
+        transmittance that arrives at each sample (n,), which takes no gradient.
+    """
+    count, rows = len(incoming), torch.arange(len(thickness), device=thickness.device)
+    real = rows < starts[-1]
+    ray = (torch.searchsorted(starts, rows, right=True) - 1).clamp(max=count - 1)
+    ordinal = torch.where(real, rows - starts[ray], 0)
+    dense = thickness.new_zeros(count, int(ordinal.max()) + 2 if len(rows) else 1)
+    dense = dense.index_put((ray, ordinal + 1), thickness * real, accumulate=True)
+    arriving = incoming[ray] * torch.exp(-dense.cumsum(1)[ray, ordinal]) * real
+    arriving = arriving * (arriving >= stop)
+    weights = arriving * -torch.expm1(-thickness)
+    sums = values.new_zeros(count, 4).index_add(0, ray, weights[:, None] * values)
+    return sums, weights.new_zeros(count).index_add(0, ray, weights), weights, arriving.detach()
+
+
+def update_table(table: Tensor, gradient: Tensor, variance: Tensor, rate: Tensor, memory: float, clip: float) -> None:
+    """RMSprop in place. An element with no gradient keeps its variance: most of a table rests in any one step."""
+    variance.add_(torch.where(gradient != 0, (1 - memory) * (gradient * gradient + 1e-30 - variance), 0))
+    table.sub_(rate * (gradient * (variance + 1e-30).rsqrt()).clamp(-clip, clip))

@@ -1,0 +1,15 @@
+"""The table of methods."""
+
+from nerfkiln.formats.errors import KilnError
+from nerfkiln.model.methods import hashgrid
+from nerfkiln.model.methods.method import Method
+
+METHODS: dict[str, Method] = {
+    "hashgrid": hashgrid.METHOD,
+}
+
+
+def find_method(name: str) -> Method:
+    if name not in METHODS:
+        raise KilnError(f"There is no method {name!r}. Choose from {', '.join(METHODS)}.")
+    return METHODS[name]

@@ -1,0 +1,33 @@
+"""The default method: Instant-NGP, sized to the budget."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+from nerfkiln.fields.hashgrid import GridShape, HashGridField
+from nerfkiln.model.methods.method import Method
+from nerfkiln.model.recipe import Plan
+
+LEVELS = 8
+_BYTES_AN_ENTRY = 4 * 16  # the entry, its variance, its gradient and the last good copy
+
+
+def grid_shape(plan: Plan) -> GridShape:
+    """A table that outgrows the processor's cache slows every sample, so only long budgets get a large one."""
+    spread = 2 if plan.unbounded else 1  # the inner cube is half of an unbounded grid's side
+    finest = spread * round(max(min(plan.by_work(256, 420, 700, 1200), 1.2 * plan.detail), 32))
+    affordable = math.log2(max(plan.free_bytes / 4 / (LEVELS * _BYTES_AN_ENTRY), 1 << 14))
+    bits = min(round(math.log2(plan.by_work(2**16, 2**18, 2**19, 2**20))), int(affordable))
+    return GridShape(LEVELS, 16, finest, bits)
+
+
+def _shape(plan: Plan) -> dict[str, Any]:
+    return asdict(grid_shape(plan))
+
+
+METHOD = Method(
+    summary="Instant-NGP's hash grid: the fastest",
+    shape=_shape,
+    build=lambda shape, setting: HashGridField(GridShape(**shape), setting),
+    fused=True,
+)

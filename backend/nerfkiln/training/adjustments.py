@@ -1,0 +1,52 @@
+"""What each training view learns of its own: a better pose, and an appearance code."""
+
+import numpy as np
+import torch
+
+from nerfkiln.rendering.views import Views
+
+_RATES = np.repeat([4e-4, 4e-4, 8e-3, 1e-3], 3)  # shift in sides, turn in radians, logarithm of gain, offset
+_POSES_FROM = 100  # steps; before that the field has nothing to align with
+
+
+class Adjustments:
+    """A code is a gain and an offset for each colour. All adjustments average to nothing, so that new views have the
+    mean appearance and the scene cannot drift away."""
+
+    def __init__(self, views: Views, refine_poses: bool, appearance: bool) -> None:
+        self._views, count, device = views, len(views.poses), views.poses.device
+        self._given = views.poses.cpu().numpy().astype(np.float64)
+        self.refine_poses = refine_poses
+        self.appearances = torch.zeros(count, 2, 3, device=device) if appearance else None
+        # Summed by the steps: force, torque about the camera, gain, offset.
+        self.gradients = torch.zeros(count, 12, device=device) if refine_poses or appearance else None
+        self.state = np.zeros((3, count, 12))  # values, and Adam's two moments
+        # Turning about the subject, not the lens, keeps the two halves of a pose from undoing each other.
+        self._pivots = self._given[:, :, 3] * np.array([0.0])
+        self.apply()
+
+    def update(self, steps: int, rate_scale: float, fraction: float) -> None:
+        if self.gradients is None:
+            return
+        gradient = np.nan_to_num(self.gradients.cpu().numpy().astype(np.float64))
+        self.gradients.zero_()
+        values, mean, variance = self.state
+        gradient[:, 6:9] *= np.exp(values[:, 6:9])
+        gradient[:, :6] *= self.refine_poses and steps >= _POSES_FROM
+        gradient[:, 6:] *= self.appearances is not None
+        mean += 0.3 * (gradient - mean)
+        variance += np.where(variance > 0, 0.03, 1) * (gradient**2 - variance)
+        values -= rate_scale * _RATES * mean / np.sqrt(variance + 1e-30)
+        values -= values.mean(0)
+        self.apply()
+
+    def apply(self) -> None:
+        values = self.state[0]
+        if self.refine_poses:
+            turns = torch.from_numpy(np.cross(np.eye(3), values[:, None, 3:6])).matrix_exp().numpy()
+            poses = np.concatenate(
+                [turns @ self._given[:, :, :3], (self._given[:, :, 3] + values[:, :3])[..., None]], -1
+            )
+            self._views.poses.copy_(torch.from_numpy(poses))
+        if self.appearances is not None:
+            self.appearances.copy_(torch.from_numpy(np.stack([np.exp(values[:, 6:9]), values[:, 9:]], 1)))

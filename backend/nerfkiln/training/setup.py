@@ -1,0 +1,97 @@
+"""From images in memory to everything that a step needs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from nerfkiln.formats.cameras import Camera
+from nerfkiln.formats.dataset import Dataset
+from nerfkiln.formats.errors import KilnError
+from nerfkiln.model.header import Header
+from nerfkiln.model.methods import find_method
+from nerfkiln.model.model import Model
+from nerfkiln.model.recipe import Plan
+from nerfkiln.model.runtime import Runtime
+from nerfkiln.rendering.space import Space
+from nerfkiln.rendering.views import Views
+from nerfkiln.training.adjustments import Adjustments
+from nerfkiln.training.attention import Attention
+from nerfkiln.training.fitting import Fit, fit_scene
+from nerfkiln.training.hull import clearances
+from nerfkiln.training.occupancy import Occupancy
+from nerfkiln.training.optimiser import Optimiser
+from nerfkiln.training.options import TrainOptions
+from nerfkiln.training.pixels import Pixels, depths_to_targets
+from nerfkiln.training.stepper import Lesson
+
+_POSE_SLACK = 0.04  # sides
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """What a resumed run keeps."""
+
+    model: Model
+    candidates: np.ndarray | None
+
+
+def check_method(dataset: Dataset, options: TrainOptions) -> None:
+    method = find_method(options.method)
+    for name in options.method_options:
+        if name not in method.options:
+            offered = f"It has {', '.join(method.options)}." if method.options else "It has none."
+            raise KilnError(f"The method {options.method} has no option {name!r}. {offered}")
+    if method.needs_times and any(frame.camera.time is None for frame in dataset.train):
+        raise KilnError(
+            f"The method {options.method} needs a time for each frame, and {dataset.path} has none. "
+            "Capture the scene as an animation, or choose another method."
+        )
+
+
+def prepare(
+    dataset: Dataset, pixels: Pixels, options: TrainOptions, runtime: Runtime, work: float, earlier: Earlier | None
+) -> tuple[Lesson, Occupancy]:
+    method, maps = find_method(options.method), clearances(pixels)
+    if earlier is None:
+        fit = fit_scene(dataset, maps, _POSE_SLACK * options.refine_poses, carving=not method.needs_times)
+    else:
+        stored = earlier.model.volume.occupied.cpu().numpy().copy()
+        fit = Fit(earlier.model.header.space, stored if earlier.candidates is None else earlier.candidates)
+    pixel_size = _pixel_size(pixels.cameras, fit.space)
+    plan = Plan(
+        work,
+        fit.space.side / pixel_size,
+        fit.space.unbounded,
+        pixels.depths is not None,
+        runtime.device.type != "cpu",
+        runtime.free_bytes(),
+        options.method_options,
+    )
+    recipe = method.recipe(plan)
+    if earlier is None:
+        first = dataset.train[0].camera
+        viewpoints = np.array([camera.position for camera in pixels.cameras])
+        size = (first.width, first.height)
+        header = Header(options.method, method.shape(plan), fit.space, dataset.encoding, size, viewpoints, pixel_size)
+        model = Model.untrained(header, recipe.first_step * recipe.render_share, runtime, options.seed)
+        model.volume.occupied.copy_(torch.from_numpy(fit.candidates))
+    else:
+        model = earlier.model
+    if pixels.depths is not None:
+        depths_to_targets(pixels, fit.space.side)
+    views = Views.of(pixels.cameras, fit.space, runtime.device)
+    attention = Attention(maps, recipe, options.wild, runtime.device)
+    adjustments = Adjustments(views, options.refine_poses, options.wild)
+    lesson = Lesson(model, recipe, pixels, views, attention, adjustments, Optimiser(model, recipe), options.seed)
+    return lesson, Occupancy(model, fit.candidates, recipe)
+
+
+def _pixel_size(cameras: list[Camera], space: Space) -> float:
+    """On the subject, in scene units; from inside the cube, the subject is taken to be a third of a side away."""
+
+    def distance(camera: Camera) -> float:
+        away = max(float(np.linalg.norm(camera.position - space.centre)), space.side / 3)
+        return 1.0 if camera.projection == "orthographic" else away
+
+    return float(np.median([distance(camera) / abs(camera.fx) for camera in cameras]))
