@@ -57,6 +57,8 @@ def linked_files(asset: Path) -> tuple[list[str], list[str]]:
     missing = {path.name for path in used if not path.exists()}
     if asset.suffix.lower() == ".obj" and asset.with_suffix(".mtl").exists():  # Blender falls back on this one
         used, missing = used | {asset.with_suffix(".mtl")}, set()
+    if asset.suffix.lower() == ".gltf":
+        used.add(asset.with_suffix(".bin"))
     images: Any = bpy.data.images
     for image in images:
         if image.users and image.source in ("FILE", "TILED"):

@@ -123,7 +123,8 @@ def write_asset(path):
     made = ASSETS[path.name](path)
     EXPORTERS[path.suffix](str(path))
     if path.name.startswith("missing"):
-        made.unlink()
+        for copy in path.parent.rglob(made.name):
+            copy.unlink()
     elif path.name.startswith("truncated"):
         os.truncate(path, path.stat().st_size // 2)
 

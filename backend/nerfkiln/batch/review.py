@@ -9,7 +9,9 @@ from nerfkiln.formats.dataset import Dataset
 
 PREVIEW_SIDE, PREVIEW_VIEWS = 128, 3
 
-_DARK_LEVEL = 25  # of 255
+# Of 255:
+_BLANK_ALPHA = 0.05  # on average, which is a stray pixel in 5000
+_DARK_LEVEL = 25
 _SOLID_ALPHA = 128
 _BACKDROP = 110  # grey, on which both white and black things show
 
@@ -21,7 +23,7 @@ def find_faults(dataset: Dataset, should_be_framed: bool) -> dict[str, str]:
     for frame in frames:
         rgba = images.read_rgba8(frame.image)
         alpha, name = rgba[..., 3], frame.image.relative_to(dataset.path).as_posix()
-        if not alpha.any():
+        if alpha.mean() < _BLANK_ALPHA:
             views["blank"].append(name)
         elif np.percentile(np.maximum.reduce(rgba[alpha >= alpha.max() // 2 + 1].T[:3]), 99) < _DARK_LEVEL:
             views["dark"].append(name)

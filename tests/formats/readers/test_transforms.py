@@ -242,6 +242,7 @@ def test_our_captures_carry_colour_bounds_and_exact_depth(sample):
     assert (dataset.encoding.linear, dataset.encoding.exposure, dataset.depth_is_exact) == (True, -1, True)
     assert (dataset.encoding.view_table.shape, dataset.bounds.tolist()) == ((2, 2, 2, 3), bounds)
     assert (images.read_depth(dataset.train[0]) == 2.5).all()
+    assert (len(dataset.train), dataset.test) == (VIEWS, [])
 
     (sample.folder / "linear" / "v3.exr").unlink()
     dataset = read_dataset(sample.folder)

@@ -119,7 +119,7 @@ def _hold_out(train: list[Frame], test: list[Frame], listing: Listing) -> tuple[
         test = []
     elif shared:
         listing.warnings.append(f"{shared} test views are also listed for training. They are only used for testing.")
-    if not test:
+    if not test and not listing.splits_are_final:
         # By name, so that the choice does not hang on a format's order.
         held = set(sorted(frame.image for frame in train)[::HOLD_OUT_EVERY]) if len(train) > 1 else set()
         test = [frame for frame in train if frame.image in held]

@@ -80,6 +80,7 @@ class Listing:
     entries: list[Entry]
     roots: list[Path]  # where image names start, likeliest first
     ignores_exif: bool = False  # the writer is known to describe pixels as stored
+    splits_are_final: bool = False  # an artist who captures no test views wants none
     mask_folder: Path | None = None  # COLMAP's: a mask is named after its image
     encoding: Encoding = field(default_factory=Encoding)
     bounds: np.ndarray | None = None

@@ -40,6 +40,7 @@ def list_transforms(files: dict[str, Path], finder: Finder) -> Listing:
     check_frame_count(len(listing.entries), path)
     # These keys mark the scripts that convert from COLMAP, which does not apply EXIF rotation.
     listing.ignores_exif = any(key in document["frames"][0] for key in ("sharpness", "colmap_im_id"))
+    listing.splits_are_final = "nerfkiln" in document and "test" not in files
     listing.points = _read_points(document, listing, finder)
     for key in _UNSUPPORTED_SWITCHES:
         if flag(document.get(key)):

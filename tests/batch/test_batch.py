@@ -1,0 +1,127 @@
+import shutil
+import sys
+
+import numpy as np
+import psutil
+import pytest
+from PIL import Image
+
+from nerfkiln import images
+from nerfkiln.formats.readers import read_dataset
+from tests.batch.cluster import wait_until
+from tests.batch.running import SMALL, dataset_files, entries, make_assets, run_batch, start_batch
+
+GOOD = ("good_far_off.obj", "good_tiny.glb", "good_instanced.blend", "good_scripted.blend", "good_usd.usd")
+BAD = ("missing_textures_3.fbx", "empty.glb", "truncated_glb.glb")
+
+
+@pytest.fixture(scope="module")
+def batch(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("batch")
+    run_batch(make_assets(folder / "assets", *GOOD, *BAD), folder / "out", "--jobs", "2")
+    return folder
+
+
+@pytest.fixture
+def one_asset(batch, tmp_path):
+    (tmp_path / "assets").mkdir()
+    return shutil.copy(batch / "assets" / "good_tiny.glb", tmp_path / "assets" / "-it's é $(x).glb")
+
+
+def stand_in_blender(tmp_path, body):
+    """Real Blender, unless the order names an asset called bad."""
+    program = tmp_path / "blender"
+    program.write_text(
+        f"#!{sys.executable}\nimport os, pathlib, sys, time\n"
+        f"if 'bad.glb' in pathlib.Path(sys.argv[-1]).read_text(): {body}\n"
+        "os.execv(sys.executable, [sys.executable, sys.argv[-3], sys.argv[-1]])\n"
+    )
+    program.chmod(0o755)
+    (tmp_path / "assets" / "bad.glb").touch()
+    return program
+
+
+@pytest.mark.parametrize("name", [name.partition(".")[0] for name in GOOD])
+def test_good_assets_are_centred_scaled_framed_and_lit(batch, name):
+    entry, dataset = entries(batch / "out")[name], read_dataset(batch / "out" / name)
+    assert (entry["status"], entry["warnings"], len(dataset.train), len(dataset.test)) == ("ok", [], 4, 1)
+    np.testing.assert_allclose(dataset.bounds.mean(0), 0, atol=0.01)
+    assert np.ptp(dataset.bounds, axis=0).max() == pytest.approx(2, abs=0.01)
+    views = np.array([images.read_rgba(frame.image) for frame in dataset.train])
+    assert views[..., 3].mean() > 0.03
+    assert views[views[..., 3] > 0.9][:, :3].mean() > 0.2
+
+
+def test_the_recorded_transform_takes_the_asset_to_the_dataset(batch):
+    matrix = np.array(entries(batch / "out")["good_far_off"]["transform"])
+    np.testing.assert_allclose(matrix @ [9000, -4000, 700, 1], [0, 0, 0, 1], atol=0.01)
+
+
+def test_bad_assets_are_flagged_with_their_cause(batch):
+    found = entries(batch / "out")
+    assert "missing_textures_3.png" in found["missing_textures_3"]["flags"]["missing_textures"]
+    assert [found[name]["status"] for name in ("empty", "truncated_glb")] == ["failed", "failed"]
+    assert "no surface" in found["empty"]["error"]
+    assert "truncated" in found["truncated_glb"]["error"]
+    with Image.open(batch / "out" / "contact_sheet.png") as sheet:
+        assert sheet.width > sheet.height > 2 * 128
+
+
+def test_scripts_in_an_asset_never_run(batch):
+    assert not list((batch / "assets").glob("*.ran"))
+
+
+def test_a_rerun_does_only_what_is_missing(batch, tmp_path):
+    output = shutil.copytree(batch / "out", tmp_path / "out")
+    (output / "good_tiny" / "train" / "r_0001.png").unlink()
+    before = {name: file.stat().st_mtime_ns for name, file in dataset_files(output).items()}
+    assert "5 done before, 3 to do" in run_batch(batch / "assets", output)
+    changed = [name for name, file in dataset_files(output).items() if file.stat().st_mtime_ns != before.get(name)]
+    assert [name for name in changed if name.endswith(".png")] == ["good_tiny/train/r_0001.png"]
+
+
+def test_shards_give_the_same_files_as_one_job(batch, tmp_path):
+    run_batch(batch / "assets" / "good_tiny.glb", tmp_path / "out", "--shards", "2", "--jobs", "2")
+    sharded = dataset_files(tmp_path / "out")
+    assert sharded.keys() == {name for name in dataset_files(batch / "out") if name.startswith("good_tiny/")}
+    assert all(file.read_bytes() == (batch / "out" / name).read_bytes() for name, file in sharded.items())
+
+
+def test_an_hdri_lights_the_asset_and_training_follows(one_asset, tmp_path):
+    images.write_exr(tmp_path / "red.exr", np.full((4, 8, 3), [3.0, 0, 0]))
+    recipe = SMALL + "[lighting]\nhdri = 'red.exr'\n[train]\nseconds = 1\nmesh = 'ply'\n"
+    run_batch(tmp_path / "assets", tmp_path / "out", recipe=recipe)
+    (entry,) = entries(tmp_path / "out").values()
+    view = images.read_rgba(tmp_path / "out" / entry["name"] / "train" / "r_0000.png")
+    assert view[..., 0].max() > 0.5 > 0.02 > view[..., 1:3].max()
+    assert entry["psnr"] > 12
+    assert all((tmp_path / "out" / entry[kind]).stat().st_size > 1000 for kind in ("model", "mesh"))
+
+
+@pytest.mark.parametrize(("body", "cause"), [("time.sleep(999)", "timed out"), ("os.kill(os.getpid(), 9)", "killed")])
+def test_a_blender_that_hangs_or_dies_stops_no_other_asset(tmp_path, body, cause):
+    (tmp_path / "assets").mkdir()
+    blender = stand_in_blender(tmp_path, body)
+    (tmp_path / "assets" / "other_bad.glb").touch()
+    run_batch(tmp_path / "assets", tmp_path / "out", "--blender", blender, recipe="timeout = 1.5", code=1)
+    assert [cause in entry["error"] for entry in entries(tmp_path / "out").values()] == [True, True]
+
+
+def test_a_stopped_batch_leaves_a_manifest_and_no_process_and_excludes_a_second(tmp_path):
+    (tmp_path / "assets").mkdir()
+    blender = stand_in_blender(tmp_path, "time.sleep(999)")
+    batch = start_batch(tmp_path / "assets", tmp_path / "out", "--blender", blender)
+    try:
+        wait_until((tmp_path / "out/.batch/assets/bad/whole.order").exists)
+        (child,) = wait_until(psutil.Process(batch.pid).children)
+        assert "Another batch" in run_batch(tmp_path / "assets", tmp_path / "out", code=2)
+    finally:
+        batch.terminate()
+    assert "Stopped" in batch.communicate()[0]
+    assert not child.is_running()
+    assert entries(tmp_path / "out")["bad"]["status"] == "pending"
+
+
+def test_a_wrong_capture_setting_is_refused_before_any_asset(one_asset, tmp_path):
+    assert "veiws" in run_batch(tmp_path / "assets", tmp_path / "out", recipe="[capture]\nveiws = 3", code=2)
+    assert not (tmp_path / "out" / "manifest.json").exists()

@@ -1,0 +1,100 @@
+import os
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from blender_addon.batch.recipes import recipe_text
+from blender_addon.capture.options import CaptureOptions, Rig
+from nerfkiln import images
+from nerfkiln.batch import local, records
+from nerfkiln.batch.assets import Asset, find_sources, name_assets
+from nerfkiln.batch.plan import Plan, Task
+from nerfkiln.batch.recipe import Lighting, Recipe, Training, read_recipe
+from nerfkiln.batch.review import find_faults
+from tests.formats.readers.samples import HEIGHT, VIEWS, WIDTH, Sample, refusal
+
+
+def test_names_are_stems_until_they_clash_and_never_change():
+    given = {}
+    assert name_assets(["a/scene.gltf"], given) == [Asset("scene", "a/scene.gltf")]
+    sources = ["a/scene.gltf", "b/scene.gltf", "Chair.glb", "chair.obj", "chair_obj.fbx", "manifest.json.glb"]
+    names = [asset.name for asset in name_assets(sources, given)]
+    assert names == ["scene", "b_scene_gltf", "Chair_glb", "chair_obj", "chair_obj_fbx", "manifest_json_glb"]
+
+
+def test_hidden_files_and_earlier_output_are_no_assets(tmp_path):
+    for name in ("a.GLB", "._a.glb", "a.blend1", "deep/b.usdz", "out/.batch/lock", "out/a/model.glb"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    assert find_sources(tmp_path) == (tmp_path, ["a.GLB", "deep/b.usdz"])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_the_panel_s_recipe_reads_back(tmp_path, encoding):
+    options = CaptureOptions(objects=('a "b" é\\\x7f',), rig=Rig("ANGLES", angles=((0, 1e-7),)), exports=("NERF",))
+    (tmp_path / "r.toml").write_bytes(recipe_text(options, 30, True).replace("\n", "\r\n").encode(encoding))
+    recipe = read_recipe(tmp_path / "r.toml")
+    assert CaptureOptions.from_json(recipe.capture) == options
+    assert (recipe.train, recipe.lighting.kind, recipe.asset.normalise) == (Training(30, "glb"), "own", False)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("timeout = ", "not valid TOML"),
+        ("timeout = 0", "above 0"),
+        ("timeout = nan", "above 0"),
+        ("version = 2\nnovelty = 1", "newer"),
+        ("train = true", "[table]"),
+        ("[lighting]\nknd = 1", "lighting.knd"),
+        ("[lighting]\nkind = 'moon'", "studio, hdri"),
+        ("[lighting]\nkind = 'hdri'", "lighting.hdri"),
+        ("[lighting]\nhdri = 'sky.hdr'", "sky.hdr"),
+        ("[slurm]\ncpus = 1.5", "whole number"),
+        ('[slurm]\npartition = "a\\nreboot"', "slurm.partition"),
+    ],
+)
+def test_bad_recipes(tmp_path, text, cause):
+    (tmp_path / "r.toml").write_text(text)
+    assert cause in refusal(tmp_path / "r.toml", read_recipe)
+
+
+def test_blank_dark_and_cut_off_views_are_found(tmp_path):
+    sample, good = Sample(tmp_path), np.zeros((HEIGHT, WIDTH, 4))
+    good[4:-4, 4:-4] = 1
+    spoilt = {1: good * 0, 2: good * [0.05, 0.05, 0.05, 1], 3: np.roll(good, 4, 1)}
+    for index in range(VIEWS):
+        images.write_png(sample.image(index), spoilt.get(index, good))
+    faults = find_faults(sample.read(), should_be_framed=True)
+    assert {kind: (text[:7], text[-7:-5]) for kind, text in faults.items()} == {
+        kind: ("1 of 10", f"v{index}") for index, kind in enumerate(("blank", "dark", "cut_off"), 1)
+    }
+
+
+def test_a_stage_falls_with_its_settings_its_files_or_the_stage_before_it(tmp_path):
+    plan, asset = Plan(tmp_path, tmp_path, Recipe(train=Training()), [], "run"), Asset("a", "a.glb")
+    record = records.Record()
+    for name, settings in records.wanted_stages(plan).items():
+        files = (["a.glb", "lost.png"] if name == "capture" else [], [])
+        record.stages[name] = records.Stage(records.digest(plan, asset, record, settings, *files), *files, {})
+    records.write_record(plan, asset, record)
+
+    def standing(**changes):
+        return list(records.read_record(replace(plan, recipe=replace(plan.recipe, **changes)), asset).stages)
+
+    assert standing(timeout=5) == standing(train=Training(mesh="ply")) == ["capture", "train", "score"]
+    assert standing(train=Training(5)) == ["capture"]
+    assert standing(lighting=Lighting("random")) == []
+    (tmp_path / "lost.png").touch()
+    assert standing() == []
+
+
+def test_each_gpu_gets_one_job_at_a_time(monkeypatch):
+    monkeypatch.setitem(os.environ, "CUDA_VISIBLE_DEVICES", "2,5")
+    together, used, done = threading.Barrier(2, timeout=20), [], []
+    monkeypatch.setattr(local, "run_task", lambda plan, task, slot: (together.wait(), used.append(slot.gpu)))
+    tasks = [Task(Asset(str(index), "")) for index in range(6)]
+    local.run_here(None, [tasks], None, done.append)
+    assert (sorted(used), set(done)) == (["2"] * 3 + ["5"] * 3, set(tasks))
