@@ -16,6 +16,7 @@ class Layer:
     path: Path
     name: str
     is_data: bool = False  # depth, normals or alpha, which no colour transform may touch
+    is_photo: bool = False  # a dataset's own picture, which later views do not replace
     is_scene_light: bool = False  # to be shown through the scene's view transform, as a render is
 
 
@@ -25,12 +26,15 @@ def show(scene: Any, camera: Any, layers: list[Layer], aspect: float, frames: ra
     `aspect` is their width over their height, and `frames` is when a sequence or a movie plays.
     """
     backgrounds = camera.data.background_images
-    for old in [entry for entry in backgrounds if entry.image and entry.image.get(RESULT_TAG)]:
+    for old in [entry for entry in backgrounds if entry.image and entry.image.get(RESULT_TAG) == "view"]:
         image = old.image
         old.image = None
         backgrounds.remove(old)
         if not image.users:
             bpy.data.images.remove(image)
+    if camera.get(RESULT_TAG):
+        for entry in backgrounds:  # a dataset's picture would cover the view
+            entry.show_background_image = False
     render = scene.render
     scene_aspect = render.resolution_x * render.pixel_aspect_x / (render.resolution_y * render.pixel_aspect_y)
     for index, layer in enumerate(layers):
@@ -51,7 +55,7 @@ def show(scene: Any, camera: Any, layers: list[Layer], aspect: float, frames: ra
 
 def _load(layer: Layer, name: str) -> Any:
     image: Any = bpy.data.images.load(str(layer.path))
-    image.name, image[RESULT_TAG] = name, True
+    image.name, image[RESULT_TAG] = name, "photo" if layer.is_photo else "view"
     image.use_view_as_render = layer.is_scene_light
     if layer.is_data:
         image.colorspace_settings.is_data = True

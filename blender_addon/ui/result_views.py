@@ -82,7 +82,7 @@ def import_cameras_steps(scene: SceneRef) -> Steps[str]:
         for frame in frames:
             if _find(present, frame.camera) is None:
                 added.append(cameras.new_camera(f"{split} {frame.image.stem}", frame.camera, reach))
-                photo = backgrounds.Layer(frame.image, "Photo")
+                photo = backgrounds.Layer(frame.image, "Photo", is_photo=True)
                 backgrounds.show(scene.get(), added[-1], [photo], frame.camera.width / frame.camera.height)
     if not added:
         return "The dataset's cameras are all in the scene already."

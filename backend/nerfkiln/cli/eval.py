@@ -8,17 +8,16 @@ from typing import Annotated
 
 import typer
 
-from nerfkiln.cli.common import Device, Threads, progress_bar
+from nerfkiln.cli.common import Device, Json, Threads, progress_bar, say
 from nerfkiln.cli.exporting import ModelPath, open_model
 from nerfkiln.formats.atomic import check_writable
-from nerfkiln.formats.errors import KilnError
 from nerfkiln.formats.readers import read_dataset
 
 
 def evaluate(
     model_path: ModelPath,
     dataset_path: Annotated[Path, typer.Argument(metavar="DATASET", help="A dataset's folder or its JSON file.")],
-    as_json: Annotated[bool, typer.Option("--json", help="Print the scores as JSON.")] = False,
+    as_json: Json = False,
     report: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write a page with each view's truth, render and error.")
     ] = None,
@@ -31,9 +30,7 @@ def evaluate(
 
     dataset = read_dataset(dataset_path)
     for warning in dataset.warnings:
-        typer.echo(f"Warning: {warning}", err=True)
-    if not dataset.test:
-        raise KilnError(f"{dataset_path} has no held-out views. Add a transforms_test.json, or more images.")
+        say(f"Warning: {warning}")
     if report:
         check_writable(report / "index.html")
     model = open_model(model_path, device, threads)

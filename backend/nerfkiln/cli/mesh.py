@@ -12,13 +12,17 @@ from nerfkiln.formats import handover
 from nerfkiln.formats.atomic import check_writable
 from nerfkiln.formats.errors import KilnError
 
+_SMALLEST_TEXTURE = 64
+
 Resolution = Annotated[int, typer.Option(min=16, max=1024, help="Voxels along the model's longest side.")]
 
 
 def mesh(
     model_path: ModelPath,
     output: Annotated[Path, typer.Option("--output", "-o", help="A .glb, .ply or .obj file.", show_default=False)],
-    resolution: Resolution = 256,
+    resolution: _SMALLEST_TEXTURE = 64
+
+Resolution = 256,
     faces: Annotated[int, typer.Option(min=0, help="Simplify to this many triangles. 0 keeps them all.")] = 100_000,
     texture: Annotated[
         int,
@@ -36,6 +40,8 @@ def mesh(
     from nerfkiln.export.mesh import MeshOptions, make_mesh
     from nerfkiln.export.mesh_files import check_mesh_path, write_mesh
 
+    if 0 < texture < _SMALLEST_TEXTURE:
+        raise KilnError(f"--texture is the texture's side in pixels. Give {_SMALLEST_TEXTURE} or more, such as 2048.")
     options = MeshOptions(resolution, faces, texture, crop_box(crop, crop_region))
     check_mesh_path(output, texture > 0)
     model = open_model(model_path, device, threads, regions)
@@ -54,7 +60,9 @@ def points(
     model_path: ModelPath,
     output: Annotated[Path, typer.Option("--output", "-o", help="A .ply file.", show_default=False)],
     count: Annotated[int, typer.Option(min=1, max=20_000_000, help="How many points.")] = 200_000,
-    resolution: Resolution = 256,
+    resolution: _SMALLEST_TEXTURE = 64
+
+Resolution = 256,
     crop: Crop = None,
     device: Device = "auto",
     threads: Threads = None,
@@ -78,7 +86,9 @@ def points(
 def volume(
     model_path: ModelPath,
     output: Annotated[Path, typer.Option("--output", "-o")],
-    resolution: Resolution = 256,
+    resolution: _SMALLEST_TEXTURE = 64
+
+Resolution = 256,
     device: Device = "auto",
     threads: Threads = None,
     regions: Regions = None,

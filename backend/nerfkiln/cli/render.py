@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from nerfkiln.model import Model
 
 _PANORAMA_SIZE = (2048, 1024)
+_OTHER_FILES = (".png", ".jpg", ".exr", ".mov", ".mkv", ".avi", ".webm", ".gif")
 _OTHER_SPELLINGS = {"color": "colour", "rgb": "colour", "normal": "normals"}
 
 
@@ -76,8 +77,9 @@ def render(
     wanted, is_video = _parse_passes(passes, views.PASSES), output.suffix.lower() == ".mp4"
     if is_video and (wanted != ["colour"] or image_format != ImageFormat.png):
         raise KilnError("A video holds 8-bit colour alone. Render to a folder for other passes or for EXR.")
+    if output.suffix.lower() in _OTHER_FILES and not output.is_dir():
+        raise KilnError(f"Cannot write {output.name}. Give the name of a folder for images, or of an .mp4 for a video.")
     pixels = parse_size(size) if size else None
-    check_writable(output if is_video else output / "0000.png")
 
     model = open_model(model_path, device, threads, regions)
     find_extent(model, what="subject")
@@ -90,6 +92,7 @@ def render(
     elif pixels:
         cameras = [shots.at_size(camera, *pixels) for camera in cameras]
 
+    check_writable(output if is_video else output / "0000.png")
     eyes = views.Stereo(stereo) if stereo else None
     with progress_bar("Rendering") as report:
         if is_video:
@@ -120,12 +123,12 @@ def planes(
     from nerfkiln.export.planes import write_planes
     from nerfkiln.export.shots import at_size
 
-    check_writable(output / "planes.json")
     model = open_model(model_path, device, threads, regions)
     cameras = _listed_cameras(model, camera_file, exact)
     if view >= len(cameras):
         raise KilnError(f"{camera_file} has no camera {view}. Choose --view from 0 to {len(cameras) - 1}.")
     camera = at_size(cameras[view], *parse_size(size)) if size else cameras[view]
+    check_writable(output / "planes.json")
     with progress_bar("Cutting planes") as report:
         write_planes(model, camera, count, output, image_format == ImageFormat.exr, report)
     print(f"Wrote {output / 'planes.json'} and its planes.")

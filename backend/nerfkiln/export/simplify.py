@@ -153,7 +153,7 @@ def _collapse(surface: Surface, edges: wp.array2d(dtype=int), surplus: int):
 def simplified(
     vertices: np.ndarray, faces: np.ndarray, target: int, detail: np.ndarray | float = 0.0
 ) -> triangles.Triangles:
-    """The mesh with `target` faces, or as few as its topology allows. Vertices of more `detail` (0 to 1) stay denser."""
+    """The mesh with `target` faces, or as few as its topology allows. Where `detail` (0 to 1) is high, more stay."""
     if len(faces) <= target:
         return vertices, faces
     origin, scale = vertices.mean(0), 100 / np.ptp(vertices, axis=0).max()

@@ -1,0 +1,165 @@
+"""The result buttons, on a trained unit ball whose colour is 0.5 + 0.45 * normal."""
+
+import subprocess
+
+import bpy
+import numpy as np
+import pytest
+
+from blender_addon.preview import objects
+from blender_addon.ui import result_views, workspace
+from blender_addon.ui.jobs import SceneRef, board
+from nerfkiln.formats.colour import srgb_to_linear
+from nerfkiln.formats.readers import read_dataset
+from nerfkiln.images import read_linear
+
+BOUNDS = np.array([[-1.0] * 3, [1.0] * 3])
+
+
+@pytest.fixture
+def settings(scene, ball_model, ball_dataset):
+    objects.add(scene, ball_model, ball_dataset, BOUNDS)
+    scene.render.resolution_x, scene.render.resolution_y = 48, 32
+    scene.nerfkiln.mesh_resolution = scene.nerfkiln.volume_resolution = 48
+    return scene.nerfkiln
+
+
+@pytest.fixture
+def camera(scene):
+    bpy.ops.object.camera_add(location=(0, -5, 0), rotation=(np.pi / 2, 0, 0))
+    scene.camera = bpy.context.object
+    return scene.camera
+
+
+def world_points(obj):
+    return np.array([obj.matrix_world @ vertex.co for vertex in obj.data.vertices])
+
+
+def pixels(image):
+    return np.array(image.pixels).reshape(image.size[1], image.size[0], 4)[::-1]
+
+
+def test_the_mesh_comes_in_place_and_is_measured_against_the_source(scene, settings, monkeypatch, ball_dataset):
+    monkeypatch.setattr(workspace, "dataset", lambda _: ball_dataset)
+    bpy.ops.mesh.primitive_ico_sphere_add(subdivisions=5, radius=1.2)
+    bpy.ops.nerfkiln.import_mesh()
+    mesh = scene.objects["NeRF Mesh"]
+    points = world_points(mesh)
+    radius = np.linalg.norm(points, axis=1).mean()
+    assert radius == pytest.approx(1, abs=0.04)
+    assert mesh["nerfkiln_distance"][0] == pytest.approx(1.2 - radius, abs=0.005)
+    assert "from the source" in board.outcome
+    colours = np.array([entry.color[:3] for entry in mesh.data.color_attributes.active_color.data])
+    assert np.abs(colours - srgb_to_linear(0.5 + 0.45 * points)).mean() < 0.03
+
+
+def test_a_textured_mesh_stands_beside_the_source_cropped_and_edited(scene, settings):
+    settings.mesh_placement, settings.mesh_colour, settings.texture_size, settings.mesh_faces = (
+        "BESIDE",
+        "TEXTURE",
+        64,
+        500,
+    )
+    bpy.ops.nerfkiln.add_crop()
+    settings.crop.location.z = 1
+    erased = objects.add_region(scene.objects["NeRF"], "CUBE", "ERASE")
+    erased.location.y, erased.scale = 2.5, (2, 2, 2)
+    bpy.ops.nerfkiln.import_mesh()
+    mesh = scene.objects["NeRF Mesh"]
+    assert len(mesh.data.polygons) == 500
+    assert mesh.data.uv_layers
+    points = world_points(mesh)
+    np.testing.assert_allclose([points.min(0), points.max(0)], [[-3.3, -1, 0], [-1.3, 0.5, 1]], atol=0.1)
+
+
+def test_volume_and_points_come_in_place(scene, settings):
+    settings.point_count = 300
+    bpy.ops.nerfkiln.import_volume()
+    bpy.ops.nerfkiln.import_points()
+    volume = scene.objects["NeRF Volume"]
+    assert volume.data.grids.load()
+    assert {grid.name for grid in volume.data.grids} == {"density", "color"}
+    np.testing.assert_allclose(volume.location, 0, atol=0.15)
+    np.testing.assert_allclose(
+        np.linalg.norm(world_points(scene.objects["NeRF Points"]), axis=1), np.ones(300), atol=0.15
+    )
+
+
+def test_held_out_views_land_on_the_datasets_cameras(scene, settings, ball_dataset):
+    settings.train_on, settings.dataset = "FOLDER", str(ball_dataset)
+    bpy.ops.nerfkiln.import_cameras()
+    count = len(scene.objects)
+    bpy.ops.nerfkiln.import_views()
+    assert len(scene.objects) == count == 25
+    for frame in read_dataset(ball_dataset).test:
+        shown = scene.objects[f"Test {frame.image.stem}"].data.background_images
+        (view,) = (entry.image for entry in shown if entry.show_background_image)
+        assert view.filepath.endswith(".exr")
+        assert np.abs(pixels(view) - read_linear(frame.image)).mean() < 0.02
+
+
+def test_an_animated_camera_gets_a_sequence_with_passes(scene, settings, camera):
+    scene.frame_start, scene.frame_end, scene.frame_current = 3, 5, 40
+    for frame, y in ((3, -5), (5, -7)):
+        camera.location.y = y
+        camera.keyframe_insert("location", frame=frame)
+    settings.view_source, settings.view_passes = "ANIMATION", {"DEPTH"}
+    bpy.ops.nerfkiln.import_views()
+    assert scene.frame_current == 40
+    _, depth = camera.data.background_images
+    for frame, distance in ((3, 4), (5, 6)):
+        depth.image_user.frame_current = frame - depth.image_user.frame_start + 1 + depth.image_user.frame_offset
+        shown = read_linear(depth.image.filepath_from_user(image_user=depth.image_user))
+        assert shown[16, 24, 0] == pytest.approx(distance, abs=0.1)
+
+
+def test_a_turntable_video_gets_a_moving_camera(scene, settings):
+    scene.frame_end, settings.view_source, settings.view_format = 4, "TURNTABLE", "MP4"
+    bpy.ops.nerfkiln.import_views()
+    path = scene.objects["NeRF Path"]
+    movie = path.data.background_images[0].image
+    assert (movie.source, tuple(movie.size), movie.frame_duration) == ("MOVIE", (48, 32), 4)
+    assert path.animation_data.action.frame_range[:] == (1, 4)
+
+
+def test_cards_stand_between_the_near_side_and_the_rim(scene, settings, camera):
+    settings.card_count = 12
+    bpy.ops.nerfkiln.import_cards()
+    depths = [world_points(card)[0, 1] for card in scene.objects["NeRF Cards"].children]
+    assert len(depths) == 12 < scene.cycles.transparent_max_bounces
+    assert -1.1 < min(depths) < -0.8 < -0.4 < max(depths) < 0.2
+
+
+def test_files_open_upright_and_at_true_size_in_blenders_importers(scene, ball_model, tmp_path):
+    importers = {".glb": bpy.ops.import_scene.gltf, ".obj": bpy.ops.wm.obj_import, ".ply": bpy.ops.wm.ply_import}
+    for suffix, importer in importers.items():
+        options = ["--resolution", "32", "--crop", "-2", "-0.5", "0", "2", "2", "2"]
+        options += [] if suffix == ".ply" else ["--texture", "64"]
+        subprocess.run(["nerfkiln", "mesh", ball_model, "-o", tmp_path / f"a b{suffix}", *options], check=True)
+        importer(filepath=str(tmp_path / f"a b{suffix}"))
+        obj = bpy.context.selected_objects[0]
+        points = world_points(obj)
+        np.testing.assert_allclose([points.min(0), points.max(0)], [[-1, -0.5, 0], [1, 1, 1]], atol=0.1)
+        if suffix == ".ply":
+            assert obj.data.color_attributes
+        else:
+            assert obj.active_material.node_tree.nodes["Image Texture"].image.size[:] == (64, 64)
+
+
+@pytest.mark.parametrize(
+    ("source", "words"), [("ACTIVE", "no camera"), ("SELECTED", "No camera is selected"), ("FILE", "No camera path")]
+)
+def test_no_camera_gets_a_message_and_changes_nothing(scene, settings, source, words):
+    settings.view_source = source
+    with pytest.raises(RuntimeError, match=words):
+        bpy.ops.nerfkiln.import_views()
+    assert len(scene.objects) == 1
+
+
+def test_cancelling_leaves_no_files_or_objects(scene, settings):
+    steps = result_views.import_views_steps(SceneRef(scene))
+    while not list(workspace.folder(scene).glob("results/views")):
+        next(steps)
+    steps.close()
+    assert len(scene.objects) == 1
+    assert not list(workspace.folder(scene).glob("results/*"))

@@ -1,0 +1,114 @@
+"""The commands that export from a model, on a trained unit ball whose colour is 0.5 + 0.45 * normal."""
+
+import json
+import sys
+
+import imageio_ffmpeg
+import numpy as np
+import pytest
+import trimesh
+
+from nerfkiln.cli import main
+from nerfkiln.images import read_rgba
+from nerfkiln.model import Model, load_model
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    """Runs a command in `tmp_path`, and returns its standard output or, if it is `refused`, its message."""
+
+    def run(*arguments, refused=False):
+        monkeypatch.setattr(sys, "argv", ["nerfkiln", *map(str, arguments)])
+        with pytest.raises(SystemExit) as end:
+            main()
+        printed = capsys.readouterr()
+        assert end.value.code == (2 if refused else 0), printed.err
+        return printed.err if refused else printed.out
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+def on_white(path):
+    rgba = read_rgba(path)
+    return rgba[..., :3] * rgba[..., 3:] + 1 - rgba[..., 3:]
+
+
+def test_eval_scores_the_pictures_that_render_writes(run, ball_model, ball_dataset, tmp_path):
+    run("render", ball_model, "--cameras", ball_dataset / "transforms_test.json", "-o", "views")
+    scores = json.loads(run("eval", ball_model, ball_dataset, "--json", "--report", "report"))
+    files = sorted((tmp_path / "views").iterdir())
+    assert [file.name for file in files] == ["0000.png", "0001.png", "0002.png", "0003.png"]
+    for file, view in zip(files, scores["views"], strict=True):
+        error = np.mean((on_white(file) - on_white(ball_dataset / view["view"])) ** 2)
+        assert view["psnr"] == pytest.approx(-10 * np.log10(error), abs=0.2)
+    assert scores["psnr"] == pytest.approx(np.mean([view["psnr"] for view in scores["views"]]))
+    assert scores["psnr"] > 25
+    assert f"{scores['psnr']:.2f} dB" in (tmp_path / "report" / "index.html").read_text()
+    sheet = read_rgba(tmp_path / "report" / "0000.png")[..., :3]
+    np.testing.assert_allclose(sheet[:, 64:128], on_white(files[0]), atol=0.01)
+
+
+def test_a_mesh_and_points_lie_on_the_ball(run, ball_model, tmp_path):
+    run("mesh", ball_model, "-o", "ball.ply", "--resolution", 64, "--faces", 2000)
+    run("points", ball_model, "-o", "points.ply", "--resolution", 64, "--count", 500, "--crop", 2, 2, 2, -2, -2, 0)
+    mesh, cloud = trimesh.load(tmp_path / "ball.ply"), trimesh.load(tmp_path / "points.ply")
+    assert (len(mesh.faces), mesh.is_watertight, mesh.euler_number) == (2000, True, 2)
+    assert np.abs(np.linalg.norm(mesh.vertices, axis=1) - 1).mean() < 0.035
+    assert np.abs(mesh.visual.vertex_colors[:, :3] / 255 - (0.5 + 0.45 * mesh.vertices)).mean() < 0.03
+    assert len(cloud.vertices) == 500
+    assert cloud.bounds[:, 2] == pytest.approx([0, 1], abs=0.06)
+
+
+def test_a_turntable_is_a_video(run, ball_model, tmp_path):
+    run("render", ball_model, "--turntable", 5, "--size", "48x32", "--stereo", 0.1, "--fps", 30, "-o", "turn.mp4")
+    details, *frames = imageio_ffmpeg.read_frames(str(tmp_path / "turn.mp4"))
+    assert (details["size"], details["fps"], len(frames)) == ((96, 32), 30, 5)
+
+
+def test_a_nerfstudio_path_is_rendered(run, ball_model, tmp_path):
+    from_minus_y = [1, 0, 0, 0, 0, 0, -1, -4, 0, 1, 0, 0, 0, 0, 0, 1]
+    path = {"render_width": 41, "render_height": 31, "camera_path": [{"camera_to_world": from_minus_y, "fov": 40}]}
+    (tmp_path / "camera_path.json").write_text(json.dumps(path))
+    run("render", ball_model, "--cameras", "camera_path.json", "-o", "views")
+    np.testing.assert_allclose(read_rgba(tmp_path / "views" / "0000.png")[15, 20], [0.5, 0.05, 0.5, 1], atol=0.06)
+
+
+def test_planes_add_up_to_the_view(run, ball_model, ball_dataset, tmp_path):
+    cameras = ["--cameras", ball_dataset / "transforms_test.json"]
+    run("render", ball_model, *cameras, "-o", "views")
+    run("planes", ball_model, *cameras, "--view", 1, "--count", 6, "-o", "planes")
+    stacked = np.ones((64, 64, 3))
+    for plane in reversed(json.loads((tmp_path / "planes" / "planes.json").read_text())["planes"]):
+        rgba = read_rgba(tmp_path / "planes" / plane["file"])
+        stacked += rgba[..., 3:] * (rgba[..., :3] - stacked)
+    assert np.mean((stacked - on_white(tmp_path / "views" / "0001.png")) ** 2) < 10**-3.3
+
+
+@pytest.mark.parametrize("command", ["mesh -o a.glb", "points -o a.ply", "volume -o a.npz"])
+def test_an_untrained_model_gets_a_message_and_no_file(run, ball_model, tmp_path, command):
+    trained = load_model(ball_model)
+    Model.untrained(trained.header, 0.02, trained.runtime).save(tmp_path / "new.nerf")
+    assert "untrained" in run(*command.split(), "new.nerf", "--resolution", 32, refused=True)
+    assert [path.name for path in tmp_path.iterdir()] == ["new.nerf"]
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("render -o out", "--cameras FILE or --turntable"),
+        ("render -o out --cameras absent.json", "absent.json"),
+        ("render -o out --turntable 2 --size big", "1920x1080"),
+        ("render -o out --turntable 2 --passes albedo", "colour,alpha,depth,normals"),
+        ("render -o out --turntable 2 --stereo nan", "above zero"),
+        ("render -o out.mp4 --turntable 2 --passes depth", "colour alone"),
+        ("render -o out.mov --turntable 2", ".mp4"),
+        ("mesh -o out.stl", ".glb, .ply or .obj"),
+        ("mesh -o out.glb --crop 0 0 0 1 1 0", "no volume"),
+        ("mesh -o out.glb --texture 3", "64"),
+        ("points -o out.obj", ".ply"),
+    ],
+)
+def test_bad_input_gets_its_message_and_leaves_nothing(run, ball_model, tmp_path, command, words):
+    assert words in run(*command.split(), ball_model, refused=True)
+    assert not list(tmp_path.iterdir())
