@@ -86,7 +86,7 @@ def test_volume_and_points_come_in_place(scene, settings):
 
 
 def test_held_out_views_land_on_the_datasets_cameras(scene, settings, ball_dataset):
-    settings.train_on, settings.dataset = "FOLDER", str(ball_dataset)
+    settings.train_on, settings.dataset = "DATASET", str(ball_dataset)
     bpy.ops.nerfkiln.import_cameras()
     count = len(scene.objects)
     bpy.ops.nerfkiln.import_views()

@@ -20,9 +20,7 @@ Resolution = Annotated[int, typer.Option(min=16, max=1024, help="Voxels along th
 def mesh(
     model_path: ModelPath,
     output: Annotated[Path, typer.Option("--output", "-o", help="A .glb, .ply or .obj file.", show_default=False)],
-    resolution: _SMALLEST_TEXTURE = 64
-
-Resolution = 256,
+    resolution: Resolution = 256,
     faces: Annotated[int, typer.Option(min=0, help="Simplify to this many triangles. 0 keeps them all.")] = 100_000,
     texture: Annotated[
         int,
@@ -60,9 +58,7 @@ def points(
     model_path: ModelPath,
     output: Annotated[Path, typer.Option("--output", "-o", help="A .ply file.", show_default=False)],
     count: Annotated[int, typer.Option(min=1, max=20_000_000, help="How many points.")] = 200_000,
-    resolution: _SMALLEST_TEXTURE = 64
-
-Resolution = 256,
+    resolution: Resolution = 256,
     crop: Crop = None,
     device: Device = "auto",
     threads: Threads = None,
@@ -86,9 +82,7 @@ Resolution = 256,
 def volume(
     model_path: ModelPath,
     output: Annotated[Path, typer.Option("--output", "-o")],
-    resolution: _SMALLEST_TEXTURE = 64
-
-Resolution = 256,
+    resolution: Resolution = 256,
     device: Device = "auto",
     threads: Threads = None,
     regions: Regions = None,
