@@ -6,6 +6,7 @@ import hashlib
 import json
 import shutil
 import sys
+import uuid
 import zipfile
 from dataclasses import asdict, dataclass, replace
 from enum import Enum, auto
@@ -82,8 +83,8 @@ def read_receipt(environment: Path) -> Receipt | None:
     return receipt if receipt.version == _RECEIPT_VERSION else None
 
 
-def mark_unfinished(environment: Path) -> None:
-    (environment / _RECEIPT).unlink(missing_ok=True)
+def discarded_name() -> Path:
+    return folder().with_name(f"discarded-{uuid.uuid4().hex[:8]}")
 
 
 def state() -> State:
@@ -107,9 +108,10 @@ def ready_python() -> Path | None:
 
 
 def abandoned() -> list[Path]:
-    """Our environments for other versions of Python, whose Blenders have gone."""
+    """Environments that were discarded, and those for other versions of Python whose Blenders have gone."""
     receipts = {environment: read_receipt(environment) for environment in _all() if environment != folder()}
-    return [path for path, receipt in receipts.items() if receipt and not Path(receipt.base_python).exists()]
+    orphans = [path for path, receipt in receipts.items() if receipt and not Path(receipt.base_python).exists()]
+    return [*folder().parent.glob("discarded-*"), *orphans]
 
 
 def _all() -> list[Path]:

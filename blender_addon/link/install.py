@@ -1,8 +1,11 @@
 """Install Backend: an environment of our own, made from Blender's Python. Every step can be cancelled and repeated."""
 
+import contextlib
+import functools
 import re
 import shutil
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,6 +19,7 @@ from .hardware import Build
 from .steps import Status, Steps, in_thread
 
 _PIP = "pip>=24.1"  # the first that reports progress to a pipe
+_RAW_PROGRESS = ("--progress-bar", "raw")
 _DISK_FOR_EACH_DOWNLOADED = 4  # the download, and what it unpacks to
 _DOWNLOAD_SHARE = 0.85  # of the progress bar
 _UNITS = {"kB": 1e-3, "MB": 1.0, "GB": 1e3}
@@ -53,10 +57,37 @@ def install(build: Build, wheel: Wheel) -> Steps[None]:
     folder = environment.folder()
     check_writable(folder / "pyvenv.cfg")
     needed = build.megabytes * _DISK_FOR_EACH_DOWNLOADED * 1e6
-    if environment.read_receipt(folder) is None and shutil.disk_usage(folder).free < needed:
+    if shutil.disk_usage(folder).free < needed:
         raise KilnError(f"The backend needs about {needed / 1e9:.1f} GB free in {folder}. Make room, then try again.")
-    environment.mark_unfinished(folder)
-    yield from _make_venv(folder)
+    with _keeping_the_old(folder):
+        yield from _fill(folder, build, wheel)
+    for other in environment.abandoned():
+        yield from in_thread(functools.partial(shutil.rmtree, other, ignore_errors=True))
+
+
+@contextlib.contextmanager
+def _keeping_the_old(folder: Path) -> Iterator[None]:
+    """An environment that works stands aside, and comes back if the new one is not finished."""
+    if environment.read_receipt(folder) is None:
+        yield
+        return
+    try:
+        old = folder.rename(environment.discarded_name())
+    except OSError as error:
+        raise KilnError(f"The backend in {folder} is in use. Close any other Blender, then try again.") from error
+    try:
+        yield
+    except BaseException:
+        with contextlib.suppress(OSError):
+            if folder.exists():
+                folder.rename(environment.discarded_name())
+            old.rename(folder)
+        raise
+
+
+def _fill(folder: Path, build: Build, wheel: Wheel) -> Steps[None]:
+    # A cancelled pip leaves half a package, which it would take for whole. Its cache keeps what was downloaded.
+    yield from _make_venv(folder, keep_packages=False)
     progress = PipProgress(build.megabytes)
     yield Status("Preparing pip", 0)
     yield from _pip(folder, None, _PIP)
@@ -67,10 +98,10 @@ def install(build: Build, wheel: Wheel) -> Steps[None]:
     yield from _pip(folder, progress, build.requirement, *sources)
     yield Status("Fetching the other packages")
     yield from _pip(folder, progress, "--prefer-binary", wheel.path)
+    # Only Find Poses needs this, and some platforms have no build of it.
+    yield from run_program([*_pip_install(folder), "--only-binary", ":all:", f"{wheel.path}[poses]"], progress)
     # With no digest, the next use unpacks the wheel: pip leaves alone one whose version it already has.
     Receipt("", wheel.requirements, _base_python()).write(folder)
-    for other in environment.abandoned():
-        yield from in_thread(lambda other=other: shutil.rmtree(other, ignore_errors=True))  # type: ignore[misc]
 
 
 def relink() -> Steps[None]:
@@ -78,7 +109,7 @@ def relink() -> Steps[None]:
     folder = environment.folder()
     receipt = environment.read_receipt(folder)
     assert receipt
-    yield from _make_venv(folder)
+    yield from _make_venv(folder, keep_packages=True)
     replace(receipt, base_python=_base_python()).write(folder)
 
 
@@ -88,12 +119,13 @@ def _base_python() -> str:
     return str(Path(getattr(sys, "_base_executable", sys.executable)).resolve())
 
 
-def _make_venv(folder: Path) -> Steps[None]:
+def _make_venv(folder: Path, keep_packages: bool) -> Steps[None]:
     yield Status("Making the environment", 0)
     for link in folder.glob("bin/python*"):  # venv would keep those that point to a Python that has gone
         link.unlink()
-    has_pip = any(folder.glob("[Ll]ib/site-packages/pip")) or any(folder.glob("lib/*/site-packages/pip"))
-    outcome = yield from run_program([_base_python(), "-I", "-m", "venv", *["--without-pip"] * has_pip, folder])
+    outcome = yield from run_program(
+        [_base_python(), "-I", "-m", "venv", "--without-pip" if keep_packages else "--clear", folder]
+    )
     if outcome.code:
         raise KilnError(
             f"Blender's Python could not make an environment ({_last_words(outcome)}). If this Blender came from a "
@@ -112,7 +144,7 @@ def _is_offered(folder: Path, requirement: str) -> Steps[bool]:
 
 
 def _pip(folder: Path, progress: PipProgress | None, *arguments: str | Path) -> Steps[None]:
-    bar = ["--progress-bar", "raw"] if progress else []
+    bar = _RAW_PROGRESS if progress else ()
     outcome = yield from run_program([*_pip_install(folder), *bar, *arguments], progress)
     if outcome.code == 0:
         return
@@ -120,10 +152,13 @@ def _pip(folder: Path, progress: PipProgress | None, *arguments: str | Path) -> 
     if "No space left" in complaints:
         raise KilnError(f"The disk filled up while installing in {folder}. Make room, then press Install Backend.")
     if re.search(r"Retrying|timed out|ConnectionError|ProxyError|SSLError", complaints):
-        raise KilnError("The download failed. Check the connection, then press Install Backend: it goes on from here.")
+        raise KilnError(
+            "The download failed. Check the connection, then press Install Backend: finished downloads are kept."
+        )
     raise KilnError(f"pip could not install the backend ({_last_words(outcome)}). Try again, or read the log.")
 
 
 def _last_words(outcome: Outcome) -> str:
     lines = [line.strip() for line in outcome.complaints or outcome.output.splitlines() if line.strip()]
+    lines = [line.removeprefix("ERROR: ") for line in lines if line.startswith("ERROR: ")][:1] or lines
     return lines[-1][:200] if lines else f"exit code {outcome.code}"

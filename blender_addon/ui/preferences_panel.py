@@ -9,6 +9,7 @@ from . import install_operators, preferences, status
 from .layout import paragraph
 
 _LOG_LINES = 8
+_VERSIONS = {"version": "backend", "python": "Python", "torch": "PyTorch", "warp": "Warp"}
 
 
 def draw(chosen: Any, layout: Any) -> None:
@@ -19,7 +20,7 @@ def draw(chosen: Any, layout: Any) -> None:
         paragraph(box, f"Backend: {preferences.local_backend().command[0]}", "CHECKMARK")
         if doctor:
             paragraph(box, " ".join([f"Device: {doctor['description']}.", *doctor["notes"]]), "MEMORY")
-        versions = {"Add-on": __version__, "backend": doctor.get("version"), **doctor.get("versions", {})}
+        versions = {"Add-on": __version__, **{name: doctor.get(key) for key, name in _VERSIONS.items()}}
         paragraph(box, ", ".join(f"{name} {version}" for name, version in versions.items() if version), "INFO")
         box.operator("nerfkiln.check_backend", icon="CHECKMARK")
     if environment.bundled_wheel():

@@ -17,6 +17,7 @@ os.environ["PATH"] = os.pathsep.join([*map(str, _HOMES), os.environ["PATH"]])
 
 import bpy  # noqa: E402, I001
 import addon_utils  # noqa: E402
+from tests.blocks import BOUNDS, build_blocks  # noqa: E402
 
 
 @pytest.fixture(scope="session")
@@ -36,6 +37,25 @@ def scene(addon, tmp_path):
     bpy.ops.wm.read_homefile(use_empty=True)
     bpy.context.scene.nerfkiln.folder = str(tmp_path / "kiln")
     return bpy.context.scene
+
+
+@pytest.fixture(scope="session")
+def blocks(addon, tmp_path_factory):
+    """A folder with the dataset/ and the model.nerf of tests/blocks.py."""
+    folder = tmp_path_factory.mktemp("blocks")
+    bpy.ops.wm.read_homefile(use_empty=True)
+    build_blocks(bpy.context.scene, folder)
+    bpy.ops.nerfkiln.capture()
+    bpy.ops.nerfkiln.train()
+    return folder
+
+
+@pytest.fixture
+def nerf(blocks, scene):
+    """The blocks as a NeRF object, in an otherwise empty scene."""
+    from blender_addon.preview import objects
+
+    return objects.add(scene, blocks / "model.nerf", blocks / "dataset", BOUNDS)
 
 
 _status = []

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from nerfkiln.formats.atomic import check_writable
 from nerfkiln.formats.dataset import Dataset
 from nerfkiln.formats.errors import KilnError
 from nerfkiln.formats.messages import Message
@@ -40,7 +39,6 @@ class Run:
         self._say("Reading the dataset")
         dataset = read_dataset(Path(self._request["dataset"]))
         self._details["warnings"] = dataset.warnings
-        check_writable(self._path)
         with locked(self._path):
             resume = self._request["resume"]
             while not (yield from self._train(dataset, resume)):
@@ -60,7 +58,7 @@ class Run:
         self._details |= {"device": runtime.description, "notes": list(runtime.notes)}
         self._say("Loading the images")
         options = TrainOptions(seconds=max(self._request["seconds"] - self._earlier_seconds, 0.1))
-        trainer = Trainer(dataset, options, runtime, resume=self._path if resume else None, report=note)
+        trainer = Trainer(dataset, options, runtime, resume=self._path if resume else None, report=self._tell)
         self._measure(dataset, trainer)
         self._models.trainers[self._name] = trainer
         try:
@@ -78,7 +76,6 @@ class Run:
         return trainer.done or self.stopped
 
     def _advance(self, trainer: Trainer) -> Slices[None]:
-        began = trainer.progress.seconds
         save_at, score_at, report_at = _FIRST_SAVE_SECONDS, _SCORE_SECONDS / 2, 0.0
         while not (trainer.done or self.stopped or self.yielded):
             if self.paused:
@@ -89,8 +86,12 @@ class Run:
                 continue
             self._models.changing.add(self._name)
             trainer.advance(_SLICE_SECONDS)
-            seconds = trainer.progress.seconds - began
-            self._details |= {"seconds": self._earlier_seconds + seconds, "steps": trainer.progress.steps}
+            progress = trainer.progress
+            self._details |= {
+                "seconds": max(self._request["seconds"] - progress.seconds_left, 0),
+                "steps": progress.steps,
+            }
+            seconds = self._details["seconds"] - self._earlier_seconds
             if seconds >= report_at:
                 report_at = seconds + _REPORT_SECONDS
                 self._say("Training")
@@ -118,6 +119,10 @@ class Run:
         if trainer.progress.steps != self._saved_steps:
             trainer.save(self._path)
             self._saved_steps, self._details["saved_seconds"] = trainer.progress.steps, self._details["seconds"]
+
+    def _tell(self, news: str) -> None:
+        note(news)
+        self._say(news.rstrip("."))
 
     def _say(self, text: str) -> None:
         fraction = min(self._details["seconds"] / self._request["seconds"], 1.0)

@@ -1,0 +1,83 @@
+"""The zip, as an artist gets it."""
+
+import os
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import bpy
+import pytest
+
+import build
+from nerfkiln import __version__
+
+BAKE = """
+import os, sys, traceback
+try:
+    sys.path[:] = [path for path in sys.path if not path.endswith("backend")]  # the editable install
+    sys.path.append(sys.argv[2])
+    import bpy, numpy as np
+    from blocks import BOUNDS, build_blocks
+
+    bpy.ops.extensions.package_install_files(filepath=sys.argv[1], repo="user_default", enable_on_install=True)
+    import nerfkiln
+    assert nerfkiln.__file__.startswith(os.environ["BLENDER_USER_RESOURCES"]), nerfkiln.__file__
+    bpy.ops.wm.read_homefile(use_empty=True)
+    scene = bpy.context.scene
+    source = build_blocks(scene, "")
+    if "install" in sys.argv:
+        bpy.context.preferences.system.use_online_access = True
+        assert bpy.ops.nerfkiln.install_backend() == {"FINISHED"}
+    assert bpy.ops.nerfkiln.bake() == {"FINISHED"}
+
+    assert "torch" not in sys.modules
+    assert sys.modules["bl_ext.user_default.nerfkiln.ui.train_operators"].current.training.curve[-1][1] > 22
+    views = [camera.background_images[0].image for camera in bpy.data.cameras]
+    assert [tuple(image.size) for image in views] == [(64, 64)] * 2
+    (mesh,) = (obj for obj in scene.objects if obj.type == "MESH" and obj not in source)
+    corners = np.array([mesh.matrix_world @ vertex.co for vertex in mesh.data.vertices])
+    np.testing.assert_allclose([corners.min(0), corners.max(0)], BOUNDS, atol=0.1)
+    bpy.ops.preferences.addon_disable(module="bl_ext.user_default.nerfkiln")
+    assert not hasattr(scene, "nerfkiln")
+    os._exit(0)
+except BaseException:
+    traceback.print_exc()
+    os._exit(1)
+"""
+
+
+@pytest.fixture(scope="module")
+def extension(tmp_path_factory):
+    return build.build_extension(tmp_path_factory.mktemp("dist"))
+
+
+def bake(extension, folder, path, *arguments):
+    profile = {"BLENDER_USER_RESOURCES": str(folder / "profile"), "NERFKILN_HOME": str(folder / "home"), "PATH": path}
+    (folder / "profile").mkdir()
+    command = [sys.executable, "-I", "-c", BAKE, extension, build.ROOT / "tests", *arguments]
+    subprocess.run(command, cwd=folder, env=os.environ | profile, check=True, timeout=1800)
+
+
+def test_the_manifest_has_the_backends_version():
+    manifest = tomllib.loads((build.ADDON / "blender_manifest.toml").read_text())
+    assert (manifest["version"], manifest["wheels"]) == (
+        __version__,
+        [f"./wheels/nerfkiln-{__version__}-py3-none-any.whl"],
+    )
+
+
+def test_blender_validates_the_zip(extension):
+    validator = next(Path(bpy.utils.system_resource("SCRIPTS")).rglob("blender_ext.py"))
+    subprocess.run([sys.executable, validator, "validate", extension], check=True)
+
+
+def test_the_loop_runs_from_the_zip_in_a_clean_profile(extension, tmp_path):
+    bake(extension, tmp_path, os.environ["PATH"])
+
+
+@pytest.mark.skipif(
+    not os.environ.get("NERFKILN_TEST_INSTALL"), reason="It downloads PyTorch: set NERFKILN_TEST_INSTALL=1."
+)
+def test_install_backend_then_bake_from_the_zip_alone(extension, tmp_path):
+    bake(extension, tmp_path, os.defpath, "install")

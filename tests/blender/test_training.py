@@ -1,0 +1,153 @@
+"""Train and Bake: what they add, and that every failure gets one clear message and leaves the scene as it was."""
+
+import os
+import shutil
+import time
+
+import bpy
+import psutil
+import pytest
+
+from blender_addon.link import connections
+from blender_addon.preview import objects
+from blender_addon.ui import preferences, train_operators
+from blender_addon.ui.jobs import SceneRef, board
+from nerfkiln.formats.errors import KilnError
+from tests.blocks import BOUNDS, build_blocks
+
+
+def inventory():
+    kinds = ("objects", "meshes", "materials", "images", "cameras", "collections", "scenes")
+    return [[block.name for block in getattr(bpy.data, kind)] for kind in kinds]
+
+
+def refuses(operator, message):
+    before = inventory()
+    with pytest.raises(RuntimeError, match=message) as refusal:
+        operator()
+    assert "Traceback" not in str(refusal.value)
+    assert (board.failed, board.job, inventory()) == (True, None, before)
+
+
+def run_until(steps, condition):
+    end = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < end
+        next(steps)
+        time.sleep(0.005)
+
+
+@pytest.fixture
+def ready(blocks, scene):
+    scene.nerfkiln.train_on, scene.nerfkiln.dataset, scene.nerfkiln.seconds = "DATASET", str(blocks / "dataset"), 0.5
+    return scene
+
+
+@pytest.fixture
+def chosen_python():
+    yield preferences.preferences()
+    preferences.preferences().python = ""
+
+
+def test_training_adds_a_nerf_beside_the_last_and_overwrites_nothing(ready, tmp_path):
+    bpy.ops.nerfkiln.train()
+    first = (tmp_path / "kiln/model.nerf").read_bytes()
+    bpy.ops.nerfkiln.train()
+    assert "dB on held-out views" in board.outcome
+    assert (tmp_path / "kiln/model.nerf").read_bytes() == first
+    near, far = objects.in_scene(ready)
+    width = BOUNDS[1, 0] - BOUNDS[0, 0]
+    assert BOUNDS[1, 0] + width / 2 < near.location.x < far.location.x - width
+
+    steps = train_operators.current.training.details["steps"]
+    bpy.ops.nerfkiln.train_more()
+    assert train_operators.current.training.model.name == "model_2.nerf"
+    assert train_operators.current.training.details["steps"] > steps
+    assert len(objects.in_scene(ready)) == 2
+
+
+def test_a_backend_that_dies_leaves_the_scene_as_it_was_and_can_be_resumed(ready):
+    ready.nerfkiln.seconds, before = 600, inventory()
+    steps = train_operators.train_steps(SceneRef(ready))
+    run_until(steps, lambda: objects.in_scene(ready))
+    training = train_operators.current.training
+    training.paused = True  # which saves
+    run_until(steps, lambda: training.saved)
+    saved_steps = training.details["steps"]
+    psutil.Process(connections.local().pid).kill()
+    with pytest.raises(KilnError, match="The backend was killed"):
+        run_until(steps, lambda: False)
+    assert inventory() == before
+
+    training.seconds = training.saved + 0.2
+    bpy.ops.nerfkiln.recover()
+    assert training.details["steps"] > saved_steps
+    assert training.trained == pytest.approx(training.seconds)
+    assert len(objects.in_scene(ready)) == 1
+
+
+def test_cancelling_keeps_the_model(ready, tmp_path):
+    ready.nerfkiln.seconds = 600
+    steps = train_operators.train_steps(SceneRef(ready))
+    run_until(steps, lambda: objects.in_scene(ready))
+    steps.close()
+    model = tmp_path / "kiln/model.nerf"
+    run_until(iter(int, 1), model.exists)
+    assert objects.describe(objects.in_scene(ready)[0]).model == model
+
+
+def test_nothing_to_capture(scene):
+    refuses(bpy.ops.nerfkiln.bake, "nothing to capture")
+
+
+def test_a_folder_that_cannot_be_written(ready, tmp_path):
+    (tmp_path / "file").touch()
+    build_blocks(ready, tmp_path / "file" / "kiln")
+    refuses(bpy.ops.nerfkiln.train, "Cannot write .* Choose a writable folder")
+    refuses(bpy.ops.nerfkiln.bake, "Cannot write .* Choose a writable folder")
+
+
+def test_a_relative_folder_needs_a_saved_file(ready):
+    ready.nerfkiln.folder = "//kiln"
+    refuses(bpy.ops.nerfkiln.train, "not saved")
+
+
+def test_a_missing_dataset(scene):
+    refuses(bpy.ops.nerfkiln.train, "no dataset at .* Press Capture first")
+
+
+def test_a_broken_dataset(ready, blocks, tmp_path):
+    broken = shutil.copytree(blocks / "dataset", tmp_path / "broken")
+    (broken / "transforms_train.json").write_text('{"frames": [')
+    ready.nerfkiln.dataset = str(broken)
+    refuses(bpy.ops.nerfkiln.train, r"transforms_train\.json")
+
+
+def test_a_missing_backend_is_found_before_the_capture(scene, tmp_path, monkeypatch):
+    build_blocks(scene, tmp_path / "kiln")
+    monkeypatch.setenv("PATH", str(tmp_path))
+    refuses(bpy.ops.nerfkiln.bake, "not installed. Press Install Backend")
+    assert not (tmp_path / "kiln").exists()
+
+
+@pytest.mark.skipif(os.name == "nt", reason="The stand-in is a shell script.")
+def test_a_python_without_the_backend(scene, tmp_path, chosen_python):
+    python = tmp_path / "python"
+    python.write_text("#!/bin/sh\necho 'python: No module named nerfkiln' >&2; exit 1")
+    python.chmod(0o755)
+    chosen_python.python = str(python)
+    build_blocks(scene, tmp_path / "kiln")
+    refuses(bpy.ops.nerfkiln.bake, "lacks nerfkiln. Press Install Backend")
+
+
+def test_installing_respects_blenders_online_access(scene, monkeypatch):
+    from blender_addon.link import environment
+
+    assert not bpy.app.online_access
+    monkeypatch.setattr(environment, "bundled_wheel", lambda: environment.Wheel(None, "", []))
+    refuses(bpy.ops.nerfkiln.install_backend, "online access is off")
+
+
+def test_training_more_after_another_capture_is_refused(nerf):
+    nerf.nerfkiln.dataset_digest = "of the capture before"
+    refuses(bpy.ops.nerfkiln.train_more, "captured again")

@@ -1,0 +1,139 @@
+"""Backends that misbehave, played by small scripts."""
+
+import contextlib
+import sys
+import time
+
+import psutil
+import pytest
+
+from blender_addon.link import connection as link
+from blender_addon.link.backend import Backend, find_local, over_ssh
+from blender_addon.link.commands import run_command
+from blender_addon.link.home import log_path
+from blender_addon.link.process import clean_environment
+from blender_addon.link.steps import complete
+from nerfkiln.formats.errors import KilnError
+
+PRELUDE = """
+import os, subprocess, sys, time
+from nerfkiln import __version__
+from nerfkiln.formats.messages import Message, read_messages
+def send(kind, **fields):
+    os.write(1, Message(kind, fields).encode())
+def requests():
+    return (message for message in read_messages(sys.stdin.buffer, print) if "id" in message.fields)
+"""
+HELLO = "send('hello', version=__version__)\n"
+
+
+def scripted(script):
+    return Backend((sys.executable, "-c", PRELUDE + script))
+
+
+def ask(script):
+    connection = link.Connection(scripted(script))
+    try:
+        return complete(connection.wait(connection.call("describe", model="")))["result"]
+    finally:
+        connection.close()
+        assert has_ended(connection.pid)
+
+
+def has_ended(pid):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        for _ in range(1000):
+            if psutil.Process(pid).status() == psutil.STATUS_ZOMBIE:
+                break
+            time.sleep(0.01)
+        else:
+            return False
+    return True
+
+
+def test_noise_goes_to_the_log_and_does_no_harm():
+    script = f"""
+print("Welcome to the render farm", flush=True)
+{HELLO}
+print("a warning\\n" * 20_000, file=sys.stderr)
+for request in requests():
+    print("more noise", flush=True)
+    send("done", id=request["id"], result={{"fine": True}})
+"""
+    assert ask(script) == {"fine": True}
+    assert "Welcome to the render farm" in log_path().read_text()
+
+
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [
+        ("send('hello', version='0.0.1'); sys.stdin.read()", r"version 0\.0\.1, but the add-on is .* Install Backend"),
+        (HELLO + "next(requests()); sys.exit('CUDA fell over')", r"exit code 1 \(CUDA fell over\)"),
+        (HELLO + "os.kill(os.getpid(), 9)", "killed, perhaps for lack of memory"),
+        (HELLO + "import absent_package", "lacks absent_package. Press Install Backend"),
+        (HELLO + "os.write(1, b'\\x89NKL' + b'\\xff' * 12); sys.stdin.read()", "garbled"),
+    ],
+    ids=["another version", "crash", "killed", "broken environment", "garbage"],
+)
+def test_a_backend_that_fails_gets_one_clear_message(script, message):
+    with pytest.raises(KilnError, match=message):
+        ask(script)
+
+
+@pytest.mark.parametrize("script", ["time.sleep(99)", "send('alive', stalled=1e4); time.sleep(99)"])
+def test_a_backend_that_hangs_is_noticed_and_ended(script, monkeypatch):
+    monkeypatch.setattr(link, "SILENCE_SECONDS", 1.0 if "alive" not in script else 4.0)
+    with pytest.raises(KilnError, match="stopped responding"):
+        ask(HELLO + script)
+
+
+def test_a_command_gives_progress_and_output():
+    steps = run_command(scripted("print('Meshing 40%', file=sys.stderr); print(sys.argv[1])"), ["a 'b'; $c"], "Mesh")
+    fractions = []
+    with pytest.raises(StopIteration) as end:
+        while True:
+            fractions.append(getattr(next(steps), "fraction", None))
+    assert 0.4 in fractions
+    assert end.value.value == "a 'b'; $c"
+
+
+def test_a_command_that_refuses_its_input_is_quoted():
+    script = "print('noise\\nError: The model is\\n truncated.', file=sys.stderr); sys.exit(2)"
+    with pytest.raises(KilnError, match=r"^The model is truncated\.$"):
+        complete(run_command(scripted(script), [], "Mesh"))
+
+
+def test_cancelling_a_command_ends_its_children_too(tmp_path):
+    record = tmp_path / "pid"
+    child = "subprocess.Popen([sys.executable, '-c', 'import time; time.sleep(99)']).pid"
+    steps = run_command(
+        scripted(f"print({child}, file=open(sys.argv[1], 'w'), flush=True); time.sleep(99)"), [record], ""
+    )
+    while not (record.exists() and record.read_text()):
+        next(steps)
+    steps.close()
+    assert has_ended(int(record.read_text()))
+
+
+def test_a_missing_backend_says_what_to_do(monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(KilnError, match="Press Install Backend"):
+        find_local()
+    with pytest.raises(KilnError, match="no Python at"):
+        find_local(str(tmp_path))
+
+
+def test_blenders_settings_do_not_reach_the_backend(monkeypatch, tmp_path):
+    (tmp_path / "blender-launcher").touch()
+    for name in ("PYTHONHOME", "OCIO", "CUDA_VISIBLE_DEVICES"):
+        monkeypatch.setenv(name, "1")
+    monkeypatch.setenv("LD_LIBRARY_PATH", f"{tmp_path}/lib:/opt/cuda/lib")
+    environment = clean_environment()
+    assert not {"PYTHONHOME", "OCIO"} & environment.keys()
+    assert (environment["CUDA_VISIBLE_DEVICES"], environment["LD_LIBRARY_PATH"]) == ("1", "/opt/cuda/lib")
+
+
+@pytest.mark.parametrize("host", ["-V", "two words", "name;", "$(name)", ""])
+def test_a_host_is_only_ever_a_name(host):
+    with pytest.raises(KilnError, match="not an SSH host"):
+        over_ssh(host, "nerfkiln")

@@ -1,0 +1,119 @@
+"""The installer, with the real venv and pip, but with small stand-ins for the packages and no network."""
+
+import json
+import subprocess
+import zipfile
+
+import pytest
+
+from blender_addon.link import environment, hardware, install
+from blender_addon.link.environment import State
+from blender_addon.link.hardware import Build, Card
+from blender_addon.link.steps import complete
+from nerfkiln.formats.errors import KilnError
+
+PLAIN = Build("the CPU", None, 1)
+
+
+def make_wheel(folder, name, version, code="", requires=()):
+    folder.mkdir(exist_ok=True)
+    path, info = folder / f"{name}-{version}-py3-none-any.whl", f"{name}-{version}.dist-info"
+    needs = "".join(f"Requires-Dist: {need}\n" for need in requires)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr(f"{name}/__init__.py", code)
+        archive.writestr(f"{info}/METADATA", f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n{needs}")
+        archive.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n")
+        archive.writestr(f"{info}/RECORD", "")
+    return path
+
+
+@pytest.mark.parametrize(
+    ("system", "card", "flavour", "words"),
+    [
+        ("linux", None, "cpu", "520 MB, to train on the CPU"),
+        ("win32", None, None, "the CPU"),
+        ("linux", Card("RTX 4070", 8.9, 580), None, "3.0 GB, to train on the RTX 4070"),
+        ("win32", Card("RTX 2060", 7.5, 591), "cu130", "the RTX 2060"),
+        ("win32", Card("GTX 1080", 6.1, 580), "cu126", "this card gets the slower"),
+        ("linux", Card("RTX 3090", 8.6, 550), "cu126", "Update the NVIDIA driver to 580"),
+        ("linux", Card("RTX 5080", 12.0, 570), "cpu", "Update the NVIDIA driver to 580"),
+        ("linux", Card("GTX 780", 3.5, 470), "cpu", "GTX 780 is too old"),
+    ],
+)
+def test_the_build_suits_the_machine(system, card, flavour, words):
+    build = hardware.choose(system, "x86_64", "", card)
+    assert build.flavour == flavour
+    assert words in build.describe()
+
+
+def test_a_mac_needs_apple_silicon():
+    assert hardware.choose("darwin", "arm64", "15.1", None).flavour is None
+    with pytest.raises(KilnError, match="Apple Silicon"):
+        hardware.choose("darwin", "x86_64", "15.1", None)
+
+
+def test_the_best_of_several_cards_counts():
+    listing = "Quadro P400, 6.1, 580.65.06\nNVIDIA RTX A6000, 8.6, 580.65.06\nUnknown, [N/A], 580.65.06"
+    assert hardware.best_card(listing) == Card("NVIDIA RTX A6000", 8.6, 580)
+
+
+def test_progress_follows_pip():
+    progress = install.PipProgress(expected=400)
+    lines = [
+        "Downloading torch-2.13.0-cp311-cp311-linux_x86_64.whl.metadata (29 kB)",
+        "Downloading torch-2.13.0-cp311-cp311-linux_x86_64.whl (200.0 MB)",
+        "Progress 100000000 of 200000000",
+        "Using cached scipy-1.17.1-cp311-cp311-linux_x86_64.whl (35.0 MB)",
+    ]
+    ignored, _, halfway, after = map(progress, lines)
+    assert ignored is None
+    assert (halfway.text, after.text) == ("Downloading torch: 100 MB so far", "Downloading scipy: 200 MB so far")
+    assert after.fraction == 2 * halfway.fraction
+
+
+def test_an_installation_survives_a_cancel_a_failure_an_update_and_a_new_python(tmp_path, monkeypatch):
+    index = tmp_path / "index"
+    monkeypatch.setenv("PIP_NO_INDEX", "1")
+    monkeypatch.setenv("PIP_FIND_LINKS", str(index))
+    monkeypatch.setattr(install, "_PIP", "pip")  # the one that comes with Python, which has no raw progress
+    monkeypatch.setattr(install, "_RAW_PROGRESS", ())
+
+    def bundle(name, code, requires=("torch",)):
+        wheel = environment.read_wheel(make_wheel(tmp_path / name, "nerfkiln", "0.1.0", code, requires))
+        monkeypatch.setattr(environment, "bundled_wheel", lambda: wheel)
+        return wheel
+
+    def backend_says():
+        command = [environment.ready_python(), "-I", "-c", "import torch, nerfkiln"]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+
+    wheel = bundle("first", "print('first')")
+    steps = install.install(PLAIN, wheel)
+    while not any(environment.folder().glob("lib/*/site-packages/pip")):  # halfway through unpacking pip
+        next(steps)
+    steps.close()
+    assert environment.state() is State.ABSENT
+    with pytest.raises(KilnError, match=r"pip could not install the backend .*torch"):
+        complete(install.install(PLAIN, wheel))
+    assert environment.ready_python() is None
+
+    make_wheel(index, "torch", hardware.TORCH_VERSION)
+    complete(install.install(PLAIN, wheel))
+    assert backend_says() == "first"
+    steps = install.install(PLAIN, wheel)
+    next(steps)
+    steps.close()
+    assert backend_says() == "first"
+    bundle("second", "print('second')")
+    assert backend_says() == "second"
+
+    receipt, python = environment.folder() / "nerfkiln.json", environment.python_in(environment.folder())
+    receipt.write_text(json.dumps({**json.loads(receipt.read_text()), "base_python": str(tmp_path / "gone")}))
+    python.unlink()
+    python.symlink_to(tmp_path / "gone")
+    assert environment.state() is State.UNLINKED
+    complete(install.relink())
+    assert backend_says() == "second"
+
+    bundle("third", "", requires=("torch", "something-new"))
+    assert environment.state() is State.OUTDATED
