@@ -10,6 +10,8 @@ from nerfkiln.formats.regions import Region
 from nerfkiln.model import Model
 
 _CORNERS = np.array(list(np.ndindex(2, 2, 2)))
+_SMALL_ISLAND = 200  # cells
+_FAINT_ISLAND = 3.0  # the sum of its cells' optical depths
 
 
 class NothingThere(KilnError):
@@ -60,10 +62,18 @@ class Extent:
 
 def find_extent(model: Model, crop: Region | None = None, what: str = "surface") -> Extent:
     cells = model.occupied_cells()
-    if not cells.occupied.any():
+    held, corner = np.pad(cells.occupied, 1), np.asarray(cells.corner, float) - cells.size
+    centres = corner + (np.argwhere(held) + 0.5) * cells.size
+    if not len(centres) or _is_even_fog(model, centres):
         raise NothingThere(what)
-    occupied = ndimage.maximum_filter(np.pad(cells.occupied, 1), 3)
-    corner = np.asarray(cells.corner, float) - cells.size
+    # A few stray cells, far out and all but clear, would widen the box and so coarsen every export.
+    islands, _ = ndimage.label(ndimage.maximum_filter(held, 3))
+    island = islands[held]
+    sizes = np.bincount(island)
+    kept, small = sizes >= min(sizes.max(), _SMALL_ISLAND), sizes[island] < _SMALL_ISLAND
+    if small.any():
+        kept |= np.bincount(island[small], model.density(centres[small]) * cells.size, len(sizes)) > _FAINT_ISLAND
+    occupied = kept[islands]
     spans = [np.flatnonzero(occupied.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
     low = corner + np.array([span[0] for span in spans]) * cells.size
     high = corner + np.array([span[-1] + 1 for span in spans]) * cells.size
@@ -73,3 +83,9 @@ def find_extent(model: Model, crop: Region | None = None, what: str = "surface")
     if (high <= low).any():
         raise NothingThere(what)
     return Extent(low, high, corner, float(cells.size), occupied)
+
+
+def _is_even_fog(model: Model, centres: np.ndarray) -> bool:
+    """Whether density is still the same everywhere, as before training. Whatever was learned has an edge."""
+    density = model.density(centres[:: 1 + len(centres) // 5000])
+    return bool(density.max() <= 3 * density.min())

@@ -3,8 +3,6 @@
 It works in rounds. Each prices every edge, then collapses the cheapest ones, moving no vertex twice.
 """
 
-# To Warp, int(...) declares a variable, where a bare number would be a constant.
-
 from typing import Any
 
 import numpy as np
@@ -83,9 +81,9 @@ def _has(surface: Surface, face: int, vertex: int) -> bool:
 @wp.func
 def _keeps_topology(surface: Surface, a: int, b: int, mark: int) -> bool:
     """The ends may share no neighbour but the far corners of the edge's own faces."""
-    own = 0
-    others = 0
-    shared = 0
+    own = wp.int32(0)
+    others = wp.int32(0)
+    shared = wp.int32(0)
     for slot in range(surface.fan_starts[a], surface.fan_starts[a + 1]):
         face = surface.fans[slot]
         if surface.faces[face, 0] >= 0:
@@ -123,7 +121,7 @@ def _folds(surface: Surface, vertex: int, partner: int, place: wp.vec3d) -> bool
 @wp.kernel
 def _collapse(surface: Surface, edges: wp.array2d(dtype=int), surplus: int):
     """One thread goes through the edges in their order, until `surplus` faces are gone."""
-    removed = 0
+    removed = wp.int32(0)
     for index in range(edges.shape[0]):
         if removed >= surplus:
             return
