@@ -24,6 +24,7 @@ SILENCE_SECONDS = 45.0  # the backend speaks every second, even while it works
 STALL_SECONDS = 900.0  # compiling kernels or loading a huge dataset may take minutes
 REMOTE_PATIENCE_SECONDS = 45.0
 _PING_SECONDS = 2.0
+_IDLE_SECONDS = 300  # with no request open, after which the backend ends and gives back all its memory
 _LAST_SAVE_SECONDS = 60
 
 
@@ -57,10 +58,15 @@ class Connection:
         self._complaints: deque[str] = deque(maxlen=KEPT_LINES)
         self._failure: KilnError | None = None
         self._closing = threading.Event()
-        self._silence = self._stalled = 0.0
+        self._silence = self._stalled = self._idle = 0.0
         self.send("hello", version=__version__)
         for target in (self._read, self._watch):
             threading.Thread(target=target, name="nerfkiln-link", daemon=True).start()
+
+    def keep(self) -> bool:
+        """Whether it is open. If so, it will not close for idleness for a while."""
+        self._idle = 0.0
+        return self.is_open
 
     @property
     def is_open(self) -> bool:
@@ -160,6 +166,9 @@ class Connection:
         turn = min(_PING_SECONDS, SILENCE_SECONDS / 4)
         while not self._closing.wait(turn):
             self._silence += turn
+            self._idle = 0.0 if self._calls else self._idle + turn
+            if self._idle > _IDLE_SECONDS:
+                self.close()
             if self.backend.host:
                 self.send("ping", patience=REMOTE_PATIENCE_SECONDS)
             if self._silence > SILENCE_SECONDS or self._stalled > STALL_SECONDS:

@@ -24,7 +24,7 @@ _open: dict[bool, Connection] = {}  # by whether it is remote
 
 def connect(backend: Backend) -> Connection:
     connection = _open.get(bool(backend.host))
-    if connection is None or not connection.is_open or connection.backend != backend:
+    if connection is None or not connection.keep() or connection.backend != backend:
         if connection:
             connection.close()
         connection = _open[bool(backend.host)] = Connection(backend)
@@ -34,7 +34,7 @@ def connect(backend: Backend) -> Connection:
 def local() -> Connection | None:
     """The local connection, if one is open."""
     connection = _open.get(False)
-    return connection if connection and connection.is_open else None
+    return connection if connection and connection.keep() else None
 
 
 def close_all() -> None:

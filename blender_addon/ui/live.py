@@ -12,7 +12,8 @@ from .preferences import local_backend
 @bpy.app.handlers.persistent
 def _before_load(*_: object) -> None:
     viewports.clear()
-    connections.close_all()
+    connections.yield_device(True)  # which makes it forget this file's models
+    connections.yield_device(False)
 
 
 @bpy.app.handlers.persistent

@@ -143,8 +143,10 @@ def test_a_card_holds_the_surface_in_the_scenes_world(link, ball, tmp_path):
     paths = {name: str(tmp_path / f"{name}.exr") for name in ("colour", "points")}
     complete(link.wait(link.call("card", **paths, **ball.to_fields())))
     relief = images.read_linear(tmp_path / "points.exr")
-    middle = relief[len(relief) // 2, relief.shape[1] // 2]
-    np.testing.assert_allclose(middle, (0, -1, 0, 9), atol=0.2)
+    facing = relief[(relief[..., 3] > 0) & (np.hypot(relief[..., 0], relief[..., 2]) < 0.7)]
+    assert len(facing) > 500
+    np.testing.assert_allclose(np.linalg.norm(facing[:, :3], axis=1), 1, atol=0.2)
+    np.testing.assert_allclose(facing[:, 3], facing[:, 1] + 10, atol=1e-4)
     assert images.read_linear(tmp_path / "colour.exr")[..., 3].sum() == pytest.approx(np.pi * 20.1**2, rel=0.08)
 
 
