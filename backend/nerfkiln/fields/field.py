@@ -31,6 +31,7 @@ class Setting:
     device: torch.device
     linear: bool  # colours are light, from 0 up; otherwise display values, 0 to 1
     generator: torch.Generator  # on the host, so that a seed gives the same start on every device
+    table_type: torch.dtype = torch.float32  # the fused kernels keep theirs in half precision
 
 
 class Field(torch.nn.Module):

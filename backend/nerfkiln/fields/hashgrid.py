@@ -39,11 +39,12 @@ class HashEncoding(nn.Module):
         self.width = FEATURES * shape.levels
         self._encode = setting.kernels.encode
         self.register_buffer("rows", level_rows(self.levels, setting.device), persistent=False)
-        table = zeros_on(setting.device, (sum(level.entries for level in self.levels), FEATURES))
+        table = zeros_on(setting.device, (sum(level.entries for level in self.levels), FEATURES), setting.table_type)
         # Drawing millions of numbers would cost more than the first hundred steps; a repeated pattern serves as well.
         pattern = torch.rand(65521, FEATURES, generator=setting.generator, device="cpu")
+        pattern = ((2 * pattern - 1) * _INITIAL_SPREAD).to(table)
         for part in table.split(len(pattern)):
-            part.copy_((2 * pattern[: len(part)] - 1) * _INITIAL_SPREAD)
+            part.copy_(pattern[: len(part)])
         self.table = nn.Parameter(table)
 
     def forward(self, positions: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ _NUMBERS: dict[str, Any] = {
     "i64": ctypes.c_int64,
     "u64": ctypes.c_uint64,
 }
-_ELEMENTS = {"float": torch.float32, "int": torch.int32, "i64": torch.int64}
+_ELEMENTS = {"float": torch.float32, "int": torch.int32, "i64": torch.int64, "u16": torch.float16}
 _DECLARATIONS = re.findall(
     r"^    (?:const )?(\w+)(\*?) (\w+)(?:\[(\d+)\])?;", (NATIVE / "job.h").read_text("utf-8"), re.MULTILINE
 )

@@ -139,5 +139,5 @@ class _Composite(torch.autograd.Function):
 def _update_table(
     threads: int, table: Tensor, gradient: Tensor, variance: Tensor, rate: Tensor, memory: float, clip: float
 ) -> None:
-    arguments = [table.view(-1, 4), gradient.reshape(-1, 4), variance.view(-1, 4), rate.view(1), memory, clip]
+    arguments = [table.view(-1, 4), gradient.reshape(-1, 4), variance, rate.view(1), memory, clip]
     _launch(warp_update.update_table, threads, table.numel() // 4, arguments)

@@ -97,6 +97,8 @@ def composite(thickness: Tensor, values: Tensor, starts: Tensor, incoming: Tenso
 
 
 def update_table(table: Tensor, gradient: Tensor, variance: Tensor, rate: Tensor, memory: float, clip: float) -> None:
-    """RMSprop in place. An element with no gradient keeps its variance: most of a table rests in any one step."""
-    variance.add_(torch.where(gradient != 0, (1 - memory) * (gradient * gradient + 1e-30 - variance), 0))
-    table.sub_(rate * (gradient * (variance + 1e-30).rsqrt()).clamp(-clip, clip))
+    """RMSprop in place. Four values share a variance, which an entry with no gradient keeps as it is."""
+    entries = gradient.reshape(-1, 4)
+    square = entries.square().mean(1)
+    variance.add_(torch.where(square > 0, (1 - memory) * (square + 1e-30 - variance), 0))
+    table.view(-1, 4).sub_(rate * (entries * (variance[:, None] + 1e-30).rsqrt()).clamp(-clip, clip))

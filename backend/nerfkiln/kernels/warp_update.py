@@ -9,20 +9,17 @@ def update_table(
     first: int,
     table: wp.array[wp.vec4],
     gradients: wp.array[wp.vec4],
-    variances: wp.array[wp.vec4],
+    variances: wp.array[float],
     rate: wp.array[float],
     memory: float,
     clip: float,
 ):
     entry = first + wp.tid()
     gradient = gradients[entry]
-    if gradient == wp.vec4(0.0):
+    square = 0.25 * wp.dot(gradient, gradient)
+    if not square > 0.0:
         return
-    value = table[entry]
-    variance = variances[entry]
-    for i in range(4):
-        if gradient[i] != 0.0:
-            variance[i] = variance[i] + (1.0 - memory) * (gradient[i] * gradient[i] + 1e-30 - variance[i])
-            value[i] = value[i] - rate[0] * wp.clamp(gradient[i] / wp.sqrt(variance[i] + 1e-30), -clip, clip)
-    table[entry] = value
+    variance = variances[entry] + (1.0 - memory) * (square + 1e-30 - variances[entry])
+    change = wp.min(wp.max(gradient / wp.sqrt(variance + 1e-30), wp.vec4(-clip)), wp.vec4(clip))
+    table[entry] = table[entry] - rate[0] * change
     variances[entry] = variance

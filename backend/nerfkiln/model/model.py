@@ -50,10 +50,10 @@ class Model:
 
     @staticmethod
     def untrained(header: Header, step: float, runtime: Runtime, seed: int = 0) -> "Model":
-        setting = Setting(
-            runtime.operations, runtime.device, header.encoding.linear, torch.Generator().manual_seed(seed)
-        )
-        field = find_method(header.method).build(header.shape, setting)
+        method, generator = find_method(header.method), torch.Generator().manual_seed(seed)
+        table_type = torch.float16 if runtime.kernels == "fused" and method.fused else torch.float32
+        setting = Setting(runtime.operations, runtime.device, header.encoding.linear, generator, table_type)
+        field = method.build(header.shape, setting)
         occupied = torch.ones((lattice.GRID,) * 3, dtype=torch.bool, device=runtime.device)
         return Model(header, Volume(field, occupied, header.space.unbounded, step, runtime.operations), runtime)
 

@@ -55,7 +55,7 @@ class Recipe:
     refresh_share: float = 0.06
     refresh_growth: float = 2
     orthogonal: bool = True
-    tune: tuple[float, ...] = (0, 5, 0.9, 0, 0, 0, 0, 0)
+    tune: tuple[float, ...] = (4, 5, 0.9, 0.1, 0.04, 0, 0.5, 0)
 
     def step(self, fraction: float) -> float:
         return self.first_step * (self.last_step / self.first_step) ** min(fraction / self.shrink_until, 1)

@@ -16,7 +16,10 @@ class Optimiser:
     def __init__(self, model: Model, recipe: Recipe) -> None:
         self._recipe, self._update_table = recipe, model.volume.kernels.update_table
         self.parameters = dict(model.volume.field.named_parameters())
-        self.variances = {name: zeros_on(value.device, tuple(value.shape)) for name, value in self.parameters.items()}
+        self.variances = {
+            name: zeros_on(value.device, (value.numel() // 4,) if name.endswith("table") else tuple(value.shape))
+            for name, value in self.parameters.items()
+        }
         self.means = {
             name: torch.zeros_like(value) for name, value in self.parameters.items() if not name.endswith("table")
         }

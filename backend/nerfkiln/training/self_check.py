@@ -54,7 +54,7 @@ def exercise(kernels: Kernels, device: torch.device, unbounded: bool) -> dict[st
     sums, alpha, weights, _ = kernels.composite(features[:, 0], features[:, -4:], samples.starts, uniform(count), 0.0)
     loss = (sums * uniform(count, 4)).sum() + (alpha * uniform(count)).sum() + (weights * uniform(4096)).sum()
     at_points, at_table = torch.autograd.grad(loss, [points, table])
-    updated, variance = table.detach().clone(), uniform(*table.shape)
+    updated, variance = table.detach().clone(), uniform(len(table))
     kernels.update_table(updated, uniform(*table.shape).round() * 2, variance, origins.new_tensor(0.1), 0.9, 1.5)
     results = {
         "starts": samples.starts,

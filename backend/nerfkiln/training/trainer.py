@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from nerfkiln.formats.dataset import Dataset
 from nerfkiln.formats.errors import KilnError
@@ -172,7 +173,7 @@ class Trainer:
 
     def _is_finite(self) -> bool:
         tensors = (snapshots.model_tensors(self.lesson) | self._state).values()
-        return all(math.isfinite(tensor.sum()) for tensor in tensors if tensor.is_floating_point())
+        return all(math.isfinite(tensor.sum(dtype=torch.float32)) for tensor in tensors if tensor.is_floating_point())
 
     def _roll_back(self) -> None:
         """Return to the last good weights, with the optimiser afresh and more gently."""

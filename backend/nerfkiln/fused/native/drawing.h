@@ -12,12 +12,6 @@ struct Targets {
     int block[GROUP], view[GROUP];
 };
 
-// For finite halves that are not negative.
-INLINE Quad from_halves(Vector<u16, 4> halves) {
-    auto bits = convert<Vector<u32, 4>>(halves);
-    return bits < 0x400 ? convert<Quad>(bits) * 0x1p-24f : reinterpret<Quad>((bits << 13) + (112u << 23));
-}
-
 INLINE Quad read_pixel(const Job& job, i64 pixel) {
     if (job.linear) return from_halves(load<Vector<u16, 4>>((const u16*)job.pixels + 4 * pixel));
     Quad straight = convert<Quad>(load<Vector<u8, 4>>((const u8*)job.pixels + 4 * pixel)) * (1 / 255.f);

@@ -52,40 +52,68 @@ struct Corners {
     Floats values[8], x, y, z, scale;
 };
 
-// Call `use(point, first feature, corners)` for every piece of every row of a tile.
-template <class Use> INLINE void gather_corners(const Job& job, const PointTile& points, Use use) {
-    const Level* levels = (const Level*)job.levels;
-    const char* table = (const char*)job.table;
-    for (int feature = 0; feature < FEATURES; feature += LANES, levels += LANES / 4) {
-        alignas(64) u32 offsets[LANES / 4][8][TILE];
-        for (int level = 0; level < LANES / 4; level++) {
+// Where in the table the corners of a tile's cells are.
+struct TileEntries {
+    alignas(64) u32 at[LEVELS][8][TILE];
+
+    void find(const Job& job, const PointTile& points) {
+        const Level* levels = (const Level*)job.levels;
+        for (int level = 0; level < LEVELS; level++) {
             for (int first = 0; first < TILE; first += LANES) {
                 Cells cells = find_cells(levels[level], points, first);
                 UNROLL for (int corner = 0; corner < 8; corner++)
-                    store(offsets[level][corner] + first, (cells.entries[corner] + u32(levels[level].first)) * 16);
+                    store(at[level][corner] + first, cells.entries[corner] + u32(levels[level].first));
             }
         }
-        Floats scale = join_quads([&](int level) { return Quad(float(levels[level].resolution)); });
+    }
+
+    // A corner's neighbour along x is nearly always on the same cache line.
+    void prefetch(const Job& job, int first_level, int point) const {
+        UNROLL for (int level = first_level; level < first_level + LANES / 4; level++)
+            UNROLL for (int corner = 0; corner < 8; corner += 2) __builtin_prefetch((const u64*)job.table + at[level][corner][point]);
+    }
+};
+
+// Call `use(point, first feature, corners)` for every piece of every row of a tile.
+template <class Use> INLINE void gather_corners(const Job& job, const PointTile& points, const TileEntries& entries, Use use) {
+    const Level* levels = (const Level*)job.levels;
+    const u64* table = (const u64*)job.table;
+    for (int first = 0; first < LEVELS; first += LANES / 4) {
+        Floats scale = join_quads([&](int level) { return Quad(float(levels[first + level].resolution)); });
         auto fraction = [&](float coordinate) {
             Floats scaled = scale * coordinate;
             return scaled - convert<Floats>(convert<Ints>(scaled));
         };
         _Pragma("clang loop unroll(disable)") for (int i = 0; i < TILE; i++) {
             Corners corners = {.x = fraction(points.x[i]), .y = fraction(points.y[i]), .z = fraction(points.z[i]), .scale = scale};
-            UNROLL for (int corner = 0; corner < 8; corner++)
-                corners.values[corner] = join_quads([&](int level) { return load<Quad>(table + offsets[level][corner][i]); });
-            use(i, feature, corners);
+            UNROLL for (int corner = 0; corner < 8; corner++) {
+                Vector<u64, LANES / 4> packed;
+                UNROLL for (int level = 0; level < LANES / 4; level++) packed[level] = table[entries.at[first + level][corner][i]];
+                corners.values[corner] = from_halves(reinterpret<Vector<u16, LANES>>(packed));
+            }
+            use(i, 4 * first, corners);
         }
     }
 }
 
-STAGE void encode(const Job& job, const PointTile& points, Value* features) {
-    gather_corners(job, points, [&](int i, int feature, const Corners& c) {
-        const Floats* v = c.values;
-        Floats low = mix(mix(v[0], v[1], c.x), mix(v[2], v[3], c.x), c.y);
-        Floats high = mix(mix(v[4], v[5], c.x), mix(v[6], v[7], c.x), c.y);
-        store(features + i * FEATURES + feature, narrow(mix(low, high, c.z)));
-    });
+// The features of `count` tiles. With `scattered` points, each tile's entries are fetched during the one before.
+STAGE void encode(const Job& job, const PointTile* tiles, int count, bool scattered, Value* features) {
+    TileEntries entries[2];
+    if (count) entries[0].find(job, tiles[0]);
+    for (int level = 0; scattered && count && level < LEVELS; level += LANES / 4)
+        for (int i = 0; i < TILE; i++) entries[0].prefetch(job, level, i);
+    for (int tile = 0; tile < count; tile++, features += TILE * FEATURES) {
+        TileEntries &current = entries[tile % 2], &next = entries[1 - tile % 2];
+        if (tile + 1 < count) next.find(job, tiles[tile + 1]);
+        bool fetching = scattered && tile + 1 < count;
+        gather_corners(job, tiles[tile], current, [&](int i, int feature, const Corners& c) {
+            if (fetching) next.prefetch(job, feature / 4, i);
+            const Floats* v = c.values;
+            Floats low = mix(mix(v[0], v[1], c.x), mix(v[2], v[3], c.x), c.y);
+            Floats high = mix(mix(v[4], v[5], c.x), mix(v[6], v[7], c.x), c.y);
+            store(features + i * FEATURES + feature, narrow(mix(low, high, c.z)));
+        });
+    }
 }
 
 // A tile of samples on their way back to the table.
@@ -97,7 +125,9 @@ struct GradientTile {
 // The gradient at the points themselves, which moves the cameras.
 STAGE void point_gradients(const Job& job, const GradientTile& tile, Quad* gradients) {
     for (int i = 0; i < TILE; i++) gradients[i] = 0;
-    gather_corners(job, tile.points, [&](int i, int feature, const Corners& c) {
+    TileEntries entries;
+    entries.find(job, tile.points);
+    gather_corners(job, tile.points, entries, [&](int i, int feature, const Corners& c) {
         const Floats* v = c.values;
         auto slope = [&](int axis, int u, Floats along_u, int w, Floats along_w) {
             return mix(mix(v[axis] - v[0], v[axis + u] - v[u], along_u),

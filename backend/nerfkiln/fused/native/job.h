@@ -7,7 +7,7 @@ namespace kiln {
 
 struct Job {
     // The field
-    float* table;                // (entries, 4)
+    u16* table;                  // (entries, 4) halves: the encoder waits on memory, not on arithmetic
     const int* levels;           // (LEVELS, 4): resolution, first entry, entries, whether hashed
     float* weights[5];           // each layer's (inputs, outputs)
     void* network;               // the same, packed for the matrix kernels
@@ -62,7 +62,7 @@ struct Job {
     int refine_poses;
 
     // The optimiser (see training/optimiser.py)
-    float* table_variance;
+    float* table_variance;       // (entries,)
     float* weight_means[5];
     float* weight_variances[5];
     float table_rate;

@@ -33,7 +33,9 @@ STAGE void choose_shaded(const Job& job, Random& random, const Samples& samples,
 INLINE Quad ray_gradient(const Job& job, const Targets& targets, int ray, Quad colour, float alpha, RayReport& report) {
     Quad gain = 1, offset = 0, background = targets.background[ray];
     if (job.appearances) gain = load3(job.appearances + 6 * report.view), offset = load3(job.appearances + 6 * report.view + 3);
-    Quad seen = colour * gain + alpha * offset + (1 - alpha) * background;
+    if (job.tune[5]) background = job.tune[6];
+    Quad behind = job.tune[5] && 1 - alpha < job.stop ? colour * gain / alpha + offset : background;
+    Quad seen = colour * gain + alpha * offset + (1 - alpha) * behind;
     Quad truth = targets.colour[ray] + (1 - targets.colour[ray].w) * background;
     Quad error = seen - truth, slope = 1;
     if (job.linear) {
@@ -43,7 +45,7 @@ INLINE Quad ray_gradient(const Job& job, const Targets& targets, int ray, Quad c
     report.error = dot3(error, error) * (1 / 3.f);
     Quad pull = clamp(error, -job.error_clip, job.error_clip) * slope, gradient = pull * gain;
     report.gain = pull * colour, report.offset = pull * alpha;
-    gradient.w = dot3(pull, offset - background);
+    gradient.w = dot3(pull, offset - behind) + job.tune[5] * clamp(alpha - targets.colour[ray].w, -2 * job.error_clip, 2 * job.error_clip);
     return gradient;
 }
 

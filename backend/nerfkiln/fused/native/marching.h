@@ -8,16 +8,25 @@ constexpr int GRID = 128, COARSE = 32;
 constexpr float FARTHEST_PLACE = 2 - 1 / 512.f;
 
 struct Skipping {
-    u64 fine[GRID][GRID][GRID / 64];    // a bit a cell
+    u8 fine[GRID * GRID * GRID / 8];    // a bit a cell; a cache line is a cube of 8 cells a side
     u8 coarse[COARSE][COARSE][COARSE];  // whether anything lies within half a coarse cell of this one
     Quad low, high;                     // around all that is occupied
 };
 
+template <class V> INLINE V bit_number(V x, V y, V z) {
+    return (x & 120) << 14 | (y & 120) << 10 | (z & 120) << 6 | (x & 7) << 6 | (y & 7) << 3 | (z & 7);
+}
+
 STAGE void pack_occupancy(const Job& job) {
     Skipping& grid = *(Skipping*)job.skipping;
     constexpr int RATIO = GRID / COARSE;
-    for (int word = 0; word < GRID * GRID * GRID / 64; word++)
-        grid.fine[0][0][word] = reinterpret<u64>(convert<Vector<bool, 64>>(load<Vector<u8, 64>>(job.occupied + 64 * word) != 0));
+    auto column_bits = [&](int x, int y, int half) { return nonzero_bits(job.occupied + (x * GRID + y) * GRID + 64 * half); };
+    for (int x = 0; x < GRID; x++) {
+        for (int y = 0; y < GRID; y++) {
+            u64 column[] = {column_bits(x, y, 0), column_bits(x, y, 1)};
+            for (int z = 0; z < GRID; z += 8) grid.fine[bit_number(x, y, z) / 8] = u8(column[z / 64] >> z % 64);
+        }
+    }
     Quad low = COARSE, high = 0;
     for (int i = 0; i < COARSE; i++) {
         for (int j = 0; j < COARSE; j++) {
@@ -25,7 +34,7 @@ STAGE void pack_occupancy(const Job& job) {
             auto to = [](int cell) { return lesser(cell * RATIO + RATIO * 3 / 2, GRID); };
             u64 column[2] = {};
             for (int x = from(i); x < to(i); x++)
-                for (int y = from(j); y < to(j); y++) column[0] |= grid.fine[x][y][0], column[1] |= grid.fine[x][y][1];
+                for (int y = from(j); y < to(j); y++) column[0] |= column_bits(x, y, 0), column[1] |= column_bits(x, y, 1);
             for (int k = 0; k < COARSE; k++) {
                 u8 any = 0;
                 for (int z = from(k); z < to(k); z++) any |= column[z / 64] >> z % 64 & 1;
@@ -44,9 +53,19 @@ template <class V> INLINE V remoteness(V x, V y, V z) {
 }
 template <class V> INLINE V contraction(V remote) { return (1 - 0.5f / remote) / remote; }
 
-template <int SIDE> INLINE Ints cell_numbers(Floats x, Floats y, Floats z) {
-    auto cell = [](Floats value) { return convert<Ints>(clamp((value + 0.5f) * SIDE, 0.f, SIDE - 0.5f)); };
-    return (cell(x) * SIDE + cell(y)) * SIDE + cell(z);
+INLINE Ints cell_of(Floats coordinate, int side) { return convert<Ints>(clamp((coordinate + 0.5f) * side, 0.f, side - 0.5f)); }
+
+// Bit `lane` of the result is `bit(numbers[lane])`.
+template <class Bit> INLINE u32 look_up(Ints numbers, Bit bit) {
+    alignas(64) u32 stored[LANES];
+    store(stored, numbers);
+    u32 found = 0;
+    UNROLL for (int lane = LANES - 1; lane >= 0; lane--) {
+        u32 number = ((volatile u32*)stored)[lane];
+        found = 2 * found + bit(number);
+        __asm__("" : "+r"(found));  // or the compiler uses the gather instructions, which are slower than plain loads
+    }
+    return found;
 }
 
 struct Sample {
@@ -56,7 +75,7 @@ struct Sample {
 
 struct Walk {
     Quad origin, direction;
-    float jitter, spacing;
+    float jitter, spacing, frequency;  // 1 / spacing
     float closest, radius;  // unbounded: where the ray passes the centre, and the reach of its even spacing
     float entry;            // bounded: where the segments start
     u64 segments;           // bounded: a bit for each 1 / COARSE of the ray that may meet something
@@ -74,7 +93,7 @@ struct Walk {
         return size > 1 ? (2 - 1 / size) * (x / size) : x;
     }
 
-    int first_from(float place) const { return ceiling(clamp(place / spacing - jitter, -1e9f, 1e9f)); }
+    int first_from(float place) const { return ceiling(clamp(place * frequency - jitter, -1e9f, 1e9f)); }
 
     void begin(const Job& job, float near, float far) {
         pending = 0;
@@ -82,7 +101,7 @@ struct Walk {
             closest = -dot3(origin, direction);
             Quad passing = origin + closest * direction;
             radius = greater(__builtin_sqrtf(dot3(passing, passing)), 0.5f);
-            spacing = 2 * job.step;
+            spacing = 2 * job.step, frequency = 1 / spacing;
             next = first_from(greater(place_at(near), -FARTHEST_PLACE));
             end = first_from(lesser(place_at(lesser(far, 1e9f)), FARTHEST_PLACE));
             return;
@@ -93,12 +112,13 @@ struct Walk {
         Quad in = lesser(a, b), out = greater(a, b);
         entry = greater(greater(greater(in.x, in.y), in.z), near);
         float exit = lesser(lesser(lesser(out.x, out.y), out.z), far);
-        spacing = job.step, segments = 0, next = end = 0;
+        spacing = job.step, frequency = 1 / spacing, segments = 0, next = end = 0;
         if (!(entry < exit)) return;
         next = first_from(entry), end = first_from(exit);
         for (int first = 0; first < 64 && first < (exit - entry) * COARSE; first += LANES) {
             Floats t = entry + (lane_numbers() + (first + 0.5f)) * (1.f / COARSE);
-            Ints cells = cell_numbers<COARSE>(origin.x + t * direction.x, origin.y + t * direction.y, origin.z + t * direction.z);
+            auto along = [&](int axis) { return cell_of(origin[axis] + t * direction[axis], COARSE); };
+            Ints cells = (along(0) * COARSE + along(1)) * COARSE + along(2);
             segments |= u64(look_up(cells, [&](u32 cell) { return grid.coarse[0][0][cell]; })) << first;
         }
     }
@@ -121,7 +141,8 @@ struct Walk {
                 Floats shrink = contraction(remoteness(x, y, z));
                 x *= shrink, y *= shrink, z *= shrink;
             }
-            pending = look_up(cell_numbers<GRID>(x, y, z), [&](u32 cell) { return grid.fine[0][0][cell / 64] >> cell % 64 & 1; });
+            Ints cells = bit_number(cell_of(x, GRID), cell_of(y, GRID), cell_of(z, GRID));
+            pending = look_up(cells, [&](u32 cell) { return load<u32>(grid.fine + cell / 32 * 4) >> cell % 32 & 1; });
             pending &= (1u << lesser(end - next, LANES)) - 1;
             base = next, next += LANES;
         }
@@ -137,16 +158,6 @@ struct Walk {
         Quad point = origin + distance * direction;
         float remote = remoteness(point.x, point.y, point.z), shortening = lesser(2 - magnitude(place), 1.f) * remote;
         return {point * contraction(remote) + 0.5f, place, distance, radius * spacing / (shortening * shortening)};
-    }
-
-    // Plain loads beat the gather instructions on most processors.
-    template <class Bit> INLINE u32 look_up(Ints cells, Bit bit) {
-        alignas(64) u32 numbers[LANES];
-        store(numbers, cells);
-        __asm__("" : "+m"(numbers));  // or the compiler takes the vector apart in registers, which is slower
-        u32 found = 0;
-        UNROLL for (int lane = 0; lane < LANES; lane++) found |= u32(bit(((volatile u32*)numbers)[lane])) << lane;
-        return found;
     }
 };
 

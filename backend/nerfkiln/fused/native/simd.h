@@ -29,7 +29,7 @@ template <class T, int N> using Vector = T __attribute__((ext_vector_type(N)));
 using Floats = Vector<float, LANES>;
 using Ints = Vector<int, LANES>;
 using Words = Vector<u32, LANES>;
-using Quad = Vector<float, 4>;  // a point, a colour, or one entry of the hash table
+using Quad = Vector<float, 4>;  // a point, a colour, or the features of one level
 
 template <class V> INLINE V load(const void* from) {
     V value;
@@ -81,6 +81,47 @@ template <class Source> INLINE Floats join_quads(Source quad) {
 INLINE Quad quad_of(Floats values, int i) {
     return Quad{values[4 * i], values[4 * i + 1], values[4 * i + 2], values[4 * i + 3]};
 }
+
+INLINE u64 nonzero_bits(const u8* bytes) { return reinterpret<u64>(convert<Vector<bool, 64>>(load<Vector<u8, 64>>(bytes) != 0)); }
+
+// The mean of each quad, in all four of its lanes.
+INLINE Floats quad_means(Floats x) {
+    Floats swapped;
+    UNROLL for (int lane = 0; lane < LANES; lane++) swapped[lane] = x[lane ^ 1];
+    x += swapped;
+    UNROLL for (int lane = 0; lane < LANES; lane++) swapped[lane] = x[lane ^ 2];
+    return 0.25f * (x + swapped);
+}
+
+INLINE Floats spread_over_quads(const float* values) {
+    auto loaded = load<Vector<float, LANES / 4>>(values);
+    Floats spread;
+    UNROLL for (int lane = 0; lane < LANES; lane++) spread[lane] = loaded[lane / 4];
+    return spread;
+}
+
+INLINE void store_quad_firsts(float* to, Floats x) {
+    Vector<float, LANES / 4> firsts;
+    UNROLL for (int i = 0; i < LANES / 4; i++) firsts[i] = x[4 * i];
+    store(to, firsts);
+}
+
+// Half-precision floats, finite. Processors from before 2012 have no instruction for them.
+#if defined(__F16C__) || defined(__aarch64__)
+template <int N> INLINE Vector<float, N> from_halves(Vector<u16, N> bits) {
+    return convert<Vector<float, N>>(reinterpret<Vector<_Float16, N>>(bits));
+}
+INLINE Vector<u16, LANES> to_halves(Floats x) { return reinterpret<Vector<u16, LANES>>(convert<Vector<_Float16, LANES>>(x)); }
+#else
+template <int N> INLINE Vector<float, N> from_halves(Vector<u16, N> bits) {
+    auto wide = convert<Vector<u32, N>>(bits);
+    return reinterpret<Vector<float, N>>((wide & 0x8000) << 16 | (wide & 0x7fff) << 13) * 0x1p112f;
+}
+INLINE Vector<u16, LANES> to_halves(Floats x) {
+    Words wide = reinterpret<Words>(x * 0x1p-112f);
+    return convert<Vector<u16, LANES>>((wide >> 16 & 0x8000) | ((wide & 0x7fffffff) + 0x1000) >> 13);
+}
+#endif
 
 // e^x to six digits, for x within +-80.
 template <int N> INLINE Vector<float, N> exponential(Vector<float, N> x) {

@@ -49,7 +49,7 @@ struct Shaded {
 // Density, thickness and opacity of samples `first` to `end`, whole tiles whose points and lengths are set.
 STAGE void evaluate_density(const Job& job, Samples& samples, int first, int end) {
     const Network& network = *(const Network*)job.network;
-    for (int i = first; i < end; i += TILE) encode(job, samples.points[i / TILE], samples.features[i]);
+    encode(job, samples.points + first / TILE, (end - first) / TILE, true, samples.features[first]);
     for (int i = first; i < end; i += BLOCK) {
         int rows = lesser(end - i, BLOCK);
         forward_hidden(network.density_in, samples.features[i], rows, samples.hidden[i]);

@@ -5,7 +5,7 @@
 
 namespace kiln {
 
-constexpr int LINE = 4;                  // table entries in a cache line
+constexpr int LINE = 4;                  // entries in a cache line of the gradient
 constexpr int SPARE_ENTRIES = 8 * LANES; // take the gradient that belongs to another part of the level
 
 // A thread's gradient for entries `first` to `first + count` of one level, and which cache lines of it are not zero.
@@ -15,63 +15,86 @@ struct TablePart {
     u8* touched;
 };
 
+// Where a tile's gradients go on one level, and in what shares.
+struct Destinations {
+    alignas(64) u32 entries[8][TILE];
+    alignas(64) float shares[8][TILE];
+    const Quad* pulls;
+
+    void find(const Level& level, const TablePart& part, const PointTile& points) {
+        Words spare = convert<Words>(lane_numbers()) + u32(part.count);
+        UNROLL for (int first = 0; first < TILE; first += LANES) {
+            Cells cells = find_cells(level, points, first);
+            UNROLL for (int c = 0; c < 8; c++) {
+                Words entry = cells.entries[c] - u32(part.first);
+                Floats share = (c & 2 ? cells.y : 1 - cells.y) * (c & 4 ? cells.z : 1 - cells.z);
+                store(entries[c] + first, entry < u32(part.count) ? entry : spare + u32(c * LANES));
+                store(shares[c] + first, (c & 1 ? cells.x : 1 - cells.x) * share);
+            }
+        }
+    }
+};
+
+// Each tile's lines are fetched while the tile before it is added.
 STAGE void scatter(const Job& job, int level_index, const TablePart& part) {
     const Level level = ((const Level*)job.levels)[level_index];
     Quad* gradient = part.gradient;
     u8* touched = part.touched;
-    Words spare = convert<Words>(lane_numbers()) + u32(part.count);
+    Destinations buffers[2], *ready = nullptr, *next = buffers;
+    auto add = [&](const Destinations& now, const Destinations& soon) {
+        const Quad* pulls = now.pulls;
+        _Pragma("clang loop unroll(disable)") for (int i = 0; i < TILE; i++) {
+            Quad pull = pulls[i];
+            UNROLL for (int c = 0; c < 8; c += 2) __builtin_prefetch(gradient + soon.entries[c][i], 1);
+            UNROLL for (int c = 0; c < 8; c++) {
+                u64 entry = now.entries[c][i];
+                gradient[entry] += now.shares[c][i] * pull, touched[entry / LINE] = 1;
+            }
+        }
+    };
     for (int chunk = 0; chunk < job.chunks; chunk++) {
         const ChunkResult& result = ((const ChunkResult*)job.chunk_results)[chunk];
         for (const GradientTile* tile = result.tiles; tile < result.tiles + result.tile_count; tile++) {
             UNROLL for (int line = 0; line < 3; line++) __builtin_prefetch((const char*)&tile[1].points + 64 * line);
-            UNROLL for (int i = 0; i < TILE; i += LINE) __builtin_prefetch(tile[1].features[level_index] + i);
-            for (int first = 0; first < TILE; first += LANES) {
-                Cells cells = find_cells(level, tile->points, first);
-                alignas(64) u32 entries[8][LANES];
-                alignas(64) float shares[8][LANES];
-                UNROLL for (int c = 0; c < 8; c++) {
-                    Words entry = cells.entries[c] - u32(part.first);
-                    store(entries[c], entry < u32(part.count) ? entry : spare + u32(c * LANES));
-                    store(shares[c], (c & 1 ? cells.x : 1 - cells.x) * ((c & 2 ? cells.y : 1 - cells.y) * (c & 4 ? cells.z : 1 - cells.z)));
-                }
-                _Pragma("clang loop unroll(disable)") for (int i = 0; i < LANES; i++) {
-                    Quad pull = tile->features[level_index][first + i];
-                    UNROLL for (int c = 0; c < 8; c++) {
-                        u64 entry = entries[c][i];
-                        gradient[entry] += shares[c][i] * pull, touched[entry / LINE] = 1;
-                    }
-                }
-            }
+            UNROLL for (int i = 0; i < TILE; i += LINE) __builtin_prefetch(tile->features[level_index] + i);
+            next->find(level, part, tile->points), next->pulls = tile->features[level_index];
+            if (ready) add(*ready, *next);
+            ready = next, next = buffers + (next == buffers);
         }
     }
+    if (ready) add(*ready, *ready);
     __builtin_memset(gradient + part.count, 0, SPARE_ENTRIES * sizeof(Quad));
     __builtin_memset(touched + part.count / LINE, 0, SPARE_ENTRIES / LINE);
 }
 
 // RMSprop on the touched lines, which also returns the part's gradient to zero.
 STAGE void apply_to_table(const Job& job, i64 first_entry, const TablePart& part) {
-    constexpr int SPAN = 4096, AHEAD = 16;
-    float *values = job.table + 4 * first_entry, *variances = job.table_variance + 4 * first_entry;
+    constexpr int SPAN = 4096, AHEAD = 48;
+    u16* values = job.table + 4 * first_entry;
+    float* variances = job.table_variance + first_entry;
     float* gradients = (float*)part.gradient;
-    const float rate = job.table_rate, forgetting = 1 - job.table_memory, clip = job.table_clip;
+    const float rate = job.table_rate, forgetting = 1 - job.table_memory, clip = job.table_clip, decay = job.tune[4];
     int line_count = part.count / LINE;
     for (int start = 0; start < line_count; start += SPAN) {
         u32 offsets[SPAN + AHEAD], count = 0;
         for (int line = start; line < lesser(start + SPAN, line_count); line += 64) {
-            u64 bits = reinterpret<u64>(convert<Vector<bool, 64>>(load<Vector<u8, 64>>(part.touched + line) != 0));
+            u64 bits = nonzero_bits(part.touched + line);
             store(part.touched + line, Vector<u8, 64>(0));
             for (; bits; bits &= bits - 1) offsets[count++] = (line + __builtin_ctzll(bits)) * 4 * LINE;
         }
         for (int i = 0; i < AHEAD; i++) offsets[count + i] = 0;
         for (u32 i = 0; i < count; i++) {
             u32 soon = offsets[i + AHEAD];
-            __builtin_prefetch(values + soon, 1), __builtin_prefetch(variances + soon, 1), __builtin_prefetch(gradients + soon, 1);
+            __builtin_prefetch(values + soon, 1), __builtin_prefetch(variances + soon / 4, 1), __builtin_prefetch(gradients + soon, 1);
             UNROLL for (u32 at = offsets[i], piece = 0; piece < 4 * LINE; piece += LANES, at += LANES) {
-                Floats gradient = load<Floats>(gradients + at), variance = load<Floats>(variances + at);
-                variance += gradient != 0 ? forgetting * (gradient * gradient + 1e-30f - variance) : Floats(0);
+                Floats gradient = load<Floats>(gradients + at), square = quad_means(gradient * gradient);
+                Floats variance = spread_over_quads(variances + at / 4);
+                variance += square > 0 ? forgetting * (square + 1e-30f - variance) : Floats(0);
                 Floats change = clamp(gradient * inverse_root(variance + 1e-30f), -clip, clip);
-                store(values + at, load<Floats>(values + at) - rate * change);
-                store(variances + at, variance), store(gradients + at, Floats(0));
+                Floats value = from_halves(load<Vector<u16, LANES>>(values + at));
+                if (decay) change += square > 0 ? decay * value : Floats(0);
+                store(values + at, to_halves(value - rate * change));
+                store_quad_firsts(variances + at / 4, variance), store(gradients + at, Floats(0));
             }
         }
     }
