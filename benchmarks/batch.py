@@ -6,6 +6,7 @@ With --copies, ASSETS is one self-contained asset, which is batched that many ti
 """
 
 import argparse
+import itertools
 import json
 import shutil
 import statistics
@@ -34,7 +35,7 @@ def run(assets: Path, output: Path, recipe: Path | None) -> tuple[list[float], l
         while driver.status() != psutil.STATUS_ZOMBIE:  # while it writes the manifest and the sheets
             peak = max(peak, driver.memory_info().rss / 1e6)
             time.sleep(0.01)
-    wall, cpu = ([b[kind] - a[kind] for a, b in zip(marks, marks[1:], strict=False)] for kind in (0, 1))
+    wall, cpu = ([b[kind] - a[kind] for a, b in itertools.pairwise(marks)] for kind in (0, 1))
     return wall, cpu, [mark[2] for mark in marks[1:]], peak
 
 

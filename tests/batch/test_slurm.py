@@ -92,6 +92,6 @@ def test_training_follows_the_shards_even_if_the_batch_is_killed(slurm, asset, t
     assert entries(output)["good_glb"]["psnr"] > 12
 
 
-@pytest.mark.parametrize(("setting", "cause"), [("partition = 'none'", "partition"), ("minutes = 500", "TimeLimit")])
+@pytest.mark.parametrize(("setting", "cause"), [("partition = 'none'", "partition"), ("minutes = 500", "never start")])
 def test_impossible_requests_are_named(slurm, asset, tmp_path, setting, cause):
     assert cause in run_batch(asset, tmp_path / "out", "--slurm", recipe=f"[slurm]\n{setting}", env=slurm, code=2)

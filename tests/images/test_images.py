@@ -82,7 +82,7 @@ def test_truncation_shows_without_decoding_and_appended_data_does_no_harm(tmp_pa
     whole, pixels = path.read_bytes(), images.read_rgba8(path)
     path.write_bytes(whole + bytes(9000))
     assert (images.read_rgba8(path) == pixels).all()
-    for kept in (20, len(whole) // 2, len(whole) - 30):
+    for kept in (8, 20, len(whole) // 2, len(whole) - 30):
         path.write_bytes(whole[:kept])
         with pytest.raises(KilnError, match=f"{name} is truncated"):
             read_header(path)
@@ -95,8 +95,9 @@ def test_truncation_shows_without_decoding_and_appended_data_does_no_harm(tmp_pa
         (png_of_16_bits(np.zeros((1, 1, 1))).replace(b"IDATx", b"IDATy"), "damaged"),
         (b"version https://git-lfs.github.com/spec/v1", "Git LFS"),
         (b"<html>", "not a PNG"),
+        (b"\x76\x2f\x31\x01\x02", "truncated"),
     ],
-    ids=["huge", "damaged", "pointer", "page"],
+    ids=["huge", "damaged", "pointer", "page", "stub"],
 )
 def test_bad_files_are_named(tmp_path, content, cause):
     (tmp_path / "a.png").write_bytes(content)
@@ -110,3 +111,11 @@ def test_resizing_moves_no_pixel(width):
     expected = (np.arange(width) + 0.5) * 30 / width
     np.testing.assert_allclose(images.resize(ramp, width, 4)[0, 2:-2], expected[2:-2], atol=0.1)
     np.testing.assert_allclose(images.resize(ramp, width, 4, nearest=True)[0], expected, atol=0.501)
+
+
+def test_an_exr_damaged_in_the_middle_is_not_read_as_garbage(tmp_path):
+    images.write_exr(tmp_path / "a.exr", NOISE.round(1))
+    whole = (tmp_path / "a.exr").read_bytes()
+    (tmp_path / "a.exr").write_bytes(whole[:700] + bytes(100) + whole[800:])
+    with pytest.raises(KilnError, match="damaged"):
+        images.read_linear(tmp_path / "a.exr")

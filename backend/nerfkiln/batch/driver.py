@@ -92,7 +92,7 @@ def _work(plan: Plan, assets: list[Asset], engine: Engine, say: Callable[[str], 
             wholes.append(Task(asset))
             if engine.shards > 1 and "capture" not in record.stages:
                 shards += [Task(asset, (index + 1, engine.shards)) for index in range(engine.shards)]
-    say(f"{len(assets)} assets: {len(assets) - len(wholes)} done before, {len(wholes)} to do.")
+    say(f"Assets: {len(assets) - len(wholes)} done before, {len(wholes)} to do.")
     counter = itertools.count(1)
 
     def finished(task: Task) -> None:

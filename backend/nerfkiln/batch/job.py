@@ -6,7 +6,6 @@ import sys
 import time
 import traceback
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 from nerfkiln.batch import records, review
@@ -100,16 +99,11 @@ class _Job:
     def train(self, record: records.Record) -> _Outcome:
         assert self.recipe.train
         seconds = self.recipe.train.seconds
-        # Named after its dataset, so that a pre-empted training goes on, but never on other pictures.
-        partial = self.plan.own_file(self.task, f".{record.stages['capture'].digest[:12]}.nerf")
-        arguments = ["train", self.folder, "-o", partial, "--json"]
-        left = seconds - _seconds_trained(partial)
-        if left < seconds:
-            arguments.append("--resume")
-        else:
-            partial.unlink(missing_ok=True)
-        report = self._ask_backend([*arguments, "--seconds", max(left, 0.1)], "Training", seconds)
-        if json.loads(report).get("stopped"):
+        # Named after its dataset and budget, so that a pre-empted training goes on, but never as another one.
+        partial = self.plan.own_file(self.task, f".{record.stages['capture'].digest[:12]}.{seconds:g}.nerf")
+        budget = ["--resume"] if partial.exists() else ["--seconds", seconds]
+        report = self._ask_backend(["train", self.folder, "-o", partial, "--json", *budget], "Training", seconds)
+        if json.loads(report)["stopped"]:
             raise StoppedError
         partial.replace(self.folder / MODEL)
         for stale in partial.parent.glob("*.nerf"):
@@ -137,7 +131,3 @@ class _Job:
         if code:
             raise describe_death(role, code, self.log)
         return answer.read_text("utf-8", "replace")
-
-
-def _seconds_trained(model: Path) -> float:
-    return 0.0

@@ -1,6 +1,7 @@
 """A batch's settings, from a TOML file."""
 
 import math
+import os
 import re
 import tomllib
 import typing
@@ -89,9 +90,9 @@ def parse_recipe(table: dict[str, Any], path: Path) -> Recipe:
 
 
 def _beside(recipe: Path, name: str) -> str:
-    file = (recipe.parent / Path(name.replace("\\", "/")).expanduser()).absolute()
-    if not file.is_file():
-        raise KilnError(f"{recipe} needs {file}, which is missing. Paths start at the recipe's folder.")
+    file = (recipe.parent / name.replace("\\", "/")).absolute()
+    if not os.path.isfile(file):  # noqa: PTH113 (Path.is_file raises for an impossible name)
+        raise KilnError(f"{recipe} needs {brief(name)}, which is missing. Paths start at the recipe's folder.")
     return str(file)
 
 
@@ -102,7 +103,7 @@ def _convert(value: Any, kind: Any, name: str, path: Path) -> Any:
     if isinstance(kind, type) and is_dataclass(kind) and isinstance(value, dict):
         known, prefix = typing.get_type_hints(kind), name and f"{name}."
         if unknown := [key for key in value if key not in known]:
-            raise KilnError(f"{path}: there is no setting {prefix}{unknown[0]}. Use one of {', '.join(known)}.")
+            raise KilnError(f"{path}: there is no setting {brief(prefix + unknown[0])}. Use one of {', '.join(known)}.")
         return kind(**{key: _convert(item, known[key], prefix + key, path) for key, item in value.items()})
     if choices:
         fits, wanted = str(value).lower() in choices, f"one of {', '.join(choices)}"

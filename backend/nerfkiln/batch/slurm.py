@@ -165,7 +165,7 @@ def _queue(output: Path) -> dict[str, str]:
     rows = [line.split("|") for line in _ask(*query, patience=_PATIENCE_SECONDS).splitlines()]
     for _, state, reason in rows:
         if state == "PENDING" and reason in _NEVER_STARTS:
-            raise KilnError(f"Slurm will never start the jobs ({reason}). Check the recipe's [slurm] table.")
+            raise KilnError(f"Slurm will never start the jobs ({reason}). Ask for less in the recipe's [slurm] table.")
     return {job: state for job, state, _ in rows}
 
 

@@ -70,3 +70,7 @@ def test_images_are_turned_as_pillow_turns_them(tmp_path, orientation):
     save_tagged(path, np.arange(48, dtype=np.uint8).reshape(6, 8) * 5, orientation)
     with Image.open(path) as image:
         assert (images.read_rgba8(path)[..., 0] == np.array(ImageOps.exif_transpose(image))).all()
+
+
+def test_a_lens_whose_corners_have_no_ray_is_named(sample):
+    assert "folds back" in sample.read(k1=-1.5).warnings[0]

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from nerfkiln.formats.cameras import Camera
+from nerfkiln.formats.cameras import NO_DISTORTION, Camera
 from nerfkiln.formats.errors import KilnError
 from nerfkiln.formats.readers.image_headers import ImageHeader
-from nerfkiln.formats.readers.listing import Entry, Listing, some
+from nerfkiln.formats.readers.listing import Entry, Lens, Listing, some
 
 _QUARTER_TURNS = {1: 0, 6: 1, 3: 2, 8: 3}  # clockwise, from stored to upright; the other codes mirror
 
@@ -33,17 +33,31 @@ def fit_cameras(listing: Listing, found: list[tuple[Entry, Path, ImageHeader]]) 
                 "If that is wrong, save the images without the tag."
             )
     fitted, resized = [], []
+    distorted: dict[Lens, tuple[Entry, Camera]] = {}
     for (entry, path, header), shown in zip(found, evidence, strict=True):
         as_stored = usual if shown is None else shown
         size = (header.width, header.height) if as_stored else header.upright_size
         camera = _fit(entry, path, *size)
         if entry.lens.width not in (None, size[0]) or entry.lens.height not in (None, size[1]):
             resized.append(path.name)
+        if entry.lens.distortion != NO_DISTORTION:
+            distorted.setdefault(entry.lens, (entry, camera))
         turn = header.orientation if as_stored else 1
         fitted.append((_turned(camera, turn, entry.where), turn))
     if resized:
         listing.warnings.append(f"Intrinsics were rescaled for images of another size than stated: {some(resized)}.")
+    if folded := [entry.where for entry, camera in distorted.values() if _folds_back(camera)]:
+        listing.warnings.append(f"{folded[0]}: the lens distortion folds back, so rays near the corners are wrong.")
     return fitted
+
+
+def _folds_back(camera: Camera) -> bool:
+    """Whether the corners have no ray. A calibration with few features near them often gives such a lens."""
+    corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * (camera.width, camera.height)
+    camera = replace(camera, pose=np.eye(4))
+    with np.errstate(all="ignore"):
+        miss = np.abs(camera.project(camera.rays(corners)[1])[0] - corners).max()
+    return not miss < 1
 
 
 def _describes_stored_pixels(entry: Entry, header: ImageHeader) -> bool | None:

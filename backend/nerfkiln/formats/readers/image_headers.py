@@ -114,8 +114,8 @@ def _exif_orientation(tiff: bytes) -> int:
 
 
 def _parse_exr(stream: BinaryIO, path: Path) -> ImageHeader:
-    stream.seek(5)
-    is_plain = not stream.read(3)[0] & _EXR_TILED_DEEP_OR_MULTIPART
+    stream.seek(0)
+    is_plain = not struct.unpack("5xB2x", stream.read(8))[0] & _EXR_TILED_DEEP_OR_MULTIPART
     sizes, channels, lines = {}, 0, None
     for _ in range(_MOST_RECORDS):
         name = _read_name(stream)

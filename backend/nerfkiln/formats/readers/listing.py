@@ -12,6 +12,7 @@ from nerfkiln.formats.colour import Encoding
 from nerfkiln.formats.errors import KilnError
 from nerfkiln.formats.readers.finder import Finder
 from nerfkiln.formats.readers.image_headers import IMAGE_SUFFIXES
+from nerfkiln.formats.readers.text import brief
 
 
 class IncompleteError(KilnError):
@@ -103,4 +104,5 @@ class Listing:
 
 def some(names: list[str]) -> str:
     """The first few of many names, for a message."""
-    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+    shown = [name if name.isprintable() and len(name) < 120 else brief(name) for name in names[:3]]
+    return ", ".join(shown) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
