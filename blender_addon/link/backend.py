@@ -10,7 +10,7 @@ from nerfkiln.formats.errors import KilnError
 
 from . import environment
 
-_SSH_OPTIONS = ("BatchMode=yes", "ConnectTimeout=15", "ServerAliveInterval=5", "ServerAliveCountMax=3")
+_SSH_OPTIONS = ("BatchMode=yes", "Compression=yes", "ConnectTimeout=15", "ServerAliveInterval=5")
 
 
 @dataclass(frozen=True)

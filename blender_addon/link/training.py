@@ -1,9 +1,10 @@
 """Directing a run of training, here or on an SSH host."""
 
+import contextlib
 import hashlib
 import socket
 import time
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,15 @@ _RETRY_SECONDS = 2.0
 _RECONNECT_SECONDS = 4 * REMOTE_PATIENCE_SECONDS  # the lost server must first notice, save and let go of the model
 
 
+@dataclass(frozen=True)
+class Recipe:
+    """For a new model. One that is resumed keeps its own."""
+
+    method: str = "hashgrid"
+    refine_poses: bool = False
+    wild: bool = False
+
+
 @dataclass
 class Training:
     """A run, as the panel shows it. It outlives a failure, so that it can be resumed."""
@@ -28,6 +38,7 @@ class Training:
     dataset: Path
     model: Path
     seconds: float
+    recipe: Recipe = field(default_factory=Recipe)
     resume: bool = False  # go on from the model's last save
     paused: bool = False
     stopped: bool = False
@@ -53,9 +64,8 @@ class Training:
     def _direct(self, connection: Connection, dataset: str, model: str, resume: bool) -> Steps[None]:
         earlier = self.trained = (self.saved or 0.0) if resume else 0.0
         self.curve = [point for point in self.curve if point[0] <= earlier]
-        call = connection.call(
-            "train", dataset=dataset, model=model, seconds=max(self.seconds - earlier, 0.1), resume=resume
-        )
+        request = {"dataset": dataset, "model": model, "seconds": max(self.seconds - earlier, 0.1), "resume": resume}
+        call = connection.call("train", **request, **asdict(self.recipe))
         told = (False, False)
 
         def follow(progress: Message | None) -> Status:
@@ -114,8 +124,7 @@ class Training:
 
     def _visit(self, connection: Connection, dataset: str, files: dict[str, Path]) -> Steps[None]:
         """The host keeps a model only until it has come home, so one that is found there is the newest."""
-        host = connection.backend.host
-        model = f"models/{hashlib.sha256(repr((socket.gethostname(), self.model)).encode()).hexdigest()[:24]}.nerf"
+        host, model = connection.backend.host, _name_on_host(self.model)
         yield Status(f"Connecting to {host}")
         if self.attempts == 1 and not self.resume:
             yield from connection.wait(connection.call("remove", name=model))
@@ -126,5 +135,25 @@ class Training:
         yield from transfer.upload(connection, wanted, f"Sending the dataset to {host}")
         resume = self.resume or model not in absent
         yield from self._direct(connection, f"{root}/{dataset}", f"{root}/{model}", resume)
-        yield from transfer.download(connection, model, self.model, f"Fetching the model from {host}")
-        connection.call("remove", name=model)
+        yield from _bring_home(connection, self.model)
+
+
+def fetch_model(backend: Backend, model: Path) -> Steps[None]:
+    """Bring home what a run saved on the SSH host, after it was cancelled or Blender quit."""
+    check_writable(model)
+    yield Status(f"Connecting to {backend.host}")
+    with contextlib.closing(connections.connect(backend)) as connection:
+        if (yield from transfer.missing(connection, [_name_on_host(model)]))[1]:
+            raise KilnError(f"{backend.host} holds no unfinished run of {model.name}. Locate it, or train again.")
+        yield from _bring_home(connection, model)
+
+
+def _bring_home(connection: Connection, model: Path) -> Steps[None]:
+    name = _name_on_host(model)
+    yield from transfer.download(connection, name, model, f"Fetching the model from {connection.backend.host}")
+    with contextlib.suppress(LinkLostError):
+        yield from connection.wait(connection.call("remove", name=name))
+
+
+def _name_on_host(model: Path) -> str:
+    return f"models/{hashlib.sha256(repr((socket.gethostname(), str(model))).encode()).hexdigest()[:24]}.nerf"

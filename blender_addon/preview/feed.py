@@ -13,6 +13,8 @@ from ..link import connections
 from ..link.connection import Call, Connection
 
 _RETRY_SECONDS = 5.0  # so that a backend that cannot start is not started at every redraw
+_LOCAL_PIXELS = 1920 * 1080  # beyond this, handing a frame to the GPU would stall Blender
+_REMOTE_PIXELS = 640 * 480  # twelve bytes each
 
 
 class Feed:
@@ -42,7 +44,8 @@ class Feed:
         else:
             source = str(dataset or "")
         stamp = [epoch, None if route else _modified(model)]
-        wanted = {**layer.to_fields(), "display": display, "dataset": source, "stamp": stamp}
+        pixels = _REMOTE_PIXELS if route and route.connection.backend.host else _LOCAL_PIXELS
+        wanted = {**layer.to_fields(), "display": display, "dataset": source, "pixels": pixels, "stamp": stamp}
         if (wanted, route) != (self._wanted, self._route):
             if display != self._wanted.get("display"):
                 self._first_serial_of_display = self._serial + 1

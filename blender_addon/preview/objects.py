@@ -5,7 +5,7 @@ An object's origin is the centre of its model's bounds, so that it turns and sca
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +32,17 @@ class Nerf:
     matrix: np.ndarray  # (4, 4) from the model's world to the scene's
     regions: list[Region]  # in the model's world
     lift: float  # scene units
+    frames: tuple[int, int] | None  # at which it starts and ends, if it moves
 
-    def seen_by(self, camera: Camera, near: float, far: float) -> Layer:
+    def time_at(self, frame: float) -> float | None:
+        """From 0 to 1, if it moves. Before and after its frames it stands still."""
+        if self.frames is None:
+            return None
+        first, last = self.frames
+        return min(max((frame - first) / ((last - first) or 1), 0.0), 1.0)
+
+    def seen_by(self, camera: Camera, near: float, far: float, frame: float) -> Layer:
+        camera = replace(camera, time=self.time_at(frame))
         return Layer(str(self.model), camera, self.matrix, self.regions, float(near), float(far), self.lift)
 
 
@@ -77,15 +86,17 @@ def describe(obj: Any) -> Nerf:
     matrix = np.array(obj.matrix_world) @ to_centre
     lift = _LIFT * float(np.linalg.norm(matrix[:3, :3] @ settings.size)) if settings.over_source else 0.0
     dataset = resolve(obj, settings.dataset) if settings.dataset else None
-    return Nerf(obj.name, resolve(obj, settings.model), dataset, matrix, _regions(obj), lift)
+    frames = (settings.frames[0], settings.frames[1]) if settings.moves else None
+    return Nerf(obj.name, resolve(obj, settings.model), dataset, matrix, _regions(obj), lift, frames)
 
 
-def add(scene: Any, model: Path, dataset: Path | None, bounds: np.ndarray) -> Any:
+def add(scene: Any, model: Path, dataset: Path | None, bounds: np.ndarray, moves: bool = False) -> Any:
     """A new NeRF object, beside its source and any NeRFs already there. `bounds` is the model's, (2, 3)."""
     obj: Any = _new_empty("NeRF")
     place_beside(scene, obj, bounds)
     obj.nerfkiln.model = stored_form(model)
     obj.nerfkiln.dataset = stored_form(dataset) if dataset else ""
+    obj.nerfkiln.moves, obj.nerfkiln.frames = moves, (scene.frame_start, scene.frame_end)
     scene.collection.objects.link(obj)
     return obj
 

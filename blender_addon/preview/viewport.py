@@ -85,16 +85,16 @@ class Viewports:
                 slot, nerf = slots.setdefault(obj.session_uid, Slot()), objects.describe(obj)
                 slot.name, display = nerf.name, obj.nerfkiln.compare if compared else obj.nerfkiln.display
                 if not self.is_rendering:
-                    slot.feed.want(nerf.seen_by(camera, near, far), display, nerf.dataset, self._epoch)
+                    layer = nerf.seen_by(camera, near, far, context.scene.frame_current_final)
+                    slot.feed.want(layer, display, nerf.dataset, self._epoch)
                     slot.feed.send(connections.local)
                 _draw_slot(slot, obj, nerf.matrix, window @ view, look)
         finally:
             gpu.state.depth_mask_set(False)
             gpu.state.depth_test_set("NONE")
             gpu.state.blend_set("NONE")
-        if not (look and all(slot.feed.is_settled for slot in slots.values())) and not bpy.app.timers.is_registered(
-            _poll
-        ):
+        is_settled = look and all(slot.feed.is_settled for slot in slots.values())
+        if not is_settled and not bpy.app.timers.is_registered(_poll):
             bpy.app.timers.register(_poll)
 
     def poll(self) -> float | None:

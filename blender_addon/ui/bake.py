@@ -3,7 +3,10 @@
 import contextlib
 from dataclasses import replace
 
+from nerfkiln.formats.errors import KilnError
+
 from ..link import connections
+from ..link.methods import METHODS
 from ..link.steps import Status, Steps
 from . import preferences, workspace
 from .capture_operators import capture_steps, findings, reports
@@ -15,18 +18,25 @@ from .train_operators import train_steps
 
 
 def bake_steps(scene: SceneRef) -> Steps[str]:
-    # First, so that nobody waits for a capture only to learn that nothing can train on it.
-    backend = yield from ready_backend()
-    if not preferences.remote_backend():
-        connection = connections.connect(backend)
-        while not connection.greeted:
-            connection.check()
-            yield Status("Starting the backend")
+    yield from _check_training(scene)
     yield from _stage(1, capture_steps(scene))
     trained = yield from _stage(2, train_steps(scene, workspace.dataset(scene.get())))
     yield from _stage(3, import_views_steps(scene, "HELD_OUT"))
     meshed = yield from _stage(4, import_mesh_steps(scene))
     return " ".join([trained, meshed, *findings(reports[scene.uid][1])])
+
+
+def _check_training(scene: SceneRef) -> Steps[None]:
+    """So that nobody waits for a capture only to learn that nothing can train on it."""
+    settings = scene.get().nerfkiln
+    if (method := METHODS[settings.method]).needs_times and not settings.animate:
+        raise KilnError(f"The method {method.label} needs an animation. Switch on Animated Scene, under Capture.")
+    # Views and meshes are made here, even when an SSH host trains.
+    for backend in filter(None, [(yield from ready_backend()), preferences.remote_backend()]):
+        connection = connections.connect(backend)
+        while not connection.greeted:
+            connection.check()
+            yield Status(f"Connecting to {backend.host}" if backend.host else "Starting the backend")
 
 
 def _stage(number: int, steps: Steps[str]) -> Steps[str]:

@@ -21,12 +21,13 @@ from .jobs import JobOperator, SceneRef
 _VIEW_NUMBER = "nerfkiln_held_out"  # on the camera that steps through the held-out views
 
 
-def _bounds(model: Path) -> Steps[np.ndarray]:
+def _inspect(model: Path) -> Steps[tuple[np.ndarray, bool]]:
+    """Its bounds, and whether it moves."""
     connection = connections.connect((yield from ready_backend()))
     done = yield from connection.wait(
         connection.call("describe", model=str(model)), lambda _: Status("Opening the model")
     )
-    return np.array(done["result"]["bounds"])
+    return np.array(done["result"]["bounds"]), done["result"]["moves"]
 
 
 class ModelChooser(JobOperator):
@@ -67,9 +68,9 @@ class NERFKILN_OT_add_nerf(ModelFile, ModelChooser):
 
     def steps(self, scene: SceneRef) -> Steps[str]:
         model = workspace.absolute(self.filepath)
-        bounds = yield from _bounds(model)
+        bounds, moves = yield from _inspect(model)
         dataset = model.with_name("dataset")
-        obj = objects.add(scene.get(), model, dataset if dataset.is_dir() else None, bounds)
+        obj = objects.add(scene.get(), model, dataset if dataset.is_dir() else None, bounds, moves)
         nerfs.make_current(scene.get(), obj)
         return f"Added {obj.name}."
 
@@ -86,12 +87,12 @@ class NERFKILN_OT_locate_model(ModelFile, ModelChooser):
 
     def steps(self, scene: SceneRef) -> Steps[str]:
         model, lost = workspace.absolute(self.filepath), objects.describe(nerfs.current_object(scene.get())).model
-        bounds = yield from _bounds(model)
+        bounds, moves = yield from _inspect(model)
         for obj in objects.in_scene(scene.get()):
             nerf = objects.describe(obj)
             if nerf.model != lost:
                 continue
-            obj.nerfkiln.model = objects.stored_form(model)
+            obj.nerfkiln.model, obj.nerfkiln.moves = objects.stored_form(model), moves
             obj.nerfkiln.centre, obj.nerfkiln.size = bounds.mean(0), bounds[1] - bounds[0]
             if nerf.dataset and not nerf.dataset.exists() and (moved := model.with_name(nerf.dataset.name)).exists():
                 obj.nerfkiln.dataset = objects.stored_form(moved)

@@ -6,7 +6,7 @@ import bpy
 
 from ..link import connections
 from ..preview import objects
-from . import nerfs, render_operators
+from . import nerfs, preferences, render_operators
 from .layout import KilnPanel, paragraph
 
 
@@ -32,7 +32,11 @@ class NERFKILN_PT_object(NerfPanel, bpy.types.Panel):
             box = layout.box()
             paragraph(box, f"Its model, {model.name}, is missing.", "ERROR")
             box.operator("nerfkiln.locate_model", icon="FILEBROWSER")
+            if preferences.preferences().ssh_host:
+                box.operator("nerfkiln.fetch_model", icon="NETWORK_DRIVE")
         layout.row().prop(settings, "display", expand=True)
+        if settings.moves:
+            layout.row(align=True).prop(settings, "frames")
 
         column = layout.column(align=True)
         column.label(text="Compare with Held-Out Views")

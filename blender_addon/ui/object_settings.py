@@ -3,7 +3,15 @@
 from typing import Any
 
 import bpy
-from bpy.props import BoolProperty, EnumProperty, FloatProperty, FloatVectorProperty, PointerProperty, StringProperty
+from bpy.props import (
+    BoolProperty,
+    EnumProperty,
+    FloatProperty,
+    FloatVectorProperty,
+    IntVectorProperty,
+    PointerProperty,
+    StringProperty,
+)
 from mathutils import Matrix
 
 from .layout import RELATIVE_PATHS
@@ -68,6 +76,13 @@ class NERFKILN_PG_object(bpy.types.PropertyGroup):
         default=True,
         options=set(),
     )
+    frames: IntVectorProperty(  # type: ignore[valid-type]
+        name="Plays",
+        description="The frames at which a moving NeRF starts and ends",
+        size=2,
+        default=(1, 250),
+        options=set(),
+    )
     region: EnumProperty(  # type: ignore[valid-type]
         name="Region",
         description="What this box or sphere does to the NeRF that is its parent",
@@ -77,6 +92,7 @@ class NERFKILN_PG_object(bpy.types.PropertyGroup):
             ("ERASE", "Erase", "What lies inside is removed"),
         ],
     )
+    moves: BoolProperty(options={"HIDDEN"})  # type: ignore[valid-type]
     centre: FloatVectorProperty(options={"HIDDEN"})  # type: ignore[valid-type]
     size: FloatVectorProperty(default=(1, 1, 1), options={"HIDDEN"})  # type: ignore[valid-type]
     own_place: FloatVectorProperty(size=16, options={"HIDDEN"})  # type: ignore[valid-type]

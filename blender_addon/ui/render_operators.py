@@ -87,7 +87,7 @@ def _layers(scene: Any) -> Iterator[tuple[int, Layer]]:
     for view_layer in scene.view_layers:
         view_layer.update()
     lens = scene.camera.data
-    camera = read_camera(scene.camera, scene.render)
+    camera, far = read_camera(scene.camera, scene.render), min(lens.clip_end, 1e9)
     if lens.dof.use_dof and camera.has_z_depth:
         margin = round(_LENS_MARGIN * max(camera.width, camera.height))
         width, height = camera.width + 2 * margin, camera.height + 2 * margin
@@ -97,7 +97,7 @@ def _layers(scene: Any) -> Iterator[tuple[int, Layer]]:
             continue
         nerf = objects.describe(obj)
         if is_invertible(nerf.matrix):
-            yield obj.session_uid, nerf.seen_by(camera, lens.clip_start, min(lens.clip_end, 1e9))
+            yield obj.session_uid, nerf.seen_by(camera, lens.clip_start, far, scene.frame_current_final)
 
 
 def _find(scene: SceneRef, uid: int) -> Any:

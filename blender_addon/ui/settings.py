@@ -3,8 +3,9 @@
 from typing import Any
 
 import bpy
-from bpy.props import EnumProperty, FloatProperty, PointerProperty, StringProperty
+from bpy.props import BoolProperty, EnumProperty, FloatProperty, PointerProperty, StringProperty
 
+from ..link.methods import METHODS
 from . import capture_settings, result_settings
 from .capture_settings import CaptureSettings
 from .layout import RELATIVE_PATHS
@@ -14,9 +15,14 @@ PRESETS = {"DRAFT": {"seconds": 15}, "GOOD": {"seconds": 60}, "BEST": {"seconds"
 
 
 def _apply_preset(self: Any, context: bpy.types.Context) -> None:
-    for presets in (PRESETS, getattr(capture_settings, "PRESETS", {}), getattr(result_settings, "PRESETS", {})):
-        for name, value in presets.get(self.quality, {}).items():
+    for presets in (PRESETS, capture_settings.PRESETS, result_settings.PRESETS):
+        for name, value in presets[self.quality].items():
             setattr(self, name, value)
+
+
+def _suit_capture(self: Any, context: bpy.types.Context) -> None:
+    if METHODS[self.method].needs_times:
+        self.animate = True
 
 
 class NERFKILN_PG_scene(CaptureSettings, ResultSettings, bpy.types.PropertyGroup):
@@ -47,6 +53,23 @@ class NERFKILN_PG_scene(CaptureSettings, ResultSettings, bpy.types.PropertyGroup
         step=500,
         precision=0,
         unit="TIME_ABSOLUTE",
+        options=set(),
+    )
+    method: EnumProperty(  # type: ignore[valid-type]
+        name="Method",
+        description="The kind of field that a new NeRF is",
+        items=[(name, choice.label, choice.tooltip) for name, choice in METHODS.items()],
+        options=set(),
+        update=_suit_capture,
+    )
+    refine_poses: BoolProperty(  # type: ignore[valid-type]
+        name="Refine Cameras",
+        description="Correct the cameras while training. For photographs: a capture's cameras are exact",
+        options=set(),
+    )
+    wild: BoolProperty(  # type: ignore[valid-type]
+        name="Uneven Photos",
+        description="Allow for exposure that changes between pictures, and ignore things that pass by",
         options=set(),
     )
     train_on: EnumProperty(  # type: ignore[valid-type]

@@ -13,7 +13,7 @@ from nerfkiln.formats.atomic import check_writable
 from nerfkiln.formats.errors import KilnError
 
 from ..link.steps import Steps
-from ..link.training import Training
+from ..link.training import Recipe, Training, fetch_model
 from ..preview import objects
 from ..preview.viewport import viewports
 from . import nerfs, preferences, workspace
@@ -40,9 +40,10 @@ def train_steps(scene: SceneRef, dataset: Path | None = None) -> Steps[str]:
             "Press Capture first" if scene.get().nerfkiln.train_on == "CAPTURE" else "Choose another in the Train panel"
         )
         raise KilnError(f"There is no dataset at {dataset}. {fix}.")
-    model = _unused_model(scene.get())
+    model, settings = _unused_model(scene.get()), scene.get().nerfkiln
     check_writable(model)
-    return (yield from _run(scene, Training(dataset, model, scene.get().nerfkiln.seconds)))
+    recipe = Recipe(settings.method, settings.refine_poses, settings.wild)
+    return (yield from _run(scene, Training(dataset, model, settings.seconds, recipe)))
 
 
 def _unused_model(scene: Any) -> Path:
@@ -91,8 +92,12 @@ def _show(scene: SceneRef, training: Training) -> Any | None:
     """Add an object for the model, and return it, unless it has one."""
     if any(objects.describe(obj).model == training.model for obj in objects.in_scene(scene.get())):
         return None
-    obj = objects.add(scene.get(), training.model, training.dataset, np.array(training.details["bounds"]))
+    bounds, moves = np.array(training.details["bounds"]), training.details["moves"]
+    obj = objects.add(scene.get(), training.model, training.dataset, bounds, moves)
     obj.nerfkiln.dataset_digest = _digest(training.dataset)
+    *captured_frames, step = scene.get().nerfkiln.frames
+    if step and scene.get().nerfkiln.train_on == "CAPTURE":
+        obj.nerfkiln.frames = captured_frames
     nerfs.make_current(scene.get(), obj)
     return obj
 
@@ -153,6 +158,27 @@ class NERFKILN_OT_recover(JobOperator):
         return _run(scene, current.training)
 
 
+class NERFKILN_OT_fetch_model(JobOperator):
+    """Bring home what the SSH host had learnt when its training was cancelled, or Blender quit"""
+
+    bl_idname = "nerfkiln.fetch_model"
+    bl_label = "Fetch from SSH Host"
+    bl_options = {"INTERNAL"}  # noqa: RUF012
+
+    @classmethod
+    def obstacle(cls, context: bpy.types.Context) -> str | None:
+        if not preferences.preferences().ssh_host.strip():
+            return "No SSH host is set in the preferences"
+        return None if nerfs.current_object(context.scene) else nerfs.missing(context.scene)
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        backend, model = preferences.remote_backend(), objects.describe(nerfs.current_object(scene.get())).model
+        assert backend
+        yield from fetch_model(backend, model)
+        viewports.refresh()
+        return f"Fetched {model.name} from {backend.host}."
+
+
 class RunOperator(bpy.types.Operator):
     bl_options = {"INTERNAL"}  # noqa: RUF012
 
@@ -191,5 +217,12 @@ def _after_load(*_: object) -> None:
     current.training, current.was_interrupted = None, False
 
 
-classes = (NERFKILN_OT_train, NERFKILN_OT_train_more, NERFKILN_OT_recover, NERFKILN_OT_pause, NERFKILN_OT_stop)
+classes = (
+    NERFKILN_OT_train,
+    NERFKILN_OT_train_more,
+    NERFKILN_OT_recover,
+    NERFKILN_OT_fetch_model,
+    NERFKILN_OT_pause,
+    NERFKILN_OT_stop,
+)
 HANDLERS = {"load_post": _after_load}

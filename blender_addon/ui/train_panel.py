@@ -42,6 +42,19 @@ class NERFKILN_PT_train(KilnPanel, bpy.types.Panel):
             _draw_figures(layout.box(), training)
 
 
+class NERFKILN_PT_train_method(KilnPanel, bpy.types.Panel):
+    bl_label = "Method"
+    bl_parent_id = "NERFKILN_PT_train"
+    bl_options = {"DEFAULT_CLOSED"}  # noqa: RUF012
+
+    def draw(self, context: Any) -> None:
+        layout: Any = self.layout
+        layout.enabled = not current.is_running
+        layout.prop(context.scene.nerfkiln, "method", text="")
+        layout.prop(context.scene.nerfkiln, "refine_poses")
+        layout.prop(context.scene.nerfkiln, "wild")
+
+
 def _draw_figures(layout: Any, training: Training) -> None:
     row, details = layout.row(), training.details
     if training.curve:
@@ -60,7 +73,7 @@ def _draw_figures(layout: Any, training: Training) -> None:
     paragraph(layout, details["device"], "MEMORY")
 
 
-classes = (NERFKILN_PT_train,)
+classes = (NERFKILN_PT_train, NERFKILN_PT_train_method)
 
 
 def unregister() -> None:

@@ -18,7 +18,7 @@ from nerfkiln.formats.regions import Region
 
 CAMERA = Camera(look_at(np.array([1.0, -3, 2]), np.zeros(3)), 3, 2, 4.0, 4.0, 1.5, 1.0)
 LAYER = Layer("a b/é.nerf", CAMERA, np.diag([1.0, -2, 3, 1]), [Region("sphere", True, np.eye(4))], 0.1, 100.0, 0.5)
-VIEW = Message("view", {"id": 1, "serial": 2, "display": "colour", "dataset": "", **LAYER.to_fields()})
+VIEW = Message("view", {"id": 1, "serial": 2, "display": "colour", "dataset": "", "pixels": 6, **LAYER.to_fields()})
 FRAME = PreviewFrame(2, True, CAMERA, np.eye(4), np.full((1, 2, 3, 4), 0.5, np.float32), np.ones((2, 3))).to_message(1)
 
 json_values = st.recursive(

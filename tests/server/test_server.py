@@ -15,7 +15,7 @@ from blender_addon.link import connections
 from blender_addon.link.backend import Backend
 from blender_addon.link.connection import Connection
 from blender_addon.link.steps import complete
-from blender_addon.link.training import Training
+from blender_addon.link.training import Recipe, Training
 from nerfkiln import images
 from nerfkiln.formats.cameras import Camera, look_at
 from nerfkiln.formats.colour import linear_to_srgb
@@ -59,7 +59,8 @@ def until(condition, steps=None):
 
 
 def ask(link, call, layer, serial=0, display="colour", dataset=""):
-    link.send("view", id=call.id, serial=serial, display=display, dataset=str(dataset), **layer.to_fields())
+    fields = {"serial": serial, "display": display, "dataset": str(dataset), "pixels": 1 << 21}
+    link.send("view", id=call.id, **fields, **layer.to_fields())
 
 
 def finest(link, layer, **options):
@@ -215,7 +216,7 @@ def test_requests_and_runs_leak_nothing(link, ball, ball_dataset, tmp_path):
 @pytest.mark.parametrize("ending", ["closed link", "SIGTERM"])
 def test_a_server_that_is_ended_saves_first(ball_dataset, tmp_path, ending):
     link, model = Connection(BACKEND), tmp_path / "kept.nerf"
-    call = link.call("train", dataset=str(ball_dataset), model=str(model), seconds=600, resume=False)
+    call = link.call("train", dataset=str(ball_dataset), model=str(model), seconds=600, resume=False, **vars(Recipe()))
     until(lambda: link.result(call) or (call.progress and "steps" in call.progress["details"]))
     assert not model.exists()
     link.close() if ending == "closed link" else os.kill(link.pid, signal.SIGTERM)

@@ -27,6 +27,7 @@ _LARGEST_NOISE = 1 << 20
 _SIZES = struct.Struct("<III")
 
 _LAYER = {"model": str, "camera": dict, "matrix": list, "regions": list, "near": float, "far": float, "lift": float}
+_RECIPE = {"method": str, "refine_poses": bool, "wild": bool}  # a resumed model keeps its own
 
 FIELDS: dict[str, dict[str, type]] = {
     "hello": {"version": str},
@@ -34,11 +35,12 @@ FIELDS: dict[str, dict[str, type]] = {
     "ping": {"patience": float},  # it takes the link for lost if nothing more comes within this many seconds
     "cancel": {"id": int},
     "describe": {"id": int, "model": str},
-    "train": {"id": int, "dataset": str, "model": str, "seconds": float, "resume": bool},
+    "train": {"id": int, "dataset": str, "model": str, "seconds": float, "resume": bool, **_RECIPE},
     "pause": {"paused": bool},
     "stop": {},
     "yield": {"id": int, "yielded": bool},  # Blender wants the device for a render, or has finished with it
-    "view": {"id": int, "serial": int, "display": str, "dataset": str, **_LAYER},  # replaces the last with this id
+    # It replaces the last view with this id. No frame has more than about `pixels`.
+    "view": {"id": int, "serial": int, "display": str, "dataset": str, "pixels": int, **_LAYER},
     "card": {"id": int, "colour": str, "points": str, **_LAYER},
     "missing": {"id": int, "names": list},
     "put": {"id": int, "name": str, "offset": int, "last": bool},

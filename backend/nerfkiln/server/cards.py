@@ -19,17 +19,18 @@ from nerfkiln.formats.layers import Layer
 from nerfkiln.formats.messages import Message
 from nerfkiln.server.models import Models
 from nerfkiln.server.tasks import Work
-from nerfkiln.server.tracing import Pace, Traced, crop, trace
+from nerfkiln.server.tracing import Traced, crop, trace
 
 _MOST_CELLS = 600_000
 _FAINTEST = 1 / 512  # alpha
 
 
-def make_card(request: Message, models: Models, pace: Pace, report: Callable[[str, float], None]) -> Work:
+def make_card(request: Message, models: Models, report: Callable[[str, float], None]) -> Work:
     layer = Layer.from_message(request)
     model = models.get(layer.model)
     picture, relief = np.zeros((2, 2, 4), np.float32), np.zeros((2, 2, 4), np.float32)
     if camera := crop(model, layer):
+        pace = models.pace(model)
         traced = yield from trace(model, layer, camera, pace, report=lambda share: report("Rendering", share))
         picture, relief = model.encoding.to_linear(traced.rgba), _relief(camera, traced, layer)
     images.write_exr(Path(request["colour"]), picture, half=False)

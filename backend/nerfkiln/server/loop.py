@@ -14,11 +14,10 @@ from nerfkiln.formats.messages import Message
 from nerfkiln.server import store
 from nerfkiln.server.cards import make_card
 from nerfkiln.server.channel import CLOSED, Channel, note
-from nerfkiln.server.models import Models
+from nerfkiln.server.models import Models, describe
 from nerfkiln.server.previews import Previews
 from nerfkiln.server.run import Run
 from nerfkiln.server.tasks import GO_ON, Work
-from nerfkiln.server.tracing import Pace
 
 _LONGEST_WAIT_SECONDS = 0.5  # for training, however busy the views keep the server
 
@@ -47,8 +46,8 @@ class Task:
 class Server:
     def __init__(self, channel: Channel, device: str) -> None:
         self._channel = channel
-        self._models, self._pace = Models(device), Pace()
-        self._previews = Previews(self._models, channel.outbox.send, self._pace)
+        self._models = Models(device)
+        self._previews = Previews(self._models, channel.outbox.send)
         self._tasks: dict[int, Task] = {}
         self._runs: dict[int, Run] = {}  # at most one, by its request's id
 
@@ -72,9 +71,9 @@ class Server:
             case "view":
                 self._start(message, self._previews.serve(message), Rank.REFINING)
             case "card":
-                self._start(message, make_card(message, self._models, self._pace, self._reporter(message)), Rank.CARD)
+                self._start(message, make_card(message, self._models, self._reporter(message)), Rank.CARD)
             case "describe":
-                self._finish(message["id"], {"bounds": self._models.get(message["model"]).bounds.tolist()})
+                self._finish(message["id"], describe(self._models.get(message["model"])))
             case "train":
                 if self._runs:
                     raise KilnError("The backend is still finishing its last training. Try again in a moment.")

@@ -1,14 +1,18 @@
 """The models that the server has open."""
 
-import functools
 import gc
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import psutil
 import torch
 
 from nerfkiln.formats.errors import KilnError
 from nerfkiln.model import Model, Runtime, choose_runtime, load_model
+from nerfkiln.model.methods import find_method
+from nerfkiln.server.channel import note
+from nerfkiln.server.tracing import Pace
 from nerfkiln.training import Trainer
 
 _MOST_OPEN = 16
@@ -18,13 +22,20 @@ _SPARE_BYTES = 1 << 30  # of a GPU's memory, which previews leave to Blender
 class Models:
     def __init__(self, device: str) -> None:
         self._device = device
+        self._runtime: Runtime | None = None
+        self._paces: dict[str, Pace] = {}
         self._open: dict[str, tuple[tuple[int, int], Model]] = {}  # by path, the last used last
         self.trainers: dict[str, Trainer] = {}  # by the path of the model that each is making
         self.changing: set[str] = set()  # those of them that are not paused
 
-    @functools.cached_property
-    def runtime(self) -> Runtime:
-        return choose_runtime(self._device)
+    def runtime(self, report: Callable[[str], object] = note) -> Runtime:
+        """The first call on a machine runs the self-check, and tells `report` so."""
+        self._runtime = self._runtime or choose_runtime(self._device, report=report)
+        return self._runtime
+
+    def pace(self, model: Model) -> Pace:
+        """One for each method, as their rays differ a thousandfold in cost."""
+        return self._paces.setdefault(model.method, Pace(1e-5 if model.fused else 1e-4))
 
     def get(self, path: str) -> Model:
         """The live model while it is in training, and otherwise the file as it is now."""
@@ -34,7 +45,7 @@ class Models:
         entry = self._open.pop(path, None)
         if entry is None or entry[0] != stamp:
             self._make_room()
-            entry = stamp, load_model(Path(path), self.runtime)
+            entry = stamp, load_model(Path(path), self.runtime())
         self._open[path] = entry
         return entry[1]
 
@@ -57,6 +68,11 @@ class Models:
             self.release()
         while len(self._open) >= _MOST_OPEN:
             del self._open[next(iter(self._open))]
+
+
+def describe(model: Model) -> dict[str, Any]:
+    """What Blender needs to make an object of it."""
+    return {"bounds": model.bounds.tolist(), "moves": find_method(model.method).needs_times}
 
 
 def _stamp(path: Path) -> tuple[int, int]:

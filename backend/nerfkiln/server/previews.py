@@ -19,7 +19,7 @@ from nerfkiln.model import Model
 from nerfkiln.server import displays
 from nerfkiln.server.models import Models
 from nerfkiln.server.tasks import GO_ON, Slices, Work
-from nerfkiln.server.tracing import Pace, corners, crop, trace, with_pixels
+from nerfkiln.server.tracing import corners, crop, trace, with_pixels
 
 _COARSE_SECONDS = 0.035
 _SETTLE_SECONDS = 0.1  # a view that has not changed for this long is at rest
@@ -27,7 +27,7 @@ _LIVE_SECONDS = 0.25  # what a frame may cost during training
 _LIVE_REST = 9  # training then has this many times as long, for each view that watches it
 _LEAST_LIVE_REST_SECONDS = 0.25
 _GROWTH = 8  # in pixels, from one frame to the next
-_MOST_PIXELS = 1920 * 1080  # beyond this, handing a frame to the GPU would stall Blender
+_MOST_PIXELS = 1 << 22
 _SAME_POSE = 1e-3
 
 _COMPARISONS = ("wipe", "error")
@@ -38,7 +38,6 @@ _DISPLAYS = ("colour", "depth", "normals", *_COMPARISONS)
 class Previews:
     models: Models
     send: Callable[[Message], None]
-    pace: Pace
     watchers: int = 0  # how many views are waiting for training to move on
 
     def serve(self, request: Message) -> Work:
@@ -48,14 +47,16 @@ class Previews:
         held_out = _held_out_frame(request["dataset"], layer) if display in _COMPARISONS else None
         if held_out:
             layer = replace(layer, camera=held_out.camera, matrix=np.eye(4), lift=0)
-        pixels, is_first = self.pace.rays_in(_COARSE_SECONDS), True
+        pace, most = self.models.pace(self.models.get(layer.model)), min(max(request["pixels"], _GROWTH), _MOST_PIXELS)
+        # On a fast device, it is the link and Blender that a first frame must not keep waiting.
+        pixels, is_first = min(pace.rays_in(_COARSE_SECONDS), most // _GROWTH), True
         while True:
             began = time.monotonic()
             camera = layer.camera if held_out else crop(self.models.get(layer.model), layer)
             if camera is None:
                 self._send(request, _blank(layer), final=True)
                 return {}
-            finest = with_pixels(camera, _MOST_PIXELS)
+            finest = with_pixels(camera, most)
             size = with_pixels(finest, pixels)
             if held_out:
                 frame = yield from self._compare(layer, size, display, held_out)
@@ -70,7 +71,7 @@ class Previews:
             else:
                 yield from self._rest(time.monotonic() - began) if is_live else (GO_ON,)
             is_live, is_first = layer.model in self.models.changing, False
-            pixels = self.pace.rays_in(_LIVE_SECONDS) if is_live else _finer(pixels, finest)
+            pixels = pace.rays_in(_LIVE_SECONDS) if is_live else _finer(pixels, finest)
 
     def _rest(self, cost: float) -> Slices[None]:
         self.watchers += 1
@@ -81,7 +82,7 @@ class Previews:
 
     def _render(self, layer: Layer, camera: Camera, display: str) -> Slices[PreviewFrame]:
         model = self.models.get(layer.model)
-        traced = yield from trace(model, layer, camera, self.pace, normals=display == "normals")
+        traced = yield from trace(model, layer, camera, self.models.pace(model), normals=display == "normals")
         if display == "depth":
             picture = displays.depth_picture(traced, *_depth_range(model, layer))
         else:
@@ -94,7 +95,7 @@ class Previews:
 
     def _compare(self, layer: Layer, camera: Camera, display: str, held_out: Frame) -> Slices[PreviewFrame]:
         model = self.models.get(layer.model)
-        traced = yield from trace(model, layer, camera, self.pace)
+        traced = yield from trace(model, layer, camera, self.models.pace(model))
         render = model.encoding.to_display(traced.rgba)
         truth = _read_truth(held_out.image, held_out.image.stat().st_mtime_ns)
         if truth.shape != render.shape:

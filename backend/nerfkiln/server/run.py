@@ -10,7 +10,7 @@ from nerfkiln.formats.errors import KilnError
 from nerfkiln.formats.messages import Message
 from nerfkiln.formats.readers import read_dataset
 from nerfkiln.server.channel import note
-from nerfkiln.server.models import Models
+from nerfkiln.server.models import Models, describe
 from nerfkiln.server.tasks import GO_ON, UNTIL_WOKEN, Slices, Work
 from nerfkiln.training import Trainer, TrainOptions
 from nerfkiln.training.locking import locked
@@ -54,10 +54,11 @@ class Run:
     def _train(self, dataset: Dataset, resume: bool) -> Slices[bool]:
         """Train until the end, and return True, or until Blender wants the device."""
         self._say("Choosing a device")
-        runtime = self._models.runtime
+        runtime = self._models.runtime(self._tell)
         self._details |= {"device": runtime.description, "notes": list(runtime.notes)}
         self._say("Loading the images")
-        options = TrainOptions(seconds=max(self._request["seconds"] - self._earlier_seconds, 0.1))
+        recipe = {name: self._request[name] for name in ("method", "refine_poses", "wild")}
+        options = TrainOptions(seconds=max(self._request["seconds"] - self._earlier_seconds, 0.1), **recipe)
         trainer = Trainer(dataset, options, runtime, resume=self._path if resume else None, report=self._tell)
         self._measure(dataset, trainer)
         self._models.trainers[self._name] = trainer
@@ -107,7 +108,9 @@ class Run:
 
     def _measure(self, dataset: Dataset, trainer: Trainer) -> None:
         """A model's own bounds are loose until it has learnt where space is empty."""
-        self._details["bounds"] = (trainer.model.bounds if dataset.bounds is None else dataset.bounds).tolist()
+        self._details |= describe(trainer.model)
+        if dataset.bounds is not None:
+            self._details["bounds"] = dataset.bounds.tolist()
 
     def _score(self, trainer: Trainer) -> float:
         """Return how many seconds it took."""

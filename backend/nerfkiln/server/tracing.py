@@ -14,7 +14,7 @@ from nerfkiln.model import Model
 from nerfkiln.server.tasks import GO_ON, Slices
 
 _SLICE_SECONDS = 0.035
-_FEWEST_RAYS = 1024
+_FEWEST_RAYS = 256
 _MOST_RAYS = 1 << 19
 _BOX_MARGIN = 0.05  # of the bounds: a model may reach a little beyond them
 
@@ -23,7 +23,7 @@ _BOX_MARGIN = 0.05  # of the bounds: a model may reach a little beyond them
 class Pace:
     """What a ray has cost lately."""
 
-    seconds_per_ray: float = 1e-5
+    seconds_per_ray: float
 
     def rays_in(self, seconds: float) -> int:
         return max(_FEWEST_RAYS, int(seconds / self.seconds_per_ray))
