@@ -37,7 +37,7 @@ FLIGHT_FRAMES, FLIGHT_HEIGHT = 48, 480
 CLEAR_SHARE = 0.4  # of the way from a camera to the subject, in which there should be nothing
 FLOATER_ALPHA = 0.1
 MOST_FLOATERS = 0.001  # of the pixels of any frame
-ROOM_RECIPE = "[asset]\nnormalise = false\n[lighting]\nkind = 'own'\n[capture]\nrig = 'room'\n"
+ROOM_RECIPE = "[asset]\nnormalise = false\n[lighting]\nkind = 'own'\n[capture]\nrig = 'room'\nsize = 256\n"
 
 # Each part, and the argument that it needs.
 PARTS = {"fox": "fox", "fox-photos": "fox", "llff": "llff", "llff-photos": "llff", "room": "work"}

@@ -1,6 +1,5 @@
 """A furnished room, seen from inside: `python -m benchmarks.photos_room ROOM.blend`. Lengths are in metres."""
 
-import math
 import os
 import random
 import sys
@@ -22,6 +21,7 @@ def build(scene):
     _lamps(scene)
     scene.view_settings.view_transform = "AgX"
     scene.cycles.caustics_reflective = scene.cycles.caustics_refractive = False
+    scene.cycles.max_bounces, scene.cycles.use_light_tree, scene.world = 3, False, None
 
 
 def _still_life_on_a_table(scene):
@@ -38,7 +38,8 @@ def _still_life_on_a_table(scene):
 
 
 def _shell():
-    boards = _patterned("Brick", (0.4, 0.22, 0.1), (0.25, 0.12, 0.05), Scale=0.8, **{"Row Height": 0.12})
+    planks = {"Row Height": 0.08, "Mortar Size": 0.002}
+    boards = _patterned("Brick", (0.4, 0.22, 0.1), (0.25, 0.12, 0.05), Scale=0.5, **planks)
     _box((0, 0, -0.05), (WIDTH, DEPTH, 0.1), boards)
     _box((0, 0, 0.005), (2.4, 1.8, 0.02), _patterned("Checker", (0.35, 0.05, 0.04), (0.55, 0.42, 0.25), Scale=4))
     white = _paint((0.75, 0.74, 0.7))
@@ -83,9 +84,9 @@ def _bookcase():
 
 def _lamps(scene):
     for x, tint in ((-1.1, (1, 0.9, 0.78)), (1.1, (0.92, 0.95, 1))):
-        lamp = bpy.data.objects.new("Lamp", bpy.data.lights.new("Lamp", "AREA"))
-        lamp.data.energy, lamp.data.size, lamp.data.color, lamp.data.spread = 55, 0.7, tint, math.pi
-        lamp.location = (x, 0, HEIGHT - 0.05)
+        lamp = bpy.data.objects.new("Lamp", bpy.data.lights.new("Lamp", "POINT"))
+        lamp.data.energy, lamp.data.shadow_soft_size, lamp.data.color = 70, 0.15, tint
+        lamp.location = (x, 0, HEIGHT - 0.7)
         scene.collection.objects.link(lamp)
 
 
