@@ -11,7 +11,8 @@ from typing import Any
 import bpy
 import numpy as np
 
-from .subject import array_of
+from .options import CaptureOptions
+from .subject import array_of, is_helper
 
 # Properties that no render depends on, or that follow from others.
 _IGNORED = frozenset(
@@ -25,7 +26,7 @@ _IGNORED = frozenset(
     internal_links paint_active_slot paint_clone_slot texture_paint_images texture_paint_slots preview_render_type
     threads threads_mode device is_dirty has_data bindcode pixels packed_file packed_files filepath_raw
     resolution_x resolution_y resolution_percentage pixel_aspect_x pixel_aspect_y view_center motion_path
-    collection_children collection_objects panel_states node_warnings point_cache users_collection
+    collection_children collection_objects panel_states node_warnings point_cache users_collection trail_count
     """.split()  # noqa: SIM905
 )
 _IGNORED_STARTS = ("bl_", "show_expanded", "active", "open_", "lock_", "total_", "is_updated")
@@ -43,9 +44,8 @@ _TOPOLOGY = (".corner_vert", ".edge_verts")
 _SAMPLE_BYTES = 1 << 22
 
 
-def fingerprint(scene: Any, layer: Any, skipped: set[Any]) -> str:
-    """`skipped` objects are no part of the picture."""
-    digest = _Digest(skipped)
+def fingerprint(scene: Any, layer: Any, options: CaptureOptions) -> str:
+    digest = _Digest({item for item in scene.objects if is_helper(item, options)})
     digest.add(bpy.app.version[:2], layer.name, scene.frame_current, scene.frame_subframe)
     for part in (scene.render, scene.cycles, scene.eevee, scene.display, scene.view_settings, scene.display_settings):
         digest.walk(part)

@@ -21,7 +21,8 @@ def read_camera(source: Any, render: Any) -> Camera:
     if lens.type == "PANO" and lens.panorama_type == "EQUIRECTANGULAR":
         fx = width / (lens.longitude_max - lens.longitude_min)
         fy = height / (lens.latitude_max - lens.latitude_min)
-        return Camera(pose, width, height, fx, fy, -lens.longitude_min * fx, lens.latitude_max * fy, "equirectangular")
+        cx, cy = -lens.longitude_min * fx - lens.shift_x * width, lens.latitude_max * fy + lens.shift_y * height
+        return Camera(pose, width, height, fx, fy, cx, cy, "equirectangular")
     if lens.type not in ("PERSP", "ORTHO"):
         setting = "panorama_type" if lens.type == "PANO" else "type"
         kind = lens.bl_rna.properties[setting].enum_items[getattr(lens, setting)].name
@@ -47,9 +48,9 @@ def aim_camera(camera: Camera, target: Any) -> None:
     target.matrix_world = Matrix(camera.pose.tolist())
     if camera.projection == "equirectangular":
         lens.type, lens.panorama_type = "PANO", "EQUIRECTANGULAR"
-        lens.shift_x = lens.shift_y = 0
-        lens.longitude_min, lens.longitude_max = -camera.cx / camera.fx, (camera.width - camera.cx) / camera.fx
-        lens.latitude_min, lens.latitude_max = (camera.cy - camera.height) / camera.fy, camera.cy / camera.fy
+        lens.shift_x, lens.shift_y = 0.5 - camera.cx / camera.width, camera.cy / camera.height - 0.5
+        lens.longitude_max, lens.latitude_max = camera.width / 2 / camera.fx, camera.height / 2 / camera.fy
+        lens.longitude_min, lens.latitude_min = -lens.longitude_max, -lens.latitude_max
     else:
         lens.sensor_fit = "HORIZONTAL"
         lens.shift_x = 0.5 - camera.cx / camera.width

@@ -19,21 +19,6 @@ def finish(material: Any) -> Finish:
     return next((kind for kind in ranked if kind in found), "opaque")
 
 
-def emits(owner: Any) -> bool:
-    """Whether a material or a world gives light."""
-    if owner is not None and not _tree(owner):
-        return max(getattr(owner, "color", [0])) > 0
-    for node in (*_feeding(owner, "Surface"), *_feeding(owner, "Volume")):
-        if node.type in ("EMISSION", "BACKGROUND"):
-            if _most(node, "Color") * _most(node, "Strength") > 0:
-                return True
-        elif _most(node, "Emission Color") * _most(node, "Emission Strength") + _most(node, "Blackbody Intensity") > 0:
-            return True
-    # A colour that is wired straight to the output glows.
-    first = next(_feeding(owner, "Surface"), None)
-    return first is not None and all(output.type != "SHADER" for output in first.outputs)
-
-
 def displacement(material: Any) -> float:
     """About how far the shader may move the surface, in the object's units."""
     if material is None or material.displacement_method == "BUMP":
@@ -76,7 +61,7 @@ def _tree(owner: Any) -> Any:
 
 
 def _feeding(owner: Any, socket: str) -> Iterator[Any]:
-    """The nodes that feed one input of a material's or world's output, nearest first, through groups."""
+    """The nodes that feed one input of a material's output, nearest first, through groups."""
     tree = _tree(owner)
     output = tree and (tree.get_output_node("CYCLES") or tree.get_output_node("EEVEE"))
     waiting = [output.inputs[socket]] if output and socket in output.inputs else []

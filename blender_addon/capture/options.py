@@ -59,6 +59,7 @@ class Rig:
         _check_range("field_of_view", self.field_of_view or (1, 1), 1, 170)
         _check_range("rings", (self.rings,), 1, 1000)
         _check_range("the elevation of each angle", [elevation for _, elevation in self.angles], -90, 90)
+        _check_range("the azimuth of each angle", [azimuth for azimuth, _ in self.angles], -3600, 3600)
         if self.frames and (self.frames[1] < self.frames[0] or self.frames[2] < 1):
             raise KilnError("The rig's frame range is empty. Give a first frame, a later last one, and a step from 1.")
 

@@ -17,7 +17,7 @@ from .display import set_file_format
 from .intrinsics import apply_camera
 from .options import CaptureOptions
 from .plan import Shot
-from .stage import CYCLES
+from .stage import CYCLES, EEVEE
 from .subject import corners
 
 # Training averages its views' noise away. A score cannot, so held-out views get more samples.
@@ -65,8 +65,9 @@ class Renderer:
         self._numbers = itertools.count()
         scene.render.film_transparent = options.background == "TRANSPARENT"
         scene.render.use_persistent_data = True
-        scene.cycles.use_denoising = options.denoise and can_denoise()
         scene.cycles.use_animated_seed = False
+        own_samples = scene.cycles.samples if scene.render.engine == CYCLES else scene.eevee.taa_render_samples
+        self._samples = options.samples or layer.samples or own_samples
         layer.samples = 0
         for name in dir(layer):
             if name.startswith("use_pass_") and name != "use_pass_cryptomatte_accurate":
@@ -84,14 +85,10 @@ class Renderer:
     def expose(self, shot: Shot, clearance: float) -> Exposure:
         """`clearance` is the distance from the camera to the nearest surface."""
         scene, options, stem = self._scene, self._options, self._scratch / str(next(self._numbers))
-        if shot.frame is not None and shot.frame != scene.frame_current:
-            scene.frame_set(shot.frame)
-        if options.samples:
-            scene.cycles.samples = scene.eevee.taa_render_samples = int(options.samples * relative_cost(shot, options))
-        # Noise that repeats in every view would be learnt as if it were there.
-        scene.cycles.seed = zlib.crc32(f"{options.seed} {shot.name}".encode()) >> 1
-        near, far = self._clipping(shot, clearance)
-        scene.camera.data.clip_start, scene.camera.data.clip_end = near, far
+        samples = int(self._samples * relative_cost(shot, options))
+        if options.needs_depth and scene.render.engine == EEVEE:
+            samples = _centred_samples(samples)
+        far = self._set_up(shot, clearance, samples, options.denoise)
         layers = [self._render(scene, shot, stem.with_suffix(".exr"))]
         set_file_format(scene, "PNG", "8")
         bpy.data.images["Render Result"].save_render(str(stem.with_suffix(".png")), scene=scene)
@@ -99,6 +96,26 @@ class Renderer:
             self._assistant.frame_current = scene.frame_current
             layers.append(self._render(self._assistant, shot, stem.with_suffix(".passes.exr")))
         return Exposure(shot, stem.with_suffix(".png"), layers, far)
+
+    def glance(self, shot: Shot, clearance: float) -> np.ndarray:
+        """(height, width, 4) noisy linear light."""
+        self._set_up(shot, clearance, 1, denoise=False)
+        channels = pixels.read_channels(self._render(self._scene, shot, self._scratch / "glance.exr"))
+        colour = {name[-1]: values for name, values in channels.items() if name[:-2].endswith(".Combined")}
+        return np.nan_to_num(np.stack([colour[part] for part in "RGBA"], -1))
+
+    def _set_up(self, shot: Shot, clearance: float, samples: int, denoise: bool) -> float:
+        """Returns the far clipping distance."""
+        scene = self._scene
+        if shot.frame is not None and shot.frame != scene.frame_current:
+            scene.frame_set(shot.frame)
+        scene.cycles.samples = scene.eevee.taa_render_samples = samples
+        scene.cycles.use_denoising = denoise and can_denoise()
+        # Noise that repeats in every view would be learnt as if it were there.
+        scene.cycles.seed = zlib.crc32(f"{self._options.seed} {shot.name}".encode()) >> 1
+        near, far = self._clipping(shot, clearance)
+        scene.camera.data.clip_start, scene.camera.data.clip_end = near, far
+        return far
 
     def _render(self, scene: Any, shot: Shot, path: Path) -> Path:
         apply_camera(shot.camera, scene.camera, scene.render)
@@ -118,6 +135,11 @@ class Renderer:
         if camera.has_z_depth and (ahead := camera.project(corners(self._box))[1].min()) > 1e-3 * far:
             return float(ahead) / 2, far
         return float(np.clip(clearance / 10, 1e-5 * far, 1e-3 * far)), far
+
+
+def _centred_samples(wanted: int) -> int:
+    """EEVEE takes depth from one of its jittered samples. At these counts it is within 0.1 px of the pixel's centre."""
+    return next((count for count in (1, 8, 32) if count >= wanted), wanted)
 
 
 def can_denoise() -> bool:

@@ -46,7 +46,6 @@ class Shape:
 class Subject:
     shapes: list[Shape]
     lamps: np.ndarray  # (n, 3) positions
-    lit: bool  # by a lamp, the world or a glowing material
     sources: set[str]  # objects of which the subject shows instances
 
     @cached_property
@@ -109,16 +108,14 @@ def picked_names(scene: Any, options: CaptureOptions) -> set[str]:
 def read_subject(depsgraph: Any, options: CaptureOptions) -> Subject:
     picked = picked_names(depsgraph.scene, options)
     shapes: dict[int, Shape | None] = {}
-    fur, lamps, sources, used = [], [], set(), set()
+    fur, lamps, sources = [], [], set()
     for instance in depsgraph.object_instances:
         item = instance.object
         owner = (instance.parent if instance.is_instance else item).original
         if owner.hide_render or is_helper(owner, options):
             continue
-        if item.type == "LIGHT" and item.data.energy > 0:
+        if item.type == "LIGHT" and item.data.type != "SUN":
             lamps.append(tuple(instance.matrix_world.translation))
-        if owner.name in picked or options.surroundings:
-            used.update(slot.material.original for slot in item.material_slots if slot.material)
         if owner.name not in picked or item.data is None:
             continue
         if instance.is_instance and item.original != owner:
@@ -132,8 +129,7 @@ def read_subject(depsgraph: Any, options: CaptureOptions) -> Subject:
             if shape := shapes[key]:
                 shape.matrices.append(np.array(instance.matrix_world))
     found = [shape for shape in (*shapes.values(), *fur) if shape]
-    lit = bool(lamps) or any(map(materials.emits, [depsgraph.scene.world, *used]))
-    return Subject(found, np.array(lamps).reshape(-1, 3), lit, sources)
+    return Subject(found, np.array(lamps).reshape(-1, 3), sources)
 
 
 def read_as_rendered(scene: Any, read: Callable[[Any], Any]) -> Any:

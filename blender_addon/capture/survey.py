@@ -36,8 +36,7 @@ def survey(scene: Any, layer: Any, options: CaptureOptions) -> Survey:
     warnings = []
     with bpy.context.temp_override(scene=scene, view_layer=layer):
         depsgraph = bpy.context.evaluated_depsgraph_get()
-    helpers = {item for item in scene.objects if is_helper(item, options)}
-    digest = fingerprint(scene, layer, helpers)
+    digest = fingerprint(scene, layer, options)
     if effects := stage.switch_off_effects(scene, layer):
         warnings.append(f"Switched off for the capture: {', '.join(effects)}.")
     if lights := stage.pin_camera_lights(scene):
@@ -45,7 +44,7 @@ def survey(scene: Any, layer: Any, options: CaptureOptions) -> Survey:
     subject, hull = _read(scene, options)
     sight = Sight(subject, indoors=options.rig.kind == "ROOM")
     for item in scene.objects:  # Blender evaluates no camera or rig mesh that is hidden in the viewport
-        if item.type == "CAMERA" or item in helpers:
+        if item.type == "CAMERA" or is_helper(item, options):
             item.hide_viewport = False
             if item.name not in scene.collection.objects:
                 scene.collection.objects.link(item)
@@ -57,9 +56,6 @@ def survey(scene: Any, layer: Any, options: CaptureOptions) -> Survey:
         hull = np.concatenate([hull, *_hulls(scene, options, {shot.frame for shot in plan.shots} - {None})])
     stage.isolate(scene, layer, options, subject)
     stage.add_camera(scene)
-    if not subject.lit and scene.render.engine != stage.WORKBENCH:
-        stage.add_studio_light(scene)
-        warnings.append("The scene has no light, so it was captured in a plain studio light. Add lights of your own.")
     object_ids = _number_objects(subject) if options.masks else {}
     warnings += _doubts(scene, options, subject, plan)
     return Survey(subject, sight, plan, box_of(hull), digest, object_ids, warnings)

@@ -22,6 +22,7 @@ from .display import measure_encoding
 from .estimate import Pace, count_pixels, dataset_bytes, spell_bytes
 from .job import Job, Report
 from .ledger import Ledger
+from .meter import check_light
 from .plan import SPLITS, Shot
 from .renderer import Exposure, Renderer, develop, files_of, relative_cost
 from .survey import survey
@@ -91,6 +92,8 @@ class _Capture:
         for name in sorted(ledger.names() - set(self.keys) if changed else surplus):
             ledger.withdraw(name)
         self.tell(report)
+        if missing:
+            self._check_light()
         self._render(missing)
         ledger.claim(_INDEX, index)
         record.write_index(self.scene, self.options, self.survey, self.encoding, self.folder)
@@ -120,6 +123,12 @@ class _Capture:
                 f"The capture needs about {spell_bytes(needed)}, but {self.folder} has {spell_bytes(free)} free. "
                 "Make room, choose another folder, or capture fewer or smaller views."
             )
+
+    def _check_light(self) -> None:
+        def glance(shot: Shot) -> np.ndarray:
+            return self.renderer.glance(shot, self.survey.sight.clearance(shot.camera.position))
+
+        self.report.warnings += check_light(self.scene, self.shots, glance)
 
     def _expose(self, shot: Shot) -> Exposure:
         exposure = self.renderer.expose(shot, self.survey.sight.clearance(shot.camera.position))
@@ -157,6 +166,7 @@ class _Capture:
     def _rehearse(self, missing: list[Shot]) -> None:
         """Render three views into the scratch folder, to time and weigh them."""
         self.report.cameras = [(shot.split, shot.camera.to_json()) for shot in self.shots]
+        self._check_light()
         training = [shot for shot in self.shots if shot.split == "train"]
         pace, trials = Pace(), [training[len(training) * part // 4] for part in (2, 1, 3)]
         weight = 0

@@ -1,0 +1,183 @@
+"""Scenes that are hard for a NeRF. Each function fills the open, empty scene, and sets what an artist would."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import bpy
+import numpy as np
+from mathutils import Vector
+
+Triple = Sequence[float]
+
+_RED, _BLUE, _YELLOW = (0.7, 0.05, 0.03), (0.03, 0.15, 0.6), (0.85, 0.55, 0.05)
+_CREAM, _SLATE, _OAK = (0.8, 0.75, 0.65), (0.07, 0.1, 0.14), (0.35, 0.18, 0.07)
+
+
+def fur(scene: Any) -> None:
+    _plinth(scene)
+    strands, random = 12_000, np.random.default_rng(0)
+    coat = _paint((0.75, 0.3, 0.06), checks=(0.85, 0.75, 0.6), scale=2.2)
+    _ball((0, 0, 0.6), 0.42, coat)
+    roots = random.normal(size=(strands, 1, 3))
+    roots /= np.linalg.norm(roots, axis=-1, keepdims=True)
+    along = np.linspace(0, 1, 4)[:, None] * random.uniform(0.6, 1, (strands, 1, 1))
+    droop = random.normal((0, 0, -0.1), 0.02, (strands, 1, 3))
+    points = (0, 0, 0.6) + roots * (0.42 + 0.25 * along) + droop * along**2
+    hair: Any = bpy.data.hair_curves.new("Fur")
+    hair.add_curves([4] * strands)
+    hair.attributes["position"].data.foreach_set("vector", points.ravel())
+    radii = hair.attributes.new("radius", "FLOAT", "POINT")
+    radii.data.foreach_set("value", np.tile(np.linspace(0.004, 0.0007, 4), strands))
+    hair.materials.append(coat)
+    scene.collection.objects.link(bpy.data.objects.new("Fur", hair))
+
+
+def glass(scene: Any) -> None:
+    _plinth(scene)
+    _toys()
+    _ball((0, 0, 0.45), 0.45, _paint((0.9, 1, 0.97), Roughness=0.0, **{"Transmission Weight": 1.0}))
+
+
+def mirror(scene: Any) -> None:
+    _plinth(scene)
+    _toys()
+    chrome = _paint((0.9, 0.9, 0.9), Roughness=0.0, Metallic=1.0)
+    _box((0, 0.3, 0.45), (0.5, 0.02, 0.45), chrome)
+    _ball((0, -0.25, 0.25), 0.25, chrome)
+
+
+def smoke(scene: Any) -> None:
+    _plinth(scene)
+    _toys()
+    cloud = _paint((1, 1, 1))
+    tree = cloud.node_tree
+    tree.links.clear()
+    place = tree.nodes.new("ShaderNodeTexCoord").outputs["Object"]
+    billows = _node(tree, "TexNoise", {"Vector": place, "Scale": 2.5, "Detail": 2.0})
+    falloff = _node(tree, "TexGradient", {"Vector": place}, gradient_type="SPHERICAL")
+    lumps = _node(tree, "Math", {0: billows, 1: 1.6, 2: falloff}, operation="MULTIPLY_ADD")
+    density = _node(tree, "MapRange", {0: lumps, 1: 1.05, 2: 1.5, 4: 14.0})
+    volume = _node(tree, "VolumePrincipled", {"Density": density, "Color": (0.55, 0.6, 0.7, 1)})
+    tree.links.new(volume, tree.nodes["Material Output"].inputs["Volume"])
+    _ball((0, 0, 0.67), 0.65, cloud)
+
+
+def lamp(scene: Any) -> None:
+    """An emitter of strength 10, against both the other objects and the transparent background."""
+    _plinth(scene)
+    _toys()
+    _ball((0, 0, 0.75), 0.22, _paint((0, 0, 0), **{"Emission Color": (1, 0.6, 0.3, 1), "Emission Strength": 10.0}))
+    _box((0, 0, 0.27), (0.03, 0.03, 0.27), _paint(_SLATE))
+
+
+def room(scene: Any) -> None:
+    wood, cloth, dark = _paint(_OAK, Roughness=0.4), _paint((0.05, 0.2, 0.25)), _paint(_SLATE)
+    _box((0, 0, 1.3), (2.5, 2, 1.32), _paint(_CREAM))
+    _box((0, 0, -0.005), (2.49, 1.99, 0.005), _paint(_OAK, checks=(0.45, 0.27, 0.12), scale=2, Roughness=0.4))
+    _box((0, 0.1, 0.008), (1.2, 0.8, 0.008), _paint(_RED, checks=_CREAM, scale=5))
+    _box((0, 1.5, 0.22), (1.1, 0.42, 0.2), cloth)
+    _box((0, 1.85, 0.55), (1.1, 0.12, 0.35), cloth)
+    for side in (-1, 1):
+        _box((side * 1.15, 1.5, 0.32), (0.12, 0.45, 0.3), cloth)
+        _box((side * 0.7, 1.65, 0.6), (0.2, 0.07, 0.18), _paint(_YELLOW, checks=_CREAM, scale=9))
+        _box((side * 0.6, 1.98, 1.6), (0.4, 0.02, 0.3), _paint(_BLUE if side > 0 else _RED, checks=_YELLOW, scale=6))
+        _box((-2.3, side * 0.8, 1), (0.18, 0.02, 1), wood)
+        for end in (-1, 1):
+            _box((side * 0.5, end * 0.27, 0.21), (0.025, 0.025, 0.21), dark)
+    _box((0, 0, 0.44), (0.6, 0.35, 0.02), wood)
+    _ball((0.2, 0, 0.58), 0.12, _paint(_BLUE, Roughness=0.2))
+    _box((0.8, -1.98, 1), (0.45, 0.02, 1), wood)
+    _box((-1, -1.75, 0.35), (0.7, 0.22, 0.35), dark)
+    _ball((-1.2, -1.75, 0.88), 0.18, _paint(_RED, Roughness=0.3))
+    random = np.random.default_rng(0)
+    covers = [_paint(colour) for colour in (_RED, _BLUE, _YELLOW, _CREAM, _SLATE)]
+    for height in (0.1, 0.55, 1.0, 1.45, 1.98):
+        _box((-2.3, 0, height), (0.18, 0.8, 0.015), wood)
+        for y in np.arange(-0.72, random.uniform(0.2, 0.7), 0.09) if height < 1.9 else ():
+            tall = random.uniform(0.11, 0.18)
+            _box((-2.3, y, height + tall), (0.12, 0.04, tall), covers[random.integers(5)])
+    daylight = _paint((0, 0, 0), **{"Emission Color": (0.8, 0.9, 1, 1), "Emission Strength": 5.0})
+    for y in (-0.65, 0, 0.65):
+        _box((2.48, y, 1.5), (0.01, 0.29, 0.6), daylight)
+    _light(scene, "AREA", 45, (0, 0, 2.55), (0, 0, 1)).size = 1.2
+    scene.nerfkiln.rig = "ROOM"
+
+
+def asset(scene: Any, path: Path, scale: float = 1.0) -> None:
+    """A glTF file. With a scale, it is also turned and moved far from the origin."""
+    bpy.ops.import_scene.gltf(filepath=str(path))
+    if scale != 1:
+        roots = [item for item in scene.objects if item.parent is None]
+        holder = bpy.data.objects.new("Holder", None)
+        scene.collection.objects.link(holder)
+        holder.location, holder.rotation_euler, holder.scale = (40, -25, 3), (0.2, -0.1, 2.1), (scale,) * 3
+        for item in roots:
+            item.parent = holder
+
+
+def _plinth(scene: Any) -> None:
+    bpy.ops.mesh.primitive_cylinder_add(vertices=96, depth=0.1, location=(0, 0, -0.051))
+    bpy.context.object.data.materials.append(_paint(_CREAM, checks=_SLATE, scale=3.3))
+    scene.world = bpy.data.worlds.new("Sky")
+    if bpy.app.version < (5, 0):
+        scene.world.use_nodes = True
+    scene.world.node_tree.nodes["Background"].inputs["Color"].default_value = (0.4, 0.47, 0.58, 1)
+    _light(scene, "SUN", 3, (0, 0, 3), (-0.5, -0.7, 1)).angle = math.radians(15)
+
+
+def _toys() -> None:
+    _box((0.62, -0.4, 0.14), (0.14,) * 3, _paint(_RED))
+    _ball((-0.62, -0.35, 0.17), 0.17, _paint(_BLUE))
+    _box((0.1, 0.72, 0.2), (0.1, 0.1, 0.2), _paint(_YELLOW))
+
+
+def _light(scene: Any, kind: Any, energy: float, place: Triple, back: Triple) -> Any:
+    light: Any = bpy.data.objects.new("Light", bpy.data.lights.new("Light", kind))
+    light.location, light.rotation_euler = place, Vector(back).to_track_quat("Z", "Y").to_euler()
+    light.data.energy = energy
+    scene.collection.objects.link(light)
+    return light.data
+
+
+def _box(centre: Triple, halves: Triple, paint: Any) -> None:
+    bpy.ops.mesh.primitive_cube_add(location=centre, scale=halves)
+    bpy.context.object.data.materials.append(paint)
+
+
+def _ball(centre: Triple, radius: float, paint: Any) -> None:
+    bpy.ops.mesh.primitive_uv_sphere_add(segments=64, ring_count=32, location=centre)
+    ball: Any = bpy.context.object
+    ball.scale = (radius,) * 3
+    ball.data.shade_smooth()
+    ball.data.materials.append(paint)
+
+
+def _paint(colour: Triple, checks: Triple | None = None, scale: float = 1.0, **inputs: Any) -> Any:
+    """`scale` is checks for each unit of the scene."""
+    material: Any = bpy.data.materials.new("Paint")
+    if bpy.app.version < (5, 0):
+        material.use_nodes = True
+    tree = material.node_tree
+    surface = tree.nodes["Principled BSDF"]
+    for name, value in {"Base Color": (*colour, 1), **inputs}.items():
+        surface.inputs[name].default_value = value
+    if checks:
+        place = _node(tree, "VectorMath", {0: _node(tree, "NewGeometry", {}), 1: (0.013, 0.017, 0.051)})
+        pattern = {"Vector": place, "Color1": (*colour, 1), "Color2": (*checks, 1), "Scale": scale}
+        tree.links.new(_node(tree, "TexChecker", pattern), surface.inputs["Base Color"])
+    return material
+
+
+def _node(tree: Any, kind: str, inputs: dict[Any, Any], **settings: Any) -> Any:
+    """The first output of a new shader node."""
+    node = tree.nodes.new(f"ShaderNode{kind}")
+    for name, value in settings.items():
+        setattr(node, name, value)
+    for key, source in inputs.items():
+        if isinstance(source, bpy.types.NodeSocket):
+            tree.links.new(source, node.inputs[key])
+        else:
+            node.inputs[key].default_value = source
+    return node.outputs[0]

@@ -1,0 +1,56 @@
+import json
+import subprocess
+import sys
+
+import bpy
+import pytest
+
+from blender_addon.capture.options import PRESETS, CaptureOptions, Rig, parse_angles
+from blender_addon.ui.capture_settings import options_of
+from nerfkiln.formats.errors import KilnError
+
+
+def test_options_survive_json():
+    options = CaptureOptions(objects=("a é",), test_rig=Rig("ANGLES", angles=((0, 10),)), exports=("COLMAP",))
+    assert CaptureOptions.from_json(json.loads(json.dumps(options.to_json()))) == options
+
+
+def test_a_recipe_may_be_brief():
+    options = CaptureOptions.from_json({"preset": "draft", "size": 64, "rig": "hemisphere", "exports": "instant-ngp"})
+    assert (options.views, options.size) == (PRESETS["DRAFT"]["views"], (64, 64))
+    assert (options.rig.kind, options.exports) == ("HEMISPHERE", ("INSTANT_NGP",))
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"veiws": 3}, "veiws"),
+        ({"views": 0}, "views is 0"),
+        ({"views": True}, "whole number"),
+        ({"size": [1, 2, 3]}, "2 numbers"),
+        ({"rig": {"kind": "cone"}}, "one of SPHERE"),
+        ({"rig": {"elevation": [0, float("nan")]}}, "elevation is nan"),
+        ({"rig": {"angles": [[float("inf"), 0]]}}, "azimuth"),
+        ({"rig": 3}, "table"),
+    ],
+)
+def test_a_bad_recipe_names_the_setting(fields, message):
+    with pytest.raises(KilnError, match=message):
+        CaptureOptions.from_json(fields)
+
+
+def test_angles_are_read_as_people_type_them():
+    assert parse_angles("0, 20; 90° \N{MINUS SIGN}22.5° ;") == ((0, 20), (90, -22.5))
+    with pytest.raises(KilnError, match="22,5"):
+        parse_angles("0, 22,5")
+
+
+def test_the_panel_starts_at_the_same_defaults(scene):
+    assert options_of(scene, bpy.context.view_layer) == CaptureOptions(rig=Rig(field_of_view=(40, 40)))
+    scene.nerfkiln.rig = "ROOM"
+    assert options_of(scene, bpy.context.view_layer).rig.field_of_view == (90, 90)
+
+
+def test_jobs_can_be_described_without_blender(request):
+    script = "import sys; sys.modules['bpy'] = None; sys.path[:0] = ['backend']; import blender_addon.capture.job"
+    subprocess.run([sys.executable, "-c", script], cwd=request.config.rootpath, check=True)
