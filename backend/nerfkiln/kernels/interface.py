@@ -15,6 +15,9 @@ class Kernels:
     march: Callable[[Rays, Tensor, bool, Tensor, int, Tensor, int | None], Samples]
     composite: Callable[[Tensor, Tensor, Tensor, Tensor, float], tuple[Tensor, ...]]
     update_table: Callable[[Tensor, Tensor, Tensor, Tensor, float, float], None]
+    interpolate: Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
-REFERENCE = Kernels(reference.encode, reference.march, reference.composite, reference.update_table)
+REFERENCE = Kernels(
+    reference.encode, reference.march, reference.composite, reference.update_table, reference.interpolate
+)

@@ -7,14 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nerfkiln.kernels import warp_compositing, warp_encoding, warp_marching, warp_update
+from nerfkiln.kernels import warp_compositing, warp_encoding, warp_marching, warp_update, warp_voxels
 from nerfkiln.kernels.interface import Kernels
 from nerfkiln.kernels.lattice import Rays, Samples, allocate
 from nerfkiln.kernels.levels import FEATURES
+from nerfkiln.kernels.memory import zeros_on
 from nerfkiln.kernels.threads import run_together
 from nerfkiln.kernels.warp_setup import wp
 
-MODULES = (warp_compositing, warp_encoding, warp_marching, warp_update)
+MODULES = (warp_compositing, warp_encoding, warp_marching, warp_update, warp_voxels)
 _LEAST_WORK_A_THREAD = 256
 
 
@@ -24,6 +25,7 @@ def portable_kernels(threads: int) -> Kernels:
         march=functools.partial(_march, threads),
         composite=lambda *arguments: _Composite.apply(threads, *arguments),
         update_table=functools.partial(_update_table, threads),
+        interpolate=lambda *arguments: _Interpolate.apply(threads, *arguments),
     )
 
 
@@ -85,6 +87,29 @@ class _Encode(torch.autograd.Function):
         if context.needs_input_grad[2]:
             at_table = torch.zeros_like(table)
             _launch(warp_encoding.table_gradient, context.threads, count * len(levels), [*arguments, at_table], count)
+        return None, at_points, at_table, None
+
+
+class _Interpolate(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, threads: int, points: Tensor, table: Tensor, links: Tensor) -> Tensor:
+        blends = table.new_empty(len(points), table.shape[1])
+        _launch(warp_voxels.BY_WIDTH[table.shape[1]].interpolate, threads, len(points), [points, links, table, blends])
+        context.threads = threads
+        context.save_for_backward(points, table, links)
+        return blends
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        points, table, links = context.saved_tensors
+        count, at_points, at_table = len(points), None, None
+        kernels, arguments = warp_voxels.BY_WIDTH[table.shape[1]], [points, links, gradients[0]]
+        if context.needs_input_grad[1]:
+            at_points = points.new_empty(count, 3)
+            _launch(kernels.point_gradient, context.threads, count, [*arguments, table, at_points])
+        if context.needs_input_grad[2]:
+            at_table, owners = zeros_on(table.device, table.shape), context.threads if table.is_cpu else 1
+            _launch(kernels.table_gradient, owners, count * owners, [*arguments, owners, at_table], count)
         return None, at_points, at_table, None
 
 

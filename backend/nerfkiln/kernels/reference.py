@@ -34,6 +34,23 @@ def encode(points: Tensor, table: Tensor, levels: Tensor) -> Tensor:
     return ((x * y * z).flatten(2)[..., None] * values).sum(2).flatten(1)
 
 
+def interpolate(points: Tensor, table: Tensor, links: Tensor) -> Tensor:
+    """(n, width) rows of a sparse grid, interpolated trilinearly.
+
+    Args:
+        points: (n, 3) in cells, from 0 to side - 1.
+        table: (rows, width).
+        links: (side, side, side) int32: each vertex's row, or -1 for one that counts as zeros.
+    """
+    cells = points.detach().long().clamp(0, len(links) - 2)
+    corners = torch.arange(8, device=points.device)[:, None] >> torch.arange(2, -1, -1, device=points.device) & 1
+    rows = links[(cells[:, None] + corners).unbind(-1)]
+    within = (points - cells)[:, None]
+    shares = torch.where(corners.bool(), within, 1 - within).prod(-1) * (rows >= 0)
+    values = table.index_select(0, rows.clamp(min=0).flatten()).view(len(points), 8, table.shape[1])
+    return (shares[..., None] * values).sum(1)
+
+
 def march(
     rays: Rays, occupied: Tensor, unbounded: bool, step: Tensor, skip: int, limits: Tensor, capacity: int | None
 ) -> Samples:

@@ -78,7 +78,7 @@ class Model:
 
     def render(self, camera: Camera, normals: bool = False, antialias: bool = True) -> Picture:
         """A (height, width) picture. With `antialias`, a pixel that covers many training pixels takes several rays."""
-        across = self._rays_across_a_pixel(camera) if antialias else 1
+        across = self.rays_across_a_pixel(camera) if antialias else 1
         if across > 1:
             large = camera.resized(camera.width * across, camera.height * across)
             return shrunk(self.render(large, normals, antialias=False), across)
@@ -194,7 +194,7 @@ class Model:
         normals[hit] = slope / np.maximum(np.linalg.norm(slope, axis=-1, keepdims=True), 1e-20)
         return normals
 
-    def _rays_across_a_pixel(self, camera: Camera) -> int:
+    def rays_across_a_pixel(self, camera: Camera) -> int:
         distance = 1.0 if camera.projection == "orthographic" else np.linalg.norm(camera.position - self._space.centre)
         covered = float(distance) / abs(camera.fx) / self.header.pixel_size
         return min(max(math.floor(covered + 0.25), 1), _MOST_RAYS_ACROSS_A_PIXEL)

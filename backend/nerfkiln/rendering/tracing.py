@@ -2,17 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from nerfkiln.fields.field import Points
-from nerfkiln.kernels.lattice import Rays, Samples, to_grid
+from nerfkiln.kernels.lattice import Rays, Samples, allocate, to_grid
 from nerfkiln.rendering.volume import Volume
 
-# Which of a ray's samples each round looks at. Most rays end in the first, and the rest of their way is never evaluated.
+# Which of a ray's samples each round looks at. Most rays end in the first, and the rest is never evaluated.
 ROUNDS = ((0, 8), (8, 32), (32, 4096))
 UNLIMITED: Sequence[int | None] = (None,) * (len(ROUNDS) + 1)
+_FAINT_IN_TRAINING, _FAINT_IN_RENDERING = 0.04, 0.002  # optical thickness
+_LEAST_CHANCE = 0.02  # so that what has been emptied can still grow back
 
 
 @dataclass(frozen=True)
@@ -43,10 +46,28 @@ Sampler = Callable[[Volume, Rays, Marching], Traced]
 
 def march_occupied(volume: Volume, rays: Rays, marching: Marching) -> Traced:
     """Find how many samples of each ray can be seen, without gradients, and then evaluate just those in full."""
-    visible, complete, demand = _count_visible(volume, rays, marching)
-    samples = _march(volume, rays, marching, 0, visible * complete, marching.capacities[-1])
+    samples, complete, demand = sample_visible(volume, rays, marching, volume.field.density)
     traced = shade(volume, rays, samples, marching)
     return replace(traced, complete=complete & traced.complete, demand=torch.cat([demand, traced.demand]))
+
+
+def march_thinned(volume: Volume, rays: Rays, marching: Marching) -> Traced:
+    """As `march_occupied`, for fields with much faint space. Of the faint samples, a few stand for all."""
+    rounds, complete, demand = _scout(volume, rays, marching, volume.field.density)
+    faint = _FAINT_IN_TRAINING if torch.is_grad_enabled() else _FAINT_IN_RENDERING
+    traced = shade(volume, rays, _thin(rays, rounds, complete, faint, marching.capacities[-1]), marching)
+    return replace(traced, complete=complete & traced.complete, demand=torch.cat([demand, traced.demand]))
+
+
+def sample_visible(
+    volume: Volume, rays: Rays, marching: Marching, density: Callable[[Points], Tensor]
+) -> tuple[Samples, Tensor, Tensor]:
+    """Each ray's samples until `density` stops it, and `Traced.complete` and `Traced.demand` of that search."""
+    rounds, complete, demand = _scout(volume, rays, marching, density)
+    visible = torch.zeros_like(rays.near, dtype=torch.int32)
+    for each in rounds:
+        visible.index_add_(0, each.samples.rays, each.reached.int())
+    return _march(volume, rays, marching, 0, visible * complete, marching.capacities[-1]), complete, demand
 
 
 def shade(volume: Volume, rays: Rays, samples: Samples, marching: Marching) -> Traced:
@@ -56,12 +77,15 @@ def shade(volume: Volume, rays: Rays, samples: Samples, marching: Marching) -> T
     if marching.damping_distance:
         damping = (samples.distances / marching.damping_distance).clamp(max=1) ** 2
         density, colour = density.detach().lerp(density, damping), colour.detach().lerp(colour, damping[:, None])
-    thickness = density * points.lengths
+    return blend(volume, rays, samples, points, density * points.lengths, colour, marching.stop)
+
+
+def blend(
+    volume: Volume, rays: Rays, samples: Samples, points: Points, thickness: Tensor, colour: Tensor, stop: float
+) -> Traced:
     values = torch.cat([colour, samples.distances[:, None]], -1)
     incoming = torch.ones_like(rays.near)
-    sums, alpha, weights, arriving = volume.kernels.composite(
-        thickness, values, samples.starts, incoming, marching.stop
-    )
+    sums, alpha, weights, arriving = volume.kernels.composite(thickness, values, samples.starts, incoming, stop)
     complete, demand = samples.counts == samples.wanted, samples.wanted.sum()[None]
     return Traced(sums[:, :3], alpha, sums[:, 3], complete, samples, points, thickness, weights, arriving, demand)
 
@@ -79,23 +103,52 @@ def _march(volume: Volume, rays: Rays, marching: Marching, skip: int, limits: Te
     return volume.kernels.march(rays, volume.occupied, volume.unbounded, marching.step, skip, limits.int(), capacity)
 
 
+class _Round(NamedTuple):
+    samples: Samples
+    thickness: Tensor
+    reached: Tensor  # (samples,) whether enough light gets to each
+
+
 @torch.no_grad()
-def _count_visible(volume: Volume, rays: Rays, marching: Marching) -> tuple[Tensor, Tensor, Tensor]:
+def _scout(
+    volume: Volume, rays: Rays, marching: Marching, density: Callable[[Points], Tensor]
+) -> tuple[list[_Round], Tensor, Tensor]:
     transmittance = torch.ones_like(rays.near)
-    visible = torch.zeros_like(rays.near, dtype=torch.int32)
     live = complete = torch.ones_like(rays.near, dtype=torch.bool)
-    demand = []
+    rounds = []
     for (first, end), capacity in zip(ROUNDS, marching.capacities, strict=False):
         samples = _march(volume, rays, marching, first, live * (end - first), capacity)
         points = locate(volume, rays, samples)
-        thickness = volume.field.density(points) * points.lengths
+        thickness = density(points) * points.lengths
         values = thickness.new_zeros(len(thickness), 4)
         _, gained, _, arriving = volume.kernels.composite(
             thickness, values, samples.starts, transmittance, marching.stop
         )
-        visible.index_add_(0, samples.rays, (arriving > 0).int())
         transmittance = transmittance - gained
         complete = complete & (samples.counts == samples.wanted)
         live = (samples.counts == end - first) & (transmittance >= marching.stop)
-        demand.append(samples.wanted.sum())
-    return visible, complete, torch.stack(demand)
+        rounds.append(_Round(samples, thickness, arriving > 0))
+    return rounds, complete, torch.stack([each.samples.wanted.sum() for each in rounds])
+
+
+@torch.no_grad()
+def _thin(rays: Rays, rounds: list[_Round], complete: Tensor, faint: float, capacity: int | None) -> Samples:
+    """Russian roulette: a sample thinner than `faint` survives in proportion, and is lengthened to make up for it."""
+    wanted = torch.zeros_like(rays.near, dtype=torch.int32)
+    columns = []
+    for samples, thickness, reached in rounds:
+        owners = samples.rays
+        chance = (thickness / faint).clamp(_LEAST_CHANCE, 1)
+        luck = (samples.places * 1024 % 1 * 61.803 + rays.jitter.index_select(0, owners) * 97) % 1
+        kept = reached & (luck < chance) & complete.index_select(0, owners)
+        before = torch.nn.functional.pad(kept.cumsum(0, dtype=torch.int32), (1, 0))
+        at_starts = before.index_select(0, samples.starts)
+        rank = before[:-1] + (wanted - at_starts[:-1]).index_select(0, owners)
+        wanted = wanted + at_starts.diff()
+        columns.append((kept, rank, owners, samples.places, samples.distances, samples.lengths / chance))
+    kept, rank, *values = (torch.cat(column) for column in zip(*columns, strict=True))
+    starts, size = allocate(wanted, capacity)
+    rows = starts.index_select(0, values[0]) + rank
+    rows = torch.where(kept & (rows < starts[1:].index_select(0, values[0])), rows, size).long()
+    a, b, c, d = (column.new_zeros(size + 1).scatter_(0, rows, column)[:size] for column in values)
+    return Samples(starts, a, b, c, d, wanted)

@@ -12,10 +12,11 @@ from nerfkiln.formats.errors import KilnError
 from nerfkiln.kernels.lattice import GRID
 from nerfkiln.model.files import TrainingState, damaged, read_model_file
 from nerfkiln.model.loading import restore_model
+from nerfkiln.model.model import Model
 from nerfkiln.model.runtime import Runtime
 from nerfkiln.training.clock import Clock
 from nerfkiln.training.options import DEFAULT_SECONDS, TrainOptions
-from nerfkiln.training.setup import Earlier
+from nerfkiln.training.setup import Earlier, chosen_views
 
 _KEPT_OPTIONS = {
     "method_options": dict,
@@ -60,18 +61,9 @@ def read_checkpoint(path: Path, dataset: Dataset, options: TrainOptions, runtime
     """The run's own options hold, but for the budget: one that `options` gives is added."""
     file = read_model_file(path, with_training=True)
     model = restore_model(path, file, runtime)
-    viewpoints = np.array([frame.camera.position for frame in dataset.train])
-    same_views = viewpoints.shape == model.viewpoints.shape
-    if (
-        not same_views
-        or np.abs(viewpoints - model.viewpoints).max() > 1e-4 * model.header.space.side
-        or model.encoding.linear != dataset.encoding.linear
-    ):
-        raise KilnError(
-            f"{path} was trained on other views than those of {dataset.path}. Give its own dataset, or train a new model."
-        )
     options = replace(options, method=model.method)
     if file.training is None:
+        _check_views(path, model, chosen_views(dataset, options))
         return Checkpoint(
             Earlier(model, None), options, Clock(*(options.budget or ("seconds", DEFAULT_SECONDS))), None, {}
         )
@@ -88,9 +80,24 @@ def read_checkpoint(path: Path, dataset: Dataset, options: TrainOptions, runtime
         candidates = np.unpackbits(file.training.arrays["candidates"]).astype(bool).reshape(GRID, GRID, GRID)
     except (ValueError, TypeError, KeyError, OverflowError, KilnError) as error:
         raise damaged(path, error) from error
+    _check_views(path, model, chosen_views(dataset, options))
     if options.budget is not None:
         clock.extend(*options.budget)
     return Checkpoint(Earlier(model, candidates), options, clock, ledger, file.training.arrays)
+
+
+def _check_views(path: Path, model: Model, dataset: Dataset) -> None:
+    viewpoints = np.array([frame.camera.position for frame in dataset.train])
+    same_views = viewpoints.shape == model.viewpoints.shape
+    if (
+        not same_views
+        or np.abs(viewpoints - model.viewpoints).max() > 1e-4 * model.header.space.side
+        or model.encoding.linear != dataset.encoding.linear
+    ):
+        raise KilnError(
+            f"{path} was trained on other views than those of {dataset.path}. "
+            "Give its own dataset, or train a new model."
+        )
 
 
 def _checked(kind: Any, fields: dict[str, Any]) -> Any:

@@ -1,6 +1,6 @@
 """From images in memory to everything that a step needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from nerfkiln.formats.dataset import Dataset
 from nerfkiln.formats.errors import KilnError
 from nerfkiln.model.header import Header
 from nerfkiln.model.methods import find_method
+from nerfkiln.model.methods.options import whole_number
 from nerfkiln.model.model import Model
 from nerfkiln.model.recipe import Plan
 from nerfkiln.model.runtime import Runtime
@@ -24,6 +25,7 @@ from nerfkiln.training.optimiser import Optimiser
 from nerfkiln.training.options import TrainOptions
 from nerfkiln.training.pixels import Pixels, depths_to_targets
 from nerfkiln.training.stepper import Lesson
+from nerfkiln.training.swept import SweptOccupancy
 
 _POSE_SLACK = 0.04  # sides
 
@@ -47,6 +49,13 @@ def check_method(dataset: Dataset, options: TrainOptions) -> None:
             f"The method {options.method} needs a time for each frame, and {dataset.path} has none. "
             "Capture the scene as an animation, or choose another method."
         )
+
+
+def chosen_views(dataset: Dataset, options: TrainOptions) -> Dataset:
+    """With the option `views`, only so many of the training views, spread evenly through their list."""
+    count = len(dataset.train)
+    kept = whole_number(options.method_options, "views", count, 1, count)
+    return replace(dataset, train=[dataset.train[index * count // kept] for index in range(kept)])
 
 
 def prepare(
@@ -76,6 +85,8 @@ def prepare(
         header = Header(options.method, method.shape(plan), fit.space, dataset.encoding, size, viewpoints, pixel_size)
         model = Model.untrained(header, recipe.first_step * recipe.render_share, runtime, options.seed)
         model.volume.occupied.copy_(torch.from_numpy(fit.candidates))
+        if method.begin is not None:
+            method.begin(model.volume)
     else:
         model = earlier.model
     if pixels.depths is not None:
@@ -84,7 +95,7 @@ def prepare(
     attention = Attention(maps, recipe, options.wild, runtime.device)
     adjustments = Adjustments(views, options.refine_poses, options.wild)
     lesson = Lesson(model, recipe, pixels, views, attention, adjustments, Optimiser(model, recipe), options.seed)
-    return lesson, Occupancy(model, fit.candidates, recipe)
+    return lesson, (SweptOccupancy if method.needs_times else Occupancy)(model, fit.candidates, recipe)
 
 
 def _pixel_size(cameras: list[Camera], space: Space) -> float:

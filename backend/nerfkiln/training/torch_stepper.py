@@ -91,7 +91,9 @@ class TorchStepper:
             self._take_step()
         if self._method.after_step is not None:
             with torch.no_grad():
-                self._method.after_step(self._lesson.model.volume.field, burst.fraction)
+                if self._method.after_step(self._lesson.model.volume.field, burst.fraction):
+                    for variance in self._lesson.optimiser.variances.values():
+                        variance.zero_()
         demand = self._demand.cpu()
         self.pace.lerp_(demand.double() / (burst.steps * len(self._rows)), 1.0 if self._fixed else 0.5)
         rows_evaluated = [burst.steps * (capacity or 0) for capacity in self._capacities]

@@ -23,7 +23,7 @@ from nerfkiln.training.evaluation import Glimpse
 from nerfkiln.training.fused_stepper import FusedStepper
 from nerfkiln.training.options import DEFAULT_SECONDS, TrainOptions
 from nerfkiln.training.pixels import load_pixels, suitable_downscale
-from nerfkiln.training.setup import check_method, prepare
+from nerfkiln.training.setup import check_method, chosen_views, prepare
 from nerfkiln.training.stepper import Burst, Stepper
 from nerfkiln.training.torch_stepper import TorchStepper
 
@@ -46,6 +46,7 @@ class Trainer:
         checkpoint = None if resume is None else read_checkpoint(Path(resume), dataset, options, runtime)
         options = checkpoint.options if checkpoint else options
         check_method(dataset, options)
+        dataset = chosen_views(dataset, options)
         fused = runtime.kernels == "fused" and find_method(options.method).fused
         self.kernels = runtime.kernels if fused or runtime.kernels != "fused" else "portable"
         self._dataset, self._report = dataset, report

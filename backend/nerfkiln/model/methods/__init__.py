@@ -1,11 +1,15 @@
 """The table of methods."""
 
 from nerfkiln.formats.errors import KilnError
-from nerfkiln.model.methods import hashgrid
+from nerfkiln.model.methods import dynamic, hashgrid, nerf, surface, voxels
 from nerfkiln.model.methods.method import Method
 
 METHODS: dict[str, Method] = {
     "hashgrid": hashgrid.METHOD,
+    "nerf": nerf.METHOD,
+    "voxels": voxels.METHOD,
+    "surface": surface.METHOD,
+    "dynamic": dynamic.METHOD,
 }
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from nerfkiln.fields.field import Field, Setting
 from nerfkiln.model.recipe import Plan, Recipe, default_recipe
 from nerfkiln.rendering.tracing import Sampler, Traced, march_occupied
+from nerfkiln.rendering.volume import Volume
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,9 @@ class Method:
     recipe: Callable[[Plan], Recipe] = default_recipe
     sampler: Sampler = march_occupied
     losses: Callable[[Any, Traced], Tensor] | None = None  # of the field, beside the picture's; a mean over the rays
-    after_step: Callable[[Any, float], None] | None = None  # gets the field and the spent share of the budget
+    begin: Callable[[Volume], None] | None = None  # once, when `occupied` holds what the silhouettes leave
+    # Gets the field and the spent share of the budget. True says that the tables' rows have changed their meaning.
+    after_step: Callable[[Any, float], bool | None] | None = None
     options: tuple[str, ...] = ()  # the names that `Plan.options` may hold
     needs_times: bool = False
     fused: bool = False  # whether `fused` implements it

@@ -1,0 +1,51 @@
+"""NeuS's rendering of a signed distance: light falls along a ray as the sigmoid of the distance does.
+
+Each sample stands for the interval that ends at it. That puts the greatest weight on the surface itself, from any
+angle, where a density would put it a little in front or behind.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from nerfkiln.fields.field import Points
+from nerfkiln.fields.surface import SurfaceField
+from nerfkiln.kernels.lattice import Rays, Samples
+from nerfkiln.rendering.tracing import Marching, Traced, blend, locate, sample_visible
+from nerfkiln.rendering.volume import Volume
+
+_DEEP_INSIDE = -5.0  # thicknesses; under a hundredth of the light gets this far
+_OPAQUE = 1e9
+
+
+def march_level_set(volume: Volume, rays: Rays, marching: Marching) -> Traced:
+    field = volume.field
+    assert isinstance(field, SurfaceField)
+
+    def stopping(points: Points) -> Tensor:
+        return _OPAQUE * (field.sharpness * field.geometry(points.positions)[0] < _DEEP_INSIDE)
+
+    samples, complete, demand = sample_visible(volume, rays, marching, stopping)
+    points = locate(volume, rays, samples)
+    assert points.directions is not None and points.lengths is not None
+    distance, features = field.geometry(points.positions)
+    follows = _follows(samples, points.lengths, marching.step * (1 + volume.unbounded))
+    thickness = interval_thickness(field.sharpness * distance, follows) * (points.lengths > 0)
+    colour = field.colour(features, points.directions)
+    colour = torch.where(follows[:, None], (colour + colour.roll(1, 0)) / 2, colour)
+    middles = torch.where(follows, (samples.distances + samples.distances.roll(1)) / 2, samples.distances)
+    traced = blend(volume, rays, replace(samples, distances=middles), points, thickness, colour, marching.stop)
+    return replace(traced, complete=complete & traced.complete, demand=torch.cat([demand, traced.demand]))
+
+
+def interval_thickness(scaled: Tensor, follows: Tensor) -> Tensor:
+    """(n,) optical thickness, from distances times the sharpness. What `follows` no sample comes from empty space."""
+    level = torch.nn.functional.logsigmoid(scaled.clamp(max=30))
+    return (level.roll(1) * follows - level).relu()
+
+
+def _follows(samples: Samples, lengths: Tensor, spacing: Tensor) -> Tensor:
+    """Whether each sample comes straight after the one before it, with no empty or erased space between."""
+    adjacent = (samples.places - samples.places.roll(1) - spacing).abs() < spacing / 2
+    return adjacent & (samples.rays == samples.rays.roll(1)) & (lengths.roll(1) > 0)
