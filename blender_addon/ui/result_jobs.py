@@ -49,6 +49,11 @@ def export(nerf: Nerf, command: str, output: Path, options: Sequence[object], la
         return (yield from run_command(backend, [str(argument) for argument in arguments], label))
 
 
+def time_options(scene: Any, nerf: Nerf) -> list[object]:
+    """A moving NeRF is exported as it is at the current frame."""
+    return ["--time", nerf.time_at(scene.frame_current_final) or 0]
+
+
 def write_list(path: Path, items: Sequence[Any]) -> Path:
     """Write cameras or regions for the backend."""
     path.write_text(json.dumps([item.to_json() for item in items]))

@@ -14,7 +14,7 @@ from ..importers import meshes, placing, source, volumes
 from ..link.steps import Steps
 from . import nerfs, workspace
 from .jobs import SceneRef
-from .result_jobs import ResultOperator, export, last_json, new_result_folder, scratch_folder, write_list
+from .result_jobs import ResultOperator, export, last_json, new_result_folder, scratch_folder, time_options, write_list
 
 DISTANCE = "nerfkiln_distance"  # on a mesh object: its mean distance from the source, and its own diagonal
 
@@ -28,7 +28,7 @@ def import_mesh_steps(scene: SceneRef) -> Steps[str]:
     texture = settings.texture_size if settings.mesh_colour == "TEXTURE" else 0
     with scratch_folder() as scratch:
         options = ["--resolution", settings.mesh_resolution, "--faces", settings.mesh_faces, "--texture", texture]
-        options += _crop_options(settings, scratch)
+        options += [*_crop_options(settings, scratch), *time_options(scene.get(), nerf)]
         captured_here = nerf.dataset == workspace.dataset(scene.get())
         measured = captured_here and source.write_source(scene.get(), scratch / "source.npz")
         options += ["--source", scratch / "source.npz"] if measured else []
@@ -46,7 +46,7 @@ def import_points_steps(scene: SceneRef) -> Steps[str]:
     nerf, settings, width = nerfs.current(scene.get()), scene.get().nerfkiln, _width_if_beside(scene.get())
     with scratch_folder() as scratch:
         options = ["--resolution", settings.mesh_resolution, "--count", settings.point_count]
-        options += _crop_options(settings, scratch)
+        options += [*_crop_options(settings, scratch), *time_options(scene.get(), nerf)]
         yield from export(nerf, "points", scratch / "points.npz", options, "Making the points")
         obj = yield from meshes.load_mesh(scratch / "points.npz", f"{nerf.name} Points")
     _place(scene.get(), obj, width)
@@ -58,6 +58,7 @@ def import_volume_steps(scene: SceneRef) -> Steps[str]:
     volumes.openvdb()  # a Blender without it is told so before the work
     with scratch_folder() as scratch, new_result_folder(scene.get(), "volume") as folder:
         options = ["--resolution", settings.volume_resolution, *_crop_options(settings, scratch)]
+        options += time_options(scene.get(), nerf)
         yield from export(nerf, "volume", scratch / "volume.npz", options, "Sampling the volume")
         obj = yield from volumes.load_volume(scratch / "volume.npz", folder / "volume.vdb", f"{nerf.name} Volume")
         _place(scene.get(), obj, width)

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from ..link.steps import Status, Steps
 from ..preview.objects import Nerf
 from . import nerfs, workspace
 from .jobs import JobOperator, SceneRef
-from .result_jobs import ResultOperator, export, last_json, new_result_folder, scratch_folder, write_list
+from .result_jobs import ResultOperator, export, last_json, new_result_folder, scratch_folder, time_options, write_list
 
 _CAMERAS = "NeRF Cameras"
 _BOUNCES_TO_SPARE = 8
@@ -43,11 +43,12 @@ def import_views_steps(scene: SceneRef, source: str | None = None) -> Steps[str]
     nerf = nerfs.current(scene.get())
     source = source or scene.get().nerfkiln.view_source
     request = _read_request(scene.get(), source)
+    request.options += time_options(scene.get(), nerf)
     with scratch_folder() as scratch, new_result_folder(scene.get(), "views") as folder:
         request.options += yield from _camera_options(scene, nerf, source, request, scratch)
         output = folder / "video.mp4" if request.suffix == ".mp4" else folder
-        rendered = last_json((yield from export(nerf, "render", output, request.options, "Rendering views")))
-        count = _attach(scene.get(), nerf, request, rendered, folder)
+        printed = yield from export(nerf, "render", output, request.options, "Rendering views")
+        count = _attach(scene.get(), nerf, request, last_json(printed), folder)
     if request.moving:
         return f"Imported {count} frames as a camera's background. They are in {folder}."
     return (
@@ -59,9 +60,8 @@ def import_cards_steps(scene: SceneRef) -> Steps[str]:
     nerf, camera = nerfs.current(scene.get()), _scene_camera(scene.get())
     with scratch_folder() as scratch:
         options = ["--exact", write_list(scratch / "cameras.json", [camera]), "--format", "exr"]
-        yield from export(
-            nerf, "planes", scratch, [*options, "--count", scene.get().nerfkiln.card_count], "Cutting cards"
-        )
+        options += ["--count", scene.get().nerfkiln.card_count, *time_options(scene.get(), nerf)]
+        yield from export(nerf, "planes", scratch, options, "Cutting cards")
         stack = cards.load_cards(scratch, camera.pose, f"{nerf.name} Cards")
     placing.add_to_scene(scene.get(), stack)
     count, cycles = len(stack) - 1, getattr(scene.get(), "cycles", None)
@@ -101,9 +101,8 @@ def _read_request(scene: Any, source: str) -> _Request:
         first_frame=scene.frame_start,
     )
     request.options += ["--describe", "--passes", ",".join(request.passes)]
-    request.options += (
-        ["--fps", scene.render.fps / scene.render.fps_base] if is_video else ["--format", request.suffix[1:]]
-    )
+    request.options += ["--fps", scene.render.fps / scene.render.fps_base]
+    request.options += [] if is_video else ["--format", request.suffix[1:]]
     request.options += ["--stereo", settings.eye_distance] if settings.view_stereo else []
     if settings.view_panorama:
         half = max(_render_size(scene)[0] // 2, 1)
@@ -128,7 +127,7 @@ def _camera_options(scene: SceneRef, nerf: Nerf, source: str, request: _Request,
             raise KilnError("No camera path is chosen. Choose its JSON file under From.")
         return ["--cameras", workspace.absolute(now.nerfkiln.view_path)]
     if source == "ANIMATION":
-        listed, names = yield from _animation(scene)
+        listed, names = yield from _animation(scene, nerf)
         request.owner = names.pop() if len(names) == 1 and "--panorama" not in request.options else None
     elif source == "SELECTED":
         chosen = sorted((obj for obj in now.objects if obj.type == "CAMERA" and obj.select_get()), key=lambda o: o.name)
@@ -140,7 +139,7 @@ def _camera_options(scene: SceneRef, nerf: Nerf, source: str, request: _Request,
     return ["--exact", write_list(scratch / "cameras.json", listed)]
 
 
-def _animation(scene: SceneRef) -> Steps[tuple[list[Camera], set[str]]]:
+def _animation(scene: SceneRef, nerf: Nerf) -> Steps[tuple[list[Camera], set[str]]]:
     """The scene's camera at each frame, and the names of the objects that were it."""
     listed, names = [], set()
     frames = range(scene.get().frame_start, scene.get().frame_end + 1)
@@ -150,7 +149,7 @@ def _animation(scene: SceneRef) -> Steps[tuple[list[Camera], set[str]]]:
         try:
             for number in batch:
                 now.frame_set(number)
-                listed.append(_scene_camera(now))
+                listed.append(replace(_scene_camera(now), time=nerf.time_at(number)))
                 names.add(now.camera.name)
         finally:
             now.frame_set(frame, subframe=subframe)

@@ -1,6 +1,7 @@
 """What the commands that export from a model share."""
 
 import json
+import math
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -24,16 +25,19 @@ Crop = Annotated[
     typer.Option(metavar="X0 Y0 Z0 X1 Y1 Z1", help="Keep only what is in this box, in world coordinates."),
 ]
 Size = Annotated[str | None, typer.Option(metavar="WxH", help="The picture's size in pixels, such as 1920x1080.")]
+Time = Annotated[float, typer.Option(min=0, max=1, help="The moment of a moving scene, from 0 to 1.")]
 # The add-on's own options, each a JSON list of what `to_json` gives.
 Regions = Annotated[Path | None, typer.Option(hidden=True)]
 CropRegion = Annotated[Path | None, typer.Option(hidden=True)]
 ExactCameras = Annotated[Path | None, typer.Option(hidden=True)]
 
 
-def open_model(path: Path, device: str, threads: int | None, regions: Path | None = None) -> "Model":
+def open_model(path: Path, device: str, threads: int | None, regions: Path | None = None, time: float = 0) -> "Model":
     from nerfkiln.model import choose_runtime, load_model
 
-    model = load_model(path, choose_runtime(device, threads=threads))
+    if math.isnan(time):
+        raise KilnError("--time is not a number. Give one from 0, the first frame, to 1, the last.")
+    model = load_model(path, choose_runtime(device, threads=threads)).at(time)
     edits = _read_list(regions, Region) if regions else []
     return model.edited(edits) if edits else model
 

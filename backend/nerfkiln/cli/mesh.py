@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from nerfkiln.cli.common import Device, Threads, progress_bar
-from nerfkiln.cli.exporting import Crop, CropRegion, ModelPath, Regions, crop_box, open_model
+from nerfkiln.cli.exporting import Crop, CropRegion, ModelPath, Regions, Time, crop_box, open_model
 from nerfkiln.formats import handover
 from nerfkiln.formats.atomic import check_writable
 from nerfkiln.formats.errors import KilnError
@@ -27,6 +27,7 @@ def mesh(
         typer.Option(min=0, max=8192, metavar="PIXELS", help="Bake a texture of this size. 0 colours the vertices."),
     ] = 0,
     crop: Crop = None,
+    time: Time = 0,
     device: Device = "auto",
     threads: Threads = None,
     regions: Regions = None,
@@ -42,7 +43,7 @@ def mesh(
         raise KilnError(f"--texture is the texture's side in pixels. Give {_SMALLEST_TEXTURE} or more, such as 2048.")
     options = MeshOptions(resolution, faces, texture, crop_box(crop, crop_region))
     check_mesh_path(output, texture > 0)
-    model = open_model(model_path, device, threads, regions)
+    model = open_model(model_path, device, threads, regions, time)
     with progress_bar("Making the mesh") as report:
         made = make_mesh(model, options, report)
         write_mesh(output, made, model.encoding)
@@ -60,6 +61,7 @@ def points(
     count: Annotated[int, typer.Option(min=1, max=20_000_000, help="How many points.")] = 200_000,
     resolution: Resolution = 256,
     crop: Crop = None,
+    time: Time = 0,
     device: Device = "auto",
     threads: Threads = None,
     regions: Regions = None,
@@ -73,7 +75,7 @@ def points(
         raise KilnError(f"Points are written as PLY. End the name {output.name} in .ply.")
     options = MeshOptions(resolution, crop=crop_box(crop, crop_region))
     check_writable(output)
-    model = open_model(model_path, device, threads, regions)
+    model = open_model(model_path, device, threads, regions, time)
     with progress_bar("Making the points") as report:
         write_mesh(output, make_points(model, count, options, report), model.encoding)
     print(f"Wrote {output}: {count:,} points.")
@@ -83,6 +85,7 @@ def volume(
     model_path: ModelPath,
     output: Annotated[Path, typer.Option("--output", "-o")],
     resolution: Resolution = 256,
+    time: Time = 0,
     device: Device = "auto",
     threads: Threads = None,
     regions: Regions = None,
@@ -91,6 +94,6 @@ def volume(
     """Sample density and colour for the add-on, which writes them as OpenVDB."""
     from nerfkiln.export.volume import write_volume
 
-    model = open_model(model_path, device, threads, regions)
+    model = open_model(model_path, device, threads, regions, time)
     with progress_bar("Sampling the volume") as report:
         write_volume(model, resolution, crop_box(None, crop_region), output, report)

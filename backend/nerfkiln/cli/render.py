@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nerfkiln.cli.common import Device, Threads, progress_bar
-from nerfkiln.cli.exporting import ExactCameras, ModelPath, Regions, Size, exact_cameras, open_model, parse_size
+from nerfkiln.cli.exporting import ExactCameras, ModelPath, Regions, Size, Time, exact_cameras, open_model, parse_size
 from nerfkiln.formats.atomic import check_writable
 from nerfkiln.formats.cameras import Camera
 from nerfkiln.formats.errors import KilnError
@@ -57,8 +57,11 @@ def render(
     stereo: Annotated[
         float | None, typer.Option(metavar="DISTANCE", help="Render two eyes, this many scene units apart.")
     ] = None,
-    fps: Annotated[float, typer.Option(min=0.01, max=1000, help="A video's frame rate.")] = 24,
+    fps: Annotated[
+        float | None, typer.Option(min=0.01, max=1000, help="Frames a second. By default the camera path's, or 24.")
+    ] = None,
     background: Annotated[Background, typer.Option(help="What a video shows behind the model.")] = Background.white,
+    time: Time = 0,
     device: Device = "auto",
     threads: Threads = None,
     regions: Regions = None,
@@ -69,11 +72,14 @@ def render(
     """Render a model's views as images or a video."""
     from nerfkiln.export import shots, views
     from nerfkiln.export.extent import find_extent
+    from nerfkiln.export.flights import USUAL_FPS, read_flight
 
     if sum(source is not None for source in (camera_file, turntable, exact, held_out)) != 1:
         raise KilnError("Say what to render, with either --cameras FILE or --turntable FRAMES.")
     if stereo is not None and not 0 < stereo < math.inf:
         raise KilnError("--stereo is the distance between the eyes. Give one above zero, such as 0.065.")
+    if fps is not None and math.isnan(fps):
+        raise KilnError("--fps is not a number. Give one such as 24.")
     wanted, is_video = _parse_passes(passes, views.PASSES), output.suffix.lower() == ".mp4"
     if is_video and (wanted != ["colour"] or image_format != ImageFormat.png):
         raise KilnError("A video holds 8-bit colour alone. Render to a folder for other passes or for EXR.")
@@ -81,12 +87,15 @@ def render(
         raise KilnError(f"Cannot write {output.name}. Give the name of a folder for images, or of an .mp4 for a video.")
     pixels = parse_size(size) if size else None
 
-    model = open_model(model_path, device, threads, regions)
+    model = open_model(model_path, device, threads, regions, time)
     find_extent(model, what="subject")
     if turntable:
         cameras = shots.turntable(model, turntable, *(pixels or model.image_size))
+    elif camera_file:
+        flight = read_flight(camera_file, model.image_size, fps)
+        cameras, fps = flight.cameras, flight.fps
     else:
-        cameras = _held_out_cameras(held_out) if held_out else _listed_cameras(model, camera_file, exact)
+        cameras = _held_out_cameras(held_out) if held_out else _listed_cameras(model, None, exact)
     if panorama:
         cameras = [shots.panorama(camera, *(pixels or _PANORAMA_SIZE)) for camera in cameras]
     elif pixels:
@@ -96,7 +105,8 @@ def render(
     eyes = views.Stereo(stereo) if stereo else None
     with progress_bar("Rendering") as report:
         if is_video:
-            views.write_movie(model, cameras, output, fps, float(background == Background.white), eyes, report)
+            grey = float(background == Background.white)
+            views.write_movie(model, cameras, output, fps or USUAL_FPS, grey, eyes, report)
         else:
             views.write_views(model, cameras, output, wanted, image_format == ImageFormat.exr, eyes, report)
     if describe:
@@ -114,6 +124,7 @@ def planes(
     count: Annotated[int, typer.Option(min=1, max=100, help="How many planes to cut.")] = 32,
     size: Size = None,
     image_format: Format = ImageFormat.png,
+    time: Time = 0,
     device: Device = "auto",
     threads: Threads = None,
     regions: Regions = None,
@@ -123,7 +134,7 @@ def planes(
     from nerfkiln.export.planes import write_planes
     from nerfkiln.export.shots import at_size
 
-    model = open_model(model_path, device, threads, regions)
+    model = open_model(model_path, device, threads, regions, time)
     cameras = _listed_cameras(model, camera_file, exact)
     if view >= len(cameras):
         raise KilnError(f"{camera_file} has no camera {view}. Choose --view from 0 to {len(cameras) - 1}.")

@@ -88,4 +88,4 @@ def find_extent(model: Model, crop: Region | None = None, what: str = "surface")
 def _is_even_fog(model: Model, centres: np.ndarray) -> bool:
     """Whether density is still the same everywhere, as before training. Whatever was learned has an edge."""
     density = model.density(centres[:: 1 + len(centres) // 5000])
-    return bool(density.max() <= 3 * density.min())
+    return bool(0 < density.max() <= 3 * density.min())

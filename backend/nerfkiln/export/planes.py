@@ -40,6 +40,7 @@ def cut_planes(model: Model, camera: Camera, count: int) -> Iterator[tuple[float
     """From near to far, each plane's z-depth and (h, w, 4) premultiplied colour. Empty planes are left out."""
     if not camera.has_z_depth or camera.distortion != NO_DISTORTION:
         raise KilnError("Flat planes need a perspective or orthographic camera with no distortion. Choose another.")
+    model = model if camera.time is None else model.at(camera.time)
     whole = model.render(camera)
     shown = (whole.rgba[..., 3] > 0.05) & (whole.depth > 0)
     if not shown.any():

@@ -94,6 +94,7 @@ def _eye(model: Model, camera: Camera, side: int, stereo: Stereo, normals: bool)
         distance = max(float(np.linalg.norm(model.bounds.mean(0) - camera.position)), 10 * stereo.separation)
         return model.render(shots.eye(camera, offset, stereo.convergence or distance), normals=normals)
     origins, directions = shots.panorama_eye_rays(camera, offset)
+    model = model if camera.time is None else model.at(camera.time)
     flat = model.render_rays(origins.reshape(-1, 3), directions.reshape(-1, 3), normals=normals)
     shape = camera.height, camera.width
     return Picture(**{k: v if v is None else v.reshape(*shape, *v.shape[1:]) for k, v in vars(flat).items()})
