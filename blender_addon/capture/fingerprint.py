@@ -12,7 +12,7 @@ import bpy
 import numpy as np
 
 from .options import CaptureOptions
-from .subject import array_of, is_helper
+from .subject import array_of, is_helper, objects_of
 
 # Properties that no render depends on, or that follow from others.
 _IGNORED = frozenset(
@@ -49,7 +49,7 @@ def fingerprint(scene: Any, layer: Any, options: CaptureOptions) -> str:
     digest.add(bpy.app.version[:2], layer.name, scene.frame_current, scene.frame_subframe)
     for part in (scene.render, scene.cycles, scene.eevee, scene.display, scene.view_settings, scene.display_settings):
         digest.walk(part)
-    for part in (scene.world, scene.background_set, layer.material_override, layer.world_override):
+    for part in (scene.world, layer.material_override, layer.world_override, *objects_of(scene.background_set)):
         digest.walk(part)
     digest.walk_collection(layer.layer_collection)
     return digest.hash.hexdigest()

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -24,6 +25,8 @@ from .device import artists_gpus
 from .estimate import spell_bytes, spell_seconds
 from .job import Job, Report
 
+_PRINT_SECONDS = 10  # between lines of progress, where there is no panel to show it
+
 
 def run_worker(job: Job) -> Steps[Report]:
     """The copy is made before the first yield, so later edits never reach the dataset."""
@@ -36,7 +39,7 @@ def run_worker(job: Job) -> Steps[Report]:
         events.touch()
         with _worker(order, log) as process, events.open("rb") as stream:
             yield Status("Checking the scene" if job.rehearse else "Preparing the scene")
-            unread = b""
+            unread, printed = b"", time.monotonic()
             while True:
                 ended = process.poll() is not None
                 *lines, unread = (unread + stream.read()).split(b"\n")
@@ -47,7 +50,11 @@ def run_worker(job: Job) -> Steps[Report]:
                     return Report(**news["done"])
                 if ended:
                     raise _died(process.returncode, log)
-                yield _status(Report(**news["report"])) if news else None
+                status = _status(Report(**news["report"])) if news else None
+                if status and bpy.app.background and time.monotonic() - printed > _PRINT_SECONDS:
+                    print(status.text, flush=True)
+                    printed = time.monotonic()
+                yield status
 
 
 def _status(report: Report) -> Status:
@@ -95,7 +102,8 @@ def _link_or_copy(source: str, target: str) -> None:
 def _worker(order: Path, log: Path) -> Iterator[subprocess.Popen[bytes]]:
     script = str(Path(__file__).with_name("main.py"))
     if bpy.app.binary_path:
-        command = [bpy.app.binary_path, "--background", "--factory-startup", "-noaudio", "--python", script, "--"]
+        command = [bpy.app.binary_path, "--background", "--factory-startup", "-noaudio"]
+        command += ["--threads", str(bpy.context.scene.render.threads), "--python", script, "--"]  # as a farm gave it
     else:
         command = [sys.executable, "-P", script]
     # Its scratch files go inside ours, so that they are removed even when it is killed. So does its list of

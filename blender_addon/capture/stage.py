@@ -11,7 +11,7 @@ from mathutils import Vector
 from nerfkiln.formats.errors import KilnError
 
 from .options import CaptureOptions
-from .subject import Subject, box_of, is_helper, picked_names
+from .subject import Subject, box_of, is_helper, objects_of, picked_names
 
 CYCLES, WORKBENCH = "CYCLES", "BLENDER_WORKBENCH"
 EEVEE = "BLENDER_EEVEE" if bpy.app.version >= (5, 0) else "BLENDER_EEVEE_NEXT"
@@ -94,7 +94,7 @@ def isolate(scene: Any, layer: Any, options: CaptureOptions, subject: Subject) -
     picked = picked_names(scene, options)
     # Workbench has no rays but the camera's.
     keep = options.surroundings and scene.render.engine != WORKBENCH
-    for item in list(scene.objects):
+    for item in objects_of(scene):
         if is_helper(item, options) and item.type != "CAMERA":
             item.hide_render = True
         elif item.name in picked or item.type in _UNSEEN_TYPES:

@@ -93,10 +93,15 @@ def is_helper(item: Any, options: CaptureOptions) -> bool:
     return bool(item.get(RESULT_MARK)) or any(item.name == rig.mesh for rig in rigs)
 
 
+def objects_of(scene: Any) -> list[Any]:
+    """With those of its background scenes, which render too."""
+    return [*scene.objects, *objects_of(scene.background_set)] if scene else []
+
+
 def picked_names(scene: Any, options: CaptureOptions) -> set[str]:
     """The objects that the cameras see."""
     if options.objects is None:
-        picked = [item for item in scene.objects if not item.is_shadow_catcher]
+        picked = [item for item in objects_of(scene) if not item.is_shadow_catcher]
     else:
         if missing := [name for name in options.objects if name not in scene.objects]:
             raise KilnError(f'The scene has no object called "{missing[0]}". Pick the objects to capture again.')

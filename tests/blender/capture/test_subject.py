@@ -55,6 +55,15 @@ def hidden_and_results():
     return [(-1, -1, -1), (1, 1, 1)]
 
 
+def background_scene():
+    scene, item = bpy.context.scene, props.cube("Set", (4, 0, 0))
+    scene.background_set = bpy.data.scenes.new("Set")
+    scene.background_set.collection.objects.link(item)
+    scene.collection.objects.unlink(item)
+    props.cube()
+    return [(-1, -1, -1), (5, 1, 1)]
+
+
 def volume():
     source, smoke = props.cube(), props.material()
     source.hide_render = True
@@ -73,7 +82,9 @@ def fur():
     return [(-2.05, -2.05, -2.05), (2.05, 2.05, 2.05)]
 
 
-@pytest.mark.parametrize("build", [modifiers, collection_instance, scatter, curve, hidden_and_results, volume, fur])
+@pytest.mark.parametrize(
+    "build", [modifiers, collection_instance, scatter, curve, hidden_and_results, background_scene, volume, fur]
+)
 def test_the_rig_fits_what_blender_renders(scene, tmp_path, build):
     expected = np.array(build())
     dataset, _ = props.capture(tmp_path, views=4, size=(64, 48))
