@@ -14,7 +14,7 @@ class Kernels:
     encode: Callable[[Tensor, Tensor, Tensor], Tensor]
     march: Callable[[Rays, Tensor, bool, Tensor, int, Tensor, int | None], Samples]
     composite: Callable[[Tensor, Tensor, Tensor, Tensor, float], tuple[Tensor, ...]]
-    update_table: Callable[[Tensor, Tensor, Tensor, Tensor, float, float], None]
+    update_table: Callable[[Tensor, Tensor, Tensor, Tensor, float, float, float], None]
     interpolate: Callable[[Tensor, Tensor, Tensor], Tensor]
 
 

@@ -162,7 +162,7 @@ class _Composite(torch.autograd.Function):
 
 
 def _update_table(
-    threads: int, table: Tensor, gradient: Tensor, variance: Tensor, rate: Tensor, memory: float, clip: float
+    threads: int, table: Tensor, gradient: Tensor, variance: Tensor, rate: Tensor, *settings: float
 ) -> None:
-    arguments = [table.view(-1, 4), gradient.reshape(-1, 4), variance, rate.view(1), memory, clip]
+    arguments = [table.view(-1, 4), gradient.reshape(-1, 4), variance, rate.view(1), *settings]
     _launch(warp_update.update_table, threads, table.numel() // 4, arguments)

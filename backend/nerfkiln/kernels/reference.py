@@ -113,9 +113,12 @@ def composite(thickness: Tensor, values: Tensor, starts: Tensor, incoming: Tenso
     return sums, weights.new_zeros(count).index_add(0, ray, weights), weights, arriving.detach()
 
 
-def update_table(table: Tensor, gradient: Tensor, variance: Tensor, rate: Tensor, memory: float, clip: float) -> None:
-    """RMSprop in place. Four values share a variance, which an entry with no gradient keeps as it is."""
+def update_table(
+    table: Tensor, gradient: Tensor, variance: Tensor, rate: Tensor, memory: float, clip: float, decay: float
+) -> None:
+    """RMSprop in place. An entry's four values share a variance. One with no gradient is left as it is."""
     entries = gradient.reshape(-1, 4)
     square = entries.square().mean(1)
     variance.add_(torch.where(square > 0, (1 - memory) * (square + 1e-30 - variance), 0))
-    table.view(-1, 4).sub_(rate * (entries * (variance[:, None] + 1e-30).rsqrt()).clamp(-clip, clip))
+    values, change = table.view(-1, 4), (entries * (variance[:, None] + 1e-30).rsqrt()).clamp(-clip, clip)
+    values.sub_(rate * (change + decay * values * (square > 0)[:, None]))

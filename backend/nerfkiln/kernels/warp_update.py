@@ -13,6 +13,7 @@ def update_table(
     rate: wp.array[float],
     memory: float,
     clip: float,
+    decay: float,
 ):
     entry = first + wp.tid()
     gradient = gradients[entry]
@@ -21,5 +22,5 @@ def update_table(
         return
     variance = variances[entry] + (1.0 - memory) * (square + 1e-30 - variances[entry])
     change = wp.min(wp.max(gradient / wp.sqrt(variance + 1e-30), wp.vec4(-clip)), wp.vec4(clip))
-    table[entry] = table[entry] - rate[0] * change
+    table[entry] = table[entry] - rate[0] * (change + decay * table[entry])
     variances[entry] = variance

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+_BYTES_A_SAMPLE = 4 * 3000  # a step's activations and gradients may take a quarter of the free memory
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -41,6 +43,9 @@ class Recipe:
     warm_up: int = 20  # steps
     table_memory: float = 0.99
     table_clip: float = 3.0
+    table_decay: float = 0.0  # of the entries that a step touches
+    network_decay: float = 0.0
+    orthogonal: bool = False  # Muon for the wide layers, not Adam; the fused kernels have no other way
     stop: float = 0.02
     faint: float = 0.003
     thinning: float = 0.5
@@ -54,8 +59,6 @@ class Recipe:
     occupancy_ceiling: float = 8.0
     refresh_share: float = 0.06
     refresh_growth: float = 2
-    orthogonal: bool = True
-    tune: tuple[float, ...] = (4, 5, 0.9, 0.1, 0.04, 0, 0.5, 0)
 
     def step(self, fraction: float) -> float:
         return self.first_step * (self.last_step / self.first_step) ** min(fraction / self.shrink_until, 1)
@@ -75,11 +78,13 @@ class Recipe:
 
 
 def default_recipe(plan: Plan) -> Recipe:
+    # Only a large batch keeps a GPU's cores busy.
+    widening, most = 8 if plan.on_gpu else 1, max(plan.free_bytes // _BYTES_A_SAMPLE, 1024)
     return Recipe(
         first_step=1 / plan.by_work(40, 50, 100, 150),
         last_step=1 / plan.by_work(130, 230, 500, 800),
-        first_batch=8192,
-        last_batch=round(8192 * plan.by_work(1.2, 2.5, 6, 12)),
+        first_batch=min(8192 * widening, most),
+        last_batch=min(round(8192 * plan.by_work(1.2, 2.5, 6, 12) * widening**0.8), most),
         table_rate=plan.by_work(0.03, 0.03, 0.02, 0.01),
         network_rate=plan.by_work(0.01, 0.01, 0.007, 0.004),
         occupancy_threshold=plan.by_work(16, 16, 8, 4),

@@ -46,7 +46,7 @@ class Attention:
         self.tickets.copy_(torch.from_numpy(tickets))
 
     def _trust(self, errors: np.ndarray) -> np.ndarray:
-        """What no other view agrees with stays wrong over whole blocks; fine detail that is yet to be learned does not."""
+        """What no other view agrees with stays wrong over whole blocks; fine detail yet to be learned does not."""
         blocks = torch.from_numpy(errors).view(-1, 1, self.across, self.across)
         lasting = -torch.max_pool2d(-blocks, 3, 1, 1)
         around = torch.max_pool2d(lasting, 5, 1, 2).numpy().ravel()

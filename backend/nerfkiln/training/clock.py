@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+from nerfkiln.fused.library import library
+from nerfkiln.model.methods.hashgrid import LEVELS
 from nerfkiln.model.runtime import Runtime
 
 # Round figures, never measured, so that a budget gives the same model on a busy day as on a quiet one.
-_SAMPLES_A_SECOND = {"cuda": 40e6, "fused thread": 2.5e6, "portable thread": 0.15e6}
+_SAMPLES_A_SECOND = {"cuda": 40e6, "bfloat16 thread": 2e6, "float32 thread": 1.1e6, "portable thread": 0.15e6}
 _SAMPLES_A_STEP = 16384
 
 
@@ -46,4 +48,5 @@ class Clock:
             return self.total * (_SAMPLES_A_STEP if self.unit == "steps" else 1)
         if runtime.device.type == "cuda":
             return self.total * _SAMPLES_A_SECOND["cuda"]
-        return self.total * _SAMPLES_A_SECOND["fused thread" if fused else "portable thread"] * runtime.threads
+        kind = "portable" if not fused else "bfloat16" if library(LEVELS, runtime.build).bfloat16 else "float32"
+        return self.total * _SAMPLES_A_SECOND[f"{kind} thread"] * runtime.threads

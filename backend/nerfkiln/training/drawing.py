@@ -7,12 +7,12 @@ from torch import Tensor
 
 from nerfkiln.training.stepper import Lesson
 
-COLUMNS = 14
+COLUMNS = 11
 _MOST_OF_THE_CARD = 0.5
 
 
 class Drawn(NamedTuple):
-    """Each is (rays,), but for the last two."""
+    """Each is (rays,), but for the last."""
 
     block: Tensor
     view: Tensor
@@ -21,13 +21,12 @@ class Drawn(NamedTuple):
     usable: Tensor
     depth: Tensor
     jitter: Tensor
-    background: Tensor  # (rays, 3)
     truth: Tensor  # (rays, 4) premultiplied
 
     @staticmethod
     def unpack(rows: Tensor) -> "Drawn":
         block, view, x, y = rows[:, :4].long().unbind(1)
-        return Drawn(block, view, x, y, rows[:, 4], rows[:, 5], rows[:, 6], rows[:, 7:10], rows[:, 10:])
+        return Drawn(block, view, x, y, rows[:, 4], rows[:, 5], rows[:, 6], rows[:, 7:])
 
 
 class Drawer:
@@ -44,7 +43,7 @@ class Drawer:
     def draw(self, count: int, step: int) -> Tensor:
         """(count, COLUMNS) rows for `Drawn.unpack`, in one tensor, so that they cross to the card in one copy."""
         generator = torch.Generator(self.device).manual_seed((self._seed * 1_000_003 + step) % (1 << 63))
-        chance = torch.rand(count, 7, generator=generator, device=self.device)
+        chance = torch.rand(count, 4, generator=generator, device=self.device)
         tickets, across = self._attention.tickets.to(self.device), self._attention.across
         block = tickets[(chance[:, 0] * len(tickets)).long()].long()
         view = block // across**2
@@ -52,12 +51,10 @@ class Drawer:
         x = (block % across * width + (chance[:, 1] * width).long().minimum(width - 1)) // across
         y = (block // across % across * height + (chance[:, 2] * height).long().minimum(height - 1)) // across
         pixel = first + y * width + x
-        truth, background = self._colours[pixel].float(), chance[:, 4:]
-        if self._linear:
-            background = background**2  # about even, once displayed
-        else:
+        truth = self._colours[pixel].float()
+        if not self._linear:
             truth = torch.cat([truth[:, :3] * truth[:, 3:] / 255, truth[:, 3:]], 1) / 255
         usable = torch.ones_like(pixel) if self._usable is None else self._usable[pixel]
         depth = torch.zeros_like(pixel) if self._depths is None else self._depths[pixel]
         columns = [column.float() for column in (block, view, x, y, usable, depth, chance[:, 3])]
-        return torch.cat([torch.stack(columns, 1), background, truth], 1)
+        return torch.cat([torch.stack(columns, 1), truth], 1)

@@ -5,12 +5,17 @@ import torch
 from nerfkiln.fused.engine import Engine, raw_bytes
 from nerfkiln.fused.library import Operation
 from nerfkiln.kernels.memory import large_zeros
-from nerfkiln.training.losses import TONE_TOE
+from nerfkiln.training.losses import ALPHA_WEIGHT, TONE_TOE, middle_grey
 from nerfkiln.training.stepper import Burst, Lesson, Outcome
 
 _CHUNK_SAMPLES = 640  # a chunk's activations stay in the second-level cache
 _MOST_CHUNK_RAYS = 128
 _FIRST_PACE = 64.0
+_FROM_THE_RECIPE = (
+    *("stop", "faint", "thinning", "error_clip", "error_memory"),
+    *("table_memory", "table_clip", "table_decay", "network_decay"),
+    *("depth_weight", "distortion_weight", "damping_distance"),
+)
 
 
 class FusedStepper:
@@ -40,16 +45,15 @@ class FusedStepper:
             weight_means=list(optimiser.means.values()),
             weight_variances=[optimiser.variances[name] for name in optimiser.means],
             tone_toe=TONE_TOE,
+            background=middle_grey(model.encoding.linear),
+            alpha_weight=ALPHA_WEIGHT,
             seed=lesson.seed * 0x9E3779B97F4A7C15 % (1 << 64),
             table_parts=-(-3 * threads // (2 * len(levels))),
             chunk_results=raw_bytes(self._most_chunks * engine.library.chunk_bytes),
             # An entry's four floats, and a byte for every four entries; then room for the spare entries.
             table_gradients=[large_zeros((4 * largest + largest // 16 + 1024,)) for _ in range(threads)],
         )
-        engine.job.tune[:] = recipe.tune
-        shared = ("stop", "faint", "thinning", "error_clip", "error_memory", "table_memory", "table_clip")
-        losses = ("depth_weight", "distortion_weight", "damping_distance")
-        engine.job.assign(**{name: getattr(recipe, name) for name in shared + losses})
+        engine.job.assign(**{name: getattr(recipe, name) for name in _FROM_THE_RECIPE})
 
     def run(self, burst: Burst) -> Outcome:
         job, samples_a_ray = self.engine.job, float(self.pace)

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from nerfkiln.kernels.lattice import Rays, unbounded_place
+from nerfkiln.model.recipe import Recipe
 from nerfkiln.rendering.tracing import Traced
 
+ALPHA_WEIGHT = 0.25  # the variance of a random background, over three channels
 TONE_TOE = 0.06  # makes the curve close to a display's, without its infinite slope at black
 
 
@@ -16,18 +18,23 @@ def tone(light: Tensor) -> Tensor:
     return torch.log1p((light + (light.clamp(min=0) - light).detach()) / TONE_TOE) / math.log1p(1 / TONE_TOE)
 
 
-def picture_loss(
-    colour: Tensor, alpha: Tensor, truth: Tensor, background: Tensor, linear: bool, clip: float
-) -> tuple[Tensor, Tensor]:
-    """Huber's loss and the mean squared error, each (rays,), with both pictures laid over the same background.
+def middle_grey(linear: bool) -> float:
+    return 0.2 if linear else 0.5
 
-    A new random background for each ray is what teaches alpha.
+
+def picture_loss(colour: Tensor, alpha: Tensor, truth: Tensor, linear: bool, recipe: Recipe) -> tuple[Tensor, Tensor]:
+    """Huber's loss on alpha and on colour over grey, and the colour's mean squared error, each (rays,).
+
+    On average this is the loss over random backgrounds, without their noise. A ray that was stopped has its own colour
+    behind it, as it does in a render.
     """
-    seen = colour + (1 - alpha[:, None]) * background
-    wanted = truth[:, :3] + (1 - truth[:, 3:]) * background
+    huber, clear, grey = torch.nn.functional.huber_loss, 1 - alpha[:, None], middle_grey(linear)
+    behind = torch.where(clear < recipe.stop, colour / alpha[:, None], grey).detach()
+    seen, wanted = colour + clear * behind, truth[:, :3] + (1 - truth[:, 3:]) * grey
     if linear:
         seen, wanted = tone(seen), tone(wanted)
-    loss = torch.nn.functional.huber_loss(seen, wanted, reduction="none", delta=clip).sum(-1)
+    loss = huber(seen, wanted, reduction="none", delta=recipe.error_clip).sum(-1)
+    loss = loss + ALPHA_WEIGHT * huber(alpha, truth[:, 3], reduction="none", delta=2 * recipe.error_clip)
     return loss, (seen.detach() - wanted).square().mean(-1)
 
 
@@ -40,7 +47,7 @@ def depth_loss(traced: Traced, rays: Rays, depths: Tensor, step: Tensor, unbound
 
 
 def distortion_loss(traced: Traced) -> Tensor:
-    """The sum of w_i w_j |s_i - s_j| over each ray's pairs of samples (Barron et al. 2022): weight gathers in one place."""
+    """The sum of w_i w_j |s_i - s_j| over each ray's pairs of samples (Barron et al. 2022), which gathers weight."""
     # The running sums span the whole batch, so they take double precision where the device has it.
     weights, places = traced.weights if traced.weights.is_mps else traced.weights.double(), traced.samples.places
     first = traced.samples.starts.index_select(0, traced.samples.rays)

@@ -1,4 +1,4 @@
-"""Sparse RMSprop for tables and Adam for everything else. `fused/native/updates.h` does the same to the same state."""
+"""Sparse RMSprop for tables, Muon or Adam for the rest. `fused/native/*_update.h` do the same to the same state."""
 
 import torch
 from torch import Tensor
@@ -8,6 +8,19 @@ from nerfkiln.model.model import Model
 from nerfkiln.model.recipe import Recipe
 
 _MEAN_MEMORY, _VARIANCE_MEMORY = 0.9, 0.99
+_ORTHOGONAL_RATE, _ORTHOGONAL_ROUNDS = 4.0, 5
+_NARROWEST_ORTHOGONAL = 16
+
+
+def orthogonalised(matrix: Tensor) -> Tensor:
+    """The same singular vectors with values near 1, by Newton-Schulz iteration (Muon: Jordan et al. 2024)."""
+    if matrix.shape[0] < matrix.shape[1]:
+        return orthogonalised(matrix.T).T
+    matrix = matrix * (matrix.square().sum() + 1e-30).rsqrt()
+    for _ in range(_ORTHOGONAL_ROUNDS):
+        gram = matrix.T @ matrix
+        matrix = torch.addmm(matrix, matrix, torch.addmm(gram, gram, gram, beta=-4.7750, alpha=2.0315), beta=3.4445)
+    return matrix
 
 
 class Optimiser:
@@ -33,8 +46,13 @@ class Optimiser:
             if gradient is None:
                 continue
             if name not in self.means:
-                self._update_table(value, gradient, variance, table_rate, recipe.table_memory, recipe.table_clip)
+                settings = (recipe.table_memory, recipe.table_clip, recipe.table_decay)
+                self._update_table(value, gradient, variance, table_rate, *settings)
                 continue
             mean = self.means[name].lerp_(gradient, 1 - _MEAN_MEMORY)
             variance.lerp_(gradient * gradient + 1e-30, 1 - _VARIANCE_MEMORY)
-            value.sub_(network_rate * mean * variance.rsqrt())
+            if recipe.orthogonal and value.ndim == 2 and min(value.shape) >= _NARROWEST_ORTHOGONAL:
+                change = _ORTHOGONAL_RATE * orthogonalised(gradient.lerp(mean, _MEAN_MEMORY))
+            else:
+                change = mean * variance.rsqrt()
+            value.sub_(network_rate * change.add_(value, alpha=recipe.network_decay))

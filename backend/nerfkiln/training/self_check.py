@@ -55,7 +55,7 @@ def exercise(kernels: Kernels, device: torch.device, unbounded: bool) -> dict[st
     loss = (sums * uniform(count, 4)).sum() + (alpha * uniform(count)).sum() + (weights * uniform(4096)).sum()
     at_points, at_table = torch.autograd.grad(loss, [points, table])
     updated, variance = table.detach().clone(), uniform(len(table))
-    kernels.update_table(updated, uniform(*table.shape).round() * 2, variance, origins.new_tensor(0.1), 0.9, 1.5)
+    kernels.update_table(updated, uniform(*table.shape).round() * 2, variance, origins.new_tensor(0.1), 0.9, 1.5, 0.1)
     results = {
         "starts": samples.starts,
         "distances": samples.distances,

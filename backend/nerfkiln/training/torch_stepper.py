@@ -101,7 +101,7 @@ class TorchStepper:
         return Outcome(samples, float(self._squared_error) / burst.steps)
 
     def _plan(self, batch: float) -> None:
-        """Size the buffers for about `batch` kept samples. Fixed ones change seldom, as each change needs a new graph."""
+        """Size the buffers for about `batch` kept samples. Fixed ones change seldom: each change needs a new graph."""
         pace, count = self.pace.clamp(0, 4096).tolist(), len(self._rows)
         wanted = max(round(batch / max(pace[-1], 0.5)), _FEWEST_RAYS)
         if self._fixed and 0.8 * wanted < count < 1.25 * wanted:
@@ -117,9 +117,7 @@ class TorchStepper:
     def _loss(self, traced: Traced, rays: Rays, drawn: Drawn, code: Tensor | None) -> tuple[Tensor, Tensor]:
         model, recipe = self._lesson.model, self._lesson.recipe
         colour = traced.colour if code is None else traced.colour * code[:, 0] + traced.alpha[:, None] * code[:, 1]
-        each, errors = losses.picture_loss(
-            colour, traced.alpha, drawn.truth, drawn.background, model.encoding.linear, recipe.error_clip
-        )
+        each, errors = losses.picture_loss(colour, traced.alpha, drawn.truth, model.encoding.linear, recipe)
         loss = (each * traced.complete * drawn.usable).sum()
         if recipe.depth_weight and self._lesson.pixels.depths is not None:
             loss = loss + recipe.depth_weight * losses.depth_loss(

@@ -50,13 +50,13 @@ class Trainer:
         fused = runtime.kernels == "fused" and find_method(options.method).fused
         self.kernels = runtime.kernels if fused or runtime.kernels != "fused" else "portable"
         self._dataset, self._report = dataset, report
+        load_kernels(runtime, self.kernels, report)
         self._clock = checkpoint.clock if checkpoint else Clock(*(options.budget or ("seconds", DEFAULT_SECONDS)))
         self._ledger = (checkpoint and checkpoint.ledger) or Ledger(self._clock.expected_work(runtime, fused))
         self._options = options = replace(
             options, downscale=options.downscale or suitable_downscale(dataset, self._ledger.work)
         )
         assert options.downscale is not None
-        load_kernels(runtime, self.kernels, report)
         with torch_threads(1):
             pixels = load_pixels(dataset, options.downscale, options.use_depth, runtime.threads)
         if options.downscale > 1:
@@ -148,7 +148,7 @@ class Trainer:
         return length
 
     def _maintain(self) -> None:
-        """The slow chores. They fall due by steps and draw from the step's own seed, so that a resumed run repeats them."""
+        """The slow chores. They fall due by steps and use the step's own seed, so that a resumed run repeats them."""
         clock, ledger, recipe = self._clock, self._ledger, self.lesson.recipe
         if clock.steps >= ledger.next_deal:
             self.lesson.attention.deal(np.random.default_rng([self._options.seed, clock.steps, 0]), clock.fraction)

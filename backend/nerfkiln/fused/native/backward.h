@@ -72,7 +72,8 @@ STAGE void backward_block(const Job& job, Workspace& work, int first, int rows, 
     add_weight_gradient(network.density_in, features, a, rows, work.packed, result.weight_gradients[0]);
     GradientTile* tiles = result.tiles + first / TILE;
     backward<FEATURES>(network.density_in, a, rows, [&](int row, int column, Floats sums) {
-        UNROLL for (int i = 0; i < LANES / 4; i++) tiles[u32(row) / TILE].features[column / 4 + i][u32(row) % TILE] = quad_of(sums, i);
+        UNROLL for (int i = 0; i < LANES / 4; i++)
+            tiles[u32(row) / TILE].features[column / 4 + i][u32(row) % TILE] = quad_of(sums, i);
     });
     for (int row = 0; row < rows; row++) {
         int sample = shaded.sample[kept[row]];
@@ -92,7 +93,8 @@ STAGE void backward_to_cameras(const Job& job, const Workspace& work, ChunkResul
             if (job.unbounded) {
                 float remote = remoteness(point.x, point.y, point.z);
                 Quad outward = 2 * magnitude(point) >= remote ? (point < 0 ? Quad(-2) : Quad(2)) : Quad(0);
-                force = force * contraction(remote) + outward * (dot3(force, point) * (1 - remote) / (remote * remote * remote));
+                force = force * contraction(remote) +
+                        outward * (dot3(force, point) * (1 - remote) / (remote * remote * remote));
             }
             RayReport& report = result.reports[ray];
             report.force += force, report.torque += cross(point - View(job, report.view).position, force);
@@ -113,7 +115,8 @@ STAGE void learn_from_rays(const Job& job, Random& random, Workspace& work, Chun
         with_layer(*(Network*)job.network, layer, [&](auto& shape) {
             __builtin_memset(result.weight_gradients[layer], 0, shape.INPUTS * shape.PADDED * sizeof(float));
         });
-    for (int first = 0; first < kept; first += BLOCK) backward_block(job, work, first, lesser(kept - first, BLOCK), result);
+    for (int first = 0; first < kept; first += BLOCK)
+        backward_block(job, work, first, lesser(kept - first, BLOCK), result);
     if (job.refine_poses) backward_to_cameras(job, work, result);
 }
 

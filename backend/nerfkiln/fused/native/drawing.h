@@ -1,4 +1,4 @@
-// Drawing training rays and their true colours. The twin is `Pixels.draw` in training/pixels.py.
+// Drawing training rays and their true colours. The twin is training/drawing.py.
 #pragma once
 #include "tracing.h"
 #include "views.h"
@@ -7,7 +7,6 @@ namespace kiln {
 
 struct Targets {
     Quad colour[GROUP];      // premultiplied
-    Quad background[GROUP];
     float depth[GROUP];      // 0 where unknown
     int block[GROUP], view[GROUP];
 };
@@ -38,11 +37,9 @@ STAGE void draw_rays(const Job& job, Random& random, Group& group, Targets& targ
     for (int i = 0; i < job.chunk_rays; i++) {
         if (job.usable && !job.usable[pixels[i]]) continue;
         int ray = group.count;
-        Quad chance = random.uniform4();
         View(job, views[i]).aim(group.walks[ray], xs[i], ys[i]);
-        group.walks[ray].jitter = chance.w;
+        group.walks[ray].jitter = random.uniform();
         group.add(job, job.near, 1e30f);
-        targets.background[ray] = job.linear ? chance * chance : chance;
         targets.block[ray] = blocks[i], targets.view[ray] = views[i], pixels[ray] = pixels[i];
     }
     for (int ray = 0; ray < group.count; ray++) {

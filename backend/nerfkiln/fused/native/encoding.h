@@ -39,7 +39,8 @@ INLINE Cells find_cells(const Level& level, const PointTile& points, int first) 
     Words along_x[] = {a, a + 1}, along_y[] = {b, b + y_stride}, along_z[] = {c, c + z_stride};
     if (level.hashed) {
         UNROLL for (int corner = 0; corner < 8; corner++)
-            cells.entries[corner] = (along_x[corner & 1] ^ along_y[corner >> 1 & 1] ^ along_z[corner >> 2]) & u32(level.entries - 1);
+            cells.entries[corner] =
+                (along_x[corner & 1] ^ along_y[corner >> 1 & 1] ^ along_z[corner >> 2]) & u32(level.entries - 1);
     } else {
         UNROLL for (int corner = 0; corner < 8; corner++)
             cells.entries[corner] = along_x[corner & 1] + along_y[corner >> 1 & 1] + along_z[corner >> 2];
@@ -69,13 +70,15 @@ struct TileEntries {
 
     // A corner's neighbour along x is nearly always on the same cache line.
     void prefetch(const Job& job, int first_level, int point) const {
-        UNROLL for (int level = first_level; level < first_level + LANES / 4; level++)
-            UNROLL for (int corner = 0; corner < 8; corner += 2) __builtin_prefetch((const u64*)job.table + at[level][corner][point]);
+        UNROLL for (int level = first_level; level < first_level + LANES / 4; level++) UNROLL
+            for (int corner = 0; corner < 8; corner += 2)
+                __builtin_prefetch((const u64*)job.table + at[level][corner][point]);
     }
 };
 
 // Call `use(point, first feature, corners)` for every piece of every row of a tile.
-template <class Use> INLINE void gather_corners(const Job& job, const PointTile& points, const TileEntries& entries, Use use) {
+template <class Use>
+INLINE void gather_corners(const Job& job, const PointTile& points, const TileEntries& entries, Use use) {
     const Level* levels = (const Level*)job.levels;
     const u64* table = (const u64*)job.table;
     for (int first = 0; first < LEVELS; first += LANES / 4) {
@@ -85,10 +88,12 @@ template <class Use> INLINE void gather_corners(const Job& job, const PointTile&
             return scaled - convert<Floats>(convert<Ints>(scaled));
         };
         _Pragma("clang loop unroll(disable)") for (int i = 0; i < TILE; i++) {
-            Corners corners = {.x = fraction(points.x[i]), .y = fraction(points.y[i]), .z = fraction(points.z[i]), .scale = scale};
+            Corners corners = {
+                .x = fraction(points.x[i]), .y = fraction(points.y[i]), .z = fraction(points.z[i]), .scale = scale};
             UNROLL for (int corner = 0; corner < 8; corner++) {
                 Vector<u64, LANES / 4> packed;
-                UNROLL for (int level = 0; level < LANES / 4; level++) packed[level] = table[entries.at[first + level][corner][i]];
+                UNROLL for (int level = 0; level < LANES / 4; level++)
+                    packed[level] = table[entries.at[first + level][corner][i]];
                 corners.values[corner] = from_halves(reinterpret<Vector<u16, LANES>>(packed));
             }
             use(i, 4 * first, corners);
@@ -96,16 +101,16 @@ template <class Use> INLINE void gather_corners(const Job& job, const PointTile&
     }
 }
 
-// The features of `count` tiles. With `scattered` points, each tile's entries are fetched during the one before.
-STAGE void encode(const Job& job, const PointTile* tiles, int count, bool scattered, Value* features) {
+// The features of `count` tiles. Each tile's entries are fetched during the one before.
+STAGE void encode(const Job& job, const PointTile* tiles, int count, Value* features) {
     TileEntries entries[2];
     if (count) entries[0].find(job, tiles[0]);
-    for (int level = 0; scattered && count && level < LEVELS; level += LANES / 4)
+    for (int level = 0; count && level < LEVELS; level += LANES / 4)
         for (int i = 0; i < TILE; i++) entries[0].prefetch(job, level, i);
     for (int tile = 0; tile < count; tile++, features += TILE * FEATURES) {
         TileEntries &current = entries[tile % 2], &next = entries[1 - tile % 2];
         if (tile + 1 < count) next.find(job, tiles[tile + 1]);
-        bool fetching = scattered && tile + 1 < count;
+        bool fetching = tile + 1 < count;
         gather_corners(job, tiles[tile], current, [&](int i, int feature, const Corners& c) {
             if (fetching) next.prefetch(job, feature / 4, i);
             const Floats* v = c.values;

@@ -1,18 +1,40 @@
 // The one function that Python calls, from each of its threads. `Operation` in fused/library.py has the numbers.
 #pragma once
+#include "network_update.h"
 #include "rendering.h"
-#include "updates.h"
+#include "table_update.h"
 
 namespace kiln {
 
 STAGE void describe(Job& job) {
-    const i64 sizes[] = {sizeof(Job), sizeof(Network), sizeof(Skipping), sizeof(Workspace), sizeof(ChunkResult), LANES, PACK};
+    const i64 sizes[] = {sizeof(Job), sizeof(Network), sizeof(Skipping), sizeof(Workspace), sizeof(ChunkResult), LANES,
+                         PACK};
     __builtin_memcpy(job.sizes, sizes, sizeof sizes);
 }
 
 STAGE void pack_network(const Job& job) {
     for (int index = 0; index < LAYERS; index++)
         with_layer(*(Network*)job.network, index, [&](auto& layer) { layer.pack(job.weights[index]); });
+}
+
+// Pass on what the rays found: each block's error, each view's gradient, and the counts.
+STAGE void gather_reports(Job& job) {
+    for (int chunk = 0; chunk < job.chunks; chunk++) {
+        const ChunkResult& result = ((const ChunkResult*)job.chunk_results)[chunk];
+        job.samples += result.evaluated, job.shaded_samples += result.shaded,
+            job.backward_samples += result.tile_count * TILE;
+        job.rays += result.rays;
+        float squared_error = 0;
+        for (const RayReport* ray = result.reports; ray < result.reports + result.rays; ray++) {
+            if (ray->error < 0) continue;
+            squared_error += ray->error;
+            job.block_errors[ray->block] = mix(ray->error, job.block_errors[ray->block], job.error_memory);
+            if (!job.view_gradients) continue;
+            const Quad parts[] = {ray->force, ray->torque, ray->gain, ray->offset};
+            UNROLL for (int i = 0; i < 12; i++) job.view_gradients[12 * ray->view + i] += parts[i / 3][i % 3];
+        }
+        job.squared_error += squared_error;
+    }
 }
 
 // A step is its chunks, all independent, and then its updates, all independent. The slowest updates come first.
@@ -27,9 +49,10 @@ STAGE void train(Job& job, int thread) {
             draw_rays(job, random, work.group, work.targets);
             learn_from_rays(job, random, work, ((ChunkResult*)job.chunk_results)[chunk]);
         } else if (update < table_tasks) {
-            update_table(job, LEVELS - 1 - update / job.table_parts, update % job.table_parts, job.table_gradients[thread]);
+            update_table(job, LEVELS - 1 - update / job.table_parts, update % job.table_parts,
+                         job.table_gradients[thread]);
         } else if (int index = update - table_tasks; index < LAYERS) {
-            with_layer(*(Network*)job.network, index, [&](auto& layer) { update_layer(job, index, step, layer); });
+            with_layer(*(Network*)job.network, index, [&](auto& layer) { update_layer(job, index, layer); });
         } else {
             gather_reports(job);
         }

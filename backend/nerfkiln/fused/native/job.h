@@ -53,6 +53,8 @@ struct Job {
     // The loss (see training/losses.py)
     float error_clip;
     float tone_toe;
+    float background;
+    float alpha_weight;
     float depth_weight;
     float distortion_weight;
     float damping_distance;      // nearer samples learn less, which keeps floaters away from the cameras
@@ -68,8 +70,9 @@ struct Job {
     float table_rate;
     float table_memory;
     float table_clip;
+    float table_decay;
     float network_rate;
-    float tune[8];
+    float network_decay;
 
     // The work
     u64 seed;

@@ -31,10 +31,10 @@ STAGE void choose_shaded(const Job& job, Random& random, const Samples& samples,
 
 // The gradient of the loss at one ray's premultiplied colour and alpha.
 INLINE Quad ray_gradient(const Job& job, const Targets& targets, int ray, Quad colour, float alpha, RayReport& report) {
-    Quad gain = 1, offset = 0, background = targets.background[ray];
-    if (job.appearances) gain = load3(job.appearances + 6 * report.view), offset = load3(job.appearances + 6 * report.view + 3);
-    if (job.tune[5]) background = job.tune[6];
-    Quad behind = job.tune[5] && 1 - alpha < job.stop ? colour * gain / alpha + offset : background;
+    Quad gain = 1, offset = 0, background = job.background;
+    if (job.appearances)
+        gain = load3(job.appearances + 6 * report.view), offset = load3(job.appearances + 6 * report.view + 3);
+    Quad behind = 1 - alpha < job.stop ? colour * gain / alpha + offset : background;
     Quad seen = colour * gain + alpha * offset + (1 - alpha) * behind;
     Quad truth = targets.colour[ray] + (1 - targets.colour[ray].w) * background;
     Quad error = seen - truth, slope = 1;
@@ -45,12 +45,14 @@ INLINE Quad ray_gradient(const Job& job, const Targets& targets, int ray, Quad c
     report.error = dot3(error, error) * (1 / 3.f);
     Quad pull = clamp(error, -job.error_clip, job.error_clip) * slope, gradient = pull * gain;
     report.gain = pull * colour, report.offset = pull * alpha;
-    gradient.w = dot3(pull, offset - behind) + job.tune[5] * clamp(alpha - targets.colour[ray].w, -2 * job.error_clip, 2 * job.error_clip);
+    float alpha_error = clamp(alpha - targets.colour[ray].w, -2 * job.error_clip, 2 * job.error_clip);
+    gradient.w = dot3(pull, offset - behind) + job.alpha_weight * alpha_error;
     return gradient;
 }
 
 // Composite, take the loss, and carry its gradient back along each ray.
-STAGE void composite_backward(const Job& job, const Tracer& tracer, const Targets& targets, OutputGradients& out, RayReport* reports) {
+STAGE void composite_backward(const Job& job, const Tracer& tracer, const Targets& targets, OutputGradients& out,
+                              RayReport* reports) {
     auto& [group, samples, shaded] = tracer;
     Quad colours[GROUP] = {}, gradients[GROUP];  // a colour's last lane is the weight that was shaded
     float moments[GROUP] = {};
@@ -83,8 +85,10 @@ STAGE void composite_backward(const Job& job, const Tracer& tracer, const Target
         }
         if (job.distortion_weight) {
             float place = samples.place[sample], moment = weight * place;
-            float weight_before = colours[ray].w - weight_behind[ray] - weight, moment_before = moments[ray] - moment_behind[ray] - moment;
-            at_weight += 2 * job.distortion_weight * (place * (weight_before - weight_behind[ray]) + moment_behind[ray] - moment_before);
+            float weight_before = colours[ray].w - weight_behind[ray] - weight,
+                  moment_before = moments[ray] - moment_behind[ray] - moment;
+            at_weight += 2 * job.distortion_weight *
+                         (place * (weight_before - weight_behind[ray]) + moment_behind[ray] - moment_before);
             weight_behind[ray] += weight, moment_behind[ray] += moment;
         }
         float leaving = samples.arriving[sample] - samples.weight[sample];

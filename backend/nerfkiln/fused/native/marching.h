@@ -20,7 +20,9 @@ template <class V> INLINE V bit_number(V x, V y, V z) {
 STAGE void pack_occupancy(const Job& job) {
     Skipping& grid = *(Skipping*)job.skipping;
     constexpr int RATIO = GRID / COARSE;
-    auto column_bits = [&](int x, int y, int half) { return nonzero_bits(job.occupied + (x * GRID + y) * GRID + 64 * half); };
+    auto column_bits = [&](int x, int y, int half) {
+        return nonzero_bits(job.occupied + (x * GRID + y) * GRID + 64 * half);
+    };
     for (int x = 0; x < GRID; x++) {
         for (int y = 0; y < GRID; y++) {
             u64 column[] = {column_bits(x, y, 0), column_bits(x, y, 1)};
@@ -34,7 +36,8 @@ STAGE void pack_occupancy(const Job& job) {
             auto to = [](int cell) { return lesser(cell * RATIO + RATIO * 3 / 2, GRID); };
             u64 column[2] = {};
             for (int x = from(i); x < to(i); x++)
-                for (int y = from(j); y < to(j); y++) column[0] |= column_bits(x, y, 0), column[1] |= column_bits(x, y, 1);
+                for (int y = from(j); y < to(j); y++)
+                    column[0] |= column_bits(x, y, 0), column[1] |= column_bits(x, y, 1);
             for (int k = 0; k < COARSE; k++) {
                 u8 any = 0;
                 for (int z = from(k); z < to(k); z++) any |= column[z / 64] >> z % 64 & 1;
@@ -53,7 +56,9 @@ template <class V> INLINE V remoteness(V x, V y, V z) {
 }
 template <class V> INLINE V contraction(V remote) { return (1 - 0.5f / remote) / remote; }
 
-INLINE Ints cell_of(Floats coordinate, int side) { return convert<Ints>(clamp((coordinate + 0.5f) * side, 0.f, side - 0.5f)); }
+INLINE Ints cell_of(Floats coordinate, int side) {
+    return convert<Ints>(clamp((coordinate + 0.5f) * side, 0.f, side - 0.5f));
+}
 
 // Bit `lane` of the result is `bit(numbers[lane])`.
 template <class Bit> INLINE u32 look_up(Ints numbers, Bit bit) {
@@ -131,7 +136,8 @@ struct Walk {
             if (!job.unbounded) {
                 int segment = int(clamp(((next + jitter) * spacing - entry) * COARSE, 0.f, 63.f));
                 if (!(segments >> segment)) return false;
-                next = greater(next, first_from(entry + (segment + __builtin_ctzll(segments >> segment)) * (1.f / COARSE)));
+                next = greater(next,
+                               first_from(entry + (segment + __builtin_ctzll(segments >> segment)) * (1.f / COARSE)));
                 if (next >= end) return false;
             }
             Floats t = (lane_numbers() + float(next) + jitter) * spacing;

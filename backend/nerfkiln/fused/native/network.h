@@ -59,7 +59,8 @@ template <class L> STAGE void forward_hidden(const L& layer, const Value* inputs
 // From the gradient of a layer's outputs, (rows, PADDED), to that of its first COLUMNS inputs.
 template <int COLUMNS, class L, class Finish>
 INLINE void backward(const L& layer, const Value* gradients, int rows, Finish finish) {
-    multiply<COLUMNS, L::PADDED / PACK, 1, L::INPUTS>(gradients, layer.back, rows, (L::OUTPUTS + PACK - 1) / PACK, finish);
+    multiply<COLUMNS, L::PADDED / PACK, 1, L::INPUTS>(gradients, layer.back, rows, (L::OUTPUTS + PACK - 1) / PACK,
+                                                      finish);
 }
 
 // The same through the rectifier before the layer. `input(row)` gives the layer's input for that row.
@@ -78,15 +79,16 @@ struct PackedRows {
 };
 
 // Add a block's share of the gradient of a layer's weights to `sum`, (INPUTS, PADDED).
-template <class L, class Input>
-STAGE void add_weight_gradient(const L&, Input input, const Value* gradients, int rows, PackedRows& packed, float* sum) {
+template <class L, class Input> STAGE void add_weight_gradient(const L&, Input input, const Value* gradients, int rows,
+                                                               PackedRows& packed, float* sum) {
     pack_rows<L::INPUTS>(input, rows, packed.inputs);
     if (PACK > 1) pack_rows<L::PADDED>([&](int row) { return gradients + row * L::PADDED; }, rows, packed.gradients);
     const void* right = PACK > 1 ? (const void*)packed.gradients : gradients;
-    multiply<L::PADDED, 1, L::INPUTS>(packed.inputs, right, L::INPUTS, rows / PACK, [&](int row, int column, Floats sums) {
-        float* at = sum + row * L::PADDED + column;
-        store(at, load<Floats>(at) + sums);
-    });
+    multiply<L::PADDED, 1, L::INPUTS>(packed.inputs, right, L::INPUTS, rows / PACK,
+                                      [&](int row, int column, Floats sums) {
+                                          float* at = sum + row * L::PADDED + column;
+                                          store(at, load<Floats>(at) + sums);
+                                      });
 }
 
 // Real spherical harmonics of degrees 0 to 3.

@@ -20,13 +20,13 @@ STAGE void render_group(Job& job, Tracer& tracer, const i64* targets, const floa
         evaluated += samples.evaluated, shaded.count = 0;
         for (int i = 0; i < samples.count; i++) {
             // Thin smoke is faint everywhere: its first sample colours it, whatever that weighs.
-            float threshold = job.faint * (1 - samples.arriving[i]) + job.faint * job.tune[7];
+            float threshold = job.faint * (1 - samples.arriving[i]);
             shaded.sample[shaded.count] = u16(i), shaded.count += samples.weight[i] > greater(threshold, 1e-6f);
         }
         shade(job, group, samples, shaded, false);
         for (int i = 0; i < shaded.count; i++) {
             int sample = shaded.sample[i], ray = samples.ray[sample];
-            float weight = samples.weight[sample], arriving = samples.arriving[sample];
+            float weight = samples.weight[sample];
             Quad colour = shaded.colour[i];
             colour.w = 1;
             sums[ray] += weight * colour, depths[ray] += weight * samples.distance[sample];

@@ -82,7 +82,9 @@ INLINE Quad quad_of(Floats values, int i) {
     return Quad{values[4 * i], values[4 * i + 1], values[4 * i + 2], values[4 * i + 3]};
 }
 
-INLINE u64 nonzero_bits(const u8* bytes) { return reinterpret<u64>(convert<Vector<bool, 64>>(load<Vector<u8, 64>>(bytes) != 0)); }
+INLINE u64 nonzero_bits(const u8* bytes) {
+    return reinterpret<u64>(convert<Vector<bool, 64>>(load<Vector<u8, 64>>(bytes) != 0));
+}
 
 // The mean of each quad, in all four of its lanes.
 INLINE Floats quad_means(Floats x) {
@@ -111,7 +113,9 @@ INLINE void store_quad_firsts(float* to, Floats x) {
 template <int N> INLINE Vector<float, N> from_halves(Vector<u16, N> bits) {
     return convert<Vector<float, N>>(reinterpret<Vector<_Float16, N>>(bits));
 }
-INLINE Vector<u16, LANES> to_halves(Floats x) { return reinterpret<Vector<u16, LANES>>(convert<Vector<_Float16, LANES>>(x)); }
+INLINE Vector<u16, LANES> to_halves(Floats x) {
+    return reinterpret<Vector<u16, LANES>>(convert<Vector<_Float16, LANES>>(x));
+}
 #else
 template <int N> INLINE Vector<float, N> from_halves(Vector<u16, N> bits) {
     auto wide = convert<Vector<u32, N>>(bits);

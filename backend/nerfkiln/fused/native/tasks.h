@@ -24,7 +24,8 @@ template <class Needs, class Run> INLINE void drain(Job& job, i64 count, Needs n
         if (task >= count) return;
         if (__atomic_load_n(&job.finished, __ATOMIC_ACQUIRE) < needs(task)) {
             wait_briefly(job, attempts);
-        } else if (__atomic_compare_exchange_n(&job.claimed, &task, task + 1, false, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {
+        } else if (__atomic_compare_exchange_n(&job.claimed, &task, task + 1, false, __ATOMIC_RELAXED,
+                                               __ATOMIC_RELAXED)) {
             run(task);
             __atomic_fetch_add(&job.finished, 1, __ATOMIC_RELEASE);
             attempts = 0;

@@ -49,7 +49,7 @@ struct Shaded {
 // Density, thickness and opacity of samples `first` to `end`, whole tiles whose points and lengths are set.
 STAGE void evaluate_density(const Job& job, Samples& samples, int first, int end) {
     const Network& network = *(const Network*)job.network;
-    encode(job, samples.points + first / TILE, (end - first) / TILE, true, samples.features[first]);
+    encode(job, samples.points + first / TILE, (end - first) / TILE, samples.features[first]);
     for (int i = first; i < end; i += BLOCK) {
         int rows = lesser(end - i, BLOCK);
         forward_hidden(network.density_in, samples.features[i], rows, samples.hidden[i]);
@@ -114,7 +114,8 @@ STAGE void shade(const Job& job, const Group& group, const Samples& samples, Sha
         for (int row = 0; row < rows; row++) {
             int sample = shaded.sample[first + row];
             __builtin_memcpy(shaded.inputs[at + row], samples.geometry[sample], sizeof samples.geometry[0]);
-            __builtin_memcpy(shaded.inputs[at + row] + GEOMETRY, group.harmonics[samples.ray[sample]], sizeof group.harmonics[0]);
+            __builtin_memcpy(shaded.inputs[at + row] + GEOMETRY, group.harmonics[samples.ray[sample]],
+                             sizeof group.harmonics[0]);
         }
         forward_hidden(network.colour_in, shaded.inputs[at], rows, shaded.first[at]);
         forward_hidden(network.colour_middle, shaded.first[at], rows, shaded.second[at]);

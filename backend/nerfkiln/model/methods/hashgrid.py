@@ -1,12 +1,12 @@
 """The default method: Instant-NGP, sized to the budget."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from nerfkiln.fields.hashgrid import GridShape, HashGridField
 from nerfkiln.model.methods.method import Method
-from nerfkiln.model.recipe import Plan
+from nerfkiln.model.recipe import Plan, Recipe, default_recipe
 
 LEVELS = 8
 _BYTES_AN_ENTRY = 4 * 16  # the entry, its variance, its gradient and the last good copy
@@ -25,9 +25,15 @@ def _shape(plan: Plan) -> dict[str, Any]:
     return asdict(grid_shape(plan))
 
 
+def _recipe(plan: Plan) -> Recipe:
+    decay = plan.by_work(0.06, 0.05, 0.02, 0.005)
+    return replace(default_recipe(plan), orthogonal=True, table_decay=decay, network_decay=0.1)
+
+
 METHOD = Method(
     summary="Instant-NGP's hash grid: the fastest",
     shape=_shape,
     build=lambda shape, setting: HashGridField(GridShape(**shape), setting),
+    recipe=_recipe,
     fused=True,
 )

@@ -1,5 +1,5 @@
-// The second half of a step: summing the chunks' gradients, always in the same order, and moving the parameters.
-// The twins are in training/optimiser.py.
+// Summing the chunks' gradients for the table, always in the same order, and moving its entries.
+// The twin is `update_table` in kernels/reference.py.
 #pragma once
 #include "backward.h"
 
@@ -73,7 +73,8 @@ STAGE void apply_to_table(const Job& job, i64 first_entry, const TablePart& part
     u16* values = job.table + 4 * first_entry;
     float* variances = job.table_variance + first_entry;
     float* gradients = (float*)part.gradient;
-    const float rate = job.table_rate, forgetting = 1 - job.table_memory, clip = job.table_clip, decay = job.tune[4];
+    const float rate = job.table_rate, forgetting = 1 - job.table_memory, clip = job.table_clip,
+                decay = job.table_decay;
     int line_count = part.count / LINE;
     for (int start = 0; start < line_count; start += SPAN) {
         u32 offsets[SPAN + AHEAD], count = 0;
@@ -85,14 +86,15 @@ STAGE void apply_to_table(const Job& job, i64 first_entry, const TablePart& part
         for (int i = 0; i < AHEAD; i++) offsets[count + i] = 0;
         for (u32 i = 0; i < count; i++) {
             u32 soon = offsets[i + AHEAD];
-            __builtin_prefetch(values + soon, 1), __builtin_prefetch(variances + soon / 4, 1), __builtin_prefetch(gradients + soon, 1);
+            __builtin_prefetch(values + soon, 1), __builtin_prefetch(variances + soon / 4, 1),
+                __builtin_prefetch(gradients + soon, 1);
             UNROLL for (u32 at = offsets[i], piece = 0; piece < 4 * LINE; piece += LANES, at += LANES) {
                 Floats gradient = load<Floats>(gradients + at), square = quad_means(gradient * gradient);
                 Floats variance = spread_over_quads(variances + at / 4);
                 variance += square > 0 ? forgetting * (square + 1e-30f - variance) : Floats(0);
                 Floats change = clamp(gradient * inverse_root(variance + 1e-30f), -clip, clip);
                 Floats value = from_halves(load<Vector<u16, LANES>>(values + at));
-                if (decay) change += square > 0 ? decay * value : Floats(0);
+                change += square > 0 ? decay * value : Floats(0);
                 store(values + at, to_halves(value - rate * change));
                 store_quad_firsts(variances + at / 4, variance), store(gradients + at, Floats(0));
             }
@@ -109,91 +111,6 @@ STAGE void update_table(const Job& job, int level_index, int part_index, float* 
     part.touched = (u8*)(part.gradient + largest + SPARE_ENTRIES);
     scatter(job, level_index, part);
     apply_to_table(job, level.first + part.first, part);
-}
-
-// c (M, N) = a (M, K) b (K, N), or with `a` given as (K, M), in float32.
-template <int M, int K, int N, bool TURNED> STAGE void product(const float* a, const float* b, float* c) {
-    constexpr int ROWS = 4, WIDTH = N / LANES < REGISTERS / 8 ? N / LANES : REGISTERS / 8;
-    for (int column = 0; column < N; column += WIDTH * LANES) {
-        for (int row = 0; row < M; row += ROWS) {
-            Floats sums[ROWS][WIDTH] = {};
-            for (int k = 0; k < K; k++)
-                UNROLL for (int r = 0; r < ROWS; r++)
-                    UNROLL for (int w = 0; w < WIDTH; w++)
-                        sums[r][w] += a[TURNED ? k * M + row + r : (row + r) * K + k] * load<Floats>(b + k * N + column + w * LANES);
-            UNROLL for (int r = 0; r < ROWS; r++)
-                UNROLL for (int w = 0; w < WIDTH; w++) store(c + (row + r) * N + column + w * LANES, sums[r][w]);
-        }
-    }
-}
-
-// Bring the singular values of a tall matrix near 1, by Newton-Schulz iteration.
-template <int M, int N> STAGE void orthogonalise(float* x, int rounds) {
-    alignas(64) float gram[N * N], square[N * N], next[M * N];
-    float norm = 1e-30f;
-    for (int i = 0; i < M * N; i += LANES) norm += total(load<Floats>(x + i) * load<Floats>(x + i));
-    float scale = 1 / __builtin_sqrtf(norm);
-    for (int i = 0; i < M * N; i++) x[i] *= scale;
-    for (int round = 0; round < rounds; round++) {
-        product<N, M, N, true>(x, x, gram);
-        product<N, N, N, false>(gram, gram, square);
-        for (int i = 0; i < N * N; i++) gram[i] = -4.7750f * gram[i] + 2.0315f * square[i];
-        product<M, N, N, false>(x, gram, next);
-        for (int i = 0; i < M * N; i++) x[i] = 3.4445f * x[i] + next[i];
-    }
-}
-
-template <class L> STAGE void update_layer(const Job& job, int index, int step, L& layer) {
-    constexpr int SIZE = L::INPUTS * L::PADDED, COUNT = L::INPUTS * L::OUTPUTS;
-    alignas(64) float gradient[SIZE] = {}, change[COUNT];
-    for (int chunk = 0; chunk < job.chunks; chunk++) {
-        const float* part = ((const ChunkResult*)job.chunk_results)[chunk].weight_gradients[index];
-        for (int i = 0; i < SIZE; i += LANES) store(gradient + i, load<Floats>(gradient + i) + load<Floats>(part + i));
-    }
-    if (L::OUTPUTS < L::PADDED)
-        for (int i = 0; i < COUNT; i++) gradient[i] = gradient[i / L::OUTPUTS * L::PADDED + i % L::OUTPUTS];
-    float *weights = job.weights[index], *means = job.weight_means[index], *variances = job.weight_variances[index];
-    float rate = job.network_rate;
-    bool muon = job.tune[0] > 0 && L::OUTPUTS > 3;
-    float keep = job.tune[2];
-    for (int i = 0; i < COUNT; i += LANES) {
-        Floats g = load<Floats>(gradient + i), mean = mix(g, load<Floats>(means + i), Floats(keep));
-        Floats variance = mix(g * g + 1e-30f, load<Floats>(variances + i), Floats(0.99f));
-        mean = magnitude(mean) < 1e-20f ? Floats(0) : mean;
-        store(means + i, mean), store(variances + i, variance);
-        store(change + i, muon ? mix(g, mean, Floats(keep)) : mean * inverse_root(variance));
-    }
-    if constexpr (L::OUTPUTS > 3) if (muon) {
-        rate *= job.tune[0];
-        if constexpr (L::INPUTS >= L::OUTPUTS) orthogonalise<L::INPUTS, L::OUTPUTS>(change, int(job.tune[1]));
-        else {
-            for (int i = 0; i < COUNT; i++) gradient[i % L::OUTPUTS * L::INPUTS + i / L::OUTPUTS] = change[i];
-            orthogonalise<L::OUTPUTS, L::INPUTS>(gradient, int(job.tune[1]));
-            for (int i = 0; i < COUNT; i++) change[i] = gradient[i % L::OUTPUTS * L::INPUTS + i / L::OUTPUTS];
-        }
-    }
-    float decay = 1 - job.network_rate * job.tune[3];
-    for (int i = 0; i < COUNT; i++) weights[i] = weights[i] * decay - rate * change[i];
-    layer.pack(weights);
-}
-
-// Pass on what the rays found: each block's error, each view's gradient, and the counts.
-STAGE void gather_reports(Job& job) {
-    for (int chunk = 0; chunk < job.chunks; chunk++) {
-        const ChunkResult& result = ((const ChunkResult*)job.chunk_results)[chunk];
-        job.samples += result.evaluated, job.shaded_samples += result.shaded, job.backward_samples += result.tile_count * TILE;
-        job.rays += result.rays;
-        float squared_error = 0;
-        for (const RayReport* ray = result.reports; ray < result.reports + result.rays; ray++) {
-            if (ray->error < 0) continue;
-            squared_error += ray->error;
-            job.block_errors[ray->block] = mix(ray->error, job.block_errors[ray->block], job.error_memory);
-            if (!job.view_gradients) continue;
-            const Quad parts[] = {ray->force, ray->torque, ray->gain, ray->offset};
-            UNROLL for (int i = 0; i < 12; i++) job.view_gradients[12 * ray->view + i] += parts[i / 3][i % 3];
-        }
-        job.squared_error += squared_error;
-    }
 }
 
 }  // namespace kiln
