@@ -23,8 +23,9 @@ def displacement(material: Any) -> float:
     """About how far the shader may move the surface, in the object's units."""
     if material is None or material.displacement_method == "BUMP":
         return 0.0
-    nodes = _feeding(material, "Displacement")
-    return sum(abs(_most(node, "Scale")) for node in nodes if node.type in ("DISPLACEMENT", "VECTOR_DISPLACEMENT"))
+    nodes = list(_feeding(material, "Displacement"))
+    scales = [abs(_most(node, "Scale")) for node in nodes if node.type in ("DISPLACEMENT", "VECTOR_DISPLACEMENT")]
+    return sum(scales) if scales else float(bool(nodes))  # a texture may be wired straight to the output
 
 
 def _finish_of_node(node: Any) -> Finish:

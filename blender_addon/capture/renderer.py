@@ -10,6 +10,7 @@ import bpy
 import numpy as np
 
 from nerfkiln.formats.atomic import replacing
+from nerfkiln.formats.cameras import Camera
 from nerfkiln.formats.errors import KilnError
 
 from . import pixels
@@ -18,12 +19,13 @@ from .intrinsics import apply_camera
 from .options import CaptureOptions
 from .plan import Shot
 from .stage import CYCLES, EEVEE
-from .subject import corners
+from .subject import Subject, corners
 
 # Training averages its views' noise away. A score cannot, so held-out views get more samples.
 HELD_OUT_SAMPLES = 4
 
 _ASSISTANT_SAMPLES = 8
+_CROP_MARGIN = 3  # pixels beyond the filter, as Blender rounds a border down
 _HALF_MAX = 65504.0
 _NO_DEPTH = 1e9
 # Passes by their names in Blender 4 and 5.
@@ -60,8 +62,13 @@ class Exposure:
 
 
 class Renderer:
-    def __init__(self, scene: Any, layer: Any, options: CaptureOptions, box: np.ndarray, scratch: Path) -> None:
+    def __init__(
+        self, scene: Any, layer: Any, options: CaptureOptions, subject: Subject, box: np.ndarray, scratch: Path
+    ) -> None:
         self._scene, self._options, self._box, self._scratch = scene, options, box, scratch
+        # Cycles spends two fifths of a view's time on empty pixels. EEVEE's screen-space effects need the whole frame.
+        can_crop = scene.render.engine == CYCLES and options.background == "TRANSPARENT" and not options.animate
+        self._envelope = subject.envelope() if can_crop else None
         self._numbers = itertools.count()
         scene.render.film_transparent = options.background == "TRANSPARENT"
         scene.render.use_persistent_data = True
@@ -115,7 +122,22 @@ class Renderer:
         scene.cycles.seed = zlib.crc32(f"{self._options.seed} {shot.name}".encode()) >> 1
         near, far = self._clipping(shot, clearance)
         scene.camera.data.clip_start, scene.camera.data.clip_end = near, far
+        self._crop(shot.camera)
         return far
+
+    def _crop(self, camera: Camera) -> None:
+        """Render only the rectangle that the subject can touch. The picture keeps its size."""
+        render = self._scene.render
+        render.use_border = render.use_crop_to_border = False
+        if self._envelope is None or not camera.has_z_depth:
+            return
+        places, depths = camera.project(self._envelope)
+        margin = self._scene.cycles.filter_width + _CROP_MARGIN
+        box = np.stack([places.min(0) - margin, places.max(0) + margin]) / (camera.width, camera.height)
+        (left, top), (right, bottom) = box.clip(0, 1).tolist()
+        if depths.min() > 0 and min((right - left) * camera.width, (bottom - top) * camera.height) > _CROP_MARGIN:
+            render.use_border, render.border_min_x, render.border_max_x = True, left, right
+            render.border_min_y, render.border_max_y = 1 - bottom, 1 - top
 
     def _render(self, scene: Any, shot: Shot, path: Path) -> Path:
         apply_camera(shot.camera, scene.camera, scene.render)

@@ -19,6 +19,7 @@ RESULT_MARK = "nerfkiln_result"
 
 _BOXED_TYPES = ("VOLUME", "GREASEPENCIL")
 _EXACT_POINTS = 20_000_000  # beyond so many vertices in all, instances count by their boxes
+_ENVELOPE_POINTS = 50_000
 _MOST_STRANDS = 20_000
 _SHINY_SHARE = 0.03  # of the surface: a chrome screw does not spoil a depth map
 
@@ -67,6 +68,16 @@ class Subject:
     def hull(self) -> np.ndarray:
         """(n, 3) world points that span the whole subject, and have its exact bounds."""
         return extremes(np.concatenate([outline for _, outline in self.outlines]))
+
+    def envelope(self) -> np.ndarray | None:
+        """(n, 3) world points whose convex hull surely holds the subject. None if its reach is only estimated."""
+        if any(shape.padding or not len(shape.triangles) for shape in self.shapes):
+            return None
+        if sum(len(shape.points) * len(shape.matrices) for shape in self.shapes) <= _ENVELOPE_POINTS:
+            return np.concatenate([moved(shape.points, matrix) for shape in self.shapes for matrix in shape.matrices])
+        if len(self.outlines) > _ENVELOPE_POINTS // 8:
+            return corners(box_of(self.hull))
+        return np.concatenate([corners(box_of(outline)) for _, outline in self.outlines])
 
     def depth_spoilers(self) -> list[str]:
         """What the subject holds that a depth map says nothing true of."""

@@ -70,7 +70,7 @@ class _Capture:
         self.encoding = measure_encoding(scene, scratch)
         preferences = bpy.context.preferences.addons["cycles"].preferences
         cycles_device = device.take_cycles_device(scene, preferences, job.options.use_gpu, job.gpus)
-        self.renderer = Renderer(scene, layer, job.options, self.survey.box, scratch)
+        self.renderer = Renderer(scene, layer, job.options, self.survey.subject, self.survey.box, scratch)
         self.report = Report(warnings=self.survey.warnings, disk_bytes=dataset_bytes(job.options, self.pixels))
         self.report.device = cycles_device if scene.render.engine == stage.CYCLES else ""
         self.report.unseen = self.survey.sight.unseen_share([s.camera for s in self.shots if s.split == "train"])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import trimesh
 
-from blender_addon.capture import pixels
+from blender_addon.capture import pixels, subject
 from tests.blender.capture import props
 
 ENGINES = ["CYCLES", "EEVEE", "WORKBENCH"]
@@ -95,6 +95,25 @@ def test_the_recorded_encoding_turns_linear_light_into_the_png(scene, tmp_path, 
     error = np.abs(dataset.encoding.to_display(light) - shown)
     assert edge.sum() > 30
     assert max(error[edge].mean(), error[shown[..., 3] > 0].mean()) < 1 / 255
+
+
+@pytest.mark.parametrize("most_points", [0, 16, 50_000])
+def test_skipping_the_empty_part_of_the_frame_changes_no_pixel(scene, tmp_path, monkeypatch, most_points):
+    props.ball(location=(2, 0, 1), radius=0.5).rotation_euler = (1, 2, 3)
+    props.cube(scale=(1, 0.3, 0.1)).rotation_euler = (0.3, 0.5, 0.9)
+    props.sun()
+    options = {"size": (96, 64), "rig": {"distance": [0.8, 2]}, "normals": "WORLD", "masks": True}
+    monkeypatch.setattr(subject, "_ENVELOPE_POINTS", most_points)
+    props.capture(tmp_path / "cropped", **options)
+    assert scene.render.use_border
+    monkeypatch.setattr(subject.Subject, "envelope", lambda self: None)
+    props.capture(tmp_path / "whole", **options)
+    files = [path for path in (tmp_path / "whole").rglob("r_*") if path.suffix != ".receipt"]
+    assert len(files) == 15
+    for path in files:
+        assert np.array_equal(
+            pixels.read(path), pixels.read(tmp_path / "cropped" / path.relative_to(tmp_path / "whole"))
+        )
 
 
 def test_the_world_can_be_the_background(scene, tmp_path):
