@@ -7,7 +7,7 @@ import bpy
 from bpy.props import BoolProperty, IntProperty, StringProperty
 
 from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers.image_headers import IMAGE_SUFFIXES
+from nerfkiln.formats.readers.image_headers import PHOTO_SUFFIXES
 
 from ..link.commands import run_command
 from ..link.steps import Steps
@@ -23,7 +23,7 @@ def _frames_property() -> Any:
 
 
 def find_poses_steps(scene: SceneRef, source: Path, frames: int) -> Steps[str]:
-    source = source.parent if source.suffix.lower() in IMAGE_SUFFIXES and source.is_file() else source
+    source = source.parent if source.suffix.lower() in PHOTO_SUFFIXES and source.is_file() else source
     folder = workspace.unused(workspace.folder(scene.get()) / "photos")
     arguments = ["poses", str(source), "-o", str(folder), "--frames", str(frames)]
     summary = yield from run_command(preferences.local_backend(), arguments, "Finding where the photos were taken")

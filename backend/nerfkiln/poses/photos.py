@@ -1,21 +1,30 @@
 """Photos from a folder, copied upright, since COLMAP and most NeRF tools ignore EXIF rotation."""
 
+import contextlib
+import functools
+import importlib
+import io
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from warnings import catch_warnings
 
-from PIL import ExifTags, Image, ImageOps
+import numpy as np
+from PIL import ExifTags, Image, ImageCms, ImageOps
 
 from nerfkiln import images
 from nerfkiln.formats.errors import KilnError
 from nerfkiln.formats.readers.finder import Finder
-from nerfkiln.formats.readers.image_headers import IMAGE_SUFFIXES, read_header
+from nerfkiln.formats.readers.image_headers import IMAGE_SUFFIXES, PHOTO_SUFFIXES
+from nerfkiln.formats.readers.limits import MAX_ARRAY_BYTES, check_file, check_image_size, unreadable
 from nerfkiln.formats.readers.listing import some
 
 JPEG_QUALITY = 96
 
-_FOREIGN_SUFFIXES = (".heic", ".heif", ".avif", ".webp", ".tif", ".tiff", ".dng", ".cr2", ".cr3", ".nef", ".arw")
+_RAW_SUFFIXES = (".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2")
+_PNG_AND_EXR = (b"\x89PNG", b"\x76\x2f\x31\x01")
+_FOCAL_TAGS = [tag for tag in ExifTags.Base if tag.name.startswith(("FocalLength", "FocalPlane"))]
 
 Report = Callable[[float], None]  # takes the finished fraction of one stage
 
@@ -31,13 +40,15 @@ class Photo:
 def copy_photos(source: Path, folder: Path, warnings: list[str], report: Report) -> list[Photo]:
     """Copy the photos in `source`, or in its images/, to `folder`. Unreadable ones are named and left out."""
     finder = Finder()
-    if not any(name.lower().endswith(IMAGE_SUFFIXES) for name in finder.names(source)):
+    if not any(name.lower().endswith(PHOTO_SUFFIXES) for name in finder.names(source)):
         source = finder.child(source, "images") or source
-    names = [name for name in finder.names(source) if name.lower().endswith(IMAGE_SUFFIXES)]
-    if foreign := [name for name in finder.names(source) if name.lower().endswith(_FOREIGN_SUFFIXES)]:
+    names = _each_once([name for name in finder.names(source) if name.lower().endswith(PHOTO_SUFFIXES)])
+    stems = {Path(name).stem.lower() for name in names}
+    raw = [name for name in finder.names(source) if name.lower().endswith(_RAW_SUFFIXES)]
+    if raw := [name for name in raw if Path(name).stem.lower() not in stems]:
         if not names:
-            raise KilnError(f"{source} holds {some(foreign)}, which cannot be read. Export them as JPEG or PNG.")
-        warnings.append(f"Only JPEG, PNG and EXR photos are used, not {some(foreign)}.")
+            raise KilnError(f"{source} holds raw photos, such as {raw[0]}. Develop them, and export them as JPEG.")
+        warnings.append(f"Raw photos are not used: {some(raw)}.")
     photos = []
     for index, name in enumerate(names):
         report(index / len(names))
@@ -48,21 +59,71 @@ def copy_photos(source: Path, folder: Path, warnings: list[str], report: Report)
     return photos
 
 
+def _each_once(names: list[str]) -> list[str]:
+    """A phone's export may hold a photo as both HEIC and JPEG, and one copy could then be held out from the other."""
+    plain = {Path(name).stem.lower() for name in names if name.lower().endswith(IMAGE_SUFFIXES)}
+    return [name for name in names if name.lower().endswith(IMAGE_SUFFIXES) or Path(name).stem.lower() not in plain]
+
+
 def _copy_upright(path: Path, stem: Path) -> Photo:
-    header = read_header(path)
-    pixels = images.read_rgba8(path)  # names a damaged file now, rather than in training
-    if header.kind != "jpeg":
+    check_file(path, MAX_ARRAY_BYTES)
+    try:
+        with path.open("rb") as stream:
+            is_plain = stream.read(4) in _PNG_AND_EXR
+    except OSError as error:
+        raise unreadable(path, error) from error
+    if is_plain:
+        pixels = images.read_rgba8(path)
         images.write_png(stem.with_suffix(".png"), pixels)
-        return Photo(stem.with_suffix(".png"), path.name, header.upright_size)
-    target = stem.with_suffix(".jpg")
-    with Image.open(path) as image:
-        exif = image.getexif()
-        details = exif.get_ifd(ExifTags.IFD.Exif)
-        focal = [details.get(tag) for tag in (ExifTags.Base.FocalLength, ExifTags.Base.FocalLengthIn35mmFilm)]
-        lens = str((header.orientation, exif.get(ExifTags.Base.Model), *focal))
-        if header.orientation == 1:
-            shutil.copyfile(path, target)
-        else:  # the rest of the EXIF data stays, as it gives COLMAP its first guess at the focal length
+        return Photo(stem.with_suffix(".png"), path.name, (pixels.shape[1], pixels.shape[0]))
+    upright, lens, is_unchanged = _decode(path)
+    target = stem.with_suffix(".png" if upright.mode == "RGBA" else ".jpg")
+    if is_unchanged:
+        shutil.copyfile(path, target)
+    else:
+        upright.save(target, quality=JPEG_QUALITY, subsampling=0, exif=upright.info["exif"])
+    return Photo(target, path.name, upright.size, lens)
+
+
+def _decode(path: Path) -> tuple[Image.Image, str, bool]:
+    """The upright sRGB picture, what tells its lens from others, and whether the file is a JPEG of just that."""
+    try:
+        with catch_warnings(action="ignore"), Image.open(path, formats=_pillow_formats()) as image:
+            check_image_size(*image.size, path)
+            exif = image.getexif()
+            orientation, details = exif.get(ExifTags.Base.Orientation, 1), exif.get_ifd(ExifTags.IFD.Exif)
+            model = exif.get(ExifTags.Base.Model)
+            focal = {tag: details[tag] for tag in _FOCAL_TAGS if tag in details}
+            profile = _other_profile(image)
+            is_unchanged = image.format in ("JPEG", "MPO") and orientation == 1 and not profile
             upright = ImageOps.exif_transpose(image)
-            upright.save(target, quality=JPEG_QUALITY, subsampling=0, exif=upright.getexif())
-    return Photo(target, path.name, header.upright_size, lens)
+            if upright.mode.startswith("I"):  # Pillow would clip 16 bits of grey, not scale them
+                upright = Image.fromarray((np.asarray(upright) >> 8).astype(np.uint8))
+            upright = upright.convert("RGBA" if upright.has_transparency_data else "RGB")
+            if profile:
+                ImageCms.profileToProfile(upright, profile, ImageCms.createProfile("sRGB"), inPlace=True)
+            kept = Image.Exif()  # COLMAP's first guess at the focal length
+            kept.get_ifd(ExifTags.IFD.Exif).update(focal)
+            upright.info = {"exif": kept.tobytes()}
+    except KilnError:
+        raise
+    except Exception as error:  # the decoders raise all kinds for damaged files
+        raise KilnError(f"{path} is damaged, or is no photo. Copy it again, or export it as JPEG.") from error
+    return upright, str((orientation, model, *focal.values())), is_unchanged
+
+
+def _other_profile(image: Image.Image) -> ImageCms.ImageCmsProfile | None:
+    """The embedded RGB profile, unless it is sRGB already or is damaged."""
+    with contextlib.suppress(OSError, ImageCms.PyCMSError):
+        if (data := image.info.get("icc_profile")) and image.mode in ("RGB", "RGBA"):
+            profile = ImageCms.ImageCmsProfile(io.BytesIO(data))
+            return None if "srgb" in ImageCms.getProfileDescription(profile).lower() else profile
+    return None
+
+
+@functools.cache
+def _pillow_formats() -> tuple[str, ...]:
+    with contextlib.suppress(ImportError):
+        importlib.import_module("pillow_heif").register_heif_opener(thumbnails=False, depth_images=False)
+    Image.init()
+    return tuple(name for name in ("JPEG", "AVIF", "HEIF", "WEBP", "TIFF") if name in Image.OPEN)

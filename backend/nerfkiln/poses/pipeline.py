@@ -10,7 +10,7 @@ import numpy as np
 
 from nerfkiln.formats.atomic import filling
 from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers.image_headers import IMAGE_SUFFIXES
+from nerfkiln.formats.readers.image_headers import PHOTO_SUFFIXES
 from nerfkiln.formats.readers.listing import some
 from nerfkiln.formats.writers.ply import write_points
 from nerfkiln.formats.writers.transforms import describe_views, write_json
@@ -71,7 +71,7 @@ def _gather(source: Path, folder: Path, frames: int, warnings: list[str], report
     folder.mkdir()
     if source.is_dir():
         photos = copy_photos(source, folder, warnings, report)
-    elif source.suffix.lower() in IMAGE_SUFFIXES:
+    elif source.suffix.lower() in PHOTO_SUFFIXES:
         raise KilnError(f"{source} is one photo. Give the folder that holds all of them.")
     elif source.is_file():
         photos = extract_frames(source, folder, frames, report)

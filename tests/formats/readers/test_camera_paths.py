@@ -40,6 +40,22 @@ def test_a_nerfstudio_path_is_taken_back_through_its_dataparser_transform(tmp_pa
     assert (view.width, view.height, view.fx, view.fy, view.time) == pytest.approx((40, 20, 10, 10, 0.5))
 
 
+@pytest.mark.parametrize("is_recorded", [True, False])
+def test_a_nerfstudio_path_ends_in_the_dataset_s_world_not_in_colmap_s(sample, is_recorded):
+    applied = camera(3).pose if is_recorded else np.array([[0, 1, 0, 0], [1, 0, 0, 0], [0, 0, -1, 0], [0, 0, 0, 1.0]])
+    sample.save(**({"applied_transform": applied[:3].tolist(), "applied_scale": 3} if is_recorded else {}))
+    for name in ("camera_paths", "colmap/sparse/0"):
+        (sample.folder / name).mkdir(parents=True)
+    moved = camera(5).pose @ camera(1).pose
+    moved[:3, 3] *= 0.25
+    run = {"transform": (camera(5).pose @ applied)[:3].tolist(), "scale": 0.75 if is_recorded else 0.25}
+    (sample.folder / "dataparser_transforms.json").write_text(json.dumps(run))
+    frames = [{"camera_to_world": moved.ravel().tolist(), "fov": 90}]
+    path = sample.folder / "camera_paths" / "walk.json"
+    path.write_text(json.dumps({"render_width": 40, "render_height": 20, "camera_path": frames}))
+    np.testing.assert_allclose(read_cameras(path)[0].pose, camera(1).pose, atol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("fields", "scale", "offset"),
     [({}, 0.33, 0.5), ({"scale": 2, "offset": [1, 2, 3]}, 2, [1, 2, 3]), ({"aabb": [[0] * 3, [4] * 3]}, 0.25, 0)],

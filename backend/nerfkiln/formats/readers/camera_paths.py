@@ -15,19 +15,16 @@ from nerfkiln.formats.readers.poses import FLIP_Y_AND_Z, parse_pose, quaternion_
 from nerfkiln.formats.readers.text import brief, number, numbers, read_json
 
 _NGP_SCALE, _NGP_OFFSET = 0.33, 0.5
+_UNRECORDED_TRANSFORM = [[0, 1, 0, 0], [1, 0, 0, 0], [0, 0, -1, 0]]  # nerfstudio's, before it wrote applied_transform
 
 
 def parse_nerfstudio_path(document: dict[str, Any], path: Path, finder: Finder) -> list[Entry]:
-    """One entry a video frame. A dataparser_transforms.json beside the file is undone."""
+    """One entry a video frame. What the run and its dataset say of nerfstudio's own space is undone."""
     width, height = (number(document.get(key), key, path) for key in ("render_width", "render_height"))
     kind = str(document.get("camera_type") or "perspective").lower()
     if kind not in ("perspective", "fisheye", "equirectangular"):
         raise KilnError(f"{path}: the camera type {brief(kind)} is not supported. Export a perspective path.")
-    to_world, scale = np.eye(4), 1.0
-    if file := finder.child(path.parent, "dataparser_transforms.json"):
-        applied = read_json(file)
-        to_world = np.linalg.inv(parse_pose(applied.get("transform"), "transform", str(file)))
-        scale = _positive(applied.get("scale"), "scale", file)
+    to_world, scale = _nerfstudio_placement(path, finder)
     entries = []
     for where, frame in _frames(document, "camera_path", path):
         pose = parse_pose(frame.get("camera_to_world"), "camera_to_world", where)
@@ -44,7 +41,7 @@ def parse_nerfstudio_path(document: dict[str, Any], path: Path, finder: Finder) 
 
 def parse_ngp_path(document: dict[str, Any], path: Path, finder: Finder) -> list[Entry]:
     """One entry a keyframe. Scale and offset are those of the transforms file beside it, else instant-ngp's own."""
-    file = finder.child(path.parent, "transforms_train.json") or finder.child(path.parent, "transforms.json")
+    file = _nearby(path, finder, "transforms_train.json", "transforms.json")
     scale, offset = _ngp_placement(read_json(file) if file else {}, file)
     entries = []
     for where, frame in _frames(document, "path", path):
@@ -55,6 +52,34 @@ def parse_ngp_path(document: dict[str, Any], path: Path, finder: Finder) -> list
         lens = Lens(angle_y=_field_of_view(frame.get("fov"), where))
         entries.append(Entry(where, "", rigid(matrix @ FLIP_Y_AND_Z, where), lens))
     return entries
+
+
+def _nearby(path: Path, finder: Finder, *names: str) -> Path | None:
+    """Beside a camera path, or one folder up: nerfstudio saves paths in the dataset's camera_paths/."""
+    folders = (path.parent, path.parent.parent) if path.parent.name.lower() == "camera_paths" else (path.parent,)
+    return next(filter(None, (finder.child(folder, name) for folder in folders for name in names)), None)
+
+
+def _nerfstudio_placement(path: Path, finder: Finder) -> tuple[np.ndarray, float]:
+    """Divide a position by the scale, then apply the (4, 4) matrix, to reach the world of transforms.json.
+
+    The run's own record leads further back than that, to the world that the dataset was converted from.
+    """
+    record = _nearby(path, finder, "dataparser_transforms.json")
+    if record is None:
+        return np.eye(4), 1.0
+    run = read_json(record)
+    to_world = np.linalg.inv(parse_pose(run.get("transform"), "transform", str(record)))
+    scale = _positive(run.get("scale"), "scale", record)
+    if file := _nearby(path, finder, "transforms.json"):
+        dataset = read_json(file)
+        applied = dataset.get("applied_transform")
+        if applied is None and finder.descend(file.parent, ["colmap", "sparse", "0"]):
+            applied = _UNRECORDED_TRANSFORM
+        if applied is not None:
+            to_world = parse_pose(applied, "applied_transform", str(file)) @ to_world
+        scale /= _positive(dataset.get("applied_scale", 1), "applied_scale", file)
+    return to_world, scale
 
 
 def _ngp_placement(document: dict[str, Any], file: Path | None) -> tuple[float, np.ndarray]:

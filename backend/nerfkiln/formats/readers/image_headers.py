@@ -11,6 +11,7 @@ from nerfkiln.formats.readers.arrays import read_array_header
 from nerfkiln.formats.readers.limits import MAX_ARRAY_BYTES, MAX_PIXELS, check_file, check_image_size, unreadable
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".exr")
+PHOTO_SUFFIXES = (*IMAGE_SUFFIXES, ".heic", ".heif", ".avif", ".webp", ".tif", ".tiff")  # for `nerfkiln poses`
 
 _JPEG_FRAME_MARKERS = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _EXIF_ORIENTATION = 0x0112
