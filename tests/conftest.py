@@ -1,4 +1,6 @@
-"""Fixtures for all tests. Nothing here imports torch until it is used: the Blender tests also run where there is none."""
+"""Fixtures for all tests. None imports torch: the Blender tests also run where there is none."""
+
+import subprocess
 
 import pytest
 
@@ -13,12 +15,8 @@ def ball_dataset(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def ball_model(ball_dataset):
-    from nerfkiln.formats.readers import read_dataset
-    from nerfkiln.model import choose_runtime
-    from nerfkiln.training import Trainer, TrainOptions
+    from build import tool
 
-    trainer = Trainer(read_dataset(ball_dataset), TrainOptions(steps=300), choose_runtime("cpu"))
-    while not trainer.done:
-        trainer.advance(1)
-    trainer.save(ball_dataset.parent / "ball.nerf")
-    return ball_dataset.parent / "ball.nerf"
+    path = ball_dataset.parent / "ball.nerf"
+    subprocess.run([tool("nerfkiln"), "train", ball_dataset, "-o", path, "--steps=300", "--device=cpu"], check=True)
+    return path

@@ -7,6 +7,7 @@ import numpy as np
 
 from nerfkiln import images
 from nerfkiln.formats.colour import Encoding
+from nerfkiln.images.ball import ball_cameras, ball_picture
 
 
 def write_ball_dataset(folder, views=24, size=64, centre=(0, 0, 0), radius=1, paint=None, exposure=None, depth=False):
@@ -14,8 +15,6 @@ def write_ball_dataset(folder, views=24, size=64, centre=(0, 0, 0), radius=1, pa
 
     `paint(camera, rgba, index)` may change each picture. With `exposure`, it is a capture with linear light.
     """
-    from nerfkiln.training.ball import ball_cameras, ball_picture
-
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     splits = {"train": [], "test": []}

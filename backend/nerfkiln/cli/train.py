@@ -83,9 +83,8 @@ def train(
         )
     else:
         score = "" if psnr is None else f", about {psnr:.1f} dB on the held-out views"
-        print(
-            f"{'Saved' if trainer.done else 'Stopped and saved'} {output}: {progress.steps:,} steps in {progress.seconds:.1f} s{score}."
-        )
+        outcome = "Saved" if trainer.done else "Stopped and saved"
+        print(f"{outcome} {output}: {progress.steps:,} steps in {progress.seconds:.1f} s{score}.")
 
 
 def parse_method_options(pairs: list[str]) -> dict[str, str]:

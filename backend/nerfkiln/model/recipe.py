@@ -47,7 +47,7 @@ class Recipe:
     network_decay: float = 0.0
     orthogonal: bool = False  # Muon for the wide layers, not Adam; the fused kernels have no other way
     stop: float = 0.02
-    faint: float = 0.003
+    faint: float = 0.03
     thinning: float = 0.5
     error_clip: float = 0.2
     attention: float = 0.7  # share of the rays that follow the error

@@ -34,11 +34,13 @@ def fit_scene(dataset: Dataset, maps: list[Clearance], slack: float = 0.0, carvi
     if not carving:
         return _uncarved(dataset, [each.camera for each in maps], clear >= _LEAST_CLEAR)
     if clear >= _LEAST_CLEAR:
-        for fewest_views in (0,) if dataset.bounds is not None else (len(views) // 3, min(2, len(views))):
+        # Ask first for what nearly every view has in its frame, then for less, until the box holds all that they show.
+        trials = [(3 * len(views) // 4, 0.0), (len(views) // 3, _MOST_ESCAPING), (min(2, len(views)), _MOST_ESCAPING)]
+        for fewest_views, most_escaping in trials if dataset.bounds is None else [(0, 1.0)]:
             box = _hull_box(dataset, views, fewest_views, slack)
-            if box is not None and (dataset.bounds is not None or _escaping(views, box) <= _MOST_ESCAPING):
+            if box is not None and (dataset.bounds is not None or _escaping(views, box) <= most_escaping):
                 space = Space(box.mean(0), float(np.ptp(box, axis=0).max()) * _MARGIN, False)
-                return Fit(space, _bounded_cells(views, space, box, fewest_views, slack))
+                return Fit(space, _bounded_cells(views, space, box, min(fewest_views, len(views) // 3), slack))
     space = _unbounded_space(dataset, [each.camera for each in maps])
     return Fit(space, _unbounded_cells(spread_views(maps, 2 * len(views)), space, slack))
 
@@ -97,8 +99,13 @@ def _escaping(views: list[Clearance], box: np.ndarray) -> float:
     box = box + np.ptp(box, axis=0).max() * np.array([[-0.02], [0.02]])
     missed = []
     for each in views:
-        rows, columns = np.nonzero(~np.isinf(each.depths[::8, ::8]))
-        origins, directions = each.camera.rays((8 * np.stack([columns, rows], -1) + 0.5) * each.square)
+        covered = ~np.isinf(each.depths)
+        squares = [8 * np.argwhere(covered[::8, ::8])]
+        for axis in (0, 1):  # and the outermost of all, however small the thing there is
+            for line in np.flatnonzero(covered.any(1 - axis))[[0, -1]] if covered.any() else ():
+                along = covered.take(line, axis).argmax()
+                squares.append(np.array([[along, line] if axis else [line, along]]))
+        origins, directions = each.camera.rays((np.concatenate(squares)[:, ::-1] + 0.5) * each.square)
         crossings = (box[:, None] - origins) / np.where(np.abs(directions) < 1e-12, 1e-12, directions)
         missed.append(crossings.min(0).max(-1).clip(0) > crossings.max(0).min(-1))
     return float(np.concatenate(missed).sum() / max(sum(map(len, missed)), 1))
@@ -124,15 +131,10 @@ def _bounded_cells(
 
 def _interior(held: np.ndarray) -> np.ndarray:
     inside = np.pad(held, 1)
-    return (
-        held
-        & inside[2:, 1:-1, 1:-1]
-        & inside[:-2, 1:-1, 1:-1]
-        & inside[1:-1, 2:, 1:-1]
-        & inside[1:-1, :-2, 1:-1]
-        & inside[1:-1, 1:-1, 2:]
-        & inside[1:-1, 1:-1, :-2]
-    )
+    for axis in range(3):
+        for neighbour in (slice(2, None), slice(None, -2)):
+            held = held & inside[tuple(neighbour if other == axis else slice(1, -1) for other in range(3))]
+    return held
 
 
 def _doubled(cells: np.ndarray) -> np.ndarray:

@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nerfkiln.images.ball import ball_dataset
 from nerfkiln.kernels.interface import REFERENCE, Kernels
 from nerfkiln.kernels.lattice import GRID, Rays
 from nerfkiln.kernels.levels import geometric_levels, level_rows
 from nerfkiln.model import Runtime, load_model
-from nerfkiln.training.ball import ball_dataset
 from nerfkiln.training.options import TrainOptions
 from nerfkiln.training.trainer import Trainer
 

@@ -70,9 +70,10 @@ struct TileEntries {
 
     // A corner's neighbour along x is nearly always on the same cache line.
     void prefetch(const Job& job, int first_level, int point) const {
-        UNROLL for (int level = first_level; level < first_level + LANES / 4; level++) UNROLL
-            for (int corner = 0; corner < 8; corner += 2)
+        UNROLL for (int level = first_level; level < first_level + LANES / 4; level++) {
+            UNROLL for (int corner = 0; corner < 8; corner += 2)
                 __builtin_prefetch((const u64*)job.table + at[level][corner][point]);
+        }
     }
 };
 

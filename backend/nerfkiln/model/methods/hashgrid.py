@@ -17,7 +17,7 @@ def grid_shape(plan: Plan) -> GridShape:
     spread = 2 if plan.unbounded else 1  # the inner cube is half of an unbounded grid's side
     finest = spread * round(max(min(plan.by_work(256, 420, 700, 1200), 1.2 * plan.detail), 32))
     affordable = math.log2(max(plan.free_bytes / 4 / (LEVELS * _BYTES_AN_ENTRY), 1 << 14))
-    bits = min(round(math.log2(plan.by_work(2**16, 2**18, 2**19, 2**20))), int(affordable))
+    bits = min(round(math.log2(plan.by_work(2**17, 2**19, 2**20, 2**21))), int(affordable))
     return GridShape(LEVELS, 16, finest, bits)
 
 
