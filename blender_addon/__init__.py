@@ -16,6 +16,7 @@ _MODULES = (
     "ui.install_operators",
     "ui.train_operators",
     "ui.object_operators",
+    "ui.ray_probe",
     "ui.render_operators",
     "ui.bake",
     "ui.panel",

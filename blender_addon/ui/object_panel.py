@@ -35,6 +35,7 @@ class NERFKILN_PT_object(NerfPanel, bpy.types.Panel):
             if preferences.preferences().ssh_host:
                 box.operator("nerfkiln.fetch_model", icon="NETWORK_DRIVE")
         layout.row().prop(settings, "display", expand=True)
+        layout.operator("nerfkiln.trace_ray", icon="EYEDROPPER")
         if settings.moves:
             layout.row(align=True).prop(settings, "frames")
 

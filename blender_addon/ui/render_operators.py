@@ -23,7 +23,7 @@ from ..preview.objects import Nerf
 from . import workspace
 from .install_operators import ready_backend
 from .jobs import JobOperator, SceneRef, board
-from .result_jobs import export
+from .result_jobs import export, time_options
 
 _PROXY = ("--resolution", 128, "--faces", 20_000)
 _LENS_MARGIN = 0.04  # of the frame: a wide aperture sees a little beyond its edges
@@ -45,7 +45,8 @@ def render_steps(scene: SceneRef, animation: bool, write_still: bool, in_window:
         shown = yield from _make_cards(scene, frames, folder, animation)
         proxies = {}
         for uid in shown:
-            if (obj := _find(scene, uid)).nerfkiln.use_proxy:
+            obj = _find(scene, uid)
+            if obj.nerfkiln.use_proxy and not (animation and obj.nerfkiln.moves):  # one mesh fits one moment
                 proxies[uid] = yield from _proxy_file(scene, objects.describe(obj))
         for uid, path in proxies.items():
             if path:
@@ -109,11 +110,12 @@ def _find(scene: SceneRef, uid: int) -> Any:
 
 def _proxy_file(scene: SceneRef, nerf: Nerf) -> Steps[Path | None]:
     """It is kept for the next render. A NeRF with no surface, such as smoke, has none."""
-    identity = (nerf.model, nerf.model.stat().st_mtime_ns, [region.to_json() for region in nerf.regions], _PROXY)
+    options = [*_PROXY, *time_options(scene.get(), nerf)]
+    identity = (nerf.model, nerf.model.stat().st_mtime_ns, [region.to_json() for region in nerf.regions], options)
     path = workspace.folder(scene.get()) / "proxies" / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:16]}.npz"
     if not path.is_file():
         try:
-            yield from export(nerf, "mesh", path, _PROXY, f"Making the shadow of {nerf.name}")
+            yield from export(nerf, "mesh", path, options, f"Making the shadow of {nerf.name}")
         except KilnError as error:
             if "no surface" not in str(error):
                 raise

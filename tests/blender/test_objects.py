@@ -10,6 +10,7 @@ from mathutils import Euler, Matrix
 
 from blender_addon.preview import objects, view_camera, view_table
 from blender_addon.ui import nerfs
+from nerfkiln.formats.cameras import Camera
 from nerfkiln.formats.colour import Encoding
 from nerfkiln.formats.regions import survives
 from tests.blocks import BLUE, BOUNDS, ORANGE
@@ -38,6 +39,15 @@ def test_a_region_stays_on_its_part_of_the_model_wherever_the_object_goes(scene,
     assert survives(np.array([BLUE[0], ORANGE[0]]), nerfs.current(scene).regions).tolist() == [False, True]
     region.scale.z = 0
     assert nerfs.current(scene).regions == []
+
+
+def test_a_moving_nerf_follows_the_timeline_and_a_still_one_asks_for_nothing_new(scene, nerf):
+    def time_at(frame):
+        return objects.describe(nerf).seen_by(Camera(np.eye(4), 8, 8, 8, 8, 4, 4), 0.1, 10, frame).camera.time
+
+    assert time_at(1) is time_at(20) is None
+    nerf.nerfkiln.moves, nerf.nerfkiln.frames = True, (10, 30)
+    assert [time_at(frame) for frame in (1, 10, 15.5, 30, 99)] == [0, 0, 0.275, 1, 1]
 
 
 def test_paths_are_relative_and_survive_save_as_save_copy_and_moving_the_project(scene, blocks, tmp_path):

@@ -107,6 +107,14 @@ def test_a_folder_that_cannot_be_written(ready, tmp_path):
     refuses(bpy.ops.nerfkiln.bake, "Cannot write .* Choose a writable folder")
 
 
+def test_the_method_for_moving_scenes_needs_an_animation(ready):
+    ready.nerfkiln.method = "dynamic"
+    assert ready.nerfkiln.animate
+    refuses(bpy.ops.nerfkiln.train, "needs a time for each frame")
+    ready.nerfkiln.animate = False
+    refuses(bpy.ops.nerfkiln.bake, "Switch on Animated Scene")
+
+
 def test_a_relative_folder_needs_a_saved_file(ready):
     ready.nerfkiln.folder = "//kiln"
     refuses(bpy.ops.nerfkiln.train, "not saved")

@@ -14,6 +14,7 @@ import pytest
 from blender_addon.link import connections
 from blender_addon.link.backend import Backend
 from blender_addon.link.connection import Connection
+from blender_addon.link.methods import METHODS as OFFERED
 from blender_addon.link.steps import complete
 from blender_addon.link.training import Recipe, Training
 from nerfkiln import images
@@ -24,6 +25,8 @@ from nerfkiln.formats.layers import Layer
 from nerfkiln.formats.readers import read_dataset
 from nerfkiln.formats.regions import Region
 from nerfkiln.model import load_model
+from nerfkiln.model.files import read_model_file
+from nerfkiln.model.methods import METHODS
 
 BACKEND = Backend((sys.executable, "-m", "nerfkiln"), "cpu")
 FRONT = Camera(look_at(np.array([0.0, -10, 0]), np.zeros(3)), 200, 150, 200.0, 200.0, 100.0, 75.0)
@@ -198,6 +201,26 @@ def test_a_run_is_watched_paused_lent_to_a_render_and_stopped(link, ball, ball_d
     complete(steps)
     assert training.saved == training.trained < 100
     assert not connections.live
+
+
+def test_the_panel_offers_every_method():
+    def timed(table):
+        return {name: method.needs_times for name, method in table.items()}
+
+    assert timed(OFFERED) == timed(METHODS)
+
+
+def test_a_run_takes_the_panels_recipe(ball_dataset, tmp_path):
+    training = Training(ball_dataset, tmp_path / "model.nerf", 0.1, Recipe("voxels", refine_poses=True))
+    complete(training.run(BACKEND))
+    file = read_model_file(training.model, with_training=True)
+    options = file.training.fields["options"]
+    assert (file.header.method, options["refine_poses"], options["wild"]) == ("voxels", True, False)
+
+
+def test_a_far_nerf_gets_more_rays_than_pixels(link, ball):
+    far = FRONT.resized(40, 30)
+    assert finest(link, replace(ball, camera=far)).camera.fx == 2 * far.fx
 
 
 def test_requests_and_runs_leak_nothing(link, ball, ball_dataset, tmp_path):

@@ -95,16 +95,17 @@ def start(operator, **properties):
         assert getattr(bpy.ops.nerfkiln, operator)("INVOKE_DEFAULT", **properties) == {"RUNNING_MODAL"}
 
 
-def until(condition, seconds=240, every=0.05):
-    end = time.monotonic() + seconds
+def until(condition, seconds=120, every=0.05):
+    end, board = time.monotonic() + seconds, addon("ui.jobs").board
     while not condition():
-        assert time.monotonic() < end, f"Still waiting after {seconds} s. {addon('ui.jobs').board}"
+        assert not board.failed, board.outcome
+        assert time.monotonic() < end, f"Still waiting after {seconds} s. {board}"
         yield every
 
 
 def job_done():
     board = addon("ui.jobs").board
-    yield from until(lambda: board.job is None)
+    yield from until(lambda: board.job is None, 600)
     assert not board.failed, board.outcome
 
 
@@ -149,6 +150,10 @@ def patch(picture, point, radius=4, within=None):
 def part(picture, box):
     """The part of a screenshot that an area or a region covers."""
     return picture[len(picture) - box.y - box.height : len(picture) - box.y, box.x : box.x + box.width]
+
+
+def load(name):
+    return OpenImageIO.ImageBuf(str(OUTPUT / f"{name}.png")).get_pixels(OpenImageIO.UINT8).astype(float)
 
 
 def save(picture, name):

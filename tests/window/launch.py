@@ -44,7 +44,8 @@ def run_scenario(blender, extension, scenario, output, *arguments, timeout=600):
         install = [blender, "--command", "extension", "install-file", "--repo", "user_default", "--enable", extension]
         subprocess.run(install, check=True, stdout=subprocess.DEVNULL, **options)
         window = ["--window-geometry", "0", "0", str(WIDTH), str(HEIGHT), "-noaudio", "--enable-event-simulate"]
-        prelude = f"import sys; sys.path[:0] = {[str(Path(__file__).parent), str(ROOT / 'examples')]!r}"
+        helpers = [str(ROOT / folder) for folder in ("tests/window", "tests", "examples")]
+        prelude = f"import sys; sys.path += {helpers!r}"
         script = ["--python-exit-code", "1", "--python-expr", prelude, "--python", Path(scenario).resolve()]
         command = [blender, *window, *script, "--", *arguments]
         return subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, check=False, **options)

@@ -42,6 +42,7 @@ FIELDS: dict[str, dict[str, type]] = {
     # It replaces the last view with this id. No frame has more than about `pixels`.
     "view": {"id": int, "serial": int, "display": str, "dataset": str, "pixels": int, **_LAYER},
     "card": {"id": int, "colour": str, "points": str, **_LAYER},
+    "trace": {"id": int, **_LAYER},  # the samples of the ray through the middle of its picture
     "missing": {"id": int, "names": list},
     "put": {"id": int, "name": str, "offset": int, "last": bool},
     "get": {"id": int, "name": str, "offset": int},

@@ -19,7 +19,7 @@ from nerfkiln.formats.layers import Layer
 from nerfkiln.formats.messages import Message
 from nerfkiln.server.models import Models
 from nerfkiln.server.tasks import Work
-from nerfkiln.server.tracing import Traced, crop, trace
+from nerfkiln.server.tracing import Traced, crop, supersampled, trace
 
 _MOST_CELLS = 600_000
 _FAINTEST = 1 / 512  # alpha
@@ -30,7 +30,7 @@ def make_card(request: Message, models: Models, report: Callable[[str, float], N
     model = models.get(layer.model)
     picture, relief = np.zeros((2, 2, 4), np.float32), np.zeros((2, 2, 4), np.float32)
     if camera := crop(model, layer):
-        pace = models.pace(model)
+        pace, camera = models.pace(model), supersampled(model, layer, camera, 4)
         traced = yield from trace(model, layer, camera, pace, report=lambda share: report("Rendering", share))
         picture, relief = model.encoding.to_linear(traced.rgba), _relief(camera, traced, layer)
     images.write_exr(Path(request["colour"]), picture, half=False)

@@ -10,12 +10,14 @@ from enum import IntEnum
 from typing import Any
 
 from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.layers import Layer
 from nerfkiln.formats.messages import Message
 from nerfkiln.server import store
 from nerfkiln.server.cards import make_card
 from nerfkiln.server.channel import CLOSED, Channel, note
 from nerfkiln.server.models import Models, describe
 from nerfkiln.server.previews import Previews
+from nerfkiln.server.ray_probe import probe_ray
 from nerfkiln.server.run import Run
 from nerfkiln.server.tasks import GO_ON, Work
 
@@ -74,6 +76,9 @@ class Server:
                 self._start(message, make_card(message, self._models, self._reporter(message)), Rank.CARD)
             case "describe":
                 self._finish(message["id"], describe(self._models.get(message["model"])))
+            case "trace":
+                layer = Layer.from_message(message)
+                self._finish(message["id"], probe_ray(self._models.get(layer.model), layer))
             case "train":
                 if self._runs:
                     raise KilnError("The backend is still finishing its last training. Try again in a moment.")

@@ -19,7 +19,7 @@ from nerfkiln.model import Model
 from nerfkiln.server import displays
 from nerfkiln.server.models import Models
 from nerfkiln.server.tasks import GO_ON, Slices, Work
-from nerfkiln.server.tracing import corners, crop, trace, with_pixels
+from nerfkiln.server.tracing import corners, crop, supersampled, trace, with_pixels
 
 _COARSE_SECONDS = 0.035
 _SETTLE_SECONDS = 0.1  # a view that has not changed for this long is at rest
@@ -52,7 +52,7 @@ class Previews:
         pixels, is_first = min(pace.rays_in(_COARSE_SECONDS), most // _GROWTH), True
         while True:
             began = time.monotonic()
-            camera = layer.camera if held_out else crop(self.models.get(layer.model), layer)
+            camera = layer.camera if held_out else self._framing(layer)
             if camera is None:
                 self._send(request, _blank(layer), final=True)
                 return {}
@@ -72,6 +72,11 @@ class Previews:
                 yield from self._rest(time.monotonic() - began) if is_live else (GO_ON,)
             is_live, is_first = layer.model in self.models.changing, False
             pixels = pace.rays_in(_LIVE_SECONDS) if is_live else _finer(pixels, finest)
+
+    def _framing(self, layer: Layer) -> Camera | None:
+        model = self.models.get(layer.model)
+        camera = crop(model, layer)
+        return camera and supersampled(model, layer, camera, 2)  # a texture's filter averages no more than two
 
     def _rest(self, cost: float) -> Slices[None]:
         self.watchers += 1

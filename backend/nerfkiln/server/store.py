@@ -7,6 +7,8 @@ import time
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
+import platformdirs
+
 from nerfkiln.formats.errors import KilnError
 from nerfkiln.formats.messages import GarbledError, Message
 
@@ -17,7 +19,7 @@ Answer = tuple[dict[str, Any], bytes]
 
 
 def root() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nerfkiln" / "remote"
+    return Path(os.environ.get("NERFKILN_HOME") or platformdirs.user_cache_dir("nerfkiln", False)) / "remote"
 
 
 def answer(request: Message) -> Answer:

@@ -16,6 +16,7 @@ from nerfkiln.server.tasks import GO_ON, Slices
 _SLICE_SECONDS = 0.035
 _FEWEST_RAYS = 256
 _MOST_RAYS = 1 << 19
+_MOST_SUPERSAMPLED_SIDE = 2048
 _BOX_MARGIN = 0.05  # of the bounds: a model may reach a little beyond them
 
 
@@ -101,6 +102,15 @@ def crop(model: Model, layer: Layer) -> Camera | None:
     if left >= right or top >= bottom:
         return None
     return replace(camera, width=right - left, height=bottom - top, cx=camera.cx - left, cy=camera.cy - top)
+
+
+def supersampled(model: Model, layer: Layer, camera: Camera, most: int) -> Camera:
+    """A far NeRF has detail finer than the pixels, so it gets up to `most` across each, for Blender to average."""
+    to_model = np.linalg.inv(layer.matrix)
+    zoom = abs(np.linalg.det(layer.matrix)) ** (1 / 3) if camera.projection == "orthographic" else 1
+    across = model.rays_across_a_pixel(replace(camera, pose=to_model @ camera.pose, fx=camera.fx * zoom))
+    across = max(1, min(across, most, _MOST_SUPERSAMPLED_SIDE // max(camera.width, camera.height)))
+    return camera.resized(camera.width * across, camera.height * across)
 
 
 def with_pixels(camera: Camera, count: int) -> Camera:

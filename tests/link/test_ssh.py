@@ -1,0 +1,109 @@
+"""Training on another machine, through a real sshd."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from blender_addon.link import training as runs
+from blender_addon.link.backend import over_ssh
+from blender_addon.link.steps import complete
+from blender_addon.link.training import Training, fetch_model
+from blender_addon.preview.feed import Feed
+from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.layers import Layer
+from nerfkiln.formats.readers import read_dataset
+from nerfkiln.model import load_model
+from tests.link.sshd import SSHD, running_host
+
+pytestmark = pytest.mark.skipif(not SSHD or os.name == "nt", reason="It needs OpenSSH's server.")
+
+
+@pytest.fixture(scope="module")
+def host(tmp_path_factory):
+    with running_host(tmp_path_factory.mktemp("host")) as host, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PATH", str(host.folder / "bin"), prepend=os.pathsep)
+        patch.setattr(runs, "_RETRY_SECONDS", 0.2)
+        yield host
+
+
+@pytest.fixture
+def gpu(host, tmp_path):
+    program = tmp_path / "it's a $program"
+    program.symlink_to(Path(sys.executable).with_name("nerfkiln"))
+    return over_ssh("gpu", str(program))
+
+
+def until(condition, steps):
+    end = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < end
+        next(steps)
+        time.sleep(0.005)
+
+
+def watch(training, steps, feed):
+    """Wait for a new frame of the live model, as a viewport does, and return its alpha at the centre."""
+    layer = Layer(str(training.model), read_dataset(training.dataset).test[0].camera, np.eye(4), [], 0.1, 100.0)
+    until(lambda: training.is_live, steps)
+    feed.want(layer, "colour", training.dataset, 0)
+    feed.send(lambda: None)
+    old = feed.frame
+    until(lambda: feed.receive() and feed.frame is not old, steps)
+    return feed.frame.pictures[0, feed.frame.camera.height // 2, feed.frame.camera.width // 2, 3]
+
+
+def files_of(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
+
+
+def test_training_and_previews_go_on_after_the_connection_is_cut(host, gpu, ball_dataset, tmp_path):
+    training, feed = Training(ball_dataset, tmp_path / "model.nerf", 600), Feed()
+    steps = training.run(gpu)
+    until(lambda: training.details.get("steps", 0) > 200, steps)
+    assert watch(training, steps, feed) > 0.9
+    sent, learnt = files_of(host.store / "datasets"), training.details["steps"]
+    assert len(sent) == len(files_of(ball_dataset))
+
+    host.cut()
+    until(lambda: not training.is_live, steps)
+    until(lambda: training.is_live, steps)
+    assert training.details["steps"] >= learnt
+    assert watch(training, steps, feed) > 0.9
+    assert not training.model.exists()
+
+    training.stopped = True
+    complete(steps)
+    assert load_model(training.model).render(read_dataset(ball_dataset).test[0].camera).rgba[32, 32, 3] > 0.9
+    assert files_of(host.store / "datasets") == sent
+    assert not list(host.store.glob("models/*.nerf"))
+
+
+def test_a_model_goes_up_to_train_more_and_is_fetched_after_a_cancel(host, gpu, ball_dataset, ball_model, tmp_path):
+    model = tmp_path / "model.nerf"
+    model.write_bytes(ball_model.read_bytes())
+    training = Training(ball_dataset, model, 600, resume=True)
+    steps = training.run(gpu)
+    until(lambda: training.is_live, steps)
+    assert training.details["steps"] > 300
+    steps.close()
+    complete(fetch_model(gpu, model))
+    assert model.read_bytes() != ball_model.read_bytes()
+    assert load_model(model).method == "hashgrid"
+
+
+@pytest.mark.parametrize(
+    ("name", "program", "message"),
+    [
+        ("stranger", "nerfkiln", "host key of stranger is unknown or has changed"),
+        ("locked", "nerfkiln", "locked refused the login"),
+        ("gpu", "~/no such program", "nerfkiln was not found on gpu"),
+    ],
+)
+def test_a_host_that_cannot_be_used_gets_one_clear_message(host, ball_dataset, tmp_path, name, program, message):
+    with pytest.raises(KilnError, match=message):
+        complete(Training(ball_dataset, tmp_path / "model.nerf", 1).run(over_ssh(name, program)))
+    assert not (host.folder / "no_hosts").exists()
