@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from nerfkiln._version import __version__
-from nerfkiln.cli import batch, convert, doctor, inspect, mesh, poses, render, serve, train
+from nerfkiln.cli import batch, compare, convert, doctor, fit_image, inspect, mesh, poses, render, serve, train
 from nerfkiln.cli.eval import evaluate
 from nerfkiln.formats.errors import KilnError
 
@@ -22,6 +22,8 @@ app.command(hidden=True)(mesh.volume)
 app.command()(convert.convert)
 app.command()(poses.poses)
 app.command()(batch.batch)
+app.command()(compare.compare)
+app.command()(fit_image.fit_image)
 app.command()(doctor.doctor)
 app.command()(serve.serve)
 

@@ -21,12 +21,17 @@ def evaluate(
     report: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write a page with each view's truth, render and error.")
     ] = None,
+    lpips: Annotated[bool, typer.Option("--lpips", help="Score LPIPS too. It needs nerfkiln[lpips].")] = False,
+    lpips_weights: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Score LPIPS with the weights in this folder.")
+    ] = None,
     device: Device = "auto",
     threads: Threads = None,
 ) -> None:
     """Score a model on a dataset's held-out views."""
     from nerfkiln.export.report import Score, write_comparison, write_summary
     from nerfkiln.training.evaluation import score_views
+    from nerfkiln.training.lpips import Lpips
 
     dataset = read_dataset(dataset_path)
     for warning in dataset.warnings:
@@ -34,18 +39,23 @@ def evaluate(
     if report:
         check_writable(report / "index.html")
     model = open_model(model_path, device, threads)
-    scores = []
+    perceive = Lpips(lpips_weights, model.runtime.device) if lpips or lpips_weights else None
+    scores, perceptual = [], []
     with progress_bar("Scoring") as advance:
         for index, view in enumerate(score_views(model, dataset)):
             scores.append(Score(view.frame.image.name, float(view.psnr), float(view.ssim)))
+            perceptual.append({"lpips": perceive(view.truth, view.render)} if perceive else {})
             if report:
                 write_comparison(report, index, view.truth, view.render)
             advance((index + 1) / len(dataset.test))
     page = write_summary(report, f"{model_path.name} on {dataset.path.name}", scores) if report else None
     psnr, ssim = fmean(score.psnr for score in scores), fmean(score.ssim for score in scores)
+    extra = {"lpips": fmean(each["lpips"] for each in perceptual)} if perceive else {}
     if as_json:
-        print(json.dumps({"psnr": psnr, "ssim": ssim, "views": [asdict(score) for score in scores]}))
+        views = [asdict(score) | each for score, each in zip(scores, perceptual, strict=True)]
+        print(json.dumps({"psnr": psnr, "ssim": ssim, **extra, "views": views}))
         return
-    print(f"PSNR {psnr:.2f} dB, SSIM {ssim:.4f}: the mean of {len(scores)} held-out views.")
+    also = f", LPIPS {extra['lpips']:.4f}" if extra else ""
+    print(f"PSNR {psnr:.2f} dB, SSIM {ssim:.4f}{also}: the mean of {len(scores)} held-out views.")
     if page:
         print(f"The report is {page}")

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nerfkiln.fields.field import Setting
+from nerfkiln.fields.field import UNBOUNDED_THINNESS, Setting
 from nerfkiln.formats.cameras import Camera
 from nerfkiln.formats.regions import Region
 from nerfkiln.fused.renderer import FusedRenderer
@@ -19,6 +19,7 @@ from nerfkiln.model.files import write_model_file
 from nerfkiln.model.header import Header
 from nerfkiln.model.methods import find_method
 from nerfkiln.model.picture import Picture, shrunk
+from nerfkiln.model.ray_trace import RayTrace, trace_ray
 from nerfkiln.model.runtime import Runtime, torch_threads
 from nerfkiln.rendering.renderer import Rendered, Renderer
 from nerfkiln.rendering.views import Views
@@ -52,7 +53,8 @@ class Model:
     def untrained(header: Header, step: float, runtime: Runtime, seed: int = 0) -> "Model":
         method, generator = find_method(header.method), torch.Generator().manual_seed(seed)
         table_type = torch.float16 if runtime.kernels == "fused" and method.fused else torch.float32
-        setting = Setting(runtime.operations, runtime.device, header.encoding.linear, generator, table_type)
+        thinness = UNBOUNDED_THINNESS if header.space.unbounded else 1.0
+        setting = Setting(runtime.operations, runtime.device, header.encoding.linear, generator, table_type, thinness)
         field = method.build(header.shape, setting)
         occupied = torch.ones((lattice.GRID,) * 3, dtype=torch.bool, device=runtime.device)
         return Model(header, Volume(field, occupied, header.space.unbounded, step, runtime.operations), runtime)
@@ -103,17 +105,7 @@ class Model:
         """(n,) pixels for (n, 3) origins and unit directions. Depths, `near` and `far` are lengths along the rays."""
         side, count = self._space.side, len(directions)
         origins = np.broadcast_to(origins, directions.shape)
-        # Starting each ray close to the model keeps single precision exact enough, however far away the eye is.
-        start = self._space.to_model(origins)
-        ahead = np.maximum(-(start * directions).sum(-1) - 64, 0) * (not self.unbounded)
-        nearest = np.maximum(0 if near is None else np.asarray(near) / side, self._space.near) - ahead
-        farthest = np.minimum(np.inf if far is None else np.asarray(far) / side, lattice.FAR) - ahead
-        columns = (nearest, farthest, 0.5, self.time, 0.0)
-        rays = lattice.Rays(
-            self._tensor(start + ahead[:, None] * directions),
-            self._tensor(directions),
-            *(self._tensor(np.broadcast_to(column, count)) for column in columns),
-        )
+        rays, ahead = self._rays(origins, directions, near, far)
         with torch_threads(self.torch_threads):
             picture = self._picture(self.renderer.rays(rays), (count,))
         for depth in (picture.depth, picture.surface):
@@ -122,6 +114,16 @@ class Model:
             return picture
         depth = np.where(picture.surface > 0, picture.surface, picture.depth)
         return replace(picture, normals=self._normals((origins + depth[:, None] * directions)[depth > 0], depth > 0))
+
+    def trace(
+        self, origin: np.ndarray, direction: np.ndarray, near: float | None = None, far: float | None = None
+    ) -> RayTrace:
+        """The samples of the ray from a (3,) origin along a (3,) direction."""
+        heading = np.asarray(direction, float)[None]
+        ray, ahead = self._rays(np.asarray(origin, float)[None], heading / np.linalg.norm(heading), near, far)
+        with torch_threads(self.torch_threads):
+            found = trace_ray(self.renderer, find_method(self.method).sampler, self.fused, ray, self._space)
+        return replace(found, distances=found.distances + ahead * self._space.side, colour=found.colour * self._gain)
 
     def density(self, points: np.ndarray) -> np.ndarray:
         """(n,) for each scene unit, at (n, 3) points. It is zero wherever a ray would take no sample."""
@@ -163,6 +165,28 @@ class Model:
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.as_tensor(np.array(values, np.float32, order="C"), device=self.runtime.device)
+
+    def _rays(
+        self,
+        origins: np.ndarray,
+        directions: np.ndarray,
+        near: np.ndarray | float | None,
+        far: np.ndarray | float | None,
+    ) -> tuple[lattice.Rays, np.ndarray]:
+        """Rays of model space, and how far along the given ones they start."""
+        side, count = self._space.side, len(directions)
+        # Starting each ray close to the model keeps single precision exact enough, however far away the eye is.
+        start = self._space.to_model(origins)
+        ahead = np.maximum(-(start * directions).sum(-1) - 64, 0) * (not self.unbounded)
+        nearest = np.maximum(0 if near is None else np.asarray(near) / side, self._space.near) - ahead
+        farthest = np.minimum(np.inf if far is None else np.asarray(far) / side, lattice.FAR) - ahead
+        columns = (nearest, farthest, 0.5, self.time, 0.0)
+        rays = lattice.Rays(
+            self._tensor(start + ahead[:, None] * directions),
+            self._tensor(directions),
+            *(self._tensor(np.broadcast_to(column, count)) for column in columns),
+        )
+        return rays, ahead
 
     def _locate(self, points: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         """Positions in the grid, times, and what turns the field's density into the world's."""

@@ -34,6 +34,7 @@ class Traced:
     complete: Tensor  # (rays,) False where a capacity cut the ray short
     samples: Samples
     points: Points
+    sample_colours: Tensor  # (samples, 3)
     thickness: Tensor  # (samples,)
     weights: Tensor  # (samples,)
     arriving: Tensor  # (samples,) transmittance
@@ -87,7 +88,9 @@ def blend(
     incoming = torch.ones_like(rays.near)
     sums, alpha, weights, arriving = volume.kernels.composite(thickness, values, samples.starts, incoming, stop)
     complete, demand = samples.counts == samples.wanted, samples.wanted.sum()[None]
-    return Traced(sums[:, :3], alpha, sums[:, 3], complete, samples, points, thickness, weights, arriving, demand)
+    return Traced(
+        sums[:, :3], alpha, sums[:, 3], complete, samples, points, colour, thickness, weights, arriving, demand
+    )
 
 
 def locate(volume: Volume, rays: Rays, samples: Samples) -> Points:

@@ -44,6 +44,9 @@ def check_method(dataset: Dataset, options: TrainOptions) -> None:
         if name not in method.options:
             offered = f"It has {', '.join(method.options)}." if method.options else "It has none."
             raise KilnError(f"The method {options.method} has no option {name!r}. {offered}")
+    if method.check is not None:
+        method.check(options.method_options)
+    chosen_views(dataset, options)
     if method.needs_times and any(frame.camera.time is None for frame in dataset.train):
         raise KilnError(
             f"The method {options.method} needs a time for each frame, and {dataset.path} has none. "

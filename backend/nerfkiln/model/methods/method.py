@@ -24,5 +24,6 @@ class Method:
     # Gets the field and the spent share of the budget. True says that the tables' rows have changed their meaning.
     after_step: Callable[[Any, float], bool | None] | None = None
     options: tuple[str, ...] = ()  # the names that `Plan.options` may hold
+    check: Callable[[dict[str, str]], object] | None = None  # raises KilnError for their values, before any work
     needs_times: bool = False
     fused: bool = False  # whether `fused` implements it

@@ -18,12 +18,12 @@ SIZES = {
 }
 
 
-def _size(plan: Plan) -> str:
-    return choice(plan.options, "size", "paper" if plan.on_gpu else "small", list(SIZES))
+def _size(options: dict[str, str], on_gpu: bool) -> str:
+    return choice(options, "size", "paper" if on_gpu else "small", list(SIZES))
 
 
-def nerf_shape(plan: Plan) -> NerfShape:
-    options, size = plan.options, SIZES[_size(plan)]
+def nerf_shape(options: dict[str, str], on_gpu: bool = False) -> NerfShape:
+    size = SIZES[_size(options, on_gpu)]
     frequencies = whole_number(options, "frequencies", size.position_frequencies, 1, MOST_FREQUENCIES)
     shape = replace(
         size,
@@ -32,7 +32,6 @@ def nerf_shape(plan: Plan) -> NerfShape:
         direction_frequencies=max(round(0.4 * frequencies), 1),  # in proportion, as in the paper
         view_dependence=switch(options, "view_dependence", True),
         skip_empty=switch(options, "skip_empty", size.skip_empty),
-        pixel_radius=min(3**-0.5 / plan.detail, 1.0),
     )
     if switch(options, "hierarchy", True):
         return shape
@@ -41,11 +40,11 @@ def nerf_shape(plan: Plan) -> NerfShape:
 
 
 def _shape(plan: Plan) -> dict[str, Any]:
-    return asdict(nerf_shape(plan))
+    return asdict(replace(nerf_shape(plan.options, plan.on_gpu), pixel_radius=min(3**-0.5 / plan.detail, 1.0)))
 
 
 def _recipe(plan: Plan) -> Recipe:
-    samples = nerf_shape(plan)
+    samples = nerf_shape(plan.options, plan.on_gpu)
     recipe = replace(
         default_recipe(plan),
         first_step=1 / 128,  # only normals use these: the sampler has no fixed step
@@ -56,7 +55,7 @@ def _recipe(plan: Plan) -> Recipe:
         distortion_weight=0.0,
         damping_distance=0.0,
     )
-    if _size(plan) == "small":
+    if _size(plan.options, plan.on_gpu) == "small":
         return replace(recipe, first_batch=8192, last_batch=8192, network_rate=5e-3)
     batch = (4096 if plan.on_gpu else 128) * (samples.coarse_samples + samples.fine_samples)
     plain: dict[str, Any] = {"orthogonal": False, "error_clip": 1e3, "attention": 0.0}
@@ -80,4 +79,5 @@ METHOD = Method(
     recipe=_recipe,
     sampler=_sample,
     options=("size", "encoding", "frequencies", "view_dependence", "hierarchy", "skip_empty", "views"),
+    check=nerf_shape,
 )

@@ -1,0 +1,77 @@
+"""`nerfkiln compare`"""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nerfkiln.cli.common import Device, Threads, progress_bar, say
+from nerfkiln.cli.train import parse_method_options
+from nerfkiln.formats.atomic import check_writable
+from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.readers import read_dataset
+
+if TYPE_CHECKING:
+    from nerfkiln.formats.dataset import Dataset
+
+
+def compare(
+    dataset_path: Annotated[Path, typer.Argument(metavar="DATASET", help="A dataset's folder, or its JSON file.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="A new or empty folder.")] = Path(
+        "comparison"
+    ),
+    method: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[:OPTION=VALUE,...]", help="Once for each method. By default, all that suit the dataset."
+        ),
+    ] = None,
+    seconds: Annotated[float, typer.Option(help="How long to train each.")] = 60.0,
+    downscale: Annotated[float, typer.Option(help="Train and score on images shrunk by this.")] = 1.0,
+    views: Annotated[int, typer.Option(min=1, help="How many held-out views to score.")] = 4,
+    device: Device = "auto",
+    threads: Threads = None,
+) -> None:
+    """Train methods for equal times, and write their scores, curves, snapshots and models."""
+    dataset = read_dataset(dataset_path)
+    for warning in dataset.warnings:
+        say(f"Warning: {warning}")
+    from nerfkiln.export.comparison import Judge, follow, write_results
+    from nerfkiln.model import choose_runtime
+    from nerfkiln.training import Trainer, TrainOptions
+    from nerfkiln.training.setup import check_method
+
+    entries = {}
+    for name in _names(method, dataset):
+        kind, _, pairs = name.partition(":")
+        options = parse_method_options(pairs.split(",") if pairs else [])
+        # Only some methods can use true depth, so none is given it.
+        entries[name] = TrainOptions(seconds, method=kind, method_options=options, downscale=downscale, use_depth=False)
+        check_method(dataset, entries[name])
+    judge = Judge(dataset, views, downscale)
+    check_writable(output / "scores.csv")
+    if any(output.iterdir()):
+        raise KilnError(f"{output} is not empty, and would be overwritten. Choose a new or empty folder with -o.")
+    runtime, results = choose_runtime(device, threads=threads, report=say), []
+    for name, training in entries.items():
+        trainer = Trainer(dataset, training, runtime, report=say)
+        with progress_bar(f"Training {name}") as report:
+            results.append(follow(name, trainer, judge, report))
+        # After each method, so that stopping early loses only the one in progress.
+        trainer.model.save(output / f"{re.sub('[^a-z0-9_]+', '-', name)}.nerf")
+        write_results(output, results, judge.truth)
+        print(
+            f"{name:{max(map(len, entries))}}  PSNR {results[-1].psnr:.2f} dB  SSIM {results[-1].ssim:.4f}", flush=True
+        )
+    say(f"The scores, curves, snapshots and models are in {output}.")
+
+
+def _names(asked: list[str] | None, dataset: "Dataset") -> list[str]:
+    from nerfkiln.model.methods import METHODS
+
+    if not asked:
+        timed = all(frame.camera.time is not None for frame in dataset.train)
+        return [name for name, method in METHODS.items() if timed or not method.needs_times]
+    names = ["".join(each.lower().split()) for each in asked]
+    return [part for name in names for part in ([name] if ":" in name else name.split(","))]

@@ -1,0 +1,59 @@
+"""`nerfkiln fit-image`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nerfkiln.cli.common import Device, Threads, progress_bar, say
+from nerfkiln.formats.atomic import check_writable
+from nerfkiln.formats.errors import KilnError
+
+_SHOWN_WIDTHS = (200, 512)
+_CLOSE_UP = 6  # times nearer
+
+
+def fit_image(
+    image: Annotated[Path, typer.Argument(help="A picture. What is clear in it counts as white.", show_default=False)],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="PNG", help="The sheet. By default, NAME-fits.png here.")
+    ] = None,
+    encoding: Annotated[
+        list[str] | None, typer.Option(help="none, positional, fourier or hashgrid, once for each. By default, all.")
+    ] = None,
+    steps: Annotated[int, typer.Option(min=1, help="How many steps each encoding gets.")] = 1000,
+    device: Device = "auto",
+    threads: Threads = None,
+) -> None:
+    """Fit a neural field to one picture with each encoding, and write a sheet that compares them."""
+    from nerfkiln import images
+    from nerfkiln.export.sheets import busiest_square, sheet
+    from nerfkiln.fields.picture import ENCODINGS
+    from nerfkiln.model import choose_runtime
+    from nerfkiln.training.metrics import over_white, psnr, ssim
+    from nerfkiln.training.picture_fit import fit_picture
+
+    names = [name.strip().lower() for each in encoding or ENCODINGS for name in each.split(",")]
+    for name in names:
+        if name not in ENCODINGS:
+            raise KilnError(f"There is no encoding {name!r}. Choose from {', '.join(ENCODINGS)}.")
+    truth = over_white(images.read_rgba(image))
+    path = output or Path(f"{image.stem}-fits.png")
+    if path.suffix.lower() != ".png":
+        raise KilnError(f"The sheet is a PNG. End the name {path.name} in .png.")
+    if path.exists() and (output is None or path.samefile(image)):
+        raise KilnError(f"{path} would be overwritten. Choose another name with -o.")
+    check_writable(path)
+    runtime, cells = choose_runtime(device, threads=threads, report=say), [("Truth", truth)]
+    for name in dict.fromkeys(names):
+        with progress_bar(f"Fitting with {name}") as report:
+            fit = fit_picture(truth, name, steps, runtime, report)
+        score = psnr(truth, fit.picture)
+        print(f"{name:10}  PSNR {score:.2f} dB  SSIM {ssim(truth, fit.picture):.4f}  {fit.seconds:.1f} s", flush=True)
+        cells.append((f"{name}: {score:.1f} dB", fit.picture))
+    height, width = truth.shape[:2]
+    rows, columns = busiest_square(truth, max(min(height, width) // _CLOSE_UP, 16))
+    close_ups = [("", picture[rows, columns]) for _, picture in cells]
+    shown = min(max(width, _SHOWN_WIDTHS[0]), _SHOWN_WIDTHS[1])
+    images.write_png(path, sheet([cells, close_ups], shown))
+    say(f"The sheet is {path}.")
