@@ -8,6 +8,7 @@ from torch import Tensor
 from nerfkiln.kernels.interface import Kernels
 
 DENSITY_SCALE = 64.0  # for each side of the inner cube
+UNBOUNDED_THINNESS = 1 / 32  # with no hull to start from, the first rays must see through the whole scene
 LARGEST_EXPONENT = 15.0
 LIGHT_OFFSET = -1.5  # so that linear colour starts at middle grey
 
@@ -32,6 +33,7 @@ class Setting:
     linear: bool  # colours are light, from 0 up; otherwise display values, 0 to 1
     generator: torch.Generator  # on the host, so that a seed gives the same start on every device
     table_type: torch.dtype = torch.float32  # the fused kernels keep theirs in half precision
+    thinness: float = 1.0  # multiplies the density
 
 
 class Field(torch.nn.Module):

@@ -73,7 +73,7 @@ class Network(nn.Module):
 class HashGridField(Field):
     def __init__(self, shape: GridShape, setting: Setting) -> None:
         super().__init__()
-        self.linear = setting.linear
+        self.linear, self.thinness = setting.linear, setting.thinness
         self.encoding = HashEncoding(shape, setting)
         self.density_network = Network([self.encoding.width, HIDDEN, GEOMETRY], setting)
         self.colour_network = Network([GEOMETRY + HARMONICS, HIDDEN, HIDDEN, 3], setting)
@@ -83,10 +83,10 @@ class HashGridField(Field):
         return [*self.density_network.weights, *self.colour_network.weights]
 
     def density(self, points: Points) -> Tensor:
-        return to_density(self.density_network(self.encoding(points.positions))[:, 0])
+        return self.thinness * to_density(self.density_network(self.encoding(points.positions))[:, 0])
 
     def forward(self, points: Points) -> tuple[Tensor, Tensor]:
         assert points.directions is not None
         geometry = self.density_network(self.encoding(points.positions))
         inputs = torch.cat([geometry, harmonics(points.directions.detach()).to(geometry.dtype)], -1)
-        return to_density(geometry[:, 0]), to_colour(self.colour_network(inputs), self.linear)
+        return self.thinness * to_density(geometry[:, 0]), to_colour(self.colour_network(inputs), self.linear)

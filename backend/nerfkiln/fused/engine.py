@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from nerfkiln.fields.field import DENSITY_SCALE
 from nerfkiln.fields.hashgrid import HashGridField
 from nerfkiln.fused.job import Job
 from nerfkiln.fused.library import Build, Operation, library
@@ -23,6 +24,7 @@ class Engine:
             levels=self.field.encoding.rows,
             weights=self.field.layers,
             network=raw_bytes(self.library.network_bytes),
+            density_scale=DENSITY_SCALE * self.field.thinness,
             linear=self.field.linear,
             occupied=volume.occupied,
             skipping=raw_bytes(self.library.skipping_bytes),

@@ -54,7 +54,8 @@ class Recipe:
     error_memory: float = 0.7
     depth_weight: float = 0.0
     distortion_weight: float = 0.0
-    damping_distance: float = 0.0
+    damping_distance: float = 0.0  # from the camera, within which samples learn less
+    nearness_weight: float = 0.0  # and their weight is penalised
     occupancy_decay: float = 0.7
     occupancy_ceiling: float = 8.0
     refresh_share: float = 0.06
@@ -80,6 +81,7 @@ class Recipe:
 def default_recipe(plan: Plan) -> Recipe:
     # Only a large batch keeps a GPU's cores busy.
     widening, most = 8 if plan.on_gpu else 1, max(plan.free_bytes // _BYTES_A_SAMPLE, 1024)
+    may_float = plan.unbounded and not plan.exact_depth
     return Recipe(
         first_step=1 / plan.by_work(40, 50, 100, 150),
         last_step=1 / plan.by_work(130, 230, 500, 800),
@@ -87,8 +89,9 @@ def default_recipe(plan: Plan) -> Recipe:
         last_batch=min(round(8192 * plan.by_work(1.2, 2.5, 6, 12) * widening**0.8), most),
         table_rate=plan.by_work(0.03, 0.03, 0.02, 0.01),
         network_rate=plan.by_work(0.01, 0.01, 0.007, 0.004),
-        occupancy_threshold=plan.by_work(16, 16, 8, 4),
+        occupancy_threshold=2 if plan.unbounded else plan.by_work(16, 16, 8, 4),
         depth_weight=0.01 if plan.exact_depth else 0,
         distortion_weight=0.002 if plan.unbounded else 0,
-        damping_distance=0.5 if plan.unbounded else 0,
+        damping_distance=0.5 if may_float else 0,
+        nearness_weight=0.01 if may_float else 0,
     )

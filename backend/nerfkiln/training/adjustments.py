@@ -21,11 +21,9 @@ class Adjustments:
         # Summed by the steps: force, torque about the camera, gain, offset.
         self.gradients = torch.zeros(count, 12, device=device) if refine_poses or appearance else None
         self.state = np.zeros((3, count, 12))  # values, and Adam's two moments
-        # Turning about the subject, not the lens, keeps the two halves of a pose from undoing each other.
-        self._pivots = self._given[:, :, 3] * np.array([0.0])
         self.apply()
 
-    def update(self, steps: int, rate_scale: float, fraction: float) -> None:
+    def update(self, steps: int, rate_scale: float) -> None:
         if self.gradients is None:
             return
         gradient = np.nan_to_num(self.gradients.cpu().numpy().astype(np.float64))

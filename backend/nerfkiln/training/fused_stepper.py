@@ -14,7 +14,7 @@ _FIRST_PACE = 64.0
 _FROM_THE_RECIPE = (
     *("stop", "faint", "thinning", "error_clip", "error_memory"),
     *("table_memory", "table_clip", "table_decay", "network_decay"),
-    *("depth_weight", "distortion_weight", "damping_distance"),
+    *("depth_weight", "distortion_weight", "damping_distance", "nearness_weight"),
 )
 
 

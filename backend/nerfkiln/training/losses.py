@@ -46,6 +46,11 @@ def depth_loss(traced: Traced, rays: Rays, depths: Tensor, step: Tensor, unbound
     return (traced.weights * (0.5 * miss).clamp(0, 1) * (depths.index_select(0, owner) > 0)).sum()
 
 
+def nearness_loss(traced: Traced, reach: float) -> Tensor:
+    """The weight close before a camera. A floater there explains one picture, and no other view can object to it."""
+    return (traced.weights * (1 - traced.samples.distances / reach).clamp(min=0) ** 2).sum()
+
+
 def distortion_loss(traced: Traced) -> Tensor:
     """The sum of w_i w_j |s_i - s_j| over each ray's pairs of samples (Barron et al. 2022), which gathers weight."""
     # The running sums span the whole batch, so they take double precision where the device has it.

@@ -125,6 +125,8 @@ class TorchStepper:
             )
         if recipe.distortion_weight:
             loss = loss + recipe.distortion_weight * losses.distortion_loss(traced)
+        if recipe.nearness_weight:
+            loss = loss + recipe.nearness_weight * losses.nearness_loss(traced, recipe.damping_distance)
         if self._method.losses is not None:
             loss = loss + len(rays) * self._method.losses(model.volume.field, traced)
         if traced.coarse is not None:

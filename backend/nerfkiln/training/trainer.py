@@ -136,7 +136,7 @@ class Trainer:
         if not math.isfinite(outcome.mean_error):
             self._roll_back()
         elif clock.steps % _STEPS_BETWEEN_ADJUSTMENTS == 0:
-            self.lesson.adjustments.update(clock.steps, rate_scale, clock.fraction)
+            self.lesson.adjustments.update(clock.steps, rate_scale)
 
     def _burst_length(self) -> int:
         clock, longest = self._clock, self._stepper.longest_burst

@@ -12,6 +12,7 @@ struct Job {
     float* weights[5];           // each layer's (inputs, outputs)
     void* network;               // the same, packed for the matrix kernels
     int linear;                  // colours are light, not display values
+    float density_scale;
 
     // Marching
     const u8* occupied;          // (128, 128, 128)
@@ -58,6 +59,7 @@ struct Job {
     float depth_weight;
     float distortion_weight;
     float damping_distance;      // nearer samples learn less, which keeps floaters away from the cameras
+    float nearness_weight;       // and their weight is penalised
     float thinning;              // a sample with less than this share of the mean gradient goes backward by chance
     const float* appearances;    // (views, 2, 3) gain and offset, or null
     float* view_gradients;       // (views, 12) summed: force, torque, gain, offset; or null

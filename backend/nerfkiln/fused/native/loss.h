@@ -91,11 +91,12 @@ STAGE void composite_backward(const Job& job, const Tracer& tracer, const Target
                          (place * (weight_before - weight_behind[ray]) + moment_behind[ray] - moment_before);
             weight_behind[ray] += weight, moment_behind[ray] += moment;
         }
+        float damping = job.damping_distance ? lesser(distance / job.damping_distance, 1.f) : 1;
+        at_weight += job.nearness_weight * (1 - damping) * (1 - damping);
         float leaving = samples.arriving[sample] - samples.weight[sample];
         Quad raw = gradients[ray] * weight * (job.linear ? colour : colour * (1 - colour));
         raw.w = out.boost[i] * lesser(samples.thickness[sample], 30.f) * (leaving * at_weight - behind[ray]);
         behind[ray] += weight * at_weight;
-        float damping = job.damping_distance ? lesser(distance / job.damping_distance, 1.f) : 1;
         raw *= counts[ray] * damping * damping;
         Quad size = magnitude(raw);
         out.raw[i] = raw, out.size[i] = sum3(size) + size.w;

@@ -7,7 +7,7 @@ namespace kiln {
 constexpr int LEVELS = KILN_LEVELS, FEATURES = 4 * LEVELS, HIDDEN = 64, GEOMETRY = 16, HARMONICS = 16;
 constexpr int TILE = 16;       // rows are processed in multiples of this
 constexpr int BLOCK = 64;      // rows that pass through all layers together, in the first-level cache
-constexpr float DENSITY_SCALE = 64, LARGEST_EXPONENT = 15, LIGHT_OFFSET = -1.5f;
+constexpr float LARGEST_EXPONENT = 15, LIGHT_OFFSET = -1.5f;
 
 template <int INPUTS_, int OUTPUTS_> struct Layer {
     static constexpr int INPUTS = INPUTS_, OUTPUTS = OUTPUTS_, PADDED = (OUTPUTS + LANES - 1) / LANES * LANES;

@@ -59,7 +59,8 @@ STAGE void evaluate_density(const Job& job, Samples& samples, int first, int end
         });
     }
     for (int i = first; i < end; i += LANES) {
-        Floats density = DENSITY_SCALE * exponential(clamp(load<Floats>(samples.density + i), -80.f, LARGEST_EXPONENT));
+        Floats raw = clamp(load<Floats>(samples.density + i), -80.f, LARGEST_EXPONENT);
+        Floats density = job.density_scale * exponential(raw);
         Floats thickness = density * load<Floats>(samples.length + i);
         store(samples.density + i, density);
         store(samples.thickness + i, thickness);
