@@ -59,11 +59,11 @@ class Judge:
             self._views.append((camera, truth, usable, scatter))
         self.truth = self._views[0][1]
 
-    def scores(self, model: Model) -> tuple[float, float]:
+    def scores(self, model: Model, antialias: bool = True) -> tuple[float, float]:
         """Mean PSNR and SSIM."""
         scores = []
         for camera, truth, usable, _ in self._views:
-            render = np.where(usable[..., None], _shown(model, camera), truth)
+            render = np.where(usable[..., None], _shown(model, camera, antialias), truth)
             scores.append((psnr(truth[usable], render[usable]), ssim(truth, render)))
         mean_psnr, mean_ssim = np.mean(scores, 0).tolist()
         return mean_psnr, mean_ssim
@@ -108,8 +108,8 @@ def write_results(folder: Path, results: list[Result], truth: np.ndarray) -> Non
     images.write_png(folder / "progress.png", sheet(rows, _SNAPSHOT_SIDE))
 
 
-def _shown(model: Model, camera: Camera) -> np.ndarray:
-    return over_white(model.encoding.to_display(model.render(camera, antialias=False).rgba))
+def _shown(model: Model, camera: Camera, antialias: bool = False) -> np.ndarray:
+    return over_white(model.encoding.to_display(model.render(camera, antialias=antialias).rgba))
 
 
 def _counts(moment: Moment) -> tuple[str, int, int]:

@@ -1,0 +1,8 @@
+import pytest
+
+from nerfkiln.model import choose_runtime
+
+
+@pytest.fixture(scope="session")
+def runtime():
+    return choose_runtime("cpu", threads=1)
