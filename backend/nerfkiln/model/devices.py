@@ -59,7 +59,8 @@ def _default_threads() -> int:
 
 def _cpu_runtimes(kernels: str, threads: int) -> list[Runtime]:
     paths = ["fused", "portable", "reference"][KERNELS.index(kernels) :]
-    name = f"the CPU ({wp.get_device('cpu').name})"
+    model = wp.get_device("cpu").name
+    name = "the CPU" if model == "CPU" else f"the CPU ({model})"
     counted = f"{threads} thread{'s' * (threads > 1)}"
     return [Runtime(torch.device("cpu"), path, threads, f"{name}, {path} kernels, {counted}") for path in paths]
 

@@ -160,6 +160,11 @@ class Model:
             return self
         return Model(self.header, self.volume, self.runtime, time)
 
+    def coarsened(self, step: float) -> "Model":
+        """The same field, shared, in quicker steps of up to `step` scene units and at most twice its own."""
+        length = min(max(step / self._space.side, self.volume.step), 2 * self.volume.step)
+        return Model(self.header, replace(self.volume, step=length), self.runtime, self.time)
+
     def save(self, path: Path | str) -> None:
         write_model_file(Path(path), self.header, self.volume)
 

@@ -73,6 +73,8 @@ class Trainer:
             self._state = snapshots.training_tensors(self.lesson, self._occupancy, self._stepper)
             if checkpoint:
                 snapshots.restore(self.lesson, self._state, checkpoint.arrays)
+                if not self.lesson.attention.tickets.any():  # the file had none that fit
+                    self._ledger.next_deal = 0
         self.began = self.progress
         self._last_good: dict[str, np.ndarray] = {}
         self._last_good_at = -math.inf

@@ -1,0 +1,146 @@
+"""The fused kernels against torch's autograd, in this processor's build and in those of others."""
+
+import platform
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from nerfkiln.formats.readers import read_dataset
+from nerfkiln.formats.regions import Region
+from nerfkiln.fused.library import Build
+from nerfkiln.model import load_model
+from nerfkiln.training import torch_stepper
+from nerfkiln.training.fused_stepper import FusedStepper
+from nerfkiln.training.stepper import Burst
+from tests.runs import finish, on_cpu, start, under_a_sky, weights
+from tests.scenes import write_ball_dataset
+
+BUILDS = {"native": Build(), "generic": Build("", float32=True)}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    BUILDS["avx2"] = Build("-target-cpu x86-64-v3", float32=True)
+SCENES = {
+    "plain": ({}, {}),
+    "captured": ({"exposure": 1.0, "depth": True}, {}),
+    "photos": ({"paint": under_a_sky}, {"refine_poses": True, "wild": True}),
+}
+builds = pytest.mark.parametrize("build", BUILDS.values(), ids=BUILDS)
+
+
+@pytest.fixture(scope="module", params=SCENES)
+def scene(request, tmp_path_factory):
+    """A dataset's folder, and a model partly trained on it."""
+    looks, options = SCENES[request.param]
+    folder = write_ball_dataset(tmp_path_factory.mktemp("scene"), size=48, **looks)
+    finish(start(folder, steps=48, **options)).save(folder / "model.nerf")
+    return folder, folder / "model.nerf"
+
+
+def relative_error(found, expected):
+    assert expected.any()
+    return float((found.float() - expected).norm() / expected.norm())
+
+
+def split_mix(state):
+    while True:
+        value = state = (state + 0x9E3779B97F4A7C15) % 2**64
+        value = (value ^ value >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        value = (value ^ value >> 27) * 0x94D049BB133111EB % 2**64
+        yield value ^ value >> 31
+
+
+def rows_drawn_by(job, lesson):
+    """The rays of the job's step, as `Drawn.unpack` takes them."""
+    rows, across, pixels = [], lesson.attention.across, lesson.pixels
+    for chunk in range(job.chunks):
+        bits = split_mix(next(split_mix(job.seed ^ (job.first_step << 32 | chunk << 20))))
+        tickets = [(next(bits) >> 32) * job.ticket_count >> 32 for _ in range(job.chunk_rays)]
+        places = []
+        for block in lesson.attention.tickets[tickets].tolist():
+            view, size = block // across**2, pixels.cameras[0].width
+            cell = (block % across, block // across % across)
+            places.append(
+                (block, view, *((part * size + ((next(bits) >> 32) * size >> 32)) // across for part in cell))
+            )
+        for block, view, x, y in places:
+            truth = pixels.of_view(pixels.colours, view)[y, x].astype(float)
+            if not job.linear:
+                truth = truth / 255 * [*[truth[3] / 255] * 3, 1]
+            depth = 0 if pixels.depths is None else pixels.of_view(pixels.depths, view)[y, x]
+            rows.append([block, view, x, y, 1, depth, (next(bits) >> 40) / 2**24, *truth])
+    return torch.tensor(rows, dtype=torch.float32)
+
+
+def fresh_lesson(scene, runtime, **changes):
+    lesson = start(scene[0], runtime, scene[1]).lesson
+    for state in (*lesson.optimiser.means.values(), *lesson.optimiser.variances.values()):
+        state.zero_()
+    return replace(lesson, recipe=replace(lesson.recipe, **changes))
+
+
+def take_fused_step(lesson, batch=2048):
+    stepper = FusedStepper(lesson)
+    stepper.pace[0] = 24
+    stepper.run(Burst(7, 1, 1 / 48, batch, 1.0, 0.5))
+    return stepper.engine
+
+
+@builds
+def test_a_whole_step_equals_its_twin(scene, build, monkeypatch):
+    fused = fresh_lesson(scene, on_cpu(threads=2, build=build), faint=1e-9, thinning=0)
+    plain = fresh_lesson(scene, on_cpu("reference"))
+    before = {name: value.detach().clone() for name, value in plain.optimiser.parameters.items()}
+    engine = take_fused_step(fused)
+    monkeypatch.setattr(torch_stepper, "_LOSS_SCALE", 1.0)
+    twin = torch_stepper.TorchStepper(plain)
+    twin._rows = rows_drawn_by(engine.job, plain)
+    twin._step.fill_(1 / 48)
+    twin._rate_scale.fill_(1)
+    twin.step()
+
+    rounded = engine.library.bfloat16
+    tolerance = 0.15 if rounded else 0.003
+    for name, mean in plain.optimiser.means.items():
+        assert relative_error(fused.optimiser.means[name], mean) < tolerance, name
+    for name, variance in plain.optimiser.variances.items():
+        assert relative_error(fused.optimiser.variances[name].sqrt(), variance.sqrt()) < tolerance, name
+    if plain.adjustments.gradients is not None:
+        for part in (slice(first, first + 3) for first in range(0, 12, 3)):
+            found, expected = fused.adjustments.gradients[:, part], plain.adjustments.gradients[:, part]
+            assert relative_error(found, expected) < tolerance
+    # The optimisers lift the smallest gradients, which are mostly rounding, to the size of the largest.
+    for name, value in plain.optimiser.parameters.items():
+        change = fused.optimiser.parameters[name].detach() - before[name]
+        assert relative_error(change, value.detach() - before[name]) < (0.6 if rounded else 0.1), name
+
+
+def test_shading_and_learning_by_chance_keep_the_gradient(scene):
+    exact, chancy = fresh_lesson(scene, on_cpu(), faint=1e-9, thinning=0), fresh_lesson(scene, on_cpu())
+    jobs = [take_fused_step(lesson, 16384).job for lesson in (exact, chancy)]
+    assert jobs[1].backward_samples < 0.9 * jobs[0].backward_samples
+    found, expected = (next(iter(lesson.optimiser.means.values())) for lesson in (chancy, exact))
+    assert relative_error(found, expected) < 0.25
+
+
+@builds
+def test_pictures_and_queries_equal_their_twins(scene, build):
+    hole = [Region("sphere", False, np.array([[0.6, 0, 0, 0], [0, 0.6, 0, 0], [0, 0, 0.6, 1], [0, 0, 0, 1]]))]
+    fused, plain = (load_model(scene[1], runtime).edited(hole) for runtime in (on_cpu(build=build), on_cpu("portable")))
+    camera = read_dataset(scene[0]).test[0].camera.resized(37, 29)
+    found, expected = fused.render(camera, antialias=False), plain.render(camera, antialias=False)
+    solid = expected.rgba[..., 3] > 0.9
+    assert solid.mean() > 0.1
+    assert np.abs(found.rgba - expected.rgba).mean() < 0.003
+    assert np.median(np.abs(found.surface - expected.surface)[solid] / expected.surface[solid]) < 0.002
+    origins, directions = (values.reshape(-1, 3) for values in camera.rays(camera.pixel_centres()))
+    assert np.abs(fused.render_rays(origins, directions).rgba - found.rgba.reshape(-1, 4)).mean() < 0.001
+    points = np.random.default_rng(0).uniform(-1, 1, (len(directions), 3))
+    for ours, theirs in zip(fused.query(points, directions), plain.query(points, directions), strict=True):
+        assert relative_error(torch.from_numpy(ours), torch.from_numpy(theirs)) < 0.03
+
+
+def test_the_number_of_threads_changes_nothing(ball_dataset):
+    one, *others = (weights(finish(start(ball_dataset, on_cpu(threads=count), steps=20)).model) for count in (1, 2, 16))
+    assert all(torch.equal(one, other) for other in others)
+    assert not torch.equal(one, weights(finish(start(ball_dataset, steps=20, seed=1)).model))

@@ -1,0 +1,38 @@
+"""CUDA: what can be compiled without a card, and what needs one."""
+
+import pytest
+import torch
+
+from nerfkiln.kernels.portable import MODULES
+from nerfkiln.kernels.warp_setup import wp
+from nerfkiln.model import Runtime, choose_runtime
+from nerfkiln.training import self_check
+from tests.runs import finish, start
+
+ARCHITECTURES = [75, 80, 86, 89, 90, 100, 120]
+needs_a_card = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs an NVIDIA card, and torch's CUDA build")
+
+
+@pytest.mark.skipif(not wp.get_cuda_supported_archs(), reason="this platform's Warp has no CUDA compiler")
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
+def test_every_kernel_compiles_for_every_supported_card(module, tmp_path):
+    wp.compile_aot_module(module, arch=ARCHITECTURES, module_dir=tmp_path, use_ptx=False)
+    binaries = [path.read_bytes() for path in tmp_path.rglob("*.cubin")]
+    kernels = [value.key.encode() for value in vars(module).values() if isinstance(value, wp.Kernel)]
+    assert kernels
+    assert len(binaries) == len(ARCHITECTURES)
+    assert all(kernel in binary for binary in binaries for kernel in kernels)
+
+
+@needs_a_card
+def test_the_card_passes_the_self_check_and_is_chosen(tmp_path):
+    runtime = Runtime(torch.device("cuda", 0), "portable", 1)
+    self_check.check_kernels(runtime)
+    assert self_check.check_training(runtime, tmp_path) > 0
+    assert choose_runtime().device.type == "cuda"
+
+
+@needs_a_card
+@pytest.mark.filterwarnings("error:Training without CUDA graphs")
+def test_the_card_trains_through_a_graph(ball_dataset):
+    assert finish(start(ball_dataset, Runtime(torch.device("cuda", 0), "portable", 1), steps=300)).held_out_psnr() > 28

@@ -1,0 +1,127 @@
+"""As much of the path for graphics cards as runs without one."""
+
+import functools
+import sys
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.readers import read_dataset
+from nerfkiln.kernels import memory
+from nerfkiln.kernels.interface import REFERENCE
+from nerfkiln.model import Runtime, choose_runtime, load_model, verdicts
+from nerfkiln.training import drawing, self_check, trainer
+from nerfkiln.training.torch_stepper import TorchStepper
+from tests.runs import finish, on_cpu, start, under_a_sky
+from tests.scenes import write_ball_dataset
+from tests.training.pretend_card import CARD, PretendCard
+
+
+@pytest.fixture
+def fixed_buffers(monkeypatch):
+    monkeypatch.setattr(trainer, "TorchStepper", functools.partial(TorchStepper, fixed=True))
+
+
+@pytest.fixture
+def card(monkeypatch):
+    monkeypatch.setattr(memory, "large_zeros", lambda shape, dtype: torch.zeros(shape, dtype=dtype, device=CARD))
+    with PretendCard():
+        yield CARD
+
+
+def test_the_pretend_card_refuses_mixing(card):
+    there = torch.ones(3, device=card)
+    assert (there.cpu() + torch.ones(3)).numpy().sum() == 6
+    with pytest.raises(RuntimeError, match="host and on the card"):
+        2 * there + torch.ones(3)
+    with pytest.raises(RuntimeError, match="numpy"):
+        there[1:].numpy()
+
+
+@pytest.mark.parametrize(("kernels", "images_fit"), [("portable", True), ("portable", False), ("reference", True)])
+def test_host_and_card_are_never_mixed(tmp_path, card, monkeypatch, kernels, images_fit):
+    monkeypatch.setattr(drawing, "_MOST_OF_THE_CARD", images_fit)
+    monkeypatch.setattr(trainer, "TorchStepper", functools.partial(TorchStepper, fixed=kernels == "portable"))
+    monkeypatch.setattr(trainer, "_STEPS_BETWEEN_ADJUSTMENTS", 2)
+    folder = write_ball_dataset(tmp_path, 8, 16, exposure=0, depth=True, paint=None if images_fit else under_a_sky)
+    runtime, path = Runtime(card, kernels, 1), tmp_path / "model.nerf"
+    first = finish(start(folder, runtime, steps=2, refine_poses=True, wild=True))
+    first._occupancy.refresh(0, np.random.default_rng(0))
+    first.save(path)
+    assert finish(start(folder, runtime, path, steps=1)).held_out_psnr() > 0
+    model = load_model(path, runtime)
+    assert model.volume.occupied.device == card
+    assert model.render(read_dataset(folder).test[0].camera, normals=True).rgba.any()
+    assert model.query(model.bounds, np.eye(3)[:2])[1].shape == (2, 3)
+
+
+class NoWaiting(TorchDispatchMode):
+    """Refuses the operations whose results the host would have to wait for."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        by_mask = "index" in operation.__name__ and isinstance(args[1], list)
+        by_mask = by_mask and any(index is not None and index.dtype == torch.bool for index in args[1])
+        waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(operation.tags)
+        if by_mask or (waits and operation != torch.ops.aten.index.Tensor):
+            raise RuntimeError(f"{operation} waits for the device")
+        return operation(*args, **kwargs or {})
+
+
+def test_a_step_on_fixed_buffers_never_waits_for_the_device(tmp_path):
+    folder = write_ball_dataset(tmp_path, 8, 16, paint=under_a_sky)
+    lesson = start(folder, on_cpu("portable"), steps=2, refine_poses=True, wild=True).lesson
+    fixed, growing = TorchStepper(lesson, fixed=True), TorchStepper(lesson, fixed=False)
+    for stepper in (fixed, growing):
+        stepper._plan(1024)
+        stepper._step.fill_(0.05)
+    with NoWaiting():
+        fixed.step()
+        with pytest.raises(RuntimeError, match="waits"):
+            growing.step()
+
+
+def test_fixed_buffers_learn(ball_dataset, fixed_buffers):
+    assert finish(start(ball_dataset, on_cpu("portable"), steps=48)).held_out_psnr() > 22
+
+
+def test_running_out_of_memory_shrinks_the_batch_and_then_says_so(ball_dataset, monkeypatch):
+    room, step = [70], TorchStepper.step
+
+    def cramped(stepper):
+        if len(stepper._rows) > room[0]:
+            raise torch.OutOfMemoryError
+        step(stepper)
+
+    monkeypatch.setattr(TorchStepper, "step", cramped)
+    assert finish(start(ball_dataset, on_cpu("portable"), steps=2)).progress.steps == 2
+    room[0] = 0
+    with pytest.raises(KilnError, match="out of memory"):
+        finish(start(ball_dataset, on_cpu("portable"), steps=2))
+
+
+def test_the_self_check_finds_a_wrong_kernel(monkeypatch):
+    runtime = on_cpu("portable")
+    monkeypatch.setitem(vars(runtime.operations), "encode", lambda *given: 1.01 * REFERENCE.encode(*given))
+    with pytest.raises(ArithmeticError, match="features differ"):
+        self_check.check_kernels(runtime)
+
+
+def test_kernels_that_crash_are_passed_over_and_remembered(tmp_path, monkeypatch):
+    monkeypatch.setenv("NERFKILN_CACHE", str(tmp_path))
+    crash = "import os, sys; os._exit(9) if 'fused' in sys.argv else print(1)"
+    monkeypatch.setattr(verdicts, "CHECKER", (sys.executable, "-c", crash))
+    for checks in (2, 0):
+        said = []
+        runtime = choose_runtime("cpu", report=said.append)
+        assert (runtime.kernels, len(said)) == ("portable", checks)
+        assert "failed its self-check" in runtime.notes[0]
+        assert "code 9" in runtime.notes[0]
+
+
+@pytest.mark.parametrize("asked", [{"device": "tpu"}, {"device": "cuda:99"}, {"kernels": "x"}, {"threads": 0}])
+def test_what_cannot_be_had_is_refused_by_name(asked):
+    with pytest.raises(KilnError, match=str(*asked.values())):
+        choose_runtime(**asked)
