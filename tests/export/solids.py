@@ -94,6 +94,9 @@ class Solids:
     def edited(self, regions):
         return replace(self, regions=tuple(regions))
 
+    def coarsened(self, step):
+        return self
+
     def occupied_cells(self):
         centres = self.to_world((np.moveaxis(np.indices((32,) * 3), 0, -1) + 0.5) / 16 - 1)
         occupied = self.distance(centres) < self.scale / 16 if self.shapes else np.zeros((32,) * 3, bool)

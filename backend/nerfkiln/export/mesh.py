@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nerfkiln.export import isosurface, texture, triangles
+from nerfkiln.export.denoise import denoised
 from nerfkiln.export.extent import Extent, NothingThere, find_extent
 from nerfkiln.export.progress import Report, part, silent
 from nerfkiln.export.simplify import simplified
@@ -89,7 +90,7 @@ def _find_surface(model: Model, options: MeshOptions, report: Report) -> tuple[S
     vertices, faces = triangles.without_debris(vertices, faces, max(_LEAST_PART * area, 30 * voxel**2), closed)
     if not len(faces):
         raise NothingThere
-    return survey, band, triangles.smoothed(vertices, faces, _SMOOTHING_ROUNDS), faces
+    return survey, band, denoised(triangles.smoothed(vertices, faces, _SMOOTHING_ROUNDS), faces), faces
 
 
 def _colour_detail(model: Model, survey: Survey, band: float, vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:

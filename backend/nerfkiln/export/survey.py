@@ -21,6 +21,7 @@ from nerfkiln.model import Model
 
 _Y_DOWN_Z_AHEAD = np.diag([1.0, -1.0, -1.0])
 _SMALLEST_SHARE = 2048  # points that are worth a thread
+_UNSEEN = np.array([-1e-6, 1e-6], np.float32)  # the vote that stands where no view has one: inside
 _TOE = 0.25  # of displayed white: light below it is blended about linearly
 
 
@@ -37,8 +38,9 @@ class Survey:
         self._threads = model.runtime.threads
         self._encoding, self._origin, self._unit = model.encoding, extent.centre, extent.longest
         self._firsts = np.cumsum([0] + [camera.width * camera.height for camera in self.cameras])
-        self._depth = np.zeros(self._firsts[-1], np.float32)
+        self._depth = np.full(self._firsts[-1], kernels.FAR, np.float32)
         self._colour = np.zeros((self._firsts[-1], 3), np.float16)
+        model = model.coarsened(pixel_size / 2)
         for index, camera in enumerate(self.cameras):
             picture = model.render(camera, antialias=False)
             self.most_opaque = max(self.most_opaque, float(picture.rgba[..., 3].max()))
@@ -53,14 +55,14 @@ class Survey:
         """For each view, the (n, 3) points that every `stride`-th pixel shows."""
         for camera, first in zip(self.cameras, self._firsts, strict=False):
             depth = self._depth[first : first + camera.width * camera.height].reshape(camera.height, camera.width)
-            rows, columns = (stride * index for index in np.nonzero(depth[::stride, ::stride]))
+            rows, columns = (stride * index for index in np.nonzero(depth[::stride, ::stride] < kernels.FAR))
             yield camera.unproject(np.stack([columns, rows], 1) + 0.5, depth[rows, columns] * self._unit)
 
     def signed_distance(self, points: np.ndarray, band: float) -> np.ndarray:
         """(n,) distance to the surface as a share of `band`, from -1 inside to 1 outside."""
-        result = np.empty(len(points), np.float32)
-        self._launch(kernels.signed_distance, [band / self._unit], [self._local(points), result])
-        return result
+        sums = np.tile(_UNSEEN, (len(points), 1))
+        self._launch(kernels.signed_distance, [band / self._unit], [self._local(points), sums])
+        return sums[:, 0] / sums[:, 1]
 
     def depth_behind(self, points: np.ndarray) -> np.ndarray:
         """(n, views) how far behind the visible surface each point is: 0 if in plain sight, huge if out of frame."""
@@ -93,7 +95,7 @@ class Survey:
         return from_blendable(sums[:, :3] / sums[:, 3:], self._encoding)
 
     def _gather(self, points: np.ndarray, normals: np.ndarray, tolerance: float) -> np.ndarray:
-        sums = np.empty((len(points), 4), np.float32)
+        sums = np.zeros((len(points), 4), np.float32)
         colour = wp.array(self._colour, wp.vec3h, device="cpu", copy=False)
         rows = [self._local(points), np.ascontiguousarray(normals, np.float32), sums]
         self._launch(kernels.surface_colour, [colour, tolerance / self._unit], rows)
@@ -121,7 +123,7 @@ class Survey:
             kinds = (argument.type.dtype for argument in kernel.adj.args[-len(share) :])
             arrays = [wp.array(array, kind, device="cpu", copy=False) for array, kind in zip(share, kinds, strict=True)]
             inputs = [self._views, depth, *shared, *arrays]
-            launches.append(wp.launch(kernel, len(share[0]), inputs, device="cpu", record_cmd=True))
+            launches.append(wp.launch(kernel, -(-len(share[0]) // kernels.RUN), inputs, device="cpu", record_cmd=True))
         run_together([launch.launch for launch in launches])
 
 
