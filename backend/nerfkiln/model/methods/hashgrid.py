@@ -21,6 +21,12 @@ def grid_shape(plan: Plan) -> GridShape:
     return GridShape(LEVELS, 16, finest, bits)
 
 
+def portable_grid_shape(plan: Plan) -> GridShape:
+    """For methods that build on the grid. Off the fused path, every step clears and reads the whole table."""
+    shape = grid_shape(plan)
+    return shape if plan.on_gpu else replace(shape, table_bits=max(shape.table_bits - 2, 14))
+
+
 def _shape(plan: Plan) -> dict[str, Any]:
     return asdict(grid_shape(plan))
 
