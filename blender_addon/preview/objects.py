@@ -106,7 +106,8 @@ def place_beside(scene: Any, obj: Any, bounds: np.ndarray) -> None:
     others = [other for other in in_scene(scene) if other != obj]
     edge = max([bounds[1, 0], *map(_right_edge, _in_the_way(others, bounds))])
     obj.location = (edge + (0.5 + _GAP) * size[0], centre[1], centre[2])
-    obj.nerfkiln.centre, obj.nerfkiln.size, obj.empty_display_size = centre, size, 0.5 * size.max()
+    obj.nerfkiln.centre, obj.nerfkiln.size = centre, size
+    obj.empty_display_size = 0.6 * size.max()  # so that its axes stick out, to be clicked
 
 
 def remove(nerf: Any) -> None:

@@ -77,6 +77,8 @@ class Viewports:
             return
         camera, near, far = view_camera.from_matrices(view, window, region.width, region.height)
         slots, look = self.slots.setdefault(address, {}), self._look(context.scene)
+        if _lacks_depth(context):
+            gpu.state.active_framebuffer_get().clear(depth=1.0)
         gpu.state.blend_set("ALPHA_PREMULT")
         gpu.state.depth_test_set("NONE" if compared else "LESS_EQUAL")
         gpu.state.depth_mask_set(not compared)
@@ -141,6 +143,12 @@ class Viewports:
 viewports = Viewports()
 
 
+def _lacks_depth(context: Any) -> bool:
+    """Under Cycles, Blender draws the meshes' depth only for its overlays. Without them the buffer is stale."""
+    space, is_own_engine = context.space_data, context.scene.render.engine.startswith("BLENDER_")
+    return space.shading.type == "RENDERED" and not is_own_engine and not space.overlay.show_overlays
+
+
 def _compared(nerfs: list[Any], context: Any) -> Any | None:
     """The NeRF that has this viewport to itself, for a comparison."""
     if context.region_data.view_perspective != "CAMERA":
@@ -199,12 +207,14 @@ def _draw_nerfs() -> None:
 def _draw_notes() -> None:
     context: Any = bpy.context
     scale = context.preferences.system.ui_scale
-    for row, note in enumerate(_notes(viewports.slots.get(context.region.as_pointer(), {}))):
+    slots = viewports.slots.get(context.region.as_pointer(), {})
+    hints = ["Meshes hide NeRFs in this view only with overlays on"] if slots and _lacks_depth(context) else []
+    for row, note in enumerate([*_notes(slots), *hints]):
         blf.size(0, 12 * scale)
         blf.color(0, 1, 1, 1, 1)
         blf.enable(0, blf.SHADOW)
         blf.shadow(0, 3, 0, 0, 0, 1)
-        blf.position(0, 70 * scale, (16 + 18 * row) * scale, 0)
+        blf.position(0, 70 * scale, (48 + 18 * row) * scale, 0)  # above the last operator's panel
         blf.draw(0, note)
         blf.disable(0, blf.SHADOW)
 

@@ -1,7 +1,6 @@
 """Bake: the whole loop from one click."""
 
 import contextlib
-from dataclasses import replace
 
 from nerfkiln.formats.errors import KilnError
 
@@ -15,6 +14,8 @@ from .jobs import JobOperator, SceneRef
 from .result_shapes import import_mesh_steps
 from .result_views import import_views_steps
 from .train_operators import train_steps
+
+_STAGE_ENDS = (0, 0.4, 0.85, 0.9, 1)  # on the progress bar
 
 
 def bake_steps(scene: SceneRef) -> Steps[str]:
@@ -46,7 +47,8 @@ def _stage(number: int, steps: Steps[str]) -> Steps[str]:
                 status = next(steps)
             except StopIteration as end:
                 return end.value
-            yield status and replace(status, text=f"{number}/4  {status.text}")
+            begins, ends = _STAGE_ENDS[number - 1 : number + 1]
+            yield status and Status(f"{number}/4  {status.text}", begins + (ends - begins) * (status.fraction or 0))
 
 
 class NERFKILN_OT_bake(JobOperator):

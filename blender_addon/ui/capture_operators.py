@@ -99,7 +99,7 @@ class NERFKILN_OT_check_capture(JobOperator):
 
     bl_idname = "nerfkiln.check_capture"
     bl_label = "Check"
-    bl_options = {"REGISTER"}  # noqa: RUF012
+    bl_options = set()  # noqa: RUF012
 
     def steps(self, scene: SceneRef) -> Steps[str]:
         _, report = yield from _run(scene, (1, 1), rehearse=True)

@@ -121,7 +121,7 @@ class NERFKILN_OT_install_backend(JobOperator):
 
     bl_idname = "nerfkiln.install_backend"
     bl_label = "Install Backend"
-    bl_options = {"REGISTER"}  # noqa: RUF012
+    bl_options = set()  # noqa: RUF012
 
     def steps(self, scene: SceneRef) -> Steps[str]:
         return install_steps()

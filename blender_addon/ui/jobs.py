@@ -72,7 +72,8 @@ def redraw_panels() -> None:
 class JobOperator(bpy.types.Operator):
     """Subclasses give `bl_idname`, `bl_label`, a tooltip as their docstring, and `steps`."""
 
-    bl_options = {"REGISTER", "UNDO"}  # noqa: RUF012
+    # Not REGISTER: Repeat Last and the redo panel would run the job as a script does, and freeze Blender.
+    bl_options = {"UNDO"}  # noqa: RUF012
     is_clicked = False
 
     def steps(self, scene: SceneRef) -> Steps[str]:

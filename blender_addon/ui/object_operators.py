@@ -162,7 +162,7 @@ class NERFKILN_OT_next_held_out(bpy.types.Operator):
             number = (old[_VIEW_NUMBER] + 1) % len(views)
             bpy.data.batch_remove([old, old.data])
         camera = cameras.new_camera("Held-Out View", views[number], cameras.typical_reach(views))
-        camera[_VIEW_NUMBER] = number
+        camera[_VIEW_NUMBER], camera.data.show_passepartout = number, False
         placing.add_to_scene(scene, [camera])
         space.use_local_camera, space.camera = True, camera
         space.region_3d.view_perspective = "CAMERA"

@@ -153,7 +153,7 @@ class NERFKILN_OT_render(JobOperator):
 
     bl_idname = "nerfkiln.render"
     bl_label = "Render with NeRFs"
-    bl_options = {"REGISTER"}  # noqa: RUF012
+    bl_options = set()  # noqa: RUF012
 
     animation: BoolProperty(  # type: ignore[valid-type]
         name="Animation", description="Render the scene's frame range to its output", options={"SKIP_SAVE"}

@@ -12,7 +12,8 @@ import numpy as np
 from nerfkiln.formats.atomic import check_writable
 from nerfkiln.formats.errors import KilnError
 
-from ..link.steps import Steps
+from ..capture.estimate import spell_seconds
+from ..link.steps import Status, Steps
 from ..link.training import Recipe, Training, fetch_model
 from ..preview import objects
 from ..preview.viewport import viewports
@@ -64,7 +65,7 @@ def _run(scene: SceneRef, training: Training) -> Steps[str]:
                     if training.is_live and not added and (obj := _show(scene, training)):
                         added, first_place = obj.session_uid, obj.matrix_basis.copy()
                     viewports.refresh()
-                yield status
+                yield _with_outlook(status, training)
         _show(scene, training)  # An undo may have taken the object away, or the run was too short to be seen.
         if (
             added
@@ -86,6 +87,15 @@ def _run(scene: SceneRef, training: Training) -> Steps[str]:
     score = f": {training.curve[-1][1]:.1f} dB on held-out views" if training.curve else ""
     summary = f"Trained for {training.trained:.0f} s on {details['device']}{score}."
     return " ".join([summary, *details["notes"], *details["warnings"]])
+
+
+def _with_outlook(status: Status | None, training: Training) -> Status | None:
+    """The Train panel may be scrolled out of sight."""
+    if status is None or status.text != "Training":
+        return status
+    score = f", {training.curve[-1][1]:.1f} dB" if training.curve else ""
+    left = spell_seconds(max(training.seconds - training.trained, 0))
+    return Status(f"Training{score}, {left} left", status.fraction)
 
 
 def _show(scene: SceneRef, training: Training) -> Any | None:

@@ -70,7 +70,7 @@ def _draw_figures(layout: Any, training: Training) -> None:
         scale = figures.row()
         scale.active = False
         scale.label(text="Plot: {} to {} dB".format(*plot.decibel_range(training.curve)))
-    paragraph(layout, details["device"], "MEMORY")
+    paragraph(layout, f"On {details['device']}")
 
 
 classes = (NERFKILN_PT_train, NERFKILN_PT_train_method)

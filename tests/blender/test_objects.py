@@ -10,6 +10,7 @@ from mathutils import Euler, Matrix
 
 from blender_addon.preview import objects, view_camera, view_table
 from blender_addon.ui import nerfs
+from blender_addon.ui.jobs import JobOperator
 from nerfkiln.formats.cameras import Camera
 from nerfkiln.formats.colour import Encoding
 from nerfkiln.formats.regions import survives
@@ -117,6 +118,13 @@ def test_every_button_and_setting_has_a_tooltip(scene, nerf):
     choices = [item for each in settings if each.type == "ENUM" for item in each.enum_items]
     bare = [each.identifier for each in (*operators, *settings, *choices) if not each.description]
     assert not set(bare) - {"name", "bl_idname"}
+
+
+def test_no_job_can_be_repeated_from_the_history_which_would_freeze_blender(scene):
+    def jobs(kind):
+        return [found for child in kind.__subclasses__() for found in (child, *jobs(child))]
+
+    assert [job.__name__ for job in jobs(JobOperator) if "REGISTER" in job.bl_options] == []
 
 
 def test_the_good_preset_is_the_default(scene):

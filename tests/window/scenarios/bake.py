@@ -31,7 +31,7 @@ def scenario():
     scene = bpy.context.scene
     bpy.data.batch_remove(list(scene.objects))
     build_blocks(scene, driver.OUTPUT / "kiln")
-    scene.nerfkiln.seconds, scene.nerfkiln.mesh_placement = 8, "BESIDE"
+    scene.nerfkiln.seconds, scene.nerfkiln.mesh_placement = 120, "BESIDE"
     scene.cycles.preview_samples, scene.cycles.use_denoising, scene.cycles.samples = 1, False, 4
     driver.space().overlay.show_overlays = False
     driver.space().shading.color_type, driver.space().shading.light = "MATERIAL", "FLAT"
@@ -42,7 +42,10 @@ def scenario():
     yield from driver.click_bake()
     assert driver.addon("ui.jobs").board.job, "The click missed Bake."
     yield from driver.until(lambda: any(feed.frame for feed in driver.feeds()))
-    assert driver.addon("ui.train_operators").current.is_running, "The NeRF did not show while it trained."
+    run = driver.addon("ui.train_operators").current
+    yield from driver.until(lambda: run.training.details["steps"] > 250)
+    assert run.is_running, "The NeRF did not show while it trained."
+    bpy.ops.nerfkiln.stop()
     yield from driver.job_done()
     nerf = scene.objects["NeRF"]
     shift = np.array(nerf.location) - nerf.nerfkiln.centre
@@ -59,8 +62,7 @@ def scenario():
 def colours_match(shift):
     """Cycles draws the source, through the scene's view transform."""
     driver.space().shading.type = "RENDERED"
-    yield 2
-    yield from driver.until(lambda: colour(driver.screenshot(), (-0.9, 0, 1.4)).max() < 90, every=0.5)
+    yield from driver.until(lambda: 180 < colour(driver.screenshot(), FRONT)[0] < 215, every=0.5)  # AgX dims it
     picture = yield from shot("rendered")
     for point in (FRONT, BLUE_FRONT):
         np.testing.assert_allclose(colour(picture, point + shift), colour(picture, point), atol=8)
@@ -79,9 +81,10 @@ def depths_mix(scene, shift):
         assert is_orange(colour(picture, hiding, within)), "A cube behind hides the NeRF."
         assert is_green(colour(picture, beyond, within)), "The cube behind does not show past the NeRF."
 
-    yield 2
+    scene.nerfkiln.show_rig, driver.space().overlay.show_overlays = False, True
+    yield from driver.until(lambda: is_green(colour(driver.screenshot(), beyond)), every=0.5)
     check((yield from shot("cubes_rendered")))
-    driver.space().shading.type = "SOLID"
+    driver.space().shading.type, driver.space().overlay.show_overlays = "SOLID", False
     check((yield from shot("cubes")))
     driver.look(shift, (0, -1, 0), 5, "ORTHO")
     check((yield from shot("cubes_orthographic")))
