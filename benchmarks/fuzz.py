@@ -8,6 +8,7 @@ Seconds are processor time. To see a fault again, give its seed. Linux only.
 import argparse
 import faulthandler
 import importlib
+import os
 import random
 import resource
 import signal
@@ -42,12 +43,14 @@ def main() -> None:
     signal.signal(signal.SIGPROF, _interrupt)
     tally: Counter[tuple[str, bool]] = Counter()
     faults: Counter[tuple] = Counter()
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "case").open("wb", buffering=0) as note:
+        print(f"If it crashes, {note.name} names the case.", flush=True)
         cases = importlib.import_module(f"tests.fuzzing.{options.parser}").cases(Path(folder))
         resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + MEMORY_CAP,) * 2)
         seed, started = options.seed, time.process_time()
         while seed == options.seed or time.process_time() - started < options.seconds:
             for name, case in cases.items():
+                os.pwrite(note.fileno(), f"{name}, seed {seed}".ljust(60).encode(), 0)
                 signal.setitimer(signal.ITIMER_PROF, LONGEST_CASE_SECONDS)
                 try:
                     tally[name, case(random.Random(seed))] += 1

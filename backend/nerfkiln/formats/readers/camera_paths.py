@@ -21,7 +21,7 @@ _UNRECORDED_TRANSFORM = [[0, 1, 0, 0], [1, 0, 0, 0], [0, 0, -1, 0]]  # nerfstudi
 def parse_nerfstudio_path(document: dict[str, Any], path: Path, finder: Finder) -> list[Entry]:
     """One entry a video frame. What the run and its dataset say of nerfstudio's own space is undone."""
     width, height = (number(document.get(key), key, path) for key in ("render_width", "render_height"))
-    kind = str(document.get("camera_type") or "perspective").lower()
+    kind = str(document.get("camera_type") or "perspective").strip().lower()
     if kind not in ("perspective", "fisheye", "equirectangular"):
         raise KilnError(f"{path}: the camera type {brief(kind)} is not supported. Export a perspective path.")
     to_world, scale = _nerfstudio_placement(path, finder)
