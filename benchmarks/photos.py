@@ -62,7 +62,7 @@ class Benchmark:
         if name in ("fox", "llff", "lego"):
             return read_dataset(getattr(self.arguments, name))
         folder = self.work / ("room/room" if name == "room" else name)
-        if name == "room":  # the batch knows what is missing
+        if name == "room" and not (folder / "transforms_train.json").exists():
             self._capture_room()
         elif name.endswith("-photos") and not folder.exists():
             _nerfkiln("poses", self.dataset(PARTS[name]).train[0].image.parent, "-o", folder)
