@@ -93,7 +93,9 @@ def test_a_turned_crop_box_cuts_and_caps():
     assert (mesh.vertices @ matrix[:3, 2]).min() > -0.01
 
 
-def test_the_texture_shows_the_colour_of_each_point():
+@pytest.mark.parametrize("faces_at_once", [1500, 400])
+def test_the_texture_shows_the_colour_of_each_point(monkeypatch, faces_at_once):
+    monkeypatch.setattr(texture, "_FACES_AT_ONCE", faces_at_once)
     model = Solids(ODD_PAIR)
     mesh = make_mesh(model, MeshOptions(resolution=64, faces=1500, texture_size=256))
     weights = np.random.default_rng(0).dirichlet(np.ones(3), len(mesh.faces))

@@ -45,7 +45,7 @@ def _glb(path: Path, mesh: Mesh, encoding: Encoding) -> bytes:
     split, faces = np.unique(corners, axis=0, return_inverse=True)
     attributes = {key: values[split[:, 0].astype(int)] for key, values in attributes.items()}
     attributes["TEXCOORD_0"] = np.column_stack([split[:, 1], 1 - split[:, 2]])
-    return encode_glb(path.stem, attributes, faces, _png(_display(mesh.colours, encoding)))
+    return encode_glb(path.stem, attributes, faces, _texture_png(mesh.colours, lambda rows: _display(rows, encoding)))
 
 
 def _ply(path: Path, mesh: Mesh, encoding: Encoding) -> bytes:
@@ -69,14 +69,15 @@ def _ply(path: Path, mesh: Mesh, encoding: Encoding) -> bytes:
 def _obj(path: Path, mesh: Mesh, encoding: Encoding) -> bytes:
     """A texture and its material go into files beside `path`."""
     name = "_".join(path.stem.replace("#", " ").split())  # to most readers, a space or a hash ends a name
-    positions, corners, colours = mesh.vertices @ _Y_UP, mesh.faces.ravel() + 1, _display(mesh.colours, encoding)
+    positions, corners = mesh.vertices @ _Y_UP, mesh.faces.ravel() + 1
     normals = _lines("vn %.5f %.5f %.5f", mesh.normals @ _Y_UP)
     if mesh.uvs is None:
-        vertices = _lines("v %.9g %.9g %.9g %.4f %.4f %.4f", np.hstack([positions, colours]))
+        vertices = _lines("v %.9g %.9g %.9g %.4f %.4f %.4f", np.hstack([positions, _display(mesh.colours, encoding)]))
         faces = _lines("f" + " %d//%d" * 3, np.repeat(corners, 2).reshape(-1, 6))
         return f"o {name}\n{vertices}{normals}s 1\n{faces}".encode()
     material = f"newmtl {name}\nKd 1 1 1\nKs 0 0 0\nNs 0\nillum 1\nmap_Kd {name}_texture.png\n"
-    for sidecar, content in ((f"{name}_texture.png", _png(colours)), (f"{name}.mtl", material.encode())):
+    png = _texture_png(mesh.colours, lambda rows: _display(rows, encoding))
+    for sidecar, content in ((f"{name}_texture.png", png), (f"{name}.mtl", material.encode())):
         with replacing(path.with_name(sidecar)) as scratch:
             scratch.write_bytes(content)
     uvs, uv_index = np.unique(mesh.uvs.reshape(-1, 2), axis=0, return_inverse=True)
@@ -86,18 +87,18 @@ def _obj(path: Path, mesh: Mesh, encoding: Encoding) -> bytes:
 
 
 def _handover(path: Path, mesh: Mesh, encoding: Encoding) -> bytes:
-    light = encoding.to_linear(_opaque(mesh.colours))[..., :3]
     centre = (mesh.vertices.min(0) + mesh.vertices.max(0)) / 2
     arrays = {"centre": centre, "vertices": (mesh.vertices - centre).astype("f4"), "faces": mesh.faces.astype("i4")}
     if not len(mesh.faces):
         arrays["normals"] = mesh.normals.astype("f4")
     if mesh.uvs is None:
-        arrays["colours"] = _opaque(light).astype("f4")
+        arrays["colours"] = _opaque(_light(mesh.colours, encoding)).astype("f4")
     else:
         # Eight bits span the light that there is, and the material scales it back.
-        gain = max(float(np.percentile(light[::4, ::4].max(-1), 99.8)), 2.0**-encoding.exposure)
-        png = np.frombuffer(_png(linear_to_srgb(light / gain)), np.uint8)
-        arrays |= {"uvs": mesh.uvs.astype("f4"), "png": png, "gain": np.array(gain)}
+        brightest = np.percentile(_light(mesh.colours[::4, ::4], encoding).max(-1), 99.8)
+        gain = max(float(brightest), 2.0**-encoding.exposure)
+        png = _texture_png(mesh.colours, lambda rows: linear_to_srgb(_light(rows, encoding) / gain))
+        arrays |= {"uvs": mesh.uvs.astype("f4"), "png": np.frombuffer(png, np.uint8), "gain": np.array(gain)}
     stream = io.BytesIO()
     handover.write(stream, arrays)
     return stream.getvalue()
@@ -119,13 +120,19 @@ def _display(colours: np.ndarray, encoding: Encoding) -> np.ndarray:
     return encoding.to_display(_opaque(colours))[..., :3]
 
 
+def _light(colours: np.ndarray, encoding: Encoding) -> np.ndarray:
+    return encoding.to_linear(_opaque(colours))[..., :3]
+
+
 def _bytes(values: np.ndarray) -> np.ndarray:
     return (values.clip(0, 1) * 255 + 0.5).astype(np.uint8)
 
 
-def _png(values: np.ndarray) -> bytes:
+def _texture_png(colours: np.ndarray, encode: Callable[[np.ndarray], np.ndarray]) -> bytes:
+    """`encode` gives values from 0 to 1. It takes a few rows at a time, as a whole texture would need gigabytes."""
     stream = io.BytesIO()
-    Image.fromarray(_bytes(values)).save(stream, "PNG", compress_level=3)
+    codes = np.concatenate([_bytes(encode(rows)) for rows in np.array_split(colours, 1 + colours.size // 100_000)])
+    Image.fromarray(codes).save(stream, "PNG", compress_level=3)
     return stream.getvalue()
 
 

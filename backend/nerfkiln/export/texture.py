@@ -6,7 +6,10 @@ import numpy as np
 import xatlas
 from scipy import ndimage
 
+from nerfkiln.export import triangles
+
 _GUTTER = 2  # texels around each chart
+_FACES_AT_ONCE = 50_000
 _TEXELS_AT_ONCE = 1_000_000
 
 
@@ -15,12 +18,26 @@ def unwrap(vertices: np.ndarray, faces: np.ndarray, size: int) -> np.ndarray:
     atlas = xatlas.Atlas()
     # The library's tolerances are absolute, so it is given the mesh at one size.
     placed = (vertices - vertices.min(0)) * (100 / np.ptp(vertices, axis=0).max())
-    atlas.add_mesh(placed.astype(np.float32), faces.astype(np.uint32))
+    pieces = _pieces(placed[faces].mean(1), np.arange(len(faces)))
+    for piece in pieces:
+        points, corners = triangles.compact(placed, faces[piece])
+        atlas.add_mesh(points.astype(np.float32), corners.astype(np.uint32))
     packing = xatlas.PackOptions()
     packing.resolution, packing.padding = size, _GUTTER
     atlas.generate(xatlas.ChartOptions(), packing)
-    _, corners, uvs = atlas[0]
-    return uvs[corners]
+    result = np.empty((len(faces), 3, 2), np.float32)
+    for index, piece in enumerate(pieces):
+        _, corners, uvs = atlas[index]
+        result[piece] = uvs[corners]
+    return result
+
+
+def _pieces(centres: np.ndarray, chosen: np.ndarray) -> list[np.ndarray]:
+    """Halve the `chosen` faces until the pieces are small: growing a chart takes time by the square of its size."""
+    if len(chosen) <= _FACES_AT_ONCE:
+        return [chosen]
+    along = centres[chosen, np.ptp(centres[chosen], axis=0).argmax()]
+    return [piece for half in np.array_split(chosen[along.argsort()], 2) for piece in _pieces(centres, np.sort(half))]
 
 
 def covered_texels(uvs: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
