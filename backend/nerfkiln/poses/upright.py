@@ -4,8 +4,10 @@ import numpy as np
 
 CAMERA_DISTANCE = 4.0
 
-# Decides only what the horizons leave open, as when all photos face one way.
-_WEIGHT_OF_PHOTO_TOPS = 0.01
+# The tops of the photos decide what their horizons leave open, as when all face one way. The more level the horizons
+# are, as from a gimbal, the less the tops count.
+_TOPS_WEIGHT_RANGE = (0.001, 0.01)
+_USUAL_PITCH = 0.4  # radians
 
 
 def stand_upright(poses: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,5 +35,6 @@ def _up(rights: np.ndarray, mean_top: np.ndarray) -> np.ndarray:
     for _ in range(10):  # reweighting lets the few rolled photos go
         weights = 1 / (1 + (rights @ up / 0.1) ** 2)
         scatter = (rights.T * weights) @ rights / weights.sum()
-        up = np.linalg.eigh(scatter - _WEIGHT_OF_PHOTO_TOPS * np.outer(mean_top, mean_top))[1][:, 0]
+        tops_weight = np.clip(np.linalg.eigvalsh(scatter)[0] / _USUAL_PITCH**2, *_TOPS_WEIGHT_RANGE)
+        up = np.linalg.eigh(scatter - tops_weight * np.outer(mean_top, mean_top))[1][:, 0]
     return up if up @ mean_top >= 0 else -up
