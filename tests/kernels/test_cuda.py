@@ -9,7 +9,7 @@ from nerfkiln.model import Runtime, choose_runtime
 from nerfkiln.training import self_check
 from tests.runs import finish, start
 
-ARCHITECTURES = [75, 80, 86, 89, 90, 100, 120]
+ARCHITECTURES = [75, 80, 90, 100, 120]  # each generation's code also runs on its later cards
 needs_a_card = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs an NVIDIA card, and torch's CUDA build")
 
 
@@ -18,7 +18,7 @@ needs_a_card = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a
 def test_every_kernel_compiles_for_every_supported_card(module, tmp_path):
     wp.compile_aot_module(module, arch=ARCHITECTURES, module_dir=tmp_path, use_ptx=False)
     binaries = [path.read_bytes() for path in tmp_path.rglob("*.cubin")]
-    kernels = [value.key.encode() for value in vars(module).values() if isinstance(value, wp.Kernel)]
+    kernels = [kernel.func.__name__.encode() for kernel in wp.get_module(module.__name__).kernels.values()]
     assert kernels
     assert len(binaries) == len(ARCHITECTURES)
     assert all(kernel in binary for binary in binaries for kernel in kernels)

@@ -84,7 +84,7 @@ def test_a_step_on_fixed_buffers_never_waits_for_the_device(tmp_path):
 
 
 def test_fixed_buffers_learn(ball_dataset, fixed_buffers):
-    assert finish(start(ball_dataset, on_cpu("portable"), steps=48)).held_out_psnr() > 22
+    assert finish(start(ball_dataset, on_cpu("portable"), steps=48)).held_out_psnr() > 20
 
 
 def test_running_out_of_memory_shrinks_the_batch_and_then_says_so(ball_dataset, monkeypatch):

@@ -8,7 +8,8 @@ from torch import Tensor
 from nerfkiln.kernels.interface import Kernels
 
 DENSITY_SCALE = 64.0  # for each side of the inner cube
-UNBOUNDED_THINNESS = 1 / 32  # with no hull to start from, the first rays must see through the whole scene
+UNBOUNDED_THINNESS = 1 / 128  # with no hull to start from, the first rays must see through the whole scene
+_SKY, _SKY_BOOST = 0.48, 128.0  # from the centre of the grid: 12 times as far as the inner cube reaches
 LARGEST_EXPONENT = 15.0
 LIGHT_OFFSET = -1.5  # so that linear colour starts at middle grey
 
@@ -55,6 +56,11 @@ def _clamped_exp(raw: Tensor, lowest: float) -> Tensor:
 
 def to_density(raw: Tensor) -> Tensor:
     return DENSITY_SCALE * _clamped_exp(raw.float(), -80)
+
+
+def with_sky(density: Tensor, positions: Tensor) -> Tensor:
+    """The rim of an unbounded grid starts opaque: a learned background, without which rays would settle for fog."""
+    return density * torch.where((positions - 0.5).abs().amax(-1) > _SKY, _SKY_BOOST, 1.0)
 
 
 def to_colour(raw: Tensor, linear: bool) -> Tensor:

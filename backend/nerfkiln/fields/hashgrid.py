@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from nerfkiln.fields.field import Field, Points, Setting, to_colour, to_density
+from nerfkiln.fields.field import Field, Points, Setting, to_colour, to_density, with_sky
 from nerfkiln.fields.harmonics import HARMONICS, harmonics
 from nerfkiln.kernels.levels import FEATURES, geometric_levels, level_rows
 from nerfkiln.kernels.memory import zeros_on
@@ -83,10 +83,14 @@ class HashGridField(Field):
         return [*self.density_network.weights, *self.colour_network.weights]
 
     def density(self, points: Points) -> Tensor:
-        return self.thinness * to_density(self.density_network(self.encoding(points.positions))[:, 0])
+        return self._density(self.density_network(self.encoding(points.positions)), points)
 
     def forward(self, points: Points) -> tuple[Tensor, Tensor]:
         assert points.directions is not None
         geometry = self.density_network(self.encoding(points.positions))
         inputs = torch.cat([geometry, harmonics(points.directions.detach()).to(geometry.dtype)], -1)
-        return self.thinness * to_density(geometry[:, 0]), to_colour(self.colour_network(inputs), self.linear)
+        return self._density(geometry, points), to_colour(self.colour_network(inputs), self.linear)
+
+    def _density(self, geometry: Tensor, points: Points) -> Tensor:
+        density = to_density(geometry[:, 0])
+        return density if self.thinness == 1 else with_sky(self.thinness * density, points.positions)

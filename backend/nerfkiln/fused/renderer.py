@@ -11,7 +11,7 @@ from nerfkiln.rendering.tracing import march_occupied
 from nerfkiln.rendering.views import Views
 from nerfkiln.rendering.volume import Volume
 
-_FAINT = 0.01
+_FAINT = 0.03
 
 
 class FusedRenderer(Renderer):

@@ -11,6 +11,7 @@ from nerfkiln.training.pixels import Pixels
 
 _MAP_SIZE = 256  # at most, along a view's longer side
 _MOST_VIEWS = 48
+_PIXEL_FILTER = 1.5  # pixels; a surface needs this much haze before it, to have soft edges in other views
 _FARTHEST_REACH = 24  # squares of a map
 
 
@@ -110,6 +111,8 @@ def _clearance(pixels: Pixels, view: int) -> Clearance:
         depths = _pool(
             np.where(whole < faintest, np.float32(np.inf), pixels.of_view(pixels.depths, view)), square, np.minimum
         )
+        blur = np.float32(_PIXEL_FILTER / abs(camera.fx))
+        depths = (depths - blur).clip(0) if camera.projection == "orthographic" else depths * (1 - min(blur, 0.5))
     if pixels.usable is not None:
         depths[~_pool(pixels.of_view(pixels.usable, view), square, np.minimum)] = 0
     return Clearance(camera, square, depths)

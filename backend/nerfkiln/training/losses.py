@@ -39,10 +39,10 @@ def picture_loss(colour: Tensor, alpha: Tensor, truth: Tensor, linear: bool, rec
 
 
 def depth_loss(traced: Traced, rays: Rays, depths: Tensor, step: Tensor, unbounded: bool) -> Tensor:
-    """The weight that lies anywhere but on the first sample behind the true surface, in full from two steps off."""
+    """The weight that lies more than a step from the true surface, in full from three steps off."""
     surfaces = unbounded_place(rays, depths) if unbounded else depths
     owner = traced.samples.rays
-    miss = ((traced.samples.places - surfaces.index_select(0, owner)) / (step * (1 + unbounded)) - 0.5).abs() - 0.5
+    miss = ((traced.samples.places - surfaces.index_select(0, owner)) / (step * (1 + unbounded))).abs() - 1
     return (traced.weights * (0.5 * miss).clamp(0, 1) * (depths.index_select(0, owner) > 0)).sum()
 
 

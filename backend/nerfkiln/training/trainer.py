@@ -75,6 +75,8 @@ class Trainer:
                 snapshots.restore(self.lesson, self._state, checkpoint.arrays)
                 if not self.lesson.attention.tickets.any():  # the file had none that fit
                     self._ledger.next_deal = 0
+        optimiser = self.lesson.optimiser
+        self._dense_state = [*optimiser.means.values(), *(optimiser.parameters[name].data for name in optimiser.means)]
         self.began = self.progress
         self._last_good: dict[str, np.ndarray] = {}
         self._last_good_at = -math.inf
@@ -135,7 +137,8 @@ class Trainer:
         self._step_seconds = (time.perf_counter() - started) / burst.steps
         clock.steps += burst.steps
         clock.samples += outcome.samples
-        if not math.isfinite(outcome.mean_error):
+        # The kernels clamp a NaN away before it can reach the error, but it soon reaches the networks.
+        if not math.isfinite(outcome.mean_error + float(sum(each.sum() for each in self._dense_state))):
             self._roll_back()
         elif clock.steps % _STEPS_BETWEEN_ADJUSTMENTS == 0:
             self.lesson.adjustments.update(clock.steps, rate_scale)

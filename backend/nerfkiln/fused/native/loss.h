@@ -80,7 +80,7 @@ STAGE void composite_backward(const Job& job, const Tracer& tracer, const Target
         if (targets.depth[ray] > 0) {
             const Walk& walk = group.walks[ray];
             float surface = job.unbounded ? walk.place_at(targets.depth[ray]) : targets.depth[ray];
-            float miss = magnitude((samples.place[sample] - surface) / walk.spacing - 0.5f) - 0.5f;
+            float miss = magnitude((samples.place[sample] - surface) / walk.spacing) - 1;
             at_weight += job.depth_weight * clamp(0.5f * miss, 0.f, 1.f);
         }
         if (job.distortion_weight) {

@@ -8,28 +8,31 @@ namespace kiln {
 
 constexpr int PATCH_WIDTH = 16, PATCH_HEIGHT = GROUP / PATCH_WIDTH;
 constexpr int RENDER_LIMIT = 512;  // samples between shadings: their rows stay in cache
+constexpr float INVISIBLE = 1e-3f;  // alpha
 
 // Trace the group to its end and write each ray to `targets[ray]`, with depths scaled by `depth_scales[ray]`.
 STAGE void render_group(Job& job, Tracer& tracer, const i64* targets, const float* depth_scales) {
     auto& [group, samples, shaded] = tracer;
     Quad sums[GROUP] = {};  // colour, and the weight that was shaded
-    float depths[GROUP] = {}, surfaces[GROUP] = {};
+    float depths[GROUP] = {}, surfaces[GROUP] = {}, unshaded[GROUP] = {};
     i64 evaluated = 0;
     while (group.live_count) {
         trace(job, group, samples, RENDER_LIMIT);
         evaluated += samples.evaluated, shaded.count = 0;
+        float shares[RENDER_LIMIT + TILE];
         for (int i = 0; i < samples.count; i++) {
-            // Thin smoke is faint everywhere: its first sample colours it, whatever that weighs.
-            float threshold = job.faint * (1 - samples.arriving[i]);
-            shaded.sample[shaded.count] = u16(i), shaded.count += samples.weight[i] > greater(threshold, 1e-6f);
+            // Faint samples pass their weight on until it is worth a colour. Thin smoke is worth one sooner.
+            int ray = samples.ray[i];
+            float weight = samples.weight[i], share = unshaded[ray] + weight;
+            bool chosen = share > clamp(1 - samples.arriving[i], INVISIBLE, job.faint) & weight > 0;
+            shaded.sample[shaded.count] = u16(i), shares[shaded.count] = share, shaded.count += chosen;
+            unshaded[ray] = chosen ? 0 : share, depths[ray] += weight * samples.distance[i];
         }
         shade(job, group, samples, shaded, false);
         for (int i = 0; i < shaded.count; i++) {
-            int sample = shaded.sample[i], ray = samples.ray[sample];
-            float weight = samples.weight[sample];
             Quad colour = shaded.colour[i];
             colour.w = 1;
-            sums[ray] += weight * colour, depths[ray] += weight * samples.distance[sample];
+            sums[samples.ray[shaded.sample[i]]] += shares[i] * colour;
         }
         for (int i = 0; i < samples.count; i++) {
             float arriving = samples.arriving[i];
@@ -44,7 +47,7 @@ STAGE void render_group(Job& job, Tracer& tracer, const i64* targets, const floa
         float transmittance = group.transmittance[ray], scale = 1 / greater(sums[ray].w, 1e-12f);
         Quad colour = sums[ray] * (scale * (transmittance < job.stop ? 1 : 1 - transmittance));
         store(job.colours + 4 * targets[ray], colour);
-        job.depths[targets[ray]] = depths[ray] * scale * depth_scales[ray];
+        job.depths[targets[ray]] = sums[ray].w ? depths[ray] / (1 - transmittance) * depth_scales[ray] : 0;
         job.surfaces[targets[ray]] = surfaces[ray] * depth_scales[ray];
     }
     add_to(job.samples, evaluated);

@@ -9,6 +9,7 @@ namespace kiln {
 constexpr int GROUP = 128;       // most rays in a group
 constexpr int CAPACITY = 4096;   // most samples that a group holds at once
 constexpr int SMALLEST_ROUND = 32;
+constexpr float SKY = 0.48f, SKY_BOOST = 128;  // see `with_sky` in fields/field.py
 
 struct Group {
     int count, live_count;
@@ -61,6 +62,11 @@ STAGE void evaluate_density(const Job& job, Samples& samples, int first, int end
     for (int i = first; i < end; i += LANES) {
         Floats raw = clamp(load<Floats>(samples.density + i), -80.f, LARGEST_EXPONENT);
         Floats density = job.density_scale * exponential(raw);
+        if (job.unbounded) {
+            const PointTile& tile = samples.points[i / TILE];
+            auto away = [&](const float* axis) { return magnitude(load<Floats>(axis + i % TILE) - 0.5f); };
+            density *= greater(greater(away(tile.x), away(tile.y)), away(tile.z)) > SKY ? Floats(SKY_BOOST) : Floats(1);
+        }
         Floats thickness = density * load<Floats>(samples.length + i);
         store(samples.density + i, density);
         store(samples.thickness + i, thickness);
