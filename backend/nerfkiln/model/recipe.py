@@ -90,7 +90,7 @@ def default_recipe(plan: Plan) -> Recipe:
         table_rate=plan.by_work(0.03, 0.03, 0.02, 0.01),
         network_rate=plan.by_work(0.01, 0.01, 0.007, 0.004),
         occupancy_threshold=1.5 if plan.unbounded else plan.by_work(16, 16, 8, 4),
-        depth_weight=0.002 if plan.exact_depth else 0,
+        depth_weight=(0.01 if plan.unbounded else 0.002) * plan.exact_depth,
         distortion_weight=0.002 if plan.unbounded else 0,
         damping_distance=0.5 if may_float else 0,
         nearness_weight=0.01 if may_float else 0,
