@@ -1,18 +1,18 @@
-"""Scenes that are hard for a NeRF. Each function fills the open, empty scene, and sets what an artist would."""
+"""Scenes that are hard for a NeRF. Each function fills the open, empty scene."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import bpy
 import numpy as np
-from mathutils import Vector
+
+from blender_addon.capture import stage
 
 Triple = Sequence[float]
 
 _RED, _BLUE, _YELLOW = (0.7, 0.05, 0.03), (0.03, 0.15, 0.6), (0.85, 0.55, 0.05)
-_CREAM, _SLATE, _OAK = (0.8, 0.75, 0.65), (0.07, 0.1, 0.14), (0.35, 0.18, 0.07)
+_CREAM, _SLATE = (0.8, 0.75, 0.65), (0.07, 0.1, 0.14)
 
 
 def fur(scene: Any) -> None:
@@ -72,39 +72,6 @@ def lamp(scene: Any) -> None:
     _box((0, 0, 0.27), (0.03, 0.03, 0.27), _paint(_SLATE))
 
 
-def room(scene: Any) -> None:
-    wood, cloth, dark = _paint(_OAK, Roughness=0.4), _paint((0.05, 0.2, 0.25)), _paint(_SLATE)
-    _box((0, 0, 1.3), (2.5, 2, 1.32), _paint(_CREAM))
-    _box((0, 0, -0.005), (2.49, 1.99, 0.005), _paint(_OAK, checks=(0.45, 0.27, 0.12), scale=2, Roughness=0.4))
-    _box((0, 0.1, 0.008), (1.2, 0.8, 0.008), _paint(_RED, checks=_CREAM, scale=5))
-    _box((0, 1.5, 0.22), (1.1, 0.42, 0.2), cloth)
-    _box((0, 1.85, 0.55), (1.1, 0.12, 0.35), cloth)
-    for side in (-1, 1):
-        _box((side * 1.15, 1.5, 0.32), (0.12, 0.45, 0.3), cloth)
-        _box((side * 0.7, 1.65, 0.6), (0.2, 0.07, 0.18), _paint(_YELLOW, checks=_CREAM, scale=9))
-        _box((side * 0.6, 1.98, 1.6), (0.4, 0.02, 0.3), _paint(_BLUE if side > 0 else _RED, checks=_YELLOW, scale=6))
-        _box((-2.3, side * 0.8, 1), (0.18, 0.02, 1), wood)
-        for end in (-1, 1):
-            _box((side * 0.5, end * 0.27, 0.21), (0.025, 0.025, 0.21), dark)
-    _box((0, 0, 0.44), (0.6, 0.35, 0.02), wood)
-    _ball((0.2, 0, 0.58), 0.12, _paint(_BLUE, Roughness=0.2))
-    _box((0.8, -1.98, 1), (0.45, 0.02, 1), wood)
-    _box((-1, -1.75, 0.35), (0.7, 0.22, 0.35), dark)
-    _ball((-1.2, -1.75, 0.88), 0.18, _paint(_RED, Roughness=0.3))
-    random = np.random.default_rng(0)
-    covers = [_paint(colour) for colour in (_RED, _BLUE, _YELLOW, _CREAM, _SLATE)]
-    for height in (0.1, 0.55, 1.0, 1.45, 1.98):
-        _box((-2.3, 0, height), (0.18, 0.8, 0.015), wood)
-        for y in np.arange(-0.72, random.uniform(0.2, 0.7), 0.09) if height < 1.9 else ():
-            tall = random.uniform(0.11, 0.18)
-            _box((-2.3, y, height + tall), (0.12, 0.04, tall), covers[random.integers(5)])
-    daylight = _paint((0, 0, 0), **{"Emission Color": (0.8, 0.9, 1, 1), "Emission Strength": 5.0})
-    for y in (-0.65, 0, 0.65):
-        _box((2.48, y, 1.5), (0.01, 0.29, 0.6), daylight)
-    _light(scene, "AREA", 45, (0, 0, 2.55), (0, 0, 1)).size = 1.2
-    scene.nerfkiln.rig = "ROOM"
-
-
 def asset(scene: Any, path: Path, scale: float = 1.0) -> None:
     """A glTF file. With a scale, it is also turned and moved far from the origin."""
     bpy.ops.import_scene.gltf(filepath=str(path))
@@ -120,25 +87,13 @@ def asset(scene: Any, path: Path, scale: float = 1.0) -> None:
 def _plinth(scene: Any) -> None:
     bpy.ops.mesh.primitive_cylinder_add(vertices=96, depth=0.1, location=(0, 0, -0.051))
     bpy.context.object.data.materials.append(_paint(_CREAM, checks=_SLATE, scale=3.3))
-    scene.world = bpy.data.worlds.new("Sky")
-    if bpy.app.version < (5, 0):
-        scene.world.use_nodes = True
-    scene.world.node_tree.nodes["Background"].inputs["Color"].default_value = (0.4, 0.47, 0.58, 1)
-    _light(scene, "SUN", 3, (0, 0, 3), (-0.5, -0.7, 1)).angle = math.radians(15)
+    stage.add_studio_light(scene)
 
 
 def _toys() -> None:
     _box((0.62, -0.4, 0.14), (0.14,) * 3, _paint(_RED))
     _ball((-0.62, -0.35, 0.17), 0.17, _paint(_BLUE))
     _box((0.1, 0.72, 0.2), (0.1, 0.1, 0.2), _paint(_YELLOW))
-
-
-def _light(scene: Any, kind: Any, energy: float, place: Triple, back: Triple) -> Any:
-    light: Any = bpy.data.objects.new("Light", bpy.data.lights.new("Light", kind))
-    light.location, light.rotation_euler = place, Vector(back).to_track_quat("Z", "Y").to_euler()
-    light.data.energy = energy
-    scene.collection.objects.link(light)
-    return light.data
 
 
 def _box(centre: Triple, halves: Triple, paint: Any) -> None:

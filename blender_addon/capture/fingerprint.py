@@ -112,6 +112,7 @@ class _Digest:
                 or (name in _BULK and hasattr(struct, "attributes"))
                 or spec.subtype in ("FILE_PATH", "DIR_PATH")
                 or name == "filepath"
+                or getattr(spec, "is_deprecated", False)
             ):
                 continue
             value = getattr(struct, name, None)

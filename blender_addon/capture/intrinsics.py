@@ -81,7 +81,7 @@ def apply_camera(camera: Camera, target: Any, render: Any) -> None:
 
 def rigid(matrix: np.ndarray, name: str) -> np.ndarray:
     """(4, 4) `matrix` without its scale, shear or mirroring. The line of sight stays."""
-    back = matrix[:3, 2]
+    back = matrix[:3, 2].astype(float)
     right = np.cross(matrix[:3, 1], back)
     if not np.linalg.norm(right) > 0:
         raise KilnError(f'The camera "{name}" is scaled to zero, so it looks nowhere. Give it a scale.')

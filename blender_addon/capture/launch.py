@@ -69,7 +69,7 @@ def _status(report: Report) -> Status:
 
 def _snapshot(job: Job, scratch: Path) -> Job:
     original = Path(bpy.data.filepath or "untitled.blend")
-    blend = scratch / original.name
+    blend = scratch / "temporary copy for NeRF Kiln.blend"  # Blender shows this name in its status bar
     edited = {}
     for number, image in enumerate(bpy.data.images):
         if image.is_dirty and image.source in ("FILE", "GENERATED") and image.has_data:
@@ -86,7 +86,7 @@ def _snapshot(job: Job, scratch: Path) -> Job:
     # Blender finds baked physics by the name of the .blend, and remaps no path to it.
     caches = original.with_name(f"blendcache_{original.stem}")
     if bpy.data.filepath and caches.is_dir():
-        shutil.copytree(caches, scratch / caches.name, copy_function=_link_or_copy)
+        shutil.copytree(caches, scratch / f"blendcache_{blend.stem}", copy_function=_link_or_copy)
     trusted = bpy.context.preferences.filepaths.use_scripts_auto_execute and not bpy.app.autoexec_fail
     return replace(job, blend=str(blend), edited_images=edited, gpus=artists_gpus(), run_scripts=trusted)
 

@@ -16,8 +16,8 @@ _BLACK, _DIM = 0.01, 0.05
 _GLOW = 0.25  # one pixel of this, and the darkness round it is meant
 
 
-def check_light(scene: Any, shots: list[Shot], glance: Callable[[Shot], np.ndarray]) -> list[str]:
-    """Light a scene that renders black, and return the warnings. Every shard meters the same views, so all agree."""
+def check_light(scene: Any, shots: list[Shot], has_light: bool, glance: Callable[[Shot], np.ndarray]) -> list[str]:
+    """Light a lampless scene that renders black, and return the warnings. Every shard meters the same views."""
     if scene.render.engine == stage.WORKBENCH:
         return []
     training, readings = [shot for shot in shots if shot.split == "train"], []
@@ -34,7 +34,7 @@ def check_light(scene: Any, shots: list[Shot], glance: Callable[[Shot], np.ndarr
     if not readings:
         return []
     level, peak = np.max(readings, 0)
-    if level >= _BLACK or peak >= _GLOW:
+    if has_light or level >= _BLACK or peak >= _GLOW:
         return ["The subject is very dark. If that is not meant, add light or raise the exposure."]
     stage.add_studio_light(scene)
     return ["The scene has no light to see by, so it was captured in a plain studio light. Add lights of your own."]

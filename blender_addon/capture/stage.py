@@ -32,13 +32,13 @@ def engine_of(scene: Any, options: CaptureOptions) -> str:
 def switch_off_effects(scene: Any, layer: Any) -> list[str]:
     """Remove what differs from view to view, or is no part of the scene. Returns the names of what was on."""
     render = scene.render
-    tree = scene.compositing_node_group if bpy.app.version >= (5, 0) else scene.use_nodes and scene.node_tree
+    nodes = [node for tree in _compositor_trees(scene) if tree for node in tree.nodes]
     plain = ("R_LAYERS", "COMPOSITE", "GROUP_OUTPUT", "VIEWER", "REROUTE", "FRAME")
     effects = {
         "depth of field": any(item.type == "CAMERA" and item.data.dof.use_dof for item in scene.objects),
         "motion blur": render.use_motion_blur,
         "the render border": render.use_border,
-        "compositor effects": render.use_compositing and tree and any(n.type not in plain for n in tree.nodes),
+        "compositor effects": render.use_compositing and any(node.type not in plain for node in nodes),
         "Freestyle lines": render.use_freestyle,
         "stereoscopy": render.use_multiview,
         "burnt-in metadata": render.use_stamp,
@@ -96,15 +96,15 @@ def isolate(scene: Any, layer: Any, options: CaptureOptions, subject: Subject) -
     keep = options.surroundings and scene.render.engine != WORKBENCH
     for item in objects_of(scene):
         if is_helper(item, options) and item.type != "CAMERA":
-            item.hide_render = True
+            _hold(item, "hide_render", True)
         elif item.name in picked or item.type in _UNSEEN_TYPES:
             continue
         elif item.name in subject.sources:
             _hide_source(scene, layer, item, picked, keep)
         elif keep:
-            item.visible_camera = False
+            _hold(item, "visible_camera", False)
         else:
-            item.hide_render = True
+            _hold(item, "hide_render", True)
 
 
 def add_studio_light(scene: Any) -> None:
@@ -134,6 +134,20 @@ def backdrop(subject: Subject) -> str | None:
 def missing_images() -> list[str]:
     files = [image for image in bpy.data.images if image.source == "FILE" and image.users and not image.packed_file]
     return [image.name for image in files if not Path(bpy.path.abspath(image.filepath, library=image.library)).exists()]
+
+
+def _compositor_trees(scene: Any) -> list[Any]:
+    if hasattr(scene, "compositor_effects"):
+        return [effect.node_group for effect in scene.compositor_effects if effect.enable_for_render]
+    return [scene.compositing_node_group if bpy.app.version >= (5, 0) else scene.use_nodes and scene.node_tree]
+
+
+def _hold(item: Any, name: str, value: bool) -> None:
+    """Set a property against its keyframes and drivers, which each render applies again. A driver outranks keys."""
+    setattr(item, name, value)
+    if item.animation_data:
+        item.driver_remove(name)
+        item.driver_add(name).driver.expression = str(int(value))
 
 
 def _hide_source(scene: Any, layer: Any, item: Any, picked: set[str], keep: bool) -> None:

@@ -21,6 +21,7 @@ _BOXED_TYPES = ("VOLUME", "GREASEPENCIL")
 _EXACT_POINTS = 20_000_000  # beyond so many vertices in all, instances count by their boxes
 _ENVELOPE_POINTS = 50_000
 _MOST_STRANDS = 20_000
+_FAINTEST_SUN, _FAINTEST_LAMP = 0.05, 1.0  # watts
 _SHINY_SHARE = 0.03  # of the surface: a chrome screw does not spoil a depth map
 
 # A shape's extreme points along these stand in for its convex hull.
@@ -47,6 +48,7 @@ class Shape:
 class Subject:
     shapes: list[Shape]
     lamps: np.ndarray  # (n, 3) positions
+    has_light: bool  # a lamp of a strength that someone meant to see by
     sources: set[str]  # objects of which the subject shows instances
 
     @cached_property
@@ -124,14 +126,16 @@ def picked_names(scene: Any, options: CaptureOptions) -> set[str]:
 def read_subject(depsgraph: Any, options: CaptureOptions) -> Subject:
     picked = picked_names(depsgraph.scene, options)
     shapes: dict[int, Shape | None] = {}
-    fur, lamps, sources = [], [], set()
+    fur, lamps, sources, has_light = [], [], set(), False
     for instance in depsgraph.object_instances:
         item = instance.object
         owner = (instance.parent if instance.is_instance else item).original
         if owner.hide_render or is_helper(owner, options):
             continue
-        if item.type == "LIGHT" and item.data.type != "SUN":
-            lamps.append(tuple(instance.matrix_world.translation))
+        if item.type == "LIGHT":
+            is_sun = item.data.type == "SUN"
+            has_light |= item.data.energy >= (_FAINTEST_SUN if is_sun else _FAINTEST_LAMP)
+            lamps += [] if is_sun else [tuple(instance.matrix_world.translation)]
         if owner.name not in picked or item.data is None:
             continue
         if instance.is_instance and item.original != owner:
@@ -145,7 +149,7 @@ def read_subject(depsgraph: Any, options: CaptureOptions) -> Subject:
             if shape := shapes[key]:
                 shape.matrices.append(np.array(instance.matrix_world))
     found = [shape for shape in (*shapes.values(), *fur) if shape]
-    return Subject(found, np.array(lamps).reshape(-1, 3), sources)
+    return Subject(found, np.array(lamps).reshape(-1, 3), has_light, sources)
 
 
 def read_as_rendered(scene: Any, read: Callable[[Any], Any]) -> Any:

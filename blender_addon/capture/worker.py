@@ -128,7 +128,7 @@ class _Capture:
         def glance(shot: Shot) -> np.ndarray:
             return self.renderer.glance(shot, self.survey.sight.clearance(shot.camera.position))
 
-        self.report.warnings += check_light(self.scene, self.shots, glance)
+        self.report.warnings += check_light(self.scene, self.shots, self.survey.subject.has_light, glance)
 
     def _expose(self, shot: Shot) -> Exposure:
         exposure = self.renderer.expose(shot, self.survey.sight.clearance(shot.camera.position))

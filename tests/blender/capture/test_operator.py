@@ -211,3 +211,16 @@ def test_bad_settings_get_one_message(scene, settings, folder, change, message):
         bpy.ops.nerfkiln.capture()
     assert state_of(scene) == before
     assert not folder.exists()
+
+
+def test_physics_baked_to_disk_carries_over(scene, settings, tmp_path, folder):
+    bpy.ops.wm.save_as_mainfile(filepath=str(tmp_path / "drop.blend"))
+    cube = scene.objects["Cube"]
+    cache = cube.modifiers.new("Cloth", "CLOTH").point_cache
+    cache.use_disk_cache, cache.frame_end = True, 20
+    bpy.ops.ptcache.bake_all()
+    scene.frame_set(20)
+    top = max(vertex.co.z for vertex in cube.evaluated_get(bpy.context.evaluated_depsgraph_get()).data.vertices)
+    bpy.ops.nerfkiln.capture()
+    assert read_dataset(folder).bounds[1, 2] == pytest.approx(top, abs=1e-4)
+    assert top < 0.5

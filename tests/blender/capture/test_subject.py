@@ -69,6 +69,7 @@ def volume():
     source.hide_render = True
     bpy.ops.object.volume_add()
     bpy.context.object.modifiers.new("Fill", "MESH_TO_VOLUME").object = source
+    bpy.context.object.modifiers["Fill"].voxel_amount = 80  # Blender 5 rounds bounds up to blocks of 8 voxels
     bpy.context.object.data.materials.append(smoke)
     nodes = smoke.node_tree.nodes
     smoke.node_tree.links.clear()
@@ -99,7 +100,9 @@ def test_the_rig_fits_what_blender_renders(scene, tmp_path, build):
 @pytest.mark.parametrize("surroundings", [True, False])
 def test_other_objects_are_unseen_but_still_cast_shadows(scene, tmp_path, surroundings):
     props.cube("Tile", scale=(1, 1, 0.1)).parent = props.sun()
-    props.cube("Roof", (0, 0, 3), (4, 4, 0.1))
+    roof = props.cube("Roof", (0, 0, 3), (4, 4, 0.1))
+    for keyed in ("hide_render", "visible_camera"):
+        roof.keyframe_insert(keyed)
     dataset, _ = props.capture(tmp_path, objects=["Sun"], surroundings=surroundings, rig=FROM_ABOVE)
     picture = pixels.read(dataset.train[0].linear_image)
     assert picture[0, 0, 3] == 0
