@@ -12,8 +12,9 @@ from nerfkiln.kernels.levels import FEATURES
 
 OCTAVES = 4  # of place and of time
 _TIME_WIDTH = 1 + 2 * OCTAVES
+_WIDTH = 48
 _OFFSET_GAIN = 0.1  # sides, for each unit of the network's output
-_FIRST_FOG = -2.0  # thin, so that every view sees all that it may have to move
+_THINNESS = 1 / 8  # at the start, so that every view sees all that it may have to move
 
 
 class DynamicField(Field):
@@ -24,9 +25,10 @@ class DynamicField(Field):
     def __init__(self, shape: GridShape, setting: Setting) -> None:
         super().__init__()
         self.shape, self._linear = shape, setting.linear
+        self._thinness = min(setting.thinness, _THINNESS)
         inputs = 4 * _TIME_WIDTH
-        self.deformation = nn.ModuleList(Layer(count, HIDDEN, setting, 2**0.5) for count in (inputs, HIDDEN, HIDDEN))
-        self.to_offset = Layer(HIDDEN, 3, setting, 0.01)
+        self.deformation = nn.ModuleList(Layer(count, _WIDTH, setting, 2**0.5) for count in (inputs, _WIDTH, _WIDTH))
+        self.to_offset = Layer(_WIDTH, 3, setting, 0.01)
         self.encoding = HashEncoding(shape, setting)
         self.density_network = Network([self.encoding.width, HIDDEN, GEOMETRY], setting)
         self.colour_network = Network([GEOMETRY + HARMONICS, HIDDEN, HIDDEN, 3], setting)
@@ -44,13 +46,13 @@ class DynamicField(Field):
         return _OFFSET_GAIN * self.to_offset(values)
 
     def density(self, points: Points) -> Tensor:
-        return to_density(self._geometry(points)[:, 0] + _FIRST_FOG)
+        return self._thinness * to_density(self._geometry(points)[:, 0])
 
     def forward(self, points: Points) -> tuple[Tensor, Tensor]:
         assert points.directions is not None
         geometry = self._geometry(points)
         inputs = torch.cat([geometry, harmonics(points.directions.detach()).to(geometry.dtype)], -1)
-        return to_density(geometry[:, 0] + _FIRST_FOG), to_colour(self.colour_network(inputs), self._linear)
+        return self._thinness * to_density(geometry[:, 0]), to_colour(self.colour_network(inputs), self._linear)
 
     def _geometry(self, points: Points) -> Tensor:
         features = self.encoding(points.positions + self.offsets(points.positions, points.times))

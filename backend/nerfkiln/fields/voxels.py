@@ -4,6 +4,7 @@ The tables never change size. Refining the grid deals their rows out afresh, to 
 matter. A vertex with no row is empty.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,8 +52,9 @@ class VoxelField(Field):
         super().__init__()
         self.shape, self._linear, self._interpolate = shape, setting.linear, setting.kernels.interpolate
         device, self._side = setting.device, shape.finest + 1
+        fog = _FIRST_FOG + math.log(setting.thinness) / 2
         self.density_table = nn.Parameter(
-            torch.full((shape.rows, 1), (_FIRST_FOG - _EMPTY) / _DENSITY_GAIN, device=device)
+            torch.full((shape.rows, 1), (fog - _EMPTY) / _DENSITY_GAIN, device=device)
         )
         self.colour_table = nn.Parameter(zeros_on(device, (shape.rows, _COLUMNS)))
         whole = self._flat(torch.cartesian_prod(*[torch.arange(shape.coarsest + 1, device="cpu")] * 3))

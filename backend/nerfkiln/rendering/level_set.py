@@ -12,21 +12,25 @@ from torch import Tensor
 from nerfkiln.fields.field import Points
 from nerfkiln.fields.surface import SurfaceField
 from nerfkiln.kernels.lattice import Rays, Samples
-from nerfkiln.rendering.tracing import Marching, Traced, blend, locate, sample_visible
+from nerfkiln.rendering.tracing import Marching, Traced, blend, locate, scout, thin
 from nerfkiln.rendering.volume import Volume
 
-_DEEP_INSIDE = -5.0  # thicknesses; under a hundredth of the light gets this far
-_OPAQUE = 1e9
+# In thicknesses of the surface. Under 2% of the light ends before the first, or gets past the second.
+_WELL_OUTSIDE, _WELL_INSIDE = 5.0, -4.0
+_OPAQUE, _BARELY = 1e9, 1e-6
 
 
 def march_level_set(volume: Volume, rays: Rays, marching: Marching) -> Traced:
     field = volume.field
     assert isinstance(field, SurfaceField)
 
-    def stopping(points: Points) -> Tensor:
-        return _OPAQUE * (field.sharpness * field.geometry(points.positions)[0] < _DEEP_INSIDE)
+    def marking(points: Points) -> Tensor:
+        """A density that stops a ray well inside, and is above zero wherever a sample matters."""
+        scaled = field.sharpness * field.geometry(points.positions)[0]
+        return _OPAQUE * (scaled < _WELL_INSIDE) + _BARELY * (scaled < _WELL_OUTSIDE)
 
-    samples, complete, demand = sample_visible(volume, rays, marching, stopping)
+    scouted = scout(volume, rays, marching, marking)
+    samples = thin(rays, scouted, torch.sign, marching)
     points = locate(volume, rays, samples)
     assert points.directions is not None and points.lengths is not None
     distance, features = field.geometry(points.positions)
@@ -36,7 +40,7 @@ def march_level_set(volume: Volume, rays: Rays, marching: Marching) -> Traced:
     colour = torch.where(follows[:, None], (colour + colour.roll(1, 0)) / 2, colour)
     middles = torch.where(follows, (samples.distances + samples.distances.roll(1)) / 2, samples.distances)
     traced = blend(volume, rays, replace(samples, distances=middles), points, thickness, colour, marching.stop)
-    return replace(traced, complete=complete & traced.complete, demand=torch.cat([demand, traced.demand]))
+    return scouted.counted_in(traced)
 
 
 def interval_thickness(scaled: Tensor, follows: Tensor) -> Tensor:

@@ -42,33 +42,43 @@ class Traced:
     coarse: "Traced | None" = None  # an earlier pass that also takes the loss
 
 
+class Round(NamedTuple):
+    samples: Samples
+    thickness: Tensor
+    reached: Tensor  # (samples,) whether enough light gets to each
+
+
+@dataclass(frozen=True)
+class Scouted:
+    """What a pass without gradients has found along the rays."""
+
+    rounds: list[Round]
+    complete: Tensor
+
+    def counted_in(self, traced: Traced) -> Traced:
+        demand = torch.stack([each.samples.wanted.sum() for each in self.rounds])
+        return replace(traced, complete=self.complete & traced.complete, demand=torch.cat([demand, traced.demand]))
+
+
 Sampler = Callable[[Volume, Rays, Marching], Traced]
 
 
 def march_occupied(volume: Volume, rays: Rays, marching: Marching) -> Traced:
     """Find how many samples of each ray can be seen, without gradients, and then evaluate just those in full."""
-    samples, complete, demand = sample_visible(volume, rays, marching, volume.field.density)
-    traced = shade(volume, rays, samples, marching)
-    return replace(traced, complete=complete & traced.complete, demand=torch.cat([demand, traced.demand]))
+    scouted = scout(volume, rays, marching, volume.field.density)
+    visible = torch.zeros_like(rays.near, dtype=torch.int32)
+    for each in scouted.rounds:
+        visible.index_add_(0, each.samples.rays, each.reached.int())
+    samples = _march(volume, rays, marching, 0, visible * scouted.complete, marching.capacities[-1])
+    return scouted.counted_in(shade(volume, rays, samples, marching))
 
 
 def march_thinned(volume: Volume, rays: Rays, marching: Marching) -> Traced:
     """As `march_occupied`, for fields with much faint space. Of the faint samples, a few stand for all."""
-    rounds, complete, demand = _scout(volume, rays, marching, volume.field.density)
+    scouted = scout(volume, rays, marching, volume.field.density)
     faint = _FAINT_IN_TRAINING if torch.is_grad_enabled() else _FAINT_IN_RENDERING
-    traced = shade(volume, rays, _thin(rays, rounds, complete, faint, marching.capacities[-1]), marching)
-    return replace(traced, complete=complete & traced.complete, demand=torch.cat([demand, traced.demand]))
-
-
-def sample_visible(
-    volume: Volume, rays: Rays, marching: Marching, density: Callable[[Points], Tensor]
-) -> tuple[Samples, Tensor, Tensor]:
-    """Each ray's samples until `density` stops it, and `Traced.complete` and `Traced.demand` of that search."""
-    rounds, complete, demand = _scout(volume, rays, marching, density)
-    visible = torch.zeros_like(rays.near, dtype=torch.int32)
-    for each in rounds:
-        visible.index_add_(0, each.samples.rays, each.reached.int())
-    return _march(volume, rays, marching, 0, visible * complete, marching.capacities[-1]), complete, demand
+    samples = thin(rays, scouted, lambda thickness: (thickness / faint).clamp(_LEAST_CHANCE, 1), marching)
+    return scouted.counted_in(shade(volume, rays, samples, marching))
 
 
 def shade(volume: Volume, rays: Rays, samples: Samples, marching: Marching) -> Traced:
@@ -106,16 +116,9 @@ def _march(volume: Volume, rays: Rays, marching: Marching, skip: int, limits: Te
     return volume.kernels.march(rays, volume.occupied, volume.unbounded, marching.step, skip, limits.int(), capacity)
 
 
-class _Round(NamedTuple):
-    samples: Samples
-    thickness: Tensor
-    reached: Tensor  # (samples,) whether enough light gets to each
-
-
 @torch.no_grad()
-def _scout(
-    volume: Volume, rays: Rays, marching: Marching, density: Callable[[Points], Tensor]
-) -> tuple[list[_Round], Tensor, Tensor]:
+def scout(volume: Volume, rays: Rays, marching: Marching, density: Callable[[Points], Tensor]) -> Scouted:
+    """Follow each ray until `density` has stopped it."""
     transmittance = torch.ones_like(rays.near)
     live = complete = torch.ones_like(rays.near, dtype=torch.bool)
     rounds = []
@@ -130,27 +133,27 @@ def _scout(
         transmittance = transmittance - gained
         complete = complete & (samples.counts == samples.wanted)
         live = (samples.counts == end - first) & (transmittance >= marching.stop)
-        rounds.append(_Round(samples, thickness, arriving > 0))
-    return rounds, complete, torch.stack([each.samples.wanted.sum() for each in rounds])
+        rounds.append(Round(samples, thickness, arriving > 0))
+    return Scouted(rounds, complete)
 
 
 @torch.no_grad()
-def _thin(rays: Rays, rounds: list[_Round], complete: Tensor, faint: float, capacity: int | None) -> Samples:
-    """Russian roulette: a sample thinner than `faint` survives in proportion, and is lengthened to make up for it."""
+def thin(rays: Rays, scouted: Scouted, chance_of: Callable[[Tensor], Tensor], marching: Marching) -> Samples:
+    """Russian roulette: a sample survives with the chance that its thickness gives, and is lengthened to make up."""
     wanted = torch.zeros_like(rays.near, dtype=torch.int32)
     columns = []
-    for samples, thickness, reached in rounds:
+    for samples, thickness, reached in scouted.rounds:
         owners = samples.rays
-        chance = (thickness / faint).clamp(_LEAST_CHANCE, 1)
+        chance = chance_of(thickness)
         luck = (samples.places * 1024 % 1 * 61.803 + rays.jitter.index_select(0, owners) * 97) % 1
-        kept = reached & (luck < chance) & complete.index_select(0, owners)
+        kept = reached & (luck < chance) & scouted.complete.index_select(0, owners)
         before = torch.nn.functional.pad(kept.cumsum(0, dtype=torch.int32), (1, 0))
         at_starts = before.index_select(0, samples.starts)
         rank = before[:-1] + (wanted - at_starts[:-1]).index_select(0, owners)
         wanted = wanted + at_starts.diff()
         columns.append((kept, rank, owners, samples.places, samples.distances, samples.lengths / chance))
     kept, rank, *values = (torch.cat(column) for column in zip(*columns, strict=True))
-    starts, size = allocate(wanted, capacity)
+    starts, size = allocate(wanted, marching.capacities[-1])
     rows = starts.index_select(0, values[0]) + rank
     rows = torch.where(kept & (rows < starts[1:].index_select(0, values[0])), rows, size).long()
     a, b, c, d = (column.new_zeros(size + 1).scatter_(0, rows, column)[:size] for column in values)

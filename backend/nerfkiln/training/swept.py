@@ -18,7 +18,7 @@ class SweptOccupancy(Occupancy):
 
     def __init__(self, model: Model, candidates: np.ndarray, recipe: Recipe) -> None:
         self.model, self._recipe, self.candidates = model, recipe, candidates
-        self.peaks = torch.full((_SIDE,) * 3, 1.5 * recipe.occupancy_threshold, device=model.runtime.device)
+        self.peaks = torch.zeros((_SIDE,) * 3, device=model.runtime.device)
 
     @property
     def cost(self) -> int:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nerfkiln.fields.dynamic import OCTAVES, DynamicField
 from nerfkiln.fields.hashgrid import GridShape
-from nerfkiln.model.methods.hashgrid import grid_shape
+from nerfkiln.model.methods.hashgrid import portable_grid_shape
 from nerfkiln.model.methods.method import Method
 from nerfkiln.model.recipe import Plan, Recipe, default_recipe
 from nerfkiln.rendering.tracing import Traced, march_thinned
@@ -20,12 +20,21 @@ _STILLNESS = 0.003
 
 
 def _shape(plan: Plan) -> dict[str, Any]:
-    return asdict(replace(grid_shape(plan), coarsest=_COARSEST))
+    return asdict(replace(portable_grid_shape(plan), coarsest=_COARSEST))
 
 
 def _recipe(plan: Plan) -> Recipe:
+    recipe = default_recipe(plan)
     return replace(
-        default_recipe(plan), first_step=1 / 32, first_batch=4096, network_rate=0.005, occupancy_threshold=4.0
+        recipe,
+        first_step=1 / plan.by_work(28, 36, 64, 128),
+        last_step=1 / plan.by_work(80, 160, 400, 800),
+        first_batch=recipe.first_batch // 2,
+        last_batch=recipe.last_batch * 3 // 4,
+        network_rate=0.7 * recipe.network_rate,
+        table_decay=plan.by_work(0.03, 0.03, 0.02, 0.005),
+        orthogonal=True,
+        occupancy_threshold=min(recipe.occupancy_threshold, 8.0),
     )
 
 

@@ -54,6 +54,7 @@ def _recipe(plan: Plan) -> Recipe:
         depth_weight=0.0,
         distortion_weight=0.0,
         damping_distance=0.0,
+        nearness_weight=0.0,
     )
     if _size(plan.options, plan.on_gpu) == "small":
         return replace(recipe, first_batch=8192, last_batch=8192, network_rate=5e-3)

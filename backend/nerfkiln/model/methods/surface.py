@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nerfkiln.fields.hashgrid import GridShape
 from nerfkiln.fields.surface import SurfaceField
-from nerfkiln.model.methods.hashgrid import grid_shape
+from nerfkiln.model.methods.hashgrid import portable_grid_shape
 from nerfkiln.model.methods.method import Method
 from nerfkiln.model.recipe import Plan, Recipe, default_recipe
 from nerfkiln.rendering.level_set import march_level_set
@@ -23,7 +23,7 @@ _EIKONAL, _CURVATURE = 0.01, 0.003
 
 
 def _shape(plan: Plan) -> dict[str, Any]:
-    return asdict(grid_shape(plan))
+    return asdict(portable_grid_shape(plan))
 
 
 def _recipe(plan: Plan) -> Recipe:
@@ -31,11 +31,12 @@ def _recipe(plan: Plan) -> Recipe:
     return replace(
         default_recipe(plan),
         first_step=spread * 1.5 / _FIRST_SHARPNESS,
-        last_step=spread * 2.5 / _last_sharpness(grid_shape(plan)),
+        last_step=spread * 2.5 / _last_sharpness(portable_grid_shape(plan)),
         shrink_until=_SHARP_BY,
         table_rate=0.02,
         network_rate=0.005,
-        occupancy_threshold=3.0,
+        orthogonal=True,
+        occupancy_threshold=5.0,
         distortion_weight=0.0,
     )
 

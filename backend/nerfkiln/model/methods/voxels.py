@@ -12,7 +12,7 @@ from nerfkiln.rendering.tracing import Traced, march_thinned
 
 _REFINEMENTS = (0.06, 0.14, 0.26, 0.45)  # shares of the budget
 _FEWEST_STEPS_A_STAGE = 12  # for rays to have shown which voxels matter
-_ROWS_A_SQUARE = 12  # for each cell of one face of the grid: rows follow a surface's area
+_ROWS_A_SQUARE = 16  # for each cell of one face of the grid: rows follow a surface's area
 _BYTES_A_ROW = 29 * 4 * 4  # the row, its gradient, its variance and the last good copy
 _VARIATION_SAMPLES = 2048
 _DENSITY_VARIATION, _COLOUR_VARIATION = 1e-4, 1e-4
@@ -37,11 +37,11 @@ def _recipe(plan: Plan) -> Recipe:
         last_step=spread / max(shape.finest, 64),
         shrink_until=_REFINEMENTS[-1],
         first_batch=16384,
-        last_batch=max(shape.rows // 12, 16384),
+        last_batch=max(shape.rows // 16, 16384),
         table_rate=0.15,
         table_memory=0.95,
         hold_until=_REFINEMENTS[-1],
-        occupancy_threshold=3.0,
+        occupancy_threshold=1.0 if plan.unbounded else 3.0,
     )
 
 
