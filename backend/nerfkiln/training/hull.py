@@ -103,7 +103,7 @@ def _clearance(pixels: Pixels, view: int) -> Clearance:
     colours = pixels.of_view(pixels.colours, view)
     # Alpha is a pixel's most significant part, so the largest whole pixel has the largest alpha.
     linear = pixels.colours.dtype == torch.float16
-    whole = colours.view(np.uint64 if linear else np.uint32)[..., 0]
+    whole: np.ndarray = colours.view(np.uint64 if linear else np.uint32)[..., 0]
     faintest = int(np.float16(2 / 255).view(np.uint16)) << 48 if linear else 2 << 24
     if pixels.depths is None:
         depths = np.where(_pool(whole, square, np.maximum) < faintest, np.float32(np.inf), np.float32(0))
@@ -111,7 +111,7 @@ def _clearance(pixels: Pixels, view: int) -> Clearance:
         depths = _pool(
             np.where(whole < faintest, np.float32(np.inf), pixels.of_view(pixels.depths, view)), square, np.minimum
         )
-        blur = np.float32(_PIXEL_FILTER / abs(camera.fx))
+        blur = float(_PIXEL_FILTER / abs(camera.fx))
         depths = (depths - blur).clip(0) if camera.projection == "orthographic" else depths * (1 - min(blur, 0.5))
     if pixels.usable is not None:
         depths[~_pool(pixels.of_view(pixels.usable, view), square, np.minimum)] = 0

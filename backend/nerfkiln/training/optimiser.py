@@ -1,5 +1,7 @@
 """Sparse RMSprop for tables, Muon or Adam for the rest. `fused/native/*_update.h` do the same to the same state."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -38,7 +40,7 @@ class Optimiser:
         }
 
     @torch.no_grad()
-    def step(self, gradients: list[Tensor | None], rate_scale: Tensor) -> None:
+    def step(self, gradients: Sequence[Tensor | None], rate_scale: Tensor) -> None:
         recipe = self._recipe
         table_rate, network_rate = rate_scale * recipe.table_rate, rate_scale * recipe.network_rate
         for (name, value), gradient in zip(self.parameters.items(), gradients, strict=True):

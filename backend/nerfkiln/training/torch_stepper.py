@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
@@ -133,7 +133,7 @@ class TorchStepper:
             loss = loss + self._loss(traced.coarse, rays, drawn, code)[0]
         return loss, errors
 
-    def _adjust(self, rays: Rays, drawn: Drawn, gradients: list[Tensor | None]) -> None:
+    def _adjust(self, rays: Rays, drawn: Drawn, gradients: Sequence[Tensor | None]) -> None:
         adjustments = self._lesson.adjustments
         if adjustments.gradients is None:
             return
