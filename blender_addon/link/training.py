@@ -64,8 +64,8 @@ class Training:
     def _direct(self, connection: Connection, dataset: str, model: str, resume: bool) -> Steps[None]:
         earlier = self.trained = (self.saved or 0.0) if resume else 0.0
         self.curve = [point for point in self.curve if point[0] <= earlier]
-        request = {"dataset": dataset, "model": model, "seconds": max(self.seconds - earlier, 0.1), "resume": resume}
-        call = connection.call("train", **request, **asdict(self.recipe))
+        left, recipe = max(self.seconds - earlier, 0.1), asdict(self.recipe)
+        call = connection.call("train", dataset=dataset, model=model, seconds=left, resume=resume, **recipe)
         told = (False, False)
 
         def follow(progress: Message | None) -> Status:

@@ -94,6 +94,11 @@ def texture(values: np.ndarray) -> Any:
     return types.GPUTexture(values.shape[-2::-1], format="R32F" if values.shape[-1] == 1 else "RGBA32F", data=data)
 
 
+def clear_depth() -> None:
+    state: Any = gpu.state
+    state.active_framebuffer_get().clear(depth=1.0)
+
+
 def forget() -> None:
     _program.cache_clear()
     _no_table.cache_clear()

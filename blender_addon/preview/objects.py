@@ -102,10 +102,12 @@ def add(scene: Any, model: Path, dataset: Path | None, bounds: np.ndarray, moves
 
 
 def place_beside(scene: Any, obj: Any, bounds: np.ndarray) -> None:
+    """With nothing to stand beside, it takes its own place, where its dataset's cameras look at it."""
     centre, size = bounds.mean(0), bounds[1] - bounds[0]
-    others = [other for other in in_scene(scene) if other != obj]
-    edge = max([bounds[1, 0], *map(_right_edge, _in_the_way(others, bounds))])
-    obj.location = (edge + (0.5 + _GAP) * size[0], centre[1], centre[2])
+    others = _in_the_way([other for other in in_scene(scene) if other != obj], bounds)
+    obj.location = centre
+    if others or any(_overlaps(other, bounds) for other in scene.objects):
+        obj.location.x = max([bounds[1, 0], *map(_right_edge, others)]) + (0.5 + _GAP) * size[0]
     obj.nerfkiln.centre, obj.nerfkiln.size = centre, size
     obj.empty_display_size = 0.6 * size.max()  # so that its axes stick out, to be clicked
 
@@ -150,6 +152,16 @@ def _regions(obj: Any) -> list[Region]:
 def _in_the_way(nerfs: Iterable[Any], bounds: np.ndarray) -> list[Any]:
     """Those that stand in the row that runs along X from `bounds`."""
     return [obj for obj in nerfs if np.all((bounds[0, 1:] <= obj.location[1:]) & (obj.location[1:] <= bounds[1, 1:]))]
+
+
+def _overlaps(obj: Any, bounds: np.ndarray) -> bool:
+    if obj.type in ("CAMERA", "LIGHT") or (obj.type == "EMPTY" and not obj.is_instancer):
+        return False
+    if obj.is_instancer or obj.modifiers:  # its box leaves out its instances
+        return True
+    matrix = np.array(obj.matrix_world)
+    corners = np.array(obj.bound_box) @ matrix[:3, :3].T + matrix[:3, 3]
+    return bool((corners.min(0) <= bounds[1]).all() and (corners.max(0) >= bounds[0]).all())
 
 
 def _right_edge(obj: Any) -> float:

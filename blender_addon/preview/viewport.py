@@ -34,6 +34,7 @@ class Viewports:
     def __init__(self) -> None:
         self.slots: dict[int, dict[int, Slot]] = {}  # by the region's address, then the object's session_uid
         self.is_rendering = False  # a final render has the device
+        self.bare_scenes: set[int] = set()  # found to hold no NeRF, since the last edit
         self._find_backend: Callable[[], Backend] | None = None
         self._epoch = 0
         self._tables: dict[Hashable, Any] = {}  # by view settings: None while wanted, an array, then a texture
@@ -60,6 +61,7 @@ class Viewports:
     def refresh(self) -> None:
         """Ask again for every view, as a model or the backend has changed."""
         self._epoch += 1
+        self.bare_scenes.clear()
         _redraw()
 
     def end_render(self) -> None:
@@ -68,7 +70,7 @@ class Viewports:
 
     def draw(self, context: Any) -> None:
         address, region = context.region.as_pointer(), context.region
-        nerfs = [obj for obj in objects.in_scene(context.scene) if obj.visible_get(viewport=context.space_data)]
+        nerfs = [obj for obj in self._nerfs_in(context.scene) if obj.visible_get(viewport=context.space_data)]
         view, window = np.array(context.region_data.view_matrix), np.array(context.region_data.window_matrix)
         compared = _compared(nerfs, context)
         nerfs = [obj for obj in ([compared] if compared else nerfs) if is_invertible(np.array(obj.matrix_world))]
@@ -78,7 +80,7 @@ class Viewports:
         camera, near, far = view_camera.from_matrices(view, window, region.width, region.height)
         slots, look = self.slots.setdefault(address, {}), self._look(context.scene)
         if _lacks_depth(context):
-            gpu.state.active_framebuffer_get().clear(depth=1.0)
+            drawing.clear_depth()
         gpu.state.blend_set("ALPHA_PREMULT")
         gpu.state.depth_test_set("NONE" if compared else "LESS_EQUAL")
         gpu.state.depth_mask_set(not compared)
@@ -118,6 +120,13 @@ class Viewports:
                     region.tag_redraw()
         is_settled = all(slot.feed.is_settled for slots in self.slots.values() for slot in slots.values())
         return None if is_settled else _POLL_SECONDS
+
+    def _nerfs_in(self, scene: Any) -> list[Any]:
+        """Searching 10,000 objects takes 5 ms, which a scene with no NeRF should not pay at every redraw."""
+        nerfs = [] if scene.session_uid in self.bare_scenes else objects.in_scene(scene)
+        if not nerfs:
+            self.bare_scenes.add(scene.session_uid)
+        return nerfs
 
     def _connect(self) -> Any:
         assert self._find_backend

@@ -29,7 +29,13 @@ def _after_render(*_: object) -> None:
     viewports.end_render()
 
 
+@bpy.app.handlers.persistent
+def _after_edit(*_: object) -> None:
+    viewports.bare_scenes.clear()
+
+
 HANDLERS = {
+    **dict.fromkeys(("depsgraph_update_post", "undo_post", "redo_post"), _after_edit),
     "load_pre": _before_load,
     "render_init": _before_render,
     "render_complete": _after_render,

@@ -31,6 +31,11 @@ def test_over_source_is_exact_and_gives_the_object_its_place_back(nerf):
     np.testing.assert_allclose(objects.describe(nerf).matrix, own, atol=1e-5)
 
 
+def test_a_nerf_with_no_source_in_the_scene_stands_where_its_cameras_look(nerf):
+    bpy.context.view_layer.update()
+    np.testing.assert_allclose(objects.describe(nerf).matrix, np.eye(4), atol=1e-6)
+
+
 def test_a_region_stays_on_its_part_of_the_model_wherever_the_object_goes(scene, nerf):
     bpy.ops.nerfkiln.add_region(shape="SPHERE", role="ERASE")
     region = bpy.context.object

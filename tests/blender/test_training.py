@@ -13,7 +13,7 @@ from blender_addon.preview import objects
 from blender_addon.ui import preferences, train_operators
 from blender_addon.ui.jobs import SceneRef, board
 from nerfkiln.formats.errors import KilnError
-from tests.blocks import BOUNDS, build_blocks
+from tests.blocks import BOUNDS, ORANGE, add_block, build_blocks
 
 
 def inventory():
@@ -50,6 +50,7 @@ def chosen_python():
 
 
 def test_training_adds_a_nerf_beside_the_last_and_overwrites_nothing(ready, tmp_path):
+    add_block(ready, *ORANGE)
     bpy.ops.nerfkiln.train()
     first = (tmp_path / "kiln/model.nerf").read_bytes()
     bpy.ops.nerfkiln.train()

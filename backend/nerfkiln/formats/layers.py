@@ -52,7 +52,7 @@ class PreviewFrame:
     psnr: float = 0.0  # of a comparison
 
     def to_message(self, request: int) -> Message:
-        fields = {"id": request, "serial": self.serial, "final": self.final, "psnr": self.psnr}
+        fields: dict[str, Any] = {"id": request, "serial": self.serial, "final": self.final, "psnr": self.psnr}
         fields |= {"camera": self.camera.to_json(), "matrix": self.matrix.tolist(), "pictures": len(self.pictures)}
         colour = np.minimum(self.pictures, np.finfo(np.float16).max).astype("<f2")
         return Message("frame", fields, self.depth.astype("<f4").tobytes() + colour.tobytes())
