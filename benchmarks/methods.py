@@ -21,7 +21,6 @@ from unittest import mock
 
 import numpy as np
 import trimesh
-from nerfkiln.training.ball import ball_dataset
 
 from benchmarks import methods_pictures
 from benchmarks.surface_scores import score_surface, visible_part
@@ -30,6 +29,7 @@ from nerfkiln.export.comparison import Judge
 from nerfkiln.export.mesh import MeshOptions, make_mesh
 from nerfkiln.formats.dataset import Dataset
 from nerfkiln.formats.readers import read_dataset
+from nerfkiln.images.ball import ball_dataset
 from nerfkiln.model import Model, choose_runtime
 from nerfkiln.training import Trainer, TrainOptions
 

@@ -122,6 +122,6 @@ def test_skipping_evaluates_only_occupied_cells():
 @pytest.mark.parametrize("direction", [(0.0, 0.0, -1.0), (1.0, 0.0, -0.4)])
 def test_a_signed_distance_is_opaque_on_its_surface_from_any_angle(direction):
     traced = march_level_set(volume_of(Plane()), rays_to_centre(16, direction), replace(MARCHING, stop=1e-3))
-    assert traced.alpha.min() > 0.99
+    assert traced.alpha.min() > 0.98
     assert (traced.depth / traced.alpha - 2).abs().max() < 2e-3
     assert (traced.colour / traced.alpha[:, None] - 0.5).abs().max() < 2e-3

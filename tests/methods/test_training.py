@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from nerfkiln.training.ball import ball_dataset, ball_picture
 
 from nerfkiln import images
 from nerfkiln.export.mesh import MeshOptions, make_mesh
 from nerfkiln.formats.errors import KilnError
+from nerfkiln.images.ball import ball_dataset, ball_picture
 from nerfkiln.model import load_model
 from nerfkiln.training import Trainer, TrainOptions
 from nerfkiln.training.evaluation import score_views
@@ -77,6 +77,16 @@ def test_a_resumed_run_is_the_same_run(method, options, ball, runtime, tmp_path)
     camera = ball.test[0].camera
     np.testing.assert_allclose(resumed.model.render(camera).rgba, finish(whole).model.render(camera).rgba, atol=1e-5)
     assert len(resumed.model.viewpoints) == int(options.get("views", 20))
+
+
+@pytest.mark.parametrize("method", ["nerf", "voxels", "surface"])
+def test_photographs_with_no_silhouettes_train(method, runtime, tmp_path):
+    ball = ball_dataset(tmp_path, 24, 24)
+    for frame in [*ball.train, *ball.test]:
+        rgba = images.read_rgba(frame.image)
+        images.write_png(frame.image, rgba[..., :3] * rgba[..., 3:] + (1 - rgba[..., 3:]) * [0.1, 0.2, 0.4])
+    trainer = finish(Trainer(ball, TrainOptions(steps=40, method=method, refine_poses=True), runtime))
+    assert trainer.model.unbounded and mean_psnr(trainer.model, ball) > 16
 
 
 def test_dynamic_refuses_a_dataset_without_times(ball, runtime):

@@ -1,5 +1,6 @@
 """The original NeRF (Mildenhall et al. 2020): a coarse and a fine network of encoded position and direction."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -47,7 +48,7 @@ class NerfNetwork(Field):
 
     def __init__(self, shape: NerfShape, setting: Setting) -> None:
         super().__init__()
-        self.shape, self._linear = shape, setting.linear
+        self.shape, self._linear, self._shift = shape, setting.linear, math.log(setting.thinness) - 1
         frequencies = octaves(3, shape.position_frequencies)
         if shape.encoding == "fourier":
             count = shape.position_frequencies
@@ -80,7 +81,7 @@ class NerfNetwork(Field):
 
     def _density(self, hidden: Tensor) -> Tensor:
         # mip-NeRF's softplus: with the paper's rectifier, a density that starts below zero never learns.
-        return _DENSITY_SCALE * nn.functional.softplus(self.to_density(hidden)[:, 0].clamp(min=-30) - 1)
+        return _DENSITY_SCALE * nn.functional.softplus(self.to_density(hidden)[:, 0].clamp(min=-30) + self._shift)
 
     def _trunk(self, points: Points) -> Tensor:
         values = position = self._encode(points)

@@ -53,9 +53,7 @@ class VoxelField(Field):
         self.shape, self._linear, self._interpolate = shape, setting.linear, setting.kernels.interpolate
         device, self._side = setting.device, shape.finest + 1
         fog = _FIRST_FOG + math.log(setting.thinness) / 2
-        self.density_table = nn.Parameter(
-            torch.full((shape.rows, 1), (fog - _EMPTY) / _DENSITY_GAIN, device=device)
-        )
+        self.density_table = nn.Parameter(torch.full((shape.rows, 1), (fog - _EMPTY) / _DENSITY_GAIN, device=device))
         self.colour_table = nn.Parameter(zeros_on(device, (shape.rows, _COLUMNS)))
         whole = self._flat(torch.cartesian_prod(*[torch.arange(shape.coarsest + 1, device="cpu")] * 3))
         self.register_buffer(

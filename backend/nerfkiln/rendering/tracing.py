@@ -84,6 +84,7 @@ def march_thinned(volume: Volume, rays: Rays, marching: Marching) -> Traced:
 def shade(volume: Volume, rays: Rays, samples: Samples, marching: Marching) -> Traced:
     """Evaluate the field at any samples and composite them."""
     points = locate(volume, rays, samples)
+    assert points.lengths is not None
     density, colour = volume.field(points)
     if marching.damping_distance:
         damping = (samples.distances / marching.damping_distance).clamp(max=1) ** 2
@@ -125,6 +126,7 @@ def scout(volume: Volume, rays: Rays, marching: Marching, density: Callable[[Poi
     for (first, end), capacity in zip(ROUNDS, marching.capacities, strict=False):
         samples = _march(volume, rays, marching, first, live * (end - first), capacity)
         points = locate(volume, rays, samples)
+        assert points.lengths is not None
         thickness = density(points) * points.lengths
         values = thickness.new_zeros(len(thickness), 4)
         _, gained, _, arriving = volume.kernels.composite(

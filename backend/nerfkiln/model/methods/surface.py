@@ -14,12 +14,12 @@ from nerfkiln.rendering.level_set import march_level_set
 from nerfkiln.rendering.tracing import Traced
 from nerfkiln.rendering.volume import Volume
 
-_FIRST_SHARPNESS = 60.0
+_FIRST_SHARPNESS = 30.0
 _SHARPNESS_A_CELL = 2.0  # at the end, for each cell along the finest level
 _SHARP_BY, _OPEN_BY = 0.8, 0.5  # of the budget
 _FIRST_LEVELS = 3
 _SAMPLES_A_SLOPE = 16  # a slope takes five evaluations
-_EIKONAL, _CURVATURE = 0.01, 0.003
+_EIKONAL, _CURVATURE = 0.003, 0.001
 
 
 def _shape(plan: Plan) -> dict[str, Any]:
@@ -27,16 +27,16 @@ def _shape(plan: Plan) -> dict[str, Any]:
 
 
 def _recipe(plan: Plan) -> Recipe:
-    spread = 2 if plan.unbounded else 1
+    recipe, spread = default_recipe(plan), 2 if plan.unbounded else 1
     return replace(
-        default_recipe(plan),
+        recipe,
         first_step=spread * 1.5 / _FIRST_SHARPNESS,
         last_step=spread * 2.5 / _last_sharpness(portable_grid_shape(plan)),
         shrink_until=_SHARP_BY,
-        table_rate=0.02,
-        network_rate=0.005,
+        first_batch=recipe.first_batch // 2,
+        last_batch=recipe.last_batch * 2 // 3,
         orthogonal=True,
-        occupancy_threshold=5.0,
+        occupancy_threshold=3.0,
         distortion_weight=0.0,
     )
 
