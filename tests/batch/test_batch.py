@@ -89,7 +89,7 @@ def test_shards_give_the_same_files_as_one_job(batch, tmp_path):
 
 def test_an_hdri_lights_the_asset_and_training_follows(one_asset, tmp_path):
     images.write_exr(tmp_path / "red.exr", np.full((4, 8, 3), [3.0, 0, 0]))
-    recipe = SMALL + "[lighting]\nhdri = 'red.exr'\n[train]\nseconds = 1\nmesh = 'ply'\n"
+    recipe = SMALL + "[lighting]\nhdri = 'red.exr'\n[train]\nsteps = 200\nmesh = 'ply'\n"
     run_batch(tmp_path / "assets", tmp_path / "out", recipe=recipe)
     (entry,) = entries(tmp_path / "out").values()
     view = images.read_rgba(tmp_path / "out" / entry["name"] / "train" / "r_0000.png")
@@ -98,12 +98,15 @@ def test_an_hdri_lights_the_asset_and_training_follows(one_asset, tmp_path):
     assert all((tmp_path / "out" / entry[kind]).stat().st_size > 1000 for kind in ("model", "mesh"))
 
 
-@pytest.mark.parametrize(("body", "cause"), [("time.sleep(999)", "timed out"), ("os.kill(os.getpid(), 9)", "killed")])
-def test_a_blender_that_hangs_or_dies_stops_no_other_asset(tmp_path, body, cause):
+@pytest.mark.parametrize(
+    ("body", "recipe", "cause"),
+    [("time.sleep(999)", "timeout = 0.5", "timed out"), ("os.kill(os.getpid(), 9)", SMALL, "killed")],
+)
+def test_a_blender_that_hangs_or_dies_stops_no_other_asset(tmp_path, body, recipe, cause):
     (tmp_path / "assets").mkdir()
     blender = stand_in_blender(tmp_path, body)
     (tmp_path / "assets" / "other_bad.glb").touch()
-    run_batch(tmp_path / "assets", tmp_path / "out", "--blender", blender, recipe="timeout = 1.5", code=1)
+    run_batch(tmp_path / "assets", tmp_path / "out", "--blender", blender, recipe=recipe, code=1)
     assert [cause in entry["error"] for entry in entries(tmp_path / "out").values()] == [True, True]
 
 

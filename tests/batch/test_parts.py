@@ -47,6 +47,7 @@ def test_the_panel_s_recipe_reads_back(tmp_path, encoding):
         ("timeout = 0", "above 0"),
         ("timeout = nan", "above 0"),
         ("version = 2\nnovelty = 1", "newer"),
+        ("[train]\nseconds = 1\nsteps = 1", "both"),
         ("train = true", "[table]"),
         ("[lighting]\nknd = 1", "lighting.knd"),
         ("[lighting]\nkind = 'moon'", "studio, hdri"),

@@ -82,7 +82,7 @@ def test_a_job_that_dies_is_sent_again(slurm, asset, tmp_path):
 
 
 def test_training_follows_the_shards_even_if_the_batch_is_killed(slurm, asset, tmp_path):
-    output, recipe = tmp_path / "out", MANY_VIEWS + "[train]\nseconds = 1\n"
+    output, recipe = tmp_path / "out", MANY_VIEWS + "[train]\nsteps = 200\n"
     with start_batch(asset, output, "--slurm", "--shards", "2", recipe=recipe, env=slurm) as batch:
         wait_until(lambda: "Dependency" in ask(slurm, "squeue", "--noheader", "--format=%r"))
         batch.kill()

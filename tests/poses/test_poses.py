@@ -71,6 +71,18 @@ def test_photos_that_cannot_be_joined_are_refused_and_leave_nothing(tmp_path):
     assert len(list(tmp_path.iterdir())) == 3
 
 
+@needs_colmap
+def test_a_cancelled_search_leaves_nothing(tmp_path):
+    for index, camera in enumerate(walk(6)):
+        images.write_png(tmp_path / f"{index}.png", photograph(camera))
+    command = [sys.executable, "-m", "nerfkiln", "poses", tmp_path, "-o", tmp_path / "out"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as search:
+        assert "%" in search.stderr.readline()
+        search.terminate()
+        assert all(len(line) < 40 for line in search.stderr)
+    assert (search.returncode > 0, len(list(tmp_path.iterdir()))) == (True, 6)
+
+
 @pytest.mark.parametrize("suffix", [".jpg", ".heic", ".avif", ".webp", ".tiff"])
 def test_a_photo_of_any_type_is_copied_upright_with_its_focal_length(tmp_path, suffix):
     if suffix == ".heic":

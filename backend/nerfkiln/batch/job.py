@@ -98,10 +98,10 @@ class _Job:
 
     def train(self, record: records.Record) -> _Outcome:
         assert self.recipe.train
-        seconds = self.recipe.train.seconds
+        budget, seconds = self.recipe.train.budget, 0 if self.recipe.train.steps else self.recipe.train.seconds
         # Named after its dataset and budget, so that a pre-empted training goes on, but never as another one.
-        partial = self.plan.own_file(self.task, f".{record.stages['capture'].digest[:12]}.{seconds:g}.nerf")
-        budget = ["--resume"] if partial.exists() else ["--seconds", seconds]
+        partial = self.plan.own_file(self.task, f".{record.stages['capture'].digest[:12]}{''.join(budget)}.nerf")
+        budget = ["--resume"] if partial.exists() else budget
         report = self._ask_backend(["train", self.folder, "-o", partial, "--json", *budget], "Training", seconds)
         if json.loads(report)["stopped"]:
             raise StoppedError

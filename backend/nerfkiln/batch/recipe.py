@@ -35,6 +35,12 @@ class Lighting:
 class Training:
     seconds: float = 60.0
     mesh: Literal["none", "glb", "ply", "obj"] = "none"
+    steps: int | None = None  # in place of seconds, so that slow and fast nodes train alike
+
+    @property
+    def budget(self) -> list[str]:
+        """As `nerfkiln train` takes it."""
+        return ["--steps", str(self.steps)] if self.steps else ["--seconds", f"{self.seconds:g}"]
 
 
 @dataclass(frozen=True)
@@ -73,6 +79,8 @@ def read_recipe(path: Path) -> Recipe:
     for rig in (recipe.capture.get("rig"), recipe.capture.get("test_rig")):
         if isinstance(rig, dict) and isinstance(rig.get("file"), str) and rig["file"]:
             rig["file"] = _beside(path, rig["file"])
+    if {"seconds", "steps"} <= table.get("train", {}).keys():
+        raise KilnError(f"{path} gives both train.seconds and train.steps. Remove one.")
     lighting = recipe.lighting
     if lighting.hdri and "kind" not in table["lighting"]:
         lighting = replace(lighting, kind="hdri")

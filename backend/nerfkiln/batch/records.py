@@ -59,7 +59,7 @@ def wanted_stages(plan: Plan) -> dict[str, Any]:
     recipe = plan.recipe
     stages: dict[str, Any] = {"capture": [asdict(recipe.asset), asdict(recipe.lighting), recipe.capture]}
     if recipe.train:
-        stages |= {"train": recipe.train.seconds, "score": None}
+        stages |= {"train": recipe.train.budget, "score": None}
         if recipe.train.mesh != "none":
             stages["mesh"] = recipe.train.mesh
     return stages

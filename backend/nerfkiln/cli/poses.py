@@ -1,6 +1,5 @@
 """`nerfkiln poses`."""
 
-import signal
 from pathlib import Path
 from typing import Annotated
 
@@ -18,7 +17,6 @@ def poses(
     """Find where photos, or the frames of a video, were taken from, and write an upright dataset."""
     from nerfkiln.poses.pipeline import find_poses
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that Cancel removes the half-made folder
     with progress_bar("Finding poses") as report:
         outcome = find_poses(source, output, frames, threads, report)
     typer.echo(f"Placed {outcome.placed} of {outcome.photos} images, with a mean error of {outcome.error:.2f} pixels.")

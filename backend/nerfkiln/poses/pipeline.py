@@ -1,6 +1,7 @@
 """Photos or a video in, an upright dataset out."""
 
 import os
+import signal
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,6 +37,8 @@ def find_poses(source: Path, folder: Path, frames: int, threads: int | None, rep
         from nerfkiln.poses.solver import Solver
     except ImportError as error:
         raise KilnError(f"Finding poses needs pycolmap ({error}). Install it: pip install pycolmap") from error
+    # That import took SIGTERM over, to print a stack and die. As an exception, it removes the half-made folder.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
 
     def stage(start: float, end: float) -> Callable[[float], None]:
         return lambda fraction: report(start + (end - start) * fraction)
