@@ -1,13 +1,12 @@
 """Measures meshes, volumes and multiplane cards against the scenes that they came from.
 
-    .venv/bin/python -m benchmarks.results SCENE.glb... --work FOLDER
+    .venv/bin/python -m benchmarks.results SCENE.glb... --ball --work FOLDER
 
-The add-on captures each scene and the backend trains on it. FOLDER/<scene>/dataset and model.nerf are kept, and used
-again if they are there. Pictures are scored on white, in the 8-bit values of the dataset's images.
+The add-on captures each scene and the backend trains on it. What FOLDER/<scene> holds is used again, so delete it to
+start afresh. Pictures are scored on white, in the 8-bit values of the dataset's images.
 """
 
 import argparse
-import json
 import os
 import subprocess
 import sys
@@ -24,12 +23,16 @@ import trimesh
 from benchmarks.surface_scores import score_surface, visible_part
 from blender_addon.capture.intrinsics import apply_camera
 from blender_addon.preview import objects
+from nerfkiln.export.triangles import Triangles
 from nerfkiln.formats.cameras import Camera
 from nerfkiln.formats.dataset import Dataset
 from nerfkiln.formats.readers import read_dataset
 from nerfkiln.images import read_rgba
+from tests.scenes import write_ball_dataset
 
-PARTS = ("surface", "texture", "volume", "cards")
+PARTS = ("speed", "surface", "texture", "volume", "cards")
+MESHES = {"mesh.ply": (), "mesh.glb": ("--faces", 50_000, "--texture", 2048)}
+BALL_SECONDS = 60
 
 
 def run(*arguments: object) -> tuple[float, float]:
@@ -75,6 +78,29 @@ def psnr(first: Path, second: Path) -> float:
     return float(-10 * np.log10(np.mean((one - other) ** 2)))
 
 
+def surface_figures(made: trimesh.Trimesh, truth: Triangles) -> Iterator[tuple[str, object]]:
+    scores = score_surface((np.array(made.vertices), np.array(made.faces)), truth)
+    yield "Chamfer distance (%), and each way", 100 * np.array([scores.chamfer, scores.to_truth, scores.from_truth])
+    yield "F-score at 0.5%", scores.f_score
+    yield "closed, parts", (made.is_watertight, made.body_count)
+
+
+def measure_ball(folder: Path) -> Iterator[tuple[str, object]]:
+    """No depth, and no texture to match between views: the hardest easy shape."""
+
+    def matte(_: Camera, rgba: np.ndarray, __: int) -> np.ndarray:
+        light = 0.35 + 0.6 * ((rgba[..., :3] - 0.5) / 0.45 @ [0.4, -0.5, 0.77]).clip(0)
+        return np.dstack([light[..., None] * [0.9, 0.4, 0.3], rgba[..., 3]])
+
+    if not (folder / "model.nerf").exists():
+        dataset = write_ball_dataset(folder / "dataset", views=72, size=200, paint=matte)
+        run("train", dataset, "-o", folder / "model.nerf", "--seconds", BALL_SECONDS)
+    yield "mesh.ply (s, GB)", run("mesh", folder / "model.nerf", "-o", folder / "mesh.ply")
+    ball = trimesh.creation.icosphere(7)
+    made = trimesh.load_mesh(folder / "mesh.ply", process=False)
+    yield from surface_figures(made, (np.array(ball.vertices), np.array(ball.faces)))
+
+
 def measure(source: Path, folder: Path, seconds: float, parts: list[str]) -> Iterator[tuple[str, object]]:
     model = folder / "model.nerf"
     if not (folder / "dataset").exists():
@@ -83,24 +109,22 @@ def measure(source: Path, folder: Path, seconds: float, parts: list[str]) -> Ite
         bpy.ops.nerfkiln.capture()  # type: ignore[attr-defined]
     if not model.exists():
         run("train", folder / "dataset", "-o", model, "--seconds", seconds)
+    for name, options in MESHES.items():
+        if "speed" in parts or not (folder / name).exists():
+            yield f"{name} (s, GB)", run("mesh", model, "-o", folder / name, *options)
+    if parts == ["speed"]:
+        return
     dataset = read_dataset(folder / "dataset")
     run("render", model, "--cameras", dataset.path / "transforms_test.json", "-o", folder / "nerf")
     views = [(frame, folder / "nerf" / f"{index:04d}.png") for index, frame in enumerate(dataset.test)]
     yield "NeRF against the truth (dB)", np.mean([psnr(nerf, frame.image) for frame, nerf in views])
 
     if "surface" in parts:
-        yield "vertex-coloured mesh (s, GB)", run("mesh", model, "-o", folder / "mesh.ply")
         made, true = (trimesh.load_mesh(path / "mesh.ply", process=False) for path in (folder, dataset.path))
         eyes = np.array([frame.camera.position for frame in dataset.train])
         visible = visible_part((np.array(true.vertices), np.array(true.faces)), eyes)
-        scores = score_surface((np.array(made.vertices), np.array(made.faces)), visible)
-        yield "Chamfer distance (%), and each way", 100 * np.array([scores.chamfer, scores.to_truth, scores.from_truth])
-        yield "F-score at 0.5%", scores.f_score
+        yield from surface_figures(made, visible)
     if "texture" in parts:
-        yield (
-            "textured mesh (s, GB)",
-            run("mesh", model, "-o", folder / "mesh.glb", "--faces", 50_000, "--texture", 2048),
-        )
         scene = stage(folder, dataset)
         bpy.ops.import_scene.gltf(filepath=str(folder / "mesh.glb"))
         # The file holds display colours.
@@ -123,20 +147,27 @@ def measure(source: Path, folder: Path, seconds: float, parts: list[str]) -> Ite
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("scenes", type=Path, nargs="+")
+    parser.add_argument("scenes", type=Path, nargs="*")
+    parser.add_argument("--ball", action="store_true", help="Also a plain ball, trained without depth.")
     parser.add_argument("--work", type=Path, required=True)
     parser.add_argument("--seconds", type=float, default=120)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     arguments = parser.parse_args()
     os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     bpy.ops.preferences.addon_enable(module="blender_addon")
-    for source in arguments.scenes:
-        folder = arguments.work.resolve() / source.stem
-        figures = measure(source.resolve(), folder, arguments.seconds, arguments.parts)
-        (folder / "results.json").write_text(json.dumps({name: np.round(value, 3).tolist() for name, value in figures}))
-    for source in arguments.scenes:
-        for name, value in json.loads((arguments.work / source.stem / "results.json").read_text()).items():
-            print(f"{source.stem:20} {name:40} {value}", flush=True)
+    work = arguments.work.resolve()
+    subjects = {
+        source.stem: measure(source.resolve(), work / source.stem, arguments.seconds, arguments.parts)
+        for source in arguments.scenes
+    }
+    subjects |= {"ball": measure_ball(work / "ball")} if arguments.ball else {}
+    # Blender prints while it works, so the table waits for the end.
+    table = [
+        f"{subject:20} {name:40} {np.round(value, 3).tolist()}"
+        for subject, figures in subjects.items()
+        for name, value in figures
+    ]
+    print("\n".join(table), flush=True)
     os._exit(0)  # bpy 4.5 can hang while the interpreter shuts down
 
 

@@ -11,8 +11,6 @@ from mathutils import Matrix
 from . import materials
 from .placing import new_object
 
-_FRAME = (0, 0, 1, 0, 1, 1, 0, 1)
-
 
 def load_cards(folder: Path, pose: np.ndarray, name: str) -> list[Any]:
     """Unlinked objects: an empty at the camera's (4, 4) `pose`, then its children, the cards, from near to far."""
@@ -25,11 +23,14 @@ def load_cards(folder: Path, pose: np.ndarray, name: str) -> list[Any]:
         image.name, image.alpha_mode = label, "PREMUL"
         image.pack()
         image.filepath_raw = f"//textures/{bpy.path.clean_name(image.name)}.exr"
+        # Cycles pays for every card that a ray crosses, so each is trimmed to what it shows.
+        uvs, frame = np.array(plane["used"])[[[0, 1], [2, 1], [2, 3], [0, 3]]], np.array(plane["corners"])
+        trimmed = frame[0] + uvs @ (frame[[1, 3]] - frame[0])
         # EEVEE sorts blended objects by their origins, so each card's lies on its own plane.
-        corners = (np.array(plane["corners"]) - pose[:3, 3]) @ pose[:3, :3] + [0, 0, plane["depth"]]
+        corners = (trimmed - pose[:3, 3]) @ pose[:3, :3] + [0, 0, plane["depth"]]
         mesh: Any = bpy.data.meshes.new(label)
         mesh.from_pydata(corners.tolist(), [], [(0, 1, 2, 3)])
-        mesh.uv_layers.new(name="UVMap").uv.foreach_set("vector", _FRAME)
+        mesh.uv_layers.new(name="UVMap").uv.foreach_set("vector", uvs.ravel())
         mesh.materials.append(materials.card(label, image))
         card = new_object(label, mesh)
         card.parent, card.location.z, card.visible_shadow = stack, -plane["depth"], False

@@ -26,7 +26,7 @@ class NERFKILN_PT_result(KilnPanel, bpy.types.Panel):
 
 class _Details(KilnPanel):
     bl_parent_id = "NERFKILN_PT_result"
-    bl_options = {"DEFAULT_CLOSED"}  # noqa: RUF012
+    bl_options: Any = {"DEFAULT_CLOSED"}  # noqa: RUF012
     layout: Any
 
     def draw(self, context: Any) -> None:

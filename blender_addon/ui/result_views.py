@@ -162,7 +162,7 @@ def _attach(scene: Any, nerf: Nerf, request: _Request, rendered: dict[str, Any],
     """Show the rendered files on their cameras, adding those that the scene lacks."""
     views = [Camera.from_json(fields) for fields in rendered["cameras"]]
     low, high = np.array(rendered["bounds"])
-    reach = max(np.linalg.norm(views[0].position - (low + high) / 2), np.linalg.norm(high - low) / 2)
+    reach = max(math.dist(views[0].position, (low + high) / 2), math.dist(low, high) / 2)
     present, added = _cameras_in(scene), []
     frames = range(request.first_frame, request.first_frame + len(views)) if request.moving else None
     for index, view in enumerate(views[:1] if frames else views):

@@ -105,11 +105,10 @@ def test_cards_lay_over_each_other(scene, tmp_path):
     frame, entries = np.array([[0, 32], [32, 32], [32, 0], [0, 0]]), []
     near, far = np.zeros((32, 32, 4), np.float32), np.zeros((32, 32, 4), np.float32)
     near[:16], far[:, :10] = [0.5, 0, 0, 0.5], [0, 2, 0, 1]
-    for depth, pixels in ((4, near), (6, far)):
+    for depth, pixels, used in ((4, near, [0, 15 / 32, 1, 1]), (6, far, [0, 0, 11 / 32, 1])):
         write_exr(tmp_path / f"{depth}.exr", pixels)
-        entries.append(
-            {"file": f"{depth}.exr", "depth": depth, "corners": camera.unproject(frame, np.full(4, depth)).tolist()}
-        )
+        corners = camera.unproject(frame, np.full(4, depth)).tolist()
+        entries.append({"file": f"{depth}.exr", "depth": depth, "corners": corners, "used": used})
     (tmp_path / "planes.json").write_text(json.dumps({"planes": entries}))
     placing.add_to_scene(scene, cards.load_cards(tmp_path, camera.pose, "Cards"))
     for path in tmp_path.glob("*.exr"):

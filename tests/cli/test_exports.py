@@ -81,6 +81,9 @@ def test_planes_add_up_to_the_view(run, ball_model, ball_dataset, tmp_path):
     stacked = np.ones((64, 64, 3))
     for plane in reversed(json.loads((tmp_path / "planes" / "planes.json").read_text())["planes"]):
         rgba = read_rgba(tmp_path / "planes" / plane["file"])
+        left, bottom, right, top = np.rint(64 * np.array(plane["used"])).astype(int)
+        assert rgba[::-1][bottom:top, left:right, 3].sum() == pytest.approx(rgba[..., 3].sum())
+        assert right - left < 56
         stacked += rgba[..., 3:] * (rgba[..., :3] - stacked)
     assert np.mean((stacked - on_white(tmp_path / "views" / "0001.png")) ** 2) < 10**-3.3
 

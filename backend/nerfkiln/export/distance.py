@@ -1,3 +1,4 @@
+# mypy: ignore-errors
 """Exact distances from points to a triangle mesh."""
 
 import numpy as np

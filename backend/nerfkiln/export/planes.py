@@ -28,12 +28,18 @@ def write_planes(model: Model, camera: Camera, count: int, folder: Path, exr: bo
             write_exr(path, model.encoding.to_linear(rgba), half=True)
         else:
             write_png(path, model.encoding.to_display(rgba))
-        entries.append(
-            {"file": path.name, "depth": depth, "corners": camera.unproject(frame, np.full(4, depth)).tolist()}
-        )
+        corners = camera.unproject(frame, np.full(4, depth)).tolist()
+        entries.append({"file": path.name, "depth": depth, "corners": corners, "used": _used_part(rgba[..., 3])})
         report((index + 1) / count)
     with replacing(folder / "planes.json") as scratch:
         scratch.write_text(json.dumps({"version": 1, "planes": entries}, indent=1))
+
+
+def _used_part(alpha: np.ndarray) -> list[float]:
+    """Left, bottom, right and top of all that is not clear and a pixel more, as shares of the picture."""
+    columns, rows = (np.flatnonzero((alpha[::-1] > 0).any(axis)) for axis in (0, 1))
+    box = np.array([columns[0] - 1, rows[0] - 1, columns[-1] + 2, rows[-1] + 2]) / np.tile(alpha.shape[::-1], 2)
+    return box.clip(0, 1).tolist()
 
 
 def cut_planes(model: Model, camera: Camera, count: int) -> Iterator[tuple[float, np.ndarray]]:

@@ -1,3 +1,4 @@
+# mypy: ignore-errors
 """Warp kernels that look a point up in every view of a survey. They run on the CPU, where meshes are made.
 
 Lengths are in the survey's own units. A view looks down +Z with Y down, and shows `FAR` where it saw nothing.

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -97,7 +97,7 @@ def _eye(model: Model, camera: Camera, side: int, stereo: Stereo, normals: bool)
     model = model if camera.time is None else model.at(camera.time)
     flat = model.render_rays(origins.reshape(-1, 3), directions.reshape(-1, 3), normals=normals)
     shape = camera.height, camera.width
-    return Picture(**{k: v if v is None else v.reshape(*shape, *v.shape[1:]) for k, v in vars(flat).items()})
+    return replace(flat, **{k: v.reshape(*shape, *v.shape[1:]) for k, v in vars(flat).items() if v is not None})
 
 
 def _as_floats(model: Model, picture: Picture, name: str) -> np.ndarray:
