@@ -78,7 +78,7 @@ def speed(arguments: argparse.Namespace) -> Figures:
             apply_camera(frame.camera, camera, scene.render)
             for channel in ("location", "rotation_euler"):
                 camera.keyframe_insert(channel, frame=scene.frame_end)
-        scene.cycles.samples, scene.cycles.use_denoising = scene.nerfkiln.samples, scene.nerfkiln.denoise
+        scene.cycles.samples, scene.cycles.use_denoising = scene.nerfkiln.samples, False
         scene.render.use_persistent_data, scene.render.filepath = True, f"{name}/animation/"
         started = time.perf_counter()
         bpy.ops.render.render(animation=True)

@@ -89,14 +89,14 @@ class _Digest:
         kind, children = struct.bl_rna.identifier, []
         if isinstance(struct, bpy.types.Attribute):
             if not struct.name.startswith(".") or struct.name in _TOPOLOGY:
-                self._add_table(struct.data)
+                self._add_table(struct.data)  # type: ignore[attr-defined]
             return []
         if isinstance(struct, bpy.types.Collection):
             return [*struct.all_objects]
         if kind in _PATH_OWNERS:
             self._add_file(struct)
         if kind == "Mesh":
-            self.hash.update(array_of(struct.polygons, "loop_total", 1, np.int32))
+            self.hash.update(array_of(struct.polygons, "loop_total", 1, np.int32).data)
         if kind == "Object" and struct.type == "MESH" and struct.vertex_groups:
             self.add([(group.group, group.weight) for vertex in struct.data.vertices for group in vertex.groups])
         if kind == "NodesModifier" and bpy.app.version < (5, 2):  # its inputs are custom properties
@@ -115,7 +115,7 @@ class _Digest:
                 or getattr(spec, "is_deprecated", False)
             ):
                 continue
-            value = getattr(struct, name, None)
+            value: Any = getattr(struct, name, None)
             if spec.type == "POINTER":
                 children.append(value)
             elif spec.type != "COLLECTION":
@@ -132,7 +132,7 @@ class _Digest:
         for spec in rows[0].bl_rna.properties if len(rows) else ():
             dtype = {"FLOAT": np.float32, "INT": np.int32, "BOOLEAN": bool, "ENUM": np.int32}.get(spec.type)
             if dtype and not spec.identifier.startswith(("select", "color_srgb")):
-                self.hash.update(array_of(rows, spec.identifier, getattr(spec, "array_length", 0) or 1, dtype))
+                self.hash.update(array_of(rows, spec.identifier, getattr(spec, "array_length", 0) or 1, dtype).data)
 
     def _add_custom(self, owner: Any) -> list[Any]:
         values = {key: value for key, value in sorted(owner.items()) if not key.startswith(("cycles", "nerfkiln"))}

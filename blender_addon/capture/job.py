@@ -44,6 +44,7 @@ class Report:
     reused: int = 0
     rendered: int = 0
     outdated: int = 0  # found on disk, but of another scene or rig
+    denoised: bool = False  # because trial views were noisy
     complete: bool = False  # the views of every shard are there
     seconds_left: float | None = None
     disk_bytes: int = 0  # of the whole dataset

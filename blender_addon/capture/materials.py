@@ -51,7 +51,7 @@ def _most(node: Any, name: str) -> float:
     socket = node.inputs.get(name)
     if socket is None or socket.is_linked:
         return float(socket is not None)
-    value = getattr(socket, "default_value", 0.0)
+    value: Any = getattr(socket, "default_value", 0.0)
     return float(max(value[:3]) if hasattr(value, "__len__") else value)
 
 

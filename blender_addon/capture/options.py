@@ -32,9 +32,9 @@ OBJECT_FIELD_OF_VIEW = 40.0
 ROOM_FIELD_OF_VIEW = 90.0
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "DRAFT": {"views": 32, "test_views": 4, "size": (256, 256), "samples": 4, "denoise": False},
-    "GOOD": {"views": 64, "test_views": 6, "size": (400, 400), "samples": 8, "denoise": False},
-    "BEST": {"views": 120, "test_views": 12, "size": (800, 800), "samples": 64, "denoise": True},
+    "DRAFT": {"views": 32, "test_views": 4, "size": (256, 256), "samples": 4, "denoise": "AUTO"},
+    "GOOD": {"views": 64, "test_views": 6, "size": (400, 400), "samples": 8, "denoise": "AUTO"},
+    "BEST": {"views": 120, "test_views": 12, "size": (800, 800), "samples": 64, "denoise": "ON"},
 }
 
 
@@ -80,7 +80,7 @@ class CaptureOptions:
     use_gpu: bool = True
     size: tuple[int, int] = PRESETS["GOOD"]["size"]
     samples: int = PRESETS["GOOD"]["samples"]  # 0 keeps the scene's
-    denoise: bool = PRESETS["GOOD"]["denoise"]
+    denoise: Literal["AUTO", "ON", "OFF"] = PRESETS["GOOD"]["denoise"]  # AUTO goes by trial views
     background: Literal["TRANSPARENT", "WORLD"] = "TRANSPARENT"
 
     depth: bool = True
@@ -147,6 +147,7 @@ def _convert(value: Any, kind: Any, name: str) -> Any:
         return None if value is None else _convert(value, parts[0], name)
     if origin is Literal:
         choice = str(value).upper().replace("-", "_")
+        choice = {"TRUE": "ON", "FALSE": "OFF"}.get(choice, choice)
         if choice in parts:
             return choice
         wanted = f"one of {', '.join(parts)}"

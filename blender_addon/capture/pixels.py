@@ -29,7 +29,8 @@ def read_channels(path: Path) -> dict[str, np.ndarray]:
     file = oiio.ImageInput.open(str(path), wishes)
     if file is None:
         raise KilnError(f"Cannot read {path}: {oiio.geterror()}. Delete it, and capture again.")
-    channels, part = {}, 0
+    channels: dict[str, np.ndarray] = {}
+    part = 0
     while file.seek_subimage(part, 0):
         names = file.spec().channelnames
         values = file.read_image(part, 0, 0, len(names), "float")

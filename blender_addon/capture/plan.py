@@ -98,7 +98,8 @@ def _cameras(
             back = np.array(scene.camera.matrix_world)[:3, 2] if scene.camera else np.array([0.0, -1.0, 0.0])
             return rigs.grid(rig, count, hull, size, random, held_out, back)
         case "ROOM":
-            ahead = -rigs.directions(*rigs.spiral(count, *np.radians(sorted(rig.elevation)), random, held_out))
+            low, high = np.radians(sorted(rig.elevation))
+            ahead = -rigs.directions(*rigs.spiral(count, low, high, random, held_out))
             assert sight is not None
             places = sight.room_views(ahead, random)
             return rigs.aimed(rig, places, places + ahead * np.ptp(hull, axis=0).max() / 2, size, random)

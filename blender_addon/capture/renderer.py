@@ -47,7 +47,7 @@ def files_of(shot: Shot, options: CaptureOptions) -> dict[str, str]:
 
 
 def relative_cost(shot: Shot, options: CaptureOptions) -> float:
-    boosted = shot.split != "train" and options.samples and not options.denoise
+    boosted = shot.split != "train" and options.samples and options.denoise != "ON"
     return HELD_OUT_SAMPLES if boosted else 1
 
 
@@ -69,13 +69,13 @@ class Renderer:
         # Cycles spends two fifths of a view's time on empty pixels. EEVEE's screen-space effects need the whole frame.
         can_crop = scene.render.engine == CYCLES and options.background == "TRANSPARENT" and not options.animate
         self._envelope = subject.envelope() if can_crop else None
-        self._numbers = itertools.count()
+        self._numbers, self._denoise = itertools.count(), options.denoise == "ON"
         scene.render.film_transparent = options.background == "TRANSPARENT"
         scene.render.use_persistent_data = True
         scene.cycles.use_animated_seed = False
         own_samples = scene.cycles.samples if scene.render.engine == CYCLES else scene.eevee.taa_render_samples
         self._samples = options.samples or layer.samples or own_samples
-        layer.samples = 0
+        layer.samples, layer.cycles.use_denoising = 0, True
         for name in dir(layer):
             if name.startswith("use_pass_") and name != "use_pass_cryptomatte_accurate":
                 setattr(layer, name, name == "use_pass_combined")
@@ -95,7 +95,7 @@ class Renderer:
         samples = int(self._samples * relative_cost(shot, options))
         if options.needs_depth and scene.render.engine == EEVEE:
             samples = _centred_samples(samples)
-        far = self._set_up(shot, clearance, samples, options.denoise)
+        far = self._set_up(shot, clearance, samples, self._denoise)
         layers = [self._render(scene, shot, stem.with_suffix(".exr"))]
         set_file_format(scene, "PNG", "8")
         bpy.data.images["Render Result"].save_render(str(stem.with_suffix(".png")), scene=scene)
@@ -105,11 +105,19 @@ class Renderer:
         return Exposure(shot, stem.with_suffix(".png"), layers, far)
 
     def glance(self, shot: Shot, clearance: float) -> np.ndarray:
-        """(height, width, 4) noisy linear light."""
-        self._set_up(shot, clearance, 1, denoise=False)
+        """(height, width, 4) linear light after exposure, with a training view's noise."""
+        self._set_up(shot, clearance, self._samples if self._scene.render.engine == CYCLES else 1, denoise=False)
         channels = pixels.read_channels(self._render(self._scene, shot, self._scratch / "glance.exr"))
         colour = {name[-1]: values for name, values in channels.items() if name[:-2].endswith(".Combined")}
-        return np.nan_to_num(np.stack([colour[part] for part in "RGBA"], -1))
+        gain = 2**self._scene.view_settings.exposure
+        return np.nan_to_num(np.stack([colour[part] for part in "RGBA"], -1)) * (gain, gain, gain, 1)
+
+    def denoise_quickly(self) -> None:
+        """Several times faster than the denoiser's defaults, and at few samples nearly as good."""
+        cycles, self._denoise = self._scene.cycles, True
+        cycles.denoiser, cycles.denoising_input_passes = "OPENIMAGEDENOISE", "RGB_ALBEDO_NORMAL"
+        cycles.denoising_prefilter, cycles.denoising_quality = "FAST", "BALANCED"
+        cycles.denoising_use_gpu = cycles.device == "GPU"
 
     def _set_up(self, shot: Shot, clearance: float, samples: int, denoise: bool) -> float:
         """Returns the far clipping distance."""

@@ -102,7 +102,11 @@ def _rings(count: int, rings: int, low: float, high: float, random: np.random.Ge
 
 def _fields_of_view(rig: Rig, count: int, random: np.random.Generator) -> np.ndarray:
     usual = ROOM_FIELD_OF_VIEW if rig.kind == "ROOM" else OBJECT_FIELD_OF_VIEW
-    return np.radians(random.uniform(*sorted(rig.field_of_view or (usual, usual)), count))
+    return np.radians(_within(rig.field_of_view or (usual, usual), count, random))
+
+
+def _within(ends: tuple[float, float], count: int, random: np.random.Generator) -> np.ndarray:
+    return random.uniform(min(ends), max(ends), count)
 
 
 def _framing(
@@ -119,7 +123,7 @@ def _framing(
     local = np.stack([(hull - centre) @ look_at(side, np.zeros(3))[:3, :3] for side in sides])
     reach = (np.abs(local[..., :2]) * max(size) / np.array(size)).max(-1) / _FILL
     radius = np.linalg.norm(hull - centre, axis=1).max()
-    angles, factors = _fields_of_view(rig, len(offsets), random), random.uniform(*sorted(rig.distance), len(offsets))
+    angles, factors = _fields_of_view(rig, len(offsets), random), _within(rig.distance, len(offsets), random)
     cameras = []
     for offset, angle, factor in zip(offsets, angles, factors, strict=True):
         if rig.projection == "ORTHOGRAPHIC":

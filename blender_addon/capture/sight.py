@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from mathutils.bvhtree import BVHTree
@@ -38,7 +39,7 @@ class Sight:
                 owners.append(np.full(len(faces), index))
                 vertex_count, triangle_count = vertex_count + len(points), triangle_count + len(faces)
         self._vertices, self._triangles, self._owners = map(np.concatenate, (vertices, triangles, owners))
-        self._tree = BVHTree.FromPolygons(self._vertices.tolist(), self._triangles.tolist(), all_triangles=True)
+        self._tree: Any = BVHTree.FromPolygons(self._vertices.tolist(), self._triangles.tolist(), all_triangles=True)
         self._boxes, self._lamps, self._indoors = boxes, subject.lamps, indoors
 
     def clearance(self, position: np.ndarray) -> float:

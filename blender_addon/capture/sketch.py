@@ -23,7 +23,8 @@ _CAMERA_SIZE = 0.035  # of the rig
 
 def rough_hull(depsgraph: Any, options: CaptureOptions) -> np.ndarray:
     """(n, 3) points that about span the subject. In a huge scene, from as much of it as a moment allows."""
-    picked, parts = picked_names(depsgraph.scene, options), []
+    picked = picked_names(depsgraph.scene, options)
+    parts: list[np.ndarray] = []
     started = time.perf_counter()
     for instance in depsgraph.object_instances:
         item, spent = instance.object, time.perf_counter() - started

@@ -126,7 +126,8 @@ def picked_names(scene: Any, options: CaptureOptions) -> set[str]:
 def read_subject(depsgraph: Any, options: CaptureOptions) -> Subject:
     picked = picked_names(depsgraph.scene, options)
     shapes: dict[int, Shape | None] = {}
-    fur, lamps, sources, has_light = [], [], set(), False
+    fur: list[Shape] = []
+    lamps, sources, has_light = [], set(), False
     for instance in depsgraph.object_instances:
         item = instance.object
         owner = (instance.parent if instance.is_instance else item).original
@@ -159,7 +160,7 @@ def read_as_rendered(scene: Any, read: Callable[[Any], Any]) -> Any:
     class Reader(bpy.types.RenderEngine):
         bl_idname = bl_label = "NERFKILN_READER"
 
-        def render(self, depsgraph: Any) -> None:
+        def render(self, depsgraph: Any) -> None:  # type: ignore[override]
             try:
                 results.append(read(depsgraph))
             except Exception as error:  # Blender would only print it

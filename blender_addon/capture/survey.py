@@ -116,6 +116,6 @@ def _doubts(scene: Any, options: CaptureOptions, subject: Subject, plan: Plan) -
         doubts.append(f'"{floor}" dwarfs the rest, which will get few pixels. Capture only the objects that matter.')
     if missing := stage.missing_images():
         doubts.append(f"Missing textures: {', '.join(missing[:5])}. Use File > External Data > Find Missing Files.")
-    if options.denoise and scene.render.engine == stage.CYCLES and not can_denoise():
+    if options.denoise == "ON" and scene.render.engine == stage.CYCLES and not can_denoise():
         doubts.append("This build of Blender has no denoiser, so the views were not denoised.")
     return doubts

@@ -17,14 +17,13 @@ from nerfkiln.formats.atomic import check_writable
 from nerfkiln.formats.errors import KilnError
 from nerfkiln.formats.writers import check_cameras
 
-from . import device, products, record, stage
+from . import device, meter, products, record, stage
 from .display import measure_encoding
 from .estimate import Pace, count_pixels, dataset_bytes, spell_bytes
 from .job import Job, Report
 from .ledger import Ledger
-from .meter import check_light
 from .plan import SPLITS, Shot
-from .renderer import Exposure, Renderer, develop, files_of, relative_cost
+from .renderer import Exposure, Renderer, can_denoise, develop, files_of, relative_cost
 from .survey import survey
 
 _INDEX = "index"
@@ -93,7 +92,7 @@ class _Capture:
             ledger.withdraw(name)
         self.tell(report)
         if missing:
-            self._check_light()
+            self._meter()
         self._render(missing)
         ledger.claim(_INDEX, index)
         record.write_index(self.scene, self.options, self.survey, self.encoding, self.folder)
@@ -104,8 +103,8 @@ class _Capture:
 
     def _key(self, shot: Shot) -> str:
         options, camera = self.options, shot.camera
-        looks = [options.objects and sorted(options.objects), options.surroundings, options.background, options.seed]
-        looks += [options.samples, options.denoise, options.normals, files_of(shot, options)]
+        looks: list[Any] = [options.objects and sorted(options.objects), options.surroundings, options.background]
+        looks += [options.seed, options.samples, options.denoise, options.normals, files_of(shot, options)]
         # Rounded, as another machine's last bits may differ.
         place = [*camera.pose[:3, :3].ravel(), *camera.position / self.survey.sight.diagonal]
         lens = [f"{value:.6g}" for value in (camera.width, camera.height, camera.fx, camera.fy, camera.cx, camera.cy)]
@@ -124,11 +123,15 @@ class _Capture:
                 "Make room, choose another folder, or capture fewer or smaller views."
             )
 
-    def _check_light(self) -> None:
+    def _meter(self) -> None:
         def glance(shot: Shot) -> np.ndarray:
             return self.renderer.glance(shot, self.survey.sight.clearance(shot.camera.position))
 
-        self.report.warnings += check_light(self.scene, self.shots, self.survey.subject.has_light, glance)
+        self.report.warnings += meter.check_light(self.scene, self.shots, self.survey.subject.has_light, glance)
+        may_denoise = self.options.denoise == "AUTO" and self.scene.render.engine == stage.CYCLES and can_denoise()
+        if may_denoise and meter.noise_level(self.shots, glance) > meter.NOISY:
+            self.renderer.denoise_quickly()
+            self.report.denoised = True
 
     def _expose(self, shot: Shot) -> Exposure:
         exposure = self.renderer.expose(shot, self.survey.sight.clearance(shot.camera.position))
@@ -166,7 +169,7 @@ class _Capture:
     def _rehearse(self, missing: list[Shot]) -> None:
         """Render three views into the scratch folder, to time and weigh them."""
         self.report.cameras = [(shot.split, shot.camera.to_json()) for shot in self.shots]
-        self._check_light()
+        self._meter()
         training = [shot for shot in self.shots if shot.split == "train"]
         pace, trials = Pace(), [training[len(training) * part // 4] for part in (2, 1, 3)]
         weight = 0

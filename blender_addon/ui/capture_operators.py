@@ -27,6 +27,8 @@ reports: dict[int, tuple[Job, Report]] = {}
 def capture_steps(scene: SceneRef, shard: tuple[int, int] = (1, 1)) -> Steps[str]:
     job, report = yield from _run(scene, shard, rehearse=False)
     sentences = [f"Captured {report.rendered} views on {report.device}." if report.rendered else ""]
+    if report.denoised:
+        sentences.append("They were noisy, so they were denoised.")
     if report.reused:
         sentences.append(f"{report.reused} views were already up to date.")
     if report.outdated:

@@ -160,7 +160,14 @@ CaptureSettings.__annotations__ = {
         IntVectorProperty, "Size", "Width and height in pixels", size=2, default=_DEFAULTS.size, min=4, max=16384
     ),
     **_count("samples", "Samples", "For each pixel, or 0 for the scene's. Training averages noise", 0, 1024, 1 << 20),
-    **_switch("denoise", "Denoise", "Run Cycles' denoiser on each view"),
+    **_choice(
+        "denoise",
+        "Denoise",
+        "Whether Cycles' denoiser runs on each view",
+        ("AUTO", "If Noisy", "Quickly, where trial views are too noisy to train on, as most rooms are"),
+        ("ON", "Always", "With the scene's denoiser settings"),
+        ("OFF", "Never", "Keep the noise"),
+    ),
     **_choice(
         "background",
         "Background",

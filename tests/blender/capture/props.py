@@ -13,6 +13,7 @@ from nerfkiln.formats.cameras import look_at
 from nerfkiln.formats.readers import read_dataset
 
 QUICK = {"views": 3, "test_views": 0, "size": 32, "samples": 2, "engine": "CYCLES", "use_gpu": False}
+QUICK["denoise"] = "OFF"
 
 
 def capture(folder, shard=(1, 1), **options):

@@ -156,9 +156,21 @@ def test_a_sun_too_weak_to_see_by_counts_as_no_light(scene, tmp_path, watts, exp
     assert (pixels.read(dataset.train[0].image)[16, 16, 0] > 0.5) == (warning != "very dark")
 
 
+@pytest.mark.parametrize("indoors", [False, True])
+def test_only_a_noisy_scene_is_denoised(scene, tmp_path, indoors):
+    props.cube("Walls", scale=(3, 3, 3))
+    props.ball("Lamp", (0, 0, 2), 0.3, props.material(glow=30)).hide_render = not indoors
+    options = {"rig": "ROOM" if indoors else "SPHERE", "views": 1, "samples": 4, "size": 48}
+    dataset, report = props.capture(tmp_path / "auto", denoise="AUTO", **options)
+    plain, _ = props.capture(tmp_path / "off", **options)
+    grain = [np.abs(np.diff(pixels.read(each.train[0].image), axis=0)).mean() for each in (dataset, plain)]
+    assert report.denoised == indoors
+    assert grain[0] < grain[1] / 3 if indoors else grain[0] == grain[1]
+
+
 def test_a_small_lamp_in_the_dark_stays_in_the_dark(scene, tmp_path):
     props.cube(paint=props.material((0, 0, 0)))
-    props.ball("Diode", (0, 0, 1.1), 0.07, props.material(glow=5))
+    props.ball("Diode", (0, 0, 1.1), 0.03, props.material(glow=20))
     assert "very dark" in props.capture(tmp_path, size=64)[1].warnings[0]
 
 

@@ -48,9 +48,8 @@ def write(source: Source, folder: Path) -> list[str]:
 def command(folder: Path, background: Colour | None) -> list[str | Path]:
     """The poses are known, and it would otherwise refine them. A random background makes alpha count."""
     options = ["--pipeline.model.camera-optimizer.mode", "off"]
-    shade = {None: "random", (1, 1, 1): "white", (0, 0, 0): "black"}.get(
-        background and tuple(background), "last_sample"
-    )
+    shades: dict[object, str] = {None: "random", (1, 1, 1): "white", (0, 0, 0): "black"}
+    shade = shades.get(background and tuple(background), "last_sample")
     return ["ns-train", "nerfacto", "--data", folder, *options, "--pipeline.model.background-color", shade]
 
 

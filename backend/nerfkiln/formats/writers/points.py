@@ -30,7 +30,7 @@ def gather_cloud(dataset: Dataset, codec: Codec) -> Cloud:
         if dataset.points is not None:
             positions = np.asarray(dataset.points, float)
         elif dataset.bounds is not None:
-            positions = random.uniform(*dataset.bounds, (_POINTS, 3))
+            positions = random.uniform(dataset.bounds[0], dataset.bounds[1], (_POINTS, 3))
         normals = np.zeros_like(positions)
     sums, sightings, outside = np.zeros((len(positions), 4)), [], np.zeros(len(positions), bool)
     for frame in dataset.train:
