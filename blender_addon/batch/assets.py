@@ -22,6 +22,7 @@ _OBJ_HEAD_BYTES = 1 << 16
 def load(path: Path) -> Any:
     """Replace the open file with the asset, and return its scene."""
     suffix = path.suffix.lower()
+    outcome: Any
     try:
         if suffix == ".blend":
             outcome = bpy.ops.wm.open_mainfile(filepath=str(path), load_ui=False, use_scripts=False)

@@ -15,7 +15,7 @@ from .capture_settings import options_of
 from .layout import KilnPanel, paragraph
 
 
-class NERFKILN_OT_save_recipe(bpy.types.Operator, ExportHelper):
+class NERFKILN_OT_save_recipe(bpy.types.Operator, ExportHelper):  # type: ignore[misc]
     """Save these settings as a recipe, with which `nerfkiln batch` captures a whole folder of assets"""
 
     bl_idname = "nerfkiln.save_recipe"
@@ -35,7 +35,7 @@ class NERFKILN_OT_save_recipe(bpy.types.Operator, ExportHelper):
         try:
             seconds = context.scene.nerfkiln.seconds if self.train else None
             text = recipe_text(options_of(context.scene, context.view_layer), seconds, self.as_it_is)
-            path = workspace.absolute(self.properties.filepath)  # type: ignore[attr-defined]
+            path = workspace.absolute(self.properties.filepath)
             with replacing(path) as scratch:
                 scratch.write_text(text, encoding="utf-8")
         except KilnError as error:

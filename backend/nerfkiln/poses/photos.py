@@ -24,7 +24,7 @@ JPEG_QUALITY = 96
 
 _RAW_SUFFIXES = (".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2")
 _PNG_AND_EXR = (b"\x89PNG", b"\x76\x2f\x31\x01")
-_FOCAL_TAGS = [tag for tag in ExifTags.Base if tag.name.startswith(("FocalLength", "FocalPlane"))]
+_FOCAL_TAGS = [tag.value for tag in ExifTags.Base if tag.name.startswith(("FocalLength", "FocalPlane"))]
 
 Report = Callable[[float], None]  # takes the finished fraction of one stage
 

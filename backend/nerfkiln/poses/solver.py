@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pycolmap
 
+from nerfkiln.formats.errors import KilnError
 from nerfkiln.formats.readers.colmap import list_colmap
 from nerfkiln.formats.readers.finder import Finder
 from nerfkiln.formats.readers.listing import Entry
@@ -60,14 +61,14 @@ class Solver:
                     self._database, self._folder, chunk, pycolmap.CameraMode.SINGLE, reader, options
                 )
                 with pycolmap.Database.open(self._database) as database:
-                    reader.existing_camera_id = database.read_image_with_name(chunk[0]).camera_id
+                    reader.existing_camera_id = _image(database, chunk[0]).camera_id
                 done += len(chunk)
 
     def pair(self, report: Report) -> None:
         previews = []
         with pycolmap.Database.open(self._database) as database:
             for name in self._names:
-                key = database.read_image_with_name(name).image_id
+                key = _image(database, name).image_id
                 descriptors = database.read_descriptors(key).data.reshape(-1, 128)
                 scales = np.linalg.norm(database.read_keypoints(key)[:, 2:], axis=1)
                 previews.append(descriptors[np.argsort(-scales)[:PREVIEW_FEATURES]])
@@ -118,3 +119,10 @@ class Solver:
         positions, colours = np.array([point.xyz for point in points]), np.array([point.color for point in points])
         views = list_colmap(self._scratch, Finder()).entries
         return Solution(views, positions, colours, model.compute_mean_reprojection_error()) if points else None
+
+
+def _image(database: pycolmap.Database, name: str) -> pycolmap.Image:
+    image = database.read_image_with_name(name)
+    if image is None:
+        raise KilnError(f"COLMAP could not read the copy {name} of a photo. Export the photos again as JPEG.")
+    return image

@@ -180,7 +180,7 @@ def _read_view_table(block: dict[str, Any], path: Path, finder: Finder) -> np.nd
 
 def _read_points(document: dict[str, Any], listing: Listing, finder: Finder) -> np.ndarray | None:
     move = read_move(document, listing.path)
-    name = _file_name(document, "ply_file_path", listing.path) or (move and "points3d.ply")
+    name = _file_name(document, "ply_file_path", listing.path) or ("points3d.ply" if move else None)
     (file,) = finder.locate([name], listing.roots, [".ply"])
     try:
         points = read_ply_points(file) if file else None
