@@ -69,4 +69,19 @@ def linked_files(asset: Path) -> tuple[list[str], list[str]]:
             if not image.size[0]:  # asking for the size loads it
                 missing.add(path.name or image.name)
             image.buffers_free()
+    if emptied := _materials_without_their_image():
+        missing |= {f"a texture of the material {name}" for name in emptied}
+        used.add(asset.parent / "textures")  # USD's usual place, so that a rerun notices when they arrive
     return sorted(map(str, used)), sorted(missing)
+
+
+def _materials_without_their_image() -> list[str]:
+    """Where a file is missing, the USD importer leaves an image node with no image."""
+    materials: Any = bpy.data.materials
+    return [
+        material.name
+        for material in materials
+        if material.users and material.node_tree
+        for node in material.node_tree.nodes
+        if node.type == "TEX_IMAGE" and not (node.image or node.mute) and any(o.is_linked for o in node.outputs)
+    ]

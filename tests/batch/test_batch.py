@@ -12,7 +12,7 @@ from tests.batch.cluster import wait_until
 from tests.batch.running import SMALL, dataset_files, entries, make_assets, run_batch, start_batch
 
 GOOD = ("good_far_off.obj", "good_tiny.glb", "good_instanced.blend", "good_scripted.blend", "good_usd.usd")
-BAD = ("missing_textures_3.fbx", "empty.glb", "truncated_glb.glb")
+BAD = ("missing_textures_3.fbx", "missing_textures_4.usd", "empty.glb", "truncated_glb.glb")
 
 
 @pytest.fixture(scope="module")
@@ -60,6 +60,7 @@ def test_the_recorded_transform_takes_the_asset_to_the_dataset(batch):
 def test_bad_assets_are_flagged_with_their_cause(batch):
     found = entries(batch / "out")
     assert "missing_textures_3.png" in found["missing_textures_3"]["flags"]["missing_textures"]
+    assert "paint" in found["missing_textures_4"]["flags"]["missing_textures"]
     assert [found[name]["status"] for name in ("empty", "truncated_glb")] == ["failed", "failed"]
     assert "no surface" in found["empty"]["error"]
     assert "truncated" in found["truncated_glb"]["error"]
@@ -75,7 +76,7 @@ def test_a_rerun_does_only_what_is_missing(batch, tmp_path):
     output = shutil.copytree(batch / "out", tmp_path / "out")
     (output / "good_tiny" / "train" / "r_0001.png").unlink()
     before = {name: file.stat().st_mtime_ns for name, file in dataset_files(output).items()}
-    assert "5 done before, 3 to do" in run_batch(batch / "assets", output)
+    assert "6 done before, 3 to do" in run_batch(batch / "assets", output)
     changed = [name for name, file in dataset_files(output).items() if file.stat().st_mtime_ns != before.get(name)]
     assert [name for name in changed if name.endswith(".png")] == ["good_tiny/train/r_0001.png"]
 
