@@ -80,7 +80,7 @@ def test_fit_image_shows_that_detail_needs_an_encoding(tmp_path, monkeypatch):
     images.write_png(Path("tiles.png"), np.random.default_rng(0).random((8, 12, 3)).repeat(4, 0).repeat(4, 1))
     scores = {
         name: float(score)
-        for name, score in re.findall(r"(\w+) +PSNR (\S+)", run("fit-image", "tiles.png", "--steps", 80))
+        for name, score in re.findall(r"(\w+) +PSNR (\S+)", run("fit-image", "tiles.png", "--steps", 100))
     }
     assert min(scores["positional"], scores["fourier"], scores["hashgrid"]) > scores["none"] + 3
     assert images.read_rgba(Path("tiles-fits.png")).shape[1] > 5 * 200

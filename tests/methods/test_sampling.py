@@ -64,7 +64,7 @@ def test_stratified_samples_fill_their_bins_evenly_and_apart():
     offsets = 64 * stratified(rays_to_centre(4000).jitter, 64) - torch.arange(64)
     assert offsets.min() >= 0 and offsets.max() <= 1
     assert (offsets.mean(0) - 0.5).abs().max() < 0.02
-    assert (torch.corrcoef(offsets.T) - torch.eye(64)).abs().max() < 0.35
+    assert (torch.corrcoef(offsets.T) - torch.eye(64)).abs().max() < 0.12
     torch.testing.assert_close(stratified(torch.tensor([0.5]), 4), torch.tensor([[1, 3, 5, 7]]) / 8)
 
 

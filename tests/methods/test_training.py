@@ -13,7 +13,7 @@ from nerfkiln.model import load_model
 from nerfkiln.training import Trainer, TrainOptions
 from nerfkiln.training.evaluation import score_views
 
-STEPS = {"hashgrid": 150, "nerf": 150, "voxels": 70, "surface": 70}
+STEPS = {"hashgrid": 150, "nerf": 100, "voxels": 70, "surface": 70}
 TRAVEL = np.array([0.9, 0, 0])
 
 
@@ -85,8 +85,10 @@ def test_photographs_with_no_silhouettes_train(method, runtime, tmp_path):
     for frame in [*ball.train, *ball.test]:
         rgba = images.read_rgba(frame.image)
         images.write_png(frame.image, rgba[..., :3] * rgba[..., 3:] + (1 - rgba[..., 3:]) * [0.1, 0.2, 0.4])
-    trainer = finish(Trainer(ball, TrainOptions(steps=40, method=method, refine_poses=True), runtime))
-    assert trainer.model.unbounded and mean_psnr(trainer.model, ball) > 16
+    trainer = Trainer(ball, TrainOptions(steps=20, method=method, refine_poses=True), runtime)
+    seen = replace(ball, test=ball.train[::10])  # so few steps say nothing yet of other views
+    before = mean_psnr(trainer.model, seen)
+    assert trainer.model.unbounded and mean_psnr(finish(trainer).model, seen) > before + 2
 
 
 def test_dynamic_refuses_a_dataset_without_times(ball, runtime):

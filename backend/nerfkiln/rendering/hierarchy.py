@@ -50,10 +50,10 @@ def sample_hierarchy(volume: Volume, rays: Rays, marching: Marching, hierarchy: 
 def stratified(jitter: Tensor, count: int) -> Tensor:
     """(rays, count) from 0 to 1, one in each of `count` equal bins; at their middles where `jitter` is a half.
 
-    Different whole multiples of a uniform number, taken modulo 1, are uniform and uncorrelated.
+    Large whole multiples of one uniform number, modulo 1, are each uniform, and hardly correlated.
     """
     bins = torch.arange(count, device=jitter.device)
-    return (bins + ((jitter[:, None] - 0.5) * (2 * bins + 37) + 0.5) % 1) / count
+    return (bins + ((jitter[:, None] - 0.5) * (bins + 4 * count) + 0.5) % 1) / count
 
 
 def inverse_transform(edges: Tensor, weights: Tensor, chances: Tensor) -> Tensor:

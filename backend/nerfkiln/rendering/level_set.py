@@ -15,8 +15,8 @@ from nerfkiln.kernels.lattice import Rays, Samples
 from nerfkiln.rendering.tracing import Marching, Traced, blend, locate, scout, thin
 from nerfkiln.rendering.volume import Volume
 
-# In thicknesses of the surface. Under 2% of the light ends before the first, or gets past the second.
-_WELL_OUTSIDE, _WELL_INSIDE = 5.0, -4.0
+# In thicknesses of the surface. About 1% of the light ends before the first, or gets past the second.
+_WELL_OUTSIDE, _WELL_INSIDE = 4.5, -4.5
 _OPAQUE, _BARELY = 1e9, 1e-6
 
 
