@@ -43,3 +43,8 @@ def test_an_interrupted_job_leaves_no_crash_no_orphan_and_no_lost_model(extensio
     _, alive = psutil.wait_procs(left, timeout=20)
     assert all(process.status() == psutil.STATUS_ZOMBIE for process in alive)
     assert load_model(Path(model)).method == "hashgrid"
+
+
+def test_a_picked_ray_is_drawn_and_plotted(extension, tmp_path, ball_model):
+    shutil.copy(ball_model, tmp_path / "ball.nerf")
+    play(extension, "ray", tmp_path)

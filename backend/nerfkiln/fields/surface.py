@@ -14,6 +14,7 @@ _GUESS_SIDE = 64
 _DISTANCE_GAIN = 0.05  # sides, for each unit of the network's output
 # The guess lies this far inside the hull. Silhouettes soon make a shape grow, but little urges it to hollow out.
 _HULL_MARGIN = 0.08
+_EYE_ROOM = 0.15
 _TETRAHEDRON = ((1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1))
 
 
@@ -53,6 +54,17 @@ class SurfaceField(Field):
             )
             guess = ndimage.gaussian_filter(cells, 1.0)[1:-1, 1:-1, 1:-1] / _GUESS_SIDE + _HULL_MARGIN
         self.guess.copy_(torch.from_numpy(guess))
+
+    def clear_around(self, eyes: Tensor) -> None:
+        """No camera, at (views, 3) places in the grid's cube, starts inside the solid."""
+        from scipy import ndimage
+
+        cells = (eyes[((eyes >= 0) & (eyes < 1)).all(1)] * _GUESS_SIDE).long().numpy()
+        if len(cells):
+            elsewhere = np.ones(self.guess.shape, bool)
+            elsewhere[tuple(cells.T)] = False
+            room = _EYE_ROOM - ndimage.distance_transform_edt(elsewhere) / _GUESS_SIDE
+            self.guess.clamp_(min=torch.from_numpy(room).to(self.guess))
 
     def geometry(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The signed distance (n,), and the features that colour is made from."""

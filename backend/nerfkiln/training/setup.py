@@ -89,7 +89,7 @@ def prepare(
         model = Model.untrained(header, recipe.first_step * recipe.render_share, runtime, options.seed)
         model.volume.occupied.copy_(torch.from_numpy(fit.candidates))
         if method.begin is not None:
-            method.begin(model.volume)
+            method.begin(model.volume, torch.from_numpy(fit.space.to_model(viewpoints)))
     else:
         model = earlier.model
     if pixels.depths is not None:
@@ -97,8 +97,9 @@ def prepare(
     views = Views.of(pixels.cameras, fit.space, runtime.device)
     attention = Attention(maps, recipe, options.wild, runtime.device)
     adjustments = Adjustments(views, options.refine_poses, options.wild)
-    lesson = Lesson(model, recipe, pixels, views, attention, adjustments, Optimiser(model, recipe), options.seed)
-    return lesson, (SweptOccupancy if method.needs_times else Occupancy)(model, fit.candidates, recipe)
+    occupancy = (SweptOccupancy if method.needs_times else Occupancy)(model, fit.candidates, recipe)
+    optimiser = Optimiser(model, recipe)
+    return Lesson(model, recipe, pixels, views, attention, adjustments, optimiser, occupancy.met, options.seed), occupancy
 
 
 def _pixel_size(cameras: list[Camera], space: Space) -> float:

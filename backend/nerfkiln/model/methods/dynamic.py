@@ -11,6 +11,7 @@ from nerfkiln.model.methods.hashgrid import portable_grid_shape
 from nerfkiln.model.methods.method import Method
 from nerfkiln.model.recipe import Plan, Recipe, default_recipe
 from nerfkiln.rendering.tracing import Traced, march_thinned
+from nerfkiln.rendering.volume import Volume
 
 _COARSEST = 8  # cells: a point is drawn to its place only from about a cell away
 _FIRST_LEVELS, _FIRST_OCTAVES = 2, 2
@@ -52,7 +53,8 @@ def _after_step(field: DynamicField, fraction: float) -> None:
     field.open_octaves.clamp_(min=_FIRST_OCTAVES + (OCTAVES - _FIRST_OCTAVES) * share)
 
 
-def _begin(volume: Any) -> None:
+def _begin(volume: Volume, eyes: Tensor) -> None:
+    assert isinstance(volume.field, DynamicField)
     _after_step(volume.field, 0.0)
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from nerfkiln.fields.hashgrid import GridShape
 from nerfkiln.fields.surface import SurfaceField
+from nerfkiln.kernels.lattice import to_grid
 from nerfkiln.model.methods.hashgrid import portable_grid_shape
 from nerfkiln.model.methods.method import Method
 from nerfkiln.model.recipe import Plan, Recipe, default_recipe
@@ -45,9 +46,10 @@ def _last_sharpness(shape: GridShape) -> float:
     return max(_SHARPNESS_A_CELL * shape.finest, 256)
 
 
-def _begin(volume: Volume) -> None:
+def _begin(volume: Volume, eyes: Tensor) -> None:
     assert isinstance(volume.field, SurfaceField)
     volume.field.start_from(volume.occupied, volume.unbounded)
+    volume.field.clear_around(to_grid(eyes, volume.unbounded))
     _after_step(volume.field, 0.0)
 
 
