@@ -20,7 +20,7 @@ class Method:
     recipe: Callable[[Plan], Recipe] = default_recipe
     sampler: Sampler = march_occupied
     losses: Callable[[Any, Traced], Tensor] | None = None  # of the field, beside the picture's; a mean over the rays
-    # Once, when `occupied` holds what the silhouettes leave. It also gets the cameras' (views, 3) places in model space.
+    # Once, when `occupied` holds what the silhouettes leave. It also gets the (views, 3) cameras in model space.
     begin: Callable[[Volume, Tensor], None] | None = None
     # Gets the field and the spent share of the budget. True says that the tables' rows have changed their meaning.
     after_step: Callable[[Any, float], bool | None] | None = None
