@@ -74,7 +74,7 @@ def rows_drawn_by(job, lesson):
 
 def fresh_lesson(scene, runtime, **changes):
     lesson = start(scene[0], runtime, scene[1]).lesson
-    for state in (*lesson.optimiser.means.values(), *lesson.optimiser.variances.values()):
+    for state in (*lesson.optimiser.means.values(), *lesson.optimiser.variances.values(), lesson.met):
         state.zero_()
     return replace(lesson, recipe=replace(lesson.recipe, **changes))
 
@@ -105,6 +105,7 @@ def test_a_whole_step_equals_its_twin(scene, build, monkeypatch):
         assert relative_error(fused.optimiser.means[name], mean) < tolerance, name
     for name, variance in plain.optimiser.variances.items():
         assert relative_error(fused.optimiser.variances[name].sqrt(), variance.sqrt()) < tolerance, name
+    assert (fused.met != plain.met).sum() <= tolerance * plain.met.sum() > 0
     if plain.adjustments.gradients is not None:
         for part in (slice(first, first + 3) for first in range(0, 12, 3)):
             found, expected = fused.adjustments.gradients[:, part], plain.adjustments.gradients[:, part]

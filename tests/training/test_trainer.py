@@ -44,6 +44,22 @@ def test_a_scene_with_no_clear_pixel_is_learned_through_contraction(tmp_path):
     assert trainer.held_out_psnr() > 20
 
 
+def test_thin_smoke_around_a_solid_is_not_pruned(tmp_path):
+    def in_smoke(camera, rgba, index):
+        origins, directions = camera.rays(camera.pixel_centres())
+        passing = np.linalg.norm(np.cross(origins, directions), axis=-1)
+        outer, inner = (np.sqrt(np.maximum(radius**2 - passing**2, 0)) for radius in (1.2, 0.6))
+        smoke = (1 - np.exp(-0.5 * np.where(inner > 0, outer - inner, 2 * outer)))[..., None]
+        solid = (inner > 0)[..., None]
+        return np.dstack([np.where(solid, 0.1 * smoke + (1 - smoke) * rgba[..., :3], 0.1), np.where(solid, 1, smoke)])
+
+    model = finish(start(write_ball_dataset(tmp_path, 60, paint=in_smoke), steps=700)).model
+    around = np.random.default_rng(0).normal(size=(2000, 3))
+    densities = model.density(0.9 * around / np.linalg.norm(around, axis=1, keepdims=True))
+    assert (densities > 0).mean() > 0.9
+    assert np.median(densities) == pytest.approx(0.5, abs=0.15)
+
+
 def test_the_cube_is_tight_and_its_cells_hold_the_whole_surface(ball_dataset):
     found = fit(read_dataset(ball_dataset))
     assert 2 < found.space.side < 2.5

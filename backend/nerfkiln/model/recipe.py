@@ -57,6 +57,7 @@ class Recipe:
     damping_distance: float = 0.0  # from the camera, within which samples learn less
     nearness_weight: float = 0.0  # and their weight is penalised
     occupancy_decay: float = 0.7
+    occupancy_rest: int = 1  # an empty cell is probed on only one in so many of its turns
     occupancy_ceiling: float = 8.0
     refresh_share: float = 0.06
     refresh_growth: float = 2
@@ -90,6 +91,7 @@ def default_recipe(plan: Plan) -> Recipe:
         table_rate=plan.by_work(0.03, 0.03, 0.02, 0.01),
         network_rate=plan.by_work(0.01, 0.01, 0.007, 0.004),
         occupancy_threshold=1.5 if plan.unbounded else plan.by_work(16, 16, 8, 4),
+        occupancy_rest=3 if plan.unbounded else 1,
         depth_weight=(0.01 if plan.unbounded else 0.002) * plan.exact_depth,
         distortion_weight=0.002 if plan.unbounded else 0,
         damping_distance=0.5 if may_float else 0,

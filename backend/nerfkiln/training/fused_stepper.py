@@ -38,6 +38,8 @@ class FusedStepper:
             ticket_count=len(lesson.attention.tickets),
             blocks_across=lesson.attention.across,
             block_errors=lesson.attention.errors,
+            met=lesson.met,
+            solid=recipe.occupancy_threshold,
             appearances=lesson.adjustments.appearances,
             view_gradients=lesson.adjustments.gradients,
             refine_poses=lesson.adjustments.refine_poses,

@@ -99,7 +99,9 @@ def prepare(
     adjustments = Adjustments(views, options.refine_poses, options.wild)
     occupancy = (SweptOccupancy if method.needs_times else Occupancy)(model, fit.candidates, recipe)
     optimiser = Optimiser(model, recipe)
-    return Lesson(model, recipe, pixels, views, attention, adjustments, optimiser, occupancy.met, options.seed), occupancy
+    return Lesson(
+        model, recipe, pixels, views, attention, adjustments, optimiser, occupancy.met, options.seed
+    ), occupancy
 
 
 def _pixel_size(cameras: list[Camera], space: Space) -> float:

@@ -14,6 +14,7 @@ def training_tensors(lesson: Lesson, occupancy: Occupancy, stepper: Stepper) -> 
         **{f"mean.{name}": tensor for name, tensor in lesson.optimiser.means.items()},
         **{f"variance.{name}": tensor for name, tensor in lesson.optimiser.variances.items()},
         "peaks": occupancy.peaks,
+        "met": occupancy.met,
         "errors": lesson.attention.errors,
         "tickets": lesson.attention.tickets,
         "adjustments": torch.from_numpy(lesson.adjustments.state),

@@ -25,6 +25,7 @@ class Lesson:
     attention: Attention
     adjustments: Adjustments
     optimiser: Optimiser
+    met: Tensor  # (GRID**3 + 1,) uint8: see `Occupancy`; the last is a spare
     seed: int
 
 

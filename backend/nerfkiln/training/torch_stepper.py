@@ -15,6 +15,7 @@ from nerfkiln.rendering.tracing import UNLIMITED, Marching, Traced
 from nerfkiln.training import losses
 from nerfkiln.training.drawing import COLUMNS, Drawer, Drawn
 from nerfkiln.training.graphs import Replayer
+from nerfkiln.training.occupancy import mark_met
 from nerfkiln.training.stepper import Burst, Lesson, Outcome
 
 _FIRST_PACE = (8.0, 24.0, 64.0, 64.0)
@@ -71,6 +72,7 @@ class TorchStepper:
         lesson.optimiser.step(gradients[: len(parameters)], self._rate_scale)
         with torch.no_grad():
             self._adjust(rays, drawn, gradients[len(parameters) :])
+            mark_met(lesson.met, traced, drawn.truth[:, 3], lesson.recipe.occupancy_threshold)
             counted, known = traced.complete * drawn.usable, lesson.attention.errors[drawn.block]
             lesson.attention.errors.index_copy_(
                 0, drawn.block, known.lerp(errors, counted * (1 - lesson.recipe.error_memory))

@@ -102,9 +102,33 @@ STAGE void backward_to_cameras(const Job& job, const Workspace& work, ChunkResul
     }
 }
 
+// The twin is `mark_met` in training/occupancy.py. Threads may set the same byte, but only ever to the same value.
+STAGE void mark_cells_met(const Job& job, const Workspace& work) {
+    const Samples& samples = work.samples;
+    float heaviest[GROUP] = {}, bars[GROUP];
+    for (int i = 0; i < samples.count; i++)
+        heaviest[samples.ray[i]] = greater(samples.weight[i], heaviest[samples.ray[i]]);
+    for (int ray = 0; ray < work.group.count; ray++) {
+        float alpha = work.targets.colour[ray].w;
+        bool smoky = alpha > 0.02f && alpha < 0.98f && heaviest[ray] < 0.25f * (1 - work.group.transmittance[ray]);
+        bars[ray] = smoky ? 0.2f * heaviest[ray] : 1;
+    }
+    for (int first = 0; first < samples.count; first += LANES) {
+        const PointTile& tile = samples.points[first / TILE];
+        auto along = [&](const float* axis) { return convert<Ints>(load<Floats>(axis + first % TILE) * GRID); };
+        alignas(64) int cells[LANES];
+        store(cells, (along(tile.x) * GRID + along(tile.y)) * GRID + along(tile.z));
+        for (int i = first; i < first + LANES; i++) {
+            float bar = samples.density[i] >= job.solid ? 0 : bars[samples.ray[i]];
+            job.met[samples.weight[i] > bar ? cells[i - first] : GRID * GRID * GRID] = 1;
+        }
+    }
+}
+
 // Everything from rays that have been started to their gradients.
 STAGE void learn_from_rays(const Job& job, Random& random, Workspace& work, ChunkResult& result) {
     trace(job, work.group, work.samples, CAPACITY);
+    mark_cells_met(job, work);
     choose_shaded(job, random, work.samples, work.shaded, work.outputs);
     shade(job, work.group, work.samples, work.shaded, true);
     composite_backward(job, work, work.targets, work.outputs, result.reports);

@@ -32,8 +32,10 @@ def _shape(plan: Plan) -> dict[str, Any]:
 
 
 def _recipe(plan: Plan) -> Recipe:
-    decay = plan.by_work(0.06, 0.05, 0.02, 0.005)
-    return replace(default_recipe(plan), orthogonal=True, table_decay=decay, network_decay=0.1)
+    decay = plan.by_work(0.06, 0.05, 0.03, 0.01)
+    recipe = replace(default_recipe(plan), orthogonal=True, table_decay=decay, network_decay=0.1)
+    # Clearing haze away early saves samples, and sharpens surfaces.
+    return replace(recipe, occupancy_threshold=3.0 if plan.unbounded else 48.0, occupancy_decay=0.5)
 
 
 METHOD = Method(
