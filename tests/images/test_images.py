@@ -119,3 +119,10 @@ def test_an_exr_damaged_in_the_middle_is_not_read_as_garbage(tmp_path):
     (tmp_path / "a.exr").write_bytes(whole[:700] + bytes(100) + whole[800:])
     with pytest.raises(KilnError, match="damaged"):
         images.read_linear(tmp_path / "a.exr")
+
+
+def test_an_exr_whose_window_is_damaged_is_not_given_a_default_size(tmp_path):
+    images.write_exr(tmp_path / "a.exr", NOISE)
+    (tmp_path / "a.exr").write_bytes((tmp_path / "a.exr").read_bytes().replace(b"yWindow\0box", b"yWindow\0bix"))
+    with pytest.raises(KilnError, match="damaged"):
+        read_header(tmp_path / "a.exr")

@@ -12,6 +12,7 @@ import numpy as np
 Projection = Literal["perspective", "fisheye", "orthographic", "equirectangular"]
 
 _NEWTON_STEPS = 10
+_WIDEST_SLOPE = 50.0  # 89 degrees from the axis; it keeps the search finite where a lens folds back
 
 
 @dataclass(frozen=True)
@@ -141,6 +142,7 @@ class Camera:
         if lens == NO_DISTORTION:
             return x, y
         for _ in range(_NEWTON_STEPS):
+            x, y = np.clip(x, -_WIDEST_SLOPE, _WIDEST_SLOPE), np.clip(y, -_WIDEST_SLOPE, _WIDEST_SLOPE)
             r2 = x * x + y * y
             radial = 1 + r2 * (lens.k1 + r2 * (lens.k2 + r2 * (lens.k3 + r2 * lens.k4)))
             slope = 2 * (lens.k1 + r2 * (2 * lens.k2 + r2 * (3 * lens.k3 + r2 * 4 * lens.k4)))
@@ -151,7 +153,7 @@ class Camera:
             miss_x, miss_y = now_x - seen_x, now_y - seen_y
             determinant = np.maximum(xx * yy - xy * xy, 1e-6)
             x, y = x - (yy * miss_x - xy * miss_y) / determinant, y - (xx * miss_y - xy * miss_x) / determinant
-        return x, y
+        return np.clip(x, -_WIDEST_SLOPE, _WIDEST_SLOPE), np.clip(y, -_WIDEST_SLOPE, _WIDEST_SLOPE)
 
 
 def look_at(position: np.ndarray, target: np.ndarray) -> np.ndarray:

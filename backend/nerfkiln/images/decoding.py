@@ -24,6 +24,8 @@ def decode(path: Path) -> np.ndarray:
     else:
         try:
             samples = _decode_exr(path) if header.kind == "exr" else _decode_with_pillow(path)
+            if samples.shape[:2] != (header.height, header.width):
+                raise ValueError("it states two sizes")
         except Exception as error:  # the decoders raise all kinds for damaged files
             raise KilnError(f"{path} is truncated or damaged ({error}). Copy or render it again.") from error
     return turn_upright(samples.reshape(*samples.shape[:2], -1), header.orientation)

@@ -74,3 +74,10 @@ def test_images_are_turned_as_pillow_turns_them(tmp_path, orientation):
 
 def test_a_lens_whose_corners_have_no_ray_is_named(sample):
     assert "folds back" in sample.read(k1=-1.5).warnings[0]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("lens", [{"k4": -1e11}, {"p1": 1e11}, {"k1": -1.5, "fl_x": 1e-8}])
+def test_even_an_absurd_lens_gives_finite_rays(sample, lens):
+    view = sample.read(**lens).train[0].camera
+    assert np.isfinite(view.rays(view.pixel_centres())).all()

@@ -122,10 +122,12 @@ def _parse_exr(stream: BinaryIO, path: Path) -> ImageHeader:
         name = _read_name(stream)
         if not name:
             break
-        _read_name(stream)
+        kind = _read_name(stream)
         (length,) = struct.unpack("<I", stream.read(4))
         end = stream.tell() + length
         if name in (b"dataWindow", b"displayWindow"):
+            if kind != b"box2i" or name in sizes:  # the decoder would take another size than we check
+                raise ValueError("a window is damaged")
             left, top, right, bottom = struct.unpack("<4i", stream.read(16))
             sizes[name] = (right - left + 1, bottom - top + 1)
         if name == b"compression":
