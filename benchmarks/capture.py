@@ -5,7 +5,7 @@
 speed      100 views of the sofa, against Blender rendering the same cameras as an animation
 depth      the sofa after 10 s of training with its depth, and after 10 s and 20 s without
 colour     an imported view of a scene with a bright lamp, against Blender's own render, under three view transforms
-materials  fur, glass, smoke and a mirror, with and without their depth; FOLDER/materials.jpg shows them
+materials  fur, glass, smoke and a mirror, at 256 px; FOLDER/materials.jpg shows them
 
 Datasets in FOLDER are used again while they are up to date. Pictures are scored on white, as 8-bit display values.
 """
@@ -49,9 +49,9 @@ def backend(*words: object) -> str:
     return subprocess.run(["nerfkiln", *map(str, words)], check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-def train_and_score(folder: Path, name: str, *options: object) -> float:
-    backend("train", folder / "dataset", "-o", folder / f"{name}.nerf", *options)
-    return json.loads(backend("eval", folder / f"{name}.nerf", folder / "dataset", "--json"))["psnr"]
+def train_and_score(folder: Path, *options: object) -> float:
+    backend("train", folder / "dataset", "-o", folder / "model.nerf", *options)
+    return json.loads(backend("eval", folder / "model.nerf", folder / "dataset", "--json"))["psnr"]
 
 
 def on_white(rgba: np.ndarray) -> np.ndarray:
@@ -91,7 +91,7 @@ def depth(arguments: argparse.Namespace) -> Figures:
     capture_scenes.asset(new_scene(folder), arguments.sofa)
     bpy.ops.nerfkiln.capture()
     for switch, seconds in [("--depth", 10), ("--no-depth", 10), ("--no-depth", 20)]:
-        yield f"sofa {switch}, {seconds} s (dB)", train_and_score(folder, "model", switch, "--seconds", seconds)
+        yield f"sofa {switch}, {seconds} s (dB)", train_and_score(folder, switch, "--seconds", seconds)
 
 
 def colour(arguments: argparse.Namespace) -> Figures:
@@ -111,7 +111,7 @@ def colour(arguments: argparse.Namespace) -> Figures:
             item.hide_render = bool(item.get("nerfkiln_result"))
         scene.render.film_transparent, scene.render.image_settings.color_mode = True, "RGBA"
         scene.render.resolution_x, scene.render.resolution_y = scene.nerfkiln.size
-        scene.cycles.samples, scene.cycles.use_denoising = 64, False
+        scene.cycles.samples, scene.cycles.use_denoising = 32, True
         scores, edges = [], []
         for index, scene.camera in enumerate(cameras):
             scene.render.filepath = str(folder / f"blender_{index}.png")
@@ -139,13 +139,15 @@ def materials(arguments: argparse.Namespace) -> Figures:
     for name in MATERIALS:
         folder = arguments.work / name
         getattr(capture_scenes, name)(new_scene(folder))
-        bpy.context.scene.nerfkiln.rig = "HEMISPHERE"
+        settings = bpy.context.scene.nerfkiln
+        settings.rig, settings.size, settings.test_views = "HEMISPHERE", (256, 256), 3
         bpy.ops.nerfkiln.capture()
-        for switch in ("--no-depth", "--depth"):
-            yield f"{name} {switch} (dB)", train_and_score(folder, "model", switch, "--steps", arguments.steps)
+        if read_dataset(folder / "dataset").depth_is_exact:  # or training ignores it, and the two runs are the same
+            yield f"{name} without depth (dB)", train_and_score(folder, "--no-depth", "--steps", arguments.steps)
+        yield f"{name} (dB)", train_and_score(folder, "--steps", arguments.steps)
         with tempfile.TemporaryDirectory() as views:
             backend("render", folder / "model.nerf", "--cameras", folder / "dataset/transforms_test.json", "-o", views)
-            pair = folder / "dataset/test/r_0003.png", Path(views) / "0003.png"
+            pair = folder / "dataset/test/r_0001.png", Path(views) / "0001.png"
             columns.append(np.vstack([on_white(pixels.read(path)) for path in pair]))
     Image.fromarray((np.hstack(columns) * 255).round().astype(np.uint8)).save(
         arguments.work / "materials.jpg", quality=85

@@ -5,6 +5,7 @@ replaced or removed. One receipt to a view lets the shards of a farm share a fol
 """
 
 import json
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -50,6 +51,14 @@ class Ledger:
     def withdraw(self, name: str) -> None:
         self._remove(self._read(name).get("files", []))
         self._path(name).unlink(missing_ok=True)
+
+    def sweep(self) -> None:
+        """Remove the half-written files of a capture that was killed. No other may be at work in the folder."""
+        ours = {self.folder / file for name in self.names() for file in self._read(name).get("files", [])}
+        for path in self.folder.rglob(".*.part.*"):
+            final = path.with_name(re.sub(r"^\.(.+)\.\d+\.part(\.\w+)$", r"\1\2", path.name))
+            if final in ours or self._receipts in path.parents:
+                path.unlink(missing_ok=True)
 
     def names(self) -> set[str]:
         found = self._receipts.rglob("[!.]*.receipt")

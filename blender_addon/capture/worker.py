@@ -85,6 +85,8 @@ class _Capture:
             return report
         index = record.index_files(self.options, self.survey, self.encoding)
         self._check_folder(missing, index)
+        if self.job.shard[1] == 1:
+            ledger.sweep()
         # A mixture of old and new views must never pass for a dataset.
         surplus = ledger.names() - {*self.keys, _INDEX, *products.receipt_names(self.options)}
         changed = report.outdated or any(name.startswith(SPLITS) for name in surplus)

@@ -106,6 +106,7 @@ def test_only_what_is_missing_or_changed_is_rendered_and_other_files_stay(scene,
     (folder / "train" / "r_0009.png").write_text("mine too")
     (folder / "depth" / "train" / "r_0001.exr").unlink()
     (folder / "train" / "r_0002.png").write_bytes(b"cut short")
+    (folder / "train" / ".r_0002.417.part.png").write_bytes(b"left by a kill")
     scene.objects["Cube"].select_set(False)
     settings.seconds = 5
     bpy.ops.nerfkiln.capture()
