@@ -37,7 +37,7 @@ def usage() -> np.ndarray:
 def endure(name: str, count: int, action: Callable[[int], None]) -> bool:
     readings = []
     for indices in np.array_split(range(count), 5):
-        for index in indices:
+        for index in indices.tolist():
             action(index)
         time.sleep(0.5)
         readings.append(usage())
@@ -57,8 +57,7 @@ def measure(dataset: Path, model: Path, previews: int, runs: int, restarts: int)
     def preview(index: int, shown: Path = model) -> None:
         layer = Layer(str(shown), cameras[index % len(cameras)], np.eye(4), [], 0.01, 1e6)
         feed.want(layer, ("colour", "depth")[index % 2], None, index)
-        feed.send(connections.local)
-        wait_for(feed.receive)
+        wait_for(lambda: (feed.send(connections.local), feed.receive())[1])
         assert not feed.error, feed.error
 
     def run(index: int) -> None:
@@ -70,6 +69,7 @@ def measure(dataset: Path, model: Path, previews: int, runs: int, restarts: int)
         training.stopped = True
         complete(steps)
         preview(1, training.model)
+        feed.close()
         training.model.unlink()
 
     def restart(_: int) -> None:

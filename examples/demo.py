@@ -4,6 +4,7 @@ It leaves in its folder demo.blend, with the mesh, the source and the NeRF in a 
 and side_by_side.png, from a camera that training never saw.
 """
 
+import contextlib
 import os
 import shutil
 import sys
@@ -39,7 +40,7 @@ def main(folder):
     bpy.ops.wm.save_as_mainfile(filepath=str(folder / "demo.blend"))
 
     print("Baking: capture, train, views and mesh. It takes about two minutes on two cores.", flush=True)
-    scene.nerfkiln.seconds, scene.nerfkiln.mesh_placement = 45, "BESIDE"
+    scene.nerfkiln.seconds, scene.nerfkiln.mesh_placement = 40, "BESIDE"
     bpy.ops.nerfkiln.bake()
     nerf = scene.objects["NeRF"]
     (mesh,) = (obj for obj in scene.objects if obj.type == "MESH" and obj not in source)
@@ -75,8 +76,24 @@ def shoot(scene, shown, subjects):
     is_lit = len(shown) > 1  # The NeRF and its mesh carry their own light, so they have no noise to remove.
     scene.cycles.samples, scene.cycles.use_denoising = (32, True) if is_lit else (12, False)
     scene.render.filepath = str(Path(PROFILE) / "shot.png")
-    bpy.ops.nerfkiln.render(write_still=True)
+    with quiet():
+        bpy.ops.nerfkiln.render(write_still=True)
     return Image.open(scene.render.filepath).convert("RGBA")
+
+
+@contextlib.contextmanager
+def quiet():
+    """Cycles prints a line for each of its stages, from C."""
+    terminal = os.dup(1)
+    sys.stdout.flush()
+    with Path(os.devnull).open("wb") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(terminal, 1)
+        os.close(terminal)
 
 
 def side_by_side(pictures):

@@ -25,7 +25,7 @@ class Feed:
         self._wanted: dict[str, Any] = {}
         self._route: connections.Route | None = None
         self._is_sent = True
-        self._serial = self._first_serial_of_display = 0
+        self._serial = self._first_serial_of_display = self._first_serial_of_link = 0
         self._link: tuple[Connection, Call] | None = None
         self._retry_at = 0.0
 
@@ -67,7 +67,7 @@ class Feed:
             return
         if self._link is None or self._link[0] is not connection:
             self.close()
-            self._link = connection, connection.call()
+            self._link, self._first_serial_of_link = (connection, connection.call()), self._serial + 1
         self._serial, self._is_sent, self.error = self._serial + 1, True, ""
         connection.send("view", id=self._link[1].id, serial=self._serial, **self._wanted)
 
@@ -80,6 +80,9 @@ class Feed:
             connection.result(call)
         except KilnError as error:
             self.close()
+            if connection.is_open and self._serial > self._first_serial_of_link:
+                self._is_sent = False  # It may be an earlier view that failed, so this one gets a try of its own.
+                return False
             if connection.is_open:
                 self.frame = None
             elif not connection.backend.host:

@@ -17,6 +17,7 @@ from blender_addon.link.connection import Connection
 from blender_addon.link.methods import METHODS as OFFERED
 from blender_addon.link.steps import complete
 from blender_addon.link.training import Recipe, Training
+from blender_addon.preview.feed import Feed
 from nerfkiln import images
 from nerfkiln.formats.cameras import Camera, look_at
 from nerfkiln.formats.colour import linear_to_srgb
@@ -141,6 +142,19 @@ def test_a_view_is_coarse_first_and_stale_requests_are_dropped(link, ball):
     assert len(frames) < 20
     assert frames[-1].serial == 299
     assert frames[0].camera.width < frames[-1].camera.width
+
+
+def test_a_view_that_fails_takes_no_later_one_with_it(link, ball):
+    feed = Feed()
+    feed.want(ball, "error", None, 0)  # which needs a dataset
+    feed.send(connections.local)
+    time.sleep(0.2)
+    feed.want(ball, "colour", None, 0)
+    until(lambda: (feed.send(connections.local), feed.receive(), feed.is_settled)[2])
+    assert (feed.error, feed.frame.final) == ("", True)
+    feed.want(ball, "error", None, 0)
+    until(lambda: (feed.send(connections.local), feed.receive(), feed.is_settled)[2])
+    assert "no dataset to compare" in feed.error
 
 
 def test_a_card_holds_the_surface_in_the_scenes_world(link, ball, tmp_path):
