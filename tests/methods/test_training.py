@@ -13,7 +13,7 @@ from nerfkiln.model import load_model
 from nerfkiln.training import Trainer, TrainOptions
 from nerfkiln.training.evaluation import score_views
 
-STEPS = {"hashgrid": 150, "nerf": 100, "voxels": 70, "surface": 70}
+STEPS = {"hashgrid": 150, "nerf": 200, "voxels": 70, "surface": 70}
 TRAVEL = np.array([0.9, 0, 0])
 
 

@@ -57,7 +57,8 @@ def _recipe(plan: Plan) -> Recipe:
         nearness_weight=0.0,
     )
     if _size(plan.options, plan.on_gpu) == "small":
-        return replace(recipe, last_batch=recipe.first_batch, network_rate=7e-3, orthogonal=True)
+        batch = recipe.first_batch // 2
+        return replace(recipe, first_batch=batch, last_batch=batch, network_rate=7e-3, orthogonal=True)
     batch = (4096 if plan.on_gpu else 128) * (samples.coarse_samples + samples.fine_samples)
     plain: dict[str, Any] = {"error_clip": 1e3, "attention": 0.0}
     return replace(
