@@ -30,7 +30,7 @@ from nerfkiln.formats.readers import read_dataset
 from nerfkiln.images import read_rgba
 from tests.scenes import write_ball_dataset
 
-PARTS = ("speed", "surface", "texture", "volume", "cards")
+PARTS = ("speed", "surface", "texture", "import", "volume", "cards")
 MESHES = {"mesh.ply": (), "mesh.glb": ("--faces", 50_000, "--texture", 2048)}
 BALL_SECONDS = 60
 
@@ -130,7 +130,13 @@ def measure(source: Path, folder: Path, seconds: float, parts: list[str]) -> Ite
         # The file holds display colours.
         scene.view_settings.view_transform, scene.view_settings.exposure = "Standard", 0
         shown = [psnr(render(scene, frame.camera, folder / "mesh" / nerf.name), frame.image) for frame, nerf in views]
-        yield "textured mesh against the truth (dB)", np.mean(shown)
+        yield "textured GLB against the truth (dB)", np.mean(shown)
+    if "import" in parts:
+        scene = stage(folder, dataset)
+        scene.nerfkiln.mesh_colour, scene.nerfkiln.mesh_faces = "TEXTURE", 50_000
+        bpy.ops.nerfkiln.import_mesh()  # type: ignore[attr-defined]
+        shown = [psnr(render(scene, frame.camera, folder / "import" / nerf.name), frame.image) for frame, nerf in views]
+        yield "Import Mesh against the truth (dB)", np.mean(shown)
     if "volume" in parts:
         scene = stage(folder, dataset)
         started = time.perf_counter()

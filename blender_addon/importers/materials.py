@@ -5,21 +5,22 @@ from typing import Any
 import bpy
 
 COLOUR_ATTRIBUTE = "Color"
+SHEEN_ATTRIBUTE = "Sheen"
 
 _COLUMN = 300
 
 
-def vertex_coloured(name: str) -> Any:
+def vertex_coloured(name: str, sheen: bool = False) -> Any:
     material, graph = _blank(name)
-    colour = graph.add("ShaderNodeAttribute", -2, attribute_name=COLOUR_ATTRIBUTE)
-    graph.finish("Surface", graph.emission(colour.outputs["Color"]))
+    colour = graph.add("ShaderNodeAttribute", -4, attribute_name=COLOUR_ATTRIBUTE).outputs["Color"]
+    graph.finish("Surface", graph.emission(_with_sheen(graph, colour, 1) if sheen else colour))
     return material
 
 
-def textured(name: str, image: Any, strength: float) -> Any:
+def textured(name: str, image: Any, strength: float, sheen: bool = False) -> Any:
     material, graph = _blank(name)
-    texture = graph.add("ShaderNodeTexImage", -2, image=image)
-    graph.finish("Surface", graph.emission(texture.outputs["Color"], strength))
+    colour = graph.add("ShaderNodeTexImage", -4, image=image).outputs["Color"]
+    graph.finish("Surface", graph.emission(_with_sheen(graph, colour, strength) if sheen else colour, strength))
     return material
 
 
@@ -76,6 +77,21 @@ class Graph:
 
     def finish(self, output: str, shader: Any) -> None:
         self.feed(self.add("ShaderNodeOutputMaterial", 1), {output: shader})
+
+
+def _with_sheen(graph: Graph, colour: Any, strength: float) -> Any:
+    """Add the light that a surface gains towards its outline, for an emission of `strength`."""
+    facing, slant = graph.add("ShaderNodeLayerWeight", -5, row=2.5), graph.add("ShaderNodeMath", -4, row=2.5)
+    slant.operation = "POWER"
+    graph.feed(slant, {0: facing.outputs["Facing"], 1: 2})
+    amount = graph.add("ShaderNodeMath", -3, row=2.5, operation="MULTIPLY", label="Sheen")
+    graph.feed(amount, {0: slant.outputs[0], 1: 1 / strength})
+    sheen = graph.add("ShaderNodeAttribute", -4, row=1.5, attribute_name=SHEEN_ATTRIBUTE).outputs["Vector"]
+    total = graph.add("ShaderNodeVectorMath", -3, operation="MULTIPLY_ADD")
+    graph.feed(total, {0: sheen, 1: amount.outputs[0], 2: colour})
+    positive = graph.add("ShaderNodeVectorMath", -2, operation="MAXIMUM")
+    graph.feed(positive, {0: total.outputs[0]})
+    return positive.outputs[0]
 
 
 def _blank(name: str) -> tuple[Any, Graph]:

@@ -49,17 +49,20 @@ def triangle_mesh(name: str, vertices: np.ndarray, faces: np.ndarray) -> Any:
 
 
 def _paint(mesh: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    if sheen := "sheen" in arrays:
+        attribute = mesh.attributes.new(materials.SHEEN_ATTRIBUTE, "FLOAT_VECTOR", "POINT")
+        attribute.data.foreach_set("vector", arrays["sheen"].ravel())
     if "uvs" not in arrays:
         colours = mesh.color_attributes.new(materials.COLOUR_ATTRIBUTE, "FLOAT_COLOR", "POINT")
         colours.data.foreach_set("color", arrays["colours"].ravel())
         mesh.color_attributes.active_color_index = mesh.color_attributes.render_color_index = 0
-        return materials.vertex_coloured(mesh.name)
+        return materials.vertex_coloured(mesh.name, sheen)
     mesh.uv_layers.new(name="UVMap").uv.foreach_set("vector", arrays["uvs"].ravel())
     image: Any = bpy.data.images.new(mesh.name, 1, 1)
     image.pack(data=arrays["png"].tobytes(), data_len=len(arrays["png"]))
     image.source = "FILE"
     image.filepath_raw = f"//textures/{bpy.path.clean_name(image.name)}.png"  # where Unpack will put it
-    return materials.textured(mesh.name, image, float(arrays["gain"]))
+    return materials.textured(mesh.name, image, float(arrays["gain"]), sheen)
 
 
 def _spacing(points: np.ndarray) -> float:

@@ -55,6 +55,13 @@ def test_vertex_colours_glow_as_they_are(scene, tmp_path):
     np.testing.assert_allclose(render(scene, flat_camera([0, 0, 5]), tmp_path)[16, 16], [0.2, 3, 0.5, 1], rtol=0.01)
 
 
+@pytest.mark.parametrize(("eye", "slant"), [([0, 0, 5], 0), ([0, -4, 3], 0.16)])
+def test_sheen_grows_with_the_viewing_angle(scene, tmp_path, eye, slant):
+    colours, sheen = np.float32([[0.2, 0.2, 0.2, 1]] * 4), np.float32([[1, 0, -0.5]] * 4)
+    add_mesh(scene, tmp_path, SQUARE | {"colours": colours, "sheen": sheen})
+    np.testing.assert_allclose(render(scene, flat_camera(eye), tmp_path)[16, 16, :3], 0.2 + slant * sheen[0], rtol=0.01)
+
+
 def test_a_texture_is_upright_at_full_brightness_and_saved_with_the_file(scene, tmp_path):
     pixels, png = np.zeros((8, 8, 3), np.uint8), io.BytesIO()
     pixels[:4, :4] = 255, 188, 0

@@ -9,6 +9,7 @@ from nerfkiln.export.distance import distances
 from nerfkiln.export.extent import find_extent
 from nerfkiln.export.mesh import MeshOptions, make_mesh, make_points
 from nerfkiln.export.survey import Survey
+from nerfkiln.formats.colour import linear_to_srgb, srgb_to_linear
 from nerfkiln.formats.errors import KilnError
 from nerfkiln.formats.regions import Region
 from tests.export.solids import ODD_PAIR, Ball, Box, Solids, around
@@ -149,3 +150,21 @@ def test_distances_to_a_box_are_exact(scale):
     box, points = trimesh.creation.box([2, 2, 2]), np.random.default_rng(0).uniform(-2, 2, (200, 3))
     found = distances(points * scale + 100, box.vertices * scale + 100, np.array(box.faces))
     np.testing.assert_allclose(found / scale, np.abs(Box((0, 0, 0), (1, 1, 1)).distance(points)), atol=1e-4)
+
+
+class VelvetBall(Solids):
+    """Brighter by 0.3 * (1 - cosine)² towards the outline."""
+
+    def render_rays(self, origins, directions, **options):
+        picture = super().render_rays(origins, directions, normals=True)
+        slant = (1 + (picture.normals * directions).sum(1, keepdims=True)) ** 2
+        picture.rgba[:, :3] = picture.rgba[:, 3:] * (0.2 + 0.3 * slant)
+        return picture
+
+
+@pytest.mark.parametrize("texture_size", [0, 64])
+def test_sheen_is_told_from_colour(texture_size):
+    mesh = make_mesh(VelvetBall((BALL,)), MeshOptions(48, 800, texture_size, sheen=True))
+    assert np.abs(mesh.colours - 0.2).mean() < 0.005
+    shown = srgb_to_linear(mesh.colours.mean()) + 0.35 * mesh.sheen
+    assert np.abs(linear_to_srgb(shown) - (0.2 + 0.3 * 0.35)).mean() < 0.015

@@ -41,7 +41,7 @@ def mesh(
 
     if 0 < texture < _SMALLEST_TEXTURE:
         raise KilnError(f"--texture is the texture's side in pixels. Give {_SMALLEST_TEXTURE} or more, such as 2048.")
-    options = MeshOptions(resolution, faces, texture, crop_box(crop, crop_region))
+    options = MeshOptions(resolution, faces, texture, crop_box(crop, crop_region), output.suffix == handover.SUFFIX)
     check_mesh_path(output, texture > 0)
     model = open_model(model_path, device, threads, regions, time)
     with progress_bar("Making the mesh") as report:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nerfkiln.export import isosurface, texture, triangles
+from nerfkiln.export import isosurface, sheen, texture, triangles
 from nerfkiln.export.denoise import denoised
 from nerfkiln.export.extent import Extent, NothingThere, find_extent
 from nerfkiln.export.progress import Report, part, silent
@@ -27,6 +27,7 @@ class MeshOptions:
     faces: int = 100_000  # at most; 0 keeps them all
     texture_size: int = 0  # 0 colours the vertices instead
     crop: Region | None = None  # a box
+    sheen: bool = False  # fit it, and colour the mesh as it is seen head on
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class Mesh:
     faces: np.ndarray  # (m, 3)
     colours: np.ndarray  # (n, 3) at the vertices or, with `uvs`, a (size, size, 3) texture with rows from the top
     uvs: np.ndarray | None = None  # (m, 3, 2), v upwards
+    sheen: np.ndarray | None = None  # (n, 3) linear light; see sheen.py
 
 
 def make_mesh(model: Model, options: MeshOptions, report: Report = silent) -> Mesh:
@@ -47,21 +49,23 @@ def make_mesh(model: Model, options: MeshOptions, report: Report = silent) -> Me
         detail = 0.0 if textured else _colour_detail(model, survey, band, vertices, faces)
         vertices, faces = simplified(vertices, faces, options.faces, detail)
     normals = triangles.vertex_normals(vertices, faces)
+    slopes = sheen.fit_sheen(survey, vertices, normals, faces, band) if options.sheen else np.zeros_like(normals)
+    colours = survey.colours(vertices, normals, band, slopes=slopes)
+    light = sheen.as_light(to_blendable(colours, model.encoding), slopes, model.encoding) if options.sheen else None
     if not textured:
-        return Mesh(vertices, normals, faces, survey.colours(vertices, normals, band))
+        return Mesh(vertices, normals, faces, colours, sheen=light)
 
     size = options.texture_size
     uvs = texture.unwrap(vertices, faces, size)
     report(0.85)
     image, filled = np.zeros((size * size, 3), np.float32), np.zeros(size * size, bool)
-    fallback = survey.colours(vertices, normals, band)
     for texels, face, weights in texture.covered_texels(uvs, size):
-        points, facing, guess = (
-            triangles.blend(values, faces[face], weights) for values in (vertices, normals, fallback)
+        points, facing, guess, slope = (
+            triangles.blend(values, faces[face], weights) for values in (vertices, normals, colours, slopes)
         )
-        image[texels], filled[texels] = survey.colours(points, triangles.unit(facing), band, guess), True
+        image[texels], filled[texels] = survey.colours(points, triangles.unit(facing), band, guess, slope), True
     image = texture.bleed(image.reshape(size, size, 3), filled.reshape(size, size))
-    return Mesh(vertices, normals, faces, image, uvs)
+    return Mesh(vertices, normals, faces, image, uvs, light)
 
 
 def make_points(model: Model, count: int, options: MeshOptions, report: Report = silent) -> Mesh:

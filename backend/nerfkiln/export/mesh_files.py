@@ -91,6 +91,8 @@ def _handover(path: Path, mesh: Mesh, encoding: Encoding) -> bytes:
     arrays = {"centre": centre, "vertices": (mesh.vertices - centre).astype("f4"), "faces": mesh.faces.astype("i4")}
     if not len(mesh.faces):
         arrays["normals"] = mesh.normals.astype("f4")
+    if mesh.sheen is not None:
+        arrays["sheen"] = mesh.sheen.astype("f4")
     if mesh.uvs is None:
         arrays["colours"] = _opaque(_light(mesh.colours, encoding)).astype("f4")
     else:

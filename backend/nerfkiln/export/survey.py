@@ -72,16 +72,22 @@ class Survey:
 
     def sees(self, points: np.ndarray, normals: np.ndarray, tolerance: float) -> np.ndarray:
         """(n,) whether some view shows a surface within `tolerance` of each point, from its front."""
-        return self._gather(points, normals, tolerance)[:, 3] > 0
+        return self._gather(points, normals, tolerance)[0][:, 3] > 0
 
     def colours(
-        self, points: np.ndarray, normals: np.ndarray, tolerance: float, fallback: np.ndarray | None = None
+        self,
+        points: np.ndarray,
+        normals: np.ndarray,
+        tolerance: float,
+        fallback: np.ndarray | None = None,
+        slopes: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        """(n, 3) model colour of surface points, averaged over the views.
+        """(n, 3) model colour of surface points, averaged over the views, less the sheen that `slopes` describe.
 
         Those that no view shows take their row of `fallback`, or else the colour of the nearest one that is shown.
         """
-        sums = self._gather(points, normals, tolerance)
+        sums, slanted, _ = self._gather(points, normals, tolerance)
+        sums[:, :3] = (sums[:, :3] - slopes * slanted[:, 3:]).clip(0)
         seen = sums[:, 3] > 1e-3
         if fallback is not None:
             mean = from_blendable(sums[:, :3] / sums[:, 3:].clip(1e-3), self._encoding)
@@ -94,10 +100,16 @@ class Survey:
             sums[~seen] = sums[donors[tree.query(points[~seen], eps=1)[1]]]
         return from_blendable(sums[:, :3] / sums[:, 3:], self._encoding)
 
-    def _gather(self, points: np.ndarray, normals: np.ndarray, tolerance: float) -> np.ndarray:
-        sums = np.zeros((len(points), 4), np.float32)
+    def slant_moments(self, points: np.ndarray, normals: np.ndarray, tolerance: float) -> np.ndarray:
+        """(n, 4) weighted sums about the views' means: of blendable colour times slant, then of slant squared."""
+        sums, slanted, squares = self._gather(points, normals, tolerance)
+        mean_slant = slanted[:, 3:] / sums[:, 3:].clip(1e-6)
+        return np.column_stack([slanted[:, :3] - mean_slant * sums[:, :3], squares - mean_slant[:, 0] * slanted[:, 3]])
+
+    def _gather(self, points: np.ndarray, normals: np.ndarray, tolerance: float) -> list[np.ndarray]:
+        sums = [np.zeros((len(points), *shape), np.float32) for shape in ((4,), (4,), ())]
         colour = wp.array(self._colour, wp.vec3h, device="cpu", copy=False)
-        rows = [self._local(points), np.ascontiguousarray(normals, np.float32), sums]
+        rows = [self._local(points), np.ascontiguousarray(normals, np.float32), *sums]
         self._launch(kernels.surface_colour, [colour, tolerance / self._unit], rows)
         return sums
 

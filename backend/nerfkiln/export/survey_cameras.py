@@ -7,14 +7,21 @@ from nerfkiln.formats.cameras import Camera, look_at
 
 _WIDEST = 1.2  # tangent of the largest half-angle that one picture may span
 _MARGIN_PIXELS = 3
+_MEAN_AREA = 0.7  # of a picture, in squares of the longest side
+_FEWEST_VIEWPOINTS = 28
 _CUBE_FACES = np.concatenate([np.eye(3), -np.eye(3)])
 
 
 def survey_cameras(viewpoints: np.ndarray, extent: Extent, count: int, pixel_size: float) -> list[Camera]:
-    """Pinhole cameras at up to `count` viewpoints, whose pixels are about `pixel_size` wide at the model."""
-    outline = extent.outline()
-    cameras = []
-    for eye in spread(viewpoints, count):
+    """Pinhole cameras at up to `count` viewpoints, whose pixels are about `pixel_size` wide at the model.
+
+    A bulky subject fills its pictures, and gets fewer: they would only show the same surface again.
+    """
+    outline, budget = extent.outline(), _MEAN_AREA * count * (extent.longest / pixel_size) ** 2
+    cameras: list[Camera] = []
+    for index, eye in enumerate(spread(viewpoints, count)):
+        if index >= _FEWEST_VIEWPOINTS and sum(camera.width * camera.height for camera in cameras) > budget:
+            break
         framed = _framing(eye, extent.centre, outline, pixel_size)
         cameras += [framed] if framed else _all_around(eye, extent, outline, pixel_size)
     return cameras

@@ -112,8 +112,13 @@ def surface_colour(
     points: wp.array(dtype=wp.vec3),
     normals: wp.array(dtype=wp.vec3),
     sums: wp.array(dtype=wp.vec4),
+    slanted: wp.array(dtype=wp.vec4),
+    squares: wp.array(dtype=float),
 ):
-    """Add up the colours in which views show a point, each weighted by the area it gives it, and the weights."""
+    """Add up the colours in which views show a point, each weighted by the area it gives it, and the weights.
+
+    `slanted` takes the same times each view's slant, (1 - cosine)², and `squares` the weights times its square.
+    """
     for index in range(views.shape[0]):
         view = views[index]
         for row in range(RUN * wp.tid(), wp.min(RUN * (wp.tid() + 1), points.shape[0])):
@@ -127,7 +132,7 @@ def surface_colour(
             facing /= wp.length(sight)
             s = at[0] - float(int(at[0]))
             t = at[1] - float(int(at[1]))
-            total = sums[row]
+            total = wp.vec4()
             for down in range(2):
                 for across in range(2):
                     pixel = view.first + (int(at[1]) + down) * view.width + int(at[0]) + across
@@ -135,7 +140,10 @@ def surface_colour(
                         weight = facing * wp.where(across == 1, s, 1.0 - s) * wp.where(down == 1, t, 1.0 - t)
                         seen = wp.vec3(colour[pixel])
                         total += weight * wp.vec4(seen[0], seen[1], seen[2], 1.0)
-            sums[row] = total
+            slant = (1.0 - facing) * (1.0 - facing)
+            sums[row] = sums[row] + total
+            slanted[row] = slanted[row] + slant * total
+            squares[row] = squares[row] + slant * slant * total[3]
 
 
 @wp.kernel

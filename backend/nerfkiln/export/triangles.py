@@ -63,6 +63,14 @@ def smoothed(vertices: np.ndarray, faces: np.ndarray, rounds: int) -> np.ndarray
     return vertices
 
 
+def diffused(faces: np.ndarray, values: np.ndarray, rounds: int) -> np.ndarray:
+    """(n, k) values of the vertices, each replaced `rounds` times by the mean of its neighbours'."""
+    mean = _neighbour_mean(len(values), faces)
+    for _ in range(rounds):
+        values = mean @ values
+    return values
+
+
 def contrast(faces: np.ndarray, values: np.ndarray) -> np.ndarray:
     """(n,) how far each vertex's (n, k) values lie from the mean of its neighbours', squared."""
     return np.square(_neighbour_mean(len(values), faces) @ values - values).sum(1)
