@@ -13,6 +13,11 @@ from nerfkiln.rendering.tracing import Traced
 
 _SLICES = 4  # a refresh takes one
 _MET_PEAK = 2.0  # thresholds
+_BLOCKS = GRID // 4  # along a side. Smoke has too few samples to mark its cells one by one
+
+
+def _block(x: torch.Tensor, y: torch.Tensor, z: torch.Tensor) -> torch.Tensor:
+    return GRID**3 + ((x >> 2) * _BLOCKS + (y >> 2)) * _BLOCKS + (z >> 2)
 
 
 def mark_met(met: torch.Tensor, traced: Traced, true_alpha: torch.Tensor, solid: float) -> None:
@@ -20,9 +25,11 @@ def mark_met(met: torch.Tensor, traced: Traced, true_alpha: torch.Tensor, solid:
     owner = traced.samples.rays.long()
     heaviest = torch.zeros_like(traced.alpha).scatter_reduce(0, owner, traced.weights, "amax")
     smoky = (true_alpha > 0.02) & (true_alpha < 0.98) & (heaviest < 0.25 * traced.alpha)
-    bars = torch.where(smoky, 0.2 * heaviest, 1)[owner] * (traced.thickness < solid * traced.samples.lengths)
+    smoke = traced.thickness < solid * traced.samples.lengths
+    counts = traced.weights > torch.where(smoky, 0.2 * heaviest, 1)[owner] * smoke
     x, y, z = (traced.points.positions * GRID).long().clamp(0, GRID - 1).unbind(1)
-    met.index_fill_(0, torch.where(traced.weights > bars, (x * GRID + y) * GRID + z, GRID**3), 1)
+    marks = torch.where(smoke, _block(x, y, z), (x * GRID + y) * GRID + z)
+    met.index_fill_(0, torch.where(counts, marks, len(met) - 1), 1)
 
 
 class Occupancy:
@@ -37,7 +44,7 @@ class Occupancy:
     @functools.cached_property
     def met(self) -> torch.Tensor:
         """The cells that have mattered to a training ray. Random probes alone would lose wires and smoke."""
-        return zeros_on(self.model.runtime.device, (GRID**3 + 1,), torch.uint8)
+        return zeros_on(self.model.runtime.device, (GRID**3 + _BLOCKS**3 + 1,), torch.uint8)
 
     @property
     def cost(self) -> int:
@@ -59,10 +66,12 @@ class Occupancy:
         density = self.model.renderer.density(((corners + chance[:3]) / GRID).T, chance[3])
         ceiling = recipe.occupancy_ceiling * recipe.occupancy_threshold
         peaks = torch.maximum(peaks * recipe.occupancy_decay, density.nan_to_num(ceiling).clamp(max=ceiling))
-        self.peaks[due] = peaks = peaks.maximum(self.met[cells] * (_MET_PEAK * recipe.occupancy_threshold))
-        self.met.index_fill_(0, cells, 0)
-        # A scene that is thin all over, such as smoke, keeps its denser half.
+        # A scene that is thin all over keeps its denser half.
         threshold = (0.5 * self.peaks.mean()).clamp(max=recipe.occupancy_threshold)
+        met = self.met[cells] | self.met[_block(*corners)]
+        self.peaks[due] = peaks = peaks.maximum(met * (_MET_PEAK * threshold))
+        self.met[GRID**3 :] = 0
+        self.met.index_fill_(0, cells, 0)
         volume.occupied.view(-1)[cells] = peaks >= threshold
         volume.revision += 1
         return len(cells)

@@ -25,7 +25,7 @@ class Lesson:
     attention: Attention
     adjustments: Adjustments
     optimiser: Optimiser
-    met: Tensor  # (GRID**3 + 1,) uint8: see `Occupancy`; the last is a spare
+    met: Tensor  # uint8 for each cell, then each block, then a spare: see `mark_met`
     seed: int
 
 

@@ -104,6 +104,7 @@ STAGE void backward_to_cameras(const Job& job, const Workspace& work, ChunkResul
 
 // The twin is `mark_met` in training/occupancy.py. Threads may set the same byte, but only ever to the same value.
 STAGE void mark_cells_met(const Job& job, const Workspace& work) {
+    constexpr int CELLS = GRID * GRID * GRID;
     const Samples& samples = work.samples;
     float heaviest[GROUP] = {}, bars[GROUP];
     for (int i = 0; i < samples.count; i++)
@@ -116,11 +117,13 @@ STAGE void mark_cells_met(const Job& job, const Workspace& work) {
     for (int first = 0; first < samples.count; first += LANES) {
         const PointTile& tile = samples.points[first / TILE];
         auto along = [&](const float* axis) { return convert<Ints>(load<Floats>(axis + first % TILE) * GRID); };
-        alignas(64) int cells[LANES];
-        store(cells, (along(tile.x) * GRID + along(tile.y)) * GRID + along(tile.z));
+        Ints x = along(tile.x), y = along(tile.y), z = along(tile.z);
+        Ints cell = (x * GRID + y) * GRID + z, block = ((x >> 2) * COARSE + (y >> 2)) * COARSE + (z >> 2);
+        alignas(64) int marks[LANES];
+        store(marks, load<Floats>(samples.density + first) < job.solid ? CELLS + block : cell);
         for (int i = first; i < first + LANES; i++) {
-            float bar = samples.density[i] >= job.solid ? 0 : bars[samples.ray[i]];
-            job.met[samples.weight[i] > bar ? cells[i - first] : GRID * GRID * GRID] = 1;
+            int mark = marks[i - first];
+            if (samples.weight[i] > (mark < CELLS ? 0 : bars[samples.ray[i]]) && !job.met[mark]) job.met[mark] = 1;
         }
     }
 }

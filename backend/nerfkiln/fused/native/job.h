@@ -50,8 +50,8 @@ struct Job {
     int blocks_across;
     float* block_errors;         // (views, blocks_across, blocks_across)
     float error_memory;
-    u8* met;                     // (128^3 + 1,) the cells that matter to some ray, then a spare
-    float solid;                 // the density that always does
+    u8* met;                     // (128^3 + 32^3,) where rays have met something solid, then smoke
+    float solid;                 // density
 
     // The loss (see training/losses.py)
     float error_clip;
