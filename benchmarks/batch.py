@@ -1,8 +1,9 @@
 """What `nerfkiln batch` adds to Blender's own work, and whether that grows with the number of assets.
 
-python benchmarks/batch.py ASSETS [--copies 300] [--recipe FILE]
+python benchmarks/batch.py ASSETS [--copies 300] [--jobs N] [--recipe FILE]
 
 With --copies, ASSETS is one self-contained asset, which is batched that many times.
+The overhead is only measured with one job at a time.
 """
 
 import argparse
@@ -22,9 +23,11 @@ MOST_OVERHEAD = 3.0  # seconds
 MOST_GROWTH = 1.25  # from the first third of the batch to the last
 
 
-def run(assets: Path, output: Path, recipe: Path | None) -> tuple[list[float], list[float], list[float], float]:
+def run(
+    assets: Path, output: Path, recipe: Path | None, jobs: int
+) -> tuple[list[float], list[float], list[float], float]:
     """For each asset the seconds, the CPU seconds of all processes and the driver's megabytes; then its peak."""
-    command = [sys.executable, "-m", "nerfkiln", "batch", assets, "-o", output, "--jobs", "1"]
+    command = [sys.executable, "-m", "nerfkiln", "batch", assets, "-o", output, "--jobs", str(jobs)]
     marks, peak = [], 0.0
     with psutil.Popen(command + ["--recipe", recipe] * bool(recipe), stderr=subprocess.PIPE, text=True) as driver:
         for line in driver.stderr:
@@ -39,10 +42,24 @@ def run(assets: Path, output: Path, recipe: Path | None) -> tuple[list[float], l
     return wall, cpu, [mark[2] for mark in marks[1:]], peak
 
 
+def overhead(entries: list[dict], wall: list[float], each: bool) -> float:
+    """The largest that any asset took, in seconds, beyond import, render and any training."""
+    overheads = []
+    for entry, seconds in zip(entries, wall, strict=True):
+        if "views" in entry:
+            spent = entry["seconds"]
+            overheads.append(seconds - sum(spent.values()) + spent["capture"] - spent["import"] - spent["render"])
+            if each:
+                print(f"{entry['name']}: {spent}, overhead {overheads[-1]:.2f} s, {entry['bytes'] / 1e6:.1f} MB")
+    print(f"Overhead: median {statistics.median(overheads):.2f} s, most {max(overheads):.2f} s")
+    return max(overheads)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("assets", type=Path)
     parser.add_argument("--copies", type=int)
+    parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--recipe", type=Path)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
@@ -52,21 +69,13 @@ def main() -> None:
             assets.mkdir()
             for index in range(options.copies):
                 shutil.copy(options.assets, assets / f"{index:06d}{options.assets.suffix}")
-        wall, cpu, memory, peak = run(assets, output, options.recipe)
+        wall, cpu, memory, peak = run(assets, output, options.recipe, options.jobs)
         entries = json.loads((output / "manifest.json").read_text())["assets"]
-    overheads = []
-    for entry, seconds in zip(entries, wall, strict=True):
-        if "views" in entry:
-            spent = entry["seconds"]
-            overheads.append(seconds - sum(spent.values()) + spent["capture"] - spent["import"] - spent["render"])
-            if not options.copies:
-                print(f"{entry['name']}: {spent}, overhead {overheads[-1]:.2f} s, {entry['bytes'] / 1e6:.1f} MB")
-    print(f"Overhead: median {statistics.median(overheads):.2f} s, most {max(overheads):.2f} s")
-    misses = ["overhead"] * (statistics.median(overheads) >= MOST_OVERHEAD)
+    misses = ["overhead"] * (options.jobs == 1 and overhead(entries, wall, not options.copies) >= MOST_OVERHEAD)
     if options.copies:
         third = options.copies // 3
         for label, values in (("seconds", wall), ("CPU seconds", cpu), ("driver MB", memory)):
-            first, last = statistics.median(values[:third]), statistics.median(values[-third:])
+            first, last = statistics.fmean(values[:third]), statistics.fmean(values[-third:])
             print(f"{label}: {first:.2f} in the first third, {last:.2f} in the last")
             misses += [label] * (last > first * MOST_GROWTH)
         print(f"driver MB while it writes the sheets: {peak:.0f}")
