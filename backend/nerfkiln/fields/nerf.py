@@ -38,6 +38,8 @@ class NerfShape:
                 raise ValueError(f"a NeRF's {name} is from {least} to {most}")
         if self.encoding not in ENCODINGS or not 0 < self.pixel_radius <= 1:
             raise ValueError("a NeRF has an unknown encoding")
+        if {type(self.view_dependence), type(self.skip_empty)} != {bool}:
+            raise ValueError("a NeRF's switches are true or false")
 
 
 class NerfNetwork(Field):

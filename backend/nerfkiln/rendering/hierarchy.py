@@ -32,7 +32,7 @@ def sample_hierarchy(volume: Volume, rays: Rays, marching: Marching, hierarchy: 
         edges = low[:, None] + (high - low)[:, None] * torch.nn.functional.pad(shares, (0, 1), value=1.0)
         samples, rows = _pack(volume, rays, edges, hierarchy, capacity)
         traced = shade(replace(volume, field=field), rays, samples, marching)
-        return traced, torch.nn.functional.pad(traced.weights.detach(), (0, 1))[rows]
+        return traced, torch.nn.functional.pad(traced.weights.detach().nan_to_num(), (0, 1))[rows]
 
     even = stratified(rays.jitter, hierarchy.coarse_samples)
     if hierarchy.coarse is None:
