@@ -13,7 +13,7 @@ import torch
 RAYS_A_STEP = 512  # its default of 4,096 leaves time for too few steps
 UNUSED = (
     *("torchmetrics", "torchmetrics.functional", "torchmetrics.image", "torchmetrics.image.lpip"),
-    *("viser", "viser.transforms", "nerfstudio.viewer.server.viewer_elements"),
+    *("viser", "viser.transforms", "nerfstudio.viewer.server.viewer_elements", "nerfstudio.utils.writer"),
 )
 
 

@@ -58,7 +58,7 @@ class FusedStepper:
         engine.job.assign(**{name: getattr(recipe, name) for name in _FROM_THE_RECIPE})
 
     def run(self, burst: Burst) -> Outcome:
-        job, samples_a_ray = self.engine.job, float(self.pace)
+        job, samples_a_ray = self.engine.job, max(float(self.pace), 0.5)
         rays = burst.batch / samples_a_ray
         # An even number of chunks keeps two threads level.
         chunks = 2 * int(max(burst.batch / _CHUNK_SAMPLES, rays / _MOST_CHUNK_RAYS) / 2 + 0.999)
