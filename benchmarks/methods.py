@@ -14,6 +14,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -36,7 +37,8 @@ from nerfkiln.training import Trainer, TrainOptions
 SECONDS = 60.0
 VIEWS = 4
 STATIC = ("hashgrid", "voxels", "surface", "nerf")
-ABLATIONS = {
+ABLATIONS: dict[str, dict[str, str]] = {
+    "complete": {},
     "no-hierarchy": {"hierarchy": "off"},
     "no-encoding": {"encoding": "none"},
     "no-view-dependence": {"view_dependence": "off"},
@@ -63,7 +65,7 @@ class Benchmark:
     def chair(self, method: str) -> Figures:
         """At 800x800 and at 200x200. `nerf` is too slow for the first, and trains at the second."""
         if method == "nerf":
-            return self._small_nerf("chair/nerf", {})
+            return self._small_nerf("chair/nerf", {}, SECONDS)
         dataset = read_dataset(self._chair)
         trainer = self._train(dataset, method)
         model, full, quarter = trainer.model, Judge(dataset, VIEWS, 1), Judge(dataset, VIEWS, 4)
@@ -75,10 +77,10 @@ class Benchmark:
         return figures | _effort(trainer)
 
     def longer(self, method: str) -> Figures:
-        """Twice the time, and every held-out view at full size."""
+        """Twice the time."""
         dataset = read_dataset(self._chair)
         trainer = self._train(dataset, method, 2 * SECONDS)
-        psnr, ssim = Judge(dataset, len(dataset.test), 1).scores(trainer.model)
+        psnr, ssim = Judge(dataset, VIEWS, 1).scores(trainer.model)
         return {"psnr": psnr, "ssim": ssim} | _effort(trainer)
 
     def ball(self, method: str) -> Figures:
@@ -87,13 +89,13 @@ class Benchmark:
         return {"psnr": Judge(dataset, VIEWS, 1).scores(trainer.model)[0]} | _effort(trainer)
 
     def ablation(self, name: str) -> Figures:
-        return self._small_nerf(f"ablation/{name}", ABLATIONS[name])
+        return self._small_nerf(f"ablation/{name}", ABLATIONS[name], SECONDS / 2)
 
     def still(self, method: str) -> Figures:
         dataset = self._capture("still")
         trainer = self._train(dataset, method)
         mesh, true = (
-            make_mesh(trainer.model, MeshOptions()),
+            make_mesh(trainer.model, MeshOptions(resolution=192)),
             trimesh.load_mesh(dataset.path / "mesh.ply", process=False),
         )
         truth = np.array(true.vertices), np.array(true.faces)
@@ -105,17 +107,17 @@ class Benchmark:
 
     def moving(self, method: str) -> Figures:
         dataset = self._capture("moving")
-        seen = {frame.camera.time for frame in dataset.train}
-        unseen = [frame for frame in dataset.test if frame.camera.time not in seen]
-        dataset = Dataset(**vars(dataset) | {"test": sorted(unseen, key=lambda frame: frame.camera.time or 0)})
+        held_out = {frame.camera.time for frame in dataset.test}
+        train = [frame for frame in dataset.train if frame.camera.time not in held_out]
+        dataset = replace(dataset, train=train, test=sorted(dataset.test, key=lambda frame: frame.camera.time or 0))
         trainer = self._train(dataset, method)
-        self._keep(f"moving/{method}", trainer.model, dataset, np.linspace(0, len(unseen) - 1, 4).astype(int), 200)
-        psnr, ssim = Judge(dataset, len(unseen), 1).scores(trainer.model)
-        return {"psnr": psnr, "ssim": ssim, "views": len(unseen)} | _effort(trainer)
+        self._keep(f"moving/{method}", trainer.model, dataset, [1, 4, 7, 10], 200)
+        psnr, ssim = Judge(dataset, len(dataset.test), 1).scores(trainer.model)
+        return {"psnr": psnr, "ssim": ssim, "training_views": len(train)} | _effort(trainer)
 
-    def _small_nerf(self, job: str, options: dict[str, str]) -> Figures:
+    def _small_nerf(self, job: str, options: dict[str, str], seconds: float) -> Figures:
         dataset = read_dataset(self._chair)
-        trainer = self._train(dataset, "nerf", downscale=4, options=options)
+        trainer = self._train(dataset, "nerf", seconds, downscale=4, options=options)
         self._keep(job, trainer.model, dataset, [3], 200)
         psnr, ssim = Judge(dataset, VIEWS, 4).scores(trainer.model)
         return {"psnr_200": psnr, "ssim_200": ssim} | _effort(trainer)

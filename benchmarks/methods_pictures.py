@@ -41,7 +41,7 @@ def write_sheets(work: Path, ablations: list[str]) -> None:
     """Those whose jobs have all been run."""
     sheets = {
         "chair": ([[f"chair/{name}" for name in ("truth", "hashgrid", "voxels", "surface", "nerf")]], 240),
-        "ablation": ([["chair/nerf", *(f"ablation/{name}" for name in ablations)]], 200),
+        "ablation": ([[f"ablation/{name}" for name in ablations]], 200),
         "surface": ([[f"still/{name}" for name in ("truth", "hashgrid", "surface")]], 320),
         "dynamic": ([[f"moving/{name}"] for name in ("truth", "hashgrid", "dynamic")], 800),
     }
