@@ -2,7 +2,7 @@
 
     .venv/bin/python -m benchmarks.endurance DATASET [--previews 2000] [--runs 50] [--restarts 50]
 
-It exits with 1 if any of them grew between the first fifth of a phase and its end.
+It exits with 1 if any of them grew in the last three fifths of a phase. Before that, the 16 open models fill up.
 """
 
 import argparse
@@ -42,7 +42,7 @@ def endure(name: str, count: int, action: Callable[[int], None]) -> bool:
         time.sleep(0.5)
         readings.append(usage())
         print("{:4} {:9} {:5} MB {:3} files {:3} threads {} processes".format(index + 1, name, *readings[-1]))
-    return bool((readings[-1] - readings[0] <= ALLOWED_GROWTH).all())
+    return bool((readings[-1] - readings[1] <= ALLOWED_GROWTH).all())
 
 
 def wait_for(condition: Callable[[], object]) -> None:
