@@ -7,7 +7,8 @@ depth      the sofa after 10 s of training with its depth, and after 10 s and 20
 colour     an imported view of a scene with a bright lamp, against Blender's own render, under three view transforms
 materials  fur, glass, smoke and a mirror, at 256 px; FOLDER/materials.jpg shows them
 
-Datasets in FOLDER are used again while they are up to date. Pictures are scored on white, as 8-bit display values.
+The figures go to standard error, as Blender fills standard output. Datasets in FOLDER are used again while they are up
+to date. Pictures are scored on white, as 8-bit display values.
 """
 
 import argparse
@@ -140,7 +141,7 @@ def materials(arguments: argparse.Namespace) -> Figures:
         folder = arguments.work / name
         getattr(capture_scenes, name)(new_scene(folder))
         settings = bpy.context.scene.nerfkiln
-        settings.rig, settings.size, settings.test_views = "HEMISPHERE", (256, 256), 3
+        settings.rig, settings.size, settings.views, settings.test_views = "HEMISPHERE", (256, 256), 48, 3
         bpy.ops.nerfkiln.capture()
         if read_dataset(folder / "dataset").depth_is_exact:  # or training ignores it, and the two runs are the same
             yield f"{name} without depth (dB)", train_and_score(folder, "--no-depth", "--steps", arguments.steps)
@@ -160,7 +161,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--work", type=lambda text: Path(text).resolve(), required=True)
     parser.add_argument("--sofa", type=Path)
-    parser.add_argument("--steps", type=int, default=3000, help="of training, for each material")
+    parser.add_argument("--steps", type=int, default=2000, help="of training, for each material")
     arguments = parser.parse_args()
     if {"speed", "depth"} & set(arguments.parts) and not arguments.sofa:
         parser.error("speed and depth need --sofa")
@@ -169,8 +170,9 @@ def main() -> None:
     bpy.ops.preferences.addon_enable(module="blender_addon")
     status = 0
     try:
-        figures = [figure for name in arguments.parts for figure in parts[name](arguments)]
-        print(f"Blender {bpy.app.version_string}", *(f"{name:45} {value:.2f}" for name, value in figures), sep="\n")
+        for part in arguments.parts:
+            for name, value in parts[part](arguments):
+                print(f"{name:45} {value:.2f}", file=sys.stderr, flush=True)
     except Exception:
         traceback.print_exc()
         status = 1
