@@ -168,3 +168,19 @@ def test_sheen_is_told_from_colour(texture_size):
     assert np.abs(mesh.colours - 0.2).mean() < 0.005
     shown = srgb_to_linear(mesh.colours.mean()) + 0.35 * mesh.sheen
     assert np.abs(linear_to_srgb(shown) - (0.2 + 0.3 * 0.35)).mean() < 0.015
+
+
+class PiercedShell(Solids):
+    """Training leaves a solid's inside empty, and a highlight may wear a hole in what remains."""
+
+    def occupied_cells(self):
+        cells = super().occupied_cells()
+        centres = (np.moveaxis(np.indices((32,) * 3), 0, -1) + 0.5) / 16 - 1
+        cells.occupied &= BALL.distance(centres) > -0.1
+        cells.occupied[14:18, 14:18, 16:] = False
+        return cells
+
+
+def test_a_hole_in_the_occupied_shell_opens_no_inner_surface():
+    mesh = solid(make_mesh(PiercedShell((BALL,)), replace(QUICK, resolution=48)))
+    assert mesh.area == pytest.approx(4 * np.pi * 0.6**2, rel=0.06)

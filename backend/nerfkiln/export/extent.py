@@ -1,6 +1,6 @@
 """Where in the world a model holds anything."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -10,6 +10,7 @@ from nerfkiln.formats.regions import Region
 from nerfkiln.model import Model
 
 _CORNERS = np.array(list(np.ndindex(2, 2, 2)))
+_WIDEST_LEAK = 4  # cells from its middle to its rim
 _SMALL_ISLAND = 200  # cells
 _FAINT_ISLAND = 3.0  # the sum of its cells' optical depths
 
@@ -49,6 +50,13 @@ class Extent:
         rim = self.occupied & ~ndimage.binary_erosion(self.occupied)
         points = self.corner + (np.argwhere(rim) + 0.5) * self.cell_size
         return np.clip(points[:: 1 + len(points) // 20_000], self.low, self.high)
+
+    def filled(self) -> "Extent":
+        """With the cells that it all but encloses. Training empties the inside of a solid, since no ray gets there."""
+        padded = np.pad(self.occupied, _WIDEST_LEAK)
+        spaces, _ = ndimage.label(~ndimage.maximum_filter(padded, 2 * _WIDEST_LEAK - 1))
+        outside = ndimage.maximum_filter(spaces == spaces[0, 0, 0], 2 * _WIDEST_LEAK - 1)
+        return replace(self, occupied=~outside[(slice(_WIDEST_LEAK, -_WIDEST_LEAK),) * 3])
 
     def holds(self, xs: np.ndarray, ys: np.ndarray, zs: np.ndarray) -> np.ndarray:
         """Which nodes of the lattice with these world coordinates are in an occupied cell, and in the box."""

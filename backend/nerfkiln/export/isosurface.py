@@ -52,7 +52,7 @@ def extract(
     survey: Survey, extent: Extent, voxel: float, band: float, crop: Region | None, report: Report = silent
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n, 3) world vertices and (m, 3) outward faces of closed surfaces. Depths within `band` are averaged."""
-    field = _Field(survey, extent, voxel, band, crop)
+    field = _Field(survey, extent.filled(), voxel, band, crop)
     coarse = np.ones(field.bricks + 1, np.float32)
     field.fill(coarse, np.ones(coarse.shape, bool), np.zeros(3, int), _BRICK)
     # Node i takes its brick's, i // _BRICK. A brick is fused if it or a neighbour's corner has the other sign.

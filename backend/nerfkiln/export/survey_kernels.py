@@ -11,7 +11,7 @@ FAR = wp.constant(1.0e9)
 RUN = wp.constant(256)
 # Against the weight of 1 that a view has when it faces the surface squarely.
 _FREE_WEIGHT = wp.constant(0.25)
-_HIDDEN_WEIGHT = wp.constant(0.004)
+_HIDDEN_WEIGHT = wp.constant(0.01)
 # Neighbouring pixels whose depths differ by more pixel widths than this show different surfaces.
 _STEEPEST = wp.constant(6.0)
 

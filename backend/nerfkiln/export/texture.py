@@ -9,7 +9,7 @@ from scipy import ndimage
 from nerfkiln.export import triangles
 
 _GUTTER = 2  # texels around each chart
-_FACES_AT_ONCE = 50_000
+_FACES_AT_ONCE = 8000
 _TEXELS_AT_ONCE = 1_000_000
 
 
