@@ -102,6 +102,7 @@ class Benchmark:
         scores = score_surface((mesh.vertices, mesh.faces), visible_part(truth, trainer.model.viewpoints))
         for name, shape in ((method, (mesh.vertices, mesh.faces)), ("truth", truth)):
             images.write_png(self.work / "still" / f"{name}.png", methods_pictures.clay(shape, dataset))
+        trainer.model.save(self.work / "still" / f"{method}.nerf")
         figures = {"chamfer_percent": 100 * scores.chamfer, "f_score": scores.f_score}
         return figures | {"psnr": Judge(dataset, VIEWS, 1).scores(trainer.model)[0]} | _effort(trainer)
 

@@ -70,7 +70,7 @@ def _after_step(field: SurfaceField, fraction: float) -> None:
 
 
 METHOD = Method(
-    summary="NeuS: a signed distance, for the cleanest meshes",
+    summary="NeuS: a signed distance, for smooth meshes",
     shape=_shape,
     build=lambda shape, setting: SurfaceField(GridShape(**shape), setting),
     recipe=_recipe,
