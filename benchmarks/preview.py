@@ -15,11 +15,11 @@ import bpy
 import driver
 import numpy as np
 
-VIEW_CHANGES = 40
-IDLE_SECONDS = 5
+VIEW_CHANGES = 20
+IDLE_SECONDS = 3
 
 held = defaultdict(list)  # milliseconds of each call on the main thread, by name
-asked = []  # when the draw handler last asked for a view
+asked, arrived = {}, {}  # when each view's request left, and when its first frame came, by serial
 
 
 def time_calls(owner, name):
@@ -36,6 +36,22 @@ def time_calls(owner, name):
     setattr(owner, name, timed)
 
 
+def time_link(link):
+    send, deliver = link.send, link._deliver
+
+    def sending(self, kind, *rest, **fields):
+        if kind == "view":
+            asked[fields["serial"]] = time.perf_counter()
+        send(self, kind, *rest, **fields)
+
+    def delivering(self, message):
+        deliver(self, message)
+        if message.kind == "frame":
+            arrived.setdefault(message["serial"], time.perf_counter())
+
+    link.send, link._deliver = sending, delivering
+
+
 def processor_seconds(pid):
     user, system = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()[11:13]
     return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
@@ -46,15 +62,16 @@ def summary(values):
 
 
 def view_changes(centre, reach):
-    """Milliseconds from each change, and from the redraw that first shows it to the add-on, until its frame is here."""
+    """The add-on learns of a change when Blender draws it, which software OpenGL makes slow."""
     (feed,) = driver.feeds()
     for turn in np.linspace(0.1, 6, VIEW_CHANGES):
         serial, changed = feed._serial, time.perf_counter()
         driver.look(centre, (np.sin(turn), -np.cos(turn), 0.5), reach)
         yield from driver.until(lambda: feed._serial > serial, every=0.001)  # noqa: B023
         yield from driver.until(lambda: feed.frame.serial > serial, every=0.001)  # noqa: B023
-        held["view change"].append(1e3 * (time.perf_counter() - changed))
-        held["request"].append(1e3 * (time.perf_counter() - asked[-1]))
+        held["view change"].append(1e3 * (arrived[feed.frame.serial] - changed))
+        held["request"].append(1e3 * (arrived[feed.frame.serial] - asked[feed.frame.serial]))
+        held["taken"].append(1e3 * (time.perf_counter() - changed))
         yield 0.25
 
 
@@ -68,11 +85,7 @@ def scenario():
     for owner, name in ((viewports, "draw"), (viewports, "poll"), (driver.addon("ui.jobs").JobOperator, "_advance")):
         time_calls(owner, name)
     time_calls(driver.addon("ui.train_panel"), "_draw_figures")
-    send = link.send
-    link.send = lambda self, kind, *rest, **fields: (
-        kind == "view" and asked.append(time.perf_counter()),
-        send(self, kind, *rest, **fields),
-    )
+    time_link(link)
     yield from driver.open_sidebar()
 
     pressed = time.perf_counter()
@@ -85,7 +98,8 @@ def scenario():
     assert driver.addon("ui.train_operators").current.is_running
     driver.save(driver.screenshot(), "training")
     print(f"New frame after a view change: {summary(held.pop('view change'))}")
-    print(f"  of which after Blender's own redraw: {summary(held.pop('request'))}")
+    print(f"  from the add-on's request: {summary(held.pop('request'))}")
+    print(f"  until Blender, done with its own redraw, takes it: {summary(held.pop('taken'))}")
 
     bpy.ops.nerfkiln.stop()
     yield from driver.job_done()

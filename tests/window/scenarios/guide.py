@@ -30,40 +30,44 @@ def square(side):
 
 def install():
     path, os.environ["PATH"] = os.environ["PATH"], os.defpath
-    bpy.context.preferences.system.use_online_access = True
+    bpy.context.preferences.system.use_online_access = True  # or the panel asks for it; nothing is downloaded
     yield from driver.open_sidebar()
     yield from driver.until(lambda: driver.addon("ui.install_operators").known.offer)
     yield 1
     publish(driver.part(driver.screenshot(), driver.region("UI"))[:290], "install")
-    os.environ["PATH"] = path
+    os.environ["PATH"], bpy.context.preferences.system.use_online_access = path, False
 
 
 def training(scene, nerf):
     middle = nerf.location / 2 + Vector((0.55, 0, 0.1))
     bpy.data.objects.remove(nerf)
-    scene.nerfkiln.folder, scene.nerfkiln.seconds = str(driver.OUTPUT), 45
+    scene.nerfkiln.folder, scene.nerfkiln.seconds = str(driver.OUTPUT), 24
     scene.nerfkiln.train_on, scene.nerfkiln.dataset = "DATASET", "//demo_nerf/Scene/dataset"
     driver.look(middle, DIRECTION, 9)
     driver.space().shading.type = "RENDERED"
-    yield 25  # for Cycles
+    yield 10  # for Cycles
     sidebar = driver.region("UI")
     yield from driver.click(sidebar.x + 80, sidebar.y + sidebar.height - CAPTURE_BELOW_TOP)  # which folds it away
     driver.start("train")
+    yield from driver.until(lambda: "NeRF" in scene.objects)
     run = driver.addon("ui.train_operators").current
     scene.nerfkiln.train_on, scene.nerfkiln.folder = "CAPTURE", "//still_life"
-    yield from driver.until(lambda: run.training.trained > 35, 600)
+    yield from driver.until(lambda: run.training.trained > 20, 600)
     bpy.ops.nerfkiln.pause()
     yield from driver.until(lambda: run.training.details["paused"])
     yield from driver.settle()
     publish(driver.part(driver.screenshot(), driver.area()), "training")
     scene.nerfkiln.folder = str(driver.OUTPUT)
-    bpy.ops.nerfkiln.pause()
+    bpy.ops.nerfkiln.stop()
     yield from driver.job_done()
+    scene.objects["NeRF"].nerfkiln.model = "//demo_nerf/Scene/model.nerf"  # which trained for longer
 
 
 def displays(scene, nerf):
     driver.space().shading.type, driver.space().show_region_ui = "SOLID", False
-    scene.render.resolution_x = scene.render.resolution_y
+    driver.space().overlay.show_overlays = False
+    for obj in scene.objects:
+        obj.hide_set(obj.type == "MESH")
     driver.look(nerf.location, DIRECTION, 6.2)
     with driver.in_viewport():
         bpy.ops.nerfkiln.add_region(shape="SPHERE", role="ERASE")
@@ -98,7 +102,7 @@ def render(scene, nerf):
     back = Vector((0, -7.2, 2.7))
     scene.camera.location = back + Vector((nerf.location.x / 2, 0, 0.1))
     scene.camera.rotation_euler = back.to_track_quat("Z", "Y").to_euler()
-    scene.render.resolution_x, scene.render.resolution_y, scene.cycles.samples = 900, 460, 32
+    scene.render.resolution_x, scene.render.resolution_y, scene.cycles.samples = 900, 460, 24
     bpy.context.preferences.view.render_display_type = "NONE"
     driver.start("render")
     yield from driver.job_done()
@@ -114,8 +118,9 @@ def scenario():
     bpy.data.batch_remove([obj for obj in scene.objects if obj.name.startswith("NeRF ") or obj.type == "CAMERA"])
     scene.camera = bpy.data.objects.new("Camera", bpy.data.cameras.new("Camera"))
     scene.collection.objects.link(scene.camera)
-    scene.cycles.use_denoising, scene.cycles.preview_samples, scene.render.film_transparent = False, 12, False
-    scene.nerfkiln.show_rig = driver.space().overlay.show_overlays = False
+    scene.cycles.use_denoising, scene.cycles.preview_samples, scene.render.film_transparent = False, 8, False
+    scene.nerfkiln.show_rig, overlay = False, driver.space().overlay
+    overlay.show_floor = overlay.show_axis_x = overlay.show_axis_y = overlay.show_cursor = overlay.show_extras = False
     yield from training(scene, scene.objects["NeRF"])
     yield from displays(scene, scene.objects["NeRF"])
     yield from render(scene, scene.objects["NeRF"])
