@@ -175,7 +175,7 @@ CaptureSettings.__annotations__ = {
         ("TRANSPARENT", "Transparent", "Nothing: the images have alpha. It trains best"),
         ("WORLD", "World", "The scene's world"),
     ),
-    **_switch("depth", "Depth", "Save depth maps. They make training faster and meshes better"),
+    **_switch("depth", "Depth", "Save depth maps. Training uses them to place opaque surfaces"),
     **_choice(
         "normals",
         "Normals",
