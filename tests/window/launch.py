@@ -17,7 +17,8 @@ WIDTH, HEIGHT = 1400, 900
 @contextlib.contextmanager
 def screen(folder):
     """Yield the display's name. Its pixels are in `folder`, as an X window dump."""
-    command = ["Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-fbdir", folder, "-screen", "0", f"{WIDTH}x{HEIGHT}x24"]
+    command = ["Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-nocursor"]
+    command += ["-fbdir", folder, "-screen", "0", f"{WIDTH}x{HEIGHT}x24"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
         try:
             yield f":{server.stdout.readline().strip()}"
