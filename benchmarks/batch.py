@@ -48,7 +48,7 @@ def overhead(entries: list[dict], wall: list[float], each: bool) -> float:
     for entry, seconds in zip(entries, wall, strict=True):
         if "views" in entry:
             spent = entry["seconds"]
-            overheads.append(seconds - sum(spent.values()) + spent["capture"] - spent["import"] - spent["render"])
+            overheads.append(seconds - sum(value for stage, value in spent.items() if stage != "capture"))
             if each:
                 print(f"{entry['name']}: {spent}, overhead {overheads[-1]:.2f} s, {entry['bytes'] / 1e6:.1f} MB")
     print(f"Overhead: median {statistics.median(overheads):.2f} s, most {max(overheads):.2f} s")

@@ -7,6 +7,7 @@ import importlib
 import importlib.util
 import json
 import os
+import shutil
 import sys
 import threading
 import traceback
@@ -40,11 +41,18 @@ def _answer(path: Path) -> None:
     path.with_suffix(".answer").write_text(json.dumps(answer), encoding="utf-8")
 
 
+def _remove_blenders_scratch() -> None:
+    """Leaving at once skips Blender's own tidying, and a large batch would fill the temporary folder."""
+    if (bpy := sys.modules.get("bpy")) and Path(bpy.app.tempdir).name.startswith("blender_"):
+        shutil.rmtree(bpy.app.tempdir, ignore_errors=True)
+
+
 if __name__ == "__main__":
     threading.Thread(target=_wait_for_orphaning, daemon=True).start()
     try:
         _answer(Path(sys.argv[-1]))
     except Exception:
         traceback.print_exc()
+    _remove_blenders_scratch()
     sys.stdout.flush()
     os._exit(0)  # the answer, not the exit code, tells the outcome; and bpy can hang as Python shuts down

@@ -1,3 +1,4 @@
+import os
 import shutil
 import sys
 
@@ -124,6 +125,12 @@ def test_a_stopped_batch_leaves_a_manifest_and_no_process_and_excludes_a_second(
     assert "Stopped" in batch.communicate()[0]
     assert not child.is_running()
     assert entries(tmp_path / "out")["bad"]["status"] == "pending"
+
+
+def test_a_batch_leaves_nothing_in_the_temporary_folder(one_asset, tmp_path):
+    (tmp_path / "temp").mkdir()
+    run_batch(tmp_path / "assets", tmp_path / "out", env={**os.environ, "TMPDIR": str(tmp_path / "temp")})
+    assert not list((tmp_path / "temp").iterdir())
 
 
 def test_a_wrong_capture_setting_is_refused_before_any_asset(one_asset, tmp_path):
