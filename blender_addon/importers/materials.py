@@ -55,7 +55,7 @@ class Graph:
     def __init__(self, tree: Any) -> None:
         self.tree = tree
 
-    def add(self, kind: str, column: int, row: int = 0, **settings: Any) -> Any:
+    def add(self, kind: str, column: int, row: float = 0, **settings: Any) -> Any:
         node = self.tree.nodes.new(kind)
         node.location = column * _COLUMN, -row * _COLUMN * 0.7
         for key, value in settings.items():
