@@ -154,6 +154,7 @@ def set_up(display: bool = False) -> None:
     with ThreadPoolExecutor() as pool:
         system = pool.submit(install_system_packages, display)
         make_environment(VENV, LTS_PYTHON, [TORCH, *LTS_PACKAGES, "--editable", ".[dev]"])
+        run(tool("python"), "-I", "-c", "import nerfkiln.cli, nerfkiln.training")  # so that the first start is quick
         system.result()
 
 
@@ -201,6 +202,8 @@ def main() -> None:
     parser.add_argument("command", nargs="?", choices=["setup", "demo", "lint", "test"])
     parser.add_argument("--strict", action="store_true", help="fail, rather than skip Blender 5, without its Python")
     options = parser.parse_args()
+    # Modules are compiled as they are first used. Unless that is kept, every start of torch takes seconds longer.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     try:
         if options.command is None:
             print(build_extension(ROOT / "dist"))
