@@ -110,7 +110,7 @@ class _Digest:
                 or name.startswith(_IGNORED_STARTS)
                 or (name in _NODE_LAYOUT and isinstance(struct, bpy.types.Node))
                 or (name in _BULK and hasattr(struct, "attributes"))
-                or spec.subtype in ("FILE_PATH", "DIR_PATH")
+                or (spec.type == "STRING" and spec.subtype in ("FILE_PATH", "DIR_PATH"))
                 or name == "filepath"
                 or getattr(spec, "is_deprecated", False)
             ):
