@@ -35,6 +35,8 @@ LTS_PYTHON, LTS_PACKAGES = "3.11", ["bpy>=4.5,<4.6", "fake-bpy-module-4.5"]
 NEWEST_PYTHON = "3.13"
 NEWEST_PACKAGES = ["bpy>=5.1,<6", "pytest", "hypothesis", "imageio", "OpenEXR", "psutil", "scipy", "trimesh"]
 
+TESTS_ASIDE = ("tests/fused", "tests/kernels", "tests/training")
+
 # What the bpy module loads on Linux, and the Debian package of each.
 SYSTEM_LIBRARIES = {
     "libXi.so.6": "libxi6",
@@ -168,7 +170,7 @@ def lint() -> None:
 def pytest(venv: Path, *arguments: str, output: IO[bytes] | None = None) -> None:
     # Workbench and EEVEE draw with OpenGL. Each run has a screen of its own, and they may start at the same moment.
     headless = sys.platform == "linux" and not os.environ.get("DISPLAY")
-    screen = ["xvfb-run", f"--server-num={100 if venv == VENV else 200}", "--auto-servernum"] if headless else []
+    screen = ["xvfb-run", f"--server-num={200 if output else 100}", "--auto-servernum"] if headless else []
     run(*screen, tool("python", venv), "-m", "pytest", "-q", "--durations=8", *arguments, output=output)
 
 
@@ -177,24 +179,30 @@ def test_newest_blender(output: IO[bytes]) -> None:
     pytest(NEWEST_VENV, "-p", "no:cacheprovider", "tests/blender", output=output)
 
 
+def test_aside(strict: bool, output: IO[bytes]) -> None:
+    """The half of the tests that runs on a second core."""
+    try:
+        pytest(VENV, "-p", "no:cacheprovider", *TESTS_ASIDE, output=output)
+    finally:
+        if strict or find_python(NEWEST_PYTHON):
+            test_newest_blender(output)
+        else:
+            print(f"Blender 5 is not tested: it needs Python {NEWEST_PYTHON}, which was not found.", flush=True)
+
+
 def test(strict: bool) -> None:
     set_up(display=True)
     with tempfile.TemporaryFile() as log, ThreadPoolExecutor() as pool:
-        newest = None
-        if strict or find_python(NEWEST_PYTHON):
-            newest = pool.submit(test_newest_blender, log)
-        else:
-            print(f"Blender 5 is not tested: it needs Python {NEWEST_PYTHON}, which was not found.", flush=True)
+        aside = pool.submit(test_aside, strict, log)
         try:
             lint()
-            pytest(VENV)
+            pytest(VENV, *(f"--ignore={folder}" for folder in TESTS_ASIDE))
         finally:
             pool.shutdown()
             log.seek(0)
             sys.stdout.buffer.write(log.read())
             sys.stdout.flush()
-        if newest:
-            newest.result()
+        aside.result()
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ PROFILE = Path(tempfile.mkdtemp(prefix="nerfkiln-profile-"))
 os.environ["BLENDER_USER_RESOURCES"] = str(PROFILE / "blender")
 os.environ["NERFKILN_HOME"] = str(PROFILE / "nerfkiln")
 # The add-on finds `nerfkiln` on PATH. Under a newer Python than the backend's, that is the project's environment.
-_HOMES = [Path(sys.executable).parent, *(Path(__file__).parents[2] / ".venv" / name for name in ("bin", "Scripts"))]
+_HOMES = [*(Path(__file__).parents[2] / ".venv" / name for name in ("bin", "Scripts")), Path(sys.executable).parent]
 os.environ["PATH"] = os.pathsep.join([*map(str, _HOMES), os.environ["PATH"]])
 
 import bpy  # noqa: E402, I001

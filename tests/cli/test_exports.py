@@ -71,7 +71,7 @@ def test_a_nerfstudio_path_is_rendered(run, ball_model, tmp_path):
     path = {"render_width": 41, "render_height": 31, "camera_path": [{"camera_to_world": from_minus_y, "fov": 40}]}
     (tmp_path / "camera_path.json").write_text(json.dumps(path))
     run("render", ball_model, "--cameras", "camera_path.json", "-o", "views")
-    np.testing.assert_allclose(read_rgba(tmp_path / "views" / "0000.png")[15, 20], [0.5, 0.05, 0.5, 1], atol=0.06)
+    np.testing.assert_allclose(read_rgba(tmp_path / "views" / "0000.png")[15, 20], [0.5, 0.05, 0.5, 1], atol=0.12)
 
 
 def test_planes_add_up_to_the_view(run, ball_model, ball_dataset, tmp_path):

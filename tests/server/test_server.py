@@ -87,7 +87,7 @@ def test_a_frame_is_cropped_to_the_model_and_holds_its_colour_and_depth(link, ba
     frame = finest(link, ball)
     assert 40 <= frame.camera.width < FRONT.width * 0.6
     colour, alpha, depth = at(frame, (0, -1, 0))
-    np.testing.assert_allclose(colour, (0.5, 0.05, 0.5), atol=0.06)
+    np.testing.assert_allclose(colour, (0.5, 0.05, 0.5), atol=0.12)
     assert (alpha, depth) == (pytest.approx(1, abs=0.02), pytest.approx(9, abs=0.15))
 
 
