@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -46,7 +47,8 @@ def blocks(addon, tmp_path_factory):
     bpy.ops.wm.read_homefile(use_empty=True)
     build_blocks(bpy.context.scene, folder)
     bpy.ops.nerfkiln.capture()
-    bpy.ops.nerfkiln.train()
+    # Steps, not seconds, so that a busy machine gets the same model.
+    subprocess.run(["nerfkiln", "train", folder / "dataset", "-o", folder / "model.nerf", "--steps=500"], check=True)
     return folder
 
 

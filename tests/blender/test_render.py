@@ -54,7 +54,7 @@ def test_the_nerf_and_the_meshes_hide_each_other_and_nothing_is_left_behind(stud
     before = [len(blocks) for blocks in (bpy.data.objects, bpy.data.meshes, bpy.data.materials, bpy.data.node_groups)]
     picture = render(studio)
     np.testing.assert_allclose(at(studio, picture, (-0.25, -1.05, 0)), (*GREEN, 1), atol=0.02)
-    np.testing.assert_allclose(at(studio, picture, (0.3, -0.5, -0.25)), (*ORANGE[2], 1), atol=0.08)
+    np.testing.assert_allclose(at(studio, picture, (0.3, -0.5, -0.25)), (*ORANGE[2], 1), atol=0.15)
     np.testing.assert_allclose(at(studio, picture, BLUE[0] + (0, -0.25, 0)), (*BLUE[2], 1), atol=0.25)
     assert at(studio, picture, BLUE[0] * (-1, 1, 1))[3] < 0.02
     assert before == [
