@@ -104,7 +104,8 @@ def test_a_volume_follows_the_rendering_integral_in_its_place(scene, tmp_path, s
             picture[11:21, 11:21].mean((0, 1)), np.multiply([0.2, 0.5, 2, 1], opacity), rtol=0.05
         )
         middle = np.average(camera.pixel_centres().reshape(-1, 2), 0, picture[..., 3].ravel())
-        np.testing.assert_allclose(middle, 16, atol=0.2)  # a tenth of a voxel
+        nudge = 0.001 * camera.fx * (bpy.app.version >= (5, 0))  # its Cycles moves a volume of any size by about 1 mm
+        np.testing.assert_allclose(middle, 16, atol=0.2 + nudge)  # a tenth of a voxel
 
 
 def test_cards_lay_over_each_other(scene, tmp_path):
