@@ -36,11 +36,13 @@ def card(name: str, image: Any) -> Any:
     return material
 
 
-def glowing_volume(name: str) -> Any:
+def glowing_volume(name: str, sheen: bool = False) -> Any:
     """NeRF's own integral: each voxel absorbs by its density, and emits its colour times that density."""
     material, graph = _blank(name)
     density = graph.add("ShaderNodeAttribute", -2, row=1, attribute_name="density").outputs["Fac"]
-    colour = graph.add("ShaderNodeAttribute", -2, attribute_name="color").outputs["Color"]
+    colour = graph.add("ShaderNodeAttribute", -4, attribute_name="color").outputs["Color"]
+    if sheen:
+        colour = _with_sheen(graph, colour, 1, _volume_facing(graph), "sheen")
     absorption = graph.add("ShaderNodeVolumeAbsorption", -1, row=1)
     graph.feed(absorption, {"Color": (0, 0, 0, 1), "Density": density})
     both = graph.add("ShaderNodeAddShader", 0)
@@ -79,14 +81,31 @@ class Graph:
         self.feed(self.add("ShaderNodeOutputMaterial", 1), {output: shader})
 
 
-def _with_sheen(graph: Graph, colour: Any, strength: float) -> Any:
+def _volume_facing(graph: Graph) -> Any:
+    """0 head on and 1 at the outline, as Layer Weight gives it for a mesh. A volume's normals are in a grid."""
+    stored = graph.add("ShaderNodeAttribute", -10, row=2.5, attribute_name="surface_normal").outputs["Vector"]
+    turned = graph.add("ShaderNodeVectorTransform", -9, row=2.5, vector_type="NORMAL")
+    turned.convert_from, turned.convert_to = "OBJECT", "WORLD"
+    graph.feed(turned, {0: stored})
+    cosine = graph.add("ShaderNodeVectorMath", -8, row=2.5, operation="DOT_PRODUCT")
+    graph.feed(cosine, {0: turned.outputs[0], 1: graph.add("ShaderNodeNewGeometry", -9, row=4).outputs["Incoming"]})
+    size = graph.add("ShaderNodeMath", -7, row=2.5, operation="ABSOLUTE")
+    graph.feed(size, {0: cosine.outputs["Value"]})
+    facing = graph.add("ShaderNodeMath", -6, row=2.5, operation="SUBTRACT", use_clamp=True)
+    graph.feed(facing, {0: 1, 1: size.outputs[0]})
+    return facing.outputs[0]
+
+
+def _with_sheen(
+    graph: Graph, colour: Any, strength: float, facing: Any = None, attribute: str = SHEEN_ATTRIBUTE
+) -> Any:
     """Add the light that a surface gains towards its outline, for an emission of `strength`."""
-    facing, slant = graph.add("ShaderNodeLayerWeight", -5, row=2.5), graph.add("ShaderNodeMath", -4, row=2.5)
-    slant.operation = "POWER"
-    graph.feed(slant, {0: facing.outputs["Facing"], 1: 2})
+    facing = facing or graph.add("ShaderNodeLayerWeight", -5, row=2.5).outputs["Facing"]
+    slant = graph.add("ShaderNodeMath", -4, row=2.5, operation="POWER")
+    graph.feed(slant, {0: facing, 1: 2})
     amount = graph.add("ShaderNodeMath", -3, row=2.5, operation="MULTIPLY", label="Sheen")
     graph.feed(amount, {0: slant.outputs[0], 1: 1 / strength})
-    sheen = graph.add("ShaderNodeAttribute", -4, row=1.5, attribute_name=SHEEN_ATTRIBUTE).outputs["Vector"]
+    sheen = graph.add("ShaderNodeAttribute", -4, row=1.5, attribute_name=attribute).outputs["Vector"]
     total = graph.add("ShaderNodeVectorMath", -3, operation="MULTIPLY_ADD")
     graph.feed(total, {0: sheen, 1: amount.outputs[0], 2: colour})
     positive = graph.add("ShaderNodeVectorMath", -2, operation="MAXIMUM")

@@ -1,6 +1,7 @@
 """OpenVDB volumes. The library comes with Blender, so this side writes the file."""
 
 import importlib
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from nerfkiln.formats.errors import KilnError
 from ..link.steps import Status, Steps
 from . import materials
 from .placing import new_object
+
+_VECTOR_GRIDS = {"colour": "color", "normal": "surface_normal", "sheen": "sheen"}
 
 
 def openvdb() -> Any:
@@ -30,27 +33,30 @@ def openvdb() -> Any:
 def load_volume(blocks: Path, destination: Path, name: str) -> Steps[Any]:
     """Write the hand-over file `blocks` as OpenVDB, and return an unlinked object that shows it in place."""
     vdb = openvdb()
-    density, colour = vdb.FloatGrid(), vdb.Vec3SGrid()
+    density, vectors = vdb.FloatGrid(), defaultdict[str, Any](vdb.Vec3SGrid)
     with handover.opened(blocks) as file:
         origin, voxel, firsts = file["origin"], float(file["voxel"]), file["firsts"].tolist()
+        held = set(file)
         for index, first in enumerate(firsts):
             density.copyFromArray(file[f"density_{index}"], ijk=tuple(first))
-            colour.copyFromArray(file[f"colour_{index}"].astype(np.float32), ijk=tuple(first))
-            if index % 16 == 0:
+            for key, grid_name in _VECTOR_GRIDS.items():
+                if f"{key}_{index}" in held:
+                    vectors[grid_name].copyFromArray(file[f"{key}_{index}"].astype(np.float32), ijk=tuple(first))
+            if index % 4 == 0:
                 yield Status("Writing the volume", index / len(firsts))
-    density.name, colour.name = "density", "color"
-    density.gridClass = "fog volume"
-    colour.saveFloatAsHalf = True
+    density.name, density.gridClass = "density", "fog volume"
     middle = voxel * np.mean(density.evalActiveVoxelBoundingBox(), 0)
     to_object = np.diag([voxel, voxel, voxel, 1])
     to_object[3, :3] = -middle
-    density.transform = colour.transform = vdb.createLinearTransform(to_object.tolist())
+    density.transform = vdb.createLinearTransform(to_object.tolist())
+    for grid_name, grid in vectors.items():
+        grid.name, grid.saveFloatAsHalf, grid.transform = grid_name, True, density.transform
     with replacing(destination) as scratch:
-        vdb.write(str(scratch), grids=[density, colour])
+        vdb.write(str(scratch), grids=[density, *vectors.values()])
 
     volume: Any = bpy.data.volumes.new(name)
     volume.filepath = str(destination)
-    volume.materials.append(materials.glowing_volume(name))
+    volume.materials.append(materials.glowing_volume(name, sheen="sheen" in vectors))
     volume.render.space, volume.render.clipping = "OBJECT", 0
     obj = new_object(name, volume)
     # Before 5.0, Blender draws a voxel from its index upwards rather than around it.

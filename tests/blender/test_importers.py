@@ -108,6 +108,21 @@ def test_a_volume_follows_the_rendering_integral_in_its_place(scene, tmp_path, s
         np.testing.assert_allclose(middle, 16, atol=0.2 + nudge)  # a tenth of a voxel
 
 
+def test_a_volumes_sheen_follows_the_angle_however_the_object_is_turned(scene, tmp_path):
+    density = np.zeros((32,) * 3, np.float32)
+    density[8:24, 8:24, 8:24] = 10
+    vectors = {"colour_0": [0.2, 0.2, 0.2], "normal_0": [0, 0, 1], "sheen_0": [0.6, -0.1, 0]}
+    arrays = {name: np.broadcast_to(np.float16(value), (32, 32, 32, 3)) for name, value in vectors.items()}
+    arrays |= {"origin": np.full(3, -15.5 / 16), "voxel": np.array(1 / 16), "firsts": np.zeros((1, 3), int)}
+    handover.write(tmp_path / "a.npz", arrays | {"density_0": density})
+    obj = complete(volumes.load_volume(tmp_path / "a.npz", tmp_path / "a.vdb", "Velvet"))
+    placing.add_to_scene(scene, [obj])
+    obj.rotation_euler.x, obj.scale = np.pi / 2, (1.5, 1.5, 1.5)
+    for direction, light in (([0, -1, 0], [0.2, 0.2, 0.2]), ([0, 0, 1], [0.8, 0.1, 0.2])):
+        picture = render(scene, flat_camera(3 * np.array(direction), np.zeros(3), 2), tmp_path, samples=32)
+        np.testing.assert_allclose(picture[11:21, 11:21, :3].mean((0, 1)), light, rtol=0.06)
+
+
 def test_cards_lay_over_each_other(scene, tmp_path):
     camera = Camera(look_at(np.array([3.0, -4, 2]), np.zeros(3)), 32, 32, 40, 40, 12, 18)
     frame, entries = np.array([[0, 32], [32, 32], [32, 0], [0, 0]]), []

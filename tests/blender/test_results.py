@@ -78,7 +78,7 @@ def test_volume_and_points_come_in_place(scene, settings):
     bpy.ops.nerfkiln.import_points()
     volume = scene.objects["NeRF Volume"]
     assert volume.data.grids.load()
-    assert {grid.name for grid in volume.data.grids} == {"density", "color"}
+    assert {grid.name for grid in volume.data.grids} == {"density", "color", "surface_normal", "sheen"}
     np.testing.assert_allclose(volume.location, 0, atol=0.15)
     np.testing.assert_allclose(
         np.linalg.norm(world_points(scene.objects["NeRF Points"]), axis=1), np.ones(300), atol=0.15

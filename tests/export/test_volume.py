@@ -31,6 +31,23 @@ def test_smoke_keeps_its_place_mass_and_colour(tmp_path):
     np.testing.assert_allclose(colour, srgb_to_linear(model.colour(centres)), atol=0.002)
 
 
+class TrainedAtTheSurface(Solids):
+    def query(self, points, directions):
+        return self.density(points), np.zeros_like(points)
+
+
+def test_a_hard_surface_has_its_rendered_colour_on_both_sides(tmp_path):
+    model = TrainedAtTheSurface((Ball((0, 0, 0), 0.7),))
+    write_volume(model, 40, None, tmp_path / "a.npz")
+    with handover.opened(tmp_path / "a.npz") as file:
+        centres = file["origin"] + (file["firsts"][0] + np.moveaxis(np.indices((32,) * 3), 0, -1)) * file["voxel"]
+        near = np.abs(model.distance(centres)) < 0.9 * file["voxel"]
+        near &= file["density_0"] + np.roll(file["density_0"], -1, 0) > 0
+        outward = centres[near] / np.linalg.norm(centres[near], axis=1, keepdims=True)
+        np.testing.assert_allclose(file["colour_0"][near], srgb_to_linear(model.colour(0.7 * outward)), atol=0.03)
+        np.testing.assert_allclose(file["normal_0"][near], outward, atol=0.2)
+
+
 def test_a_crop_box_keeps_its_part(tmp_path):
     matrix = np.eye(4)
     matrix[2, 3] = 1.3

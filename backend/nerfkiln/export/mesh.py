@@ -44,7 +44,7 @@ class Mesh:
 
 def make_mesh(model: Model, options: MeshOptions, report: Report = silent) -> Mesh:
     textured = options.texture_size > 0
-    survey, band, vertices, faces = _find_surface(model, options, part(report, 0, 0.5 if textured else 0.85))
+    survey, band, vertices, faces = find_surface(model, options, part(report, 0, 0.5 if textured else 0.85))
     if 0 < options.faces < len(faces):
         detail = 0.0 if textured else _colour_detail(model, survey, band, vertices, faces)
         vertices, faces = simplified(vertices, faces, options.faces, detail)
@@ -70,14 +70,14 @@ def make_mesh(model: Model, options: MeshOptions, report: Report = silent) -> Me
 
 def make_points(model: Model, count: int, options: MeshOptions, report: Report = silent) -> Mesh:
     """`count` points, spread evenly over the surface."""
-    survey, band, vertices, faces = _find_surface(model, options, part(report, 0, 0.9))
+    survey, band, vertices, faces = find_surface(model, options, part(report, 0, 0.9))
     corners, weights = triangles.scatter(vertices, faces, count)
     points = triangles.blend(vertices, corners, weights)
     normals = triangles.unit(triangles.blend(triangles.vertex_normals(vertices, faces), corners, weights))
     return Mesh(points, normals, np.empty((0, 3), int), survey.colours(points, normals, band))
 
 
-def _find_surface(model: Model, options: MeshOptions, report: Report) -> tuple[Survey, float, np.ndarray, np.ndarray]:
+def find_surface(model: Model, options: MeshOptions, report: Report) -> tuple[Survey, float, np.ndarray, np.ndarray]:
     """The survey, the distance within which its views agree, and the clean surface at full resolution."""
     extent = find_extent(model, options.crop)
     voxel = extent.longest / options.resolution
