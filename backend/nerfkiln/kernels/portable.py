@@ -51,8 +51,10 @@ def _launch(kernel: Any, threads: int, count: int, arguments: list[Any], grain: 
     if len(devices) > 1:
         raise RuntimeError(f"{kernel.key} was given tensors on {sorted(map(str, devices))}")
     device = devices.pop()
+    # Bare descriptors cost a fraction of Warp's arrays to make. They own nothing, so this list keeps the tensors alive.
+    arguments = [each.detach().contiguous() if isinstance(each, Tensor) else each for each in arguments]
     values = [
-        wp.from_torch(argument.detach().contiguous(), parameter.type.dtype, requires_grad=False)
+        wp.from_torch(argument, parameter.type.dtype, requires_grad=False, return_ctype=True)
         if isinstance(argument, Tensor)
         else argument
         for argument, parameter in zip(arguments, kernel.adj.args[1:], strict=True)
