@@ -127,7 +127,7 @@ def test_a_surface_starts_as_the_distance_from_the_hull(setting):
     cells = (torch.cartesian_prod(*[torch.arange(GRID)] * 3) + 0.5) / GRID
     field.start_from(((cells - centre).norm(dim=1) < 0.25).view(GRID, GRID, GRID), False)
     outward = seen_at(torch.zeros(200, 3)).directions
-    assert (field.geometry(centre + 0.3 * outward)[0] - 0.13).abs().max() < 0.01
+    assert (field.geometry(centre + 0.3 * outward)[0] - 0.07).abs().max() < 0.01
     field.clear_around(torch.tensor([[2.0, 0, 0]]))
     assert (field.slopes(centre + 0.3 * outward, torch.tensor(0.02))[0] - outward).norm(dim=1).mean() < 0.1
     assert field.geometry(centre[None])[0] < 0

@@ -11,9 +11,9 @@ from nerfkiln.fields.hashgrid import GEOMETRY, HIDDEN, GridShape, HashEncoding, 
 from nerfkiln.kernels.levels import FEATURES
 
 _GUESS_SIDE = 64
-_DISTANCE_GAIN = 0.05  # sides, for each unit of the network's output
+_DISTANCE_GAIN = 0.3  # sides, for each unit of the network's output
 # The guess lies this far inside the hull. Silhouettes soon make a shape grow, but little urges it to hollow out.
-_HULL_MARGIN = 0.08
+_HULL_MARGIN = 0.02
 _EYE_ROOM = 0.15
 _TETRAHEDRON = ((1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1))
 

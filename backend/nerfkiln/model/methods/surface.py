@@ -1,5 +1,6 @@
 """NeuS on the hash grid. The surface sharpens, and the finer levels open, as the budget is spent."""
 
+import math
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -15,12 +16,13 @@ from nerfkiln.rendering.level_set import march_level_set
 from nerfkiln.rendering.tracing import Traced
 from nerfkiln.rendering.volume import Volume
 
-_FIRST_SHARPNESS = 30.0
+_FIRST_SHARPNESS = 60.0
 _SHARPNESS_A_CELL = 2.0  # at the end, for each cell along the finest level
 _SHARP_BY, _OPEN_BY = 0.8, 0.5  # of the budget
-_FIRST_LEVELS = 3
+_FIRST_LEVELS = 6
 _SAMPLES_A_SLOPE = 16  # a slope takes five evaluations
-_EIKONAL, _CURVATURE = 0.003, 0.001
+_EIKONAL, _CURVATURE = 0.001, 0.0002
+_FIRST_STRICTNESS = 0.005  # of both losses. A field held to a distance from the start is slow to open hollows
 
 
 def _shape(plan: Plan) -> dict[str, Any]:
@@ -34,9 +36,12 @@ def _recipe(plan: Plan) -> Recipe:
         first_step=spread * 1.5 / _FIRST_SHARPNESS,
         last_step=spread * 2.5 / _last_sharpness(portable_grid_shape(plan)),
         shrink_until=_SHARP_BY,
-        first_batch=recipe.first_batch // 2,
-        last_batch=recipe.last_batch * 2 // 3,
+        first_batch=recipe.first_batch // 3,
+        last_batch=recipe.last_batch * 2 // 5,
         orthogonal=True,
+        # A network that learns faster explains a wrong shape by colours that change with the view.
+        network_rate=0.4 * recipe.network_rate,
+        network_decay=0.5,
         occupancy_threshold=3.0,
         distortion_weight=0.0,
     )
@@ -59,7 +64,9 @@ def _losses(field: SurfaceField, traced: Traced) -> Tensor:
     real = traced.samples.lengths[::_SAMPLES_A_SLOPE] > 0
     gradient, bend = field.slopes(positions, 2.5 / field.sharpness)
     each = _EIKONAL * ((gradient.square().sum(-1) + 1e-12).sqrt() - 1).square() + _CURVATURE * bend.abs()
-    return (each * real).sum() / real.sum().clamp(min=1)
+    last = _last_sharpness(field.shape)
+    softness = (last / field.sharpness).log() / math.log(last / _FIRST_SHARPNESS)  # from 1 to 0
+    return _FIRST_STRICTNESS**softness * (each * real).sum() / real.sum().clamp(min=1)
 
 
 def _after_step(field: SurfaceField, fraction: float) -> None:
