@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from nerfkiln.export.volume import write_volume
 from nerfkiln.formats import handover
@@ -42,7 +43,8 @@ def test_a_hard_surface_has_its_rendered_colour_on_both_sides(tmp_path):
     with handover.opened(tmp_path / "a.npz") as file:
         centres = file["origin"] + (file["firsts"][0] + np.moveaxis(np.indices((32,) * 3), 0, -1)) * file["voxel"]
         near = np.abs(model.distance(centres)) < 0.9 * file["voxel"]
-        near &= file["density_0"] + np.roll(file["density_0"], -1, 0) > 0
+        near &= ndimage.maximum_filter(file["density_0"] > 0, 3)
+        assert (model.distance(centres[near]) > 0).sum() > 500
         outward = centres[near] / np.linalg.norm(centres[near], axis=1, keepdims=True)
         np.testing.assert_allclose(file["colour_0"][near], srgb_to_linear(model.colour(0.7 * outward)), atol=0.03)
         np.testing.assert_allclose(file["normal_0"][near], outward, atol=0.2)
