@@ -63,8 +63,6 @@ def _parse(stream: BinaryIO, path: Path) -> ImageHeader:
         if len(shape) not in (2, 3) or shape[2:] > (4,):
             raise KilnError(f"{path} holds an array of shape {shape}. Save it as height x width.")
         return ImageHeader("npy", shape[1], shape[0], bits=32)
-    if start.startswith(b"version https://git-lfs"):
-        raise KilnError(f"{path} is a Git LFS pointer, not the image. Run `git lfs pull`.")
     raise KilnError(f"{path} is not a PNG, JPEG or EXR image. Convert it to one of those.")
 
 

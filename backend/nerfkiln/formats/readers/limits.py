@@ -14,17 +14,22 @@ MAX_SIDE = 32_768
 MAX_PIXELS = 1 << 27
 MAX_COORDINATE = 1e12
 
+_LFS_POINTER, _LONGEST_LFS_POINTER = b"version https://git-lfs", 1024
+
 
 def check_file(path: Path, most_bytes: int) -> None:
     """Refuse what is missing, too large, or no ordinary file: reading a pipe or a device would never end."""
     try:
         size = path.stat().st_size
+        is_pointer = 0 < size <= _LONGEST_LFS_POINTER and path.is_file() and _starts_with(path, _LFS_POINTER)
     except (OSError, ValueError) as error:
         raise unreadable(path, error) from error
     if not path.is_file():
         raise KilnError(f"{path} is not an ordinary file. Put the file itself there.")
     if size == 0:
         raise KilnError(f"{path} is empty. Copy or export it again.")
+    if is_pointer:
+        raise KilnError(f"{path} is a Git LFS pointer, not the file itself. Run `git lfs pull`.")
     if size > most_bytes:
         raise KilnError(f"{path} holds {size >> 20} MB, and the limit is {most_bytes >> 20} MB. Is it the right file?")
 
@@ -47,3 +52,8 @@ def check_image_size(width: float, height: float, where: object) -> None:
 def unreadable(path: Path, error: Exception) -> KilnError:
     cause = getattr(error, "strerror", None) or error
     return KilnError(f"Cannot read {path}: {cause}. Check its path and its permissions.")
+
+
+def _starts_with(path: Path, start: bytes) -> bool:
+    with path.open("rb") as stream:
+        return stream.read(len(start)) == start
