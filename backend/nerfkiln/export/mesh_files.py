@@ -15,7 +15,7 @@ from nerfkiln.export.gltf import encode_glb
 from nerfkiln.export.mesh import Mesh
 from nerfkiln.formats import handover
 from nerfkiln.formats.atomic import check_writable, replacing
-from nerfkiln.formats.colour import Encoding, linear_to_srgb, srgb_to_linear
+from nerfkiln.formats.colour import Encoding, linear_to_srgb, opaque, srgb_to_linear
 from nerfkiln.formats.errors import KilnError
 
 _Y_UP = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]])  # rows of Z-up coordinates, times this
@@ -94,12 +94,12 @@ def _handover(path: Path, mesh: Mesh, encoding: Encoding) -> bytes:
     if mesh.sheen is not None:
         arrays["sheen"] = mesh.sheen.astype("f4")
     if mesh.uvs is None:
-        arrays["colours"] = _opaque(_light(mesh.colours, encoding)).astype("f4")
+        arrays["colours"] = opaque(encoding.light_of(mesh.colours)).astype("f4")
     else:
         # Eight bits span the light that there is, and the material scales it back.
-        brightest = np.percentile(_light(mesh.colours[::4, ::4], encoding).max(-1), 99.8)
+        brightest = np.percentile(encoding.light_of(mesh.colours[::4, ::4]).max(-1), 99.8)
         gain = max(float(brightest), 2.0**-encoding.exposure)
-        png = _texture_png(mesh.colours, lambda rows: linear_to_srgb(_light(rows, encoding) / gain))
+        png = _texture_png(mesh.colours, lambda rows: linear_to_srgb(encoding.light_of(rows) / gain))
         arrays |= {"uvs": mesh.uvs.astype("f4"), "png": np.frombuffer(png, np.uint8), "gain": np.array(gain)}
     stream = io.BytesIO()
     handover.write(stream, arrays)
@@ -114,16 +114,8 @@ _WRITERS: dict[str, Callable[[Path, Mesh, Encoding], bytes]] = {
 }
 
 
-def _opaque(colours: np.ndarray) -> np.ndarray:
-    return np.concatenate([colours, np.ones_like(colours[..., :1])], -1)
-
-
 def _display(colours: np.ndarray, encoding: Encoding) -> np.ndarray:
-    return encoding.to_display(_opaque(colours))[..., :3]
-
-
-def _light(colours: np.ndarray, encoding: Encoding) -> np.ndarray:
-    return encoding.to_linear(_opaque(colours))[..., :3]
+    return encoding.to_display(opaque(colours))[..., :3]
 
 
 def _bytes(values: np.ndarray) -> np.ndarray:

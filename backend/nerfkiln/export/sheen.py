@@ -25,7 +25,7 @@ def fit_sheen(
 def as_light(facing_colours: np.ndarray, slopes: np.ndarray, encoding: Encoding) -> np.ndarray:
     """(n, 3) linear light to add for each unit of slant, given the blendable colours seen head on."""
     head_on, slanted = (
-        encoding.to_linear(np.pad(from_blendable(colours, encoding), ((0, 0), (0, 1)), constant_values=1))[:, :3]
+        encoding.light_of(from_blendable(colours, encoding))
         for colours in (facing_colours, (facing_colours + _TYPICAL_SLANT * slopes).clip(0))
     )
     return (slanted - head_on) / _TYPICAL_SLANT

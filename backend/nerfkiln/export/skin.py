@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 
 from nerfkiln.export import sheen, triangles
 from nerfkiln.export.mesh import MeshOptions, find_surface
-from nerfkiln.export.progress import Report
+from nerfkiln.export.progress import silent
 from nerfkiln.export.survey import to_blendable
 from nerfkiln.model import Model
 
@@ -26,9 +26,9 @@ class Coat:
 
 
 class Skin:
-    def __init__(self, model: Model, options: MeshOptions, report: Report) -> None:
+    def __init__(self, model: Model, options: MeshOptions) -> None:
         self._encoding = model.encoding
-        self._survey, self._band, self._vertices, faces = find_surface(model, options, report)
+        self._survey, self._band, self._vertices, faces = find_surface(model, options, silent)
         self._normals = triangles.vertex_normals(self._vertices, faces)
         self._slopes = sheen.fit_sheen(self._survey, self._vertices, self._normals, faces, self._band)
         self._tree = cKDTree(self._vertices, balanced_tree=False, compact_nodes=False)

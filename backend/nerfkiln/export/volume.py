@@ -46,7 +46,7 @@ def write_volume(model: Model, resolution: int, crop: Region | None, path: Path,
     @functools.cache
     def skin() -> Skin | None:
         try:
-            return Skin(model, MeshOptions(min(resolution, _FINEST_SKIN), crop=crop), silent)
+            return Skin(model, MeshOptions(min(resolution, _FINEST_SKIN), crop=crop))
         except NothingThere:
             return None
 
@@ -88,7 +88,7 @@ def _sample_blocks(
             colours[coated], bare[coated] = coat.colours, False
             vectors = {"normal": _filled(cells[coated], coat.normals), "sheen": _filled(cells[coated], coat.sheen)}
         colours[bare] = _mean_colour(model, survey, points[bare], voxel)
-        light = model.encoding.to_linear(np.pad(colours, ((0, 0), (0, 1)), constant_values=1))[:, :3].clip(0)
+        light = model.encoding.light_of(colours).clip(0)
         yield Block(first, density[core].copy(), {"colour": _filled(cells, light), **vectors})
 
 

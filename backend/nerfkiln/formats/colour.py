@@ -38,6 +38,14 @@ class Encoding:
         straight = self.to_display(rgba)
         return np.concatenate([srgb_to_linear(straight[..., :3]) * straight[..., 3:], straight[..., 3:]], -1)
 
+    def light_of(self, colours: np.ndarray) -> np.ndarray:
+        """(..., 3) opaque model colour to scene-linear light."""
+        return self.to_linear(opaque(colours))[..., :3]
+
+
+def opaque(colours: np.ndarray) -> np.ndarray:
+    return np.concatenate([colours, np.ones_like(colours[..., :1])], -1)
+
 
 def view_table_inputs(size: int) -> np.ndarray:
     """(size, size, size, 3) linear light, after exposure, at the nodes of a view table."""
