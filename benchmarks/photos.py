@@ -34,8 +34,9 @@ from nerfkiln.training.metrics import over_white
 
 PHOTO_SECONDS = 300
 FLIGHT_FRAMES, FLIGHT_HEIGHT = 48, 480
-CLEAR_SHARE = 0.4  # of the way from a camera to the subject, which is searched for floaters
-NEAR_ALPHA, NEAR_SHARE = 0.1, 0.001  # of a pixel, and of a frame
+CLEAR_SHARE = 0.4  # of the way from a camera to the subject, in which there should be nothing
+FLOATER_ALPHA = 0.1
+MOST_FLOATERS = 0.001  # of the pixels of any frame
 ROOM_RECIPE = "[asset]\nnormalise = false\n[lighting]\nkind = 'own'\n[capture]\nrig = 'room'\nsize = 256\n"
 
 # Each part, and the argument that it needs.
@@ -80,11 +81,8 @@ class Benchmark:
             text = f"{run.psnr:.2f} dB, against {reference:.2f} for {PARTS[part]}; the target is within {most}"
             yield text, reference - run.psnr <= most
         if part == "fox":
-            shares = self._fly(run.model, self.dataset(part))
-            near = (
-                f"{np.count_nonzero(shares > NEAR_SHARE)} frames have something near, over at most {shares.max():.1%}"
-            )
-            print(f"fox: {near}. Floaters or the fox itself? It is red in fox-flight.mp4")
+            worst = self._fly(run.model, self.dataset(part))
+            yield f"floaters cover {worst:.3%} of the worst frame of fox-flight.mp4, in red", worst <= MOST_FLOATERS
 
     def run(self, name: str) -> Run:
         if name not in self.runs:
@@ -135,8 +133,8 @@ class Benchmark:
         if {originals[f.image.name] for f in found.test} != {f.image.name for f in self.dataset(PARTS[part]).test}:
             sys.exit(f"{part} holds out other photos than {PARTS[part]}, so their scores cannot be compared.")
 
-    def _fly(self, model: Model, dataset: Dataset) -> np.ndarray:
-        """Film a flight past every camera, and return the share of each frame that has something just before it."""
+    def _fly(self, model: Model, dataset: Dataset) -> float:
+        """Film a flight past every camera, and return the largest share of a frame with something just before it."""
         cameras = [frame.camera for frame in sorted(dataset.train + dataset.test, key=lambda frame: frame.image)]
         subject, shares = scene_box(dataset).mean(0), []
 
@@ -144,14 +142,14 @@ class Benchmark:
             for camera in _between(cameras):
                 origins, directions = (rays.reshape(-1, 3) for rays in camera.rays(camera.pixel_centres()))
                 clear = CLEAR_SHARE * float(np.linalg.norm(camera.position - subject))
-                near = model.render_rays(origins, directions, far=clear).rgba[:, 3] > NEAR_ALPHA
+                near = model.render_rays(origins, directions, far=clear).rgba[:, 3] > FLOATER_ALPHA
                 shares.append(near.mean())
                 picture = over_white(model.encoding.to_display(model.render(camera, antialias=False).rgba))
                 picture[near.reshape(picture.shape[:2])] *= (1, 0.3, 0.3)
                 yield picture
 
         write_video(self.work / "fox-flight.mp4", frames(), 12)
-        return np.array(shares)
+        return float(max(shares))
 
     def _capture_room(self) -> None:
         blend, recipe = self.work / "room.blend", self.work / "room.toml"
