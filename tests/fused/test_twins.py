@@ -141,6 +141,20 @@ def test_pictures_and_queries_equal_their_twins(scene, build):
         assert relative_error(torch.from_numpy(ours), torch.from_numpy(theirs)) < 0.03
 
 
+@builds
+def test_the_shortcuts_of_rendering_save_work_and_change_little(scene, build):
+    fused, plain = (load_model(scene[1], runtime) for runtime in (on_cpu(build=build), on_cpu("portable")))
+    fused.volume.step = plain.volume.step = 1 / 200
+    camera, job = read_dataset(scene[0]).test[0].camera, fused.renderer.engine.job
+    quick, shaded = fused.render(camera, antialias=False).rgba, job.shaded_samples
+    job.assign(clear=0, run_weight=0, faint=0)
+    exact = fused.render(camera, antialias=False).rgba
+    tolerance = 0.003 if fused.renderer.engine.library.bfloat16 else 1e-4
+    assert np.abs(exact - plain.render(camera, antialias=False).rgba).mean() < tolerance
+    assert np.abs(quick - exact).mean() < 0.002
+    assert shaded < 0.5 * job.shaded_samples
+
+
 def test_the_number_of_threads_changes_nothing(ball_dataset):
     one, *others = (weights(finish(start(ball_dataset, on_cpu(threads=count), steps=20)).model) for count in (1, 2, 16))
     assert all(torch.equal(one, other) for other in others)

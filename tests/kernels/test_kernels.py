@@ -59,7 +59,7 @@ def test_a_spent_ray_stops_and_an_empty_one_is_clear(kernels):
 
 def test_levels_grow_geometrically_and_are_hashed_only_where_they_do_not_fit():
     levels = geometric_levels(4, 8, 64, 1 << 13)
-    assert [(level.resolution, level.hashed) for level in levels] == [(8, False), (16, False), (32, True), (64, True)]
+    assert [(level.resolution, level.mask) for level in levels] == [(8, 0), (16, 0), (32, 8191), (64, 8191)]
 
 
 @both
@@ -70,7 +70,7 @@ def test_encoding_is_the_papers(kernels):
     for (row, point), (column, level) in itertools.product(enumerate(points.tolist()), enumerate(levels)):
         scaled, side = [value * level.resolution for value in point], level.resolution + 1
         for x, y, z in itertools.product(*((int(value), int(value) + 1) for value in scaled)):
-            entry = (x ^ y * 2654435761 ^ z * 805459861) % 512 if level.hashed else x + side * (y + side * z)
+            entry = x + ((y * 2654435761 ^ z * 805459861) % 512 if level.mask else side * (y + side * z))
             share = math.prod(1 - abs(value - vertex) for value, vertex in zip(scaled, (x, y, z), strict=True))
             expected[row, column] += share * table[level.first + entry]
     assert_close(kernels.encode(points, table, level_rows(levels, CPU)), expected.flatten(1), rtol=1e-4, atol=1e-4)

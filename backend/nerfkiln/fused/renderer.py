@@ -6,19 +6,20 @@ from torch import Tensor
 from nerfkiln.fused.engine import Engine
 from nerfkiln.fused.library import Build, Operation
 from nerfkiln.kernels.lattice import Rays
+from nerfkiln.kernels.memory import large_zeros
 from nerfkiln.rendering.renderer import RENDER_STOP, Rendered, Renderer
 from nerfkiln.rendering.tracing import march_occupied
 from nerfkiln.rendering.views import Views
 from nerfkiln.rendering.volume import Volume
 
-_FAINT = 0.03
+_SHORTCUTS = {"faint": 0.01, "clear": 0.005, "run_weight": 0.4, "run_reach": 3.0}  # see native/job.h
 
 
 class FusedRenderer(Renderer):
     def __init__(self, volume: Volume, threads: int, build: Build) -> None:
         super().__init__(volume, march_occupied)
         self.engine = Engine(volume, threads, build)
-        self.engine.job.assign(stop=RENDER_STOP, faint=_FAINT)
+        self.engine.job.assign(stop=RENDER_STOP, **_SHORTCUTS)
 
     def view(self, views: Views, z_depth: bool) -> Rendered:
         self.engine.look_through(views)
@@ -45,7 +46,7 @@ class FusedRenderer(Renderer):
         return densities
 
     def _render(self, operation: Operation, count: int) -> Rendered:
-        rgba, depth, surface = (torch.empty(shape, device="cpu") for shape in ((count, 4), count, count))
+        rgba, depth, surface = (large_zeros(shape) for shape in ((count, 4), (count,), (count,)))
         self.engine.job.assign(count=count, step=self.volume.step, colours=rgba, depths=depth, surfaces=surface)
         self.engine.run(operation)
         self.samples = self.engine.job.samples

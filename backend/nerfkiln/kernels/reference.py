@@ -5,7 +5,7 @@ from torch import Tensor
 
 from nerfkiln.kernels import lattice
 from nerfkiln.kernels.lattice import Rays, Samples
-from nerfkiln.kernels.levels import BELOW_ONE, FEATURES, PRIMES
+from nerfkiln.kernels.levels import BELOW_ONE, FEATURES, Y_PRIME, Z_PRIME
 
 
 def encode(points: Tensor, table: Tensor, levels: Tensor) -> Tensor:
@@ -16,7 +16,7 @@ def encode(points: Tensor, table: Tensor, levels: Tensor) -> Tensor:
         table: (entries, 4).
         levels: from `level_rows`.
     """
-    resolution, first, entries, hashed = (column[:, None, None, None] for column in levels.long().unbind(1))
+    resolution, first, _, mask = (column[:, None, None, None] for column in levels.long().unbind(1))
     scaled = points.clamp(0, BELOW_ONE)[:, None, :] * levels[:, :1]  # (n, levels, 3)
     cells = scaled.detach().floor()
     shares = torch.stack([1 - (scaled - cells), scaled - cells], -1)  # (n, levels, 3, 2)
@@ -26,9 +26,8 @@ def encode(points: Tensor, table: Tensor, levels: Tensor) -> Tensor:
         return values[:, :, 0, None, None, :], values[:, :, 1, None, :, None], values[:, :, 2, :, None, None]
 
     x, y, z = by_corner(vertices)
-    direct = x + (resolution + 1) * (y + (resolution + 1) * z)
-    scrambled = (x * PRIMES[0] ^ y * PRIMES[1] ^ z * PRIMES[2]) & (entries - 1)
-    rows = first + torch.where(hashed.bool(), scrambled, direct)
+    direct = (resolution + 1) * (y + (resolution + 1) * z)
+    rows = first + x + torch.where(mask > 0, (y * Y_PRIME ^ z * Z_PRIME) & mask, direct)
     x, y, z = by_corner(shares)
     values = table.index_select(0, rows.flatten()).view(len(points), len(levels), 8, FEATURES)
     return ((x * y * z).flatten(2)[..., None] * values).sum(2).flatten(1)

@@ -1,11 +1,11 @@
 # mypy: ignore-errors
 """The hash encoding and its gradients. Items run level by level, so that neighbours share a level's cache."""
 
-from nerfkiln.kernels.levels import BELOW_ONE, PRIMES
+from nerfkiln.kernels.levels import BELOW_ONE, Y_PRIME, Z_PRIME
 from nerfkiln.kernels.warp_setup import wp
 
-_Y_PRIME = wp.constant(wp.uint32(PRIMES[1]))
-_Z_PRIME = wp.constant(wp.uint32(PRIMES[2]))
+_Y_PRIME = wp.constant(wp.uint32(Y_PRIME))
+_Z_PRIME = wp.constant(wp.uint32(Z_PRIME))
 
 
 @wp.func
@@ -20,8 +20,8 @@ def _entry(scaled: wp.vec3, corner: int, level: wp.vec4i) -> int:
     y = wp.clamp(int(scaled[1]), 0, level[0] - 1) + (corner >> 1 & 1)
     z = wp.clamp(int(scaled[2]), 0, level[0] - 1) + (corner >> 2)
     if level[3] != 0:
-        scrambled = wp.uint32(x) ^ (wp.uint32(y) * _Y_PRIME) ^ (wp.uint32(z) * _Z_PRIME)
-        return level[1] + int(scrambled & wp.uint32(level[2] - 1))
+        scrambled = (wp.uint32(y) * _Y_PRIME) ^ (wp.uint32(z) * _Z_PRIME)
+        return level[1] + x + int(scrambled & wp.uint32(level[3]))
     return level[1] + x + (level[0] + 1) * (y + (level[0] + 1) * z)
 
 

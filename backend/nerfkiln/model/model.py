@@ -207,10 +207,8 @@ class Model:
         rgba = rendered.rgba.cpu().numpy().reshape(*shape, 4)
         if self._gain != 1:
             rgba[..., :3] *= self._gain
-        side = np.float32(self._space.side)
-        return Picture(
-            rgba, *(depth.cpu().numpy().reshape(shape) * side for depth in (rendered.depth, rendered.surface))
-        )
+        depths = (depth.mul_(self._space.side) for depth in (rendered.depth, rendered.surface))
+        return Picture(rgba, *(depth.cpu().numpy().reshape(shape) for depth in depths))
 
     def _normals(self, points: np.ndarray, hit: np.ndarray) -> np.ndarray:
         """Against the slope of opacity, from the corners of a small cube around each point."""

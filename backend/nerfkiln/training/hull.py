@@ -1,6 +1,7 @@
 """Carving away the space that the images show to be empty: outside the silhouettes, and in front of true depths."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,8 +25,9 @@ class Clearance:
     depths: np.ndarray  # infinite where it is clear throughout; 0 where nothing is known
 
 
-def clearances(pixels: Pixels) -> list[Clearance]:
-    return [_clearance(pixels, view) for view in range(len(pixels.cameras))]
+def clearances(pixels: Pixels, threads: int = 1) -> list[Clearance]:
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(lambda view: _clearance(pixels, view), range(len(pixels.cameras))))
 
 
 def spread_views(maps: list[Clearance], count: int = _MOST_VIEWS) -> list[Clearance]:

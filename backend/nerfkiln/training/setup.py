@@ -64,7 +64,7 @@ def chosen_views(dataset: Dataset, options: TrainOptions) -> Dataset:
 def prepare(
     dataset: Dataset, pixels: Pixels, options: TrainOptions, runtime: Runtime, work: float, earlier: Earlier | None
 ) -> tuple[Lesson, Occupancy]:
-    method, maps = find_method(options.method), clearances(pixels)
+    method, maps = find_method(options.method), clearances(pixels, runtime.threads)
     if earlier is None:
         fit = fit_scene(dataset, maps, _POSE_SLACK * options.refine_poses, carving=not method.needs_times)
     else:

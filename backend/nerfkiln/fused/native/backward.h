@@ -130,10 +130,10 @@ STAGE void mark_cells_met(const Job& job, const Workspace& work) {
 
 // Everything from rays that have been started to their gradients.
 STAGE void learn_from_rays(const Job& job, Random& random, Workspace& work, ChunkResult& result) {
-    trace(job, work.group, work.samples, CAPACITY);
+    trace(job, work.group, work.samples);
     mark_cells_met(job, work);
     choose_shaded(job, random, work.samples, work.shaded, work.outputs);
-    shade(job, work.group, work.samples, work.shaded, true);
+    shade(job, work.group, work.samples, work.shaded);
     composite_backward(job, work, work.targets, work.outputs, result.reports);
     int kept = choose_kept(job, random, work);
     result.rays = work.group.count, result.evaluated = work.samples.evaluated;

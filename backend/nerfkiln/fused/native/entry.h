@@ -6,6 +6,8 @@
 
 namespace kiln {
 
+static_assert(sizeof(Wavefront) <= sizeof(Workspace));
+
 STAGE void describe(Job& job) {
     const i64 sizes[] = {sizeof(Job), sizeof(Network), sizeof(Skipping), sizeof(Workspace), sizeof(ChunkResult), LANES,
                          PACK};
@@ -64,8 +66,8 @@ STAGE void run(u64 address, int operation, int thread) {
     if (operation == 0) describe(job);
     if (operation == 1) pack_network(job);
     if (operation == 2) pack_occupancy(job);
-    if (operation == 3) render_view(job, *(Workspace*)job.workspaces[thread]);
-    if (operation == 4) render_rays(job, *(Workspace*)job.workspaces[thread]);
+    if (operation == 3) render_view(job, *(Wavefront*)job.workspaces[thread]);
+    if (operation == 4) render_rays(job, *(Wavefront*)job.workspaces[thread]);
     if (operation == 5) query(job, *(Workspace*)job.workspaces[thread]);
     if (operation == 6) train(job, thread);
 }

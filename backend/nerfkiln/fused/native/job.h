@@ -8,7 +8,7 @@ namespace kiln {
 struct Job {
     // The field
     u16* table;                  // (entries, 4) halves: the encoder waits on memory, not on arithmetic
-    const int* levels;           // (LEVELS, 4): resolution, first entry, entries, whether hashed
+    const int* levels;           // (LEVELS, 4): resolution, first entry, entries, the hash's mask or 0
     float* weights[5];           // each layer's (inputs, outputs)
     void* network;               // the same, packed for the matrix kernels
     int linear;                  // colours are light, not display values
@@ -21,7 +21,7 @@ struct Job {
     float step;
     float near;
     float stop;                  // a ray ends once its transmittance is below this
-    float faint;                 // lighter samples are shaded by chance in training, and never in rendering
+    float faint;                 // lighter samples are shaded by chance in training, and with others in rendering
     const float* regions;        // (region_count, 14): a 3x4 matrix into the region, is a sphere, keeps
     int region_count;
 
@@ -36,6 +36,9 @@ struct Job {
     const float* directions;     // (count, 3)
     const float* spans;          // (count, 2) nearest and farthest distance
     int z_depth;
+    float clear;                 // the sample after one that weighs less than this is left out
+    float run_weight;            // a run of samples that share a colour ends once it weighs this
+    float run_reach;             // or lies this many steps behind
     float* colours;              // (count, 4)
     float* depths;               // (count,)
     float* surfaces;             // (count,)

@@ -85,7 +85,7 @@ struct Walk {
     float entry;            // bounded: where the segments start
     u64 segments;           // bounded: a bit for each 1 / COARSE of the ray that may meet something
     int next, end;          // lattice points not yet looked at
-    int base;
+    int base, taken;        // taken: the lattice point of the latest sample
     u32 pending;            // a bit for each occupied lattice point from `base` on
 
     template <class V> V distance_at(V place) const {
@@ -155,9 +155,18 @@ struct Walk {
         return true;
     }
 
+    // Leave out the lattice point after the one just taken, and return whether it had a sample.
+    bool stride(const Job& job) {
+        int following = taken + 1;
+        if (!seek(job) || base + __builtin_ctz(pending) != following) return false;
+        pending &= pending - 1;
+        return true;
+    }
+
     // The sample that `seek` found.
     Sample take(const Job& job) {
-        float place = (float(base + __builtin_ctz(pending)) + jitter) * spacing;
+        taken = base + __builtin_ctz(pending);
+        float place = (float(taken) + jitter) * spacing;
         pending &= pending - 1;
         if (!job.unbounded) return {origin + place * direction + 0.5f, place, place, spacing};
         float distance = distance_at(place);

@@ -32,29 +32,37 @@ INLINE Floats multiply_add(Floats sum, Words a, Words b) {
 
 INLINE Words widen(const Value* values) { return convert<Words>(load<Values>(values)); }
 
-// The matrix product in batches of ROWS rows; ROWS divides 16.
+// WIDTH vectors of the product's columns, from COLUMN on.
+template <int COLUMN, int WIDTH, int ROW_STRIDE, int SUM_STRIDE, int RIGHT_STRIDE, class Finish>
+INLINE void multiply_columns(const void* left, const void* right, int rows, int depth, Finish finish) {
+    constexpr int ROWS = WIDTH == 3 ? 4 : REGISTERS / 2 / WIDTH;
+    for (int row = 0; row < rows; row += ROWS) {
+        Floats sums[ROWS][WIDTH] = {};
+        const u32* a = (const u32*)left + row * ROW_STRIDE;
+        const u32* b = (const u32*)right + COLUMN;
+        _Pragma("clang loop unroll_count(2)") for (int k = 0; k < depth; k++, a += SUM_STRIDE, b += RIGHT_STRIDE) {
+            UNROLL for (int r = 0; r < ROWS; r++) {
+                Words factor = load<u32>(a + r * ROW_STRIDE);
+                UNROLL for (int w = 0; w < WIDTH; w++)
+                    sums[r][w] = multiply_add(sums[r][w], factor, load<Words>(b + w * LANES));
+            }
+        }
+        UNROLL for (int r = 0; r < ROWS; r++)
+            UNROLL for (int w = 0; w < WIDTH; w++) finish(row + r, COLUMN + w * LANES, sums[r][w]);
+    }
+}
+
+// The matrix product, for a multiple of 16 rows.
 // Row r of the left side is the words left[r * ROW_STRIDE + k * SUM_STRIDE]; the right side has `depth` rows.
 // `finish(row, column, sums)` receives the result a vector at a time.
-template <int COLUMNS, int ROW_STRIDE, int SUM_STRIDE, int RIGHT_STRIDE = COLUMNS, class Finish>
+template <int COLUMNS, int ROW_STRIDE, int SUM_STRIDE, int RIGHT_STRIDE = COLUMNS, int DONE = 0, class Finish>
 INLINE void multiply(const void* left, const void* right, int rows, int depth, Finish finish) {
-    constexpr int SUMS = REGISTERS / 2, WIDEST = SUMS / 4;
-    constexpr int WIDTH = COLUMNS / LANES < WIDEST ? COLUMNS / LANES : WIDEST, ROWS = SUMS / WIDTH;
-    for (int column = 0; column < COLUMNS; column += WIDTH * LANES) {
-        for (int row = 0; row < rows; row += ROWS) {
-            Floats sums[ROWS][WIDTH] = {};
-            const u32* a = (const u32*)left + row * ROW_STRIDE;
-            const u32* b = (const u32*)right + column;
-            _Pragma("clang loop unroll_count(2)") for (int k = 0; k < depth; k++, a += SUM_STRIDE, b += RIGHT_STRIDE) {
-                UNROLL for (int r = 0; r < ROWS; r++) {
-                    Words factor = load<u32>(a + r * ROW_STRIDE);
-                    UNROLL for (int w = 0; w < WIDTH; w++)
-                        sums[r][w] = multiply_add(sums[r][w], factor, load<Words>(b + w * LANES));
-                }
-            }
-            UNROLL for (int r = 0; r < ROWS; r++)
-                UNROLL for (int w = 0; w < WIDTH; w++) finish(row + r, column + w * LANES, sums[r][w]);
-        }
-    }
+    // The more sums in registers, the fewer loads for each.
+    constexpr int LEFT = (COLUMNS - DONE) / LANES, WIDEST = REGISTERS == 32 ? 4 : LEFT == 4 ? 2 : 3;
+    constexpr int WIDTH = LEFT < WIDEST ? LEFT : WIDEST, NEXT = DONE + WIDTH * LANES;
+    multiply_columns<DONE, WIDTH, ROW_STRIDE, SUM_STRIDE, RIGHT_STRIDE>(left, right, rows, depth, finish);
+    if constexpr (NEXT < COLUMNS)
+        multiply<COLUMNS, ROW_STRIDE, SUM_STRIDE, RIGHT_STRIDE, NEXT>(left, right, rows, depth, finish);
 }
 
 // Lay `rows` rows of COLUMNS values out as words, for a product that sums over the rows.

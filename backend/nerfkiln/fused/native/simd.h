@@ -60,6 +60,21 @@ INLINE float total(Floats values) {
     return sum;
 }
 
+// Lane i of the result is the total of `vectors[i]`, which are used up.
+INLINE Floats totals(Floats (&vectors)[LANES]) {
+    UNROLL for (int half = LANES / 2; half; half /= 2) {
+        UNROLL for (int i = 0; i < half; i++) {
+            Floats a = vectors[i], b = vectors[i + half], kept, crossed;
+            UNROLL for (int lane = 0; lane < LANES; lane++) {
+                kept[lane] = lane & half ? b[lane] : a[lane];
+                crossed[lane] = lane & half ? b[lane ^ half] : a[lane ^ half];
+            }
+            vectors[i] = kept + crossed;
+        }
+    }
+    return vectors[0];
+}
+
 INLINE Floats lane_numbers() {
     Floats numbers;
     UNROLL for (int lane = 0; lane < LANES; lane++) numbers[lane] = float(lane);

@@ -6,9 +6,10 @@
 namespace kiln {
 
 constexpr int LINE = 4;                  // entries in a cache line of the gradient
-constexpr int SPARE_ENTRIES = 8 * LANES; // take the gradient that belongs to another part of the level
+constexpr int SPARE_ENTRIES = 8 * LANES; // after a part, they take the gradient that belongs to other parts
 
 // A thread's gradient for entries `first` to `first + count` of one level, and which cache lines of it are not zero.
+// The line before it is spare too, for edges that only end in the part.
 struct TablePart {
     int first, count;
     Quad* gradient;
@@ -17,19 +18,20 @@ struct TablePart {
 
 // Where a tile's gradients go on one level, and in what shares.
 struct Destinations {
-    alignas(64) u32 entries[8][TILE];
-    alignas(64) float shares[8][TILE];
+    alignas(64) u32 edges[4][TILE];  // counted from the spare line before the part
+    alignas(64) float shares[4][TILE], x[TILE];
     const Quad* pulls;
 
     void find(const Level& level, const TablePart& part, const PointTile& points) {
-        Words spare = convert<Words>(lane_numbers()) + u32(part.count);
+        u32 end = LINE + part.count;
+        Words spare = 2 * convert<Words>(lane_numbers()) + end;
         UNROLL for (int first = 0; first < TILE; first += LANES) {
             Cells cells = find_cells(level, points, first);
-            UNROLL for (int c = 0; c < 8; c++) {
-                Words entry = cells.entries[c] - u32(part.first);
-                Floats share = (c & 2 ? cells.y : 1 - cells.y) * (c & 4 ? cells.z : 1 - cells.z);
-                store(entries[c] + first, entry < u32(part.count) ? entry : spare + u32(c * LANES));
-                store(shares[c] + first, (c & 1 ? cells.x : 1 - cells.x) * share);
+            store(x + first, cells.x);
+            UNROLL for (int e = 0; e < 4; e++) {
+                Words entry = cells.edges[e] + u32(LINE - part.first);
+                store(edges[e] + first, entry < end ? entry : spare + u32(2 * e * LANES));
+                store(shares[e] + first, (e & 1 ? cells.y : 1 - cells.y) * (e & 2 ? cells.z : 1 - cells.z));
             }
         }
     }
@@ -38,17 +40,18 @@ struct Destinations {
 // Each tile's lines are fetched while the tile before it is added.
 STAGE void scatter(const Job& job, int level_index, const TablePart& part) {
     const Level level = ((const Level*)job.levels)[level_index];
-    Quad* gradient = part.gradient;
-    u8* touched = part.touched;
+    Quad* gradient = part.gradient - LINE;
+    u8* touched = part.touched - 1;
     Destinations buffers[2], *ready = nullptr, *next = buffers;
     auto add = [&](const Destinations& now, const Destinations& soon) {
         const Quad* pulls = now.pulls;
         _Pragma("clang loop unroll(disable)") for (int i = 0; i < TILE; i++) {
-            Quad pull = pulls[i];
-            UNROLL for (int c = 0; c < 8; c += 2) __builtin_prefetch(gradient + soon.entries[c][i], 1);
-            UNROLL for (int c = 0; c < 8; c++) {
-                u64 entry = now.entries[c][i];
-                gradient[entry] += now.shares[c][i] * pull, touched[entry / LINE] = 1;
+            Edge pull = share_out(pulls[i], now.x[i]);
+            UNROLL for (int e = 0; e < 4; e++) __builtin_prefetch(gradient + soon.edges[e][i], 1);
+            UNROLL for (int e = 0; e < 4; e++) {
+                u64 entry = now.edges[e][i];
+                store(gradient + entry, load<Edge>(gradient + entry) + now.shares[e][i] * pull);
+                touched[entry / LINE] = touched[(entry + 1) / LINE] = 1;
             }
         }
     };
@@ -63,8 +66,9 @@ STAGE void scatter(const Job& job, int level_index, const TablePart& part) {
         }
     }
     if (ready) add(*ready, *ready);
-    __builtin_memset(gradient + part.count, 0, SPARE_ENTRIES * sizeof(Quad));
-    __builtin_memset(touched + part.count / LINE, 0, SPARE_ENTRIES / LINE);
+    __builtin_memset(gradient, 0, LINE * sizeof(Quad));
+    __builtin_memset(part.gradient + part.count, 0, SPARE_ENTRIES * sizeof(Quad));
+    __builtin_memset(part.touched + part.count / LINE, 0, SPARE_ENTRIES / LINE);
 }
 
 // RMSprop on the touched lines, which also returns the part's gradient to zero.
@@ -106,9 +110,9 @@ STAGE void update_table(const Job& job, int level_index, int part_index, float* 
     const Level& level = ((const Level*)job.levels)[level_index];
     int size = round_up((level.entries + job.table_parts - 1) / job.table_parts, LINE), largest = 0;
     for (int i = 0; i < LEVELS; i++) largest = greater(largest, ((const Level*)job.levels)[i].entries);
-    TablePart part = {part_index * size, lesser(size, level.entries - part_index * size), (Quad*)scratch};
+    TablePart part = {part_index * size, lesser(size, level.entries - part_index * size), (Quad*)scratch + LINE};
     if (part.count <= 0) return;
-    part.touched = (u8*)(part.gradient + largest + SPARE_ENTRIES);
+    part.touched = (u8*)(part.gradient + largest + SPARE_ENTRIES + LINE);
     scatter(job, level_index, part);
     apply_to_table(job, level.first + part.first, part);
 }

@@ -1,4 +1,4 @@
-// The forward pass that training and rendering share. A group of rays advances in rounds, a sample or a few each,
+// The forward pass for training. A group of rays advances in rounds, a sample or a few each,
 // so nothing is evaluated behind a surface; colours are then found for the samples that weigh enough.
 #pragma once
 #include "encoding.h"
@@ -47,10 +47,35 @@ struct Shaded {
     alignas(64) Value inputs[CAPACITY][GEOMETRY + HARMONICS], first[CAPACITY][HIDDEN], second[CAPACITY][HIDDEN];
 };
 
+// From the network's output at LANES points of a tile, from `first` on.
+INLINE Floats to_density(const Job& job, Floats raw, const PointTile& tile, int first) {
+    Floats density = job.density_scale * exponential(clamp(raw, -80.f, LARGEST_EXPONENT));
+    if (!job.unbounded) return density;
+    auto away = [&](const float* axis) { return magnitude(load<Floats>(axis + first) - 0.5f); };
+    return greater(greater(away(tile.x), away(tile.y)), away(tile.z)) > SKY ? density * SKY_BOOST : density;
+}
+
+// Subtracting from 1 would leave nothing of a thin sample's opacity.
+INLINE Floats to_opacity(Floats thickness) {
+    return thickness < 4e-3f ? thickness * (1 - 0.5f * thickness) : 1 - exponential(-lesser(thickness, 30.f));
+}
+
+// The colour network, on whole tiles of geometry and harmonics. `first` and `second` receive its hidden layers.
+STAGE void colour_rows(const Job& job, const Value* inputs, int rows, Value* first, Value* second, Quad* colours) {
+    const Network& network = *(const Network*)job.network;
+    forward_hidden(network.colour_in, inputs, rows, first);
+    forward_hidden(network.colour_middle, first, rows, second);
+    forward(network.colour_out, second, rows, [&](int row, int, Floats sums) { colours[row] = quad_of(sums, 0); });
+    for (int i = 0; i < rows; i += LANES / 4) {
+        Floats raw = clamp(load<Floats>(colours + i), -LARGEST_EXPONENT, LARGEST_EXPONENT);
+        store(colours + i, job.linear ? exponential(raw + LIGHT_OFFSET) : 1 / (1 + exponential(-raw)));
+    }
+}
+
 // Density, thickness and opacity of samples `first` to `end`, whole tiles whose points and lengths are set.
 STAGE void evaluate_density(const Job& job, Samples& samples, int first, int end) {
     const Network& network = *(const Network*)job.network;
-    encode(job, samples.points + first / TILE, (end - first) / TILE, samples.features[first]);
+    encode<true>(job, samples.points + first / TILE, (end - first) / TILE, samples.features[first]);
     for (int i = first; i < end; i += BLOCK) {
         int rows = lesser(end - i, BLOCK);
         forward_hidden(network.density_in, samples.features[i], rows, samples.hidden[i]);
@@ -60,26 +85,18 @@ STAGE void evaluate_density(const Job& job, Samples& samples, int first, int end
         });
     }
     for (int i = first; i < end; i += LANES) {
-        Floats raw = clamp(load<Floats>(samples.density + i), -80.f, LARGEST_EXPONENT);
-        Floats density = job.density_scale * exponential(raw);
-        if (job.unbounded) {
-            const PointTile& tile = samples.points[i / TILE];
-            auto away = [&](const float* axis) { return magnitude(load<Floats>(axis + i % TILE) - 0.5f); };
-            density *= greater(greater(away(tile.x), away(tile.y)), away(tile.z)) > SKY ? Floats(SKY_BOOST) : Floats(1);
-        }
+        Floats density = to_density(job, load<Floats>(samples.density + i), samples.points[i / TILE], i % TILE);
         Floats thickness = density * load<Floats>(samples.length + i);
         store(samples.density + i, density);
         store(samples.thickness + i, thickness);
-        // Subtracting from 1 would leave nothing of a thin sample's opacity.
-        Floats thin = thickness * (1 - 0.5f * thickness);
-        store(samples.opacity + i, thickness < 4e-3f ? thin : 1 - exponential(-lesser(thickness, 30.f)));
+        store(samples.opacity + i, to_opacity(thickness));
     }
 }
 
-// Advance the live rays until they have ended, or `samples` might pass `limit`.
-STAGE void trace(const Job& job, Group& group, Samples& samples, int limit) {
+// Advance the live rays until they have ended, or `samples` is full.
+STAGE void trace(const Job& job, Group& group, Samples& samples) {
     samples.count = samples.evaluated = 0;
-    while (group.live_count && samples.count + GROUP <= limit) {
+    while (group.live_count && samples.count + GROUP <= CAPACITY) {
         int first = samples.count, end = first, each = greater(SMALLEST_ROUND / group.live_count, 1);
         each = lesser(each, 4);
         for (int i = 0; i < group.live_count; i++) {
@@ -87,11 +104,10 @@ STAGE void trace(const Job& job, Group& group, Samples& samples, int limit) {
             Walk& walk = group.walks[ray];
             do {
                 Sample sample = walk.take(job);
-                bool erased = job.region_count && !survives(job, walk.origin + sample.distance * walk.direction);
                 samples.points[end / TILE].set(end % TILE, sample.point);
                 samples.place[end] = sample.place, samples.distance[end] = sample.distance;
-                samples.length[end] = erased ? 0 : sample.length, samples.ray[end] = u8(ray);
-                end += !erased;
+                samples.length[end] = sample.length, samples.ray[end] = u8(ray);
+                end++;
             } while (++taken < each && walk.seek(job));
         }
         samples.evaluated += end - first, samples.count = round_up(end, TILE);
@@ -111,28 +127,19 @@ STAGE void trace(const Job& job, Group& group, Samples& samples, int limit) {
     }
 }
 
-// Colour the listed samples. Unless `for_backward`, every block reuses the first block's rows, which stay in cache.
-STAGE void shade(const Job& job, const Group& group, const Samples& samples, Shaded& shaded, bool for_backward) {
-    const Network& network = *(const Network*)job.network;
+// Colour the listed samples.
+STAGE void shade(const Job& job, const Group& group, const Samples& samples, Shaded& shaded) {
     int padded = round_up(shaded.count, TILE);
     for (int i = shaded.count; i < padded; i++) shaded.sample[i] = 0;
     for (int first = 0; first < padded; first += BLOCK) {
-        int rows = lesser(padded - first, BLOCK), at = for_backward ? first : 0;
+        int rows = lesser(padded - first, BLOCK);
         for (int row = 0; row < rows; row++) {
             int sample = shaded.sample[first + row];
-            __builtin_memcpy(shaded.inputs[at + row], samples.geometry[sample], sizeof samples.geometry[0]);
-            __builtin_memcpy(shaded.inputs[at + row] + GEOMETRY, group.harmonics[samples.ray[sample]],
+            __builtin_memcpy(shaded.inputs[first + row], samples.geometry[sample], sizeof samples.geometry[0]);
+            __builtin_memcpy(shaded.inputs[first + row] + GEOMETRY, group.harmonics[samples.ray[sample]],
                              sizeof group.harmonics[0]);
         }
-        forward_hidden(network.colour_in, shaded.inputs[at], rows, shaded.first[at]);
-        forward_hidden(network.colour_middle, shaded.first[at], rows, shaded.second[at]);
-        forward(network.colour_out, shaded.second[at], rows, [&](int row, int, Floats sums) {
-            shaded.colour[first + row] = quad_of(sums, 0);
-        });
-    }
-    for (int i = 0; i < padded; i += LANES / 4) {
-        Floats raw = clamp(load<Floats>(shaded.colour + i), -LARGEST_EXPONENT, LARGEST_EXPONENT);
-        store(shaded.colour + i, job.linear ? exponential(raw + LIGHT_OFFSET) : 1 / (1 + exponential(-raw)));
+        colour_rows(job, shaded.inputs[first], rows, shaded.first[first], shaded.second[first], shaded.colour + first);
     }
 }
 
