@@ -1,6 +1,6 @@
 """How quick the live preview is, in a real Blender window, while a dataset trains.
 
-    .venv/bin/python tests/window/launch.py BLENDER benchmarks/preview.py FOLDER /FULL/PATH/OF/DATASET
+    .venv/bin/python tests/window/launch.py --no-events BLENDER benchmarks/preview.py FOLDER /FULL/PATH/OF/DATASET
 
 "Warm" is with the kernels compiled and the self-check done. The backend's process is not yet running.
 """

@@ -1,6 +1,8 @@
 """Runs a scenario in a real Blender window, on a screen of its own, with the extension installed in a clean profile.
 
-python tests/window/launch.py BLENDER SCENARIO.py OUTPUT_FOLDER [ARGUMENT ...]
+python tests/window/launch.py [--no-events] BLENDER SCENARIO.py OUTPUT_FOLDER [ARGUMENT ...]
+
+A scenario that measures time wants --no-events: it can then neither click nor press keys.
 """
 
 import contextlib
@@ -26,7 +28,7 @@ def screen(folder):
             server.terminate()
 
 
-def run_scenario(blender, extension, scenario, output, *arguments, timeout=600):
+def run_scenario(blender, extension, scenario, output, *arguments, timeout=600, events=True):
     """Return the finished process. A scenario that fails makes Blender exit with 1."""
     output = Path(output).resolve()
     output.mkdir(parents=True, exist_ok=True)
@@ -44,7 +46,9 @@ def run_scenario(blender, extension, scenario, output, *arguments, timeout=600):
         options = {"env": environment, "text": True, "timeout": timeout}
         install = [blender, "--command", "extension", "install-file", "--repo", "user_default", "--enable", extension]
         subprocess.run(install, check=True, stdout=subprocess.DEVNULL, **options)
-        window = ["--window-geometry", "0", "0", str(WIDTH), str(HEIGHT), "-noaudio", "--enable-event-simulate"]
+        window = ["--window-geometry", "0", "0", str(WIDTH), str(HEIGHT), "-noaudio"]
+        if events:  # Blender then never sleeps, and takes a whole core
+            window.append("--enable-event-simulate")
         helpers = [str(ROOT / folder) for folder in ("tests/window", "tests", "examples")]
         prelude = f"import sys; sys.path += {helpers!r}"
         script = ["--python-exit-code", "1", "--python-expr", prelude, "--python", Path(scenario).resolve()]
@@ -56,7 +60,8 @@ if __name__ == "__main__":
     sys.path.insert(0, str(ROOT))
     from build import build_extension
 
+    blender, *words = (word for word in sys.argv[1:] if word != "--no-events")
     with tempfile.TemporaryDirectory() as folder:
-        finished = run_scenario(sys.argv[1], build_extension(Path(folder)), *sys.argv[2:])
+        finished = run_scenario(blender, build_extension(Path(folder)), *words, events="--no-events" not in sys.argv)
     print(finished.stdout)
     sys.exit(finished.returncode)
