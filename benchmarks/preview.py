@@ -82,8 +82,9 @@ def scenario():
     settings.folder, settings.train_on, settings.dataset = str(driver.OUTPUT), "DATASET", driver.ARGUMENTS[0]
     settings.seconds = 60
     viewports, link = driver.addon("preview.viewport").Viewports, driver.addon("link.connection").Connection
-    for owner, name in ((viewports, "draw"), (viewports, "poll"), (driver.addon("ui.jobs").JobOperator, "_advance")):
-        time_calls(owner, name)
+    for name in ("ask", "draw", "poll"):
+        time_calls(viewports, name)
+    time_calls(driver.addon("ui.jobs").JobOperator, "_advance")
     time_calls(driver.addon("ui.train_panel"), "_draw_figures")
     time_link(link)
     yield from driver.open_sidebar()

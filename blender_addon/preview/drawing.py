@@ -13,6 +13,7 @@ import numpy as np
 from gpu_extras.batch import batch_for_shader
 from mathutils import Matrix
 
+from nerfkiln.formats.cameras import Camera
 from nerfkiln.formats.colour import view_table_inputs
 from nerfkiln.formats.layers import PreviewFrame
 
@@ -92,6 +93,13 @@ def texture(values: np.ndarray) -> Any:
     types: Any = gpu.types
     data = types.Buffer("FLOAT", values.size, np.ascontiguousarray(values).ravel())
     return types.GPUTexture(values.shape[-2::-1], format="R32F" if values.shape[-1] == 1 else "RGBA32F", data=data)
+
+
+def rehearse(look: Look) -> None:
+    """Draw a clear frame. A driver builds a shader at its first use."""
+    nothing = np.zeros((1, 3, 3, 4), np.float32)
+    frame = PreviewFrame(0, True, Camera(np.eye(4), 3, 3, 3, 3, 1.5, 1.5), np.eye(4), nothing, nothing[0, ..., 0])
+    Uploaded(frame).draw(np.zeros((4, 4)), 1, look, 0)
 
 
 def clear_depth() -> None:

@@ -1,6 +1,10 @@
 """The scene's view transform as a table. Blender applies none to what add-ons draw, so it is given a chart."""
 
+import contextlib
+import hashlib
+import os
 import tempfile
+import time
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
@@ -8,10 +12,15 @@ from typing import Any
 import bpy
 import numpy as np
 
+from nerfkiln.formats.atomic import replacing
 from nerfkiln.formats.colour import view_table_inputs
+from nerfkiln.formats.errors import KilnError
+
+from ..link.home import home
 
 SIZE = 32
 _TARGA_HEADER_BYTES = 18
+_STALL_SECONDS = 0.025
 
 
 def settings_of(scene: Any) -> Hashable:
@@ -23,7 +32,22 @@ def settings_of(scene: Any) -> Hashable:
         mapping = view.curve_mapping
         points = tuple(tuple(point.location) for curve in mapping.curves for point in curve.points)
         curves = (points, tuple(mapping.black_level), tuple(mapping.white_level), view.exposure)
-    return scene.display_settings.display_device, view.view_transform, view.look, view.gamma, balance, curves
+    space = getattr(getattr(bpy.data, "colorspace", None), "working_space", None)  # since Blender 5
+    return space, scene.display_settings.display_device, view.view_transform, view.look, view.gamma, balance, curves
+
+
+def find(scene: Any) -> np.ndarray:
+    """As `measure`. Blender stalls at its first use of a transform, to read its files, so such a table is kept."""
+    facts = (SIZE, bpy.app.version, bpy.app.build_hash, _configuration(), settings_of(scene))
+    path = home() / "view_tables" / f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:20]}.rgba"
+    with contextlib.suppress(OSError, ValueError):
+        return np.frombuffer(path.read_bytes(), np.uint8).reshape(SIZE, SIZE, SIZE, 4) / np.float32(255)
+    began = time.perf_counter()
+    table = measure(scene)
+    if time.perf_counter() - began > _STALL_SECONDS:
+        with contextlib.suppress(KilnError), replacing(path) as scratch:
+            scratch.write_bytes(np.round(table * 255).astype(np.uint8).tobytes())
+    return table
 
 
 def measure(scene: Any) -> np.ndarray:
@@ -48,3 +72,9 @@ def measure(scene: Any) -> np.ndarray:
         bpy.data.images.remove(image)
     chart[..., :3] = blue_green_red.reshape(SIZE, SIZE, SIZE, 3)[..., ::-1] / 255
     return chart
+
+
+def _configuration() -> tuple[str, float | None]:
+    """A studio's own OpenColorIO file, and when it last changed."""
+    path = Path(os.environ.get("OCIO", ""))
+    return str(path), path.stat().st_mtime if path.is_file() else None

@@ -30,6 +30,15 @@ class Slot:
     uploaded: drawing.Uploaded | None = None
 
 
+@dataclass(frozen=True)
+class Drawable:
+    """What one redraw has asked for. It does not outlive that redraw, as its objects might not."""
+
+    nerfs: list[tuple[Slot, Any, np.ndarray]]  # each with its object and matrix, the farthest first
+    clip_from_world: np.ndarray
+    is_comparison: bool
+
+
 class Viewports:
     def __init__(self) -> None:
         self.slots: dict[int, dict[int, Slot]] = {}  # by the region's address, then the object's session_uid
@@ -37,13 +46,16 @@ class Viewports:
         self.bare_scenes: set[int] = set()  # found to hold no NeRF, since the last edit
         self._find_backend: Callable[[], Backend] | None = None
         self._epoch = 0
+        self._must_rehearse = False
+        self._drawable: Drawable | None = None
         self._tables: dict[Hashable, Any] = {}  # by view settings: None while wanted, an array, then a texture
         self._handlers: list[Any] = []
 
     def start(self, find_backend: Callable[[], Backend]) -> None:
         self._find_backend = find_backend
         add: Any = bpy.types.SpaceView3D.draw_handler_add
-        self._handlers = [add(_draw_nerfs, (), "WINDOW", "POST_VIEW"), add(_draw_notes, (), "WINDOW", "POST_PIXEL")]
+        stages = {"PRE_VIEW": _ask_for_nerfs, "POST_VIEW": _draw_nerfs, "POST_PIXEL": _draw_notes}
+        self._handlers = [add(handler, (), "WINDOW", stage) for stage, handler in stages.items()]
 
     def stop(self) -> None:
         while self._handlers:
@@ -64,40 +76,61 @@ class Viewports:
         self.bare_scenes.clear()
         _redraw()
 
+    def prepare(self) -> None:
+        """A NeRF is coming. Build what drawing it needs now, while the backend starts and leaves a core free."""
+        self._must_rehearse = True
+        _redraw()
+
     def end_render(self) -> None:
         """Any thread may call this. Blender redraws by itself after a render."""
         self._epoch, self.is_rendering = self._epoch + 1, False
 
-    def draw(self, context: Any) -> None:
+    def ask(self, context: Any) -> None:
+        """Before Blender draws its meshes, so that the backend renders meanwhile."""
         address, region = context.region.as_pointer(), context.region
         nerfs = [obj for obj in self._nerfs_in(context.scene) if obj.visible_get(viewport=context.space_data)]
         view, window = np.array(context.region_data.view_matrix), np.array(context.region_data.window_matrix)
         compared = _compared(nerfs, context)
         nerfs = [obj for obj in ([compared] if compared else nerfs) if is_invertible(np.array(obj.matrix_world))]
         self._keep_only(address, {obj.session_uid for obj in nerfs})
+        self._drawable = None
         if not nerfs or not is_invertible(view):
             return
         camera, near, far = view_camera.from_matrices(view, window, region.width, region.height)
-        slots, look = self.slots.setdefault(address, {}), self._look(context.scene)
-        if _lacks_depth(context):
+        slots, placed = self.slots.setdefault(address, {}), []
+        for obj in sorted(nerfs, key=lambda obj: view[2, :3] @ obj.matrix_world.translation):
+            slot, nerf = slots.setdefault(obj.session_uid, Slot()), objects.describe(obj)
+            slot.name, display = nerf.name, obj.nerfkiln.compare if compared else obj.nerfkiln.display
+            if not self.is_rendering:
+                layer = nerf.seen_by(camera, near, far, context.scene.frame_current_final)
+                slot.feed.want(layer, display, nerf.dataset, self._epoch)
+                slot.feed.send(connections.local)
+            placed.append((slot, obj, nerf.matrix))
+        self._drawable = Drawable(placed, window @ view, is_comparison=bool(compared))
+
+    def draw(self, context: Any) -> None:
+        drawable, self._drawable = self._drawable, None
+        if drawable is None and not self._must_rehearse:
+            return
+        look = self._look(context.scene)
+        if drawable and _lacks_depth(context):
             drawing.clear_depth()
+        drawable = drawable or Drawable([], np.eye(4), is_comparison=False)
         gpu.state.blend_set("ALPHA_PREMULT")
-        gpu.state.depth_test_set("NONE" if compared else "LESS_EQUAL")
-        gpu.state.depth_mask_set(not compared)
+        gpu.state.depth_test_set("NONE" if drawable.is_comparison else "LESS_EQUAL")
+        gpu.state.depth_mask_set(not drawable.is_comparison)
         try:
-            for obj in sorted(nerfs, key=lambda obj: view[2, :3] @ obj.matrix_world.translation):  # the farthest first
-                slot, nerf = slots.setdefault(obj.session_uid, Slot()), objects.describe(obj)
-                slot.name, display = nerf.name, obj.nerfkiln.compare if compared else obj.nerfkiln.display
-                if not self.is_rendering:
-                    layer = nerf.seen_by(camera, near, far, context.scene.frame_current_final)
-                    slot.feed.want(layer, display, nerf.dataset, self._epoch)
-                    slot.feed.send(connections.local)
-                _draw_slot(slot, obj, nerf.matrix, window @ view, look)
+            if self._must_rehearse and look:
+                self._must_rehearse = False
+                drawing.rehearse(look)
+            for slot, obj, matrix in drawable.nerfs:
+                slot.feed.receive()  # which may save a whole redraw
+                _draw_slot(slot, obj, matrix, drawable.clip_from_world, look)
         finally:
             gpu.state.depth_mask_set(False)
             gpu.state.depth_test_set("NONE")
             gpu.state.blend_set("NONE")
-        is_settled = look and all(slot.feed.is_settled for slot in slots.values())
+        is_settled = look and all(slot.feed.is_settled for slot, _, _ in drawable.nerfs)
         if not is_settled and not bpy.app.timers.is_registered(_poll):
             bpy.app.timers.register(_poll)
 
@@ -107,13 +140,12 @@ class Viewports:
         regions = {region.as_pointer(): (scene, region) for scene, region in _regions()}
         for address in self.slots.keys() - regions.keys():
             self._keep_only(address, set())
-        for address, slots in self.slots.items():
-            scene, region = regions[address]
+        for address, (scene, region) in regions.items():
             if self._tables.get(settings := view_table.settings_of(scene), ()) is None:
-                self._tables[settings] = view_table.measure(scene)
+                self._tables[settings] = view_table.find(scene)
                 _redraw()
                 return _POLL_SECONDS
-            for slot in slots.values():
+            for slot in self.slots.get(address, {}).values():
                 error = slot.feed.error
                 slot.feed.send(self._connect)
                 if slot.feed.receive() or slot.feed.error != error:
@@ -207,6 +239,10 @@ def _regions() -> Iterator[tuple[Any, Any]]:
 def _redraw() -> None:
     for _, region in _regions():
         region.tag_redraw()
+
+
+def _ask_for_nerfs() -> None:
+    viewports.ask(bpy.context)
 
 
 def _draw_nerfs() -> None:

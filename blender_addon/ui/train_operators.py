@@ -54,6 +54,7 @@ def _unused_model(scene: Any) -> Path:
 
 
 def _run(scene: SceneRef, training: Training) -> Steps[str]:
+    viewports.prepare()
     backend = preferences.remote_backend() or (yield from ready_backend())
     current.training, current.is_running, current.was_interrupted = training, True, False
     training.paused = training.stopped = False

@@ -158,6 +158,21 @@ def test_a_viewport_camera_projects_as_its_matrices_do(scene, kind):
     assert (near, far) == pytest.approx((0.1, 50), rel=1e-3)
 
 
+def test_a_view_table_that_stalled_blender_is_kept(scene, monkeypatch, tmp_path):
+    monkeypatch.setenv("NERFKILN_HOME", str(tmp_path))
+    monkeypatch.setattr(view_table, "_STALL_SECONDS", 0)
+    agx = view_table.find(scene)
+    scene.view_settings.gamma = 2
+    assert np.abs(view_table.find(scene) - agx).mean() > 0.01
+    scene.view_settings.gamma = 1
+    with monkeypatch.context() as patch:
+        patch.delattr(view_table, "measure")
+        np.testing.assert_allclose(view_table.find(scene), agx, atol=1e-6)
+    for kept in (tmp_path / "view_tables").iterdir():
+        kept.write_bytes(b"cut short")
+    np.testing.assert_allclose(view_table.find(scene), agx, atol=1e-6)
+
+
 def test_the_view_table_is_blenders_view_transform_and_leaves_no_trace(scene):
     scene.view_settings.view_transform, scene.view_settings.exposure = "AgX", 1
     encoding = Encoding(True, 1, view_table.measure(scene)[..., :3])

@@ -21,7 +21,7 @@ from nerfkiln.server.models import Models
 from nerfkiln.server.tasks import GO_ON, Slices, Work
 from nerfkiln.server.tracing import corners, crop, supersampled, trace, with_pixels
 
-_COARSE_SECONDS = 0.035
+_COARSE_SECONDS = 0.025
 _SETTLE_SECONDS = 0.1  # a view that has not changed for this long is at rest
 _LIVE_SECONDS = 0.25  # what a frame may cost during training
 _LIVE_REST = 9  # training then has this many times as long, for each view that watches it

@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from nerfkiln.formats.dataset import Dataset
@@ -71,7 +73,7 @@ class Run:
             del self._models.trainers[self._name]
             self._models.changing.discard(self._name)
         self._save(trainer)
-        self._score(trainer)
+        self._details |= {"psnr": trainer.held_out_psnr(), "psnr_seconds": self._details["seconds"]}
         self._measure(dataset, trainer)
         self._earlier_seconds = self._details["seconds"]
         return trainer.done or self.stopped
@@ -96,14 +98,12 @@ class Run:
             if seconds >= report_at:
                 report_at = seconds + _REPORT_SECONDS
                 self._say("Training")
-            # A preview may be waiting, so a step, a score and a save are each a slice of their own.
             if seconds >= score_at:
                 yield GO_ON
-                score_at = seconds + max(_SCORE_SECONDS, _SCORE_REST * self._score(trainer))
+                score_at = seconds + max(_SCORE_SECONDS, _SCORE_REST * (yield from self._score(trainer)))
             if seconds >= save_at:
-                yield GO_ON
                 save_at = seconds + _SAVE_SECONDS
-                self._save(trainer)
+                yield from self._save_aside(trainer)
             yield GO_ON
 
     def _measure(self, dataset: Dataset, trainer: Trainer) -> None:
@@ -112,16 +112,29 @@ class Run:
         if dataset.bounds is not None:
             self._details["bounds"] = dataset.bounds.tolist()
 
-    def _score(self, trainer: Trainer) -> float:
-        """Return how many seconds it took."""
-        began = time.perf_counter()
-        self._details |= {"psnr": trainer.held_out_psnr(), "psnr_seconds": self._details["seconds"]}
-        return time.perf_counter() - began
+    def _score(self, trainer: Trainer) -> Slices[float]:
+        """A view a slice, as a preview may be waiting. Return how many seconds it took."""
+        scores, cost, began = [], 0.0, time.perf_counter()
+        for score in trainer.glimpse.scores(trainer.model):
+            scores.append(score)
+            cost += time.perf_counter() - began
+            yield GO_ON
+            began = time.perf_counter()
+        self._details |= {"psnr": fmean(scores) if scores else None, "psnr_seconds": self._details["seconds"]}
+        return cost
 
     def _save(self, trainer: Trainer) -> None:
         if trainer.progress.steps != self._saved_steps:
             trainer.save(self._path)
             self._saved_steps, self._details["saved_seconds"] = trainer.progress.steps, self._details["seconds"]
+
+    def _save_aside(self, trainer: Trainer) -> Slices[None]:
+        """Training waits for the disk, but previews, which only read the model, go on."""
+        with ThreadPoolExecutor(1) as pool:
+            saving = pool.submit(self._save, trainer)
+            while not saving.done():
+                yield _SLICE_SECONDS
+            saving.result()
 
     def _tell(self, news: str) -> None:
         note(news)

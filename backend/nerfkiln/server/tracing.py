@@ -13,7 +13,7 @@ from nerfkiln.formats.layers import Layer
 from nerfkiln.model import Model
 from nerfkiln.server.tasks import GO_ON, Slices
 
-_SLICE_SECONDS = 0.035
+_SLICE_SECONDS = 0.025
 _FEWEST_RAYS = 256
 _MOST_RAYS = 1 << 19
 _MOST_SUPERSAMPLED_SIDE = 2048

@@ -14,6 +14,8 @@ from nerfkiln.training.metrics import over_white, psnr, ssim
 _GLIMPSE_VIEWS = 8
 _GLIMPSE_RAYS = 4096  # in each
 
+_Scatter = tuple[tuple[np.ndarray, np.ndarray], np.ndarray]  # origins and directions, and their true colours
+
 
 @dataclass(frozen=True, eq=False)
 class ViewScore:
@@ -43,22 +45,29 @@ class Glimpse:
     """A fixed scatter of held-out pixels, quick enough to score while training runs."""
 
     def __init__(self, dataset: Dataset, rays_a_view: int = _GLIMPSE_RAYS) -> None:
-        random = np.random.default_rng(0)
-        self._views = []
-        for frame in dataset.test[:: -(-len(dataset.test) // _GLIMPSE_VIEWS) or 1]:
-            usable = np.flatnonzero(images.read_mask(frame))
-            if not len(usable):
-                continue
-            chosen = usable[
-                ((np.arange(rays_a_view) + random.random(rays_a_view)) * len(usable) / rays_a_view).astype(int)
-            ]
-            rows, columns = np.divmod(chosen, frame.camera.width)
-            truth = over_white(images.read_rgba8(frame.image)[rows, columns] / np.float32(255))
-            self._views.append((frame.camera.rays(np.stack([columns, rows], -1) + 0.5), frame.camera.time or 0, truth))
+        self._frames = dataset.test[:: -(-len(dataset.test) // _GLIMPSE_VIEWS) or 1]
+        self._rays_a_view, self._random = rays_a_view, np.random.default_rng(0)
+        self._scatters: list[_Scatter | None] = []
 
     def psnr(self, model: Model) -> float | None:
-        scores = [
-            psnr(truth, over_white(model.encoding.to_display(model.at(time).render_rays(*rays).rgba)))
-            for rays, time, truth in self._views
-        ]
+        scores = list(self.scores(model))
         return float(np.mean(scores)) if scores else None
+
+    def scores(self, model: Model) -> Iterator[float]:
+        """The PSNR of one view after another. Each is read when it is first needed."""
+        for index, frame in enumerate(self._frames):
+            if index == len(self._scatters):
+                self._scatters.append(self._scatter(frame))
+            if scatter := self._scatters[index]:
+                rays, truth = scatter
+                render = model.at(frame.camera.time or 0).render_rays(*rays)
+                yield psnr(truth, over_white(model.encoding.to_display(render.rgba)))
+
+    def _scatter(self, frame: Frame) -> _Scatter | None:
+        usable, count = np.flatnonzero(images.read_mask(frame)), self._rays_a_view
+        if not len(usable):
+            return None
+        chosen = usable[((np.arange(count) + self._random.random(count)) * len(usable) / count).astype(int)]
+        rows, columns = np.divmod(chosen, frame.camera.width)
+        truth = over_white(images.read_rgba8(frame.image)[rows, columns] / np.float32(255))
+        return frame.camera.rays(np.stack([columns, rows], -1) + 0.5), truth

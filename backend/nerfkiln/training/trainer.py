@@ -97,7 +97,7 @@ class Trainer:
         with torch_threads(self.model.torch_threads):
             while not self.done:
                 started = time.perf_counter()
-                self._take_burst()
+                self._take_burst(until - self._clock.seconds)
                 self._clock.seconds += time.perf_counter() - started
                 if self._clock.seconds >= until:
                     break
@@ -107,7 +107,7 @@ class Trainer:
 
     def held_out_psnr(self) -> float | None:
         """From a scatter of the held-out pixels; None if there are none."""
-        return self._glimpse.psnr(self.model)
+        return self.glimpse.psnr(self.model)
 
     def save(self, path: Path) -> None:
         if not self._is_finite():
@@ -117,21 +117,21 @@ class Trainer:
         write_model_file(Path(path), self.model.header, self.model.volume, state)
 
     @functools.cached_property
-    def _glimpse(self) -> Glimpse:
+    def glimpse(self) -> Glimpse:
         return (
             Glimpse(self._dataset)
             if self.model.fused or not self.model.volume.occupied.is_cpu
             else Glimpse(self._dataset, 256)
         )
 
-    def _take_burst(self) -> None:
+    def _take_burst(self, seconds: float) -> None:
         clock, ledger, recipe = self._clock, self._ledger, self.lesson.recipe
         self._maintain()
         ledger.shortest_step = min(ledger.shortest_step, recipe.step(clock.fraction))
         self.model.volume.step = ledger.shortest_step * recipe.render_share
         rate_scale = ledger.caution * recipe.rate_scale(clock.fraction, clock.steps)
         batch = recipe.batch(clock.fraction)
-        burst = Burst(clock.steps, self._burst_length(), ledger.shortest_step, batch, rate_scale, clock.fraction)
+        burst = Burst(clock.steps, self._burst_length(seconds), ledger.shortest_step, batch, rate_scale, clock.fraction)
         started = time.perf_counter()
         outcome = self._stepper.run(burst)
         self._step_seconds = (time.perf_counter() - started) / burst.steps
@@ -143,13 +143,14 @@ class Trainer:
         elif clock.steps % _STEPS_BETWEEN_ADJUSTMENTS == 0:
             self.lesson.adjustments.update(clock.steps, rate_scale)
 
-    def _burst_length(self) -> int:
+    def _burst_length(self, seconds: float) -> int:
+        """Only a budget of time lets the caller's `seconds` shorten it: other runs must repeat exactly."""
         clock, longest = self._clock, self._stepper.longest_burst
         length = min(longest - clock.steps % longest, max(clock.steps, 2))  # short at first, while the pace is unknown
         if clock.unit == "steps":
             return max(min(length, round(clock.total) - clock.steps), 1)
         if clock.unit == "seconds" and self._step_seconds:
-            return max(min(length, math.ceil((clock.total - clock.seconds) / self._step_seconds)), 1)
+            return max(min(length, math.ceil(min(clock.total - clock.seconds, seconds) / self._step_seconds)), 1)
         return length
 
     def _maintain(self) -> None:
