@@ -106,7 +106,7 @@ def test_resuming_on_other_views_is_refused(ball_model, tmp_path):
 @pytest.mark.parametrize("layer", [0, -1])
 def test_a_nan_rolls_back(ball_dataset, tmp_path, layer):
     said = []
-    trainer = start(ball_dataset, report=said.append, steps=120)
+    trainer = start(ball_dataset, report=said.append, steps=160)
     trainer.advance(0)
     trainer.model.volume.field.layers[layer].data.fill_(math.nan)
     finish(trainer).save(tmp_path / "model.nerf")

@@ -18,7 +18,7 @@ from nerfkiln.kernels import lattice
 from nerfkiln.model.files import write_model_file
 from nerfkiln.model.header import Header
 from nerfkiln.model.methods import find_method
-from nerfkiln.model.picture import Picture, shrunk
+from nerfkiln.model.picture import Picture, shrunk, smooth_silhouette
 from nerfkiln.model.ray_trace import RayTrace, trace_ray
 from nerfkiln.model.runtime import Runtime, torch_threads
 from nerfkiln.rendering.renderer import Rendered, Renderer
@@ -79,7 +79,8 @@ class Model:
         return Cells(self._space.to_world(np.full(3, -0.5)), self._space.side / len(occupied), occupied)
 
     def render(self, camera: Camera, normals: bool = False, antialias: bool = True) -> Picture:
-        """A (height, width) picture. With `antialias`, a pixel that covers many training pixels takes several rays."""
+        """A (height, width) picture. With `antialias`, a pixel takes several rays if it covers many training
+        pixels or lies on the silhouette."""
         across = self.rays_across_a_pixel(camera) if antialias else 1
         if across > 1:
             large = camera.resized(camera.width * across, camera.height * across)
@@ -88,6 +89,8 @@ class Model:
         with torch_threads(self.torch_threads):
             rendered = self.renderer.view(Views.of([camera], self._space, self.runtime.device), camera.has_z_depth)
         picture = self._picture(rendered, (camera.height, camera.width))
+        if antialias:
+            smooth_silhouette(picture, camera, self.at(camera.time or 0).render_rays)
         if not normals:
             return picture
         depth = np.where(picture.surface > 0, picture.surface, picture.depth)

@@ -1,8 +1,14 @@
 """What a model renders."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+
+from nerfkiln.formats.cameras import Camera
+
+_EDGE_CONTRAST = 0.15  # of alpha, between neighbours
+_EDGE_RAYS = np.array([[1, 3], [3, -1], [-1, -3], [-3, 1]]) / 8  # pixels from the centre: a rotated grid
 
 
 @dataclass(frozen=True)
@@ -30,3 +36,25 @@ def shrunk(picture: Picture, factor: int) -> Picture:
         normals = (squares(picture.normals) * rgba[..., 3:]).sum(0)
         normals /= np.maximum(np.linalg.norm(normals, axis=-1, keepdims=True), 1e-20)
     return Picture(rgba.mean(0), depth, np.where(np.isfinite(surface), surface, 0), normals)
+
+
+def smooth_silhouette(
+    picture: Picture, camera: Camera, render_rays: Callable[[np.ndarray, np.ndarray], Picture]
+) -> None:
+    """In place. A hard surface ends more abruptly than a pixel does, so one ray would leave its outline jagged."""
+    alpha = np.ascontiguousarray(picture.rgba[..., 3])
+    on_edge = np.zeros(alpha.shape, bool)
+    for values, flags in ((alpha, on_edge), (alpha.T, on_edge.T)):
+        steep = np.abs(values[1:] - values[:-1]) > _EDGE_CONTRAST
+        flags[1:] |= steep
+        flags[:-1] |= steep
+    rows, columns = np.divmod(np.flatnonzero(on_edge), camera.width)
+    if not len(rows):
+        return
+    pixels = np.stack([columns, rows], -1)[:, None] + 0.5 + _EDGE_RAYS
+    origins, directions = camera.rays(pixels.reshape(-1, 2))
+    found = render_rays(origins, directions)
+    depths = found.depth * (directions @ -camera.pose[:3, 2] if camera.has_z_depth else 1)
+    rgba, depths = found.rgba.reshape(len(rows), -1, 4), depths.reshape(len(rows), -1)
+    picture.rgba[rows, columns] = rgba.mean(1)
+    picture.depth[rows, columns] = (depths * rgba[..., 3]).sum(1) / np.maximum(rgba[..., 3].sum(1), 1e-12)

@@ -34,6 +34,11 @@ def _shape(plan: Plan) -> dict[str, Any]:
 def _recipe(plan: Plan) -> Recipe:
     decay = plan.by_work(0.06, 0.05, 0.03, 0.01)
     recipe = replace(default_recipe(plan), orthogonal=True, table_decay=decay, network_decay=0.1)
+    if plan.exact_depth and not plan.unbounded:
+        # Depth finds the surface and holds it thin, which long steps would otherwise have to do.
+        recipe = replace(
+            recipe, depth_weight=0.02, first_step=recipe.first_step / 1.8, last_step=recipe.last_step / 1.35
+        )
     # Clearing haze away early saves samples, and sharpens surfaces.
     return replace(recipe, occupancy_threshold=3.0 if plan.unbounded else 48.0, occupancy_decay=0.5)
 
