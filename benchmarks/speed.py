@@ -11,7 +11,7 @@ import json
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import fmean, median
@@ -84,11 +84,11 @@ class Benchmark:
         yield f"A training sample, all in | {cost:.0f} ns, {cost / (networks + table):.2f} x the limit (target 2)"
         times, samples = [], 0
         for frame in self.dataset.test:
-            started = time.perf_counter()
-            model.render(frame.camera, antialias=False)
-            times.append(time.perf_counter() - started)
+            times.append(_seconds(functools.partial(model.render, frame.camera, antialias=False)))
             samples += model.renderer.samples
         yield f"Rendering a held-out view | {median(times):.2f} s (target 0.2)"
+        smooth = median(_seconds(functools.partial(model.render, frame.camera)) for frame in self.dataset.test)
+        yield f"The same with smoothed silhouettes | {smooth:.2f} s"
         rendering = 1e9 * sum(times) / samples
         yield f"A rendered sample | {rendering:.0f} ns, {rendering / cost:.2f} of a training sample (target 0.33)"
         yield f"From the command to the first step | {self._start_seconds():.1f} s (target 5)"
@@ -142,6 +142,12 @@ class Benchmark:
             seconds = time.perf_counter() - started
             process.communicate()
         return seconds
+
+
+def _seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
 
 
 def _finished(trainer: Trainer) -> Trainer:
