@@ -8,6 +8,7 @@ import bpy
 Finish = Literal["opaque", "mirror", "glass", "see-through", "volume"]
 
 _MIRROR_ROUGHNESS = 0.15
+_PERFECT_ROUGHNESS = 0.051  # its blur is about a pixel
 
 
 def finish(material: Any) -> Finish:
@@ -17,6 +18,21 @@ def finish(material: Any) -> Finish:
     found = {_finish_of_node(node) for node in _feeding(material, "Surface")}
     ranked: tuple[Finish, ...] = ("see-through", "glass", "mirror")
     return next((kind for kind in ranked if kind in found), "opaque")
+
+
+def reflectance(material: Any) -> tuple[list[float], list[float]] | None:
+    """The colour of a plain, perfect mirror, head on and edge on. None for any other material."""
+    nodes = [node for socket in ("Surface", "Displacement") for node in _feeding(material, socket)]
+    if len(nodes) != 1 or finish(material) != "mirror" or _most(nodes[0], "Roughness") > _PERFECT_ROUGHNESS:
+        return None
+    (node,) = nodes
+    colour = node.inputs.get("Base Color") or node.inputs.get("Color")
+    glow = _most(node, "Emission Strength") * _most(node, "Emission Color")
+    is_layered = glow or _most(node, "Sheen Weight") or _most(node, "Thin Film Thickness")
+    if colour is None or is_layered or (node.type == "BSDF_PRINCIPLED" and _most(node, "Metallic") < 0.99):
+        return None
+    facing = [min(value, 1.0) for value in colour.default_value[:3]]
+    return facing, [1.0] * 3 if colour.name == "Base Color" else facing
 
 
 def displacement(material: Any) -> float:

@@ -12,6 +12,7 @@ from nerfkiln.formats.writers.ply import write_mesh
 from nerfkiln.formats.writers.transforms import describe_views, write_json
 
 from . import display
+from .mirrors import PROBE
 from .options import CaptureOptions
 from .plan import SPLITS
 from .renderer import files_of
@@ -50,6 +51,8 @@ def write_index(scene: Any, options: CaptureOptions, survey: Survey, encoding: E
         "subject_bounds": survey.box.tolist(),
         "depth_is_exact": options.needs_depth and not spoilers,
         "depth_spoilers": spoilers,
+        "mirrors": [mirror.to_json() for mirror in survey.mirrors],
+        "probe": PROBE if survey.mirrors else None,
         "background": options.background.lower(),
         "normals": None if options.normals == "NONE" else options.normals.lower(),
         "object_ids": survey.object_ids,

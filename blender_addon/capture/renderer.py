@@ -23,10 +23,10 @@ from .subject import Subject, corners
 
 # Training averages its views' noise away. A score cannot, so held-out views get more samples.
 HELD_OUT_SAMPLES = 4
+HALF_MAX = 65504.0
 
 _ASSISTANT_SAMPLES = 8
 _CROP_MARGIN = 3  # pixels beyond the filter, as Blender rounds a border down
-_HALF_MAX = 65504.0
 _NO_DEPTH = 1e9
 # Passes by their names in Blender 4 and 5.
 _COLOUR_PASSES = (("DiffCol", "Diffuse Color"), ("GlossCol", "Glossy Color"), ("TransCol", "Transmission Color"))
@@ -104,9 +104,10 @@ class Renderer:
             layers.append(self._render(self._assistant, shot, stem.with_suffix(".passes.exr")))
         return Exposure(shot, stem.with_suffix(".png"), layers, far)
 
-    def glance(self, shot: Shot, clearance: float) -> np.ndarray:
-        """(height, width, 4) linear light after exposure, with a training view's noise."""
-        self._set_up(shot, clearance, self._samples if self._scene.render.engine == CYCLES else 1, denoise=False)
+    def glance(self, shot: Shot, clearance: float, samples: int = 0) -> np.ndarray:
+        """(height, width, 4) linear light after exposure; by default with a training view's noise."""
+        samples = samples or (self._samples if self._scene.render.engine == CYCLES else 1)
+        self._set_up(shot, clearance, samples, denoise=False)
         channels = pixels.read_channels(self._render(self._scene, shot, self._scratch / "glance.exr"))
         colour = {name[-1]: values for name, values in channels.items() if name[:-2].endswith(".Combined")}
         gain = 2**self._scene.view_settings.exposure
@@ -191,7 +192,7 @@ def develop(exposure: Exposure, options: CaptureOptions, folder: Path) -> float:
 
     paths = {key: folder / name for key, name in files_of(exposure.shot, options).items()}
     colour = layer(("Combined",), "RGBA")
-    pixels.write(paths["linear_path"], colour.clip(-_HALF_MAX, _HALF_MAX).astype(np.float16))
+    pixels.write(paths["linear_path"], colour.clip(-HALF_MAX, HALF_MAX).astype(np.float16))
     if options.needs_depth:
         depth = layer(("Depth",), "Z")
         known = (depth > 0) & (depth < min(0.9 * exposure.far, _NO_DEPTH)) & (colour[..., 3:] > 0)

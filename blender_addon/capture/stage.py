@@ -107,6 +107,15 @@ def isolate(scene: Any, layer: Any, options: CaptureOptions, subject: Subject) -
             _hold(item, "hide_render", True)
 
 
+def leave_only_shadows(scene: Any, options: CaptureOptions) -> None:
+    """Hide the subject from the camera and from reflections."""
+    picked = picked_names(scene, options)
+    for item in objects_of(scene):
+        if item.name in picked and item.type not in _UNSEEN_TYPES:
+            _hold(item, "visible_camera", False)
+            _hold(item, "visible_glossy", False)
+
+
 def add_studio_light(scene: Any) -> None:
     """An even sky and a soft sun from the front left."""
     world = scene.world = bpy.data.worlds.new("NeRF Kiln studio")

@@ -22,10 +22,20 @@ _EXACT_POINTS = 20_000_000  # beyond so many vertices in all, instances count by
 _ENVELOPE_POINTS = 50_000
 _MOST_STRANDS = 20_000
 _FAINTEST_SUN, _FAINTEST_LAMP = 0.05, 1.0  # watts
+_BENT = 0.005  # radians
 _SHINY_SHARE = 0.03  # of the surface: a chrome screw does not spoil a depth map
 
 # A shape's extreme points along these stand in for its convex hull.
 _DIRECTIONS = np.array([d for d in np.ndindex(5, 5, 5) if np.gcd.reduce(np.subtract(d, 2)) == 1], np.float32)[:49] - 2
+
+
+@dataclass(frozen=True, eq=False)
+class Pane:
+    """The flat-shaded triangles of a perfect mirror's material."""
+
+    triangles: np.ndarray  # (m, 3) indices
+    facing: np.ndarray  # (3,) see formats/mirrors.py
+    grazing: np.ndarray
 
 
 @dataclass(eq=False)
@@ -38,6 +48,7 @@ class Shape:
     padding: float = 0.0  # how far strands or displacement reach beyond the points
     finishes: dict[str, float] = field(default_factory=dict)  # area by materials.Finish, or "fur"
     matrices: list[np.ndarray] = field(default_factory=list)
+    panes: list[Pane] = field(default_factory=list)
 
     def placed(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """World vertices, and triangles that face as they did even under a mirroring matrix."""
@@ -146,7 +157,7 @@ def read_subject(depsgraph: Any, options: CaptureOptions) -> Subject:
         if instance.show_self:
             key = item.data.as_pointer()
             if key not in shapes:
-                shapes[key] = _read_shape(item)
+                shapes[key] = _read_shape(item, with_panes=depsgraph.mode == "RENDER")
             if shape := shapes[key]:
                 shape.matrices.append(np.array(instance.matrix_world))
     found = [shape for shape in (*shapes.values(), *fur) if shape]
@@ -192,11 +203,11 @@ def _lineage(item: Any) -> Iterator[Any]:
         item = item.parent
 
 
-def _read_shape(item: Any) -> Shape | None:
+def _read_shape(item: Any, with_panes: bool) -> Shape | None:
     """Text, metaballs and bevelled curves need no case: Blender lists their surfaces as mesh instances."""
     data, no_triangles = item.data, np.empty((0, 3), np.int32)
     if item.type == "MESH":
-        return _read_mesh(item)
+        return _read_mesh(item, with_panes)
     if item.type in ("CURVES", "POINTCLOUD") and len(data.points):
         radii = data.attributes.get("radius")
         radius = float(array_of(radii.data, "value", 1).max()) if radii else 0.01
@@ -211,7 +222,7 @@ def _read_shape(item: Any) -> Shape | None:
     return None
 
 
-def _read_mesh(item: Any) -> Shape | None:
+def _read_mesh(item: Any, with_panes: bool) -> Shape | None:
     mesh = item.data
     if not len(mesh.polygons):
         return None
@@ -224,14 +235,23 @@ def _read_mesh(item: Any) -> Shape | None:
     shape = Shape(item.name, points[drawn], (np.cumsum(drawn, dtype=np.int32) - 1)[triangles])
     slots = [slot.material for slot in item.material_slots] or [None]
     slot_of = array_of(mesh.loop_triangles, "material_index", 1, np.int32)[:, 0].clip(0, len(slots) - 1)
-    for material, area in zip(slots, np.bincount(slot_of, areas_of(points, triangles), len(slots)), strict=True):
+    for slot, area in enumerate(np.bincount(slot_of, areas_of(points, triangles), len(slots))):
         if area > 0:
+            material = slots[slot]
+            if with_panes and (colours := materials.reflectance(material)):
+                shape.panes.append(Pane(shape.triangles[(slot_of == slot) & _is_flat(mesh)], *np.array(colours)))
             finish = materials.finish(material)
             shape.finishes[finish] = shape.finishes.get(finish, 0.0) + float(area)
             shape.padding = max(shape.padding, materials.displacement(material))
     if set(shape.finishes) == {"volume"}:
         shape.triangles = shape.triangles[:0]  # the box round smoke is no surface
     return shape
+
+
+def _is_flat(mesh: Any) -> np.ndarray:
+    """Which triangles are shaded with their own normal. Smooth shading bends a reflection."""
+    shading = array_of(mesh.corner_normals, "vector", 3)[array_of(mesh.loop_triangles, "loops", 3, np.int32)]
+    return np.abs(shading - array_of(mesh.loop_triangles, "normal", 3)[:, None]).max((1, 2)) < _BENT
 
 
 def areas_of(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:

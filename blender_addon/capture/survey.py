@@ -7,9 +7,11 @@ import bpy
 import numpy as np
 
 from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.mirrors import Mirror
 
 from . import listed, stage
 from .fingerprint import fingerprint
+from .mirrors import find_mirrors
 from .options import CaptureOptions
 from .plan import Plan, make_plan, nothing_to_capture
 from .renderer import can_denoise
@@ -28,6 +30,7 @@ class Survey:
     fingerprint: str
     object_ids: dict[str, int]
     warnings: list[str]
+    mirrors: list[Mirror]
 
 
 def survey(scene: Any, layer: Any, options: CaptureOptions) -> Survey:
@@ -58,7 +61,9 @@ def survey(scene: Any, layer: Any, options: CaptureOptions) -> Survey:
     stage.add_camera(scene)
     object_ids = _number_objects(subject) if options.masks else {}
     warnings += _doubts(scene, options, subject, plan)
-    return Survey(subject, sight, plan, box_of(hull), digest, object_ids, warnings)
+    return Survey(
+        subject, sight, plan, box_of(hull), digest, object_ids, warnings, find_mirrors(scene, options, subject)
+    )
 
 
 def _read(scene: Any, options: CaptureOptions) -> tuple[Subject, np.ndarray]:

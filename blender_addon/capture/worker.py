@@ -14,19 +14,21 @@ import bpy
 import numpy as np
 
 from nerfkiln.formats.atomic import check_writable
+from nerfkiln.formats.cameras import Camera
 from nerfkiln.formats.errors import KilnError
 from nerfkiln.formats.writers import check_cameras
 
-from . import device, meter, products, record, stage
+from . import device, meter, mirrors, pixels, products, record, stage
 from .display import measure_encoding
 from .estimate import Pace, count_pixels, dataset_bytes, spell_bytes
 from .job import Job, Report
 from .ledger import Ledger
 from .plan import SPLITS, Shot
-from .renderer import Exposure, Renderer, can_denoise, develop, files_of, relative_cost
+from .renderer import HALF_MAX, Exposure, Renderer, can_denoise, develop, files_of, relative_cost
 from .survey import survey
 
-_INDEX = "index"
+_INDEX, _PROBE = "index", "probe"
+_PROBE_SAMPLES = 16
 
 
 def open_blend(job: Job) -> None:
@@ -88,14 +90,18 @@ class _Capture:
         if self.job.shard[1] == 1:
             ledger.sweep()
         # A mixture of old and new views must never pass for a dataset.
-        surplus = ledger.names() - {*self.keys, _INDEX, *products.receipt_names(self.options)}
+        probe = [_PROBE] if self.survey.mirrors else []
+        surplus = ledger.names() - {*self.keys, _INDEX, *probe, *products.receipt_names(self.options)}
         changed = report.outdated or any(name.startswith(SPLITS) for name in surplus)
         for name in sorted(ledger.names() - set(self.keys) if changed else surplus):
             ledger.withdraw(name)
         self.tell(report)
-        if missing:
+        needs_probe = probe and not ledger.is_done(_PROBE, _digest(self.keys))
+        if missing or needs_probe:
             self._meter()
         self._render(missing)
+        if needs_probe:
+            self._store_probe()
         ledger.claim(_INDEX, index)
         record.write_index(self.scene, self.options, self.survey, self.encoding, self.folder)
         report.complete = all(ledger.is_done(name, key) for name, key in self.keys.items())
@@ -115,6 +121,7 @@ class _Capture:
 
     def _check_folder(self, missing: list[Shot], index: list[str]) -> None:
         self.ledger.check_free(_INDEX, index)
+        self.ledger.check_free(_PROBE, [mirrors.PROBE] if self.survey.mirrors else [])
         for shot in missing:
             self.ledger.check_free(shot.name, files_of(shot, self.options).values())
         check_writable(self.folder / index[0])
@@ -167,6 +174,16 @@ class _Capture:
         covered = develop(exposure, self.options, self.folder)
         self.ledger.settle(name, self.keys[name])
         return covered
+
+    def _store_probe(self) -> None:
+        def render(camera: Camera) -> np.ndarray:
+            light = self.renderer.glance(Shot(_PROBE, 0, camera), 0, _PROBE_SAMPLES)[..., :3]
+            return light / 2**self.scene.view_settings.exposure
+
+        probe = mirrors.photograph_probe(self.scene, self.options, self.survey.subject, render)
+        self.ledger.claim(_PROBE, [mirrors.PROBE])
+        pixels.write(self.folder / mirrors.PROBE, probe.clip(0, HALF_MAX).astype(np.float16))
+        self.ledger.settle(_PROBE, _digest(self.keys))
 
     def _rehearse(self, missing: list[Shot]) -> None:
         """Render three views into the scratch folder, to time and weigh them."""

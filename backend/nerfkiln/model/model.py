@@ -12,6 +12,7 @@ from torch import Tensor
 
 from nerfkiln.fields.field import UNBOUNDED_THINNESS, Setting
 from nerfkiln.formats.cameras import Camera
+from nerfkiln.formats.mirrors import first_hits, pixels_near
 from nerfkiln.formats.regions import Region
 from nerfkiln.fused.renderer import FusedRenderer
 from nerfkiln.kernels import lattice
@@ -20,12 +21,15 @@ from nerfkiln.model.header import Header
 from nerfkiln.model.methods import find_method
 from nerfkiln.model.picture import Picture, shrunk, smooth_silhouette
 from nerfkiln.model.ray_trace import RayTrace, trace_ray
+from nerfkiln.model.reflections import Lengths, Scenery
 from nerfkiln.model.runtime import Runtime, torch_threads
 from nerfkiln.rendering.renderer import Rendered, Renderer
 from nerfkiln.rendering.views import Views
 from nerfkiln.rendering.volume import Volume
 
 _MOST_RAYS_ACROSS_A_PIXEL = 4
+_HAIR = 1e-5  # sides
+_SHEET_DEPTH = 12.0  # optical
 _NORMAL_SPAN = 1.5  # rendering steps, on each side of the surface
 
 
@@ -76,6 +80,8 @@ class Model:
     def occupied_cells(self) -> Cells:
         inner = slice(lattice.GRID // 4, 3 * lattice.GRID // 4) if self.unbounded else slice(None)
         occupied = self.volume.occupied[inner, inner, inner].cpu().numpy().copy()
+        if self.header.reflections:
+            occupied.flat[self.header.mirror_cells] = True
         return Cells(self._space.to_world(np.full(3, -0.5)), self._space.side / len(occupied), occupied)
 
     def render(self, camera: Camera, normals: bool = False, antialias: bool = True) -> Picture:
@@ -89,13 +95,16 @@ class Model:
         with torch_threads(self.torch_threads):
             rendered = self.renderer.view(Views.of([camera], self._space, self.runtime.device), camera.has_z_depth)
         picture = self._picture(rendered, (camera.height, camera.width))
+        if self.header.reflections:
+            self._show_mirrors(picture, camera)
         if antialias:
             smooth_silhouette(picture, camera, self.at(camera.time or 0).render_rays)
         if not normals:
             return picture
         depth = np.where(picture.surface > 0, picture.surface, picture.depth)
         points = camera.unproject(camera.pixel_centres()[depth > 0], depth[depth > 0])
-        return replace(picture, normals=self.at(camera.time or 0)._normals(points, depth > 0))
+        directions = camera.rays(camera.pixel_centres()[depth > 0])[1] if self.header.reflections else None
+        return replace(picture, normals=self.at(camera.time or 0)._normals(points, directions, depth > 0))
 
     def render_rays(
         self,
@@ -106,35 +115,43 @@ class Model:
         normals: bool = False,
     ) -> Picture:
         """(n,) pixels for (n, 3) origins and unit directions. Depths, `near` and `far` are lengths along the rays."""
-        side, count = self._space.side, len(directions)
         origins = np.broadcast_to(origins, directions.shape)
-        rays, ahead = self._rays(origins, directions, near, far)
-        with torch_threads(self.torch_threads):
-            picture = self._picture(self.renderer.rays(rays), (count,))
-        for depth in (picture.depth, picture.surface):
-            depth += ahead * side * (depth > 0)
+        spans = 0.0 if near is None else near, np.inf if far is None else far
+        if reflections := self.header.reflections:
+            picture = reflections.render(self._scenery, origins, directions, *spans)
+        else:
+            picture = self._render_field(origins, directions, *spans)
         if not normals:
             return picture
         depth = np.where(picture.surface > 0, picture.surface, picture.depth)
-        return replace(picture, normals=self._normals((origins + depth[:, None] * directions)[depth > 0], depth > 0))
+        hit = depth > 0
+        return replace(
+            picture, normals=self._normals((origins + depth[:, None] * directions)[hit], directions[hit], hit)
+        )
 
     def trace(
         self, origin: np.ndarray, direction: np.ndarray, near: float | None = None, far: float | None = None
     ) -> RayTrace:
-        """The samples of the ray from a (3,) origin along a (3,) direction."""
-        heading = np.asarray(direction, float)[None]
-        ray, ahead = self._rays(np.asarray(origin, float)[None], heading / np.linalg.norm(heading), near, far)
+        """The samples of the ray from a (3,) origin along a (3,) direction, up to the first flat mirror."""
+        start, heading = np.asarray(origin, float)[None], np.asarray(direction, float)[None] / np.linalg.norm(direction)
+        near, far = near or 0.0, np.inf if far is None else far
+        if reflections := self.header.reflections:
+            (far,) = reflections.hits(self._scenery, start, heading, near, far)[1]
+        ray, ahead = self._rays(start, heading, near, far)
         with torch_threads(self.torch_threads):
             found = trace_ray(self.renderer, find_method(self.method).sampler, self.fused, ray, self._space)
         return replace(found, distances=found.distances + ahead * self._space.side, colour=found.colour * self._gain)
 
     def density(self, points: np.ndarray) -> np.ndarray:
-        """(n,) for each scene unit, at (n, 3) points. It is zero wherever a ray would take no sample."""
+        """(n,) for each scene unit, at (n, 3) points. It is zero wherever a ray would take no sample, but for
+        flat mirrors, which count as thin, opaque sheets."""
         with torch_threads(self.torch_threads):
             positions, times, scale = self._locate(points)
             held = scale > 0
             scale[held] *= self.renderer.density(positions[held], times[held])
-        return scale.cpu().numpy()
+        density = scale.cpu().numpy()
+        self._add_sheets(points, density)
+        return density
 
     def query(self, points: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The density, and the (n, 3) colour that rays along (n, 3) unit directions meet."""
@@ -143,7 +160,9 @@ class Model:
             density, colour = self.renderer.colour(
                 positions, times, self._tensor(np.broadcast_to(directions, points.shape))
             )
-            return (density * scale).cpu().numpy(), colour.cpu().numpy() * self._gain
+            found = (density * scale).cpu().numpy(), colour.cpu().numpy() * self._gain
+        self._add_sheets(points, *found)
+        return found
 
     def edited(self, regions: Sequence[Region]) -> "Model":
         """The same field, shared, with only what the boxes and spheres leave."""
@@ -174,20 +193,53 @@ class Model:
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.as_tensor(np.array(values, np.float32, order="C"), device=self.runtime.device)
 
+    @property
+    def _scenery(self) -> Scenery:
+        def survives(points: np.ndarray) -> np.ndarray:
+            with torch_threads(self.torch_threads):
+                return self.volume.survives(self._tensor(self._space.to_model(points))).cpu().numpy()
+
+        return Scenery(self._render_field, survives, _HAIR * self._space.side)
+
+    def _render_field(self, origins: np.ndarray, directions: np.ndarray, near: Lengths, far: Lengths) -> Picture:
+        rays, ahead = self._rays(origins, directions, near, far)
+        with torch_threads(self.torch_threads):
+            picture = self._picture(self.renderer.rays(rays), (len(directions),))
+        for depth in (picture.depth, picture.surface):
+            depth += ahead * self._space.side * (depth > 0)
+        return picture
+
+    def _show_mirrors(self, picture: Picture, camera: Camera) -> None:
+        assert self.header.reflections
+        rows, columns = pixels_near(self.header.reflections.mirrors, camera)
+        origins, directions = camera.rays(np.stack([columns, rows], -1) + 0.5)
+        hit = first_hits(self.header.reflections.mirrors, origins, directions)[0] >= 0
+        if hit.any():
+            found, pixels = self.render_rays(origins[hit], directions[hit]), (rows[hit], columns[hit])
+            scale = directions[hit] @ -camera.pose[:3, 2] if camera.has_z_depth else 1
+            picture.rgba[pixels] = found.rgba
+            picture.depth[pixels], picture.surface[pixels] = found.depth * scale, found.surface * scale
+
+    def _add_sheets(self, points: np.ndarray, density: np.ndarray, colour: np.ndarray | None = None) -> None:
+        if reflections := self.header.reflections:
+            thickness = self._space.side / lattice.GRID
+            which = reflections.nearest(points, thickness / 2)
+            within = np.flatnonzero(which >= 0)
+            density[within[self._scenery.survives(points[within])]] = _SHEET_DEPTH / thickness
+            if colour is not None:  # colour reaches further, as it is interpolated
+                which = reflections.nearest(points, thickness)
+                colour[which >= 0] = reflections.plain_colours[which[which >= 0]]
+
     def _rays(
-        self,
-        origins: np.ndarray,
-        directions: np.ndarray,
-        near: np.ndarray | float | None,
-        far: np.ndarray | float | None,
+        self, origins: np.ndarray, directions: np.ndarray, near: Lengths, far: Lengths
     ) -> tuple[lattice.Rays, np.ndarray]:
         """Rays of model space, and how far along the given ones they start."""
         side, count = self._space.side, len(directions)
         # Starting each ray close to the model keeps single precision exact enough, however far away the eye is.
         start = self._space.to_model(origins)
         ahead = np.maximum(-(start * directions).sum(-1) - 64, 0) * (not self.unbounded)
-        nearest = np.maximum(0 if near is None else np.asarray(near) / side, self._space.near) - ahead
-        farthest = np.minimum(np.inf if far is None else np.asarray(far) / side, lattice.FAR) - ahead
+        nearest = np.maximum(np.asarray(near) / side, self._space.near) - ahead
+        farthest = np.minimum(np.asarray(far) / side, lattice.FAR) - ahead
         columns = (nearest, farthest, 0.5, self.time, 0.0)
         rays = lattice.Rays(
             self._tensor(start + ahead[:, None] * directions),
@@ -213,13 +265,17 @@ class Model:
         depths = (depth.mul_(self._space.side) for depth in (rendered.depth, rendered.surface))
         return Picture(rgba, *(depth.cpu().numpy().reshape(shape) for depth in depths))
 
-    def _normals(self, points: np.ndarray, hit: np.ndarray) -> np.ndarray:
+    def _normals(self, points: np.ndarray, directions: np.ndarray | None, hit: np.ndarray) -> np.ndarray:
         """Against the slope of opacity, from the corners of a small cube around each point."""
         span = _NORMAL_SPAN * self.volume.step * self._space.side
         slope = np.zeros(points.shape, np.float32)
         for corner in np.ndindex(2, 2, 2):
             outward = 2 * np.array(corner, np.float32) - 1
             slope -= np.log1p(self.density(points + span * outward) * span)[:, None] * outward
+        if (reflections := self.header.reflections) and directions is not None:
+            which = reflections.nearest(points, 10 * _HAIR * self._space.side)
+            facing = reflections.normals[which[which >= 0]]
+            slope[which >= 0] = facing * -np.sign((facing * directions[which >= 0]).sum(-1, keepdims=True))
         normals = np.zeros((*hit.shape, 3), np.float32)
         normals[hit] = slope / np.maximum(np.linalg.norm(slope, axis=-1, keepdims=True), 1e-20)
         return normals

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from nerfkiln.formats.cameras import Camera
+from nerfkiln.kernels.memory import large_zeros
 from nerfkiln.training.pixels import Pixels
 
 _MAP_SIZE = 256  # at most, along a view's longer side
@@ -26,8 +27,20 @@ class Clearance:
 
 
 def clearances(pixels: Pixels, threads: int = 1) -> list[Clearance]:
+    """The maps share one block. Made one by one in threads, their memory would never go back to the system."""
+    squares = [math.ceil(max(camera.width, camera.height) / _MAP_SIZE) for camera in pixels.cameras]
+    sizes = [
+        -(-each.width // side) * -(-each.height // side) for each, side in zip(pixels.cameras, squares, strict=True)
+    ]
+    parts = np.split(large_zeros((sum(sizes),)).numpy(), np.cumsum(sizes))
+
+    def shrink(view: int) -> Clearance:
+        depths = _clear_depths(pixels, view, squares[view])
+        parts[view][:] = depths.ravel()
+        return Clearance(pixels.cameras[view], squares[view], parts[view].reshape(depths.shape))
+
     with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(lambda view: _clearance(pixels, view), range(len(pixels.cameras))))
+        return list(pool.map(shrink, range(len(squares))))
 
 
 def spread_views(maps: list[Clearance], count: int = _MOST_VIEWS) -> list[Clearance]:
@@ -99,9 +112,8 @@ def _project(camera: Camera, origin: np.ndarray, points: np.ndarray) -> tuple[np
         return u / safe, v / safe, depth
 
 
-def _clearance(pixels: Pixels, view: int) -> Clearance:
+def _clear_depths(pixels: Pixels, view: int, square: int) -> np.ndarray:
     camera = pixels.cameras[view]
-    square = math.ceil(max(camera.width, camera.height) / _MAP_SIZE)
     colours = pixels.of_view(pixels.colours, view)
     # Alpha is a pixel's most significant part, so the largest whole pixel has the largest alpha.
     linear = pixels.colours.dtype == torch.float16
@@ -117,7 +129,7 @@ def _clearance(pixels: Pixels, view: int) -> Clearance:
         depths = (depths - blur).clip(0) if camera.projection == "orthographic" else depths * (1 - min(blur, 0.5))
     if pixels.usable is not None:
         depths[~_pool(pixels.of_view(pixels.usable, view), square, np.minimum)] = 0
-    return Clearance(camera, square, depths)
+    return depths
 
 
 def _pool(values: np.ndarray, size: int, combine: np.ufunc) -> np.ndarray:

@@ -25,7 +25,8 @@ _DEPTH_EDGE = 12.0  # pixel widths of depth between neighbours
 class Pixels:
     cameras: list[Camera]
     colours: Tensor  # (pixels, 4) straight uint8; if linear, premultiplied float16 after exposure
-    depths: Tensor | None  # (pixels,) in scene units, as the camera measures them; 0 where unknown
+    # (pixels,) in scene units, as the camera measures them; 0 where unknown. As targets, negative where a ray ends.
+    depths: Tensor | None
     usable: Tensor | None  # (pixels,) bool
     firsts: list[int]  # each view's first pixel
 
@@ -119,7 +120,8 @@ def _has_depth(dataset: Dataset) -> bool:
 
 
 def _bytes_a_pixel(dataset: Dataset) -> int:
-    return (8 if dataset.encoding.linear else 4) + 4 * _has_depth(dataset) + any(frame.mask for frame in dataset.train)
+    has_depths = _has_depth(dataset) or bool(dataset.mirrors)
+    return (8 if dataset.encoding.linear else 4) + 4 * has_depths + any(frame.mask for frame in dataset.train)
 
 
 def _read_colours(frame: Frame, dataset: Dataset) -> np.ndarray:

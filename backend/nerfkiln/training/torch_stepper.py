@@ -59,7 +59,7 @@ class TorchStepper:
         lesson, drawn = self._lesson, Drawn.unpack(self._rows)
         adjustments = lesson.adjustments
         rays = lesson.views.rays(drawn.view, drawn.x, drawn.y, drawn.jitter)
-        rays = replace(rays, far=rays.far * drawn.usable)
+        rays = replace(rays, far=torch.where(drawn.depth < 0, -drawn.depth, rays.far) * drawn.usable)
         code = None if adjustments.appearances is None else adjustments.appearances[drawn.view].requires_grad_()
         adjusted = [rays.origins.requires_grad_(), rays.directions.requires_grad_()] if adjustments.refine_poses else []
         marching = Marching(self._step, lesson.recipe.stop, self._capacities, lesson.recipe.damping_distance)

@@ -50,6 +50,8 @@ def assemble(listing: Listing, folder: Path, finder: Finder) -> Dataset:
         points=listing.points,
         depth_range=listing.depth_range,
         warnings=listing.warnings if len(listing.warnings) <= 20 else [*listing.warnings[:20], "There are more."],
+        mirrors=listing.mirrors if encoding.linear and all(frame.depth for frame in train) else (),
+        probe=listing.probe,
     )
 
 

@@ -7,7 +7,7 @@ namespace kiln {
 
 struct Targets {
     Quad colour[GROUP];      // premultiplied
-    float depth[GROUP];      // 0 where unknown
+    float depth[GROUP];      // positive where known
     int block[GROUP], view[GROUP];
 };
 
@@ -39,13 +39,11 @@ STAGE void draw_rays(const Job& job, Random& random, Group& group, Targets& targ
         int ray = group.count;
         View(job, views[i]).aim(group.walks[ray], xs[i], ys[i]);
         group.walks[ray].jitter = random.uniform();
-        group.add(job, job.near, 1e30f);
+        float depth = targets.depth[ray] = job.true_depths ? job.true_depths[pixels[i]] : 0;
+        group.add(job, job.near, depth < 0 ? -depth : 1e30f);
         targets.block[ray] = blocks[i], targets.view[ray] = views[i], pixels[ray] = pixels[i];
     }
-    for (int ray = 0; ray < group.count; ray++) {
-        targets.colour[ray] = read_pixel(job, pixels[ray]);
-        targets.depth[ray] = job.true_depths ? job.true_depths[pixels[ray]] : 0;
-    }
+    for (int ray = 0; ray < group.count; ray++) targets.colour[ray] = read_pixel(job, pixels[ray]);
 }
 
 }  // namespace kiln
