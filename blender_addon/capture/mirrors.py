@@ -26,7 +26,7 @@ _PROBE_RADIUS = 0.02  # diagonals
 
 
 def find_mirrors(scene: Any, options: CaptureOptions, subject: Subject) -> list[Mirror]:
-    """None where bouncing rays would not work: they find only what some camera saw directly, and need true depth."""
+    """Only round a cut-out subject, as elsewhere the field has room for a reflection, and only with true depth."""
     suitable = scene.render.engine == stage.CYCLES and options.background == "TRANSPARENT" and not options.animate
     is_hazy = set(subject.depth_spoilers()) - {"glass", "mirror"}
     if not suitable or is_hazy or not options.needs_depth or options.rig.kind not in _ALL_ROUND:

@@ -40,12 +40,16 @@ class Mirror:
 
     def covers(self, points: np.ndarray) -> np.ndarray:
         """Which (n, 3) points lie over it."""
+        centre = self.corners.mean(0)
         inward = np.cross(self.normal, np.roll(self.corners, -1, 0) - self.corners)
-        inside = np.arange(len(points))
-        for index in np.argsort(np.arange(len(inward)) * 0.618 % 1):  # scattered, so that most points go early
-            inside = inside[(points[inside] - self.corners[index]) @ inward[index] >= 0]
-        covered = np.zeros(len(points), bool)
-        covered[inside] = True
+        inward /= np.maximum(np.linalg.norm(inward, axis=1, keepdims=True), 1e-300)
+        to_sides, offsets = ((centre - self.corners) * inward).sum(1), points - centre
+        squares = np.einsum("ij,ij->i", offsets, offsets) - (offsets @ self.normal) ** 2
+        # Two circles settle most points, and nearly all if it is round.
+        covered = squares <= np.square(self.corners - centre).sum(1).max()
+        unsure = np.flatnonzero(covered & (squares > to_sides.min() ** 2))
+        for part in np.array_split(unsure, 1 + len(unsure) * len(inward) // 2**20):
+            covered[part] = (inward @ offsets[part].T >= -to_sides[:, None]).all(0)
         return covered
 
     def scatter(self, spacing: float) -> np.ndarray:
@@ -59,8 +63,8 @@ class Mirror:
 
     def reflectance(self, directions: np.ndarray) -> np.ndarray:
         """(n, 3) for (n, 3) unit directions, by Schlick's approximation."""
-        slant = (1 - np.abs(directions @ self.normal)[:, None]) ** 5
-        return self.facing + (self.grazing - self.facing) * slant
+        slant = 1 - np.abs(directions @ self.normal)
+        return self.facing + np.outer(np.square(slant * slant) * slant, self.grazing - self.facing)
 
     def reflect(self, directions: np.ndarray) -> np.ndarray:
         return directions - 2 * (directions @ self.normal)[:, None] * self.normal

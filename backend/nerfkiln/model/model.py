@@ -21,14 +21,13 @@ from nerfkiln.model.header import Header
 from nerfkiln.model.methods import find_method
 from nerfkiln.model.picture import Picture, shrunk, smooth_silhouette
 from nerfkiln.model.ray_trace import RayTrace, trace_ray
-from nerfkiln.model.reflections import Lengths, Scenery
+from nerfkiln.model.reflections import HAIR, Lengths, Scenery
 from nerfkiln.model.runtime import Runtime, torch_threads
 from nerfkiln.rendering.renderer import Rendered, Renderer
 from nerfkiln.rendering.views import Views
 from nerfkiln.rendering.volume import Volume
 
 _MOST_RAYS_ACROSS_A_PIXEL = 4
-_HAIR = 1e-5  # sides
 _SHEET_DEPTH = 12.0  # optical
 _NORMAL_SPAN = 1.5  # rendering steps, on each side of the surface
 
@@ -95,10 +94,9 @@ class Model:
         with torch_threads(self.torch_threads):
             rendered = self.renderer.view(Views.of([camera], self._space, self.runtime.device), camera.has_z_depth)
         picture = self._picture(rendered, (camera.height, camera.width))
-        if self.header.reflections:
-            self._show_mirrors(picture, camera)
+        mirrors_seen = self._show_mirrors(picture, camera) if self.header.reflections else None
         if antialias:
-            smooth_silhouette(picture, camera, self.at(camera.time or 0).render_rays)
+            smooth_silhouette(picture, camera, self.at(camera.time or 0).render_rays, mirrors_seen)
         if not normals:
             return picture
         depth = np.where(picture.surface > 0, picture.surface, picture.depth)
@@ -199,7 +197,7 @@ class Model:
             with torch_threads(self.torch_threads):
                 return self.volume.survives(self._tensor(self._space.to_model(points))).cpu().numpy()
 
-        return Scenery(self._render_field, survives, _HAIR * self._space.side)
+        return Scenery(self._render_field, survives, HAIR * self._space.side)
 
     def _render_field(self, origins: np.ndarray, directions: np.ndarray, near: Lengths, far: Lengths) -> Picture:
         rays, ahead = self._rays(origins, directions, near, far)
@@ -209,16 +207,20 @@ class Model:
             depth += ahead * self._space.side * (depth > 0)
         return picture
 
-    def _show_mirrors(self, picture: Picture, camera: Camera) -> None:
+    def _show_mirrors(self, picture: Picture, camera: Camera) -> np.ndarray:
+        """In place. Returns the number of the mirror that each pixel shows, from 1."""
         assert self.header.reflections
         rows, columns = pixels_near(self.header.reflections.mirrors, camera)
         origins, directions = camera.rays(np.stack([columns, rows], -1) + 0.5)
-        hit = first_hits(self.header.reflections.mirrors, origins, directions)[0] >= 0
-        if hit.any():
+        which, lengths = first_hits(self.header.reflections.mirrors, origins, directions)
+        numbers = np.zeros(picture.depth.shape, np.float32)
+        if (hit := which >= 0).any():
             found, pixels = self.render_rays(origins[hit], directions[hit]), (rows[hit], columns[hit])
             scale = directions[hit] @ -camera.pose[:3, 2] if camera.has_z_depth else 1
             picture.rgba[pixels] = found.rgba
             picture.depth[pixels], picture.surface[pixels] = found.depth * scale, found.surface * scale
+            numbers[pixels] = (which[hit] + 1) * (found.surface > 0.9999 * lengths[hit])
+        return numbers
 
     def _add_sheets(self, points: np.ndarray, density: np.ndarray, colour: np.ndarray | None = None) -> None:
         if reflections := self.header.reflections:
@@ -273,7 +275,7 @@ class Model:
             outward = 2 * np.array(corner, np.float32) - 1
             slope -= np.log1p(self.density(points + span * outward) * span)[:, None] * outward
         if (reflections := self.header.reflections) and directions is not None:
-            which = reflections.nearest(points, 10 * _HAIR * self._space.side)
+            which = reflections.nearest(points, 10 * HAIR * self._space.side)
             facing = reflections.normals[which[which >= 0]]
             slope[which >= 0] = facing * -np.sign((facing * directions[which >= 0]).sum(-1, keepdims=True))
         normals = np.zeros((*hit.shape, 3), np.float32)

@@ -39,10 +39,16 @@ def shrunk(picture: Picture, factor: int) -> Picture:
 
 
 def smooth_silhouette(
-    picture: Picture, camera: Camera, render_rays: Callable[[np.ndarray, np.ndarray], Picture]
+    picture: Picture,
+    camera: Camera,
+    render_rays: Callable[[np.ndarray, np.ndarray], Picture],
+    parts: np.ndarray | None = None,
 ) -> None:
-    """In place. A hard surface ends more abruptly than a pixel does, so one ray would leave its outline jagged."""
-    alpha = np.ascontiguousarray(picture.rgba[..., 3])
+    """In place. A hard surface ends more abruptly than a pixel does, so one ray would leave its outline jagged.
+
+    `parts` are (height, width) whole numbers. Where they change is an outline too.
+    """
+    alpha = picture.rgba[..., 3] + (0 if parts is None else 2 * parts)
     on_edge = np.zeros(alpha.shape, bool)
     for values, flags in ((alpha, on_edge), (alpha.T, on_edge.T)):
         steep = np.abs(values[1:] - values[:-1]) > _EDGE_CONTRAST

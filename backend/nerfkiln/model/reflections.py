@@ -9,6 +9,7 @@ import numpy as np
 from nerfkiln.formats.mirrors import Mirror, first_hits, look_up_probe
 from nerfkiln.model.picture import Picture
 
+HAIR = 1e-5  # sides of the inner cube
 _BOUNCES = 4
 _HIDDEN = 1e-3  # transmittance
 

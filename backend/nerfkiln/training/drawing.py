@@ -1,10 +1,12 @@
 """Drawing training pixels for the torch steps. The images stay on the host if the card has no room for them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from nerfkiln.kernels.lattice import Rays
 from nerfkiln.training.stepper import Lesson
 
 COLUMNS = 11
@@ -27,6 +29,21 @@ class Drawn(NamedTuple):
     def unpack(rows: Tensor) -> "Drawn":
         block, view, x, y = rows[:, :4].long().unbind(1)
         return Drawn(block, view, x, y, rows[:, 4], rows[:, 5], rows[:, 6], rows[:, 7:])
+
+
+def meet_mirrors(rays: Rays, drawn: Drawn, normals: Tensor) -> tuple[Rays, Drawn]:
+    """Of the rays that see a mirror, half take the way to it and half the way from it. See mirror_pixels.py."""
+    at_mirror = drawn.depth < 0
+    bounces = at_mirror & (drawn.truth[:, 3] < 0) & (drawn.jitter * 256 % 1 < 0.5)
+    ends = at_mirror & ~bounces
+    normal = normals[(-drawn.truth[:, 3] - 1).long().clamp(min=0)] * bounces[:, None]
+    rays = replace(
+        rays,
+        origins=rays.origins - (drawn.depth * bounces)[:, None] * rays.directions,
+        directions=rays.directions - 2 * (rays.directions * normal).sum(-1, keepdim=True) * normal,
+        far=torch.where(ends, -drawn.depth, rays.far),
+    )
+    return rays, drawn._replace(truth=drawn.truth * ~ends[:, None])
 
 
 class Drawer:

@@ -26,15 +26,19 @@ def picture_loss(colour: Tensor, alpha: Tensor, truth: Tensor, linear: bool, rec
     """Huber's loss on alpha and on colour over grey, and the colour's mean squared error, each (rays,).
 
     On average this is the loss over random backgrounds, without their noise. A ray that was stopped has its own colour
-    behind it, as it does in a render.
+    behind it, as it does in a render. One that leaves a mirror has a negative true alpha: it is not known what lies
+    behind, so the true colour stands there.
     """
-    huber, clear, grey = torch.nn.functional.huber_loss, 1 - alpha[:, None], middle_grey(linear)
-    behind = torch.where(clear < recipe.stop, colour / alpha[:, None], grey).detach()
-    seen, wanted = colour + clear * behind, truth[:, :3] + (1 - truth[:, 3:]) * grey
+    huber, clear, is_bounced = torch.nn.functional.huber_loss, 1 - alpha[:, None], truth[:, 3:] < 0
+    background = torch.where(is_bounced, truth[:, :3], middle_grey(linear))
+    behind = torch.where(clear < recipe.stop, colour / alpha[:, None], background).detach()
+    seen = colour + clear * behind
+    wanted = truth[:, :3] + (1 - truth[:, 3:]) * background * ~is_bounced
     if linear:
         seen, wanted = tone(seen), tone(wanted)
     loss = huber(seen, wanted, reduction="none", delta=recipe.error_clip).sum(-1)
-    loss = loss + ALPHA_WEIGHT * huber(alpha, truth[:, 3], reduction="none", delta=2 * recipe.error_clip)
+    alpha_loss = huber(alpha, truth[:, 3], reduction="none", delta=2 * recipe.error_clip)
+    loss = loss + ALPHA_WEIGHT * alpha_loss * ~is_bounced[:, 0]
     return loss, (seen.detach() - wanted).square().mean(-1)
 
 

@@ -20,7 +20,7 @@ from nerfkiln.training.adjustments import Adjustments
 from nerfkiln.training.attention import Attention
 from nerfkiln.training.fitting import Fit, fit_scene
 from nerfkiln.training.hull import clearances
-from nerfkiln.training.mirror_pixels import clear_mirrors, read_reflections
+from nerfkiln.training.mirror_pixels import mark_mirrors, read_reflections
 from nerfkiln.training.occupancy import Occupancy
 from nerfkiln.training.optimiser import Optimiser
 from nerfkiln.training.options import TrainOptions
@@ -87,7 +87,7 @@ def prepare(
         viewpoints = np.array([camera.position for camera in pixels.cameras])
         size = (first.width, first.height)
         header = Header(options.method, method.shape(plan), fit.space, dataset.encoding, size, viewpoints, pixel_size)
-        if options.use_depth and not fit.space.unbounded:
+        if options.use_depth and not (options.refine_poses or fit.space.unbounded):
             header = replace(header, reflections=read_reflections(dataset))
         model = Model.untrained(header, recipe.first_step * recipe.render_share, runtime, options.seed)
         model.volume.occupied.copy_(torch.from_numpy(fit.candidates))
@@ -98,7 +98,7 @@ def prepare(
     if pixels.depths is not None:
         depths_to_targets(pixels, fit.space.side)
     if reflections := model.header.reflections:
-        pixels = clear_mirrors(pixels, dataset, reflections.mirrors, fit.space.side, runtime.threads)
+        pixels = mark_mirrors(pixels, dataset, reflections.mirrors, fit.space.side, runtime.threads)
     views = Views.of(pixels.cameras, fit.space, runtime.device)
     attention = Attention(maps, recipe, options.wild, runtime.device)
     adjustments = Adjustments(views, options.refine_poses, options.wild)

@@ -13,8 +13,9 @@ from nerfkiln.kernels.lattice import Rays
 from nerfkiln.model.methods import find_method
 from nerfkiln.rendering.tracing import UNLIMITED, Marching, Traced
 from nerfkiln.training import losses
-from nerfkiln.training.drawing import COLUMNS, Drawer, Drawn
+from nerfkiln.training.drawing import COLUMNS, Drawer, Drawn, meet_mirrors
 from nerfkiln.training.graphs import Replayer
+from nerfkiln.training.mirror_pixels import normals_of
 from nerfkiln.training.occupancy import mark_met
 from nerfkiln.training.stepper import Burst, Lesson, Outcome
 
@@ -35,6 +36,7 @@ class TorchStepper:
         self.longest_burst = 16 if self._fixed else 1
         self.pace = torch.tensor(_FIRST_PACE, dtype=torch.float64, device="cpu")  # rows a ray, for each capacity
         self._drawer, self._stream = Drawer(lesson), torch.cuda.Stream(self._device) if on_cuda else None
+        self._mirror_normals = normals_of(lesson.model)
         self._take_step = Replayer(self.step, self._device) if on_cuda else self.step
         self._batch_share = 1.0
         # All that changes between replays of a graph lives on the device.
@@ -59,7 +61,9 @@ class TorchStepper:
         lesson, drawn = self._lesson, Drawn.unpack(self._rows)
         adjustments = lesson.adjustments
         rays = lesson.views.rays(drawn.view, drawn.x, drawn.y, drawn.jitter)
-        rays = replace(rays, far=torch.where(drawn.depth < 0, -drawn.depth, rays.far) * drawn.usable)
+        if self._mirror_normals is not None:
+            rays, drawn = meet_mirrors(rays, drawn, self._mirror_normals)
+        rays = replace(rays, far=rays.far * drawn.usable)
         code = None if adjustments.appearances is None else adjustments.appearances[drawn.view].requires_grad_()
         adjusted = [rays.origins.requires_grad_(), rays.directions.requires_grad_()] if adjustments.refine_poses else []
         marching = Marching(self._step, lesson.recipe.stop, self._capacities, lesson.recipe.damping_distance)

@@ -6,7 +6,7 @@
 namespace kiln {
 
 struct Targets {
-    Quad colour[GROUP];      // premultiplied
+    Quad colour[GROUP];      // premultiplied; alpha is negative for a ray that leaves a mirror, where it is unknown
     float depth[GROUP];      // positive where known
     int block[GROUP], view[GROUP];
 };
@@ -15,6 +15,14 @@ INLINE Quad read_pixel(const Job& job, i64 pixel) {
     if (job.linear) return from_halves(load<Vector<u16, 4>>((const u16*)job.pixels + 4 * pixel));
     Quad straight = convert<Quad>(load<Vector<u8, 4>>((const u8*)job.pixels + 4 * pixel)) * (1 / 255.f);
     return straight * Quad{straight.w, straight.w, straight.w, 1};
+}
+
+// Take the way to the mirror, which is clear, or the way from it. Returns the ray's far end.
+INLINE float meet_mirror(const Job& job, Random& random, float length, Walk& walk, Quad& colour) {
+    if (colour.w >= 0 || random.uniform() < 0.5f) return colour = 0, length;
+    Quad normal = load3(job.mirror_normals + 3 * (int(-colour.w) - 1));
+    walk.origin += length * walk.direction, walk.direction -= 2 * dot3(walk.direction, normal) * normal;
+    return 1e30f;
 }
 
 // Each loop's loads miss the cache; keeping the loops apart lets the misses overlap.
@@ -40,10 +48,10 @@ STAGE void draw_rays(const Job& job, Random& random, Group& group, Targets& targ
         View(job, views[i]).aim(group.walks[ray], xs[i], ys[i]);
         group.walks[ray].jitter = random.uniform();
         float depth = targets.depth[ray] = job.true_depths ? job.true_depths[pixels[i]] : 0;
-        group.add(job, job.near, depth < 0 ? -depth : 1e30f);
-        targets.block[ray] = blocks[i], targets.view[ray] = views[i], pixels[ray] = pixels[i];
+        Quad& colour = targets.colour[ray] = read_pixel(job, pixels[i]);
+        group.add(job, job.near, depth < 0 ? meet_mirror(job, random, -depth, group.walks[ray], colour) : 1e30f);
+        targets.block[ray] = blocks[i], targets.view[ray] = views[i];
     }
-    for (int ray = 0; ray < group.count; ray++) targets.colour[ray] = read_pixel(job, pixels[ray]);
 }
 
 }  // namespace kiln

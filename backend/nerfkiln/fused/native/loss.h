@@ -31,12 +31,14 @@ STAGE void choose_shaded(const Job& job, Random& random, const Samples& samples,
 
 // The gradient of the loss at one ray's premultiplied colour and alpha.
 INLINE Quad ray_gradient(const Job& job, const Targets& targets, int ray, Quad colour, float alpha, RayReport& report) {
-    Quad gain = 1, offset = 0, background = job.background;
+    Quad target = targets.colour[ray];
+    bool is_bounced = target.w < 0;
+    Quad gain = 1, offset = 0, background = is_bounced ? target : Quad(job.background);
     if (job.appearances)
         gain = load3(job.appearances + 6 * report.view), offset = load3(job.appearances + 6 * report.view + 3);
     Quad behind = 1 - alpha < job.stop ? colour * gain / alpha + offset : background;
     Quad seen = colour * gain + alpha * offset + (1 - alpha) * behind;
-    Quad truth = targets.colour[ray] + (1 - targets.colour[ray].w) * background;
+    Quad truth = is_bounced ? target : target + (1 - target.w) * background;
     Quad error = seen - truth, slope = 1;
     if (job.linear) {
         Quad lifted = greater(seen, 0.f) + job.tone_toe, scale = 1 / logarithm(Quad(1 + 1 / job.tone_toe));
@@ -45,7 +47,7 @@ INLINE Quad ray_gradient(const Job& job, const Targets& targets, int ray, Quad c
     report.error = dot3(error, error) * (1 / 3.f);
     Quad pull = clamp(error, -job.error_clip, job.error_clip) * slope, gradient = pull * gain;
     report.gain = pull * colour, report.offset = pull * alpha;
-    float alpha_error = clamp(alpha - targets.colour[ray].w, -2 * job.error_clip, 2 * job.error_clip);
+    float alpha_error = is_bounced ? 0 : clamp(alpha - target.w, -2 * job.error_clip, 2 * job.error_clip);
     gradient.w = dot3(pull, offset - behind) + job.alpha_weight * alpha_error;
     return gradient;
 }
