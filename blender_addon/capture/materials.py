@@ -5,6 +5,8 @@ from typing import Any, Literal
 
 import bpy
 
+from nerfkiln.formats import optics
+
 Finish = Literal["opaque", "mirror", "glass", "see-through", "volume"]
 
 _MIRROR_ROUGHNESS = 0.15
@@ -20,19 +22,28 @@ def finish(material: Any) -> Finish:
     return next((kind for kind in ranked if kind in found), "opaque")
 
 
-def reflectance(material: Any) -> tuple[list[float], list[float]] | None:
-    """The colour of a plain, perfect mirror, head on and edge on. None for any other material."""
+def perfect_finish(material: Any) -> optics.Finish | None:
+    """That of a plain, polished mirror or glass, as Cycles shades it. None for any other material."""
     nodes = [node for socket in ("Surface", "Displacement") for node in _feeding(material, socket)]
-    if len(nodes) != 1 or finish(material) != "mirror" or _most(nodes[0], "Roughness") > _PERFECT_ROUGHNESS:
+    kind = finish(material)
+    if len(nodes) != 1 or kind not in ("mirror", "glass") or _most(nodes[0], "Roughness") > _PERFECT_ROUGHNESS:
         return None
     (node,) = nodes
-    colour = node.inputs.get("Base Color") or node.inputs.get("Color")
+    socket, white = node.inputs.get("Base Color") or node.inputs.get("Color"), (1.0, 1.0, 1.0)
     glow = _most(node, "Emission Strength") * _most(node, "Emission Color")
-    is_layered = glow or _most(node, "Sheen Weight") or _most(node, "Thin Film Thickness")
-    if colour is None or is_layered or (node.type == "BSDF_PRINCIPLED" and _most(node, "Metallic") < 0.99):
+    if socket is None or glow or _most(node, "Sheen Weight") or _most(node, "Thin Film Thickness"):
         return None
-    facing = [min(value, 1.0) for value in colour.default_value[:3]]
-    return facing, [1.0] * 3 if colour.name == "Base Color" else facing
+    colour: Any = tuple(min(max(value, 0.0), 1.0) for value in socket.default_value[:3])
+    is_principled, metallic = node.type == "BSDF_PRINCIPLED", _most(node, "Metallic")
+    if kind == "mirror" and (metallic > 0.99 or not is_principled):
+        return optics.Finish(colour, white if socket.name == "Base Color" else colour)
+    ior = min(max(_most(node, "IOR"), 0.01), 100.0)
+    if node.type == "BSDF_GLASS":
+        return optics.Finish(colour, colour, colour, ior)
+    if metallic < 0.01 and _most(node, "Transmission Weight") > 0.99 and not _most(node, "Thin Wall"):
+        half: Any = tuple(value**0.5 for value in colour)  # on the way in, and again on the way out
+        return optics.Finish(white, white, half, ior)
+    return None
 
 
 def displacement(material: Any) -> float:

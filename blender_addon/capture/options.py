@@ -89,6 +89,7 @@ class CaptureOptions:
     masks: bool = False
     point_cloud: bool = False
     true_mesh: bool = False
+    optics: bool = True
 
     exports: tuple[Literal["NERF", "INSTANT_NGP", "NERFSTUDIO", "COLMAP"], ...] = ()
     flatten: Literal["AUTO", "NONE", "WHITE", "BLACK"] = "AUTO"  # the background of exported images

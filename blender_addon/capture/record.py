@@ -12,7 +12,7 @@ from nerfkiln.formats.writers.ply import write_mesh
 from nerfkiln.formats.writers.transforms import describe_views, write_json
 
 from . import display
-from .mirrors import PROBE
+from .optics import PROBE, TRIANGLES
 from .options import CaptureOptions
 from .plan import SPLITS
 from .renderer import files_of
@@ -40,6 +40,9 @@ def write_index(scene: Any, options: CaptureOptions, survey: Survey, encoding: E
     if encoding.view_table is not None:
         with replacing(folder / VIEW_TABLE) as scratch:
             np.save(scratch, encoding.view_table)
+    if survey.optics:
+        with replacing(folder / TRIANGLES) as scratch:
+            np.save(scratch, survey.optics.corners)
     if options.true_mesh:
         write_mesh(folder / MESH, (shape.placed(m) for shape in survey.subject.shapes for m in shape.matrices))
     spoilers = survey.subject.depth_spoilers()
@@ -51,8 +54,7 @@ def write_index(scene: Any, options: CaptureOptions, survey: Survey, encoding: E
         "subject_bounds": survey.box.tolist(),
         "depth_is_exact": options.needs_depth and not spoilers,
         "depth_spoilers": spoilers,
-        "mirrors": [mirror.to_json() for mirror in survey.mirrors],
-        "probe": PROBE if survey.mirrors else None,
+        "optics": survey.optics and {**survey.optics.to_json(), "corners": TRIANGLES, "probe": PROBE},
         "background": options.background.lower(),
         "normals": None if options.normals == "NONE" else options.normals.lower(),
         "object_ids": survey.object_ids,
@@ -71,4 +73,4 @@ def write_index(scene: Any, options: CaptureOptions, survey: Survey, encoding: E
 def index_files(options: CaptureOptions, survey: Survey, encoding: Encoding) -> list[str]:
     splits = sorted({shot.split for shot in survey.plan.shots})
     extras = [VIEW_TABLE] * (encoding.view_table is not None) + [MESH] * options.true_mesh
-    return [f"transforms_{split}.json" for split in splits] + extras
+    return [f"transforms_{split}.json" for split in splits] + extras + [TRIANGLES] * bool(survey.optics)

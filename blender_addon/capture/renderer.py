@@ -12,6 +12,7 @@ import numpy as np
 from nerfkiln.formats.atomic import replacing
 from nerfkiln.formats.cameras import Camera
 from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.optics import BARE
 
 from . import pixels
 from .display import set_file_format
@@ -43,11 +44,13 @@ def files_of(shot: Shot, options: CaptureOptions) -> dict[str, str]:
         "albedo_path": options.albedo and f"albedo/{shot.name}.exr",
         "object_mask_path": options.masks and f"objects/{shot.name}.png",
     }
+    if shot.split == BARE:
+        files = {key: files[key] for key in ("linear_path", "depth_file_path")}
     return {key: name for key, name in files.items() if isinstance(name, str)}
 
 
 def relative_cost(shot: Shot, options: CaptureOptions) -> float:
-    boosted = shot.split != "train" and options.samples and options.denoise != "ON"
+    boosted = shot.split in ("val", "test") and options.samples and options.denoise != "ON"
     return HELD_OUT_SAMPLES if boosted else 1
 
 
@@ -197,6 +200,9 @@ def develop(exposure: Exposure, options: CaptureOptions, folder: Path) -> float:
         depth = layer(("Depth",), "Z")
         known = (depth > 0) & (depth < min(0.9 * exposure.far, _NO_DEPTH)) & (colour[..., 3:] > 0)
         pixels.write(paths["depth_file_path"], np.where(known, depth, np.float32(0)), ("Z",))
+    if exposure.shot.split == BARE:
+        exposure.picture.unlink()
+        return 1.0
     if options.normals != "NONE":
         normals = layer(("Normal",), "XYZ")
         normals /= np.maximum(np.linalg.norm(normals, axis=-1, keepdims=True), 1e-6)

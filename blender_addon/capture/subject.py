@@ -10,6 +10,7 @@ import bpy
 import numpy as np
 
 from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.optics import Finish
 
 from . import materials
 from .options import CaptureOptions
@@ -22,7 +23,6 @@ _EXACT_POINTS = 20_000_000  # beyond so many vertices in all, instances count by
 _ENVELOPE_POINTS = 50_000
 _MOST_STRANDS = 20_000
 _FAINTEST_SUN, _FAINTEST_LAMP = 0.05, 1.0  # watts
-_BENT = 0.005  # radians
 _SHINY_SHARE = 0.03  # of the surface: a chrome screw does not spoil a depth map
 
 # A shape's extreme points along these stand in for its convex hull.
@@ -31,11 +31,12 @@ _DIRECTIONS = np.array([d for d in np.ndindex(5, 5, 5) if np.gcd.reduce(np.subtr
 
 @dataclass(frozen=True, eq=False)
 class Pane:
-    """The flat-shaded triangles of a perfect mirror's material."""
+    """The triangles of a perfect mirror's material, or of clear glass."""
 
+    material: Any
+    finish: Finish
     triangles: np.ndarray  # (m, 3) indices
-    facing: np.ndarray  # (3,) see formats/mirrors.py
-    grazing: np.ndarray
+    normals: np.ndarray  # (m, 3, 3) for shading, at their corners
 
 
 @dataclass(eq=False)
@@ -238,20 +239,16 @@ def _read_mesh(item: Any, with_panes: bool) -> Shape | None:
     for slot, area in enumerate(np.bincount(slot_of, areas_of(points, triangles), len(slots))):
         if area > 0:
             material = slots[slot]
-            if with_panes and (colours := materials.reflectance(material)):
-                shape.panes.append(Pane(shape.triangles[(slot_of == slot) & _is_flat(mesh)], *np.array(colours)))
+            if with_panes and (perfect := materials.perfect_finish(material)):
+                loops = array_of(mesh.loop_triangles, "loops", 3, np.int32)[slot_of == slot]
+                normals = array_of(mesh.corner_normals, "vector", 3)[loops]
+                shape.panes.append(Pane(material.original, perfect, shape.triangles[slot_of == slot], normals))
             finish = materials.finish(material)
             shape.finishes[finish] = shape.finishes.get(finish, 0.0) + float(area)
             shape.padding = max(shape.padding, materials.displacement(material))
     if set(shape.finishes) == {"volume"}:
         shape.triangles = shape.triangles[:0]  # the box round smoke is no surface
     return shape
-
-
-def _is_flat(mesh: Any) -> np.ndarray:
-    """Which triangles are shaded with their own normal. Smooth shading bends a reflection."""
-    shading = array_of(mesh.corner_normals, "vector", 3)[array_of(mesh.loop_triangles, "loops", 3, np.int32)]
-    return np.abs(shading - array_of(mesh.loop_triangles, "normal", 3)[:, None]).max((1, 2)) < _BENT
 
 
 def areas_of(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:

@@ -7,11 +7,11 @@ import bpy
 import numpy as np
 
 from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.mirrors import Mirror
+from nerfkiln.formats.optics import Optics
 
 from . import listed, stage
 from .fingerprint import fingerprint
-from .mirrors import find_mirrors
+from .optics import find_optics
 from .options import CaptureOptions
 from .plan import Plan, make_plan, nothing_to_capture
 from .renderer import can_denoise
@@ -30,7 +30,7 @@ class Survey:
     fingerprint: str
     object_ids: dict[str, int]
     warnings: list[str]
-    mirrors: list[Mirror]
+    optics: Optics | None
 
 
 def survey(scene: Any, layer: Any, options: CaptureOptions) -> Survey:
@@ -62,7 +62,7 @@ def survey(scene: Any, layer: Any, options: CaptureOptions) -> Survey:
     object_ids = _number_objects(subject) if options.masks else {}
     warnings += _doubts(scene, options, subject, plan)
     return Survey(
-        subject, sight, plan, box_of(hull), digest, object_ids, warnings, find_mirrors(scene, options, subject)
+        subject, sight, plan, box_of(hull), digest, object_ids, warnings, find_optics(scene, options, subject)
     )
 
 

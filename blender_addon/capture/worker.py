@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,10 @@ import numpy as np
 from nerfkiln.formats.atomic import check_writable
 from nerfkiln.formats.cameras import Camera
 from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.optics import BARE
 from nerfkiln.formats.writers import check_cameras
 
-from . import device, meter, mirrors, pixels, products, record, stage
+from . import device, meter, optics, pixels, products, record, stage
 from .display import measure_encoding
 from .estimate import Pace, count_pixels, dataset_bytes, spell_bytes
 from .job import Job, Report
@@ -66,6 +68,9 @@ class _Capture:
         self.shots = self.survey.plan.shots
         for layout in products.layouts(job.options):
             check_cameras(layout, [shot.camera for shot in self.shots])
+        if self.survey.optics and self.survey.optics.has_glass:
+            self.shots = self.shots + [replace(shot, split=BARE) for shot in self.shots if shot.split == "train"]
+        self.has_glass = self.shots[-1].split == BARE
         self.pixels = count_pixels(shot.camera for shot in self.shots)
         self.keys = {shot.name: self._key(shot) for shot in self.shots}
         self.encoding = measure_encoding(scene, scratch)
@@ -90,7 +95,7 @@ class _Capture:
         if self.job.shard[1] == 1:
             ledger.sweep()
         # A mixture of old and new views must never pass for a dataset.
-        probe = [_PROBE] if self.survey.mirrors else []
+        probe = [_PROBE] if self.survey.optics else []
         surplus = ledger.names() - {*self.keys, _INDEX, *probe, *products.receipt_names(self.options)}
         changed = report.outdated or any(name.startswith(SPLITS) for name in surplus)
         for name in sorted(ledger.names() - set(self.keys) if changed else surplus):
@@ -121,7 +126,7 @@ class _Capture:
 
     def _check_folder(self, missing: list[Shot], index: list[str]) -> None:
         self.ledger.check_free(_INDEX, index)
-        self.ledger.check_free(_PROBE, [mirrors.PROBE] if self.survey.mirrors else [])
+        self.ledger.check_free(_PROBE, [optics.PROBE] if self.survey.optics else [])
         for shot in missing:
             self.ledger.check_free(shot.name, files_of(shot, self.options).values())
         check_writable(self.folder / index[0])
@@ -143,9 +148,16 @@ class _Capture:
             self.report.denoised = True
 
     def _expose(self, shot: Shot) -> Exposure:
+        if shot.split == BARE:  # they come last
+            self._hide_glass()
         exposure = self.renderer.expose(shot, self.survey.sight.clearance(shot.camera.position))
         self.report.device = self.report.device or device.drawing_device()
         return exposure
+
+    def _hide_glass(self) -> None:
+        if self.has_glass:
+            optics.hide_glass(self.scene, self.survey.subject)
+            self.has_glass = False
 
     def _work(self, shot: Shot) -> float:
         return shot.camera.width * shot.camera.height * relative_cost(shot, self.options)
@@ -180,14 +192,15 @@ class _Capture:
             light = self.renderer.glance(Shot(_PROBE, 0, camera), 0, _PROBE_SAMPLES)[..., :3]
             return light / 2**self.scene.view_settings.exposure
 
-        probe = mirrors.photograph_probe(self.scene, self.options, self.survey.subject, render)
-        self.ledger.claim(_PROBE, [mirrors.PROBE])
-        pixels.write(self.folder / mirrors.PROBE, probe.clip(0, HALF_MAX).astype(np.float16))
+        self._hide_glass()  # so that every shard's is the same
+        probe = optics.photograph_probe(self.scene, self.options, self.survey.subject, render)
+        self.ledger.claim(_PROBE, [optics.PROBE])
+        pixels.write(self.folder / optics.PROBE, probe.clip(0, HALF_MAX).astype(np.float16))
         self.ledger.settle(_PROBE, _digest(self.keys))
 
     def _rehearse(self, missing: list[Shot]) -> None:
         """Render three views into the scratch folder, to time and weigh them."""
-        self.report.cameras = [(shot.split, shot.camera.to_json()) for shot in self.shots]
+        self.report.cameras = [(shot.split, shot.camera.to_json()) for shot in self.survey.plan.shots]
         self._meter()
         training = [shot for shot in self.shots if shot.split == "train"]
         pace, trials = Pace(), [training[len(training) * part // 4] for part in (2, 1, 3)]

@@ -105,7 +105,7 @@ class NERFKILN_PT_capture_images(_Section, bpy.types.Panel):
         for name in ("engine", "samples", "denoise", "use_gpu", "background"):
             form.prop(settings, name)
         extras = form.column(heading="Also Save")
-        for name in ("depth", "albedo", "masks", "point_cloud", "true_mesh", "normals"):
+        for name in ("depth", "albedo", "masks", "point_cloud", "true_mesh", "optics", "normals"):
             extras.prop(settings, name)
 
 

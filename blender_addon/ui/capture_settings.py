@@ -27,6 +27,7 @@ _DEFAULTS = CaptureOptions()
 _SAME = (
     *("surroundings", "views", "val_views", "test_views", "seed", "animate", "engine", "use_gpu", "samples"),
     *("denoise", "background", "depth", "normals", "albedo", "masks", "point_cloud", "true_mesh", "flatten"),
+    "optics",
 )
 
 _RIGS = [
@@ -188,6 +189,12 @@ CaptureSettings.__annotations__ = {
     **_switch("masks", "Object Masks", "Save which object each pixel shows"),
     **_switch("point_cloud", "Point Cloud", "Save coloured points on the surface, to start Gaussian splats from"),
     **_switch("true_mesh", "True Mesh", "Save the subject's own triangles, to measure reconstructions against"),
+    **_switch(
+        "optics",
+        "Mirrors and Glass",
+        "Save polished mirrors and clear glass, so that the NeRF's rays bounce and bend there. "
+        "With glass, each training view is rendered twice",
+    ),
     **_choice(
         "exports",
         "Also Write For",

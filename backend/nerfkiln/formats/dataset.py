@@ -7,7 +7,7 @@ import numpy as np
 
 from nerfkiln.formats.cameras import Camera
 from nerfkiln.formats.colour import Encoding
-from nerfkiln.formats.mirrors import Mirror
+from nerfkiln.formats.optics import Optics
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,5 +39,5 @@ class Dataset:
     points: np.ndarray | None = None  # (n, 3) sparse points on the surface
     depth_range: tuple[float, float] | None = None  # nearest and farthest z-depth in any view, where LLFF records it
     warnings: list[str] = field(default_factory=list)
-    mirrors: tuple[Mirror, ...] = ()
+    optics: Optics | None = None
     probe: Path | None = None  # the surroundings that they show

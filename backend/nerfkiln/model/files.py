@@ -40,8 +40,8 @@ def write_model_file(path: Path, header: Header, volume: Volume, training: Train
     arrays |= {"occupied": np.packbits(volume.occupied.cpu().numpy()), "viewpoints": header.viewpoints}
     if header.encoding.view_table is not None:
         arrays["view_table"] = header.encoding.view_table.astype(np.float32)
-    if header.reflections:
-        arrays["probe"] = header.reflections.probe
+    if header.tracer:
+        arrays |= {"optics": header.tracer.optics.corners, "probe": header.tracer.probe}
     fields = header.to_json(volume.step)
     if training is not None:
         fields["training"] = training.fields

@@ -2,19 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from nerfkiln.formats.colour import Encoding
-from nerfkiln.formats.mirrors import check_probe, parse_mirrors
-from nerfkiln.kernels.lattice import GRID
-from nerfkiln.model.reflections import Reflections
+from nerfkiln.formats.optics import Optics, check_probe
+from nerfkiln.model.optics import Tracer
 from nerfkiln.rendering.space import Space
 
 FORMAT_VERSION = 1
-KNOWN_FEATURES = ("contraction", "linear", "view_table", "mirrors")
+KNOWN_FEATURES = ("contraction", "linear", "view_table", "optics")
 SHORTEST_STEP = 1e-4
 
 
@@ -27,20 +25,11 @@ class Header:
     image_size: tuple[int, int]  # of the first training view
     viewpoints: np.ndarray  # (views, 3) the training cameras' world positions
     pixel_size: float  # of a training pixel on the subject, in scene units
-    reflections: Reflections | None = None
-
-    @cached_property
-    def mirror_cells(self) -> np.ndarray:
-        """The flat indices of the occupancy grid's cells that a mirror passes through."""
-        crossed = np.zeros((GRID,) * 3, bool)
-        for mirror in self.reflections.mirrors if self.reflections else ():
-            places = self.space.to_model(mirror.scatter(0.7 * self.space.side / GRID)) + 0.5
-            crossed[*(places * GRID).clip(0, GRID - 1).astype(int).T] = True
-        return np.flatnonzero(crossed)
+    tracer: Tracer | None = None  # for its mirrors and glass
 
     def to_json(self, step: float) -> dict[str, Any]:
-        used = (self.space.unbounded, self.encoding.linear, self.encoding.view_table is not None, self.reflections)
-        fields = {
+        used = (self.space.unbounded, self.encoding.linear, self.encoding.view_table is not None, self.tracer)
+        return {
             "version": FORMAT_VERSION,
             "features": [name for name, is_used in zip(KNOWN_FEATURES, used, strict=True) if is_used],
             "method": self.method,
@@ -51,10 +40,8 @@ class Header:
             "exposure": self.encoding.exposure,
             "image_size": list(self.image_size),
             "pixel_size": self.pixel_size,
+            **({"optics": self.tracer.optics.to_json()} if self.tracer else {}),
         }
-        if self.reflections:
-            fields["mirrors"] = [mirror.to_json() for mirror in self.reflections.mirrors]
-        return fields
 
     @staticmethod
     def from_json(fields: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple["Header", float]:
@@ -71,14 +58,14 @@ class Header:
         if viewpoints.ndim != 2 or viewpoints.shape[1] != 3 or not len(viewpoints):
             raise ValueError("its viewpoints are not points")
         pixel_size = _number(fields["pixel_size"], "pixel size", 1e-20, 1e15)
-        reflections = None
-        if "mirrors" in features and (mirrors := parse_mirrors(fields["mirrors"])):
+        tracer = None
+        if "optics" in features:
             check_probe(arrays["probe"])
             if space.unbounded:
-                raise ValueError("it is unbounded, yet has mirrors")
-            reflections = Reflections(mirrors, arrays["probe"])
+                raise ValueError("it is unbounded, yet has mirrors or glass")
+            tracer = Tracer(Optics.from_json(fields["optics"], arrays["optics"]), arrays["probe"], space)
         shape = dict(fields["shape"])
-        header = Header(fields["method"], shape, space, encoding, (width, height), viewpoints, pixel_size, reflections)
+        header = Header(fields["method"], shape, space, encoding, (width, height), viewpoints, pixel_size, tracer)
         return header, _number(fields["step"], "step", SHORTEST_STEP, 1)
 
 

@@ -12,23 +12,21 @@ from torch import Tensor
 
 from nerfkiln.fields.field import UNBOUNDED_THINNESS, Setting
 from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.mirrors import first_hits, pixels_near
 from nerfkiln.formats.regions import Region
 from nerfkiln.fused.renderer import FusedRenderer
 from nerfkiln.kernels import lattice
 from nerfkiln.model.files import write_model_file
 from nerfkiln.model.header import Header
 from nerfkiln.model.methods import find_method
+from nerfkiln.model.optics import Lengths, Scenery
 from nerfkiln.model.picture import Picture, shrunk, smooth_silhouette
 from nerfkiln.model.ray_trace import RayTrace, trace_ray
-from nerfkiln.model.reflections import HAIR, Lengths, Scenery
 from nerfkiln.model.runtime import Runtime, torch_threads
 from nerfkiln.rendering.renderer import Rendered, Renderer
 from nerfkiln.rendering.views import Views
 from nerfkiln.rendering.volume import Volume
 
 _MOST_RAYS_ACROSS_A_PIXEL = 4
-_SHEET_DEPTH = 12.0  # optical
 _NORMAL_SPAN = 1.5  # rendering steps, on each side of the surface
 
 
@@ -79,8 +77,8 @@ class Model:
     def occupied_cells(self) -> Cells:
         inner = slice(lattice.GRID // 4, 3 * lattice.GRID // 4) if self.unbounded else slice(None)
         occupied = self.volume.occupied[inner, inner, inner].cpu().numpy().copy()
-        if self.header.reflections:
-            occupied.flat[self.header.mirror_cells] = True
+        if self.header.tracer:
+            occupied.flat[self.header.tracer.cells] = True
         return Cells(self._space.to_world(np.full(3, -0.5)), self._space.side / len(occupied), occupied)
 
     def render(self, camera: Camera, normals: bool = False, antialias: bool = True) -> Picture:
@@ -94,15 +92,15 @@ class Model:
         with torch_threads(self.torch_threads):
             rendered = self.renderer.view(Views.of([camera], self._space, self.runtime.device), camera.has_z_depth)
         picture = self._picture(rendered, (camera.height, camera.width))
-        mirrors_seen = self._show_mirrors(picture, camera) if self.header.reflections else None
+        if self.header.tracer:
+            picture = self.header.tracer.redraw(self._scenery, picture, camera)
         if antialias:
-            smooth_silhouette(picture, camera, self.at(camera.time or 0).render_rays, mirrors_seen)
+            smooth_silhouette(picture, camera, self.at(camera.time or 0).render_rays)
         if not normals:
-            return picture
+            return replace(picture, normals=None)
         depth = np.where(picture.surface > 0, picture.surface, picture.depth)
         points = camera.unproject(camera.pixel_centres()[depth > 0], depth[depth > 0])
-        directions = camera.rays(camera.pixel_centres()[depth > 0])[1] if self.header.reflections else None
-        return replace(picture, normals=self.at(camera.time or 0)._normals(points, directions, depth > 0))
+        return self.at(camera.time or 0)._with_normals(picture, points, depth > 0)
 
     def render_rays(
         self,
@@ -115,26 +113,23 @@ class Model:
         """(n,) pixels for (n, 3) origins and unit directions. Depths, `near` and `far` are lengths along the rays."""
         origins = np.broadcast_to(origins, directions.shape)
         spans = 0.0 if near is None else near, np.inf if far is None else far
-        if reflections := self.header.reflections:
-            picture = reflections.render(self._scenery, origins, directions, *spans)
+        if self.header.tracer:
+            picture = self.header.tracer.render(self._scenery, origins, directions, *spans)
         else:
             picture = self._render_field(origins, directions, *spans)
         if not normals:
-            return picture
+            return replace(picture, normals=None)
         depth = np.where(picture.surface > 0, picture.surface, picture.depth)
-        hit = depth > 0
-        return replace(
-            picture, normals=self._normals((origins + depth[:, None] * directions)[hit], directions[hit], hit)
-        )
+        return self._with_normals(picture, (origins + depth[:, None] * directions)[depth > 0], depth > 0)
 
     def trace(
         self, origin: np.ndarray, direction: np.ndarray, near: float | None = None, far: float | None = None
     ) -> RayTrace:
-        """The samples of the ray from a (3,) origin along a (3,) direction, up to the first flat mirror."""
+        """The samples of the ray from a (3,) origin along a (3,) direction, up to the first mirror or glass."""
         start, heading = np.asarray(origin, float)[None], np.asarray(direction, float)[None] / np.linalg.norm(direction)
         near, far = near or 0.0, np.inf if far is None else far
-        if reflections := self.header.reflections:
-            (far,) = reflections.hits(self._scenery, start, heading, near, far)[1]
+        if self.header.tracer:
+            (far,) = self.header.tracer.surviving_hits(self._scenery, start, heading, near, far).lengths
         ray, ahead = self._rays(start, heading, near, far)
         with torch_threads(self.torch_threads):
             found = trace_ray(self.renderer, find_method(self.method).sampler, self.fused, ray, self._space)
@@ -142,13 +137,14 @@ class Model:
 
     def density(self, points: np.ndarray) -> np.ndarray:
         """(n,) for each scene unit, at (n, 3) points. It is zero wherever a ray would take no sample, but for
-        flat mirrors, which count as thin, opaque sheets."""
+        mirrors and glass, which count as thin, opaque sheets."""
         with torch_threads(self.torch_threads):
             positions, times, scale = self._locate(points)
             held = scale > 0
             scale[held] *= self.renderer.density(positions[held], times[held])
         density = scale.cpu().numpy()
-        self._add_sheets(points, density)
+        if self.header.tracer:
+            self.header.tracer.add_sheets(self._scenery, points, density)
         return density
 
     def query(self, points: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -159,7 +155,8 @@ class Model:
                 positions, times, self._tensor(np.broadcast_to(directions, points.shape))
             )
             found = (density * scale).cpu().numpy(), colour.cpu().numpy() * self._gain
-        self._add_sheets(points, *found)
+        if self.header.tracer:
+            self.header.tracer.add_sheets(self._scenery, points, *found)
         return found
 
     def edited(self, regions: Sequence[Region]) -> "Model":
@@ -197,7 +194,7 @@ class Model:
             with torch_threads(self.torch_threads):
                 return self.volume.survives(self._tensor(self._space.to_model(points))).cpu().numpy()
 
-        return Scenery(self._render_field, survives, HAIR * self._space.side)
+        return Scenery(self._render_field, None if self.volume.regions is None else survives)
 
     def _render_field(self, origins: np.ndarray, directions: np.ndarray, near: Lengths, far: Lengths) -> Picture:
         rays, ahead = self._rays(origins, directions, near, far)
@@ -206,31 +203,6 @@ class Model:
         for depth in (picture.depth, picture.surface):
             depth += ahead * self._space.side * (depth > 0)
         return picture
-
-    def _show_mirrors(self, picture: Picture, camera: Camera) -> np.ndarray:
-        """In place. Returns the number of the mirror that each pixel shows, from 1."""
-        assert self.header.reflections
-        rows, columns = pixels_near(self.header.reflections.mirrors, camera)
-        origins, directions = camera.rays(np.stack([columns, rows], -1) + 0.5)
-        which, lengths = first_hits(self.header.reflections.mirrors, origins, directions)
-        numbers = np.zeros(picture.depth.shape, np.float32)
-        if (hit := which >= 0).any():
-            found, pixels = self.render_rays(origins[hit], directions[hit]), (rows[hit], columns[hit])
-            scale = directions[hit] @ -camera.pose[:3, 2] if camera.has_z_depth else 1
-            picture.rgba[pixels] = found.rgba
-            picture.depth[pixels], picture.surface[pixels] = found.depth * scale, found.surface * scale
-            numbers[pixels] = (which[hit] + 1) * (found.surface > 0.9999 * lengths[hit])
-        return numbers
-
-    def _add_sheets(self, points: np.ndarray, density: np.ndarray, colour: np.ndarray | None = None) -> None:
-        if reflections := self.header.reflections:
-            thickness = self._space.side / lattice.GRID
-            which = reflections.nearest(points, thickness / 2)
-            within = np.flatnonzero(which >= 0)
-            density[within[self._scenery.survives(points[within])]] = _SHEET_DEPTH / thickness
-            if colour is not None:  # colour reaches further, as it is interpolated
-                which = reflections.nearest(points, thickness)
-                colour[which >= 0] = reflections.plain_colours[which[which >= 0]]
 
     def _rays(
         self, origins: np.ndarray, directions: np.ndarray, near: Lengths, far: Lengths
@@ -267,20 +239,18 @@ class Model:
         depths = (depth.mul_(self._space.side) for depth in (rendered.depth, rendered.surface))
         return Picture(rgba, *(depth.cpu().numpy().reshape(shape) for depth in depths))
 
-    def _normals(self, points: np.ndarray, directions: np.ndarray | None, hit: np.ndarray) -> np.ndarray:
-        """Against the slope of opacity, from the corners of a small cube around each point."""
+    def _with_normals(self, picture: Picture, points: np.ndarray, hit: np.ndarray) -> Picture:
+        """Against the slope of opacity, from the corners of a small cube around each point, unless it has one."""
         span = _NORMAL_SPAN * self.volume.step * self._space.side
         slope = np.zeros(points.shape, np.float32)
         for corner in np.ndindex(2, 2, 2):
             outward = 2 * np.array(corner, np.float32) - 1
             slope -= np.log1p(self.density(points + span * outward) * span)[:, None] * outward
-        if (reflections := self.header.reflections) and directions is not None:
-            which = reflections.nearest(points, 10 * HAIR * self._space.side)
-            facing = reflections.normals[which[which >= 0]]
-            slope[which >= 0] = facing * -np.sign((facing * directions[which >= 0]).sum(-1, keepdims=True))
         normals = np.zeros((*hit.shape, 3), np.float32)
         normals[hit] = slope / np.maximum(np.linalg.norm(slope, axis=-1, keepdims=True), 1e-20)
-        return normals
+        if picture.normals is not None:
+            normals = np.where(picture.normals.any(-1, keepdims=True), picture.normals, normals)
+        return replace(picture, normals=normals)
 
     def rays_across_a_pixel(self, camera: Camera) -> int:
         distance = 1.0 if camera.projection == "orthographic" else np.linalg.norm(camera.position - self._space.centre)

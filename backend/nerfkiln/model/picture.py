@@ -39,21 +39,18 @@ def shrunk(picture: Picture, factor: int) -> Picture:
 
 
 def smooth_silhouette(
-    picture: Picture,
-    camera: Camera,
-    render_rays: Callable[[np.ndarray, np.ndarray], Picture],
-    parts: np.ndarray | None = None,
+    picture: Picture, camera: Camera, render_rays: Callable[[np.ndarray, np.ndarray], Picture]
 ) -> None:
     """In place. A hard surface ends more abruptly than a pixel does, so one ray would leave its outline jagged.
 
-    `parts` are (height, width) whole numbers. Where they change is an outline too.
+    Where the picture has normals already, it shows a mirror or glass, in which every sharp edge is such an outline.
     """
-    alpha = picture.rgba[..., 3] + (0 if parts is None else 2 * parts)
-    on_edge = np.zeros(alpha.shape, bool)
-    for values, flags in ((alpha, on_edge), (alpha.T, on_edge.T)):
-        steep = np.abs(values[1:] - values[:-1]) > _EDGE_CONTRAST
-        flags[1:] |= steep
-        flags[:-1] |= steep
+    on_edge = _is_steep(picture.rgba[..., 3])
+    if picture.normals is not None:
+        is_traced = picture.normals.any(-1)
+        on_edge |= _is_steep(is_traced * np.float32(1)) | is_traced & _is_steep(
+            np.log(picture.rgba[..., :3].sum(-1) + 0.1)
+        )
     rows, columns = np.divmod(np.flatnonzero(on_edge), camera.width)
     if not len(rows):
         return
@@ -64,3 +61,12 @@ def smooth_silhouette(
     rgba, depths = found.rgba.reshape(len(rows), -1, 4), depths.reshape(len(rows), -1)
     picture.rgba[rows, columns] = rgba.mean(1)
     picture.depth[rows, columns] = (depths * rgba[..., 3]).sum(1) / np.maximum(rgba[..., 3].sum(1), 1e-12)
+
+
+def _is_steep(values: np.ndarray) -> np.ndarray:
+    values, is_steep = np.ascontiguousarray(values), np.zeros(values.shape, bool)
+    for turned, flags in ((values, is_steep), (values.T, is_steep.T)):
+        steep = np.abs(turned[1:] - turned[:-1]) > _EDGE_CONTRAST
+        flags[1:] |= steep
+        flags[:-1] |= steep
+    return is_steep

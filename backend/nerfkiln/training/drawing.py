@@ -32,7 +32,7 @@ class Drawn(NamedTuple):
 
 
 def meet_mirrors(rays: Rays, drawn: Drawn, normals: Tensor) -> tuple[Rays, Drawn]:
-    """Of the rays that see a mirror, half take the way to it and half the way from it. See mirror_pixels.py."""
+    """Of the rays that see a mirror, half take the way to it and half the way from it. See optics_pixels.py."""
     at_mirror = drawn.depth < 0
     bounces = at_mirror & (drawn.truth[:, 3] < 0) & (drawn.jitter * 256 % 1 < 0.5)
     ends = at_mirror & ~bounces

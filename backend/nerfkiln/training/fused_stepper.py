@@ -6,7 +6,6 @@ from nerfkiln.fused.engine import Engine, raw_bytes
 from nerfkiln.fused.library import Operation
 from nerfkiln.kernels.memory import large_zeros
 from nerfkiln.training.losses import ALPHA_WEIGHT, TONE_TOE, middle_grey
-from nerfkiln.training.mirror_pixels import normals_of
 from nerfkiln.training.stepper import Burst, Lesson, Outcome
 
 _CHUNK_SAMPLES = 640  # a chunk's activations stay in the second-level cache
@@ -34,7 +33,7 @@ class FusedStepper:
         engine.job.assign(
             pixels=lesson.pixels.colours,
             true_depths=lesson.pixels.depths,
-            mirror_normals=normals_of(model),
+            mirror_normals=lesson.pixels.mirror_normals,
             usable=lesson.pixels.usable,
             tickets=lesson.attention.tickets,
             ticket_count=len(lesson.attention.tickets),

@@ -15,7 +15,7 @@ from nerfkiln.formats.dataset import Dataset, Frame
 from nerfkiln.formats.errors import KilnError
 from nerfkiln.kernels.memory import large_zeros
 
-_BRIGHTEST = 6e4  # within a half float
+BRIGHTEST = 6e4  # within a half float
 _ALWAYS_AFFORDABLE = 1_100_000  # pixels in one view
 _PIXELS_A_SAMPLE = 0.1  # beyond this, most pixels would never be drawn
 _DEPTH_EDGE = 12.0  # pixel widths of depth between neighbours
@@ -29,6 +29,7 @@ class Pixels:
     depths: Tensor | None
     usable: Tensor | None  # (pixels,) bool
     firsts: list[int]  # each view's first pixel
+    mirror_normals: Tensor | None = None  # (n, 3); see optics_pixels.py
 
     def of_view(self, values: Tensor, view: int) -> np.ndarray:
         """(height, width, ...), sharing memory."""
@@ -66,7 +67,7 @@ def load_pixels(dataset: Dataset, downscale: float, use_depth: bool, threads: in
     )
 
     def load(view: int) -> None:
-        pixels.of_view(pixels.colours, view)[:] = _read_colours(frames[view], dataset)
+        pixels.of_view(pixels.colours, view)[:] = read_colours(frames[view], dataset)
         if pixels.depths is not None:
             pixels.of_view(pixels.depths, view)[:] = images.read_depth(frames[view])
         if pixels.usable is not None:
@@ -120,11 +121,11 @@ def _has_depth(dataset: Dataset) -> bool:
 
 
 def _bytes_a_pixel(dataset: Dataset) -> int:
-    has_depths = _has_depth(dataset) or bool(dataset.mirrors)
+    has_depths = _has_depth(dataset) or bool(dataset.optics)
     return (8 if dataset.encoding.linear else 4) + 4 * has_depths + any(frame.mask for frame in dataset.train)
 
 
-def _read_colours(frame: Frame, dataset: Dataset) -> np.ndarray:
+def read_colours(frame: Frame, dataset: Dataset) -> np.ndarray:
     width, height = frame.camera.width, frame.camera.height
     if dataset.encoding.linear:
         assert frame.linear_image is not None
@@ -132,7 +133,7 @@ def _read_colours(frame: Frame, dataset: Dataset) -> np.ndarray:
         gain = 2**dataset.encoding.exposure
         return (
             (torch.from_numpy(light) * torch.tensor([gain, gain, gain, 1], device="cpu"))
-            .clamp(0, _BRIGHTEST)
+            .clamp(0, BRIGHTEST)
             .half()
             .numpy()
         )

@@ -20,8 +20,8 @@ from nerfkiln.training.adjustments import Adjustments
 from nerfkiln.training.attention import Attention
 from nerfkiln.training.fitting import Fit, fit_scene
 from nerfkiln.training.hull import clearances
-from nerfkiln.training.mirror_pixels import mark_mirrors, read_reflections
 from nerfkiln.training.occupancy import Occupancy
+from nerfkiln.training.optics_pixels import read_tracer, without_optics
 from nerfkiln.training.optimiser import Optimiser
 from nerfkiln.training.options import TrainOptions
 from nerfkiln.training.pixels import Pixels, depths_to_targets
@@ -88,7 +88,7 @@ def prepare(
         size = (first.width, first.height)
         header = Header(options.method, method.shape(plan), fit.space, dataset.encoding, size, viewpoints, pixel_size)
         if options.use_depth and not (options.refine_poses or fit.space.unbounded):
-            header = replace(header, reflections=read_reflections(dataset))
+            header = replace(header, tracer=read_tracer(dataset, fit.space))
         model = Model.untrained(header, recipe.first_step * recipe.render_share, runtime, options.seed)
         model.volume.occupied.copy_(torch.from_numpy(fit.candidates))
         if method.begin is not None:
@@ -97,8 +97,8 @@ def prepare(
         model = earlier.model
     if pixels.depths is not None:
         depths_to_targets(pixels, fit.space.side)
-    if reflections := model.header.reflections:
-        pixels = mark_mirrors(pixels, dataset, reflections.mirrors, fit.space.side, runtime.threads)
+    if model.header.tracer:
+        pixels = without_optics(pixels, dataset, model.header.tracer, fit.space.side, runtime.threads)
     views = Views.of(pixels.cameras, fit.space, runtime.device)
     attention = Attention(maps, recipe, options.wild, runtime.device)
     adjustments = Adjustments(views, options.refine_poses, options.wild)

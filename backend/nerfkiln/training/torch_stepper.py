@@ -15,7 +15,6 @@ from nerfkiln.rendering.tracing import UNLIMITED, Marching, Traced
 from nerfkiln.training import losses
 from nerfkiln.training.drawing import COLUMNS, Drawer, Drawn, meet_mirrors
 from nerfkiln.training.graphs import Replayer
-from nerfkiln.training.mirror_pixels import normals_of
 from nerfkiln.training.occupancy import mark_met
 from nerfkiln.training.stepper import Burst, Lesson, Outcome
 
@@ -36,7 +35,8 @@ class TorchStepper:
         self.longest_burst = 16 if self._fixed else 1
         self.pace = torch.tensor(_FIRST_PACE, dtype=torch.float64, device="cpu")  # rows a ray, for each capacity
         self._drawer, self._stream = Drawer(lesson), torch.cuda.Stream(self._device) if on_cuda else None
-        self._mirror_normals = normals_of(lesson.model)
+        normals = lesson.pixels.mirror_normals
+        self._mirror_normals = None if normals is None else normals.to(lesson.model.runtime.device)
         self._take_step = Replayer(self.step, self._device) if on_cuda else self.step
         self._batch_share = 1.0
         # All that changes between replays of a graph lives on the device.

@@ -8,6 +8,7 @@ import numpy as np
 from nerfkiln.formats.colour import Encoding
 from nerfkiln.formats.dataset import Dataset, Frame
 from nerfkiln.formats.errors import KilnError
+from nerfkiln.formats.optics import Optics, bare_twin
 from nerfkiln.formats.readers.finder import Finder
 from nerfkiln.formats.readers.framing import fit_cameras
 from nerfkiln.formats.readers.image_headers import ImageHeader, read_header
@@ -38,6 +39,7 @@ def assemble(listing: Listing, folder: Path, finder: Finder) -> Dataset:
         for split in ("train", "val", "test")
     )
     train, test = _hold_out(train, test, listing)
+    optics = _usable_optics(listing, train)
     return Dataset(
         path=folder,
         format=listing.format,
@@ -50,9 +52,19 @@ def assemble(listing: Listing, folder: Path, finder: Finder) -> Dataset:
         points=listing.points,
         depth_range=listing.depth_range,
         warnings=listing.warnings if len(listing.warnings) <= 20 else [*listing.warnings[:20], "There are more."],
-        mirrors=listing.mirrors if encoding.linear and all(frame.depth for frame in train) else (),
+        optics=optics,
         probe=listing.probe,
     )
+
+
+def _usable_optics(listing: Listing, train: list[Frame]) -> Optics | None:
+    files = [file for frame in train for file in (frame.linear_image, frame.depth)]
+    if listing.optics is None or not all(files):
+        return None
+    if listing.optics.has_glass and not all(file and bare_twin(file).is_file() for file in files):
+        listing.warnings.append("Views without the glass are missing, so it will be blurred. Copy the whole dataset.")
+        return None
+    return listing.optics
 
 
 def _find_images(listing: Listing, finder: Finder) -> list[tuple[Entry, Path, ImageHeader]]:

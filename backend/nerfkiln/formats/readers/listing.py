@@ -10,7 +10,7 @@ import numpy as np
 from nerfkiln.formats.cameras import NO_DISTORTION, Camera, Distortion, Projection
 from nerfkiln.formats.colour import Encoding
 from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.mirrors import Mirror
+from nerfkiln.formats.optics import Optics
 from nerfkiln.formats.readers.finder import Finder
 from nerfkiln.formats.readers.image_headers import IMAGE_SUFFIXES
 from nerfkiln.formats.readers.text import brief
@@ -90,8 +90,8 @@ class Listing:
     points: np.ndarray | None = None
     depth_range: tuple[float, float] | None = None
     warnings: list[str] = field(default_factory=list)
-    mirrors: tuple[Mirror, ...] = ()
-    probe: Path | None = None
+    optics: Optics | None = None
+    probe: Path | None = None  # the surroundings that they show
 
     def locate(
         self, finder: Finder, entries: list[Entry], names: list[str | None], suffixes: Sequence[str] = IMAGE_SUFFIXES

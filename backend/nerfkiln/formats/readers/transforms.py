@@ -8,7 +8,7 @@ import numpy as np
 
 from nerfkiln.formats.colour import Encoding
 from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.mirrors import parse_mirrors
+from nerfkiln.formats.optics import Optics
 from nerfkiln.formats.readers.arrays import read_array
 from nerfkiln.formats.readers.finder import Finder
 from nerfkiln.formats.readers.lenses import lens_fields, parse_lens
@@ -159,7 +159,8 @@ def _read_our_block(document: dict[str, Any], listing: Listing, finder: Finder) 
         raise KilnError(f"{path}: an exposure of {exposure:g} stops is impossible. Correct it.")
     listing.encoding = Encoding(True, exposure, _read_view_table(block, path, finder))
     listing.depth_is_exact = flag(block.get("depth_is_exact"))
-    _read_mirrors(block, listing, finder)
+    if block.get("optics") is not None:
+        _read_optics(block["optics"], listing, finder)
     if block.get("bounds") is not None:
         listing.bounds = numbers(block["bounds"], (6,), "bounds", path).reshape(2, 3)
         sides = listing.bounds[1] - listing.bounds[0]
@@ -167,16 +168,19 @@ def _read_our_block(document: dict[str, Any], listing: Listing, finder: Finder) 
             raise KilnError(f"{path}: bounds should be the lowest corner, then the highest. Correct or remove them.")
 
 
-def _read_mirrors(block: dict[str, Any], listing: Listing, finder: Finder) -> None:
+def _read_optics(fields: Any, listing: Listing, finder: Finder) -> None:
+    path = listing.path
+    if not isinstance(fields, dict):
+        raise KilnError(f'{path}: "optics" should be an object. Capture the dataset again.')
+    names = [_file_name(fields, key, path) for key in ("corners", "probe")]
+    corners, listing.probe = finder.locate(names, [path.parent], [".npy", ".exr"])
+    if corners is None or listing.probe is None:
+        listing.warnings.append("The mirrors and glass are missing, and will be blurred. Copy the whole dataset.")
+        return
     try:
-        mirrors = parse_mirrors(block.get("mirrors") or [])
+        listing.optics = Optics.from_json(fields, read_array(corners))
     except ValueError as error:
-        raise KilnError(f"{listing.path}: {error}. Capture the dataset again.") from error
-    (listing.probe,) = finder.locate([_file_name(block, "probe", listing.path)], [listing.path.parent], [".exr"])
-    if listing.probe:
-        listing.mirrors = mirrors
-    elif mirrors:
-        listing.warnings.append("The probe is missing, so mirrors will be blurred. Copy the whole dataset.")
+        raise KilnError(f"{path}: {error}. Capture the dataset again.") from error
 
 
 def _read_view_table(block: dict[str, Any], path: Path, finder: Finder) -> np.ndarray | None:

@@ -47,7 +47,7 @@ struct Job {
     // What training draws rays from (see training/pixels.py and training/attention.py)
     const void* pixels;          // (pixels, 4) straight bytes, or premultiplied halves if linear
     const float* true_depths;    // (pixels,) along the ray, negative where it ends at a mirror; or null
-    const float* mirror_normals; // (mirrors, 3); see training/mirror_pixels.py
+    const float* mirror_normals; // (mirrors, 3); see training/optics_pixels.py
     const u8* usable;            // (pixels,) or null
     const int* tickets;          // (ticket_count,) blocks, each as often as it should be drawn
     int ticket_count;

@@ -10,7 +10,7 @@ from nerfkiln.export.mesh import MeshOptions, make_mesh
 from nerfkiln.formats.cameras import Camera, look_at
 from nerfkiln.formats.colour import Encoding
 from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.mirrors import PROBE_CROP
+from nerfkiln.formats.optics import PROBE_CROP, Finish, Optics
 from nerfkiln.formats.readers import read_dataset
 from nerfkiln.formats.regions import Region
 from nerfkiln.formats.writers.transforms import describe_views
@@ -61,7 +61,9 @@ def probe(size=16):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mirror")
-    mirror = {"corners": CORNERS, "facing": TINT.tolist(), "grazing": TINT.tolist()}
+    corners = np.c_[CORNERS, [[1, 0, 0]] * 4][[[0, 1, 2], [0, 2, 3]],]
+    mirror = Optics(np.zeros(3), corners, (Finish(tuple(TINT), tuple(TINT)),), (2,))
+    np.save(folder / "optics.npy", corners)
     images.write_exr(folder / "probe.exr", probe())
     for split, cameras in {"train": ball_cameras(40, 64), "test": [FRONT]}.items():
         stems = [f"{split}{index}" for index in range(len(cameras))]
@@ -71,7 +73,9 @@ def folder(tmp_path_factory):
             images.write_exr(folder / f"{stem}.exr", light)
             images.write_exr(folder / f"{stem}z.exr", depth)
         files = [{"file_path": f"{s}.png", "linear_path": f"{s}.exr", "depth_file_path": f"{s}z.exr"} for s in stems]
-        header = {"nerfkiln": {"version": 1, "mirrors": [mirror], "probe": "probe.exr"}}
+        header = {
+            "nerfkiln": {"version": 1, "optics": mirror.to_json() | {"corners": "optics.npy", "probe": "probe.exr"}}
+        }
         (folder / f"transforms_{split}.json").write_text(json.dumps(header | describe_views(cameras, files)))
     return folder
 
@@ -96,17 +100,24 @@ def test_a_mirror_shows_the_ball_and_the_sky_at_its_own_depth(model):
 
 def test_bouncing_beats_learning_the_reflection(folder, model):
     plain = finish(start(folder, steps=200, use_depth=False)).model
-    assert plain.header.reflections is None
+    assert plain.header.tracer is None
     bounced, learned = (next(score_views(each, read_dataset(folder))).psnr for each in (model, plain))
     assert bounced > learned + 1
 
 
+def test_a_resumed_run_keeps_its_mirrors(folder, model):
+    resumed = finish(start(folder, resume=folder / "model.nerf", steps=20)).model
+    assert np.abs(resumed.render(FRONT).rgba - model.render(FRONT).rgba).mean() < 0.003
+
+
 @pytest.mark.parametrize("kernels", ["fused", "portable"])
-def test_training_rays_end_at_the_mirror(folder, kernels):
-    """Or those that see it from behind would wipe out the ball beyond."""
-    trainer = finish(start(folder, on_cpu(kernels), steps=60))
-    behind = trainer.model.render_rays(np.array([PLANE + 0.01, 0, 0]), np.array([[1.0, 0, 0]]))
-    assert behind.rgba[0, 3] > 0.95
+def test_the_side_that_only_the_mirror_shows_is_learned(folder, kernels):
+    model = finish(start(folder, on_cpu(kernels), steps=70)).model
+    origins = np.array([[PLANE + 0.01, y, z] for y in (-0.1, 0, 0.1) for z in (-0.1, 0, 0.1)])
+    directions = np.tile([1.0, 0, 0], (9, 1))
+    rgba = model.render_rays(origins, directions).rgba
+    assert rgba[:, 3].min() > 0.95
+    assert np.abs(rgba[:, :3] - meet_ball(origins, directions)[1]).mean() < 0.02
 
 
 def test_erasing_a_mirror_or_the_ball_shows_in_the_picture(model):
@@ -124,17 +135,15 @@ def test_bounds_density_and_meshes_hold_the_mirror(model):
     assert (model.bounds[0] <= np.min(CORNERS, 0)).all()
     density = model.density(np.array([[PLANE, 0.6, 0.6], [PLANE - 0.2, 0.6, 0.6]]))
     assert density[0] > 100 > density[1]
-    vertices = make_mesh(model, MeshOptions(resolution=64, faces=0)).vertices
+    vertices = make_mesh(model, MeshOptions(resolution=128, faces=0)).vertices
     on_mirror = vertices[np.abs(vertices[:, 0] - PLANE) < 0.06]
     assert np.ptp(on_mirror[:, 1:], axis=0) == pytest.approx([2 * HALF] * 2, abs=0.15)
 
 
-@pytest.mark.parametrize(
-    "change", [{"corners": CORNERS[:2]}, {"corners": [CORNERS[0]] * 3}, {"facing": [2, 0, 0]}, {"grazing": "red"}]
-)
-def test_a_spoilt_mirror_is_refused(folder, change):
+@pytest.mark.parametrize("change", [{"triangles": 3}, {"ior": -1}, {"facing": [2, 0, 0]}, {"grazing": "red"}])
+def test_a_spoilt_finish_is_refused(folder, change):
     document = json.loads((folder / "transforms_train.json").read_text())
-    document["nerfkiln"]["mirrors"][0] |= change
+    document["nerfkiln"]["optics"]["finishes"][0] |= change
     (folder / "spoilt.json").write_text(json.dumps(document))
     with pytest.raises(KilnError, match=r"mirrors.*Capture the dataset again"):
         read_dataset(folder / "spoilt.json")

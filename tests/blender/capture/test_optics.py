@@ -1,0 +1,114 @@
+import bpy
+import numpy as np
+import pytest
+
+from blender_addon.capture import pixels, survey, worker
+from blender_addon.capture.job import Job
+from blender_addon.capture.options import CaptureOptions
+from nerfkiln.formats.optics import bare_twin, look_up_probe
+from nerfkiln.formats.readers import read_dataset
+from tests.blender.capture import props
+
+GLASS = {"Transmission Weight": 1.0, "Roughness": 0.0, "IOR": 1.4}
+CHROME = {"Metallic": 1.0, "Roughness": 0.0}
+
+
+@pytest.fixture(autouse=True)
+def small_probe(monkeypatch):
+    monkeypatch.setattr("blender_addon.capture.optics._PROBE_SIZE", 64)
+
+
+def add_compass_sky(scene):
+    """Its light is 1 + the direction."""
+    scene.world = bpy.data.worlds.new("Compass")
+    if bpy.app.version < (5, 0):
+        scene.world.use_nodes = True
+    tree = scene.world.node_tree
+    shift = tree.nodes.new("ShaderNodeVectorMath")
+    shift.inputs[1].default_value = (1, 1, 1)
+    tree.links.new(tree.nodes.new("ShaderNodeTexCoord").outputs["Generated"], shift.inputs[0])
+    tree.links.new(shift.outputs[0], tree.nodes["Background"].inputs["Color"])
+
+
+def test_the_probe_holds_the_light_of_each_direction(scene, tmp_path):
+    props.cube(location=(40, -25, 3), paint=props.material(**CHROME))
+    add_compass_sky(scene)
+    scene.view_settings.exposure = -1
+    dataset, _ = props.capture(tmp_path, views=1, size=8)
+    directions = np.random.default_rng(0).normal(size=(500, 3))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    assert look_up_probe(pixels.read(dataset.probe)[..., :3], directions) == pytest.approx(1 + directions, abs=0.03)
+
+
+@pytest.mark.parametrize("inputs", [CHROME, GLASS])
+def test_traced_rays_show_what_cycles_shows(scene, tmp_path, inputs):
+    pytest.importorskip("torch")
+    from nerfkiln.model.optics import Scenery, Tracer
+    from nerfkiln.model.picture import Picture
+    from nerfkiln.rendering.space import Space
+
+    def nothing(origins, directions, near, far):
+        return Picture(np.zeros((len(origins), 4)), *np.zeros((2, len(origins))))
+
+    paint = props.material((0.9, 0.6, 0.3), **inputs)
+    props.cube(location=(40, -25, 3), scale=(-1.5, 1, 0.2), paint=paint).rotation_euler = (0.3, 0.5, 0.9)
+    ball = props.ball(location=(40, -25, 5), paint=paint)
+    ball.scale.z = 0.7
+    ball.data.shade_smooth()
+    add_compass_sky(scene)
+    dataset, _ = props.capture(tmp_path, views=2, size=48, samples=128)
+    space = Space(dataset.bounds.mean(0), 5.0, unbounded=False)
+    tracer = Tracer(dataset.optics, pixels.read(dataset.probe)[..., :3], space)
+    for frame in dataset.train:
+        rays = frame.camera.rays(frame.camera.pixel_centres().reshape(-1, 2))
+        traced, truth = tracer.render(Scenery(nothing, None), *rays, 0.0, np.inf).rgba, pixels.read(frame.linear_image)
+        truth = truth.reshape(-1, 4)
+        assert np.mean((traced[:, 3] > 0.5) != (truth[:, 3] > 0.5)) < 0.02
+        errors = np.abs(traced - truth)[truth[:, 3] == 1].max(1)
+        assert len(errors) > 150
+        assert np.median(errors) < 0.04  # of light up to 2
+
+
+def test_training_views_are_rendered_again_without_the_glass_and_shards_add_up(scene, tmp_path):
+    props.cube("Case", paint=props.material(**GLASS))
+    props.ball("Gem", radius=0.4, paint=props.material((0, 0, 0), **{"Emission Color": (1, 0, 0, 1)}, glow=1))
+    props.sun()
+    bpy.ops.wm.save_as_mainfile(filepath=str(tmp_path / "case.blend"))
+
+    def capture(folder, shard=(1, 1)):
+        bpy.ops.wm.open_mainfile(filepath=str(tmp_path / "case.blend"))
+        return worker.capture(Job(str(tmp_path / folder), CaptureOptions.from_json(props.QUICK), shard))
+
+    assert capture("whole").rendered == 6
+    assert capture("whole").rendered == 0
+    frame = read_dataset(tmp_path / "whole").train[0]
+    bare = pixels.read(bare_twin(frame.linear_image))
+    assert bare[16, 16] == pytest.approx([1, 0, 0, 1], abs=0.1)
+    assert 0 < bare[..., 3].sum() < props.alpha_of(frame).sum() / 5
+
+    for shard in (2, 1):
+        capture("parts", (shard, 2))
+    for path in (tmp_path / "whole").rglob("*.*"):
+        if path.is_file():
+            assert path.read_bytes() == (tmp_path / "parts" / path.relative_to(tmp_path / "whole")).read_bytes()
+
+    bare_twin(frame.depth).unlink()
+    incomplete = read_dataset(tmp_path / "whole")
+    assert incomplete.optics is None
+    assert "without the glass" in incomplete.warnings[0]
+
+
+def test_only_polished_plain_materials_count(scene):
+    def counts(**options):
+        optics = survey.survey(scene, bpy.context.view_layer, CaptureOptions.from_json(props.QUICK | options)).optics
+        return optics and optics.counts
+
+    chrome = props.cube(paint=props.material(**CHROME))
+    chrome.data.materials.append(props.material())
+    chrome.data.polygons[0].material_index = 1
+    others = [CHROME | {"Roughness": 0.1}, CHROME | {"Metallic": 0.7}, GLASS | {"Transmission Weight": 0.5}]
+    for index, inputs in enumerate(others, 1):
+        props.cube(location=(3 * index, 0, 0), paint=props.material(**inputs))
+    assert counts() == (10,)
+    for options in ({"optics": False}, {"depth": False}, {"background": "WORLD"}, {"engine": "WORKBENCH"}):
+        assert counts(**options) is None
