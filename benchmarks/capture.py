@@ -5,7 +5,7 @@
 speed      100 views of the sofa, against Blender rendering the same cameras as an animation
 depth      the sofa after 10 s of training with its depth, and after 10 s and 20 s without
 colour     an imported view of a scene with a bright lamp, against Blender's own render, under three view transforms
-materials  fur, glass, smoke and a mirror, at 256 px; FOLDER/materials.jpg shows them
+materials  fur, a glass ball, a tumbler, smoke and mirrors; FOLDER/materials.jpg shows them
 
 The figures go to standard error, as Blender fills standard output. Datasets in FOLDER are used again while they are up
 to date. Pictures are scored on white, as 8-bit display values.
@@ -36,7 +36,7 @@ from nerfkiln.formats.readers import read_dataset
 Figures = Iterator[tuple[str, float]]
 
 LOOKS = {"Standard": -1.0, "AgX": 1.0, "Filmic": 0.5}  # and the exposure of each
-MATERIALS = ("fur", "glass", "smoke", "mirror")
+MATERIALS = ("fur", "glass", "tumbler", "smoke", "mirror")
 
 
 def new_scene(folder: Path) -> Any:
@@ -140,16 +140,16 @@ def materials(arguments: argparse.Namespace) -> Figures:
     for name in MATERIALS:
         folder = arguments.work / name
         getattr(capture_scenes, name)(new_scene(folder))
-        settings = bpy.context.scene.nerfkiln
-        settings.rig, settings.size, settings.views, settings.test_views = "HEMISPHERE", (256, 256), 48, 3
+        bpy.context.scene.nerfkiln.rig = "HEMISPHERE"
         bpy.ops.nerfkiln.capture()
-        if read_dataset(folder / "dataset").depth_is_exact:  # or training ignores it, and the two runs are the same
-            yield f"{name} without depth (dB)", train_and_score(folder, "--no-depth", "--steps", arguments.steps)
-        yield f"{name} (dB)", train_and_score(folder, "--steps", arguments.steps)
+        dataset, budget = read_dataset(folder / "dataset"), ("--seconds", arguments.seconds)
+        if dataset.depth_is_exact or dataset.optics:  # or training ignores depth, and the two runs are the same
+            yield f"{name} without depth (dB)", train_and_score(folder, "--no-depth", *budget)
+        yield f"{name} (dB)", train_and_score(folder, *budget)
         with tempfile.TemporaryDirectory() as views:
             backend("render", folder / "model.nerf", "--cameras", folder / "dataset/transforms_test.json", "-o", views)
-            pair = folder / "dataset/test/r_0001.png", Path(views) / "0001.png"
-            columns.append(np.vstack([on_white(pixels.read(path)) for path in pair]))
+            pair = folder / "dataset/test/r_0002.png", Path(views) / "0002.png"
+            columns.append(np.vstack([on_white(pixels.read(path))[70:390, 30:370] for path in pair]))
     Image.fromarray((np.hstack(columns) * 255).round().astype(np.uint8)).save(
         arguments.work / "materials.jpg", quality=85
     )
@@ -161,7 +161,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--work", type=lambda text: Path(text).resolve(), required=True)
     parser.add_argument("--sofa", type=Path)
-    parser.add_argument("--steps", type=int, default=2000, help="of training, for each material")
+    parser.add_argument("--seconds", type=float, default=20, help="of training, for each material")
     arguments = parser.parse_args()
     if {"speed", "depth"} & set(arguments.parts) and not arguments.sofa:
         parser.error("speed and depth need --sofa")

@@ -40,6 +40,23 @@ def glass(scene: Any) -> None:
     _ball((0, 0, 0.45), 0.45, _paint((0.9, 1, 0.97), Roughness=0.0, **{"Transmission Weight": 1.0}))
 
 
+def tumbler(scene: Any) -> None:
+    import bmesh  # it exists only once bpy is imported
+
+    _plinth(scene)
+    _toys()
+    bpy.ops.mesh.primitive_cone_add(vertices=96, radius1=0.25, radius2=0.33, depth=0.8, location=(0, 0, 0.41))
+    cup, shell = bpy.context.object, bmesh.new()
+    shell.from_mesh(cup.data)
+    shell.faces.remove(max(shell.faces, key=lambda face: face.calc_center_median().z))
+    shell.to_mesh(cup.data)
+    cup.data.shade_smooth()
+    cup.modifiers.new("Wall", "SOLIDIFY").thickness = 0.025
+    cup.modifiers.new("Rims", "EDGE_SPLIT")
+    cup.data.materials.append(_paint((0.9, 1, 0.97), Roughness=0.0, **{"Transmission Weight": 1.0}))
+    _ball((0, 0, 0.2), 0.15, _paint(_YELLOW, checks=_RED, scale=12))
+
+
 def mirror(scene: Any) -> None:
     _plinth(scene)
     _toys()

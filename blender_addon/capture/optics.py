@@ -9,7 +9,7 @@ import bpy
 import numpy as np
 
 from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.optics import MOST_TRIANGLES, PROBE_CROP, Finish, Optics
+from nerfkiln.formats.optics import MOST_BOUNCES, MOST_TRIANGLES, PROBE_CROP, Finish, Optics
 
 from . import stage
 from .options import CaptureOptions
@@ -17,6 +17,7 @@ from .subject import Pane, Subject, box_of, moved
 
 TRIANGLES, PROBE = "optics.npy", "probe.exr"
 
+_BOUNCES = ("max", "glossy", "transmission")
 _PROBE_SIZE = 512
 _PROBE_RADIUS = 0.02  # diagonals
 
@@ -38,7 +39,8 @@ def find_optics(scene: Any, options: CaptureOptions, subject: Subject) -> Optics
     for shape, pane in panes:
         parts[pane.finish] += [_placed(shape.points, pane, matrix, origin) for matrix in shape.matrices]
     corners = [np.concatenate(each) for each in parts.values()]
-    return Optics(origin, np.concatenate(corners), tuple(parts), tuple(map(len, corners)))
+    bounces = tuple(min(getattr(scene.cycles, f"{kind}_bounces"), MOST_BOUNCES) for kind in _BOUNCES)
+    return Optics(origin, np.concatenate(corners), tuple(parts), tuple(map(len, corners)), bounces)
 
 
 def hide_glass(scene: Any, subject: Subject) -> None:

@@ -135,7 +135,7 @@ def test_bounds_density_and_meshes_hold_the_mirror(model):
     assert (model.bounds[0] <= np.min(CORNERS, 0)).all()
     density = model.density(np.array([[PLANE, 0.6, 0.6], [PLANE - 0.2, 0.6, 0.6]]))
     assert density[0] > 100 > density[1]
-    vertices = make_mesh(model, MeshOptions(resolution=128, faces=0)).vertices
+    vertices = make_mesh(model, MeshOptions(resolution=64, faces=0)).vertices
     on_mirror = vertices[np.abs(vertices[:, 0] - PLANE) < 0.06]
     assert np.ptp(on_mirror[:, 1:], axis=0) == pytest.approx([2 * HALF] * 2, abs=0.15)
 

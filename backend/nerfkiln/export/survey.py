@@ -40,7 +40,7 @@ class Survey:
         self._firsts = np.cumsum([0] + [camera.width * camera.height for camera in self.cameras])
         self._depth = np.full(self._firsts[-1], kernels.FAR, np.float32)
         self._colour = np.zeros((self._firsts[-1], 3), np.float16)
-        model = model.coarsened(0.75 * pixel_size)
+        model = model.coarsened(0.75 * pixel_size).for_averaging(pixel_size)
         for index, camera in enumerate(self.cameras):
             picture = model.render(camera, antialias=False)
             self.most_opaque = max(self.most_opaque, float(picture.rgba[..., 3].max()))

@@ -14,6 +14,7 @@ import numpy as np
 from nerfkiln.formats.cameras import NO_DISTORTION, Camera
 
 MOST_TRIANGLES = 500_000
+MOST_BOUNCES = 32
 PROBE_CROP = 0.72  # of the probe's radius: a little more than reflects half of all directions
 BARE = "bare"  # the split of training views that were rendered without the glass
 
@@ -36,6 +37,7 @@ class Optics:
     corners: np.ndarray  # (triangles, 3, 6) float32: position from the origin, then shading normal; anticlockwise
     finishes: tuple[Finish, ...]
     counts: tuple[int, ...]  # how many triangles in turn have each finish
+    bounces: tuple[int, ...] = (12, 4, 12)  # as Cycles limits them: in all, reflections and refractions
 
     @property
     def has_glass(self) -> bool:
@@ -47,7 +49,8 @@ class Optics:
 
     def to_json(self) -> dict[str, Any]:
         pairs = zip(self.finishes, self.counts, strict=True)
-        return {"origin": self.origin.tolist(), "finishes": [{"triangles": n, **asdict(each)} for each, n in pairs]}
+        finishes = [{"triangles": count, **asdict(finish)} for finish, count in pairs]
+        return {"origin": self.origin.tolist(), "finishes": finishes, "bounces": list(self.bounces)}
 
     @staticmethod
     def from_json(fields: Any, corners: np.ndarray) -> "Optics":
@@ -56,12 +59,13 @@ class Optics:
             origin, listed = _numbers(fields["origin"], (3,), -1e15, 1e15), fields["finishes"]
             counts = tuple(int(_numbers(each["triangles"], (), 1, MOST_TRIANGLES)) for each in listed)
             finishes = tuple(_finish(each) for each in listed)
+            bounces = tuple(map(int, _numbers(fields["bounces"], (3,), 0, MOST_BOUNCES)))
             if not 0 < sum(counts) <= MOST_TRIANGLES:
                 raise ValueError
             corners = _numbers(corners, (sum(counts), 3, 6), -1e15, 1e15).astype(np.float32)
         except (TypeError, KeyError, ValueError, OverflowError, IndexError) as error:
             raise ValueError("its mirrors and glass are not triangles with their finishes") from error
-        return Optics(origin, corners, finishes, counts)
+        return Optics(origin, corners, finishes, counts, bounces)
 
 
 def _finish(fields: dict[str, Any]) -> Finish:

@@ -182,6 +182,11 @@ class Model:
         length = min(max(step / self._space.side, self.volume.step), 2 * self.volume.step)
         return Model(self.header, replace(self.volume, step=length), self.runtime, self.time)
 
+    def for_averaging(self, padding: float) -> "Model":
+        """The same field, shared. Its mirrors and glass change as `Tracer.for_averaging` says."""
+        header = replace(self.header, tracer=self.header.tracer and self.header.tracer.for_averaging(padding))
+        return Model(header, self.volume, self.runtime, self.time)
+
     def save(self, path: Path | str) -> None:
         write_model_file(Path(path), self.header, self.volume)
 

@@ -15,7 +15,7 @@ from nerfkiln.model.picture import Picture
 from nerfkiln.rendering.space import Space
 
 _HAIR = 2e-5  # sides: too short to see, and long enough for single precision
-_BOUNCES = 12  # as in Cycles
+_MOST_ERASED = 48  # surfaces on one ray
 _FAINTEST = 0.015  # a path that carries less of the pixel ends in the probe
 _SHEET_DEPTH = 12.0  # optical
 _HIDDEN = 1e-3  # transmittance
@@ -32,13 +32,20 @@ class Scenery:
 
 
 class Tracer:
-    def __init__(self, optics: Optics, probe: np.ndarray, space: Space) -> None:
+    def __init__(self, optics: Optics, probe: np.ndarray, space: Space, padding: float = 0.0) -> None:
+        self._padding = padding
         self.optics, self.probe, self._space, self._hair = optics, probe, space, _HAIR * space.side
         self.finish_of = np.repeat(np.arange(len(optics.counts)), optics.counts)  # by triangle
         self._facing, self._grazing, self._through, self.iors = (
             np.array([getattr(finish, name) for finish in optics.finishes], np.float32)
             for name in ("facing", "grazing", "through", "ior")
         )
+
+    def for_averaging(self, padding: float) -> "Tracer":
+        """For views that are fused into one surface. Each view's highlight would stay on it as a spot, so the probe
+        loses its lamps. A lone sheet would enclose nothing, so it stands out by `padding` on both sides."""
+        probe = self.probe.astype(np.float32)
+        return Tracer(self.optics, np.minimum(probe, np.percentile(probe[::4, ::4], 90, (0, 1))), self._space, padding)
 
     def hits(self, origins: np.ndarray, directions: np.ndarray, near: Lengths = 0.0, far: Lengths = np.inf) -> Hits:
         """For (n, 3) rays. They start close to the cube, so that single precision is exact enough."""
@@ -52,7 +59,7 @@ class Tracer:
     ) -> Hits:
         hits = self.hits(origins, directions, near, far)
         rays = np.flatnonzero(hits.faces >= 0)
-        for _ in range(4 * _BOUNCES if scenery.survives else 0):
+        for _ in range(_MOST_ERASED if scenery.survives else 0):
             assert scenery.survives
             rays = rays[~scenery.survives(origins[rays] + hits.lengths[rays, None] * directions[rays])]
             if not len(rays):
@@ -75,7 +82,8 @@ class Tracer:
         picture.rgba[seen, 3] = 1
         picture.depth[seen] += arriving * (hits.lengths - picture.depth[seen])
         is_surface = picture.surface[seen] == 0
-        picture.surface[seen[is_surface]] = hits.lengths[is_surface]
+        lengths = self._padded(origins[seen], directions[seen], hits) if self._padding else hits.lengths
+        picture.surface[seen[is_surface]] = lengths[is_surface]
         normals[seen] = hits.shading * (is_surface * -np.sign(dot(hits.normals, directions[seen])))[:, None]
         return Picture(picture.rgba, picture.depth, picture.surface, normals)
 
@@ -152,15 +160,20 @@ class Tracer:
         positions = self._space.to_model(self.optics.origin + self.optics.corners[..., :3]).clip(-1, 1)
         return Triangles(positions.astype(np.float32), self.optics.corners[..., 3:], os.cpu_count() or 1)
 
+    def _padded(self, origins: np.ndarray, directions: np.ndarray, hits: Hits) -> np.ndarray:
+        cosine, beyond = dot(hits.normals, directions), self.hits(origins, directions, hits.lengths + self._hair)
+        is_solid = (cosine < 0) & (dot(beyond.normals, directions) > 0)
+        return hits.lengths - ~is_solid * self._padding / np.abs(cosine).clip(0.2)
+
     def _light(
         self, scenery: Scenery, origins: np.ndarray, directions: np.ndarray, hits: Hits, arriving: np.ndarray
     ) -> np.ndarray:
         """(n, 3) light that leaves n hits, times `arriving`."""
         light, pixels, weights = np.zeros((3, len(origins))), np.arange(len(origins)), arriving[:, None]
-        for _ in range(_BOUNCES):
-            if not len(pixels):
-                break
+        left = np.tile(self.optics.bounces, (len(pixels), 1))
+        while len(pixels):
             parents, origins, directions, shares = self.scatter(origins, directions, hits)
+            left = left[parents] - np.where(np.arange(len(parents))[:, None] < len(pixels), [1, 1, 0], [1, 0, 1])
             pixels, weights, found = pixels[parents], weights[parents] * shares, np.zeros(shares.shape)
             followed = np.flatnonzero(weights @ np.ones(3) > 3 * _FAINTEST)
             hits = self.surviving_hits(scenery, origins[followed], directions[followed], 0.0, np.inf)
@@ -170,9 +183,12 @@ class Tracer:
             goes_on = (hits.faces >= 0) & (rgba[:, 3] < 1 - _HIDDEN)
             ends, followed, hits = weights.any(1), followed[goes_on], hits.take(goes_on)
             ends[followed] = False
+            goes_on = (left[followed] >= 0).all(1)  # beyond its limit, a path is as black as it is in Cycles
+            followed, hits = followed[goes_on], hits.take(goes_on)
             found[ends] += weights[ends] * look_up_probe(self.probe, directions[ends])
             light += [np.bincount(pixels, channel, light.shape[1]) for channel in found.T]
-            pixels, weights, origins, directions = (each[followed] for each in (pixels, weights, origins, directions))
+            pixels, weights, left = pixels[followed], weights[followed], left[followed]
+            origins, directions = origins[followed], directions[followed]
         return light.T
 
 

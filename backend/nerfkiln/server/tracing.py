@@ -109,6 +109,7 @@ def supersampled(model: Model, layer: Layer, camera: Camera, most: int) -> Camer
     to_model = np.linalg.inv(layer.matrix)
     zoom = abs(np.linalg.det(layer.matrix)) ** (1 / 3) if camera.projection == "orthographic" else 1
     across = model.rays_across_a_pixel(replace(camera, pose=to_model @ camera.pose, fx=camera.fx * zoom))
+    across = max(across, 2 * bool(model.header.tracer))  # mirrors and glass are sharper than any pixel
     across = max(1, min(across, most, _MOST_SUPERSAMPLED_SIDE // max(camera.width, camera.height)))
     return camera.resized(camera.width * across, camera.height * across)
 
