@@ -31,7 +31,8 @@ def perfect_finish(material: Any) -> optics.Finish | None:
     (node,) = nodes
     socket, white = node.inputs.get("Base Color") or node.inputs.get("Color"), (1.0, 1.0, 1.0)
     glow = _most(node, "Emission Strength") * _most(node, "Emission Color")
-    if socket is None or glow or _most(node, "Sheen Weight") or _most(node, "Thin Film Thickness"):
+    is_layered = any(_most(node, name) for name in ("Coat Weight", "Sheen Weight", "Thin Film Thickness"))
+    if socket is None or glow or is_layered:
         return None
     colour: Any = tuple(min(max(value, 0.0), 1.0) for value in socket.default_value[:3])
     is_principled, metallic = node.type == "BSDF_PRINCIPLED", _most(node, "Metallic")

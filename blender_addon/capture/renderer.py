@@ -116,6 +116,11 @@ class Renderer:
         gain = 2**self._scene.view_settings.exposure
         return np.nan_to_num(np.stack([colour[part] for part in "RGBA"], -1)) * (gain, gain, gain, 1)
 
+    def look_beyond_the_subject(self) -> None:
+        """From now on, neither crop to it nor clip to it."""
+        diagonal = np.linalg.norm(np.ptp(self._box, axis=0))
+        self._envelope, self._box = None, np.stack([self._box[0] - diagonal, self._box[1] + diagonal])
+
     def denoise_quickly(self) -> None:
         """Several times faster than the denoiser's defaults, and at few samples nearly as good."""
         cycles, self._denoise = self._scene.cycles, True

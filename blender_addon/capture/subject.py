@@ -137,7 +137,7 @@ def picked_names(scene: Any, options: CaptureOptions) -> set[str]:
 
 def read_subject(depsgraph: Any, options: CaptureOptions) -> Subject:
     picked = picked_names(depsgraph.scene, options)
-    shapes: dict[int, Shape | None] = {}
+    shapes: dict[tuple[Any, ...], Shape | None] = {}
     fur: list[Shape] = []
     lamps, sources, has_light = [], set(), False
     for instance in depsgraph.object_instances:
@@ -156,7 +156,7 @@ def read_subject(depsgraph: Any, options: CaptureOptions) -> Subject:
         if instance.show_particles and not instance.is_instance:
             fur += _particle_hair(item, depsgraph.mode)
         if instance.show_self:
-            key = item.data.as_pointer()
+            key = item.data.as_pointer(), *(slot.name for slot in item.material_slots)  # which may be the object's
             if key not in shapes:
                 shapes[key] = _read_shape(item, with_panes=depsgraph.mode == "RENDER")
             if shape := shapes[key]:

@@ -61,9 +61,8 @@ def survey(scene: Any, layer: Any, options: CaptureOptions) -> Survey:
     stage.add_camera(scene)
     object_ids = _number_objects(subject) if options.masks else {}
     warnings += _doubts(scene, options, subject, plan)
-    return Survey(
-        subject, sight, plan, box_of(hull), digest, object_ids, warnings, find_optics(scene, options, subject)
-    )
+    optics, doubts = find_optics(scene, layer, options, subject)
+    return Survey(subject, sight, plan, box_of(hull), digest, object_ids, warnings + doubts, optics)
 
 
 def _read(scene: Any, options: CaptureOptions) -> tuple[Subject, np.ndarray]:

@@ -193,6 +193,7 @@ class _Capture:
             return light / 2**self.scene.view_settings.exposure
 
         self._hide_glass()  # so that every shard's is the same
+        self.renderer.look_beyond_the_subject()
         probe = optics.photograph_probe(self.scene, self.options, self.survey.subject, render)
         self.ledger.claim(_PROBE, [optics.PROBE])
         pixels.write(self.folder / optics.PROBE, probe.clip(0, HALF_MAX).astype(np.float16))

@@ -47,6 +47,8 @@ class Model:
         self.fused = runtime.kernels == "fused" and find_method(self.method).fused
         self.torch_threads = 1 if self.fused else runtime.threads
         self._space = header.space
+        if header.tracer:
+            header.tracer.threads = runtime.threads
         # The field learns light after exposure, where middle grey has the same value in every scene.
         self._gain = np.float32(2**-self.encoding.exposure if self.encoding.linear else 1)
 

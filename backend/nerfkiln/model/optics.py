@@ -1,6 +1,5 @@
 """Following rays through a model's mirrors and glass. See formats/optics.py. Lengths are in scene units."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -33,7 +32,7 @@ class Scenery:
 
 class Tracer:
     def __init__(self, optics: Optics, probe: np.ndarray, space: Space, padding: float = 0.0) -> None:
-        self._padding = padding
+        self._padding, self.threads = padding, 1
         self.optics, self.probe, self._space, self._hair = optics, probe, space, _HAIR * space.side
         self.finish_of = np.repeat(np.arange(len(optics.counts)), optics.counts)  # by triangle
         self._facing, self._grazing, self._through, self.iors = (
@@ -158,7 +157,7 @@ class Tracer:
     @cached_property
     def _triangles(self) -> Triangles:
         positions = self._space.to_model(self.optics.origin + self.optics.corners[..., :3]).clip(-1, 1)
-        return Triangles(positions.astype(np.float32), self.optics.corners[..., 3:], os.cpu_count() or 1)
+        return Triangles(positions.astype(np.float32), self.optics.corners[..., 3:], self.threads)
 
     def _padded(self, origins: np.ndarray, directions: np.ndarray, hits: Hits) -> np.ndarray:
         cosine, beyond = dot(hits.normals, directions), self.hits(origins, directions, hits.lengths + self._hair)

@@ -8,7 +8,7 @@ import numpy as np
 from nerfkiln.formats.cameras import Camera
 
 _EDGE_CONTRAST = 0.15  # of alpha, between neighbours
-_EDGE_RAYS = np.array([[1, 3], [3, -1], [-1, -3], [-3, 1]]) / 8  # pixels from the centre: a rotated grid
+EDGE_RAYS = np.array([[1, 3], [3, -1], [-1, -3], [-3, 1]]) / 8  # pixels from the centre: a rotated grid
 
 
 @dataclass(frozen=True)
@@ -45,16 +45,16 @@ def smooth_silhouette(
 
     Where the picture has normals already, it shows a mirror or glass, in which every sharp edge is such an outline.
     """
-    on_edge = _is_steep(picture.rgba[..., 3])
+    on_edge = is_steep(picture.rgba[..., 3])
     if picture.normals is not None:
         is_traced = picture.normals.any(-1)
-        on_edge |= _is_steep(is_traced * np.float32(1)) | is_traced & _is_steep(
+        on_edge |= is_steep(is_traced * np.float32(1)) | is_traced & is_steep(
             np.log(picture.rgba[..., :3].sum(-1) + 0.1)
         )
     rows, columns = np.divmod(np.flatnonzero(on_edge), camera.width)
     if not len(rows):
         return
-    pixels = np.stack([columns, rows], -1)[:, None] + 0.5 + _EDGE_RAYS
+    pixels = np.stack([columns, rows], -1)[:, None] + 0.5 + EDGE_RAYS
     origins, directions = camera.rays(pixels.reshape(-1, 2))
     found = render_rays(origins, directions)
     depths = found.depth * (directions @ -camera.pose[:3, 2] if camera.has_z_depth else 1)
@@ -63,10 +63,11 @@ def smooth_silhouette(
     picture.depth[rows, columns] = (depths * rgba[..., 3]).sum(1) / np.maximum(rgba[..., 3].sum(1), 1e-12)
 
 
-def _is_steep(values: np.ndarray) -> np.ndarray:
-    values, is_steep = np.ascontiguousarray(values), np.zeros(values.shape, bool)
-    for turned, flags in ((values, is_steep), (values.T, is_steep.T)):
+def is_steep(values: np.ndarray) -> np.ndarray:
+    """Which of (height, width) pixels differ much from a neighbour."""
+    values, found = np.ascontiguousarray(values), np.zeros(values.shape, bool)
+    for turned, flags in ((values, found), (values.T, found.T)):
         steep = np.abs(turned[1:] - turned[:-1]) > _EDGE_CONTRAST
         flags[1:] |= steep
         flags[:-1] |= steep
-    return is_steep
+    return found

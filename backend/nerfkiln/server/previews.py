@@ -59,9 +59,9 @@ class Previews:
             finest = with_pixels(camera, most)
             size = with_pixels(finest, pixels)
             if held_out:
-                frame = yield from self._compare(layer, size, display, held_out)
+                frame = yield from self._compare(layer, size, display, held_out, size is finest)
             else:
-                frame = yield from self._render(layer, size, display)
+                frame = yield from self._render(layer, size, display, size is finest)
             is_live = layer.model in self.models.changing
             self._send(request, frame, final=size is finest and not is_live)
             if size is finest and not is_live:
@@ -85,9 +85,11 @@ class Previews:
         finally:
             self.watchers -= 1
 
-    def _render(self, layer: Layer, camera: Camera, display: str) -> Slices[PreviewFrame]:
+    def _render(self, layer: Layer, camera: Camera, display: str, is_finest: bool) -> Slices[PreviewFrame]:
         model = self.models.get(layer.model)
-        traced = yield from trace(model, layer, camera, self.models.pace(model), normals=display == "normals")
+        traced = yield from trace(
+            model, layer, camera, self.models.pace(model), display == "normals", is_finest=is_finest
+        )
         if display == "depth":
             picture = displays.depth_picture(traced, *_depth_range(model, layer))
         else:
@@ -98,9 +100,11 @@ class Previews:
             0, False, camera, layer.matrix, picture[None], traced.depth * picture[..., 3].astype(np.float16)
         )
 
-    def _compare(self, layer: Layer, camera: Camera, display: str, held_out: Frame) -> Slices[PreviewFrame]:
+    def _compare(
+        self, layer: Layer, camera: Camera, display: str, held_out: Frame, is_finest: bool
+    ) -> Slices[PreviewFrame]:
         model = self.models.get(layer.model)
-        traced = yield from trace(model, layer, camera, self.models.pace(model))
+        traced = yield from trace(model, layer, camera, self.models.pace(model), is_finest=is_finest)
         render = model.encoding.to_display(traced.rgba)
         truth = _read_truth(held_out.image, held_out.image.stat().st_mtime_ns)
         if truth.shape != render.shape:

@@ -11,6 +11,7 @@ import numpy as np
 from nerfkiln.formats.cameras import Camera
 from nerfkiln.formats.layers import Layer
 from nerfkiln.model import Model
+from nerfkiln.model.picture import EDGE_RAYS, is_steep
 from nerfkiln.server.tasks import GO_ON, Slices
 
 _SLICE_SECONDS = 0.025
@@ -49,8 +50,12 @@ def trace(
     pace: Pace,
     normals: bool = False,
     report: Callable[[float], None] | None = None,
+    is_finest: bool = True,
 ) -> Slices[Traced]:
-    """Render `layer` through `camera`, which is its own, a crop of it or that at another size."""
+    """Render `layer` through `camera`, which is its own, a crop of it or that at another size.
+
+    If no finer picture is to follow, its silhouette is smoothed.
+    """
     count = camera.width * camera.height
     rgba, depth = np.zeros((count, 4), np.float32), np.zeros(count, np.float32)
     facing = np.zeros((count if normals else 0, 3), np.float32)
@@ -75,6 +80,12 @@ def trace(
             facing[chosen] = part.normals
         pace.record(len(chosen), time.perf_counter() - began)
     shape = (camera.height, camera.width)
+    if is_finest and not normals:
+        edges = np.flatnonzero(is_steep(rgba[:, 3].reshape(shape)))
+        share = pace.rays_in(_SLICE_SECONDS / 4) // len(EDGE_RAYS)  # all of these rays hit something
+        for chosen in np.array_split(edges, range(share, len(edges), share)) if len(edges) else ():
+            yield GO_ON
+            rgba[chosen], depth[chosen] = _trace_edges(model, layer, camera, chosen)
     return Traced(rgba.reshape(*shape, 4), depth.reshape(shape), facing.reshape(*shape, 3) if normals else None)
 
 
@@ -120,6 +131,13 @@ def with_pixels(camera: Camera, count: int) -> Camera:
     if scale >= 1:
         return camera
     return camera.resized(max(1, round(camera.width * scale)), max(1, round(camera.height * scale)))
+
+
+def _trace_edges(model: Model, layer: Layer, camera: Camera, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    pixels = np.stack([chosen % camera.width, chosen // camera.width], -1)[:, None] + 0.5 + EDGE_RAYS
+    found = _trace_pixels(model, layer, camera, pixels.reshape(-1, 2), normals=False)
+    rgba, depth = found.rgba.reshape(len(chosen), -1, 4), found.depth.reshape(len(chosen), -1)
+    return rgba.mean(1), depth[np.arange(len(chosen)), rgba[..., 3].argmax(1)]
 
 
 def _trace_pixels(model: Model, layer: Layer, camera: Camera, pixels: np.ndarray, normals: bool) -> Traced:

@@ -9,12 +9,13 @@ from nerfkiln import images
 from nerfkiln.formats.dataset import Dataset, Frame
 from nerfkiln.formats.errors import KilnError
 from nerfkiln.model.model import Model
+from nerfkiln.model.picture import EDGE_RAYS, is_steep
 from nerfkiln.training.metrics import over_white, psnr, ssim
 
 _GLIMPSE_VIEWS = 8
 _GLIMPSE_RAYS = 4096  # in each
 
-_Scatter = tuple[tuple[np.ndarray, np.ndarray], np.ndarray]  # origins and directions, and their true colours
+_Scatter = tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray]  # rays, each pixel's count, true colours
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +60,10 @@ class Glimpse:
             if index == len(self._scatters):
                 self._scatters.append(self._scatter(frame))
             if scatter := self._scatters[index]:
-                rays, truth = scatter
-                render = model.at(frame.camera.time or 0).render_rays(*rays)
-                yield psnr(truth, over_white(model.encoding.to_display(render.rgba)))
+                rays, counts, truth = scatter
+                rgba = model.at(frame.camera.time or 0).render_rays(*rays).rgba
+                rgba = np.add.reduceat(rgba, counts.cumsum() - counts) / counts[:, None]
+                yield psnr(truth, over_white(model.encoding.to_display(rgba)))
 
     def _scatter(self, frame: Frame) -> _Scatter | None:
         usable, count = np.flatnonzero(images.read_mask(frame)), self._rays_a_view
@@ -69,5 +71,10 @@ class Glimpse:
             return None
         chosen = usable[((np.arange(count) + self._random.random(count)) * len(usable) / count).astype(int)]
         rows, columns = np.divmod(chosen, frame.camera.width)
-        truth = over_white(images.read_rgba8(frame.image)[rows, columns] / np.float32(255))
-        return frame.camera.rays(np.stack([columns, rows], -1) + 0.5), truth
+        rgba = images.read_rgba8(frame.image)
+        # As in a whole picture, a pixel on the silhouette takes several rays.
+        on_edge = is_steep(rgba[..., 3] / np.float32(255))[rows, columns]
+        counts = np.where(on_edge, len(EDGE_RAYS), 1)
+        pixels = np.repeat(np.stack([columns, rows], -1) + 0.5, counts, 0)
+        pixels[np.repeat(on_edge, counts)] += np.tile(EDGE_RAYS, (on_edge.sum(), 1))
+        return frame.camera.rays(pixels), counts, over_white(rgba[rows, columns] / np.float32(255))

@@ -40,7 +40,9 @@ def read_tracer(dataset: Dataset, space: Space) -> Tracer | None:
 def without_optics(pixels: Pixels, dataset: Dataset, tracer: Tracer, side: float, threads: int) -> Pixels:
     """The colours change in place. Depths must be targets already."""
     if dataset.optics is None:
-        raise KilnError(f"The model has mirrors or glass, and {dataset.path} records none. Train a new model.")
+        raise KilnError(
+            f"{dataset.path} lacks files of the model's mirrors or glass. Copy it whole, or capture it again."
+        )
     depths = large_zeros((len(pixels.colours),)) if pixels.depths is None else pixels.depths
     normals, numbers = _flat_normals(tracer.optics)
     is_glass = tracer.iors[tracer.finish_of] > 0

@@ -30,14 +30,22 @@ def add_compass_sky(scene):
     tree.links.new(shift.outputs[0], tree.nodes["Background"].inputs["Color"])
 
 
-def test_the_probe_holds_the_light_of_each_direction(scene, tmp_path):
-    props.cube(location=(40, -25, 3), paint=props.material(**CHROME))
+def test_the_probe_holds_the_light_of_each_direction_even_for_a_thin_subject(scene, tmp_path):
+    props.cube(location=(40, -25, 3), scale=(1, 0.005, 0.005), paint=props.material(**CHROME))
     add_compass_sky(scene)
     scene.view_settings.exposure = -1
     dataset, _ = props.capture(tmp_path, views=1, size=8)
     directions = np.random.default_rng(0).normal(size=(500, 3))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     assert look_up_probe(pixels.read(dataset.probe)[..., :3], directions) == pytest.approx(1 + directions, abs=0.03)
+
+
+def test_the_probe_leaves_an_object_that_holds_the_subjects_middle(scene, tmp_path):
+    props.cube("Ring", scale=(1, 1, 0.1), paint=props.material(**CHROME))
+    props.ball("Finger", radius=0.7)
+    add_compass_sky(scene)
+    dataset, _ = props.capture(tmp_path, views=1, size=8, objects=["Ring"])
+    assert np.median(pixels.read(dataset.probe)[..., :3]) == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize("inputs", [CHROME, GLASS])
@@ -95,20 +103,29 @@ def test_training_views_are_rendered_again_without_the_glass_and_shards_add_up(s
     bare_twin(frame.depth).unlink()
     incomplete = read_dataset(tmp_path / "whole")
     assert incomplete.optics is None
-    assert "without the glass" in incomplete.warnings[0]
+    assert "glass will be blurred" in incomplete.warnings[0]
 
 
-def test_only_polished_plain_materials_count(scene):
-    def counts(**options):
-        optics = survey.survey(scene, bpy.context.view_layer, CaptureOptions.from_json(props.QUICK | options)).optics
-        return optics and optics.counts
+def test_only_polished_plain_materials_count_and_the_artist_hears_why_none_do(scene):
+    def look(**options):
+        found = survey.survey(scene, bpy.context.view_layer, CaptureOptions.from_json(props.QUICK | options))
+        return found.optics and found.optics.counts, [text for text in found.warnings if "blurred" in text]
 
     chrome = props.cube(paint=props.material(**CHROME))
     chrome.data.materials.append(props.material())
     chrome.data.polygons[0].material_index = 1
-    others = [CHROME | {"Roughness": 0.1}, CHROME | {"Metallic": 0.7}, GLASS | {"Transmission Weight": 0.5}]
+    matte_copy = chrome.copy()
+    scene.collection.objects.link(matte_copy)
+    matte_copy.location.y, matte_copy.material_slots[0].link = 3, "OBJECT"
+    matte_copy.material_slots[0].material = props.material()
+    others = [{"Roughness": 0.1}, {"Metallic": 0.7}, {"Coat Weight": 1.0}, {"Metallic": 0, "Transmission Weight": 0.5}]
     for index, inputs in enumerate(others, 1):
-        props.cube(location=(3 * index, 0, 0), paint=props.material(**inputs))
-    assert counts() == (10,)
-    for options in ({"optics": False}, {"depth": False}, {"background": "WORLD"}, {"engine": "WORKBENCH"}):
-        assert counts(**options) is None
+        props.cube(location=(3 * index, 0, 0), paint=props.material(**CHROME | inputs))
+    assert look() == ((10,), [])
+    assert look(optics=False) == (None, [])
+    for option, need in [({"depth": False}, "depth"), ({"background": "WORLD"}, "background")]:
+        counts, (warning,) = look(**option)
+        assert counts is None
+        assert need in warning
+    bpy.context.view_layer.material_override = props.material()
+    assert look() == (None, [])

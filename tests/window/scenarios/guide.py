@@ -43,7 +43,7 @@ def training(scene, nerf):
     bpy.data.objects.remove(nerf)
     scene.nerfkiln.folder, scene.nerfkiln.seconds = str(driver.OUTPUT), 24
     scene.nerfkiln.train_on, scene.nerfkiln.dataset = "DATASET", "//demo_nerf/Scene/dataset"
-    driver.look(middle, DIRECTION, 9)
+    driver.look(middle, DIRECTION, 6.4)
     driver.space().shading.type = "RENDERED"
     yield 10  # for Cycles
     sidebar = driver.region("UI")
@@ -72,7 +72,7 @@ def displays(scene, nerf):
     with driver.in_viewport():
         bpy.ops.nerfkiln.add_region(shape="SPHERE", role="ERASE")
     region = bpy.context.view_layer.objects.active
-    region.location, region.scale = (0.25, 0.1, 0.1), (0.3,) * 3
+    region.location, region.scale = (0.25, 0.3, 0.75), (0.42,) * 3
     pictures = [(yield from square(400))]
     bpy.data.objects.remove(region)
     for nerf.nerfkiln.display in ("depth", "normals"):
@@ -100,7 +100,7 @@ def render(scene, nerf):
     inputs["Roughness"].default_value = 0.08
     bpy.context.view_layer.objects.active.data.materials.append(floor)
     back = Vector((0, -7.2, 2.7))
-    scene.camera.location = back + Vector((nerf.location.x / 2, 0, 0.1))
+    scene.camera.location = back + Vector((nerf.location.x / 2, 0, 0.25))
     scene.camera.rotation_euler = back.to_track_quat("Z", "Y").to_euler()
     scene.render.resolution_x, scene.render.resolution_y, scene.cycles.samples = 900, 460, 24
     bpy.context.preferences.view.render_display_type = "NONE"

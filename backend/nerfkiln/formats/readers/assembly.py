@@ -59,10 +59,10 @@ def assemble(listing: Listing, folder: Path, finder: Finder) -> Dataset:
 
 def _usable_optics(listing: Listing, train: list[Frame]) -> Optics | None:
     files = [file for frame in train for file in (frame.linear_image, frame.depth)]
-    if listing.optics is None or not all(files):
-        return None
-    if listing.optics.has_glass and not all(file and bare_twin(file).is_file() for file in files):
-        listing.warnings.append("Views without the glass are missing, so it will be blurred. Copy the whole dataset.")
+    if listing.optics and listing.optics.has_glass:
+        files += [twin if (twin := bare_twin(file)).is_file() else None for file in filter(None, files)]
+    if listing.optics and not all(files):
+        listing.warnings.append("Files are missing, so mirrors and glass will be blurred. Copy the whole dataset.")
         return None
     return listing.optics
 
