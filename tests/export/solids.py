@@ -94,6 +94,9 @@ class Solids:
     def edited(self, regions):
         return replace(self, regions=tuple(regions))
 
+    def for_averaging(self, padding):
+        return self
+
     def coarsened(self, step):
         return self
 

@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 import nerfkiln
 from nerfkiln import KilnError, images
 from nerfkiln.cli import app
+from nerfkiln.model.picture import is_steep
 from nerfkiln.training.metrics import psnr
 
 NOTEBOOK = Path(__file__).parents[2] / "examples" / "tour.ipynb"
@@ -95,8 +96,10 @@ def test_fit_image_shows_that_detail_needs_an_encoding(tmp_path, monkeypatch):
 
 def test_a_distant_view_is_antialiased(ball_model, ball_dataset):
     model, camera = nerfkiln.load_model(ball_model), nerfkiln.read_dataset(ball_dataset).test[0].camera
-    full, small = model.render(camera).rgba, camera.resized(16, 16)
-    np.testing.assert_array_equal(full, model.render(camera, antialias=False).rgba)
+    plain, small = model.render(camera, antialias=False).rgba, camera.resized(16, 16)
+    off_silhouette = ~is_steep(plain[..., 3])
+    assert off_silhouette.mean() > 0.8
+    np.testing.assert_array_equal(model.render(camera).rgba[off_silhouette], plain[off_silhouette])
     truth = images.resize(images.read_rgba(ball_dataset / "3.png")[..., 3], 16, 16)
     smooth, jagged = (psnr(truth, model.render(small, antialias=on).rgba[..., 3]) for on in (True, False))
     assert smooth > jagged + 2

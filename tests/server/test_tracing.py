@@ -11,7 +11,10 @@ from tests.runs import on_cpu
 
 def test_the_finest_preview_has_the_silhouette_of_a_rendered_view(ball_model):
     model, camera = load_model(ball_model, on_cpu()), replace(ball_cameras(1, 64)[0], time=0)
-    layer, wanted = Layer(model="", matrix=np.eye(4), camera=camera, near=0.1, far=100), model.render(camera).rgba
+    layer, wanted = (
+        Layer(model="", matrix=np.eye(4), camera=camera, regions=[], near=0.1, far=100),
+        model.render(camera).rgba,
+    )
 
     def error(is_finest):
         slices = trace(model, layer, camera, Pace(1e-4), is_finest=is_finest)

@@ -70,7 +70,7 @@ class Optics:
 
 def _finish(fields: dict[str, Any]) -> Finish:
     facing, grazing, through = (tuple(_numbers(fields[key], (3,), 0, 1)) for key in ("facing", "grazing", "through"))
-    return Finish(facing, grazing, through, float(_numbers(fields["ior"], (), 0.01, 100)) if fields["ior"] else 0.0)
+    return Finish(facing, grazing, through, float(fields["ior"]) and float(_numbers(fields["ior"], (), 0.01, 100)))
 
 
 def _numbers(value: Any, shape: tuple[int, ...], lowest: float, highest: float) -> np.ndarray:
