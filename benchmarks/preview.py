@@ -27,11 +27,15 @@ def time_calls(owner, name):
 
     @functools.wraps(plain)
     def timed(*arguments):
-        began = time.perf_counter()
+        began, worked = time.perf_counter(), time.thread_time()
         try:
             return plain(*arguments)
         finally:
-            held[f"{owner.__name__.split('.')[-1]}.{name}"].append(1e3 * (time.perf_counter() - began))
+            calls = held[label := f"{owner.__name__.split('.')[-1]}.{name}"]
+            calls.append(1e3 * (time.perf_counter() - began))
+            if calls[-1] > 30:
+                working = 1e3 * (time.thread_time() - worked)
+                print(f"Slow: call {len(calls)} of {label}, {calls[-1]:.0f} ms, {working:.0f} of them on a core")
 
     setattr(owner, name, timed)
 

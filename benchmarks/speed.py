@@ -25,6 +25,7 @@ from nerfkiln import images
 from nerfkiln.export.curves import Curve, curves_svg
 from nerfkiln.formats.dataset import Frame
 from nerfkiln.formats.readers import read_dataset
+from nerfkiln.kernels.threads import run_together
 from nerfkiln.model import Model, choose_runtime, load_model
 from nerfkiln.training import Trainer, TrainOptions
 from nerfkiln.training.evaluation import score_views
@@ -97,17 +98,18 @@ class Benchmark:
         few = replace(self.dataset, train=self.dataset.train[::2])
         many, alone = replace(few, train=10 * few.train), replace(self.runtime, threads=1)
         trainers, grown = [], []
-        for dataset, runtime in ((few, alone), (few, self.runtime), (many, self.runtime)):
+        for dataset, runtime in ((few, alone), (few, self.runtime), (many, self.runtime), *[(few, alone)] * 2):
             before = psutil.Process().memory_info().rss
             trainers.append(Trainer(dataset, TrainOptions(steps=1500, downscale=1), runtime))
             grown.append(psutil.Process().memory_info().rss - before)
-        began = [trainer.progress.seconds for trainer in trainers]
+        seconds = np.zeros(4)
         for until in range(96, 961, 96):  # in turns, so that all feel the same noise
-            for trainer in trainers:
-                while trainer.progress.steps < until:
-                    trainer.advance(0)
-        single, base, large = (each.progress.seconds - start for each, start in zip(trainers, began, strict=True))
+            for index, group in enumerate([trainers[:1], trainers[1:2], trainers[2:3], trainers[3:]]):
+                calls = [functools.partial(_train_until, trainer, until) for trainer in group]
+                seconds[index] += _seconds(functools.partial(run_together, calls))
+        single, base, large, pair = seconds
         yield f"{self.runtime.threads} threads against 1 | {single / base:.2f} x (target 1.8 for two)"
+        yield f"Two separate trainers at once against one: the machine's limit | {2 * single / pair:.2f} x"
         added = trainers[2].lesson.pixels.colours.nbytes - trainers[1].lesson.pixels.colours.nbytes
         memory = f"{(grown[2] - grown[1]) / 1e6:.0f} MB more, for {added / 1e6:.0f} MB more of images"
         yield f"{len(many.train)} views against {len(few.train)} | {large / base:.2f} x the time a step; {memory}"
@@ -148,6 +150,11 @@ def _seconds(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
+
+
+def _train_until(trainer: Trainer, steps: int) -> None:
+    while trainer.progress.steps < steps:
+        trainer.advance(0)
 
 
 def _finished(trainer: Trainer) -> Trainer:

@@ -7,9 +7,9 @@ namespace kiln {
 
 INLINE void add_to(i64& counter, i64 amount) { __atomic_fetch_add(&counter, amount, __ATOMIC_RELAXED); }
 
-// Spin for about as long as a task takes, then sleep: Blender may need the core.
+// Spin for about as long as a task takes (half a millisecond), then sleep: Blender may need the core.
 INLINE void wait_briefly(const Job& job, int& attempts) {
-    if (++attempts > 4000) return ((void (*)(int))job.rest)(job.rest_time);
+    if (++attempts > 20000) return ((void (*)(int))job.rest)(job.rest_time);
 #if defined(__x86_64__)
     __builtin_ia32_pause();
 #else
