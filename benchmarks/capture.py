@@ -7,6 +7,8 @@ depth      the sofa after 10 s of training with its depth, and after 10 s and 20
 colour     an imported view of a scene with a bright lamp, against Blender's own render, under three view transforms
 materials  fur, a glass ball, a tumbler, smoke and mirrors; FOLDER/materials.jpg shows them
 
+For Blender 5, run it with .venv/newest-blender/bin/python.
+
 The figures go to standard error, as Blender fills standard output. Datasets in FOLDER are used again while they are up
 to date. Pictures are scored on white, as 8-bit display values.
 """
@@ -31,6 +33,7 @@ from PIL import Image
 from benchmarks import capture_scenes
 from blender_addon.capture import pixels, stage
 from blender_addon.capture.intrinsics import apply_camera
+from build import tool
 from nerfkiln.formats.readers import read_dataset
 
 Figures = Iterator[tuple[str, float]]
@@ -137,7 +140,7 @@ def as_displayed(scene: Any, image: Any, path: Path) -> np.ndarray:
 
 def materials(arguments: argparse.Namespace) -> Figures:
     columns = []
-    for name in MATERIALS:
+    for name in arguments.materials:
         folder = arguments.work / name
         getattr(capture_scenes, name)(new_scene(folder))
         bpy.context.scene.nerfkiln.rig = "HEMISPHERE"
@@ -162,11 +165,12 @@ def main() -> None:
     parser.add_argument("--work", type=lambda text: Path(text).resolve(), required=True)
     parser.add_argument("--sofa", type=Path)
     parser.add_argument("--seconds", type=float, default=20, help="of training, for each material")
+    parser.add_argument("--materials", nargs="+", choices=MATERIALS, default=MATERIALS)
     arguments = parser.parse_args()
     if {"speed", "depth"} & set(arguments.parts) and not arguments.sofa:
         parser.error("speed and depth need --sofa")
     arguments.work.mkdir(parents=True, exist_ok=True)
-    os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    os.environ["PATH"] = os.pathsep.join([str(tool("nerfkiln").parent), os.environ["PATH"]])
     bpy.ops.preferences.addon_enable(module="blender_addon")
     status = 0
     try:
