@@ -1,6 +1,7 @@
 """A ball before a free-standing mirror, under a sky that is lighter towards +Z."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -96,6 +97,12 @@ def test_a_mirror_shows_the_ball_and_the_sky_at_its_own_depth(model):
     assert np.median(picture.normals[on_mirror], 0) == pytest.approx([1, 0, 0])
     rays = model.render_rays(*FRONT.rays(FRONT.pixel_centres().reshape(-1, 2)))
     assert np.abs(rays.rgba.reshape(64, 64, 4) - picture.rgba).mean() < 1e-3
+
+
+def test_a_model_of_format_1_still_shows_its_mirror():
+    model = load_model(Path(__file__).parents[1] / "model/stored/1-optics.nerf", on_cpu())
+    light, _, reflection = truth(FRONT)
+    assert np.median(np.abs(model.render(FRONT).rgba - light)[reflection].max(-1)) < 0.02
 
 
 def test_bouncing_beats_learning_the_reflection(folder, model):
