@@ -70,7 +70,7 @@ class _Capture:
             check_cameras(layout, [shot.camera for shot in self.shots])
         if self.survey.optics and self.survey.optics.has_glass:
             self.shots = self.shots + [replace(shot, split=BARE) for shot in self.shots if shot.split == "train"]
-        self.has_glass = self.shots[-1].split == BARE
+        self.must_hide_glass = self.shots[-1].split == BARE
         self.pixels = count_pixels(shot.camera for shot in self.shots)
         self.keys = {shot.name: self._key(shot) for shot in self.shots}
         self.encoding = measure_encoding(scene, scratch)
@@ -155,9 +155,9 @@ class _Capture:
         return exposure
 
     def _hide_glass(self) -> None:
-        if self.has_glass:
+        if self.must_hide_glass:
             optics.hide_glass(self.scene, self.survey.subject)
-            self.has_glass = False
+            self.must_hide_glass = False
 
     def _work(self, shot: Shot) -> float:
         return shot.camera.width * shot.camera.height * relative_cost(shot, self.options)

@@ -15,7 +15,7 @@ from nerfkiln.export.extent import Extent, NothingThere
 from nerfkiln.export.progress import Report, silent
 from nerfkiln.export.survey_cameras import survey_cameras
 from nerfkiln.formats.colour import Encoding
-from nerfkiln.kernels.threads import run_together
+from nerfkiln.kernels.warp_rows import launch_rows
 from nerfkiln.kernels.warp_setup import wp
 from nerfkiln.model import Model
 
@@ -125,18 +125,9 @@ class Survey:
         return view
 
     def _launch(self, kernel: Any, shared: list[Any], rows: list[np.ndarray]) -> None:
-        """Run a kernel over arrays that have a row for each point. A CPU launch is one thread, so share them out."""
-        if not len(rows[0]):
-            return
-        shares = min(self._threads, 1 + len(rows[0]) // _SMALLEST_SHARE)
+        """Run a kernel over arrays that have a row for each point."""
         depth = wp.array(self._depth, float, device="cpu", copy=False)
-        launches = []
-        for share in zip(*(np.array_split(array, shares) for array in rows), strict=True):
-            kinds = (argument.type.dtype for argument in kernel.adj.args[-len(share) :])
-            arrays = [wp.array(array, kind, device="cpu", copy=False) for array, kind in zip(share, kinds, strict=True)]
-            inputs = [self._views, depth, *shared, *arrays]
-            launches.append(wp.launch(kernel, -(-len(share[0]) // kernels.RUN), inputs, device="cpu", record_cmd=True))
-        run_together([launch.launch for launch in launches])
+        launch_rows(kernel, [self._views, depth, *shared], rows, self._threads, _SMALLEST_SHARE, kernels.RUN)
 
 
 def to_blendable(colour: np.ndarray, encoding: Encoding) -> np.ndarray:

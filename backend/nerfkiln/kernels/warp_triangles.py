@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nerfkiln.kernels.threads import run_together
+from nerfkiln.kernels.warp_rows import launch_rows
 from nerfkiln.kernels.warp_setup import wp
 
 _SMALLEST_SHARE = 2048
@@ -67,12 +67,4 @@ class Triangles:
         return faces
 
     def _launch(self, kernel: object, shared: list, rows: list[np.ndarray]) -> None:
-        if not len(rows[0]):
-            return
-        shares, launches = min(self._threads, 1 + len(rows[0]) // _SMALLEST_SHARE), []
-        for share in zip(*(np.array_split(array, shares) for array in rows), strict=True):
-            kinds = (argument.type.dtype for argument in kernel.adj.args[-len(share) :])
-            arrays = [wp.array(array, kind, device="cpu", copy=False) for array, kind in zip(share, kinds, strict=True)]
-            inputs = [self._mesh.id, *shared, *arrays]
-            launches.append(wp.launch(kernel, len(share[0]), inputs, device="cpu", record_cmd=True))
-        run_together([launch.launch for launch in launches])
+        launch_rows(kernel, [self._mesh.id, *shared], rows, self._threads, _SMALLEST_SHARE)
