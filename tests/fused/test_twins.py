@@ -155,6 +155,21 @@ def test_the_shortcuts_of_rendering_save_work_and_change_little(scene, build):
     assert shaded < 0.5 * job.shaded_samples
 
 
+@builds
+def test_no_result_depends_on_what_a_workspace_held_before(scene, build):
+    model = load_model(scene[1], on_cpu(build=build))
+    camera, points = read_dataset(scene[0]).test[0].camera.resized(7, 5), np.array([[0, 0, 0.97], [0, 0.97, 0]])
+    calls = [
+        lambda: model.query(points, -points[0])[1],
+        lambda: model.density(points),
+        lambda: model.render(camera).rgba,
+    ]
+    for call in calls:
+        expected = call()
+        model.renderer.engine.job._kept["workspaces"][0].random_(256, generator=torch.Generator().manual_seed(0))
+        np.testing.assert_array_equal(call(), expected)
+
+
 def test_the_number_of_threads_changes_nothing(ball_dataset):
     one, *others = (weights(finish(start(ball_dataset, on_cpu(threads=count), steps=20)).model) for count in (1, 2, 16))
     assert all(torch.equal(one, other) for other in others)

@@ -21,6 +21,12 @@ struct PointTile {
     Quad get(int i) const { return Quad{x[i], y[i], z[i], 0}; }
 };
 
+// Kernels work on whole tiles and index the table by every point of them, so the rows after the first `count` need
+// valid points too. Whatever an earlier operation left there may not be a point at all.
+INLINE void pad_points(PointTile* tiles, int count) {
+    for (int i = count; i % TILE; i++) tiles[i / TILE].set(i % TILE, 0);
+}
+
 // The cells of LANES points on one level. A cell has four edges along x: edge e lies at +y if e & 1, and +z if e & 2.
 // The two ends of an edge are neighbours in the table.
 struct Cells {

@@ -42,8 +42,11 @@ STAGE void query(Job& job, Tracer& tracer) {
         auto& [group, samples, shaded] = tracer;
         i64 first = task * GROUP;
         int count = int(lesser(job.count - first, i64(GROUP)));
-        for (int i = 0; i < count; i++) samples.points[i / TILE].set(i % TILE, load3(job.origins + 3 * (first + i)));
-        evaluate_density(job, samples, 0, round_up(count, TILE));
+        for (int i = 0; i < count; i++) {
+            samples.points[i / TILE].set(i % TILE, load3(job.origins + 3 * (first + i)));
+            samples.length[i] = 0;
+        }
+        evaluate_density(job, samples, 0, count);
         for (int i = 0; i < count; i++) job.densities[first + i] = samples.density[i];
         if (!job.directions) return;
         for (int i = 0; i < count; i++) {

@@ -72,9 +72,13 @@ STAGE void colour_rows(const Job& job, const Value* inputs, int rows, Value* fir
     }
 }
 
-// Density, thickness and opacity of samples `first` to `end`, whole tiles whose points and lengths are set.
-STAGE void evaluate_density(const Job& job, Samples& samples, int first, int end) {
+// Density, thickness and opacity of samples `first` to `last`, whose points and lengths are set. `first` starts a tile,
+// and the last tile is filled up with samples of no length.
+STAGE void evaluate_density(const Job& job, Samples& samples, int first, int last) {
     const Network& network = *(const Network*)job.network;
+    int end = round_up(last, TILE);
+    pad_points(samples.points, last);
+    for (int i = last; i < end; i++) samples.length[i] = 0;
     encode<true>(job, samples.points + first / TILE, (end - first) / TILE, samples.features[first]);
     for (int i = first; i < end; i += BLOCK) {
         int rows = lesser(end - i, BLOCK);
@@ -111,7 +115,7 @@ STAGE void trace(const Job& job, Group& group, Samples& samples) {
             } while (++taken < each && walk.seek(job));
         }
         samples.evaluated += end - first, samples.count = round_up(end, TILE);
-        evaluate_density(job, samples, first, samples.count);
+        evaluate_density(job, samples, first, end);
         for (int i = first; i < end; i++) {
             float& transmittance = group.transmittance[samples.ray[i]];
             float weight = transmittance < job.stop ? 0 : transmittance * samples.opacity[i];

@@ -93,6 +93,8 @@ STAGE void evaluate_front(const Job& job, Wavefront& front, int count) {
         front.points[i / TILE].set(i % TILE, ray.sample.point);
         front.length[i] = ray.sample.length, front.before_stride[i] = ray.before_stride;
     }
+    pad_points(front.points, count);
+    for (int i = count; i < rows; i++) front.length[i] = front.before_stride[i] = 0;
     encode<false>(job, front.points, rows / TILE, front.features[0]);
     for (int first = 0; first < rows; first += TILE) {
         forward(network.density_in, front.features[first], TILE, [&](int row, int column, Floats sums) {
