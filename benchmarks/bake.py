@@ -18,10 +18,10 @@ import bpy
 import numpy as np
 
 from benchmarks.surface_scores import score_surface, visible_part
-from nerfkiln.export.triangles import Triangles
-from nerfkiln.formats.dataset import Frame
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.datasets.dataset import Frame
+from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.images import read_rgba
+from nerfkiln.meshing.triangles import Triangles
 
 PLACE, TURN = (40, -25, 3), (0.3, -0.2, 0.9)  # radians about X, Y and Z
 LEAST_PSNR, MOST_DISTANCE, LEAST_SPAN = 28, 0.01, 0.7

@@ -34,7 +34,7 @@ from benchmarks import capture_scenes
 from blender_addon.capture import pixels, stage
 from blender_addon.capture.intrinsics import apply_camera
 from build import tool
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.datasets.readers import read_dataset
 
 Figures = Iterator[tuple[str, float]]
 

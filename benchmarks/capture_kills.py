@@ -21,7 +21,7 @@ import psutil
 from blender_addon.link.steps import complete
 from blender_addon.ui.capture_operators import capture_steps
 from blender_addon.ui.jobs import SceneRef
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 
 def contents(folder: Path) -> dict[Path, bytes]:

@@ -21,8 +21,8 @@ from blender_addon.link.backend import Backend
 from blender_addon.link.steps import complete
 from blender_addon.link.training import Training
 from blender_addon.preview.feed import Feed
-from nerfkiln.formats.layers import Layer
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.protocol.layers import NerfInstance
 
 BACKEND = Backend((sys.executable, "-m", "nerfkiln"))
 ALLOWED_GROWTH = np.array([50, 0, 0, 0])  # the allocator's own swing, in MB, and nothing else
@@ -55,7 +55,7 @@ def measure(dataset: Path, model: Path, previews: int, runs: int, restarts: int)
     cameras, feed = [frame.camera.resized(160, 160) for frame in read_dataset(dataset).train], Feed()
 
     def preview(index: int, shown: Path = model) -> None:
-        layer = Layer(str(shown), cameras[index % len(cameras)], np.eye(4), [], 0.01, 1e6)
+        layer = NerfInstance(str(shown), cameras[index % len(cameras)], np.eye(4), [], 0.01, 1e6)
         feed.want(layer, ("colour", "depth")[index % 2], None, index)
         wait_for(lambda: (feed.send(connections.local), feed.receive())[1])
         assert not feed.error, feed.error

@@ -12,7 +12,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from nerfkiln.model import choose_runtime, load_model
+from nerfkiln import load_model
+from nerfkiln.devices import choose_runtime
 from nerfkiln.model.files import read_model_file
 from tests.scenes import write_ball_dataset
 

@@ -26,12 +26,13 @@ import trimesh
 from benchmarks import methods_pictures
 from benchmarks.surface_scores import score_surface, visible_part
 from nerfkiln import images
-from nerfkiln.export.comparison import Judge
-from nerfkiln.export.mesh import MeshOptions, make_mesh
-from nerfkiln.formats.dataset import Dataset
-from nerfkiln.formats.readers import read_dataset
-from nerfkiln.images.ball import ball_dataset
-from nerfkiln.model import Model, choose_runtime
+from nerfkiln.datasets.dataset import Dataset
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.devices import choose_runtime
+from nerfkiln.devices.ball import ball_dataset
+from nerfkiln.evaluation.comparison import Judge
+from nerfkiln.meshing.mesh import MeshOptions, make_mesh
+from nerfkiln.model import Model
 from nerfkiln.training import Trainer, TrainOptions
 
 SECONDS = 60.0

@@ -6,12 +6,12 @@ import numpy as np
 from PIL import Image
 
 from nerfkiln import images
-from nerfkiln.export import triangles
-from nerfkiln.export.sheets import sheet
-from nerfkiln.formats.cameras import Camera, look_at
-from nerfkiln.formats.dataset import Dataset
-from nerfkiln.kernels.warp_setup import wp
-from nerfkiln.training.metrics import over_white
+from nerfkiln.compute.warp_setup import wp
+from nerfkiln.core.cameras import Camera, look_at
+from nerfkiln.datasets.dataset import Dataset
+from nerfkiln.evaluation.metrics import over_white
+from nerfkiln.evaluation.sheets import sheet
+from nerfkiln.meshing import triangles
 
 _CLAY_SIDE = 640
 

@@ -22,15 +22,16 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from benchmarks.photos_spoiling import fit_similarity, scene_box, write_disturbed_poses, write_wild
 from nerfkiln import images
+from nerfkiln.core.cameras import Camera
+from nerfkiln.datasets.dataset import Dataset
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.devices import choose_runtime
+from nerfkiln.evaluation.metrics import over_white
+from nerfkiln.evaluation.scoring import score_views
 from nerfkiln.export.shots import at_size
 from nerfkiln.export.video import write_video
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.dataset import Dataset
-from nerfkiln.formats.readers import read_dataset
-from nerfkiln.model import Model, choose_runtime
+from nerfkiln.model import Model
 from nerfkiln.training import Trainer, TrainOptions
-from nerfkiln.training.evaluation import score_views
-from nerfkiln.training.metrics import over_white
 
 PHOTO_SECONDS = 300
 FLIGHT_FRAMES, FLIGHT_HEIGHT = 48, 480

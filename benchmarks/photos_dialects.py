@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from nerfkiln.formats.readers import read_cameras
+from nerfkiln.datasets.readers import read_cameras
 
 SIZE = (800, 600)  # for files that state none
 TERMS = ("k1", "k2", "k3", "k4", "p1", "p2")

@@ -10,12 +10,12 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from nerfkiln import images
-from nerfkiln.formats.atomic import filling
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.colour import linear_to_srgb, srgb_to_linear
-from nerfkiln.formats.dataset import Dataset
-from nerfkiln.formats.summary import summarise
-from nerfkiln.formats.writers.transforms import describe_views, write_json
+from nerfkiln.core.atomic import filling
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.colour import linear_to_srgb, srgb_to_linear
+from nerfkiln.datasets.dataset import Dataset
+from nerfkiln.datasets.summary import summarise
+from nerfkiln.datasets.writers.transforms import describe_views, write_json
 
 TURN_DEGREES = 1.0
 SHIFT = 0.01  # of the scene's size

@@ -23,11 +23,11 @@ import trimesh
 from benchmarks.surface_scores import score_surface, visible_part
 from blender_addon.capture.intrinsics import apply_camera
 from blender_addon.preview import objects
-from nerfkiln.export.triangles import Triangles
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.dataset import Dataset
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.core.cameras import Camera
+from nerfkiln.datasets.dataset import Dataset
+from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.images import read_rgba
+from nerfkiln.meshing.triangles import Triangles
 from tests.scenes import write_ball_dataset
 
 PARTS = ("speed", "surface", "texture", "import", "volume", "cards")

@@ -21,15 +21,16 @@ import psutil
 
 from benchmarks.speed_limit import limit_nanoseconds
 from build import TORCH, tool
-from nerfkiln import images
-from nerfkiln.export.curves import Curve, curves_svg
-from nerfkiln.formats.dataset import Frame
-from nerfkiln.formats.readers import read_dataset
-from nerfkiln.kernels.threads import run_together
-from nerfkiln.model import Model, choose_runtime, load_model
+from nerfkiln import images, load_model
+from nerfkiln.compute.threads import run_together
+from nerfkiln.datasets.dataset import Frame
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.devices import choose_runtime
+from nerfkiln.evaluation.curves import Curve, curves_svg
+from nerfkiln.evaluation.metrics import over_white
+from nerfkiln.evaluation.scoring import score_views
+from nerfkiln.model import Model
 from nerfkiln.training import Trainer, TrainOptions
-from nerfkiln.training.evaluation import score_views
-from nerfkiln.training.metrics import over_white
 
 PARTS = ("default", "torch", "nerfstudio", "costs", "scaling")
 TARGETS = {7.5: 29.9, 22.5: 31.9, 90: 33.7, 600: 35.0}  # seconds: dB

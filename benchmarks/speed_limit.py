@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import torch
 
+from nerfkiln.compute.memory import zeros_on
+from nerfkiln.compute.warp_setup import wp
 from nerfkiln.fused.job import NATIVE
-from nerfkiln.kernels.memory import zeros_on
 from nerfkiln.kernels.portable import _launch
-from nerfkiln.kernels.warp_setup import wp
 from nerfkiln.model import Model
 
 _SAMPLES, _PRODUCTS, _SIDE = 1 << 20, 1 << 14, 64

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import trimesh
 
-from nerfkiln.export import triangles
-from nerfkiln.export.distance import distances
-from nerfkiln.kernels.warp_setup import wp
+from nerfkiln.compute.warp_setup import wp
+from nerfkiln.meshing import triangles
+from nerfkiln.meshing.distance import distances
 
 _SAMPLES = 200_000
 _LONGEST_EDGE = 0.005  # of the diagonal: visibility is decided for faces this small

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from nerfkiln.formats.readers import read_dataset
-from nerfkiln.model import Runtime
+from nerfkiln.compute.runtime import Runtime
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.evaluation.scoring import QuickScore
 from nerfkiln.training import Trainer, TrainOptions
 
 
@@ -16,6 +17,10 @@ def on_cpu(kernels="fused", threads=1, **changes):
 
 def start(folder, runtime=None, resume=None, report=lambda text: None, **options):
     return Trainer(read_dataset(folder), TrainOptions(**options), runtime or on_cpu(), resume, report)
+
+
+def held_out_psnr(trainer, folder):
+    return QuickScore(trainer.model, read_dataset(folder)).psnr()
 
 
 def finish(trainer):

@@ -1,27 +1,36 @@
 """The NeRF Kiln backend. Its public interface is the command line and `__all__`; every module is private."""
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nerfkiln._version import __version__
 
 if TYPE_CHECKING:
-    from nerfkiln.formats.cameras import Camera, look_at
-    from nerfkiln.formats.errors import KilnError
-    from nerfkiln.formats.readers import read_dataset
-    from nerfkiln.model import Model, load_model
+    from nerfkiln.compute.runtime import Runtime
+    from nerfkiln.core.cameras import Camera, look_at
+    from nerfkiln.core.errors import KilnError
+    from nerfkiln.datasets.readers import read_dataset
+    from nerfkiln.model import Model
 
 __all__ = ["Camera", "KilnError", "Model", "__version__", "load_model", "look_at", "read_dataset"]
 
 # Imported on first use: Blender imports this package too, and has no torch.
 _HOMES = {
-    "Camera": "formats.cameras",
-    "look_at": "formats.cameras",
-    "KilnError": "formats.errors",
-    "read_dataset": "formats.readers",
+    "Camera": "core.cameras",
+    "look_at": "core.cameras",
+    "KilnError": "core.errors",
+    "read_dataset": "datasets.readers",
     "Model": "model",
-    "load_model": "model",
 }
+
+
+def load_model(path: Path | str, runtime: "Runtime | None" = None) -> "Model":
+    """Open a trained model, on the best device unless `runtime` names one."""
+    from nerfkiln.devices import choose_runtime
+    from nerfkiln.model.loading import read_model
+
+    return read_model(Path(path), (lambda: runtime) if runtime else choose_runtime)
 
 
 def __getattr__(name: str) -> Any:

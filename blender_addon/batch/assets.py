@@ -8,7 +8,7 @@ from typing import Any
 
 import bpy
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 _IMPORTERS = {
     **dict.fromkeys((".glb", ".gltf"), "import_scene.gltf"),

@@ -7,7 +7,7 @@ from typing import Any
 
 import bpy
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ def _answer(path: Path) -> None:
     order = json.loads(path.read_bytes())
     _mount("nerfkiln", Path(order["library"]))
     _mount("nerfkiln_addon", Path(__file__).parents[1])
-    from nerfkiln.formats.errors import KilnError
+    from nerfkiln.core.errors import KilnError
 
     try:
         answer = importlib.import_module("nerfkiln_addon.batch.worker").fulfil(order)

@@ -4,7 +4,7 @@ import json
 from dataclasses import replace
 from typing import Any
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 from ..capture.options import CaptureOptions
 

@@ -6,7 +6,7 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.colour import Encoding, linear_to_srgb, view_table_inputs
+from nerfkiln.core.colour import Encoding, linear_to_srgb, view_table_inputs
 
 from . import pixels
 

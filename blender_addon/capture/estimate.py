@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from nerfkiln.formats.cameras import Camera
+from nerfkiln.core.cameras import Camera
 
 from .options import CaptureOptions
 

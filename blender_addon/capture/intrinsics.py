@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from mathutils import Matrix
 
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
 
 _SENSOR_MM = 36.0
 

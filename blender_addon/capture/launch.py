@@ -16,7 +16,7 @@ import bpy
 import numpy as np
 
 import nerfkiln
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 from ..link.home import home
 from ..link.process import describe_exit, kill_tree, spawn

@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from nerfkiln.formats.atomic import replacing
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.errors import KilnError
 
 _VERSION = 1
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from nerfkiln.formats.cameras import NO_DISTORTION, Camera
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.cameras import NO_DISTORTION, Camera
+from nerfkiln.core.errors import KilnError
 
 from .intrinsics import read_camera, rigid
 from .options import Rig
@@ -58,7 +58,7 @@ def mesh_places(scene: Any, depsgraph: Any, rig: Rig) -> np.ndarray:
 
 def file_cameras(rig: Rig, size: tuple[int, int]) -> list[Camera]:
     """Blender renders no lens distortion, so these come without theirs."""
-    from nerfkiln.formats.readers import read_cameras
+    from nerfkiln.datasets.readers import read_cameras
 
     if not rig.file:
         raise KilnError("The rig has no file to take cameras from. Choose a transforms.json.")

@@ -40,7 +40,7 @@ def _run(path: Path) -> int:
         sys.path.append(library)
     if fields.pop("attached", False):
         threading.Thread(target=_leave_with_parent, daemon=True).start()
-    from nerfkiln.formats.errors import KilnError
+    from nerfkiln.core.errors import KilnError
 
     with path.with_suffix(".events").open("w", encoding="utf-8") as events:
 

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import bpy
 
-from nerfkiln.formats import optics
+from nerfkiln.datasets import optics
 
 Finish = Literal["opaque", "mirror", "glass", "see-through", "volume"]
 

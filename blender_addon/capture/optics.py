@@ -7,8 +7,8 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.optics import MOST_BOUNCES, MOST_TRIANGLES, PROBE_CROP, Finish, Optics
+from nerfkiln.core.cameras import Camera
+from nerfkiln.datasets.optics import MOST_BOUNCES, MOST_TRIANGLES, PROBE_CROP, Finish, Optics
 
 from . import stage
 from .options import CaptureOptions

@@ -5,9 +5,9 @@ from pathlib import Path
 import bpy
 import numpy as np
 
-from nerfkiln.formats.atomic import replacing
-from nerfkiln.formats.dataset import Frame
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.dataset import Frame
 
 if hasattr(bpy.utils, "expose_bundled_modules"):
     bpy.utils.expose_bundled_modules()

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
 
 from . import listed, rigs
 from .options import LISTED_RIGS, CaptureOptions, Rig

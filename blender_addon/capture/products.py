@@ -4,12 +4,12 @@ import shutil
 from functools import cache
 from pathlib import Path
 
-from nerfkiln.formats import writers
-from nerfkiln.formats.atomic import replacing
-from nerfkiln.formats.dataset import Dataset, Frame
-from nerfkiln.formats.writers.ply import write_points
-from nerfkiln.formats.writers.points import gather_cloud
-from nerfkiln.formats.writers.source import Colour
+from nerfkiln.core.atomic import replacing
+from nerfkiln.datasets import writers
+from nerfkiln.datasets.dataset import Dataset, Frame
+from nerfkiln.datasets.writers.ply import write_points
+from nerfkiln.datasets.writers.points import gather_cloud
+from nerfkiln.datasets.writers.source import Colour
 
 from . import pixels
 from .job import Report

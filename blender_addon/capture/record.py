@@ -6,10 +6,10 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.atomic import replacing
-from nerfkiln.formats.colour import Encoding
-from nerfkiln.formats.writers.ply import write_mesh
-from nerfkiln.formats.writers.transforms import describe_views, write_json
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.colour import Encoding
+from nerfkiln.datasets.writers.ply import write_mesh
+from nerfkiln.datasets.writers.transforms import describe_views, write_json
 
 from . import display
 from .optics import PROBE, TRIANGLES

@@ -9,10 +9,10 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.atomic import replacing
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.optics import BARE
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.optics import BARE
 
 from . import pixels
 from .display import set_file_format

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from nerfkiln.formats.cameras import Camera, look_at
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.cameras import Camera, look_at
+from nerfkiln.core.errors import KilnError
 
 from .options import OBJECT_FIELD_OF_VIEW, ROOM_FIELD_OF_VIEW, Rig
 

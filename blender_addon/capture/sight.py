@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from mathutils.bvhtree import BVHTree
 
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
 
 from . import rigs
 from .subject import Subject, areas_of, box_of

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nerfkiln.formats.cameras import Camera
+from nerfkiln.core.cameras import Camera
 
 from .options import CaptureOptions
 from .plan import Shot, make_plan, nothing_to_capture

@@ -8,7 +8,7 @@ import bpy
 import numpy as np
 from mathutils import Vector
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 from .options import CaptureOptions
 from .subject import Subject, box_of, is_helper, objects_of, picked_names

@@ -9,8 +9,8 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.optics import Finish
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.optics import Finish
 
 from . import materials
 from .options import CaptureOptions

@@ -6,8 +6,8 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.optics import Optics
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.optics import Optics
 
 from . import listed, stage
 from .fingerprint import fingerprint

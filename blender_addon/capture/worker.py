@@ -14,11 +14,11 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.atomic import check_writable
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.optics import BARE
-from nerfkiln.formats.writers import check_cameras
+from nerfkiln.core.atomic import check_writable
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.optics import BARE
+from nerfkiln.datasets.writers import check_cameras
 
 from . import device, meter, optics, pixels, products, record, stage
 from .display import measure_encoding

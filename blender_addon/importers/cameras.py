@@ -6,7 +6,7 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.cameras import Camera
+from nerfkiln.core.cameras import Camera
 
 from ..capture.intrinsics import aim_camera
 from .placing import new_object

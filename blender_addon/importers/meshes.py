@@ -7,7 +7,7 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats import handover
+from nerfkiln.protocol import handover
 
 from ..link.steps import Steps
 from . import materials

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nerfkiln.formats import handover
+from nerfkiln.protocol import handover
 
 from ..capture.options import CaptureOptions
 from ..capture.subject import RESULT_MARK, read_subject

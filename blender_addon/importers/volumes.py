@@ -8,9 +8,9 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats import handover
-from nerfkiln.formats.atomic import replacing
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol import handover
 
 from ..link.steps import Status, Steps
 from . import materials

@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import IO, Any
 
 from nerfkiln import __version__
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.layers import PreviewFrame
-from nerfkiln.formats.messages import GarbledError, Message, read_messages
-from nerfkiln.formats.outbox import Outbox
+from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol.layers import PreviewFrame
+from nerfkiln.protocol.messages import GarbledError, Message, read_messages
+from nerfkiln.protocol.outbox import Outbox
 
 from . import log
 from .backend import Backend

@@ -5,7 +5,7 @@ import shutil
 import sys
 from dataclasses import dataclass
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 from .commands import run_program
 from .steps import Steps

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from nerfkiln.formats.atomic import check_writable
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.atomic import check_writable
+from nerfkiln.core.errors import KilnError
 
 from . import environment
 from .commands import Outcome, run_program

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any, Self
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 # Blender sets these for itself, or ignores them where another Python would not.
 _FOREIGN_PREFIXES = ("PYTHON", "OCIO", "MATERIALX_", "PXR_", "SYCL_UR_", "VK_LOADER_LAYERS_")

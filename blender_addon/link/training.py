@@ -8,10 +8,10 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from nerfkiln.formats.atomic import check_writable
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.messages import Message
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.core.atomic import check_writable
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.protocol.messages import Message
 
 from . import connections, log, transfer
 from .backend import Backend

@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 
-from nerfkiln.formats.atomic import replacing
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.messages import GarbledError
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol.messages import GarbledError
 
 from .connection import Call, Connection
 from .steps import Status, Steps

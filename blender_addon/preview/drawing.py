@@ -13,9 +13,9 @@ import numpy as np
 from gpu_extras.batch import batch_for_shader
 from mathutils import Matrix
 
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.colour import view_table_inputs
-from nerfkiln.formats.layers import PreviewFrame
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.colour import view_table_inputs
+from nerfkiln.protocol.layers import PreviewFrame
 
 from . import view_table
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.layers import Layer, PreviewFrame
+from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol.layers import NerfInstance, PreviewFrame
 
 from ..link import connections
 from ..link.connection import Call, Connection
@@ -35,7 +35,7 @@ class Feed:
         has_last = self.frame is not None and self.frame.final and self.frame.serial == self._serial
         return self._is_sent and (has_last or bool(self.error))
 
-    def want(self, layer: Layer, display: str, dataset: Path | None, epoch: int) -> None:
+    def want(self, layer: NerfInstance, display: str, dataset: Path | None, epoch: int) -> None:
         """Say what the viewport shows now. A new `epoch` asks again for the same."""
         model = Path(layer.model)
         route = connections.live.get(model)

@@ -12,9 +12,9 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.layers import Layer, is_invertible
-from nerfkiln.formats.regions import Region
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.regions import Region
+from nerfkiln.protocol.layers import NerfInstance, is_invertible
 
 RESULT_TAG = "nerfkiln_result"  # on all that we add to a scene, so that the next capture leaves it out
 
@@ -41,9 +41,9 @@ class Nerf:
         first, last = self.frames
         return min(max((frame - first) / ((last - first) or 1), 0.0), 1.0)
 
-    def seen_by(self, camera: Camera, near: float, far: float, frame: float) -> Layer:
+    def seen_by(self, camera: Camera, near: float, far: float, frame: float) -> NerfInstance:
         camera = replace(camera, time=self.time_at(frame))
-        return Layer(str(self.model), camera, self.matrix, self.regions, float(near), float(far), self.lift)
+        return NerfInstance(str(self.model), camera, self.matrix, self.regions, float(near), float(far), self.lift)
 
 
 def is_nerf(obj: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nerfkiln.formats.cameras import Camera
+from nerfkiln.core.cameras import Camera
 
 _FARTHEST = 1e9
 

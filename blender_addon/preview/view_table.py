@@ -12,9 +12,9 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.atomic import replacing
-from nerfkiln.formats.colour import view_table_inputs
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.colour import view_table_inputs
+from nerfkiln.core.errors import KilnError
 
 from ..link.home import home
 

@@ -9,7 +9,7 @@ import bpy
 import gpu
 import numpy as np
 
-from nerfkiln.formats.layers import PreviewFrame, is_invertible
+from nerfkiln.protocol.layers import PreviewFrame, is_invertible
 
 from ..link import connections
 from ..link.backend import Backend

@@ -2,7 +2,7 @@
 
 import contextlib
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 from ..link import connections
 from ..link.methods import METHODS

@@ -5,7 +5,7 @@ from typing import Any
 import bpy
 from bpy.props import IntProperty
 
-from nerfkiln.formats.atomic import check_writable
+from nerfkiln.core.atomic import check_writable
 
 from ..capture.estimate import spell_bytes, spell_seconds
 from ..capture.job import Job, Report

@@ -6,8 +6,8 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
 
 from ..capture.options import CaptureOptions
 from ..capture.sketch import rough_hull, sketch_shots, wireframes

@@ -14,7 +14,7 @@ from bpy.props import (
     StringProperty,
 )
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 from ..capture.options import OBJECT_FIELD_OF_VIEW, PRESETS, ROOM_FIELD_OF_VIEW, CaptureOptions, Rig, parse_angles
 from . import workspace

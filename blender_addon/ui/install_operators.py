@@ -8,7 +8,7 @@ from typing import Any
 import bpy
 
 from nerfkiln import __version__
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 from ..link import connections, environment, hardware, install
 from ..link.backend import Backend

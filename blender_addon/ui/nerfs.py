@@ -5,7 +5,7 @@ from typing import Any
 
 import bpy
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 from ..preview import objects
 from ..preview.objects import Nerf

@@ -7,8 +7,8 @@ import bpy
 import numpy as np
 from bpy.props import EnumProperty, StringProperty
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_dataset
 
 from ..importers import cameras, placing
 from ..link import connections

@@ -6,8 +6,8 @@ from typing import Any
 import bpy
 from bpy.props import BoolProperty, IntProperty, StringProperty
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers.image_headers import PHOTO_SUFFIXES
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers.image_headers import PHOTO_SUFFIXES
 
 from ..link.commands import run_command
 from ..link.steps import Steps

@@ -7,8 +7,8 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.layers import Layer, is_invertible
+from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol.layers import NerfInstance, is_invertible
 
 from ..link import connections
 from ..link.steps import Steps
@@ -21,7 +21,7 @@ _TICK_SECONDS = 0.02
 _HINT = "Click or drag on the NeRF to trace a ray. Orbit to see its samples. Right click or Esc ends it"
 
 
-def trace(layer: Layer, column: float, row: float) -> Steps[Ray | None]:
+def trace(layer: NerfInstance, column: float, row: float) -> Steps[Ray | None]:
     """The ray at a place in the layer's picture, whose rows run down; None if it meets nothing."""
     camera = layer.camera
     layer = replace(
@@ -36,7 +36,7 @@ def trace(layer: Layer, column: float, row: float) -> Steps[Ray | None]:
     return ray if len(ray.weights) else None
 
 
-def _layer_under(context: Any, event: Any) -> tuple[Layer, float, float] | None:
+def _layer_under(context: Any, event: Any) -> tuple[NerfInstance, float, float] | None:
     """The current NeRF as the viewport under the mouse sees it, and the mouse's place there."""
     obj = nerfs.current_object(context.scene)
     regions = [region for area in context.window.screen.areas if area.type == "VIEW_3D" for region in area.regions]
@@ -73,7 +73,7 @@ class NERFKILN_OT_trace_ray(bpy.types.Operator):
         return cls.end_running is None
 
     def invoke(self, context: Any, event: bpy.types.Event) -> set[Any]:
-        self._wanted: tuple[Layer, float, float] | None = None
+        self._wanted: tuple[NerfInstance, float, float] | None = None
         self._asking: Steps[Ray | None] | None = None
         self._is_dragging = False
         manager, window, workspace = context.window_manager, context.window, context.workspace

@@ -6,8 +6,8 @@ import bpy
 from bpy.props import BoolProperty, StringProperty
 from bpy_extras.io_utils import ExportHelper
 
-from nerfkiln.formats.atomic import replacing
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.errors import KilnError
 
 from ..batch.recipes import recipe_text
 from . import workspace

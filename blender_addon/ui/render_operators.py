@@ -11,8 +11,8 @@ from typing import Any
 import bpy
 from bpy.props import BoolProperty
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.layers import Layer, is_invertible
+from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol.layers import NerfInstance, is_invertible
 
 from ..capture.intrinsics import read_camera
 from ..importers.meshes import load_mesh
@@ -84,7 +84,7 @@ def _make_cards(scene: SceneRef, frames: range, folder: Path, animation: bool) -
     return shown
 
 
-def _layers(scene: Any) -> Iterator[tuple[int, Layer]]:
+def _layers(scene: Any) -> Iterator[tuple[int, NerfInstance]]:
     for view_layer in scene.view_layers:
         view_layer.update()
     lens = scene.camera.data

@@ -6,9 +6,9 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.layers import is_invertible
-from nerfkiln.formats.regions import Region
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.regions import Region
+from nerfkiln.protocol.layers import is_invertible
 
 from ..importers import meshes, placing, source, volumes
 from ..link.steps import Steps

@@ -9,9 +9,9 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_dataset
 
 from ..capture.intrinsics import read_camera
 from ..importers import backgrounds, cameras, cards, placing

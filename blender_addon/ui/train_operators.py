@@ -9,8 +9,8 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.formats.atomic import check_writable
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.atomic import check_writable
+from nerfkiln.core.errors import KilnError
 
 from ..capture.estimate import spell_seconds
 from ..link.steps import Status, Steps

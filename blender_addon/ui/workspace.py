@@ -9,7 +9,7 @@ from typing import Any
 
 import bpy
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 from ..link.home import home
 

@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 
 from nerfkiln import images
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.datasets.readers import read_dataset
 from tests.batch.cluster import wait_until
 from tests.batch.running import SMALL, dataset_files, entries, make_assets, run_batch, start_batch
 

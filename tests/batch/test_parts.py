@@ -13,7 +13,7 @@ from nerfkiln.batch.assets import Asset, find_sources, name_assets
 from nerfkiln.batch.plan import Plan, Task
 from nerfkiln.batch.recipe import Lighting, Recipe, Training, read_recipe
 from nerfkiln.batch.review import find_faults
-from tests.formats.readers.samples import HEIGHT, VIEWS, WIDTH, Sample, refusal
+from tests.datasets.readers.samples import HEIGHT, VIEWS, WIDTH, Sample, refusal
 
 
 def test_names_are_stems_until_they_clash_and_never_change():

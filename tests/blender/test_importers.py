@@ -11,9 +11,9 @@ from PIL import Image
 from blender_addon.capture.intrinsics import apply_camera, read_camera
 from blender_addon.importers import cameras, cards, meshes, placing, volumes
 from blender_addon.link.steps import complete
-from nerfkiln.formats import handover
-from nerfkiln.formats.cameras import Camera, look_at
+from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.images import read_linear, write_exr
+from nerfkiln.protocol import handover
 
 SQUARE = {
     "centre": np.array([0.0, 0, 0]),

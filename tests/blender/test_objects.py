@@ -11,9 +11,9 @@ from mathutils import Euler, Matrix
 from blender_addon.preview import objects, view_camera, view_table
 from blender_addon.ui import nerfs
 from blender_addon.ui.jobs import JobOperator
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.colour import Encoding
-from nerfkiln.formats.regions import survives
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.colour import Encoding
+from nerfkiln.core.regions import survives
 from tests.blocks import BLUE, BOUNDS, ORANGE
 
 STORED = Path(__file__).with_name("stored")

@@ -6,7 +6,7 @@ import pytest
 
 from blender_addon.link.steps import complete
 from blender_addon.preview import objects
-from nerfkiln.formats.cameras import Camera, look_at
+from nerfkiln.core.cameras import Camera, look_at
 
 
 def test_the_ray_under_a_pixel_ends_on_the_moved_and_scaled_nerf(nerf):

@@ -9,8 +9,8 @@ import pytest
 from blender_addon.preview import objects
 from blender_addon.ui import result_views, workspace
 from blender_addon.ui.jobs import SceneRef, board
-from nerfkiln.formats.colour import srgb_to_linear
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.core.colour import srgb_to_linear
+from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.images import read_linear
 
 BOUNDS = np.array([[-1.0] * 3, [1.0] * 3])

@@ -12,7 +12,7 @@ from blender_addon.link import connections
 from blender_addon.preview import objects
 from blender_addon.ui import preferences, train_operators
 from blender_addon.ui.jobs import SceneRef, board
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 from tests.blocks import BOUNDS, ORANGE, add_block, build_blocks
 
 

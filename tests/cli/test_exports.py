@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 import trimesh
 
+from nerfkiln import load_model
 from nerfkiln.cli import main
 from nerfkiln.images import read_rgba
-from nerfkiln.model import Model, load_model
+from nerfkiln.model import Model
 
 
 @pytest.fixture

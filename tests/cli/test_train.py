@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 from nerfkiln.model.files import read_model_file
 from nerfkiln.training.locking import locked
 

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from nerfkiln.formats.colour import Encoding
-from nerfkiln.formats.regions import survives
+from nerfkiln.core.colour import Encoding
+from nerfkiln.core.regions import survives
 from nerfkiln.model import Picture
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import trimesh
 
-from nerfkiln.export.denoise import denoised
+from nerfkiln.meshing.denoise import denoised
 
 
 def test_a_rippled_ball_gets_smooth_and_keeps_its_size():

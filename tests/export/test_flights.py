@@ -3,9 +3,9 @@ import json
 import numpy as np
 import pytest
 
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_cameras
 from nerfkiln.export.flights import read_flight
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers import read_cameras
 
 SIZE = (40, 30)
 PLACES = ([0, 0, 0], [1, 0, 0], [1, 2, 0], [0, 2, 4])

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 import trimesh
 
-from nerfkiln.export import texture, triangles
-from nerfkiln.export.distance import distances
-from nerfkiln.export.extent import find_extent
-from nerfkiln.export.mesh import MeshOptions, make_mesh, make_points
-from nerfkiln.export.survey import Survey
-from nerfkiln.formats.colour import linear_to_srgb, srgb_to_linear
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.regions import Region
+from nerfkiln.core.colour import linear_to_srgb, srgb_to_linear
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.regions import Region
+from nerfkiln.meshing import texture, triangles
+from nerfkiln.meshing.distance import distances
+from nerfkiln.meshing.extent import find_extent
+from nerfkiln.meshing.mesh import MeshOptions, make_mesh, make_points
+from nerfkiln.meshing.survey import Survey
 from tests.export.solids import ODD_PAIR, Ball, Box, Solids, around
 
 QUICK = MeshOptions(resolution=80, faces=0)

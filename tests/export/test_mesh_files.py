@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import trimesh
 
-from nerfkiln.export.mesh import Mesh
+from nerfkiln.core.colour import Encoding, linear_to_srgb, srgb_to_linear
+from nerfkiln.core.errors import KilnError
 from nerfkiln.export.mesh_files import check_mesh_path, write_mesh
-from nerfkiln.formats import handover
-from nerfkiln.formats.colour import Encoding, linear_to_srgb, srgb_to_linear
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.meshing.mesh import Mesh
+from nerfkiln.protocol import handover
 
 CORNERS = np.array([[1.0, 2, 3], [4, 2, 3], [1, 7, 3]])
 UP = np.array([[0.0, 0, 1]] * 3)

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from nerfkiln.core.cameras import Camera, look_at
+from nerfkiln.core.colour import Encoding
+from nerfkiln.core.errors import KilnError
 from nerfkiln.export import shots
 from nerfkiln.export.planes import cut_planes
 from nerfkiln.export.views import PASSES, Stereo, write_movie, write_views
-from nerfkiln.formats.cameras import Camera, look_at
-from nerfkiln.formats.colour import Encoding
-from nerfkiln.formats.errors import KilnError
 from nerfkiln.images import read_linear, read_rgba
 from tests.export.solids import ODD_PAIR, Ball, Box, Solids
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from nerfkiln.core.colour import srgb_to_linear
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.regions import Region
 from nerfkiln.export.volume import write_volume
-from nerfkiln.formats import handover
-from nerfkiln.formats.colour import srgb_to_linear
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.regions import Region
+from nerfkiln.protocol import handover
 from tests.export.solids import Ball, Solids
 
 SMOKE = Ball((0.2, -0.1, 0.3), 0.5, density=2)

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import torch
 
-from nerfkiln.formats.readers import read_dataset
-from nerfkiln.formats.regions import Region
+from nerfkiln import load_model
+from nerfkiln.core.regions import Region
+from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.fused.library import Build
-from nerfkiln.model import load_model
 from nerfkiln.training import torch_stepper
 from nerfkiln.training.fused_stepper import FusedStepper
 from nerfkiln.training.stepper import Burst

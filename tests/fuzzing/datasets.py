@@ -10,12 +10,12 @@ from PIL import Image
 
 from nerfkiln import images
 from nerfkiln.batch.recipe import read_recipe
-from nerfkiln.formats.readers import read_cameras, read_dataset
-from nerfkiln.formats.summary import summarise
-from nerfkiln.formats.writers import LAYOUTS, write_export
+from nerfkiln.datasets.readers import read_cameras, read_dataset
+from nerfkiln.datasets.summary import summarise
+from nerfkiln.datasets.writers import LAYOUTS, write_export
 from tests.fuzzing.spoiling import is_accepted, spoil_data, spoil_document
 
-STORED = Path(__file__).parents[1] / "formats" / "stored" / "capture_v1"
+STORED = Path(__file__).parents[1] / "datasets" / "stored" / "capture_v1"
 WORDS = ["FISHEYE", "EQUIRECTANGULAR", "ORTHOGRAPHIC", "train/r_0000.png", "depth/train/r_0000.exr", "cloud.ply"]
 KEY_NAMES = """w h fl_x fl_y cx cy k1 k4 k5 p1 x_fov y_fov camera_angle_x camera_angle_y camera_model is_fisheye latlong
 time distortion_params mask_path depth_path depth_file_path linear_path integer_depth_scale ply_file_path test_filenames

@@ -7,14 +7,14 @@ import zlib
 
 import numpy as np
 
-from nerfkiln.formats.cameras import Camera, Distortion, look_at
-from nerfkiln.formats.layers import Layer, PreviewFrame
-from nerfkiln.formats.messages import FIELDS, MAGIC, Message, read_messages
-from nerfkiln.formats.regions import Region
+from nerfkiln.core.cameras import Camera, Distortion, look_at
+from nerfkiln.core.regions import Region
+from nerfkiln.protocol.layers import NerfInstance, PreviewFrame
+from nerfkiln.protocol.messages import FIELDS, MAGIC, Message, read_messages
 from tests.fuzzing.spoiling import is_accepted, spoil_data, spoil_document
 
 CAMERA = Camera(look_at(np.array([1.0, -3, 2]), np.zeros(3)), 3, 2, 4.0, 4.0, 1.5, 1.0, distortion=Distortion(0.1))
-LAYER = Layer("a.nerf", CAMERA, np.diag([1.0, -2, 3, 1]), [Region("sphere", True, np.eye(4))], 0.1, 100.0)
+LAYER = NerfInstance("a.nerf", CAMERA, np.diag([1.0, -2, 3, 1]), [Region("sphere", True, np.eye(4))], 0.1, 100.0)
 FRAME = PreviewFrame(2, True, CAMERA, np.eye(4), np.full((1, 2, 3, 4), 0.5), np.ones((2, 3))).to_message(1)
 KEYS = sorted({name for fields in FIELDS.values() for name in fields})
 WORDS = [*FIELDS, "fisheye", "orthographic", "equirectangular", "box"]
@@ -54,7 +54,7 @@ def _check(stream):
             parsed = PreviewFrame.from_message(message)
             assert parsed.pictures.shape[1:3] == parsed.depth.shape == (parsed.camera.height, parsed.camera.width)
         elif "regions" in FIELDS[message.kind]:
-            parsed = Layer.from_message(message)
+            parsed = NerfInstance.from_message(message)
         else:
             continue
         assert np.isfinite([np.linalg.inv(parsed.camera.pose), np.linalg.inv(parsed.matrix)]).all()

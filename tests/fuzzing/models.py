@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 import safetensors.numpy
 
-from nerfkiln.formats.readers import read_dataset
-from nerfkiln.model import choose_runtime, load_model
+from nerfkiln import load_model
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.devices import choose_runtime
 from nerfkiln.model.header import KNOWN_FEATURES
 from nerfkiln.model.methods import METHODS
 from nerfkiln.training import Trainer, TrainOptions

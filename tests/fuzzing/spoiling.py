@@ -5,7 +5,7 @@ import re
 import struct
 import warnings
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 NUMBERS = [0, 1, -1, 2, 3, 0.5, 1e-320, 1e-8, 179.9999, 180, 65536, 2**31, 2**63, 1e11, -1e11, 1e308, 10**400]
 ODD_VALUES = [*NUMBERS, float("nan"), float("inf"), None, True, "", "x", "1", [], {}, [[]], [0] * 16, [[1] * 4] * 4]

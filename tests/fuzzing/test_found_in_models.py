@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import safetensors.numpy
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers import read_dataset
-from nerfkiln.model import choose_runtime, load_model
+from nerfkiln import load_model
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.devices import choose_runtime
 from nerfkiln.training import Trainer, TrainOptions
 from tests.fuzzing.datasets import STORED
 

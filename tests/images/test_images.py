@@ -7,8 +7,8 @@ import pytest
 from PIL import Image
 
 from nerfkiln import images
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers.image_headers import read_header
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers.image_headers import read_header
 
 NOISE = np.random.default_rng(0).random((20, 30, 4), np.float32)
 

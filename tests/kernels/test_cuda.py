@@ -3,11 +3,11 @@
 import pytest
 import torch
 
+from nerfkiln.compute.runtime import Runtime
+from nerfkiln.compute.warp_setup import wp
+from nerfkiln.devices import choose_runtime, self_check
 from nerfkiln.kernels.portable import MODULES
-from nerfkiln.kernels.warp_setup import wp
-from nerfkiln.model import Runtime, choose_runtime
-from nerfkiln.training import self_check
-from tests.runs import finish, start
+from tests.runs import finish, held_out_psnr, start
 
 ARCHITECTURES = [75, 80, 90, 100, 120]  # each generation's code also runs on its later cards
 needs_a_card = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs an NVIDIA card, and torch's CUDA build")
@@ -35,4 +35,9 @@ def test_the_card_passes_the_self_check_and_is_chosen(tmp_path):
 @needs_a_card
 @pytest.mark.filterwarnings("error:Training without CUDA graphs")
 def test_the_card_trains_through_a_graph(ball_dataset):
-    assert finish(start(ball_dataset, Runtime(torch.device("cuda", 0), "portable", 1), steps=300)).held_out_psnr() > 28
+    assert (
+        held_out_psnr(
+            finish(start(ball_dataset, Runtime(torch.device("cuda", 0), "portable", 1), steps=300)), ball_dataset
+        )
+        > 28
+    )

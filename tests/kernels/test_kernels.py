@@ -7,11 +7,11 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from nerfkiln.devices.self_check import exercise
 from nerfkiln.kernels import lattice
 from nerfkiln.kernels.interface import REFERENCE
 from nerfkiln.kernels.levels import geometric_levels, level_rows
 from nerfkiln.kernels.portable import portable_kernels
-from nerfkiln.training.self_check import exercise
 
 CPU = torch.device("cpu")
 both = pytest.mark.parametrize("kernels", [REFERENCE, portable_kernels(2)], ids=["reference", "portable"])

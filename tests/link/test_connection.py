@@ -13,12 +13,12 @@ from blender_addon.link.commands import run_command
 from blender_addon.link.home import log_path
 from blender_addon.link.process import clean_environment
 from blender_addon.link.steps import complete
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 PRELUDE = """
 import os, subprocess, sys, time
 from nerfkiln import __version__
-from nerfkiln.formats.messages import Message, read_messages
+from nerfkiln.protocol.messages import Message, read_messages
 def send(kind, **fields):
     os.write(1, Message(kind, fields).encode())
 def requests():

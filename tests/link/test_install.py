@@ -10,7 +10,7 @@ from blender_addon.link import environment, hardware, install
 from blender_addon.link.environment import State
 from blender_addon.link.hardware import Build, Card
 from blender_addon.link.steps import complete
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 PLAIN = Build("the CPU", None, 1)
 

@@ -13,10 +13,10 @@ from blender_addon.link.backend import over_ssh
 from blender_addon.link.steps import complete
 from blender_addon.link.training import Training, fetch_model
 from blender_addon.preview.feed import Feed
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.layers import Layer
-from nerfkiln.formats.readers import read_dataset
-from nerfkiln.model import load_model
+from nerfkiln import load_model
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.protocol.layers import NerfInstance
 from tests.link.sshd import SSHD, running_host
 
 pytestmark = pytest.mark.skipif(not SSHD or os.name == "nt", reason="It needs OpenSSH's server.")
@@ -47,7 +47,7 @@ def until(condition, steps):
 
 def watch(training, steps, feed):
     """Wait for a new frame of the live model, as a viewport does, and return its alpha at the centre."""
-    layer = Layer(str(training.model), read_dataset(training.dataset).test[0].camera, np.eye(4), [], 0.1, 100.0)
+    layer = NerfInstance(str(training.model), read_dataset(training.dataset).test[0].camera, np.eye(4), [], 0.1, 100.0)
     until(lambda: training.is_live, steps)
     feed.want(layer, "colour", training.dataset, 0)
     feed.send(lambda: None)

@@ -1,6 +1,6 @@
 import pytest
 
-from nerfkiln.model import choose_runtime
+from nerfkiln.devices import choose_runtime
 
 
 @pytest.fixture(scope="session")

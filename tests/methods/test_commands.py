@@ -15,8 +15,8 @@ from typer.testing import CliRunner
 import nerfkiln
 from nerfkiln import KilnError, images
 from nerfkiln.cli import app
+from nerfkiln.evaluation.metrics import psnr
 from nerfkiln.model.picture import is_steep
-from nerfkiln.training.metrics import psnr
 
 NOTEBOOK = Path(__file__).parents[2] / "examples" / "tour.ipynb"
 

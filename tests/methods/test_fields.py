@@ -3,13 +3,13 @@ import math
 import pytest
 import torch
 
+from nerfkiln.core.errors import KilnError
 from nerfkiln.fields.encodings import frustum_variances, octaves, waves
 from nerfkiln.fields.field import Points, Setting
 from nerfkiln.fields.hashgrid import GridShape
 from nerfkiln.fields.nerf import NerfField, NerfShape
 from nerfkiln.fields.surface import SurfaceField
 from nerfkiln.fields.voxels import VoxelField, VoxelShape
-from nerfkiln.formats.errors import KilnError
 from nerfkiln.kernels.interface import REFERENCE
 from nerfkiln.kernels.lattice import GRID
 from nerfkiln.kernels.portable import portable_kernels

@@ -9,9 +9,9 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from typer.testing import CliRunner
 
 from nerfkiln.cli import app
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.training.lpips import BACKBONE_FILE, BLOCKS, CALIBRATION_FILE, Lpips
-from nerfkiln.training.metrics import psnr, ssim
+from nerfkiln.core.errors import KilnError
+from nerfkiln.evaluation.lpips import BACKBONE_FILE, BLOCKS, CALIBRATION_FILE, Lpips
+from nerfkiln.evaluation.metrics import psnr, ssim
 
 CPU = torch.device("cpu")
 

@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from nerfkiln import images
-from nerfkiln.export.mesh import MeshOptions, make_mesh
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.images.ball import ball_dataset, ball_picture
-from nerfkiln.model import load_model
+from nerfkiln import images, load_model
+from nerfkiln.core.errors import KilnError
+from nerfkiln.devices.ball import ball_dataset, ball_picture
+from nerfkiln.evaluation.scoring import score_views
+from nerfkiln.meshing.mesh import MeshOptions, make_mesh
 from nerfkiln.training import Trainer, TrainOptions
-from nerfkiln.training.evaluation import score_views
 
 STEPS = {"hashgrid": 150, "nerf": 200, "voxels": 70, "surface": 70}
 TRAVEL = np.array([0.9, 0, 0])

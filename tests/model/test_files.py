@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import safetensors.numpy
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers import read_dataset
-from nerfkiln.model import load_model
-from nerfkiln.training.evaluation import score_views
-from tests.runs import finish, on_cpu, start
+from nerfkiln import load_model
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.evaluation.scoring import score_views
+from tests.runs import finish, held_out_psnr, on_cpu, start
 
 STORED = Path(__file__).parent / "stored"
 
@@ -25,7 +25,7 @@ def test_a_model_of_format_1_still_shows_its_ball(ball_dataset, kernels):
 def test_a_model_of_format_1_trains_on(ball_dataset):
     trainer = finish(start(ball_dataset, resume=STORED / "1.nerf", steps=10))
     assert trainer.progress.steps == 310
-    assert trainer.held_out_psnr() > 28
+    assert held_out_psnr(trainer, ball_dataset) > 28
 
 
 def rewritten(path, fields=(), arrays=()):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nerfkiln.formats.cameras import Camera, look_at
+from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.model.picture import Picture, smooth_silhouette
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from nerfkiln.formats.cameras import Camera, look_at
+from nerfkiln.core.cameras import Camera, look_at
 
 WIDTH, HEIGHT, FOCAL = 256, 192, 240.0
 

@@ -10,9 +10,9 @@ from PIL import ExifTags, Image, ImageCms, ImageFilter
 from scipy.spatial.transform import Rotation
 
 from nerfkiln import images
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.export.video import write_video
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers import read_dataset
 from nerfkiln.poses.photos import copy_photos
 from nerfkiln.poses.upright import CAMERA_DISTANCE, stand_upright
 from nerfkiln.poses.video import extract_frames

@@ -18,16 +18,15 @@ from blender_addon.link.methods import METHODS as OFFERED
 from blender_addon.link.steps import complete
 from blender_addon.link.training import Recipe, Training
 from blender_addon.preview.feed import Feed
-from nerfkiln import images
-from nerfkiln.formats.cameras import Camera, look_at
-from nerfkiln.formats.colour import linear_to_srgb
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.layers import Layer
-from nerfkiln.formats.readers import read_dataset
-from nerfkiln.formats.regions import Region
-from nerfkiln.model import load_model
+from nerfkiln import images, load_model
+from nerfkiln.core.cameras import Camera, look_at
+from nerfkiln.core.colour import linear_to_srgb
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.regions import Region
+from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.model.files import read_model_file
 from nerfkiln.model.methods import METHODS
+from nerfkiln.protocol.layers import NerfInstance
 
 BACKEND = Backend((sys.executable, "-m", "nerfkiln"), "cpu")
 FRONT = Camera(look_at(np.array([0.0, -10, 0]), np.zeros(3)), 200, 150, 200.0, 200.0, 100.0, 75.0)
@@ -49,7 +48,7 @@ def link():
 @pytest.fixture
 def ball(ball_model):
     """The unit ball, coloured 0.5 + 0.45 * normal, from ten units in front."""
-    return Layer(str(ball_model), FRONT, np.eye(4), [], 0.1, 100.0)
+    return NerfInstance(str(ball_model), FRONT, np.eye(4), [], 0.1, 100.0)
 
 
 def until(condition, steps=None):

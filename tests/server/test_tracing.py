@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from nerfkiln.formats.layers import Layer
-from nerfkiln.images.ball import ball_cameras
-from nerfkiln.model import load_model
+from nerfkiln import load_model
+from nerfkiln.devices.ball import ball_cameras
+from nerfkiln.protocol.layers import NerfInstance
 from nerfkiln.server.tracing import Pace, trace
 from tests.runs import on_cpu
 
@@ -12,7 +12,7 @@ from tests.runs import on_cpu
 def test_the_finest_preview_has_the_silhouette_of_a_rendered_view(ball_model):
     model, camera = load_model(ball_model, on_cpu()), replace(ball_cameras(1, 64)[0], time=0)
     layer, wanted = (
-        Layer(model="", matrix=np.eye(4), camera=camera, regions=[], near=0.1, far=100),
+        NerfInstance(model="", matrix=np.eye(4), camera=camera, regions=[], near=0.1, far=100),
         model.render(camera).rgba,
     )
 

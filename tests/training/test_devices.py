@@ -8,14 +8,17 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers import read_dataset
-from nerfkiln.kernels import memory
+from nerfkiln import load_model
+from nerfkiln.compute import memory
+from nerfkiln.compute.runtime import Runtime
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.devices import cache as verdicts
+from nerfkiln.devices import choose_runtime, self_check
 from nerfkiln.kernels.interface import REFERENCE
-from nerfkiln.model import Runtime, choose_runtime, load_model, verdicts
-from nerfkiln.training import drawing, self_check, trainer
+from nerfkiln.training import drawing, trainer
 from nerfkiln.training.torch_stepper import TorchStepper
-from tests.runs import finish, on_cpu, start, under_a_sky
+from tests.runs import finish, held_out_psnr, on_cpu, start, under_a_sky
 from tests.scenes import write_ball_dataset
 from tests.training.pretend_card import CARD, PretendCard
 
@@ -51,7 +54,7 @@ def test_host_and_card_are_never_mixed(tmp_path, card, monkeypatch, kernels, ima
     first = finish(start(folder, runtime, steps=2, refine_poses=True, wild=True))
     first._occupancy.refresh(0, np.random.default_rng(0))
     first.save(path)
-    assert finish(start(folder, runtime, path, steps=1)).held_out_psnr() > 0
+    assert held_out_psnr(finish(start(folder, runtime, path, steps=1)), folder) > 0
     model = load_model(path, runtime)
     assert model.volume.occupied.device == card
     assert model.render(read_dataset(folder).test[0].camera, normals=True).rgba.any()
@@ -84,7 +87,7 @@ def test_a_step_on_fixed_buffers_never_waits_for_the_device(tmp_path):
 
 
 def test_fixed_buffers_learn(ball_dataset, fixed_buffers):
-    assert finish(start(ball_dataset, on_cpu("portable"), steps=48)).held_out_psnr() > 20
+    assert held_out_psnr(finish(start(ball_dataset, on_cpu("portable"), steps=48)), ball_dataset) > 20
 
 
 def test_running_out_of_memory_shrinks_the_batch_and_then_says_so(ball_dataset, monkeypatch):

@@ -6,18 +6,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from nerfkiln import images
-from nerfkiln.export.mesh import MeshOptions, make_mesh
-from nerfkiln.formats.cameras import Camera, look_at
-from nerfkiln.formats.colour import Encoding
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.optics import PROBE_CROP, Finish, Optics
-from nerfkiln.formats.readers import read_dataset
-from nerfkiln.formats.regions import Region
-from nerfkiln.formats.writers.transforms import describe_views
-from nerfkiln.images.ball import ball_cameras
-from nerfkiln.model import load_model
-from nerfkiln.training.evaluation import score_views
+from nerfkiln import images, load_model
+from nerfkiln.core.cameras import Camera, look_at
+from nerfkiln.core.colour import Encoding
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.regions import Region
+from nerfkiln.datasets.optics import PROBE_CROP, Finish, Optics
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.datasets.writers.transforms import describe_views
+from nerfkiln.devices.ball import ball_cameras
+from nerfkiln.evaluation.scoring import score_views
+from nerfkiln.meshing.mesh import MeshOptions, make_mesh
 from tests.runs import finish, on_cpu, start
 
 BALL, RADIUS, PLANE, HALF, TINT = np.array([0.35, 0, 0]), 0.45, -0.3, 0.85, np.array([0.9, 0.7, 0.5])

@@ -9,16 +9,17 @@ import pytest
 import torch
 from skimage.metrics import structural_similarity
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.evaluation import metrics
+from nerfkiln.evaluation.scoring import score_views
 from nerfkiln.images import write_png
 from nerfkiln.model.recipe import Plan, default_recipe
-from nerfkiln.training import TrainOptions, metrics
-from nerfkiln.training.evaluation import score_views
+from nerfkiln.training import TrainOptions
 from nerfkiln.training.fitting import fit_scene
 from nerfkiln.training.hull import clearances
 from nerfkiln.training.pixels import load_pixels
-from tests.runs import finish, on_cpu, start, under_a_sky, weights
+from tests.runs import finish, held_out_psnr, on_cpu, start, under_a_sky, weights
 from tests.scenes import write_ball_dataset
 
 
@@ -41,7 +42,7 @@ def test_a_ball_is_learned_at_any_place_and_size(tmp_path, centre, radius, looks
 def test_a_scene_with_no_clear_pixel_is_learned_through_contraction(tmp_path):
     trainer = finish(start(write_ball_dataset(tmp_path, 96, 32, paint=under_a_sky), steps=240))
     assert trainer.model.unbounded
-    assert trainer.held_out_psnr() > 20
+    assert held_out_psnr(trainer, ball_dataset) > 20
 
 
 def test_thin_smoke_around_a_solid_is_not_pruned(tmp_path):
@@ -111,7 +112,7 @@ def test_a_nan_rolls_back(ball_dataset, tmp_path, layer):
     trainer.model.volume.field.layers[layer].data.fill_(math.nan)
     finish(trainer).save(tmp_path / "model.nerf")
     assert any("last good state" in text for text in said)
-    assert trainer.held_out_psnr() > 25
+    assert held_out_psnr(trainer, ball_dataset) > 25
 
 
 def test_clear_images_are_refused(tmp_path):

@@ -35,7 +35,7 @@ def test_bake_shows_the_nerf_among_the_meshes(extension, tmp_path):
 
 
 def test_an_interrupted_job_leaves_no_crash_no_orphan_and_no_lost_model(extension, tmp_path):
-    from nerfkiln.model import load_model
+    from nerfkiln import load_model
 
     play(extension, "interruptions", tmp_path)
     model, backend = (tmp_path / "at_quit.txt").read_text().splitlines()

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from nerfkiln.batch.processes import Slot, describe_death, run_process
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 _LIBRARY = Path(__file__).parents[1]
 _MAC_BLENDER = "/Applications/Blender.app/Contents/MacOS/Blender"

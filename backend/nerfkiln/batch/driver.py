@@ -18,9 +18,9 @@ from nerfkiln.batch.local import run_here
 from nerfkiln.batch.plan import Plan, Task
 from nerfkiln.batch.processes import Slot
 from nerfkiln.batch.recipe import Recipe
-from nerfkiln.formats.atomic import check_writable
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.writers.transforms import write_json
+from nerfkiln.core.atomic import check_writable
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.writers.transforms import write_json
 
 _START_SECONDS = 300
 

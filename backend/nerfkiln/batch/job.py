@@ -13,10 +13,10 @@ from nerfkiln.batch.blender import ask_blender
 from nerfkiln.batch.plan import Plan, Task
 from nerfkiln.batch.processes import Slot, StoppedError, describe_death, run_process
 from nerfkiln.batch.records import MODEL
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers import read_dataset
-from nerfkiln.formats.readers.listing import some
-from nerfkiln.formats.writers.transforms import write_json
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.datasets.readers.listing import some
+from nerfkiln.datasets.writers.transforms import write_json
 
 # Their cameras are not placed so as to frame the whole object.
 _FREE_RIGS = ("ROOM", "SCENE_CAMERAS", "ANIMATION")

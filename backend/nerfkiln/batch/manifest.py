@@ -7,7 +7,7 @@ from typing import Any
 from nerfkiln.batch import records
 from nerfkiln.batch.assets import Asset
 from nerfkiln.batch.plan import Plan
-from nerfkiln.formats.atomic import replacing
+from nerfkiln.core.atomic import replacing
 
 _VERSION = 1
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 _POLL_SECONDS = 0.05
 _GRACE_SECONDS = 10

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, is_dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers.text import brief, read_text
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers.text import brief, read_text
 
 VERSION = 1
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from nerfkiln.batch.assets import Asset
 from nerfkiln.batch.plan import Plan, Task
-from nerfkiln.formats.writers.transforms import write_json
+from nerfkiln.datasets.writers.transforms import write_json
 
 MODEL = "model.nerf"
 

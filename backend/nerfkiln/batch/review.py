@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from nerfkiln import images
-from nerfkiln.formats.dataset import Dataset
+from nerfkiln.datasets.dataset import Dataset
 
 PREVIEW_SIDE, PREVIEW_VIEWS = 128, 3
 

@@ -8,7 +8,7 @@ from typing import Any
 from PIL import Image, ImageDraw, ImageFont
 
 from nerfkiln.batch.review import PREVIEW_SIDE, PREVIEW_VIEWS
-from nerfkiln.formats.atomic import replacing
+from nerfkiln.core.atomic import replacing
 
 ASSETS_ON_A_PAGE = 60
 

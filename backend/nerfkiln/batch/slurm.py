@@ -21,7 +21,7 @@ from nerfkiln.batch.assets import Asset
 from nerfkiln.batch.job import run_task
 from nerfkiln.batch.plan import Plan, Task
 from nerfkiln.batch.processes import Slot
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 ATTEMPTS = 3
 

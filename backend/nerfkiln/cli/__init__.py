@@ -8,7 +8,7 @@ import typer
 from nerfkiln._version import __version__
 from nerfkiln.cli import batch, compare, convert, doctor, fit_image, inspect, mesh, poses, render, serve, train
 from nerfkiln.cli.eval import evaluate
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(inspect.inspect)

@@ -8,12 +8,12 @@ import typer
 
 from nerfkiln.cli.common import Device, Threads, progress_bar, say
 from nerfkiln.cli.train import parse_method_options
-from nerfkiln.formats.atomic import check_writable
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.core.atomic import check_writable
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_dataset
 
 if TYPE_CHECKING:
-    from nerfkiln.formats.dataset import Dataset
+    from nerfkiln.datasets.dataset import Dataset
 
 
 def compare(
@@ -37,8 +37,8 @@ def compare(
     dataset = read_dataset(dataset_path)
     for warning in dataset.warnings:
         say(f"Warning: {warning}")
-    from nerfkiln.export.comparison import Judge, follow, write_results
-    from nerfkiln.model import choose_runtime
+    from nerfkiln.devices import choose_runtime
+    from nerfkiln.evaluation.comparison import Judge, follow, write_results
     from nerfkiln.training import Trainer, TrainOptions
     from nerfkiln.training.setup import check_method
 

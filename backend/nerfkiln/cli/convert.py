@@ -29,9 +29,9 @@ def convert(
 ) -> None:
     """Write a dataset in another tool's layout, and print the command that trains on it there."""
     from nerfkiln import images
-    from nerfkiln.formats.atomic import filling
-    from nerfkiln.formats.readers import read_dataset
-    from nerfkiln.formats.writers import training_command, write_export
+    from nerfkiln.core.atomic import filling
+    from nerfkiln.datasets.readers import read_dataset
+    from nerfkiln.datasets.writers import training_command, write_export
 
     dataset = read_dataset(dataset_path)
     colour = {None: None, Background.WHITE: (1.0, 1.0, 1.0), Background.BLACK: (0.0, 0.0, 0.0)}[background]

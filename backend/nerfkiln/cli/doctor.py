@@ -12,7 +12,7 @@ def doctor(device: Device = "auto", as_json: Json = False) -> None:
     """Check the kernels against their plain twins, train 50 steps, and name the device that will be used."""
     import torch
 
-    from nerfkiln.model import choose_runtime
+    from nerfkiln.devices import choose_runtime
 
     runtime = choose_runtime(device, report=say, check_again=True)
     cards = [f"cuda:{index} ({torch.cuda.get_device_name(index)})" for index in range(torch.cuda.device_count())]

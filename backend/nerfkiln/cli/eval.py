@@ -10,8 +10,8 @@ import typer
 
 from nerfkiln.cli.common import Device, Json, Threads, progress_bar, say
 from nerfkiln.cli.exporting import ModelPath, open_model
-from nerfkiln.formats.atomic import check_writable
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.core.atomic import check_writable
+from nerfkiln.datasets.readers import read_dataset
 
 
 def evaluate(
@@ -29,9 +29,9 @@ def evaluate(
     threads: Threads = None,
 ) -> None:
     """Score a model on a dataset's held-out views."""
-    from nerfkiln.export.report import Score, write_comparison, write_summary
-    from nerfkiln.training.evaluation import score_views
-    from nerfkiln.training.lpips import Lpips
+    from nerfkiln.evaluation.lpips import Lpips
+    from nerfkiln.evaluation.report import Score, write_comparison, write_summary
+    from nerfkiln.evaluation.scoring import score_views
 
     dataset = read_dataset(dataset_path)
     for warning in dataset.warnings:

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 import typer
 
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.regions import Region
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.regions import Region
 
 if TYPE_CHECKING:
     from nerfkiln.model import Model
@@ -33,7 +33,8 @@ ExactCameras = Annotated[Path | None, typer.Option(hidden=True)]
 
 
 def open_model(path: Path, device: str, threads: int | None, regions: Path | None = None, time: float = 0) -> "Model":
-    from nerfkiln.model import choose_runtime, load_model
+    from nerfkiln import load_model
+    from nerfkiln.devices import choose_runtime
 
     if math.isnan(time):
         raise KilnError("--time is not a number. Give one from 0, the first frame, to 1, the last.")

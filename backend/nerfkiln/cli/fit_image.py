@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from nerfkiln.cli.common import Device, Threads, progress_bar, say
-from nerfkiln.formats.atomic import check_writable
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.atomic import check_writable
+from nerfkiln.core.errors import KilnError
 
 _SHOWN_WIDTHS = (200, 512)
 _CLOSE_UP = 6  # times nearer
@@ -27,10 +27,10 @@ def fit_image(
 ) -> None:
     """Fit a neural field to one picture with each encoding, and write a sheet that compares them."""
     from nerfkiln import images
-    from nerfkiln.export.sheets import busiest_square, sheet
+    from nerfkiln.devices import choose_runtime
+    from nerfkiln.evaluation.metrics import over_white, psnr, ssim
+    from nerfkiln.evaluation.sheets import busiest_square, sheet
     from nerfkiln.fields.picture import ENCODINGS
-    from nerfkiln.model import choose_runtime
-    from nerfkiln.training.metrics import over_white, psnr, ssim
     from nerfkiln.training.picture_fit import fit_picture
 
     names = [name.strip().lower() for each in encoding or ENCODINGS for name in each.split(",")]

@@ -15,8 +15,8 @@ def inspect(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Check a dataset, and show its views, sizes, intrinsics, bounds and warnings."""
-    from nerfkiln.formats.readers import read_dataset
-    from nerfkiln.formats.summary import summarise
+    from nerfkiln.datasets.readers import read_dataset
+    from nerfkiln.datasets.summary import summarise
 
     summary = summarise(read_dataset(dataset))
     typer.echo(json.dumps(summary) if as_json else "\n".join(f"{name:<9}{text}" for name, text in _rows(summary)))

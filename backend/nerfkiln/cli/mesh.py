@@ -8,9 +8,9 @@ import typer
 
 from nerfkiln.cli.common import Device, Threads, progress_bar
 from nerfkiln.cli.exporting import Crop, CropRegion, ModelPath, Regions, Time, crop_box, open_model
-from nerfkiln.formats import handover
-from nerfkiln.formats.atomic import check_writable
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.atomic import check_writable
+from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol import handover
 
 _SMALLEST_TEXTURE = 64
 
@@ -35,9 +35,9 @@ def mesh(
     source: Annotated[Path | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Make a coloured mesh of a model's surface, at its true place and size."""
-    from nerfkiln.export.distance import mean_distance
-    from nerfkiln.export.mesh import MeshOptions, make_mesh
     from nerfkiln.export.mesh_files import check_mesh_path, write_mesh
+    from nerfkiln.meshing.distance import mean_distance
+    from nerfkiln.meshing.mesh import MeshOptions, make_mesh
 
     if 0 < texture < _SMALLEST_TEXTURE:
         raise KilnError(f"--texture is the texture's side in pixels. Give {_SMALLEST_TEXTURE} or more, such as 2048.")
@@ -68,8 +68,8 @@ def points(
     crop_region: CropRegion = None,
 ) -> None:
     """Make a coloured point cloud, with normals, of a model's surface."""
-    from nerfkiln.export.mesh import MeshOptions, make_points
     from nerfkiln.export.mesh_files import write_mesh
+    from nerfkiln.meshing.mesh import MeshOptions, make_points
 
     if output.suffix.lower() not in (".ply", handover.SUFFIX):
         raise KilnError(f"Points are written as PLY. End the name {output.name} in .ply.")

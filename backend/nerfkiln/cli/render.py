@@ -10,10 +10,10 @@ import typer
 
 from nerfkiln.cli.common import Device, Threads, progress_bar
 from nerfkiln.cli.exporting import ExactCameras, ModelPath, Regions, Size, Time, exact_cameras, open_model, parse_size
-from nerfkiln.formats.atomic import check_writable
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers import read_cameras, read_dataset
+from nerfkiln.core.atomic import check_writable
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_cameras, read_dataset
 
 if TYPE_CHECKING:
     from nerfkiln.model import Model
@@ -71,8 +71,8 @@ def render(
 ) -> None:
     """Render a model's views as images or a video."""
     from nerfkiln.export import shots, views
-    from nerfkiln.export.extent import find_extent
     from nerfkiln.export.flights import USUAL_FPS, read_flight
+    from nerfkiln.meshing.extent import find_extent
 
     if sum(source is not None for source in (camera_file, turntable, exact, held_out)) != 1:
         raise KilnError("Say what to render, with either --cameras FILE or --turntable FRAMES.")

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nerfkiln.cli.common import Device, Json, Threads, progress_bar, say
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_dataset
 
 if TYPE_CHECKING:
     from nerfkiln.training import Trainer
@@ -48,7 +48,8 @@ def train(
     views = read_dataset(dataset)
     for warning in views.warnings:
         say(f"Warning: {warning}")
-    from nerfkiln.model import choose_runtime
+    from nerfkiln.devices import choose_runtime
+    from nerfkiln.evaluation.scoring import QuickScore
     from nerfkiln.model.files import check_replaceable
     from nerfkiln.training import Trainer, TrainOptions
     from nerfkiln.training.locking import locked
@@ -72,7 +73,7 @@ def train(
         trainer = Trainer(views, options, runtime, output if resume else None, say)
         say(f"Training on {runtime.description.replace(runtime.kernels, trainer.kernels)}.")
         _run(trainer, output, save_every)
-    progress, psnr = trainer.progress, trainer.held_out_psnr()
+    progress, psnr = trainer.progress, QuickScore(trainer.model, views).psnr()
     if as_json:
         times = {"load_seconds": trainer.load_seconds, "train_seconds": progress.seconds - trainer.began.seconds}
         counts = {"steps": progress.steps, "samples": progress.samples, "stopped": not trainer.done}

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.spatial.transform import Rotation
 
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers import read_cameras
-from nerfkiln.formats.readers.limits import check_frame_count
-from nerfkiln.formats.readers.text import flag, number, read_json
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_cameras
+from nerfkiln.datasets.readers.limits import check_frame_count
+from nerfkiln.datasets.readers.text import flag, number, read_json
 
 USUAL_FPS = 24.0
 _USUAL_SECONDS = 5.0

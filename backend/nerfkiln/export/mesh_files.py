@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from nerfkiln.core.atomic import check_writable, replacing
+from nerfkiln.core.colour import Encoding, linear_to_srgb, opaque, srgb_to_linear
+from nerfkiln.core.errors import KilnError
 from nerfkiln.export.gltf import encode_glb
-from nerfkiln.export.mesh import Mesh
-from nerfkiln.formats import handover
-from nerfkiln.formats.atomic import check_writable, replacing
-from nerfkiln.formats.colour import Encoding, linear_to_srgb, opaque, srgb_to_linear
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.meshing.mesh import Mesh
+from nerfkiln.protocol import handover
 
 _Y_UP = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]])  # rows of Z-up coordinates, times this
 

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from nerfkiln.export.extent import NothingThere
-from nerfkiln.export.progress import Report, silent
-from nerfkiln.formats.atomic import replacing
-from nerfkiln.formats.cameras import NO_DISTORTION, Camera
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.cameras import NO_DISTORTION, Camera
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.progress import Report, silent
 from nerfkiln.images import write_exr, write_png
+from nerfkiln.meshing.extent import NothingThere
 from nerfkiln.model import Model
 
 _FAINT = 1 / 255

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nerfkiln.export.extent import find_extent
-from nerfkiln.formats.cameras import Camera, look_at
+from nerfkiln.core.cameras import Camera, look_at
+from nerfkiln.meshing.extent import find_extent
 from nerfkiln.model import Model
 
 _ELEVATION = np.radians(20)

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from nerfkiln.export import sheen, triangles
-from nerfkiln.export.mesh import MeshOptions, find_surface
-from nerfkiln.export.progress import silent
-from nerfkiln.export.survey import to_blendable
+from nerfkiln.core.progress import silent
+from nerfkiln.meshing import sheen, triangles
+from nerfkiln.meshing.mesh import MeshOptions, find_surface
+from nerfkiln.meshing.survey import to_blendable
 from nerfkiln.model import Model
 
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import imageio_ffmpeg
 import numpy as np
 
-from nerfkiln.formats.atomic import replacing
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.errors import KilnError
 
 # Untagged video is decoded with a guessed matrix, which shifts its colours.
 _ENCODING = (

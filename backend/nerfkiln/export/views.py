@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.progress import Report, silent
 from nerfkiln.export import shots
-from nerfkiln.export.progress import Report, silent
 from nerfkiln.export.video import write_video
-from nerfkiln.formats.atomic import replacing
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.errors import KilnError
 from nerfkiln.images import write_exr, write_png
 from nerfkiln.model import Model, Picture
 

@@ -8,16 +8,16 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from nerfkiln.export.extent import Extent, NothingThere, find_extent
-from nerfkiln.export.mesh import MeshOptions
-from nerfkiln.export.progress import Report, part, silent
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.progress import Report, part, silent
+from nerfkiln.core.regions import Region
 from nerfkiln.export.skin import Skin
-from nerfkiln.export.survey import Survey, from_blendable, to_blendable
-from nerfkiln.export.triangles import unit
-from nerfkiln.formats import handover
-from nerfkiln.formats.atomic import replacing
-from nerfkiln.formats.regions import Region
+from nerfkiln.meshing.extent import Extent, NothingThere, find_extent
+from nerfkiln.meshing.mesh import MeshOptions
+from nerfkiln.meshing.survey import Survey, from_blendable, to_blendable
+from nerfkiln.meshing.triangles import unit
 from nerfkiln.model import Model
+from nerfkiln.protocol import handover
 
 _BLOCK = 32
 _HALO = 2  # voxels of its neighbours that a block looks at

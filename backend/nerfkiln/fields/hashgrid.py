@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from nerfkiln.compute.memory import zeros_on
 from nerfkiln.fields.field import Field, Points, Setting, to_colour, to_density, with_sky
 from nerfkiln.fields.harmonics import HARMONICS, harmonics
 from nerfkiln.kernels.levels import FEATURES, geometric_levels, level_rows
-from nerfkiln.kernels.memory import zeros_on
 
 HIDDEN = 64
 GEOMETRY = 16  # outputs of the density network: the first is the density's logarithm, and all feed the colour

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from nerfkiln.compute.memory import zeros_on
 from nerfkiln.fields.field import Field, Points, Setting, to_colour, to_density
 from nerfkiln.fields.harmonics import harmonics
-from nerfkiln.kernels.memory import zeros_on
 
 FINEST = 640
 _HARMONICS = 9  # degrees 0 to 2

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from nerfkiln.compute.memory import large_zeros
 from nerfkiln.fields.field import DENSITY_SCALE
 from nerfkiln.fields.hashgrid import HashGridField
 from nerfkiln.fused.job import Job
 from nerfkiln.fused.library import Build, Operation, library
-from nerfkiln.kernels.memory import large_zeros
 from nerfkiln.rendering.views import Views
 from nerfkiln.rendering.volume import Volume
 

@@ -6,9 +6,9 @@ import functools
 import sys
 from dataclasses import dataclass
 
+from nerfkiln.compute.threads import run_together
+from nerfkiln.compute.warp_setup import wp
 from nerfkiln.fused.job import NATIVE, Job
-from nerfkiln.kernels.threads import run_together
-from nerfkiln.kernels.warp_setup import wp
 
 
 class Operation(enum.IntEnum):

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from nerfkiln.compute.memory import large_zeros
 from nerfkiln.fused.engine import Engine
 from nerfkiln.fused.library import Build, Operation
 from nerfkiln.kernels.lattice import Rays
-from nerfkiln.kernels.memory import large_zeros
 from nerfkiln.rendering.renderer import RENDER_STOP, Rendered, Renderer
 from nerfkiln.rendering.tracing import march_occupied
 from nerfkiln.rendering.views import Views

@@ -7,9 +7,9 @@ import numpy as np
 import OpenEXR
 from PIL import Image
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers.arrays import read_array
-from nerfkiln.formats.readers.image_headers import read_header
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers.arrays import read_array
+from nerfkiln.datasets.readers.image_headers import read_header
 
 # Pillow keeps only the high byte of 16-bit colour. Told that the file is little-endian, it keeps the low one.
 _LOW_BYTES = {"RGB;16B": "RGB;16L", "RGBA;16B": "RGBA;16L"}

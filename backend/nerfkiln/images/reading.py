@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nerfkiln.formats.colour import Encoding, srgb_to_linear
-from nerfkiln.formats.dataset import Frame
+from nerfkiln.core.colour import Encoding, srgb_to_linear
+from nerfkiln.datasets.dataset import Frame
 from nerfkiln.images.decoding import decode, turn_upright
 from nerfkiln.images.resizing import resize
 

@@ -7,7 +7,7 @@ import numpy as np
 import OpenEXR
 from PIL import Image
 
-from nerfkiln.formats.atomic import replacing
+from nerfkiln.core.atomic import replacing
 
 
 def write_png(path: Path, pixels: np.ndarray) -> None:

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nerfkiln.compute.memory import zeros_on
+from nerfkiln.compute.threads import run_together
+from nerfkiln.compute.warp_setup import wp
 from nerfkiln.kernels import warp_compositing, warp_encoding, warp_marching, warp_update, warp_voxels
 from nerfkiln.kernels.interface import Kernels
 from nerfkiln.kernels.lattice import Rays, Samples, allocate
 from nerfkiln.kernels.levels import FEATURES
-from nerfkiln.kernels.memory import zeros_on
-from nerfkiln.kernels.threads import run_together
-from nerfkiln.kernels.warp_setup import wp
 
 MODULES = (warp_compositing, warp_encoding, warp_marching, warp_update, warp_voxels)
 _LEAST_WORK_A_THREAD = 256

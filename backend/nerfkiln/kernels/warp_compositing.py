@@ -1,7 +1,7 @@
 # mypy: ignore-errors
 """Emission and absorption, and their gradient, one ray an item."""
 
-from nerfkiln.kernels.warp_setup import wp
+from nerfkiln.compute.warp_setup import wp
 
 
 @wp.func

@@ -1,8 +1,8 @@
 # mypy: ignore-errors
 """The hash encoding and its gradients. Items run level by level, so that neighbours share a level's cache."""
 
+from nerfkiln.compute.warp_setup import wp
 from nerfkiln.kernels.levels import BELOW_ONE, Y_PRIME, Z_PRIME
-from nerfkiln.kernels.warp_setup import wp
 
 _Y_PRIME = wp.constant(wp.uint32(Y_PRIME))
 _Z_PRIME = wp.constant(wp.uint32(Z_PRIME))

@@ -1,8 +1,8 @@
 # mypy: ignore-errors
 """Marching, one ray an item. It runs twice, to count and then to write, so no two items share an output."""
 
+from nerfkiln.compute.warp_setup import wp
 from nerfkiln.kernels.lattice import FARTHEST_PLACE, GRID
-from nerfkiln.kernels.warp_setup import wp
 
 
 @wp.func

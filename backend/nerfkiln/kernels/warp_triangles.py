@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nerfkiln.kernels.warp_rows import launch_rows
-from nerfkiln.kernels.warp_setup import wp
+from nerfkiln.compute.warp_rows import launch_rows
+from nerfkiln.compute.warp_setup import wp
 
 _SMALLEST_SHARE = 2048
 

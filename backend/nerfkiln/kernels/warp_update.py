@@ -1,7 +1,7 @@
 # mypy: ignore-errors
 """The table's optimiser, one entry an item. An entry with no gradient costs one read."""
 
-from nerfkiln.kernels.warp_setup import wp
+from nerfkiln.compute.warp_setup import wp
 
 
 @wp.kernel

@@ -3,7 +3,7 @@
 
 from typing import Any, NamedTuple
 
-from nerfkiln.kernels.warp_setup import wp
+from nerfkiln.compute.warp_setup import wp
 
 WIDTHS = (1, 28)
 

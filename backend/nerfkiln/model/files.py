@@ -10,8 +10,8 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from nerfkiln.formats.atomic import replacing
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.errors import KilnError
 from nerfkiln.model.header import FORMAT_VERSION, KNOWN_FEATURES, Header
 from nerfkiln.rendering.volume import Volume
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from nerfkiln.formats.colour import Encoding
-from nerfkiln.formats.optics import Optics, check_probe
+from nerfkiln.core.colour import Encoding
+from nerfkiln.datasets.optics import Optics, check_probe
 from nerfkiln.model.optics import Tracer
 from nerfkiln.rendering.space import Space
 

@@ -1,25 +1,24 @@
 """From a file to a model. No size that the file declares is trusted until its tensors bear it out."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.compute.runtime import Runtime
+from nerfkiln.core.errors import KilnError
 from nerfkiln.kernels.lattice import GRID
-from nerfkiln.model.devices import choose_runtime
 from nerfkiln.model.files import ModelFile, damaged, read_model_file
 from nerfkiln.model.methods import METHODS
 from nerfkiln.model.model import Model
-from nerfkiln.model.runtime import Runtime
 
 _NO_MEMORY = Runtime(torch.device("meta"), "reference", 1)
 
 
-def load_model(path: Path | str, runtime: Runtime | None = None) -> Model:
-    """Open a trained model, on the best device unless `runtime` names one."""
-    file = read_model_file(Path(path))
-    return restore_model(Path(path), file, runtime or choose_runtime())
+def read_model(path: Path, runtime: Callable[[], Runtime]) -> Model:
+    file = read_model_file(path)
+    return restore_model(path, file, runtime())
 
 
 def restore_model(path: Path, file: ModelFile, runtime: Runtime) -> Model:

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nerfkiln.compute.runtime import Runtime, torch_threads
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.regions import Region
 from nerfkiln.fields.field import UNBOUNDED_THINNESS, Setting
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.regions import Region
 from nerfkiln.fused.renderer import FusedRenderer
 from nerfkiln.kernels import lattice
 from nerfkiln.model.files import write_model_file
@@ -21,7 +22,6 @@ from nerfkiln.model.methods import find_method
 from nerfkiln.model.optics import Lengths, Scenery
 from nerfkiln.model.picture import Picture, shrunk, smooth_silhouette
 from nerfkiln.model.ray_trace import RayTrace, trace_ray
-from nerfkiln.model.runtime import Runtime, torch_threads
 from nerfkiln.rendering.renderer import Rendered, Renderer
 from nerfkiln.rendering.views import Views
 from nerfkiln.rendering.volume import Volume

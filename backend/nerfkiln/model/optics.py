@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.optics import Optics, look_up_probe, pixels_near
+from nerfkiln.core.cameras import Camera
+from nerfkiln.datasets.optics import Optics, look_up_probe, pixels_near
 from nerfkiln.kernels.lattice import GRID
 from nerfkiln.kernels.warp_triangles import Hits, Triangles
 from nerfkiln.model.picture import Picture

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nerfkiln.formats.cameras import Camera
+from nerfkiln.core.cameras import Camera
 
 _EDGE_CONTRAST = 0.15  # of alpha, between neighbours
 EDGE_RAYS = np.array([[1, 3], [3, -1], [-1, -3], [-3, 1]]) / 8  # pixels from the centre: a rotated grid

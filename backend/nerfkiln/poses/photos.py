@@ -14,11 +14,11 @@ import numpy as np
 from PIL import ExifTags, Image, ImageCms, ImageOps
 
 from nerfkiln import images
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers.finder import Finder
-from nerfkiln.formats.readers.image_headers import IMAGE_SUFFIXES, PHOTO_SUFFIXES
-from nerfkiln.formats.readers.limits import MAX_ARRAY_BYTES, check_file, check_image_size, unreadable
-from nerfkiln.formats.readers.listing import some
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers.finder import Finder
+from nerfkiln.datasets.readers.image_headers import IMAGE_SUFFIXES, PHOTO_SUFFIXES
+from nerfkiln.datasets.readers.limits import MAX_ARRAY_BYTES, check_file, check_image_size, unreadable
+from nerfkiln.datasets.readers.listing import some
 
 JPEG_QUALITY = 96
 

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from nerfkiln.formats.atomic import filling
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers.image_headers import PHOTO_SUFFIXES
-from nerfkiln.formats.readers.listing import some
-from nerfkiln.formats.writers.ply import write_points
-from nerfkiln.formats.writers.transforms import describe_views, write_json
+from nerfkiln.core.atomic import filling
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers.image_headers import PHOTO_SUFFIXES
+from nerfkiln.datasets.readers.listing import some
+from nerfkiln.datasets.writers.ply import write_points
+from nerfkiln.datasets.writers.transforms import describe_views, write_json
 from nerfkiln.poses.photos import Photo, Report, copy_photos
 from nerfkiln.poses.upright import stand_upright
 from nerfkiln.poses.video import extract_frames

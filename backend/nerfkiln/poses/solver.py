@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pycolmap
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers.colmap import list_colmap
-from nerfkiln.formats.readers.finder import Finder
-from nerfkiln.formats.readers.listing import Entry
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers.colmap import list_colmap
+from nerfkiln.datasets.readers.finder import Finder
+from nerfkiln.datasets.readers.listing import Entry
 from nerfkiln.poses.pairs import PREVIEW_FEATURES, choose_pairs
 from nerfkiln.poses.photos import Photo, Report
 

@@ -8,8 +8,8 @@ import imageio_ffmpeg
 import numpy as np
 from PIL import Image
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers.limits import check_image_size
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers.limits import check_image_size
 from nerfkiln.poses.photos import JPEG_QUALITY, Photo, Report
 
 # Playlists are left out: they would let a file send ffmpeg to other files and hosts.

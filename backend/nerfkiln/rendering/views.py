@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nerfkiln.formats.cameras import NO_DISTORTION, Camera
+from nerfkiln.core.cameras import NO_DISTORTION, Camera
 from nerfkiln.kernels.lattice import FAR, Rays
 from nerfkiln.rendering.space import Space
 

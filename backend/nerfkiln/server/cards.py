@@ -14,9 +14,9 @@ import numpy as np
 from scipy import ndimage
 
 from nerfkiln import images
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.layers import Layer
-from nerfkiln.formats.messages import Message
+from nerfkiln.core.cameras import Camera
+from nerfkiln.protocol.layers import NerfInstance
+from nerfkiln.protocol.messages import Message
 from nerfkiln.server.models import Models
 from nerfkiln.server.tasks import Work
 from nerfkiln.server.tracing import Traced, crop, supersampled, trace
@@ -26,7 +26,7 @@ _FAINTEST = 1 / 512  # alpha
 
 
 def make_card(request: Message, models: Models, report: Callable[[str, float], None]) -> Work:
-    layer = Layer.from_message(request)
+    layer = NerfInstance.from_message(request)
     model = models.get(layer.model)
     picture, relief = np.zeros((2, 2, 4), np.float32), np.zeros((2, 2, 4), np.float32)
     if camera := crop(model, layer):
@@ -38,7 +38,7 @@ def make_card(request: Message, models: Models, report: Callable[[str, float], N
     return {}
 
 
-def _relief(camera: Camera, traced: Traced, layer: Layer) -> np.ndarray:
+def _relief(camera: Camera, traced: Traced, layer: NerfInstance) -> np.ndarray:
     alpha = traced.rgba[..., 3]
     shown = alpha > _FAINTEST
     if not shown.any():

@@ -9,8 +9,8 @@ import time
 from typing import IO, Any
 
 from nerfkiln._version import __version__
-from nerfkiln.formats.messages import GarbledError, Message, read_messages
-from nerfkiln.formats.outbox import Outbox
+from nerfkiln.protocol.messages import GarbledError, Message, read_messages
+from nerfkiln.protocol.outbox import Outbox
 
 CLOSED = Message("closed", {})
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nerfkiln.formats.colour import srgb_to_linear
+from nerfkiln.core.colour import srgb_to_linear
 from nerfkiln.server.tracing import Traced
 
 _HEAT = np.array([(0, 0, 0), (0.3, 0.05, 0.45), (0.8, 0.2, 0.3), (1, 0.6, 0.1), (1, 1, 0.7)])

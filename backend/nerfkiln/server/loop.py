@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.layers import Layer
-from nerfkiln.formats.messages import Message
+from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol.layers import NerfInstance
+from nerfkiln.protocol.messages import Message
 from nerfkiln.server import store
 from nerfkiln.server.cards import make_card
 from nerfkiln.server.channel import CLOSED, Channel, note
@@ -77,7 +77,7 @@ class Server:
             case "describe":
                 self._finish(message["id"], describe(self._models.get(message["model"])))
             case "trace":
-                layer = Layer.from_message(message)
+                layer = NerfInstance.from_message(message)
                 self._finish(message["id"], probe_ray(self._models.get(layer.model), layer))
             case "train":
                 if self._runs:

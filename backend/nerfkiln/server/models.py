@@ -8,8 +8,11 @@ from typing import Any
 import psutil
 import torch
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.model import Model, Runtime, choose_runtime, load_model
+from nerfkiln import load_model
+from nerfkiln.compute.runtime import Runtime
+from nerfkiln.core.errors import KilnError
+from nerfkiln.devices import choose_runtime
+from nerfkiln.model import Model
 from nerfkiln.model.methods import find_method
 from nerfkiln.server.channel import note
 from nerfkiln.server.tracing import Pace

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from nerfkiln import images
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.dataset import Frame
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.layers import Layer, PreviewFrame
-from nerfkiln.formats.messages import GarbledError, Message
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.dataset import Frame
+from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.model import Model
+from nerfkiln.protocol.layers import NerfInstance, PreviewFrame
+from nerfkiln.protocol.messages import GarbledError, Message
 from nerfkiln.server import displays
 from nerfkiln.server.models import Models
 from nerfkiln.server.tasks import GO_ON, Slices, Work
@@ -41,7 +41,7 @@ class Previews:
     watchers: int = 0  # how many views are waiting for training to move on
 
     def serve(self, request: Message) -> Work:
-        layer, display = Layer.from_message(request), request["display"]
+        layer, display = NerfInstance.from_message(request), request["display"]
         if display not in _DISPLAYS:
             raise GarbledError("a view asks for no known display")
         held_out = _held_out_frame(request["dataset"], layer) if display in _COMPARISONS else None
@@ -73,7 +73,7 @@ class Previews:
             is_live, is_first = layer.model in self.models.changing, False
             pixels = pace.rays_in(_LIVE_SECONDS) if is_live else _finer(pixels, finest)
 
-    def _framing(self, layer: Layer) -> Camera | None:
+    def _framing(self, layer: NerfInstance) -> Camera | None:
         model = self.models.get(layer.model)
         camera = crop(model, layer)
         return camera and supersampled(model, layer, camera, 2)  # a texture's filter averages no more than two
@@ -85,7 +85,7 @@ class Previews:
         finally:
             self.watchers -= 1
 
-    def _render(self, layer: Layer, camera: Camera, display: str, is_finest: bool) -> Slices[PreviewFrame]:
+    def _render(self, layer: NerfInstance, camera: Camera, display: str, is_finest: bool) -> Slices[PreviewFrame]:
         model = self.models.get(layer.model)
         traced = yield from trace(
             model, layer, camera, self.models.pace(model), display == "normals", is_finest=is_finest
@@ -101,7 +101,7 @@ class Previews:
         )
 
     def _compare(
-        self, layer: Layer, camera: Camera, display: str, held_out: Frame, is_finest: bool
+        self, layer: NerfInstance, camera: Camera, display: str, held_out: Frame, is_finest: bool
     ) -> Slices[PreviewFrame]:
         model = self.models.get(layer.model)
         traced = yield from trace(model, layer, camera, self.models.pace(model), is_finest=is_finest)
@@ -126,17 +126,17 @@ def _finer(pixels: int, finest: Camera) -> int:
     return most if 2 * _GROWTH * pixels > most else _GROWTH * pixels
 
 
-def _blank(layer: Layer) -> PreviewFrame:
+def _blank(layer: NerfInstance) -> PreviewFrame:
     nothing = np.zeros((1, 1, 1, 4), np.float32)
     return PreviewFrame(0, True, layer.camera.resized(1, 1), layer.matrix, nothing, nothing[0, ..., 0])
 
 
-def _depth_range(model: Model, layer: Layer) -> tuple[float, float]:
+def _depth_range(model: Model, layer: NerfInstance) -> tuple[float, float]:
     depth = layer.camera.project(corners(model, layer))[1]
     return max(float(depth.min()), layer.near), float(depth.max())
 
 
-def _held_out_frame(dataset: str, layer: Layer) -> Frame:
+def _held_out_frame(dataset: str, layer: NerfInstance) -> Frame:
     if not dataset:
         raise KilnError("This NeRF has no dataset to compare with. Choose one in its panel.")
     frames = read_dataset(Path(dataset)).test

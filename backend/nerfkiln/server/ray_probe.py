@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from nerfkiln.formats.layers import Layer
 from nerfkiln.model import Model
+from nerfkiln.protocol.layers import NerfInstance
 
 
-def probe_ray(model: Model, layer: Layer) -> dict[str, Any]:
+def probe_ray(model: Model, layer: NerfInstance) -> dict[str, Any]:
     """The ray through the middle of the layer's picture. Places, distances and density are the scene's."""
     camera = layer.camera
     origin, direction = (each[0] for each in camera.rays(np.array([[camera.width / 2, camera.height / 2]])))

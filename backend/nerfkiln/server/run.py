@@ -7,10 +7,11 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from nerfkiln.formats.dataset import Dataset
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.messages import Message
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.dataset import Dataset
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.evaluation.scoring import QuickScore
+from nerfkiln.protocol.messages import Message
 from nerfkiln.server.channel import note
 from nerfkiln.server.models import Models, describe
 from nerfkiln.server.tasks import GO_ON, UNTIL_WOKEN, Slices, Work
@@ -64,6 +65,7 @@ class Run:
         trainer = Trainer(dataset, options, runtime, resume=self._path if resume else None, report=self._tell)
         self._measure(dataset, trainer)
         self._models.trainers[self._name] = trainer
+        self._quick_score = QuickScore(trainer.model, dataset)
         try:
             yield from self._advance(trainer)
         except GeneratorExit:
@@ -73,7 +75,7 @@ class Run:
             del self._models.trainers[self._name]
             self._models.changing.discard(self._name)
         self._save(trainer)
-        self._details |= {"psnr": trainer.held_out_psnr(), "psnr_seconds": self._details["seconds"]}
+        self._details |= {"psnr": self._quick_score.psnr(), "psnr_seconds": self._details["seconds"]}
         self._measure(dataset, trainer)
         self._earlier_seconds = self._details["seconds"]
         return trainer.done or self.stopped
@@ -100,7 +102,7 @@ class Run:
                 self._say("Training")
             if seconds >= score_at:
                 yield GO_ON
-                score_at = seconds + max(_SCORE_SECONDS, _SCORE_REST * (yield from self._score(trainer)))
+                score_at = seconds + max(_SCORE_SECONDS, _SCORE_REST * (yield from self._score()))
             if seconds >= save_at:
                 save_at = seconds + _SAVE_SECONDS
                 yield from self._save_aside(trainer)
@@ -112,10 +114,10 @@ class Run:
         if dataset.bounds is not None:
             self._details["bounds"] = dataset.bounds.tolist()
 
-    def _score(self, trainer: Trainer) -> Slices[float]:
+    def _score(self) -> Slices[float]:
         """A view a slice, as a preview may be waiting. Return how many seconds it took."""
         scores, cost, began = [], 0.0, time.perf_counter()
-        for score in trainer.glimpse.scores(trainer.model):
+        for score in self._quick_score.scores():
             scores.append(score)
             cost += time.perf_counter() - began
             yield GO_ON

@@ -9,8 +9,8 @@ from typing import Any
 
 import platformdirs
 
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.messages import GarbledError, Message
+from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol.messages import GarbledError, Message
 
 CHUNK_BYTES = 4 << 20
 _KEPT_SECONDS = 30 * 24 * 3600

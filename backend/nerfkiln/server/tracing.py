@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.layers import Layer
+from nerfkiln.core.cameras import Camera
 from nerfkiln.model import Model
 from nerfkiln.model.picture import EDGE_RAYS, is_steep
+from nerfkiln.protocol.layers import NerfInstance
 from nerfkiln.server.tasks import GO_ON, Slices
 
 _SLICE_SECONDS = 0.025
@@ -45,7 +45,7 @@ class Traced:
 
 def trace(
     model: Model,
-    layer: Layer,
+    layer: NerfInstance,
     camera: Camera,
     pace: Pace,
     normals: bool = False,
@@ -89,7 +89,7 @@ def trace(
     return Traced(rgba.reshape(*shape, 4), depth.reshape(shape), facing.reshape(*shape, 3) if normals else None)
 
 
-def corners(model: Model, layer: Layer) -> np.ndarray:
+def corners(model: Model, layer: NerfInstance) -> np.ndarray:
     """(8, 3) corners, in the scene's world, of a box round the model."""
     low, high = np.asarray(model.bounds, float)
     margin = _BOX_MARGIN * (high - low).max()
@@ -97,7 +97,7 @@ def corners(model: Model, layer: Layer) -> np.ndarray:
     return box @ layer.matrix[:3, :3].T + layer.matrix[:3, 3]
 
 
-def crop(model: Model, layer: Layer) -> Camera | None:
+def crop(model: Model, layer: NerfInstance) -> Camera | None:
     """The part of the layer's camera in which the model can appear, if it can."""
     camera = layer.camera
     if model.unbounded or not camera.has_z_depth:
@@ -115,7 +115,7 @@ def crop(model: Model, layer: Layer) -> Camera | None:
     return replace(camera, width=right - left, height=bottom - top, cx=camera.cx - left, cy=camera.cy - top)
 
 
-def supersampled(model: Model, layer: Layer, camera: Camera, most: int) -> Camera:
+def supersampled(model: Model, layer: NerfInstance, camera: Camera, most: int) -> Camera:
     """A far NeRF has detail finer than the pixels, so it gets up to `most` across each, for Blender to average."""
     to_model = np.linalg.inv(layer.matrix)
     zoom = abs(np.linalg.det(layer.matrix)) ** (1 / 3) if camera.projection == "orthographic" else 1
@@ -133,14 +133,16 @@ def with_pixels(camera: Camera, count: int) -> Camera:
     return camera.resized(max(1, round(camera.width * scale)), max(1, round(camera.height * scale)))
 
 
-def _trace_edges(model: Model, layer: Layer, camera: Camera, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _trace_edges(
+    model: Model, layer: NerfInstance, camera: Camera, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     pixels = np.stack([chosen % camera.width, chosen // camera.width], -1)[:, None] + 0.5 + EDGE_RAYS
     found = _trace_pixels(model, layer, camera, pixels.reshape(-1, 2), normals=False)
     rgba, depth = found.rgba.reshape(len(chosen), -1, 4), found.depth.reshape(len(chosen), -1)
     return rgba.mean(1), depth[np.arange(len(chosen)), rgba[..., 3].argmax(1)]
 
 
-def _trace_pixels(model: Model, layer: Layer, camera: Camera, pixels: np.ndarray, normals: bool) -> Traced:
+def _trace_pixels(model: Model, layer: NerfInstance, camera: Camera, pixels: np.ndarray, normals: bool) -> Traced:
     origins, directions = camera.rays(pixels)
     depth_per_length = directions @ -camera.pose[:3, 2] if camera.has_z_depth else np.ones(len(pixels))
     start = layer.near

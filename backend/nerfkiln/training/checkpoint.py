@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from nerfkiln.formats.dataset import Dataset
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.compute.runtime import Runtime
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.kernels.lattice import GRID
 from nerfkiln.model.files import TrainingState, damaged, read_model_file
 from nerfkiln.model.loading import restore_model
 from nerfkiln.model.model import Model
-from nerfkiln.model.runtime import Runtime
 from nerfkiln.training.clock import Clock
 from nerfkiln.training.options import DEFAULT_SECONDS, TrainOptions
 from nerfkiln.training.setup import Earlier, chosen_views

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from nerfkiln.compute.runtime import Runtime
 from nerfkiln.fused.library import library
 from nerfkiln.model.methods.hashgrid import LEVELS
-from nerfkiln.model.runtime import Runtime
 
 # Round figures, never measured, so that a budget gives the same model on a busy day as on a quiet one.
 _SAMPLES_A_SECOND = {"cuda": 40e6, "bfloat16 thread": 2e6, "float32 thread": 1.1e6, "portable thread": 0.15e6}

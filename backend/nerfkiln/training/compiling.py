@@ -3,10 +3,10 @@
 import threading
 from collections.abc import Callable
 
+from nerfkiln.compute.runtime import Runtime
+from nerfkiln.compute.warp_setup import wp
 from nerfkiln.fused.library import library
-from nerfkiln.kernels.warp_setup import wp
 from nerfkiln.model.methods.hashgrid import LEVELS
-from nerfkiln.model.runtime import Runtime
 
 _LONGER_THAN_LOADING = 1.0  # seconds
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.dataset import Dataset
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.kernels.lattice import GRID, from_grid
 from nerfkiln.rendering.space import Space
 from nerfkiln.training.hull import Clearance, carve, spread_views

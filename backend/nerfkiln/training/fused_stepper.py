@@ -2,9 +2,9 @@
 
 import torch
 
+from nerfkiln.compute.memory import large_zeros
 from nerfkiln.fused.engine import Engine, raw_bytes
 from nerfkiln.fused.library import Operation
-from nerfkiln.kernels.memory import large_zeros
 from nerfkiln.training.losses import ALPHA_WEIGHT, TONE_TOE, middle_grey
 from nerfkiln.training.stepper import Burst, Lesson, Outcome
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import torch
 
+from nerfkiln.compute.warp_setup import wp
 from nerfkiln.kernels.portable import warp_stream
-from nerfkiln.kernels.warp_setup import wp
 
 
 class Replayer:

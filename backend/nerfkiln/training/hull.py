@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.kernels.memory import large_zeros
+from nerfkiln.compute.memory import large_zeros
+from nerfkiln.core.cameras import Camera
 from nerfkiln.training.pixels import Pixels
 
 _MAP_SIZE = 256  # at most, along a view's longer side

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import filelock
 
-from nerfkiln.formats.atomic import check_writable
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.atomic import check_writable
+from nerfkiln.core.errors import KilnError
 
 
 @contextlib.contextmanager

@@ -5,8 +5,8 @@ import functools
 import numpy as np
 import torch
 
+from nerfkiln.compute.memory import zeros_on
 from nerfkiln.kernels.lattice import GRID
-from nerfkiln.kernels.memory import zeros_on
 from nerfkiln.model.model import Model
 from nerfkiln.model.recipe import Recipe
 from nerfkiln.rendering.tracing import Traced

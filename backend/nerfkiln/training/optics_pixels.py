@@ -12,10 +12,10 @@ import numpy as np
 import torch
 
 from nerfkiln import images
-from nerfkiln.formats.dataset import Dataset
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.optics import Optics, bare_twin, check_probe, pixels_near
-from nerfkiln.kernels.memory import large_zeros
+from nerfkiln.compute.memory import large_zeros
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.dataset import Dataset
+from nerfkiln.datasets.optics import Optics, bare_twin, check_probe, pixels_near
 from nerfkiln.model.optics import Tracer, dot
 from nerfkiln.rendering.space import Space
 from nerfkiln.training.pixels import BRIGHTEST, Pixels, read_colours

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from nerfkiln.kernels.memory import zeros_on
+from nerfkiln.compute.memory import zeros_on
 from nerfkiln.model.model import Model
 from nerfkiln.model.recipe import Recipe
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 DEFAULT_SECONDS = 60.0
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nerfkiln.compute.runtime import Runtime, torch_threads
 from nerfkiln.fields.field import Setting
 from nerfkiln.fields.picture import PictureField
-from nerfkiln.model.runtime import Runtime, torch_threads
 
 _CPU_BATCH, _GPU_BATCH = 2048, 65536  # pixels
 _NETWORK_RATE, _TABLE_RATE = 4e-3, 2e-2

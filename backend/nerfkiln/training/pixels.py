@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from nerfkiln import images
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.dataset import Dataset, Frame
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.kernels.memory import large_zeros
+from nerfkiln.compute.memory import large_zeros
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.dataset import Dataset, Frame
 
 BRIGHTEST = 6e4  # within a half float
 _ALWAYS_AFFORDABLE = 1_100_000  # pixels in one view

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from nerfkiln.formats.cameras import Camera
-from nerfkiln.formats.dataset import Dataset
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.compute.runtime import Runtime
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.model.header import Header
 from nerfkiln.model.methods import find_method
 from nerfkiln.model.methods.options import whole_number
 from nerfkiln.model.model import Model
 from nerfkiln.model.recipe import Plan
-from nerfkiln.model.runtime import Runtime
 from nerfkiln.rendering.space import Space
 from nerfkiln.rendering.views import Views
 from nerfkiln.training.adjustments import Adjustments

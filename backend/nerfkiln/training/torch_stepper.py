@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 from nerfkiln.kernels.lattice import Rays
 from nerfkiln.model.methods import find_method
 from nerfkiln.rendering.tracing import UNLIMITED, Marching, Traced

@@ -1,6 +1,5 @@
 """The training loop, advanced a moment at a time so that its caller can draw, report and stop."""
 
-import functools
 import math
 import time
 from collections.abc import Callable
@@ -10,16 +9,15 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from nerfkiln.formats.dataset import Dataset
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.compute.runtime import Runtime, torch_threads
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.model.files import write_model_file
 from nerfkiln.model.methods import find_method
-from nerfkiln.model.runtime import Runtime, torch_threads
 from nerfkiln.training import snapshots
 from nerfkiln.training.checkpoint import Ledger, read_checkpoint, training_state
 from nerfkiln.training.clock import Clock, Progress
 from nerfkiln.training.compiling import load_kernels
-from nerfkiln.training.evaluation import Glimpse
 from nerfkiln.training.fused_stepper import FusedStepper
 from nerfkiln.training.options import DEFAULT_SECONDS, TrainOptions
 from nerfkiln.training.pixels import load_pixels, suitable_downscale
@@ -49,7 +47,7 @@ class Trainer:
         dataset = chosen_views(dataset, options)
         fused = runtime.kernels == "fused" and find_method(options.method).fused
         self.kernels = runtime.kernels if fused or runtime.kernels != "fused" else "portable"
-        self._dataset, self._report = dataset, report
+        self._report = report
         load_kernels(runtime, self.kernels, report)
         self._clock = checkpoint.clock if checkpoint else Clock(*(options.budget or ("seconds", DEFAULT_SECONDS)))
         self._ledger = (checkpoint and checkpoint.ledger) or Ledger(self._clock.expected_work(runtime, fused))
@@ -102,27 +100,12 @@ class Trainer:
                 if self._clock.seconds >= until:
                     break
 
-    def extend(self, seconds: float) -> None:
-        self._clock.extend("seconds", seconds + self.progress.seconds_left)
-
-    def held_out_psnr(self) -> float | None:
-        """From a scatter of the held-out pixels; None if there are none."""
-        return self.glimpse.psnr(self.model)
-
     def save(self, path: Path) -> None:
         if not self._is_finite():
             self._roll_back()
         arrays = snapshots.as_arrays(self._state)
         state = training_state(self._options, self._clock, self._ledger, self._occupancy.candidates, arrays)
         write_model_file(Path(path), self.model.header, self.model.volume, state)
-
-    @functools.cached_property
-    def glimpse(self) -> Glimpse:
-        return (
-            Glimpse(self._dataset)
-            if self.model.fused or not self.model.volume.occupied.is_cpu
-            else Glimpse(self._dataset, 256)
-        )
 
     def _take_burst(self, seconds: float) -> None:
         clock, ledger, recipe = self._clock, self._ledger, self.lesson.recipe

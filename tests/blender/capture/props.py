@@ -9,8 +9,8 @@ from mathutils import Matrix
 from blender_addon.capture import pixels, worker
 from blender_addon.capture.job import Job
 from blender_addon.capture.options import CaptureOptions
-from nerfkiln.formats.cameras import look_at
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.core.cameras import look_at
+from nerfkiln.datasets.readers import read_dataset
 
 QUICK = {"views": 3, "test_views": 0, "size": 32, "samples": 2, "engine": "CYCLES", "use_gpu": False}
 QUICK["denoise"] = "OFF"

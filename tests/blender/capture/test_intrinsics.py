@@ -6,7 +6,7 @@ import pytest
 from mathutils import Euler
 
 from blender_addon.capture.intrinsics import read_camera
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 from tests.blender.capture import props
 
 

@@ -15,8 +15,8 @@ from blender_addon.capture import launch, pixels
 from blender_addon.link.steps import complete
 from blender_addon.ui import capture_operators, capture_overlay
 from blender_addon.ui.jobs import SceneRef, board
-from nerfkiln.formats.errors import KilnError
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers import read_dataset
 from tests.blender.capture import props
 
 

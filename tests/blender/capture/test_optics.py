@@ -5,8 +5,8 @@ import pytest
 from blender_addon.capture import pixels, survey, worker
 from blender_addon.capture.job import Job
 from blender_addon.capture.options import CaptureOptions
-from nerfkiln.formats.optics import bare_twin, look_up_probe
-from nerfkiln.formats.readers import read_dataset
+from nerfkiln.datasets.optics import bare_twin, look_up_probe
+from nerfkiln.datasets.readers import read_dataset
 from tests.blender.capture import props
 
 GLASS = {"Transmission Weight": 1.0, "Roughness": 0.0, "IOR": 1.4}

@@ -7,7 +7,7 @@ import pytest
 
 from blender_addon.capture.options import PRESETS, CaptureOptions, Rig, parse_angles
 from blender_addon.ui.capture_settings import options_of
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 
 
 def test_options_survive_json():

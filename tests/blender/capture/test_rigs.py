@@ -7,7 +7,7 @@ import pytest
 from blender_addon.capture import pixels
 from blender_addon.capture.options import CaptureOptions
 from blender_addon.capture.survey import survey
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 from tests.blender.capture import props
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from blender_addon.capture import pixels
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 from tests.blender.capture import props
 
 FROM_ABOVE = {"kind": "ANGLES", "angles": [[0, 60]], "distance": 3}

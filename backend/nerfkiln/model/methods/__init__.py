@@ -1,6 +1,6 @@
 """The table of methods."""
 
-from nerfkiln.formats.errors import KilnError
+from nerfkiln.core.errors import KilnError
 from nerfkiln.model.methods import dynamic, hashgrid, nerf, surface, voxels
 from nerfkiln.model.methods.method import Method
 

@@ -1,0 +1,1 @@
+"""Running kernels: threads, memory and compilers. Nothing here knows what a kernel computes."""

@@ -1,0 +1,1 @@
+"""Reading and writing datasets. Blender imports this too, so it needs no torch."""

@@ -1,0 +1,43 @@
+"""A dataset, whichever format it was read from. Everything is in the scene's own world coordinates and units."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.colour import Encoding
+from nerfkiln.datasets.optics import Optics
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One view and its files. The camera has the size of the image."""
+
+    camera: Camera
+    image: Path  # what scores are taken against
+    linear_image: Path | None = None  # the same render as scene-linear, premultiplied EXR
+    depth: Path | None = None  # z-depth (ray length for a panorama); zero where unknown
+    depth_scale: float = 1.0  # scene units for each stored unit
+    mask: Path | None = None
+    mask_marks_ignored: bool = False  # otherwise black marks the pixels to ignore
+    sidecar_orientation: int = 1  # the EXIF turn that depth and mask need to lie on the upright image
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Views by split. `test` is held out: nothing in training may read it."""
+
+    path: Path
+    format: str
+    train: list[Frame]
+    test: list[Frame]
+    val: list[Frame] = field(default_factory=list)
+    encoding: Encoding = field(default_factory=Encoding)
+    bounds: np.ndarray | None = None  # (2, 3) lowest and highest corner of all that is visible, if it was recorded
+    depth_is_exact: bool = False  # the depth maps show opaque surfaces, with no smoke, fur, glass or mirror
+    points: np.ndarray | None = None  # (n, 3) sparse points on the surface
+    depth_range: tuple[float, float] | None = None  # nearest and farthest z-depth in any view, where LLFF records it
+    warnings: list[str] = field(default_factory=list)
+    optics: Optics | None = None
+    probe: Path | None = None  # the surroundings that they show

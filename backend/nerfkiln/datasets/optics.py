@@ -1,0 +1,113 @@
+"""A subject's perfect mirrors and clear glass, and the surroundings that they show.
+
+A field's rays are straight, so it can only blur what a mirror or a lens shows. A capture therefore records those
+surfaces as triangles. The field holds nothing where they stand, and its rays bounce off them and bend through them.
+"""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nerfkiln.core.cameras import NO_DISTORTION, Camera
+
+MOST_TRIANGLES = 500_000
+MOST_BOUNCES = 32
+PROBE_CROP = 0.72  # of the probe's radius: a little more than reflects half of all directions
+BARE = "bare"  # the split of training views that were rendered without the glass
+
+Colour = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Finish:
+    """Shares of light at one surface. A mirror follows Schlick's approximation, and glass Fresnel's equations."""
+
+    facing: Colour  # reflected head on; for glass, the tint of all reflections
+    grazing: Colour  # reflected edge on, by a mirror
+    through: Colour = (0.0, 0.0, 0.0)  # the tint of glass
+    ior: float = 0.0  # behind the surface, over that in front; 0 for a mirror
+
+
+@dataclass(frozen=True, eq=False)
+class Optics:
+    origin: np.ndarray  # (3,) float64, in the scene's coordinates
+    corners: np.ndarray  # (triangles, 3, 6) float32: position from the origin, then shading normal; anticlockwise
+    finishes: tuple[Finish, ...]
+    counts: tuple[int, ...]  # how many triangles in turn have each finish
+    bounces: tuple[int, ...] = (12, 4, 12)  # as Cycles limits them: in all, reflections and refractions
+
+    @property
+    def has_glass(self) -> bool:
+        return any(finish.ior for finish in self.finishes)
+
+    @cached_property
+    def box(self) -> np.ndarray:
+        return self.origin + np.stack([self.corners[..., :3].min((0, 1)), self.corners[..., :3].max((0, 1))])
+
+    def to_json(self) -> dict[str, Any]:
+        pairs = zip(self.finishes, self.counts, strict=True)
+        finishes = [{"triangles": count, **asdict(finish)} for finish, count in pairs]
+        return {"origin": self.origin.tolist(), "finishes": finishes, "bounces": list(self.bounces)}
+
+    @staticmethod
+    def from_json(fields: Any, corners: np.ndarray) -> "Optics":
+        """Raises ValueError if anything is out of range."""
+        try:
+            origin, listed = _numbers(fields["origin"], (3,), -1e15, 1e15), fields["finishes"]
+            counts = tuple(int(_numbers(each["triangles"], (), 1, MOST_TRIANGLES)) for each in listed)
+            finishes = tuple(_finish(each) for each in listed)
+            bounces = tuple(map(int, _numbers(fields["bounces"], (3,), 0, MOST_BOUNCES)))
+            if not 0 < sum(counts) <= MOST_TRIANGLES:
+                raise ValueError
+            corners = _numbers(corners, (sum(counts), 3, 6), -1e15, 1e15).astype(np.float32)
+        except (TypeError, KeyError, ValueError, OverflowError, IndexError) as error:
+            raise ValueError("its mirrors and glass are not triangles with their finishes") from error
+        return Optics(origin, corners, finishes, counts, bounces)
+
+
+def _finish(fields: dict[str, Any]) -> Finish:
+    facing, grazing, through = (tuple(_numbers(fields[key], (3,), 0, 1)) for key in ("facing", "grazing", "through"))
+    return Finish(facing, grazing, through, float(fields["ior"]) and float(_numbers(fields["ior"], (), 0.01, 100)))
+
+
+def _numbers(value: Any, shape: tuple[int, ...], lowest: float, highest: float) -> np.ndarray:
+    numbers = np.asarray(value, float)
+    if numbers.shape != shape or not ((numbers >= lowest) & (numbers <= highest)).all():
+        raise ValueError
+    return numbers
+
+
+def pixels_near(optics: Optics, camera: Camera) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of a rectangle of pixels, outside which no ray meets a mirror or glass."""
+    places, ahead = camera.project(np.where(list(np.ndindex(2, 2, 2)), optics.box[1], optics.box[0]))
+    size = np.array([camera.width, camera.height])
+    low, high = 0 * size, size
+    if camera.has_z_depth and camera.distortion == NO_DISTORTION and ahead.min() > 0:
+        low, high = places.min(0).clip(0, size).astype(int), (places.max(0) + 1).clip(0, size).astype(int)
+    rows, columns = np.mgrid[low[1] : high[1], low[0] : high[0]]
+    return rows.ravel(), columns.ravel()
+
+
+def bare_twin(path: Path) -> Path:
+    """Where a training view's linear light or depth is, without the glass."""
+    return path.parent.with_name(BARE) / path.name
+
+
+def check_probe(probe: np.ndarray) -> None:
+    """A probe is (2 n, n, 3) scene-linear light: the middle of a chrome ball from above, over the same from below."""
+    if probe.ndim != 3 or probe.shape != (2 * probe.shape[1], probe.shape[1], 3) or probe.shape[1] < 2:
+        raise ValueError("its probe is not two square pictures, one over the other")
+
+
+def look_up_probe(probe: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """(n, 3) light from afar along (n, 3) unit directions. Both views of the ball have +X to the right."""
+    size, (x, y, z) = probe.shape[1], directions.T
+    scale = 1 / (PROBE_CROP * np.sqrt(2 + 2 * np.abs(z)))  # the ball's normal lies halfway to the eye
+    places = (np.stack([np.where(z < 0, y, -y), x]) * scale + 1) * size / 2 - 0.5
+    cells = places.astype(int).clip(0, size - 2)
+    (down, across), rows, columns = (places - cells)[..., None], cells[0] + size * (z < 0), cells[1]
+    upper, lower = ((1 - across) * probe[row, columns] + across * probe[row, columns + 1] for row in (rows, rows + 1))
+    return (1 - down) * upper + down * lower

@@ -1,0 +1,114 @@
+"""The camera paths of nerfstudio and instant-ngp, brought back into the dataset's world."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers.finder import Finder
+from nerfkiln.datasets.readers.lenses import checked
+from nerfkiln.datasets.readers.limits import check_frame_count
+from nerfkiln.datasets.readers.listing import Entry, Lens
+from nerfkiln.datasets.readers.poses import FLIP_Y_AND_Z, parse_pose, quaternion_matrix, rigid
+from nerfkiln.datasets.readers.text import brief, number, numbers, read_json
+
+_NGP_SCALE, _NGP_OFFSET = 0.33, 0.5
+_UNRECORDED_TRANSFORM = [[0, 1, 0, 0], [1, 0, 0, 0], [0, 0, -1, 0]]  # nerfstudio's, before it wrote applied_transform
+
+
+def parse_nerfstudio_path(document: dict[str, Any], path: Path, finder: Finder) -> list[Entry]:
+    """One entry a video frame. What the run and its dataset say of nerfstudio's own space is undone."""
+    width, height = (number(document.get(key), key, path) for key in ("render_width", "render_height"))
+    kind = str(document.get("camera_type") or "perspective").strip().lower()
+    if kind not in ("perspective", "fisheye", "equirectangular"):
+        raise KilnError(f"{path}: the camera type {brief(kind)} is not supported. Export a perspective path.")
+    to_world, scale = _nerfstudio_placement(path, finder)
+    entries = []
+    for where, frame in _frames(document, "camera_path", path):
+        pose = parse_pose(frame.get("camera_to_world"), "camera_to_world", where)
+        pose[:3, 3] /= scale
+        if kind == "equirectangular":
+            lens = Lens(width, height, angle_x=math.tau, angle_y=math.pi, projection="equirectangular")
+        else:  # nerfstudio derives a fisheye's focal length as it does a pinhole's
+            focal = height / 2 / math.tan(_field_of_view(frame.get("fov", document.get("default_fov")), where) / 2)
+            lens = Lens(width, height, focal, focal, projection="fisheye" if kind == "fisheye" else "perspective")
+        time = None if frame.get("render_time") is None else number(frame["render_time"], "render_time", where)
+        entries.append(Entry(where, "", rigid((to_world @ pose)[:3], where), checked(lens, where), time=time))
+    return entries
+
+
+def parse_ngp_path(document: dict[str, Any], path: Path, finder: Finder) -> list[Entry]:
+    """One entry a keyframe. Scale and offset are those of the transforms file beside it, else instant-ngp's own."""
+    file = _nearby(path, finder, "transforms_train.json", "transforms.json")
+    scale, offset = _ngp_placement(read_json(file) if file else {}, file)
+    entries = []
+    for where, frame in _frames(document, "path", path):
+        rotation = quaternion_matrix(np.roll(numbers(frame.get("R"), (4,), "R", where), 1), where)
+        # instant-ngp's axes are our y, z, x.
+        matrix = np.roll(np.column_stack([rotation, numbers(frame.get("T"), (3,), "T", where)]), 1, axis=0)
+        matrix[:, 3] = (matrix[:, 3] - offset) / scale
+        lens = Lens(angle_y=_field_of_view(frame.get("fov"), where))
+        entries.append(Entry(where, "", rigid(matrix @ FLIP_Y_AND_Z, where), lens))
+    return entries
+
+
+def _nearby(path: Path, finder: Finder, *names: str) -> Path | None:
+    """Beside a camera path, or one folder up: nerfstudio saves paths in the dataset's camera_paths/."""
+    folders = (path.parent, path.parent.parent) if path.parent.name.lower() == "camera_paths" else (path.parent,)
+    return next(filter(None, (finder.child(folder, name) for folder in folders for name in names)), None)
+
+
+def _nerfstudio_placement(path: Path, finder: Finder) -> tuple[np.ndarray, float]:
+    """Divide a position by the scale, then apply the (4, 4) matrix, to reach the world of transforms.json.
+
+    The run's own record leads further back than that, to the world that the dataset was converted from.
+    """
+    record = _nearby(path, finder, "dataparser_transforms.json")
+    if record is None:
+        return np.eye(4), 1.0
+    run = read_json(record)
+    to_world = np.linalg.inv(parse_pose(run.get("transform"), "transform", str(record)))
+    scale = _positive(run.get("scale"), "scale", record)
+    if file := _nearby(path, finder, "transforms.json"):
+        dataset = read_json(file)
+        applied = dataset.get("applied_transform")
+        if applied is None and finder.descend(file.parent, ["colmap", "sparse", "0"]):
+            applied = _UNRECORDED_TRANSFORM
+        if applied is not None:
+            to_world = parse_pose(applied, "applied_transform", str(file)) @ to_world
+        scale /= _positive(dataset.get("applied_scale", 1), "applied_scale", file)
+    return to_world, scale
+
+
+def _ngp_placement(document: dict[str, Any], file: Path | None) -> tuple[float, np.ndarray]:
+    if document.get("aabb") is not None:
+        low, high = numbers(document["aabb"], (6,), "aabb", file).reshape(2, 3)
+        scale = 1 / _positive(float(np.abs(high - low).max()), "the size of aabb", file)
+        return scale, 0.5 - scale * (low + high) / 2
+    offset = document.get("offset", _NGP_OFFSET)
+    offset = offset if isinstance(offset, list) else [offset]
+    return _positive(document.get("scale", _NGP_SCALE), "scale", file), numbers(offset, (1, 3), "offset", file)
+
+
+def _frames(document: dict[str, Any], key: str, path: Path) -> list[tuple[str, dict[str, Any]]]:
+    frames = document[key]
+    if not isinstance(frames, list) or not all(isinstance(frame, dict) for frame in frames):
+        raise KilnError(f'{path}: "{key}" should be a list of cameras. Export the path again.')
+    check_frame_count(len(frames), path)
+    return [(f"{path}, frame {index}", frame) for index, frame in enumerate(frames)]
+
+
+def _field_of_view(value: object, where: str) -> float:
+    degrees = number(value, "fov", where)
+    if not 1e-6 < degrees < 180:
+        raise KilnError(f"{where}: a fov of {degrees:g} degrees is impossible. Correct it.")
+    return math.radians(degrees)
+
+
+def _positive(value: object, name: str, where: object) -> float:
+    parsed = number(value, name, where)
+    if parsed < 1e-12:
+        raise KilnError(f"{where}: {name} is {parsed:g}, and must be positive. Correct it.")
+    return parsed

@@ -1,0 +1,50 @@
+"""LLFF's poses_bounds.npy: a row for each image, in the order of their names."""
+
+from pathlib import Path
+
+import numpy as np
+
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.readers.arrays import read_array
+from nerfkiln.datasets.readers.finder import Finder
+from nerfkiln.datasets.readers.image_headers import IMAGE_SUFFIXES
+from nerfkiln.datasets.readers.lenses import checked
+from nerfkiln.datasets.readers.limits import check_frame_count
+from nerfkiln.datasets.readers.listing import Entry, IncompleteError, Lens, Listing
+from nerfkiln.datasets.readers.poses import rigid
+from nerfkiln.datasets.readers.text import number
+
+
+def list_llff(path: Path, finder: Finder) -> Listing:
+    rows = read_array(path)
+    if rows.ndim != 2 or rows.shape[1] != 17:
+        raise KilnError(f"{path} has the shape {rows.shape}, and LLFF's is images x 17. Export it again.")
+    check_frame_count(len(rows), path)
+    rows = rows.astype(float)
+    folder, names = _images(path, len(rows), finder)
+    entries = []
+    for index, (row, name) in enumerate(zip(rows, names or [""] * len(rows), strict=True)):
+        where = f"{path}, frame {index} ({name})"
+        down, right, back, position, stated = row[:15].reshape(3, 5).T
+        height, width, focal = (number(value, "height, width or focal length", where) for value in stated.tolist())
+        pose = rigid(np.column_stack([right, -down, back, position]), where)
+        entries.append(Entry(where, name, pose, checked(Lens(width, height, focal, focal), where)))
+    near, far = float(rows[:, 15].min()), float(rows[:, 16].max())
+    depth_range = (near, far) if 0 < near < far < np.inf else None
+    return Listing(path, "llff", entries, [folder], ignores_exif=True, depth_range=depth_range)
+
+
+def _images(path: Path, count: int, finder: Finder) -> tuple[Path, list[str]]:
+    """The largest set of images that has one for each pose. With one absent, every later pose would be misplaced."""
+    full_size = finder.child(path.parent, "images")
+    counted = []
+    for folder in [*([full_size] if full_size else []), *finder.scaled_copies(path.parent, "images")]:
+        names = [name for name in finder.names(folder) if name.lower().endswith(IMAGE_SUFFIXES)]
+        names = [name for name in names if not name.startswith("dynamic_mask_")]
+        if len(names) == count:
+            return folder, names
+        counted.append(f"{folder.name}/ has {len(names)}")
+    raise IncompleteError(
+        f"{path} has {count} poses, but {', '.join(counted) or 'there is no folder images/'}. LLFF pairs them by "
+        "order, so put exactly one image for each pose in images/."
+    )

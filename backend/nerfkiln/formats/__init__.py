@@ -1,1 +1,0 @@
-"""Cameras, dataset layouts and link messages. Blender imports this too, so it needs numpy alone."""

@@ -1,0 +1,220 @@
+"""Each export is read as its tool reads it, and the rays of its pixels must meet the ball where its colour says."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from nerfkiln import images
+from nerfkiln.core.cameras import Camera, Distortion, look_at
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.dataset import Dataset, Frame
+from nerfkiln.datasets.writers import LAYOUTS, write_export
+from nerfkiln.datasets.writers.points import gather_cloud
+
+CENTRE, RADIUS = np.array([40.0, -25.0, 3.0]), 7.0
+
+
+def trace(origins, directions):
+    """Lengths to the ball, 0 for a miss, and its colours, which spell out the place on it."""
+    directions = directions / np.linalg.norm(directions, axis=-1, keepdims=True)
+    along = ((CENTRE - origins) * directions).sum(-1)
+    inside = RADIUS**2 - ((CENTRE - origins) ** 2).sum(-1) + along**2
+    lengths = np.where((inside > 0) & (along > 0), along - np.sqrt(inside.clip(0)), 0)
+    return lengths, colour_at(origins + lengths[..., None] * directions)
+
+
+def colour_at(points):
+    return (0.5 + (points - CENTRE) / RADIUS / 2).clip(0, 1)
+
+
+def assert_shows_the_ball(picture, origins, directions):
+    lengths, colours = trace(origins, directions)
+    solid = (lengths > 0) & (picture[..., 3] == 1)
+    assert solid.sum() > 0.85 * max((lengths > 0).sum(), (picture[..., 3] > 0.5).sum(), 20)
+    assert np.median(np.abs(picture[..., :3] - colours)[solid].max(-1)) < 0.004  # half a pixel off gives over 0.01
+
+
+def pinhole_rays(pose, width, height, fx, fy, cx, cy):
+    u, v = np.meshgrid(np.arange(width) + 0.5, np.arange(height) + 0.5)
+    return pose[:3, 3], np.stack([(u - cx) / fx, (cy - v) / fy, -np.ones_like(u)], -1) @ pose[:3, :3].T
+
+
+def make_dataset(folder, lens="plain", train=14, test=2):
+    random, frames = np.random.default_rng(0), []
+    for index in range(train + test):
+        side = random.normal(size=3)
+        camera = Camera(look_at(CENTRE + 30 * side / np.linalg.norm(side), CENTRE), 64, 48, 70, 70, 32, 24)
+        if lens == "varied":
+            camera = replace(camera, fx=60 + index, fy=72 - index, cx=28 + index / 2, cy=26)
+        elif lens == "distorted":
+            camera = replace(camera, distortion=Distortion(k1=-0.6, p1=0.02))
+        elif lens == "panorama":
+            camera = Camera(camera.pose, 256, 128, 128 / np.pi, 128 / np.pi, 128, 64, "equirectangular")
+        origins, directions = camera.rays(camera.pixel_centres())
+        lengths, colours = trace(origins, directions)
+        frames.append(Frame(camera, folder / f"{index}.png", depth=folder / f"{index}.exr"))
+        images.write_png(frames[-1].image, np.dstack([colours, lengths > 0]) * (lengths > 0)[..., None])
+        images.write_exr(frames[-1].depth, camera.project(origins + lengths[..., None] * directions)[1] * (lengths > 0))
+    return Dataset(folder, "test", frames[:train], frames[train:], bounds=CENTRE + RADIUS * np.array([[-1], [1]]))
+
+
+@pytest.fixture(params=["plain", "varied", "distorted"])
+def dataset(request, tmp_path):
+    return make_dataset(tmp_path / "source", request.param)
+
+
+def test_nerf_has_one_centred_lens_and_depths_from_2_to_6(dataset, tmp_path):
+    write_export(dataset, "nerf", tmp_path / "out", images)
+    angle = json.loads((tmp_path / "out" / "transforms_test.json").read_text())["camera_angle_x"]
+    for split, count in [("train", 14), ("val", 2), ("test", 2)]:
+        content = json.loads((tmp_path / "out" / f"transforms_{split}.json").read_text())
+        move = content["nerfkiln_export"]
+        assert len(content["frames"]) == count
+        for frame in content["frames"]:
+            picture = images.read_rgba(tmp_path / "out" / f"{frame['file_path']}.png")
+            focal = 32 / np.tan(angle / 2)
+            origin, directions = pinhole_rays(np.array(frame["transform_matrix"]), 64, 48, focal, focal, 32, 24)
+            assert_shows_the_ball(picture, origin / move["scale"] + move["centre"], directions)
+            assert (
+                2
+                < np.linalg.norm(origin) - RADIUS * move["scale"]
+                < np.linalg.norm(origin) + RADIUS * move["scale"]
+                < 6
+            )
+
+
+def test_instant_ngp_finds_only_training_views_and_the_subject_in_its_cube(tmp_path):
+    dataset = make_dataset(tmp_path / "source", "varied")
+    write_export(dataset, "instant-ngp", tmp_path / "out", images)
+    (file,) = (tmp_path / "out").glob("*.json")
+    content = json.loads(file.read_text())
+    assert len(content["frames"]) == 14
+    assert dataset.bounds * content["scale"] + content["offset"] == pytest.approx(np.repeat([[0.05], [0.95]], 3, 1))
+    for frame, source in zip(content["frames"], dataset.train, strict=True):
+        lens = [frame[key] for key in ("w", "h", "fl_x", "fl_y", "cx", "cy")]
+        rays = pinhole_rays(np.array(frame["transform_matrix"]), *lens)
+        assert_shows_the_ball(images.read_rgba(tmp_path / "out" / frame["file_path"]), *rays)
+        stored = replace(
+            source, depth=tmp_path / "out" / frame["depth_path"], depth_scale=content["integer_depth_scale"]
+        )
+        assert images.read_depth(stored) == pytest.approx(images.read_depth(source), abs=1e-3)
+
+
+def test_pycolmap_reads_centred_cameras_points_and_tracks(dataset, tmp_path):
+    pycolmap = pytest.importorskip("pycolmap")
+    write_export(dataset, "colmap", tmp_path / "out", images)
+    model = pycolmap.Reconstruction(tmp_path / "out" / "sparse" / "0")
+    views = sorted(model.images.values(), key=lambda view: view.name)
+    held_out = np.array([view.projection_center() for view in views[::8]])
+    assert held_out == pytest.approx(np.array([frame.camera.position for frame in dataset.test]))
+    assert [view.num_points3D > 0 for view in views] == [index % 8 != 0 for index in range(16)]
+    for view in views:
+        assert (view.camera.model.name, *view.camera.params[2:]) == ("PINHOLE", 32, 24)
+        sensor = view.camera.cam_from_img(dataset.train[0].camera.pixel_centres().reshape(-1, 2))
+        directions = np.c_[sensor, np.ones(len(sensor))] @ view.cam_from_world().rotation.matrix()
+        picture = images.read_rgba(tmp_path / "out" / "images" / view.name).reshape(-1, 4)
+        assert_shows_the_ball(picture, view.projection_center(), directions)
+    model.update_point_3d_errors()
+    assert model.compute_mean_reprojection_error() < 1e-6
+    assert model.compute_mean_track_length() >= 2
+    points = np.array([(*point.xyz, *point.color) for point in model.points3D.values()])
+    assert len(points) > 5000
+    assert np.linalg.norm(points[:, :3] - CENTRE, axis=1) == pytest.approx(RADIUS, abs=1e-3)
+    assert np.abs(points[:, 3:] / 255 - colour_at(points[:, :3])).mean() < 0.01
+
+
+@pytest.mark.parametrize(("train", "test"), [(15, 1), (7, 3)])
+def test_colmap_never_trains_on_a_held_out_view(tmp_path, train, test):
+    dataset = make_dataset(tmp_path / "source", train=train, test=test)
+    export = write_export(dataset, "colmap", tmp_path / "out", images)
+    pictures = [images.read_rgba8(path).tobytes() for path in sorted((tmp_path / "out" / "images").iterdir())]
+    assert set(pictures[::8]) <= {images.read_rgba8(frame.image).tobytes() for frame in dataset.test}
+    del pictures[::8]
+    assert pictures == [images.read_rgba8(frame.image).tobytes() for frame in dataset.train]
+    assert "every eighth" in export.warnings[0]
+
+
+def test_a_tiny_scene_is_enlarged_past_the_splat_trainers_near_plane(tmp_path):
+    pycolmap = pytest.importorskip("pycolmap")
+    dataset = make_dataset(tmp_path / "source")
+    for frame in dataset.train + dataset.test:
+        frame.camera.pose[:3, 3] *= 0.005
+    dataset.train[:] = [replace(frame, depth_scale=0.005) for frame in dataset.train]
+    write_export(dataset, "colmap", tmp_path / "out", images)
+    model = pycolmap.Reconstruction(tmp_path / "out" / "sparse" / "0")
+    model.update_point_3d_errors()
+    assert model.compute_mean_reprojection_error() < 1e-6
+    assert np.linalg.norm(model.images[1].projection_center() - CENTRE * 0.05) == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize(
+    ("layout", "lens"),
+    [
+        *((layout, lens) for layout in ("nerfstudio", "colmap", "nerf") for lens in ("plain", "varied", "distorted")),
+        ("nerfstudio", "panorama"),
+    ],
+)
+def test_nerfstudios_own_parsers_cast_the_right_rays(tmp_path, layout, lens):
+    name = {"nerf": "blender"}.get(layout, layout)
+    module = pytest.importorskip(f"nerfstudio.data.dataparsers.{name}_dataparser", reason="nerfstudio is not installed")
+    dataset, folder = make_dataset(tmp_path / "source", lens), tmp_path / "out"
+    write_export(dataset, layout, folder, images)
+    extra = {"colmap": {"colmap_path": folder / "sparse" / "0"}, "nerfstudio": {"load_3D_points": True}}.get(layout, {})
+    parser = getattr(module, f"{name.title()}DataParserConfig")(data=folder, **extra).setup()
+    for split, frames in [("train", dataset.train), ("test", dataset.test)]:
+        parsed = parser.get_dataparser_outputs(split)
+        turn, shift = np.split(parsed.dataparser_transform.numpy().astype(float), [3], 1)
+        scale, centre = parsed.dataparser_scale, -shift[:, 0] @ turn
+        if layout == "nerf":
+            move = json.loads((folder / "transforms_train.json").read_text())["nerfkiln_export"]
+            scale, centre = move["scale"], move["centre"]
+        for index, (file, frame) in enumerate(zip(parsed.image_filenames, frames, strict=True)):
+            rays = parsed.cameras.generate_rays(index)
+            origins = rays.origins.numpy() / scale @ turn + centre
+            assert origins[0, 0] == pytest.approx(frame.camera.position, abs=1e-3)
+            assert_shows_the_ball(images.read_rgba(file), origins, rays.directions.numpy() @ turn)
+            if layout == "nerfstudio":
+                depth = np.load(parsed.metadata["depth_filenames"][index]) * parsed.metadata["depth_unit_scale_factor"]
+                assert depth == pytest.approx(images.read_depth(frame), abs=1e-4)
+        if layout != "nerf":
+            points = parsed.metadata["points3D_xyz"].numpy() / scale @ turn + centre
+            assert np.linalg.norm(points - CENTRE, axis=1) == pytest.approx(RADIUS, abs=0.01)
+
+
+def test_nerfstudio_lists_its_splits(tmp_path):
+    write_export(make_dataset(tmp_path / "source", "varied"), "nerfstudio", tmp_path / "out", images)
+    content = json.loads((tmp_path / "out" / "transforms.json").read_text())
+    assert [len(content[f"{split}_filenames"]) for split in ("train", "val", "test")] == [14, 2, 2]
+    assert "fl_x" not in content  # or it would win over each frame's
+    for frame in content["frames"]:
+        lens = [frame[key] for key in ("w", "h", "fl_x", "fl_y", "cx", "cy")]
+        rays = pinhole_rays(np.array(frame["transform_matrix"]), *lens)
+        assert_shows_the_ball(images.read_rgba(tmp_path / "out" / frame["file_path"]), *rays)
+
+
+def test_the_cloud_has_outward_normals_and_reads_no_held_out_view(tmp_path):
+    dataset = make_dataset(tmp_path)
+    for frame in dataset.test:
+        frame.image.unlink()
+    cloud = gather_cloud(dataset, images)
+    assert np.percentile((cloud.normals * (cloud.positions - CENTRE) / RADIUS).sum(1), 2) > 0.95
+
+
+def test_without_depth_the_cloud_fills_the_silhouettes(tmp_path):
+    dataset = make_dataset(tmp_path)
+    cloud = gather_cloud(replace(dataset, train=[replace(frame, depth=None) for frame in dataset.train]), images)
+    assert len(cloud.positions) > 10_000
+    assert np.linalg.norm(cloud.positions - CENTRE, axis=1).max() < 1.15 * RADIUS
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_background_is_flattened_in_and_a_used_folder_is_refused(tmp_path, layout):
+    dataset, folder = make_dataset(tmp_path / "source", train=2, test=1), tmp_path / "my set"
+    export = write_export(dataset, layout, folder, images, background=(1, 1, 1))
+    assert f"'{folder}'" in export.command
+    pictures = [images.read_rgba8(path) for path in folder.rglob("*.png") if "depth" not in path.parts]
+    assert [picture[0, 0].tolist() for picture in pictures] == [[255] * 4] * 3
+    with pytest.raises(KilnError, match="already holds files"):
+        write_export(dataset, layout, folder, images)

@@ -1,8 +1,0 @@
-import pytest
-
-from tests.formats.readers.samples import Sample
-
-
-@pytest.fixture
-def sample(tmp_path):
-    return Sample(tmp_path / "scene")
