@@ -42,7 +42,7 @@ def test_a_ball_is_learned_at_any_place_and_size(tmp_path, centre, radius, looks
 def test_a_scene_with_no_clear_pixel_is_learned_through_contraction(tmp_path):
     trainer = finish(start(write_ball_dataset(tmp_path, 96, 32, paint=under_a_sky), steps=240))
     assert trainer.model.unbounded
-    assert held_out_psnr(trainer, ball_dataset) > 20
+    assert held_out_psnr(trainer, tmp_path) > 20
 
 
 def test_thin_smoke_around_a_solid_is_not_pruned(tmp_path):
