@@ -1,6 +1,6 @@
 """Builds, sets up, demonstrates and tests NeRF Kiln, with the standard library alone.
 
-python build.py          dist/nerfkiln-VERSION.zip, the Blender extension with the backend's wheel inside
+python build.py          dist/nerfkiln-VERSION.zip, the Blender extension, with the wheels that it needs
 python build.py setup    make .venv, which holds the `nerfkiln` command and Blender as a Python module
 python build.py demo     set up, then the whole loop on a built-in scene; the results go to demo/
 python build.py lint     set up, then style, types and the direction of imports
@@ -19,6 +19,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import tomllib
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -26,6 +27,7 @@ from typing import IO
 
 ROOT = Path(__file__).resolve().parent
 ADDON = ROOT / "blender_addon"
+MANIFEST = ADDON / "blender_manifest.toml"
 VENV = ROOT / ".venv"
 NEWEST_VENV = VENV / "newest-blender"
 
@@ -33,7 +35,17 @@ TORCH = "torch==2.13.0"
 LTS_PYTHON, LTS_PACKAGES = "3.11", ["bpy>=4.5,<4.6", "fake-bpy-module-4.5"]
 # The Blender tests need no torch of their own: the add-on starts the backend in .venv.
 NEWEST_PYTHON = "3.13"
-NEWEST_PACKAGES = ["bpy>=5.1,<6", "pytest", "hypothesis", "imageio", "OpenEXR", "psutil", "scipy", "trimesh"]
+NEWEST_PACKAGES = [
+    "bpy>=5.1,<6",
+    "pytest",
+    "hypothesis",
+    "imagecodecs",
+    "imageio",
+    "OpenEXR",
+    "psutil",
+    "scipy",
+    "trimesh",
+]
 
 TESTS_ASIDE = ("tests/fused", "tests/kernels", "tests/training")
 
@@ -66,11 +78,16 @@ def tool(name: str, venv: Path = VENV) -> Path:
     return venv / "Scripts" / f"{name}.exe" if os.name == "nt" else venv / "bin" / name
 
 
+def bundled_libraries() -> list[str]:
+    """A pinned requirement for each wheel that the manifest lists beside our own."""
+    wheels = [Path(wheel).name.split("-") for wheel in tomllib.loads(MANIFEST.read_text())["wheels"]]
+    return [f"{name}=={version}" for name, version, *_ in wheels if name != "nerfkiln"]
+
+
 def build_extension(folder: Path) -> Path:
     """Write the extension's zip into `folder`."""
     version = (ROOT / "backend" / "nerfkiln" / "_version.py").read_text().split('"')[1]
-    manifest = (ADDON / "blender_manifest.toml").read_text()
-    manifest = re.sub(r'(?m)(^version = "|/wheels/nerfkiln-)[0-9][^"-]*', rf"\g<1>{version}", manifest)
+    manifest = re.sub(r'(?m)(^version = "|/wheels/nerfkiln-)[0-9][^"-]*', rf"\g<1>{version}", MANIFEST.read_text())
     sources = sorted(path for path in ADDON.rglob("*") if path.suffix == ".py" or path.name == "LICENSE")
     folder.mkdir(parents=True, exist_ok=True)
     target = folder / f"nerfkiln-{version}.zip"
@@ -78,10 +95,13 @@ def build_extension(folder: Path) -> Path:
     with tempfile.TemporaryDirectory() as scratch:
         python = tool("python") if tool("python").exists() else sys.executable
         run(python, "-I", "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", scratch, ROOT)
-        (wheel,) = Path(scratch).glob("*.whl")
+        # Pure Python alone, so that one zip serves every system and every Blender's Python.
+        pure = ["--only-binary=:all:", "--platform=any", "--implementation=py"]
+        run(python, "-I", "-m", "pip", "download", "--quiet", "--no-deps", *pure, "-d", scratch, *bundled_libraries())
         with zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr("blender_manifest.toml", manifest)
-            archive.write(wheel, f"wheels/{wheel.name}")
+            for wheel in map(Path, tomllib.loads(manifest)["wheels"]):
+                archive.write(Path(scratch) / wheel.name, wheel.as_posix())
             for path in sources:
                 archive.write(path, path.relative_to(ADDON).as_posix())
     return partial.replace(target)
@@ -155,7 +175,7 @@ def install_system_packages(display: bool) -> None:
 def set_up(display: bool = False) -> None:
     with ThreadPoolExecutor() as pool:
         system = pool.submit(install_system_packages, display)
-        make_environment(VENV, LTS_PYTHON, [TORCH, *LTS_PACKAGES, "--editable", ".[dev]"])
+        make_environment(VENV, LTS_PYTHON, [TORCH, *LTS_PACKAGES, *bundled_libraries(), "--editable", ".[dev]"])
         run(tool("python"), "-I", "-c", "import nerfkiln.cli, nerfkiln.training")  # so that the first start is quick
         system.result()
 
@@ -175,7 +195,8 @@ def pytest(venv: Path, *arguments: str, output: IO[bytes] | None = None) -> None
 
 
 def test_newest_blender(output: IO[bytes]) -> None:
-    make_environment(NEWEST_VENV, NEWEST_PYTHON, NEWEST_PACKAGES, ["--no-deps", "--editable", "."], output=output)
+    packages = [*NEWEST_PACKAGES, *bundled_libraries()]
+    make_environment(NEWEST_VENV, NEWEST_PYTHON, packages, ["--no-deps", "--editable", "."], output=output)
     pytest(NEWEST_VENV, "-p", "no:cacheprovider", "tests/blender", output=output)
 
 

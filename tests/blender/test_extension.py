@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tomllib
+import zipfile
 from pathlib import Path
 
 import bpy
@@ -60,11 +61,19 @@ def bake(extension, folder, path, *arguments):
 
 
 def test_the_manifest_has_the_backends_version():
-    manifest = tomllib.loads((build.ADDON / "blender_manifest.toml").read_text())
-    assert (manifest["version"], manifest["wheels"]) == (
-        __version__,
-        [f"./wheels/nerfkiln-{__version__}-py3-none-any.whl"],
-    )
+    manifest = tomllib.loads(build.MANIFEST.read_text())
+    assert manifest["version"] == __version__
+    assert f"./wheels/nerfkiln-{__version__}-py3-none-any.whl" in manifest["wheels"]
+
+
+def test_every_bundled_wheel_is_pure_and_holds_its_licence(extension):
+    with zipfile.ZipFile(extension) as archive:
+        wheels = [name for name in archive.namelist() if name.endswith(".whl")]
+        assert len(wheels) == 1 + len(build.bundled_libraries())
+        for wheel in wheels:
+            names = zipfile.ZipFile(archive.open(wheel)).namelist()
+            assert any("LICENSE" in name for name in names), wheel
+            assert not any(name.endswith((".so", ".pyd")) for name in names), wheel
 
 
 def test_blender_validates_the_zip(extension):
