@@ -4,10 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# A view table's nodes are even in log(1 + light / toe), from 0 to the peak.
-_TABLE_TOE = 1 / 512
-_TABLE_PEAK = 64.0
-_TABLE_SPAN = float(np.log1p(_TABLE_PEAK / _TABLE_TOE))
+Colour = tuple[float, float, float]  # red, green, blue
+
+# Linear light is compared through the tone curve log(1 + light / toe), so that an error counts about as much as it
+# shows. With this toe the curve is close to a display's, without its infinite slope at black.
+TONE_TOE = 0.06
+
+# A view table's nodes are even in log(1 + light / toe), from 0 to the peak. Stored tables depend on both values.
+VIEW_TABLE_TOE = 1 / 512
+VIEW_TABLE_PEAK = 64.0
+VIEW_TABLE_SPAN = float(np.log1p(VIEW_TABLE_PEAK / VIEW_TABLE_TOE))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +55,7 @@ def opaque(colours: np.ndarray) -> np.ndarray:
 
 def view_table_inputs(size: int) -> np.ndarray:
     """(size, size, size, 3) linear light, after exposure, at the nodes of a view table."""
-    nodes = _TABLE_TOE * np.expm1(np.linspace(0, _TABLE_SPAN, size))
+    nodes = VIEW_TABLE_TOE * np.expm1(np.linspace(0, VIEW_TABLE_SPAN, size))
     return np.stack(np.meshgrid(nodes, nodes, nodes, indexing="ij"), -1).astype(np.float32)
 
 
@@ -65,7 +71,7 @@ def _look_up(table: np.ndarray, light: np.ndarray) -> np.ndarray:
     """Interpolate trilinearly. Black, most of a typical picture, is looked up once."""
     size = len(table)
     lit = (light > 0).any(-1)
-    place = np.log1p(np.clip(light[lit], 0, _TABLE_PEAK) / _TABLE_TOE) * ((size - 1) / _TABLE_SPAN)
+    place = np.log1p(np.clip(light[lit], 0, VIEW_TABLE_PEAK) / VIEW_TABLE_TOE) * ((size - 1) / VIEW_TABLE_SPAN)
     cell = np.minimum(place.astype(np.int32), size - 2)
     share = (place - cell).astype(np.float32)
     blend = np.zeros_like(share)

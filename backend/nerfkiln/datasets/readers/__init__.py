@@ -19,7 +19,7 @@ from nerfkiln.datasets.readers.transforms import parse_frames
 __all__ = ["read_cameras", "read_dataset"]
 
 
-def read_dataset(path: str | os.PathLike[str]) -> Dataset:
+def read_dataset(path: str | os.PathLike[str], codec: object = None) -> Dataset:
     """Read a dataset's folder or main file. Where a folder holds several formats, the first complete one is taken."""
     path, finder = Path(path).absolute(), Finder()
     sources = find_sources(path, finder)
@@ -40,7 +40,9 @@ def read_dataset(path: str | os.PathLike[str]) -> Dataset:
     raise faults[0]
 
 
-def read_cameras(path: str | os.PathLike[str], fallback_size: tuple[int, int] | None = None) -> list[Camera]:
+def read_cameras(
+    path: str | os.PathLike[str], fallback_size: tuple[int, int] | None = None, codec: object = None
+) -> list[Camera]:
     """The cameras of a transforms file, a camera path or a dataset, in its order. Images need not exist.
 
     A camera's size is the one stated, else that of the listed images, else `fallback_size` (width, height).

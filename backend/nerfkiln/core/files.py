@@ -1,0 +1,120 @@
+"""Text, JSON and arrays from users' files, however they were saved. A file that is too large is refused unread."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import charset_normalizer
+import jsonc
+import numpy as np
+
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.validation import brief
+
+# docs/limits.md lists these.
+MAX_JSON_BYTES = 128 << 20
+MAX_JSON_VALUES = 10_000_000  # a parsed value takes tens of bytes, however short its text
+MAX_ARRAY_BYTES = 1 << 30
+
+# Unicode, and what older programs write on Western Windows. A few file names are too little text to tell more apart.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
+_END_OF_FILE_MARKS = "\x1a\0"  # left by Windows' `copy`, and by writers that pad
+# A comment to a valid file. In a cut one it closes the open string or comment, whose end jsonc would otherwise seek
+# again from every later quote, in quadratic time.
+_JSON_EPILOGUE = '\n// */ "\n'
+
+_LFS_POINTER = b"version https://git-lfs"
+_LONGEST_LFS_POINTER = 1024  # bytes, by its specification
+
+
+def check_file(path: Path, most_bytes: int) -> None:
+    """Refuse what is missing, too large, or no ordinary file: reading a pipe or a device would never end."""
+    try:
+        size = path.stat().st_size
+        is_pointer = 0 < size <= _LONGEST_LFS_POINTER and path.is_file() and path.read_bytes().startswith(_LFS_POINTER)
+    except (OSError, ValueError) as error:
+        raise unreadable(path, error) from error
+    if not path.is_file():
+        raise KilnError(f"{path} is not an ordinary file. Put the file itself there.")
+    if size == 0:
+        raise KilnError(f"{path} is empty. Copy or export it again.")
+    if is_pointer:
+        raise KilnError(f"{path} is a Git LFS pointer, not the file itself. Run `git lfs pull`.")
+    if size > most_bytes:
+        raise KilnError(f"{path} holds {size >> 20} MB, and the limit is {most_bytes >> 20} MB. Is it the right file?")
+
+
+def unreadable(path: Path, error: Exception) -> KilnError:
+    cause = getattr(error, "strerror", None) or error
+    return KilnError(f"Cannot read {path}: {cause}. Check its path and its permissions.")
+
+
+def read_bytes(path: Path, most_bytes: int, count: int = -1) -> bytes:
+    """The whole of a checked file, or its first `count` bytes."""
+    check_file(path, most_bytes)
+    try:
+        with path.open("rb") as stream:
+            return stream.read(count)
+    except OSError as error:
+        raise unreadable(path, error) from error
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    # The threshold is how unlike prose a text may be, and lists of numbers are very unlike it.
+    text = charset_normalizer.from_bytes(
+        read_bytes(path, most_bytes), threshold=1.0, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    ).best()
+    if text is None:
+        raise KilnError(f"{path} is not text in an encoding that we know. Save it as UTF-8.")
+    return str(text).lstrip("\ufeff").rstrip(_END_OF_FILE_MARKS)
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """A JSON object. Comments, which instant-ngp allows, and trailing commas are let through."""
+    text = read_text(path, MAX_JSON_BYTES)
+    if sum(map(text.count, ',[{"')) > MAX_JSON_VALUES:
+        raise KilnError(f"{path} holds more than {MAX_JSON_VALUES:,} values, the limit. Keep fewer frames.")
+
+    def refuse_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        fields = dict(pairs)
+        for key, value in pairs:
+            if fields[key] is not value and fields[key] != value:
+                raise KilnError(f"{path} gives {brief(key)} twice, with different values. Remove one.")
+        return fields
+
+    try:
+        document = jsonc.loads(text + _JSON_EPILOGUE, object_pairs_hook=refuse_conflicts)
+    except RecursionError as error:
+        raise KilnError(f"{path} nests deeper than the limit of Python's parser. Is it the right file?") from error
+    except ValueError as error:
+        raise KilnError(f"{path} is not valid JSON ({error}). Mend it there, or export it again.") from error
+    if not isinstance(document, dict):
+        raise KilnError(f"{path} should hold a JSON object, in braces, but holds {brief(document)}. Give another file.")
+    return document
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(json.dumps(content, indent=1, allow_nan=False).encode() + b"\n")
+
+
+def map_array(path: Path) -> np.ndarray:
+    """A .npy file's numbers, left on the disk until they are used. Pickles are never loaded."""
+    check_file(path, MAX_ARRAY_BYTES)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            array = np.lib.format.open_memmap(path, mode="r")
+    except OSError as error:
+        raise unreadable(path, error) from error
+    except Exception as error:  # the header is Python source, and its parser raises all kinds
+        raise KilnError(f"{path} is truncated, or is no plain array of numbers. Save it with numpy.save.") from error
+    if array.dtype.kind not in "biuf" or array.ndim == 0 or array.size == 0:
+        raise KilnError(f"{path} does not hold a plain array of numbers. Save it as one, with numpy.save.")
+    return array
+
+
+def read_array(path: Path) -> np.ndarray:
+    """A copy in memory: on Windows, a file cannot be replaced while it is mapped."""
+    return np.array(map_array(path))

@@ -1,0 +1,111 @@
+"""PLY files. Their vertices are a structured array, with one scalar field for each property."""
+
+import itertools
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import MAX_ARRAY_BYTES, check_file, unreadable
+
+_TYPE_NAMES = {
+    "int8": "char",
+    "uint8": "uchar",
+    "int16": "short",
+    "uint16": "ushort",
+    "int32": "int",
+    "uint32": "uint",
+    "float32": "float",
+    "float64": "double",
+}
+# Files use both spellings: the original one, and the one with a size, which is also numpy's.
+_TYPES = {name: np.dtype(sized) for sized, original in _TYPE_NAMES.items() for name in (sized, original)}
+_BYTE_ORDERS = {"binary_little_endian": "<", "binary_big_endian": ">"}
+# So that a file of another kind is not read to its end in search of "end_header". Splats take about 70 lines.
+_MOST_HEADER_LINES = 1000
+_LONGEST_HEADER_LINE = 1000
+
+
+def read_vertices(path: Path) -> np.ndarray:
+    """(n,) records of a text or binary file. Whatever follows the vertices is not read."""
+    check_file(path, MAX_ARRAY_BYTES)
+    try:
+        with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
+            return _parse(stream, path.stat().st_size)
+    except OSError as error:
+        raise unreadable(path, error) from error
+    except (ValueError, LookupError) as error:
+        raise KilnError(f"{path} is not a PLY point cloud, or is damaged. Export it again.") from error
+
+
+def vertex_table(
+    positions: np.ndarray, normals: np.ndarray | None = None, colours: np.ndarray | None = None
+) -> np.ndarray:
+    """(n,) records under the usual names, from (n, 3) arrays. Colours are 0-255."""
+    groups = [("x y z", "f4", positions), ("nx ny nz", "f4", normals), ("red green blue", "u1", colours)]
+    columns = {
+        name: values[:, axis].astype(kind)
+        for names, kind, values in groups
+        if values is not None
+        for axis, name in enumerate(names.split())
+    }
+    return np.rec.fromarrays(list(columns.values()), [(name, column.dtype) for name, column in columns.items()])
+
+
+def write_ply(path: Path, vertices: np.ndarray, triangles: np.ndarray | None = None) -> None:
+    """Write (n,) records, and (m, 3) indices into them, as a binary file."""
+    fields = [(name, vertices.dtype[name].newbyteorder("<")) for name in vertices.dtype.names or ()]
+    header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(vertices)}"]
+    header += [f"property {_TYPE_NAMES[kind.name]} {name}" for name, kind in fields]
+    faces = np.empty(0 if triangles is None else len(triangles), [("count", "u1"), ("corners", "<i4", 3)])
+    if len(faces):
+        faces["count"] = 3
+        faces["corners"] = triangles
+        header += [f"element face {len(faces)}", "property list uchar int vertex_indices"]
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        file.write("\n".join([*header, "end_header\n"]).encode())
+        file.write(vertices.astype(fields, copy=False).tobytes())
+        file.write(faces.tobytes())
+
+
+def write_points(path: Path, positions: np.ndarray, normals: np.ndarray, colours: np.ndarray) -> None:
+    """Points to start Gaussian splats from. Their trainers fail on a file without normals."""
+    write_ply(path, vertex_table(positions, normals, colours))
+
+
+def write_mesh(path: Path, parts: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
+    """Join parts, each of (n, 3) positions and (m, 3) triangles, into one mesh."""
+    positions = [np.empty((0, 3), np.float32)]
+    triangles = [np.empty((0, 3), np.int32)]
+    count = 0
+    for points, corners in parts:
+        if len(corners):
+            positions.append(points.astype(np.float32))
+            triangles.append(corners + count)
+            count += len(points)
+    write_ply(path, vertex_table(np.concatenate(positions)), np.concatenate(triangles))
+
+
+def _parse(stream: BinaryIO, size: int) -> np.ndarray:
+    lines = (stream.readline(_LONGEST_HEADER_LINE).decode("latin-1").split() for _ in range(_MOST_HEADER_LINES))
+    header = [words for words in itertools.takewhile(lambda words: words != ["end_header"], lines) if words]
+    layout = {words[0]: words[1:] for words in header}["format"][0]
+    first, *later = (at for at, words in enumerate(header) if words[0] == "element")
+    _, element, stated_count = header[first]
+    count = int(stated_count)
+    properties = [words[1:] for words in header[first : min(later, default=None)] if words[0] == "property"]
+    record = np.dtype([(name, _TYPES[kind]) for kind, name in properties])
+    if element != "vertex" or not properties or not 0 <= count * len(properties) <= size:
+        raise ValueError("vertices must come first, and fit the file")
+    if layout == "ascii":  # as doubles, since writers give more digits than the type that they state can hold
+        record = np.dtype([(name, float) for _, name in properties])
+        vertices = np.loadtxt(stream, record, usecols=range(len(properties)), max_rows=count, ndmin=1)
+    else:
+        vertices = np.fromfile(stream, record.newbyteorder(_BYTE_ORDERS[layout]), count).astype(record, copy=False)
+    if len(vertices) != count:
+        raise ValueError("truncated")
+    return vertices
