@@ -1,0 +1,12 @@
+// A CUDA source, whose kernels all take a Job, as a library that driver.cpp can load.
+#include MAIN_FILE
+
+static void (*launched)(Job);
+static Job argument;
+
+extern "C" __global__ const char* launch(void (*kernel)(Job), unsigned blocks, unsigned threads, const Job* job,
+                                         unsigned seed) {
+    launched = kernel;
+    std::memcpy(&argument, job, sizeof argument);
+    return emulator::run_grid([] { launched(argument); }, blocks, threads, seed);
+}
