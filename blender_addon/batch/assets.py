@@ -16,7 +16,7 @@ _IMPORTERS = {
     ".obj": "wm.obj_import",
     ".fbx": "import_scene.fbx",
 }
-_OBJ_HEAD_BYTES = 1 << 16
+_OBJ_HEAD_BYTES = 1 << 16  # exporters name the material library before any geometry
 
 
 def load(path: Path) -> Any:
@@ -57,7 +57,8 @@ def linked_files(asset: Path) -> tuple[list[str], list[str]]:
         used |= {asset.parent / os.fsdecode(name).strip('"').replace("\\", "/") for name in names}
     missing = {path.name for path in used if not path.exists()}
     if asset.suffix.lower() == ".obj" and asset.with_suffix(".mtl").exists():  # Blender falls back on this one
-        used, missing = used | {asset.with_suffix(".mtl")}, set()
+        used.add(asset.with_suffix(".mtl"))
+        missing.clear()
     if asset.suffix.lower() == ".gltf":
         used.add(asset.with_suffix(".bin"))
     images: Any = bpy.data.images

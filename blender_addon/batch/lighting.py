@@ -9,6 +9,8 @@ import bpy
 
 from nerfkiln.core.errors import KilnError
 
+from ..capture.scene.stage import replace_world
+
 
 @dataclass(frozen=True)
 class Sun:
@@ -20,8 +22,15 @@ class Sun:
 
 
 # A white matt surface that faces the key comes to just under 1, and undersides still get a third of that.
-_SKY_BELOW, _SKY_ABOVE = 0.35, 0.7
-_STUDIO = (Sun(-35, 45, 1.3), Sun(150, 25, 0.8))
+_SKY_BELOW = 0.35
+_SKY_ABOVE = 0.7
+_HORIZON_HEIGHT = 0.3  # the sky blends from the one to the other within this sine of the horizon
+_STUDIO = (Sun(-35, 45, 1.3), Sun(150, 25, 0.8))  # a key light from the front left, and a rim light from behind
+
+# Random light varies round the studio's, within ranges that leave no asset black or burnt out.
+_RANDOM_SKY = (0.5, 1.0)
+_RANDOM_STRENGTHS = (1.6, 0.7)  # of the key and the fill
+_WARM_TINT = (0.25, 0, -0.3)  # added to white at a warmth of 1: about that of an evening sun
 
 
 def light(scene: Any, settings: dict[str, Any], name: str) -> None:
@@ -29,21 +38,19 @@ def light(scene: Any, settings: dict[str, Any], name: str) -> None:
     for lamp in list(bpy.data.lights):
         bpy.data.lights.remove(lamp)
     _show_plainly(scene)
-    world = scene.world = bpy.data.worlds.new("NeRF Kiln light")
-    if bpy.app.version < (5, 0):
-        world.use_nodes = True
-    background = world.node_tree.nodes["Background"]
+    background = replace_world(scene, "NeRF Kiln light")
+    world = scene.world
     background.inputs["Strength"].default_value = settings["strength"]
     if settings["kind"] == "hdri":
         world.node_tree.links.new(_photographed_sky(world.node_tree, settings["hdri"]), background.inputs["Color"])
         return
     world.node_tree.links.new(_graded_sky(world.node_tree), background.inputs["Color"])
-    world.cycles.sampling_method = "NONE"  # so even a sky needs no importance map, which is slow to build
-    suns = _STUDIO
+    world.cycles.sampling_method = "NONE"  # an importance map is slow to build, and so smooth a sky needs none
+    suns = list(_STUDIO)
     if settings["kind"] == "random":
         chance = random.Random(f"{settings['seed']} {name}")
-        background.inputs["Strength"].default_value *= chance.uniform(0.5, 1.0)
-        suns = tuple(_random_sun(chance, strength) for strength in (1.6, 0.7))  # type: ignore[assignment]
+        background.inputs["Strength"].default_value *= chance.uniform(*_RANDOM_SKY)
+        suns = [_random_sun(chance, strength) for strength in _RANDOM_STRENGTHS]
     for sun in suns:
         _add_sun(scene, sun, settings["strength"])
 
@@ -51,9 +58,13 @@ def light(scene: Any, settings: dict[str, Any], name: str) -> None:
 def _show_plainly(scene: Any) -> None:
     view = scene.view_settings
     scene.display_settings.display_device = "sRGB"
-    view.view_transform, view.look, view.exposure, view.gamma = "Standard", "None", 0, 1
+    view.view_transform = "Standard"
+    view.look = "None"
+    view.exposure = 0
+    view.gamma = 1
     view.use_curve_mapping = view.use_white_balance = False
-    scene.render.engine, scene.cycles.film_exposure = "CYCLES", 1
+    scene.render.engine = "CYCLES"
+    scene.cycles.film_exposure = 1
 
 
 def _graded_sky(tree: Any) -> Any:
@@ -62,7 +73,8 @@ def _graded_sky(tree: Any) -> Any:
     direction, axes, grade = map(tree.nodes.new, kinds)
     tree.links.new(direction.outputs["Generated"], axes.inputs[0])
     tree.links.new(axes.outputs["Z"], grade.inputs[0])
-    for socket, value in zip(grade.inputs[1:5], (-0.3, 0.3, _SKY_BELOW, _SKY_ABOVE), strict=True):
+    ranges = (-_HORIZON_HEIGHT, _HORIZON_HEIGHT, _SKY_BELOW, _SKY_ABOVE)
+    for socket, value in zip(grade.inputs[1:5], ranges, strict=True):
         socket.default_value = value
     return grade.outputs[0]
 
@@ -76,14 +88,20 @@ def _photographed_sky(tree: Any, path: str) -> Any:
 
 
 def _random_sun(chance: random.Random, strength: float) -> Sun:
-    draw = chance.uniform
-    return Sun(draw(0, 360), draw(10, 80), strength * draw(0.7, 1.3), draw(-1, 1), draw(3, 40))
+    return Sun(
+        azimuth=chance.uniform(0, 360),
+        elevation=chance.uniform(10, 80),
+        strength=strength * chance.uniform(0.7, 1.3),
+        warmth=chance.uniform(-1, 1),
+        width=chance.uniform(3, 40),
+    )
 
 
 def _add_sun(scene: Any, sun: Sun, strength: float) -> None:
     lamp: Any = bpy.data.lights.new("NeRF Kiln sun", "SUN")
-    lamp.energy, lamp.angle = sun.strength * strength, math.radians(sun.width)
-    lamp.color = (1 + 0.25 * sun.warmth, 1, 1 - 0.3 * sun.warmth)
+    lamp.energy = sun.strength * strength
+    lamp.angle = math.radians(sun.width)
+    lamp.color = tuple(1 + tint * sun.warmth for tint in _WARM_TINT)
     item = bpy.data.objects.new(lamp.name, lamp)
     item.rotation_euler = (math.radians(90 - sun.elevation), 0, math.radians(sun.azimuth))
     scene.collection.objects.link(item)

@@ -8,11 +8,11 @@ from mathutils import Matrix
 
 from nerfkiln.core.errors import KilnError
 
-from ..capture import stage
 from ..capture.options import CaptureOptions
-from ..capture.subject import box_of, read_as_rendered, read_subject
+from ..capture.scene.shapes import box_of
+from ..capture.scene.subject import read_rendered_subject
 
-_MOST_DRIFT = 0.02  # of the size
+_MOST_DRIFT = 0.02  # of the size. Bounds that end up further off show that a constraint or simulation stayed behind
 
 
 def place(scene: Any, options: CaptureOptions, size: float | None) -> tuple[np.ndarray, list[str]]:
@@ -30,7 +30,7 @@ def place(scene: Any, options: CaptureOptions, size: float | None) -> tuple[np.n
     lights: Any = bpy.data.lights
     for light in lights:
         if light.type != "SUN":
-            light.energy *= scale**2
+            light.energy *= scale**2  # light falls off with the square of distance
     if np.abs(_measure(scene, options) - (box - box.mean(0)) * scale).max() > _MOST_DRIFT * size:
         return matrix, ["Parts of it did not follow when it was centred and scaled. Try normalise = false."]
     return matrix, []
@@ -38,13 +38,7 @@ def place(scene: Any, options: CaptureOptions, size: float | None) -> tuple[np.n
 
 def _measure(scene: Any, options: CaptureOptions) -> np.ndarray:
     """(2, 3) bounds of what shows in renders."""
-    active, markers = scene.camera, {marker: marker.camera for marker in scene.timeline_markers}
-    lent = stage.add_camera(scene)
-    subject = read_as_rendered(scene, lambda depsgraph: read_subject(depsgraph, options))
-    bpy.data.cameras.remove(lent.data)
-    scene.camera = active
-    for marker in markers:
-        marker.camera = markers[marker]
+    subject = read_rendered_subject(scene, options)
     if not subject.shapes or not np.ptp(subject.hull, axis=0).any():
         raise KilnError("It is empty: it has no surface that shows in renders.")
     return box_of(subject.hull).astype(float)
@@ -65,9 +59,11 @@ def _move_everything(scene: Any, matrix: Matrix) -> None:
 
 
 def _moved_back(collection: Any, matrix: Matrix) -> Any:
-    """An instance would move twice, with its holder and with its members. This wrapper undoes the second."""
+    """A collection's objects get the new parent, and so does the empty that instances it, so the instance would move
+    twice. This returns a collection that shows the same objects with one of those moves undone."""
     undo = bpy.data.objects.new(collection.name, None)
-    undo.instance_type, undo.instance_collection = "COLLECTION", collection
+    undo.instance_type = "COLLECTION"
+    undo.instance_collection = collection
     offset = Matrix.Translation(collection.instance_offset)
     undo.matrix_world = offset.inverted() @ matrix.inverted() @ offset
     wrapper = bpy.data.collections.new(collection.name)

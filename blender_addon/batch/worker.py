@@ -6,38 +6,38 @@ from typing import Any
 
 import bpy
 
-from ..capture.job import Job, Report
+from ..capture.job import CaptureJob
 from ..capture.options import CaptureOptions
 from ..capture.worker import capture
 from . import assets, lighting, placement
 
 
-def fulfil(order: dict[str, Any]) -> dict[str, Any]:
-    """Without an "asset", only check the capture settings and fill in their defaults."""
-    options = CaptureOptions.from_json(order["capture"])
-    if "asset" not in order:
+def fulfil(request: dict[str, Any]) -> dict[str, Any]:
+    """What capture/main.py calls for a batch's order.
+
+    Without an "asset", it only checks the capture settings and fills in their defaults.
+    """
+    options = CaptureOptions.from_json(request["capture"])
+    if "asset" not in request:
         return {"capture": options.to_json(), "blender": bpy.app.version_string}
     started = time.perf_counter()
-    scene = assets.load(Path(order["asset"]))
+    scene = assets.load(Path(request["asset"]))
     imported = time.perf_counter()
-    used, missing = assets.linked_files(Path(order["asset"]))
-    if order["lighting"]["kind"] != "own":
-        lighting.light(scene, order["lighting"], order["name"])
-    matrix, warnings = placement.place(scene, options, order["size"])
-    if order["threads"]:
-        scene.render.threads_mode, scene.render.threads = "FIXED", order["threads"]
-    marks: list[float] = []
-
-    def clock(_: Report) -> None:
-        marks.append(time.perf_counter())
-
-    report = capture(Job(folder=order["folder"], options=options, shard=tuple(order["shard"])), clock)
+    used, missing = assets.linked_files(Path(request["asset"]))
+    if request["lighting"]["kind"] != "own":
+        lighting.light(scene, request["lighting"], request["name"])
+    matrix, warnings = placement.place(scene, options, request["size"])
+    if request["threads"]:
+        scene.render.threads_mode = "FIXED"
+        scene.render.threads = request["threads"]
+    job = CaptureJob(request["folder"], options, tuple(request["shard"]), warn_of_missing_textures=False)
+    ticks: list[float] = []  # before the first view, and after each
+    report = capture(job, lambda _: ticks.append(time.perf_counter()))
     return {
         "transform": matrix.tolist(),
         "used_files": used,
         "missing_files": missing,
-        "warnings": warnings + [text for text in report.warnings if not text.startswith("Missing textures")],
+        "warnings": warnings + report.warnings,
         "device": report.device,
-        "rendered": report.rendered,
-        "seconds": {"import": imported - started, "render": marks[-1] - marks[0] if marks else 0.0},
+        "seconds": {"import": imported - started, "render": ticks[-1] - ticks[0]},
     }

@@ -1,1 +1,12 @@
-"""From a scene to a dataset. `launch` runs in the artist's Blender, and `worker` in a background one, on a copy."""
+"""From a scene to a dataset.
+
+The artist's Blender saves a copy of its file (`snapshot`), and a background Blender (`main`, `worker`) takes that copy
+through these steps. Each imports only those above it.
+
+    scene/     what the cameras are to see, and the changes that ready the copy
+    rigs/      where the cameras go
+    optics     the mirrors and glass that a NeRF cannot learn
+    analysis   all of those, settled before the first view
+    render/    one view after another
+    store/     the dataset's files, and the receipts that let a capture resume
+"""

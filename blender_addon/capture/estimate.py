@@ -6,11 +6,15 @@ from nerfkiln.core.cameras import Camera
 
 from .options import CaptureOptions
 
-# Compressed bytes for each pixel, of a subject that fills a third of the frame.
-_PICTURE_BYTES, _LINEAR_BYTES, _DEPTH_BYTES, _PASS_BYTES = 0.9, 1.9, 1.0, 1.5
+# Rough compressed bytes for each pixel, of a subject that fills a third of the frame.
+_PICTURE_BYTES = 0.9
+_LINEAR_BYTES = 1.9
+_DEPTH_BYTES = 1.0
+_PASS_BYTES = 1.5  # normals or albedo
+_FULL_FRAME_FACTOR = 3
 
 
-class Pace:
+class RenderPace:
     """The first view also loads the scene and compiles shaders, so it counts only while it is the only one."""
 
     def __init__(self) -> None:
@@ -32,7 +36,7 @@ def dataset_bytes(options: CaptureOptions, pixels: int, measured: float | None =
     """`measured` is the bytes for each pixel of some finished views."""
     passes = (options.normals != "NONE") + options.albedo
     usual = _PICTURE_BYTES + _LINEAR_BYTES + _DEPTH_BYTES * options.needs_depth + _PASS_BYTES * passes
-    filled = 3 if options.background == "WORLD" or options.rig.kind == "ROOM" else 1
+    filled = _FULL_FRAME_FACTOR if options.background == "WORLD" or options.rig.kind == "ROOM" else 1
     exported = 1 + len(options.exports) * _PICTURE_BYTES / usual
     return round(pixels * (measured or usual * filled) * exported)
 
@@ -44,4 +48,4 @@ def spell_bytes(count: float) -> str:
 def spell_seconds(seconds: float) -> str:
     if seconds < 90:
         return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"

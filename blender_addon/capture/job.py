@@ -1,6 +1,6 @@
-"""What a worker is asked to do, and what it answers. Nothing here imports Blender."""
+"""What a capture worker is asked to do, and what it answers. Nothing here imports Blender."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 from nerfkiln.core.errors import KilnError
@@ -9,12 +9,13 @@ from .options import CaptureOptions
 
 
 @dataclass(frozen=True)
-class Job:
+class CaptureJob:
     folder: str  # the dataset's
     options: CaptureOptions = field(default_factory=CaptureOptions)
     shard: tuple[int, int] = (1, 1)  # i of n, counted from 1
-    rehearse: bool = False  # survey and estimate, but write nothing
-    gpus: dict[str, Any] | None = None  # from device.artists_gpus
+    dry_run: bool = False  # analyse the scene and estimate the cost, but write nothing
+    warn_of_missing_textures: bool = True  # a batch makes a closer check of its own
+    gpus: dict[str, Any] | None = None  # from render.device.artists_gpus
 
     blend: str = ""  # the file to open
     scene: str = ""  # by default the file's active scene and view layer
@@ -27,17 +28,10 @@ class Job:
         if not 1 <= self.shard[0] <= self.shard[1]:
             raise KilnError(f"There is no shard {self.shard[0]} of {self.shard[1]}. Shards count from 1.")
 
-    def to_json(self) -> dict[str, Any]:
-        return {**asdict(self), "options": self.options.to_json()}
-
-    @staticmethod
-    def from_json(fields: dict[str, Any]) -> "Job":
-        return Job(**{**fields, "options": CaptureOptions.from_json(fields.get("options", {}))})
-
 
 @dataclass
-class Report:
-    """The state of a capture. The worker sends it again after each view."""
+class CaptureReport:
+    """The state of a capture. The worker sends it as its progress after each view, and as its result."""
 
     device: str = ""
     views: int = 0  # in this shard
@@ -51,4 +45,7 @@ class Report:
     unseen: float | None = None  # the share of the surface that no training camera sees
     warnings: list[str] = field(default_factory=list)
     commands: dict[str, str] = field(default_factory=dict)  # how to train on each export
-    cameras: list[tuple[str, dict[str, Any]]] = field(default_factory=list)  # split and Camera, in a rehearsal
+    cameras: list[tuple[str, dict[str, Any]]] = field(default_factory=list)  # split and Camera, in a dry run
+
+
+Job, Report = CaptureJob, CaptureReport  # until ui/ has switched

@@ -1,72 +1,85 @@
-"""The worker's entry, a script: `python main.py JOB.json`, or `blender -b --python main.py -- JOB.json`.
+"""The script that a background Blender runs: `blender -b --python main.py -- ORDER`, or `python main.py ORDER`.
 
-JOB.json is a `job.Job`. Beside it, JOB.events gets one line of JSON for each piece of news: {"report": ...} as
-views finish, and at the end {"done": ...} or {"error": "..."}. Blender's own chatter goes to standard output.
+nerfkiln.protocol.workers describes the order, and the events that go back. Captures and batches both start here.
 """
 
 import importlib
 import importlib.util
 import json
 import os
+import shutil
 import sys
 import threading
 import traceback
-from dataclasses import asdict
+from importlib.machinery import SOURCE_SUFFIXES, FileFinder, ModuleSpec, SourceFileLoader
 from pathlib import Path
-from types import ModuleType
+from typing import Any
 
-_PACKAGE = "nerfkiln_worker"
+_ADDON = "nerfkiln_addon"
 
 
-def load(name: str) -> ModuleType:
-    """A module of this package, whatever the add-on's folder is called and whether or not it is enabled."""
-    if _PACKAGE not in sys.modules:
-        spec = importlib.util.spec_from_file_location(_PACKAGE, Path(__file__).with_name("__init__.py"))
-        assert spec is not None
-        sys.modules[_PACKAGE] = importlib.util.module_from_spec(spec)
-    return importlib.import_module(f"{_PACKAGE}.{name}")
+class SourceFinder:
+    """Imports a few named packages from the parent's installation, and from their .py files alone.
+
+    Putting their folder on sys.path would also expose its compiled packages, which may be built for another Python.
+    Even a pure package can carry compiled speed-ups beside its sources, as charset_normalizer does.
+    """
+
+    def __init__(self, packages: dict[str, str]) -> None:
+        self._folders = {name: Path(folder) for name, folder in packages.items()}
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if folder := self._folders.get(name.partition(".")[0]):
+            parent = path[0] if path else str(folder.parent)
+            return FileFinder(parent, (SourceFileLoader, SOURCE_SUFFIXES)).find_spec(name)
+        return None
+
+
+def _mount_addon() -> None:
+    """Under a fixed name, whatever its folder is called and whether or not it is enabled."""
+    spec = ModuleSpec(_ADDON, None, is_package=True)
+    spec.submodule_search_locations = [str(Path(__file__).parents[1])]
+    sys.modules[_ADDON] = importlib.util.module_from_spec(spec)
 
 
 def _leave_with_parent() -> None:
-    """The parent holds our standard input open. If it crashes, nobody is waiting for these views."""
-    while os.read(0, 1024):
-        pass
+    """The parent holds our standard input open and never writes, so the read returns when the parent has died."""
+    os.read(0, 1)
     os._exit(1)
 
 
-def _run(path: Path) -> int:
-    fields = json.loads(path.read_bytes())
-    if library := fields.pop("library", None):  # the folder that holds `nerfkiln`
-        sys.path.append(library)
-    if fields.pop("attached", False):
-        threading.Thread(target=_leave_with_parent, daemon=True).start()
+def _fulfil(order: dict[str, Any]) -> int:
+    sys.meta_path.insert(0, SourceFinder(order["packages"]))
+    _mount_addon()
     from nerfkiln.core.errors import KilnError
+    from nerfkiln.protocol.workers import send_event
 
-    with path.with_suffix(".events").open("w", encoding="utf-8") as events:
+    try:
+        send_event(result=importlib.import_module(f"{_ADDON}.{order['module']}").fulfil(order["request"]))
+    except KilnError as error:
+        send_event(error=str(error))
+    except OSError as error:
+        send_event(error=f"Cannot use {error.filename}: {error.strerror}. Check the folder and the disk.")
+    else:
+        return 0
+    return 2
 
-        def send(**news: object) -> None:
-            print(json.dumps(news), file=events, flush=True)
 
-        try:
-            worker, job = load("worker"), load("job").Job.from_json(fields)
-            worker.open_blend(job)
-            send(done=asdict(worker.capture(job, lambda report: send(report=asdict(report)))))
-        except KilnError as error:
-            send(error=str(error))
-            return 2
-        except OSError as error:
-            send(error=f"The capture could not use {error.filename}: {error.strerror}. Check the folder and the disk.")
-            return 2
-    return 0
+def _exit_at_once(status: int) -> None:
+    """The bpy module can hang as Python shuts down. Skipping that also skips the removal of Blender's scratch files."""
+    if (bpy := sys.modules.get("bpy")) and Path(bpy.app.tempdir).name.startswith("blender_"):
+        shutil.rmtree(bpy.app.tempdir, ignore_errors=True)
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)
 
 
 if __name__ == "__main__":
+    threading.Thread(target=_leave_with_parent, daemon=True).start()
     status = 1
     try:
-        status = _run(Path(sys.argv[-1]))
+        status = _fulfil(json.loads(Path(sys.argv[-1]).read_bytes()))
     except Exception:
         traceback.print_exc()
     finally:
-        sys.stdout.flush()
-        sys.stderr.flush()
-        os._exit(status)  # the bpy module can hang as the interpreter shuts down
+        _exit_at_once(status)

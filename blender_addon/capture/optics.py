@@ -1,36 +1,163 @@
-"""The subject's perfect mirrors and clear glass, and the surroundings that they show. See formats/optics.py."""
+"""All that a capture does for perfect mirrors and clear glass, whose rays a NeRF traces and does not learn.
+
+It records their triangles, a light probe of the surroundings that they show, and a second, "bare" render of each
+training view without the glass. nerfkiln.datasets.optics describes the stored form.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import bpy
 import numpy as np
 
+from nerfkiln.core.atomic import replacing
 from nerfkiln.core.cameras import Camera
-from nerfkiln.datasets.optics import MOST_BOUNCES, MOST_TRIANGLES, PROBE_CROP, Finish, Optics
+from nerfkiln.core.geometry import normalised, transform_points
+from nerfkiln.datasets.optics import BARE, MOST_BOUNCES, MOST_TRIANGLES, PROBE_CROP, Finish, Optics
 
-from . import stage
 from .options import CaptureOptions
-from .subject import Pane, Subject, box_of, moved
+from .rigs.plan import Shot
+from .scene import materials, stage
+from .scene.materials import input_level
+from .scene.shapes import Shape, array_of, box_of, diagonal_of, keep_facing, triangle_areas, triangles_by_material
+from .scene.subject import Subject
 
-TRIANGLES, PROBE = "optics.npy", "probe.exr"
+TRIANGLES_FILE = "optics.npy"
+PROBE_FILE = "probe.exr"
 
-_BOUNCES = ("max", "glossy", "transmission")
-_PLACES = np.vstack([np.zeros(3), np.eye(3)[::-1], -np.eye(3)])
-_DARK = 0.2  # of a probe
-_PROBE_SIZE = 512
-_PROBE_RADIUS = 0.02  # diagonals
+_PERFECT_ROUGHNESS = 0.051  # admits 0.05 in single precision, which blurs by about a pixel
+_SLIDER_SLACK = 0.01  # a weight this near to 0 or 1 counts as that
+_IOR_RANGE = (0.01, 100.0)  # as the dataset's reader accepts it
+_WHITE = (1.0, 1.0, 1.0)
+_CLEAR_BOUNCES = 64  # hidden glass is transparent, and Cycles turns a ray black when it runs out of these
+
+_PROBE_SIZE = 512  # pixels across each half
+_PROBE_SAMPLES = 16  # they only smooth edges and noisy surroundings: a chrome ball adds no noise of its own
+_PROBE_RADIUS = 0.02  # of the subject's diagonal: small, so that it sees the surroundings as from one point
+# Where to try the probe, in diagonals from the subject's centre: there, then just outside the subject on each side.
+_PROBE_PLACES = np.vstack([np.zeros(3), np.eye(3)[::-1], -np.eye(3)])
+_PROBE_OFFSET = 0.6
+_TRIAL_PROBE_SIZE = 16  # pixels, enough to tell whether it is shut in
+_BLACK_LIGHT = 1e-6
+_TOLERABLE_BLACK = 0.2  # share of a probe's pixels
 
 
-def find_optics(scene: Any, layer: Any, options: CaptureOptions, subject: Subject) -> tuple[Optics | None, list[str]]:
-    """With a warning, if the subject has enough of them to matter and they cannot be traced."""
+@dataclass(frozen=True, eq=False)
+class Pane:
+    """Those triangles of a shape that wear one material, a perfect mirror or clear glass."""
+
+    shape: Shape
+    material: Any
+    finish: Finish
+    triangles: np.ndarray  # (m, 3) indices of the shape's points
+    normals: np.ndarray  # (m, 3, 3) for shading, at their corners
+
+    def placed(self, matrix: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """(m, 3, 6) corners, as `Optics` holds them."""
+        positions = transform_points(matrix, self.shape.points[self.triangles]) - origin
+        normals = normalised(self.normals @ np.linalg.pinv(matrix[:3, :3]))
+        return keep_facing(np.concatenate([positions, normals], -1), matrix).astype(np.float32)
+
+
+@dataclass(eq=False)
+class OpticsCapture:
+    optics: Optics
+    visible_glass: set[Any]  # materials
+
+    def bare_shots(self, shots: list[Shot]) -> list[Shot]:
+        """The training views again, from which the NeRF learns what is behind and inside the glass."""
+        training = [shot for shot in shots if shot.split == "train" and self.optics.has_glass]
+        return [replace(shot, split=BARE, light_and_depth_only=True) for shot in training]
+
+    def ready_scene_for(self, shot: Shot, scene: Any) -> None:
+        """Hidden glass does not come back, so the bare shots must be the last."""
+        if shot.split == BARE:
+            self._hide_glass(scene)
+
+    def write_triangles(self, folder: Path) -> dict[str, Any]:
+        """Returns the `optics` entry of the dataset's header."""
+        with replacing(folder / TRIANGLES_FILE) as scratch:
+            np.save(scratch, self.optics.corners)
+        return {**self.optics.to_json(), "corners": TRIANGLES_FILE, "probe": PROBE_FILE}
+
+    def photograph_probe(
+        self, scene: Any, options: CaptureOptions, subject: Subject, render: Callable[[Shot, int], np.ndarray]
+    ) -> np.ndarray:
+        """A chrome ball in the subject's place sees lamps, hidden objects and the world as a mirror does.
+
+        `render(shot, samples)` gives (height, width, 3) scene-linear light. The subject is gone from later renders.
+        """
+        self._hide_glass(scene)  # as it is in a shard that rendered bare views, so that all shards agree
+        stage.leave_only_shadows(scene, options)
+        box = box_of(subject.hull)
+        radius = _PROBE_RADIUS * diagonal_of(box)
+        ball = _add_chrome_ball(scene, radius)
+
+        def photograph(place: np.ndarray, size: int) -> np.ndarray:
+            ball.location = place
+            focal = size / (2 * PROBE_CROP * radius)
+            halves = []
+            for up in (1, -1):
+                pose = np.diag([1.0, up, up, 1.0])
+                pose[:3, 3] = place + np.array([0, 0, 2 * up * radius])
+                camera = Camera(pose, size, size, focal, focal, size / 2, size / 2, "orthographic")
+                halves.append(render(Shot("probe", 0, camera), _PROBE_SAMPLES))
+            return np.concatenate(halves)
+
+        # The subject's centre may be inside another object, as a ring's is inside the finger, and there the probe is
+        # black. Take the first place that is about as open as any.
+        places = box.mean(0) + _PROBE_OFFSET * diagonal_of(box) * _PROBE_PLACES
+        black_shares = []
+        for place in places:
+            black_shares.append(float(np.mean(photograph(place, _TRIAL_PROBE_SIZE).max(-1) < _BLACK_LIGHT)))
+            if black_shares[-1] <= _TOLERABLE_BLACK:
+                break
+        best = next(index for index, share in enumerate(black_shares) if share <= min(black_shares) + _TOLERABLE_BLACK)
+        return photograph(places[best], _PROBE_SIZE)
+
+    def _hide_glass(self, scene: Any) -> None:
+        """From the camera alone: it still casts its shadows and caustics."""
+        if not self.visible_glass:
+            return
+        scene.cycles.transparent_max_bounces = max(scene.cycles.transparent_max_bounces, _CLEAR_BOUNCES)
+        for layer in scene.view_layers:
+            # At 0, depth would stop at the hidden glass. A half is Blender's default.
+            layer.pass_alpha_threshold = layer.pass_alpha_threshold or 0.5
+        while self.visible_glass:
+            material = self.visible_glass.pop()
+            tree = material.node_tree
+            surface = materials.output_node(material).inputs["Surface"]
+            mix = tree.nodes.new("ShaderNodeMixShader")
+            tree.links.new(tree.nodes.new("ShaderNodeLightPath").outputs["Is Camera Ray"], mix.inputs[0])
+            tree.links.new(surface.links[0].from_socket, mix.inputs[1])
+            tree.links.new(tree.nodes.new("ShaderNodeBsdfTransparent").outputs[0], mix.inputs[2])
+            tree.links.new(mix.outputs[0], surface)
+
+
+def read_panes(item: Any, shape: Shape) -> list[Pane]:
+    """Those of an evaluated mesh object."""
+    panes = []
+    for material, wearing in triangles_by_material(item):
+        finish = _perfect_finish(material)
+        if finish and len(shape.triangles) and triangle_areas(shape.points, shape.triangles[wearing]).any():
+            loops = array_of(item.data.loop_triangles, "loops", 3, np.int32)[wearing]
+            normals = array_of(item.data.corner_normals, "vector", 3)[loops]
+            panes.append(Pane(shape, material.original, finish, shape.triangles[wearing], normals))
+    return panes
+
+
+def find_optics(
+    scene: Any, layer: Any, options: CaptureOptions, subject: Subject, panes: list[Pane]
+) -> tuple[OpticsCapture | None, list[str]]:
+    """With a warning, if the subject has enough mirrors and glass to matter and they cannot be traced."""
     spoilers = set(subject.depth_spoilers())
     if not options.optics or layer.material_override or not spoilers & {"glass", "mirror"}:
         return None, []
-    panes = [(shape, pane) for shape in subject.shapes for pane in shape.panes]
-    count = sum(len(pane.triangles) * len(shape.matrices) for shape, pane in panes)
-    has_glass = any(pane.finish.ior for _, pane in panes)
+    count = sum(len(pane.triangles) * len(pane.shape.matrices) for pane in panes)
+    glass = {pane.material for pane in panes if pane.finish.ior}
     needs = {
         "Cycles": scene.render.engine == stage.CYCLES,
         "depth": options.needs_depth,
@@ -38,76 +165,53 @@ def find_optics(scene: Any, layer: Any, options: CaptureOptions, subject: Subjec
         "a still subject with no fur, smoke or alpha": not options.animate and spoilers <= {"glass", "mirror"},
         "a polished material of one node": count > 0,
         f"at most {MOST_TRIANGLES:,} triangles": count <= MOST_TRIANGLES,
-        "Transparent Glass switched off": not (has_glass and scene.cycles.film_transparent_glass),
+        "Transparent Glass switched off": not (glass and scene.cycles.film_transparent_glass),
     }
     if lacking := [need for need, is_met in needs.items() if not is_met]:
         return None, [f"Mirrors and glass may look blurred in the NeRF. Tracing them needs {lacking[0]}."]
     origin = box_of(subject.hull).mean(0).astype(float)
-    parts: dict[Finish, list[np.ndarray]] = defaultdict(list)
-    for shape, pane in panes:
-        parts[pane.finish] += [_placed(shape.points, pane, matrix, origin) for matrix in shape.matrices]
-    corners = [np.concatenate(each) for each in parts.values()]
-    bounces = tuple(min(getattr(scene.cycles, f"{kind}_bounces"), MOST_BOUNCES) for kind in _BOUNCES)
-    return Optics(origin, np.concatenate(corners), tuple(parts), tuple(map(len, corners)), bounces), []
+    by_finish: dict[Finish, list[np.ndarray]] = defaultdict(list)
+    for pane in panes:
+        by_finish[pane.finish] += [pane.placed(matrix, origin) for matrix in pane.shape.matrices]
+    corners = [np.concatenate(parts) for parts in by_finish.values()]
+    limits = (scene.cycles.max_bounces, scene.cycles.glossy_bounces, scene.cycles.transmission_bounces)
+    bounces = tuple(min(limit, MOST_BOUNCES) for limit in limits)
+    optics = Optics(origin, np.concatenate(corners), tuple(by_finish), tuple(map(len, corners)), bounces)
+    return OpticsCapture(optics, glass), []
 
 
-def hide_glass(scene: Any, subject: Subject) -> None:
-    """From the camera alone, and for good: it still casts its shadows and caustics."""
-    scene.cycles.transparent_max_bounces = max(scene.cycles.transparent_max_bounces, 64)
-    for layer in scene.view_layers:
-        layer.pass_alpha_threshold = layer.pass_alpha_threshold or 0.5  # at 0, depth would stop at the glass
-    for material in {pane.material for shape in subject.shapes for pane in shape.panes if pane.finish.ior}:
-        tree = material.node_tree
-        surface = (tree.get_output_node("CYCLES") or tree.get_output_node("EEVEE")).inputs["Surface"]
-        kinds = ("MixShader", "LightPath", "BsdfTransparent")
-        mix, path, clear = (tree.nodes.new(f"ShaderNode{kind}") for kind in kinds)
-        sources = (path.outputs["Is Camera Ray"], surface.links[0].from_socket, clear.outputs[0])
-        for source, target in zip(sources, mix.inputs, strict=True):
-            tree.links.new(source, target)
-        tree.links.new(mix.outputs[0], surface)
-
-
-def photograph_probe(
-    scene: Any, options: CaptureOptions, subject: Subject, render: Callable[[Camera], np.ndarray]
-) -> np.ndarray:
-    """A chrome ball in the subject's place sees lamps, hidden objects and the world as a mirror does.
-
-    The subject stays out of all later renders. `render` gives (height, width, 3) scene-linear light.
-    """
-    box = box_of(subject.hull)
-    diagonal = float(np.linalg.norm(box[1] - box[0]))
-    stage.leave_only_shadows(scene, options)
-    ball = _add_chrome_ball(scene, radius := _PROBE_RADIUS * diagonal)
-
-    def photograph(place: np.ndarray, size: int) -> np.ndarray:
-        ball.location, focal, halves = place, size / (2 * PROBE_CROP * radius), []
-        for up in (1, -1):
-            pose = np.diag([1.0, up, up, 1.0])
-            pose[:3, 3] = place + np.array([0, 0, 2 * up * radius])
-            halves.append(render(Camera(pose, size, size, focal, focal, size / 2, size / 2, "orthographic")))
-        return np.concatenate(halves)
-
-    # The middle of a ring may be inside a finger.
-    places = box.mean(0) + 0.6 * diagonal * _PLACES
-    darkness: list[float] = []
-    while len(darkness) < len(places) and min(darkness, default=1) > _DARK:
-        darkness.append(float(np.mean(photograph(places[len(darkness)], 16).max(-1) < 1e-6)))
-    best = next(index for index, share in enumerate(darkness) if share <= min(darkness) + _DARK)
-    return photograph(places[best], _PROBE_SIZE)
-
-
-def _placed(points: np.ndarray, pane: Pane, matrix: np.ndarray, origin: np.ndarray) -> np.ndarray:
-    normals = pane.normals @ np.linalg.pinv(matrix[:3, :3])
-    normals /= np.maximum(np.linalg.norm(normals, axis=-1, keepdims=True), 1e-30)
-    corners = np.concatenate([moved(points[pane.triangles], matrix) - origin, normals], -1)
-    return corners[:, :: 1 if np.linalg.det(matrix) >= 0 else -1].astype(np.float32)
+def _perfect_finish(material: Any) -> Finish | None:
+    """That of a plain, polished mirror or glass, as Cycles shades it. None for any other material."""
+    nodes = [node for socket in ("Surface", "Displacement") for node in materials.nodes_feeding(material, socket)]
+    kind = materials.surface_kind(material)
+    if len(nodes) != 1 or kind not in ("mirror", "glass") or input_level(nodes[0], "Roughness") > _PERFECT_ROUGHNESS:
+        return None
+    (node,) = nodes
+    socket = node.inputs.get("Base Color") or node.inputs.get("Color")
+    glows = input_level(node, "Emission Strength") * input_level(node, "Emission Color")
+    is_layered = any(input_level(node, name) for name in ("Coat Weight", "Sheen Weight", "Thin Film Thickness"))
+    if socket is None or glows or is_layered:
+        return None
+    colour: Any = tuple(min(max(value, 0.0), 1.0) for value in socket.default_value[:3])
+    metallic = input_level(node, "Metallic")
+    if kind == "mirror" and (metallic > 1 - _SLIDER_SLACK or node.type != "BSDF_PRINCIPLED"):
+        return Finish(colour, _WHITE if socket.name == "Base Color" else colour)
+    ior = float(np.clip(input_level(node, "IOR"), *_IOR_RANGE))
+    if node.type == "BSDF_GLASS":
+        return Finish(colour, colour, colour, ior)
+    is_clear = metallic < _SLIDER_SLACK and input_level(node, "Transmission Weight") > 1 - _SLIDER_SLACK
+    if is_clear and not input_level(node, "Thin Wall"):
+        tint: Any = tuple(value**0.5 for value in colour)  # applied on the way in, and again on the way out
+        return Finish(_WHITE, _WHITE, tint, ior)
+    return None
 
 
 def _add_chrome_ball(scene: Any, radius: float) -> Any:
-    import bmesh
+    import bmesh  # the bpy module offers it only once bpy itself is imported
 
-    mesh, sphere = bpy.data.meshes.new("NeRF Kiln probe"), bmesh.new()
+    sphere = bmesh.new()
     bmesh.ops.create_icosphere(sphere, subdivisions=6, radius=1)
+    mesh = bpy.data.meshes.new("NeRF Kiln probe")
     sphere.to_mesh(mesh)
     sphere.free()
     mesh.shade_smooth()
@@ -119,6 +223,7 @@ def _add_chrome_ball(scene: Any, radius: float) -> Any:
         inputs[name].default_value = value
     mesh.materials.append(chrome)
     ball: Any = bpy.data.objects.new("NeRF Kiln probe", mesh)
-    ball.scale, ball.visible_shadow = (radius,) * 3, False
+    ball.scale = (radius,) * 3
+    ball.visible_shadow = False
     scene.collection.objects.link(ball)
     return ball

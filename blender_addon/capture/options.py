@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
-import types
-import typing
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.settings import read_settings
 
 RigKind = Literal[
     "SPHERE",
@@ -28,14 +28,16 @@ LISTED_RIGS = ("ANGLES", "MESH_VERTICES", "MESH_FACES", "SCENE_CAMERAS", "ANIMAT
 # These bring their own lenses and image sizes too.
 CALIBRATED_RIGS = ("SCENE_CAMERAS", "ANIMATION", "FILE")
 
-OBJECT_FIELD_OF_VIEW = 40.0
-ROOM_FIELD_OF_VIEW = 90.0
+OBJECT_FIELD_OF_VIEW = 40.0  # degrees: about that of Blender's default 50 mm lens
+ROOM_FIELD_OF_VIEW = 90.0  # wide, so that views of nearby walls still overlap
 
 PRESETS: dict[str, dict[str, Any]] = {
     "DRAFT": {"views": 32, "test_views": 4, "size": (256, 256), "samples": 4, "denoise": "AUTO"},
     "GOOD": {"views": 64, "test_views": 6, "size": (400, 400), "samples": 8, "denoise": "AUTO"},
     "BEST": {"views": 120, "test_views": 12, "size": (800, 800), "samples": 64, "denoise": "ON"},
 }
+
+_WHERE = "Capture settings"  # starts each refusal
 
 
 @dataclass(frozen=True)
@@ -63,9 +65,15 @@ class Rig:
         if self.frames and (self.frames[1] < self.frames[0] or self.frames[2] < 1):
             raise KilnError("The rig's frame range is empty. Give a first frame, a later last one, and a step from 1.")
 
+    @property
+    def is_on_mesh(self) -> bool:
+        return self.kind in ("MESH_VERTICES", "MESH_FACES")
+
 
 @dataclass(frozen=True)
 class CaptureOptions:
+    """Its fields and those of `Rig` are the keys of a recipe's [capture] table, and batches store them."""
+
     objects: tuple[str, ...] | None = None  # names, with their children; None is the whole scene
     surroundings: bool = True  # whether the other objects still light, shadow and reflect
     rig: Rig = dataclasses.field(default_factory=Rig)
@@ -102,6 +110,15 @@ class CaptureOptions:
         _check_range("seed", (self.seed,), 0, 2**31 - 1)
 
     @property
+    def rigs(self) -> list[Rig]:
+        return [self.rig, self.test_rig] if self.test_rig else [self.rig]
+
+    @property
+    def export_layouts(self) -> list[str]:
+        """`exports`, as nerfkiln.datasets.writers names them."""
+        return [name.lower().replace("_", "-") for name in self.exports]
+
+    @property
     def needs_points(self) -> bool:
         return self.point_cloud or bool({"NERFSTUDIO", "COLMAP"} & set(self.exports))
 
@@ -117,8 +134,10 @@ class CaptureOptions:
     def from_json(fields: dict[str, Any]) -> "CaptureOptions":
         """The inverse of `to_json`. Any key may be missing, and "preset" names the defaults."""
         fields = dict(fields)
-        preset = _convert(fields.pop("preset", "GOOD"), Literal[tuple(PRESETS)], "preset")
-        return _convert({**PRESETS[preset], **fields}, CaptureOptions, "capture")
+        preset = fields.pop("preset", "GOOD")
+        if (defaults := PRESETS.get(str(preset).upper())) is None:
+            raise KilnError(f"{_WHERE}: preset is {preset!r}, but should be one of {', '.join(PRESETS)}.")
+        return read_settings(CaptureOptions, defaults | fields, _WHERE)
 
 
 def parse_angles(text: str) -> tuple[tuple[float, float], ...]:
@@ -135,42 +154,7 @@ def parse_angles(text: str) -> tuple[tuple[float, float], ...]:
     return tuple(angles)
 
 
-def _check_range(name: str, values: typing.Iterable[float], least: float, most: float) -> None:
+def _check_range(name: str, values: Iterable[float], least: float, most: float) -> None:
     for value in values:
         if not least <= value <= most:
-            raise KilnError(f"The capture setting {name} is {value:g}. Choose a value from {least:g} to {most:g}.")
-
-
-def _convert(value: Any, kind: Any, name: str) -> Any:
-    """`value`, read from JSON or TOML, as the annotated type `kind`."""
-    origin, parts = typing.get_origin(kind), typing.get_args(kind)
-    if origin is types.UnionType:
-        return None if value is None else _convert(value, parts[0], name)
-    if origin is Literal:
-        choice = str(value).upper().replace("-", "_")
-        choice = {"TRUE": "ON", "FALSE": "OFF"}.get(choice, choice)
-        if choice in parts:
-            return choice
-        wanted = f"one of {', '.join(parts)}"
-    elif origin is tuple:
-        items = value if isinstance(value, list | tuple) else [value] * (1 if parts[-1] is ... else len(parts))
-        kinds = parts[:1] * len(items) if parts[-1] is ... else parts
-        if len(items) == len(kinds):
-            return tuple(_convert(item, part, name) for item, part in zip(items, kinds, strict=True))
-        wanted = f"{len(kinds)} numbers"
-    elif dataclasses.is_dataclass(kind) and isinstance(kind, type):
-        return _convert_table({"kind": value} if kind is Rig and isinstance(value, str) else value, kind, name)
-    elif type(value) is kind or (kind is float and type(value) is int):
-        return kind(value)
-    else:
-        wanted = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}[kind]
-    raise KilnError(f"The capture setting {name} is {value!r}. It must be {wanted}.")
-
-
-def _convert_table(table: Any, kind: type, name: str) -> Any:
-    known = typing.get_type_hints(kind)
-    if not isinstance(table, dict):
-        raise KilnError(f"The capture setting {name} is {table!r}. It must be a table of {', '.join(known)}.")
-    if unknown := sorted(set(table) - set(known)):
-        raise KilnError(f"There is no {name} setting called {unknown[0]}. The settings are {', '.join(known)}.")
-    return kind(**{key: _convert(value, known[key], key) for key, value in table.items()})
+            raise KilnError(f"{_WHERE}: {name} is {value:g}. Choose a value from {least:g} to {most:g}.")

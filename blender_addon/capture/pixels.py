@@ -1,4 +1,7 @@
-"""Image files, through the OpenImageIO inside Blender. Arrays are (height, width, channels), from the top down."""
+"""Image files, through the OpenImageIO inside Blender. Arrays are (height, width, channels), from the top down.
+
+The module also serves nerfkiln.datasets as its codec, in place of the backend's nerfkiln.images.
+"""
 
 from pathlib import Path
 
@@ -7,6 +10,7 @@ import numpy as np
 
 from nerfkiln.core.atomic import replacing
 from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.codec import ImageHeader
 from nerfkiln.datasets.dataset import Frame
 
 if hasattr(bpy.utils, "expose_bundled_modules"):
@@ -46,9 +50,15 @@ def read(path: Path) -> np.ndarray:
     return np.stack(list(read_channels(path).values()), -1)
 
 
-def read_rgba(path: Path) -> np.ndarray:
-    """Straight display values in 0-1."""
-    return read(path)
+def read_header(path: Path) -> ImageHeader:
+    file = oiio.ImageInput.open(str(path))
+    if file is None:
+        oiio.geterror()  # or it is printed at exit
+        raise KilnError(f"{path} is truncated or damaged. Copy or render it again.")
+    spec = file.spec()
+    orientation = spec.get_int_attribute("Orientation", 1) if file.format_name() == "jpeg" else 1
+    file.close()
+    return ImageHeader(spec.full_width, spec.full_height, 8 * spec.format.size(), orientation)
 
 
 def read_depth(frame: Frame) -> np.ndarray:
@@ -61,8 +71,10 @@ def read_mask(frame: Frame) -> np.ndarray:
     return np.ones((frame.camera.height, frame.camera.width), bool)
 
 
-def write_png(path: Path, pixels: np.ndarray) -> None:
-    write(path, pixels)
+def to_half(values: np.ndarray) -> np.ndarray:
+    """Clipped to what float16 holds: a sun's reflection would otherwise become infinite."""
+    largest = float(np.finfo(np.float16).max)
+    return values.clip(-largest, largest).astype(np.float16)
 
 
 def write(path: Path, values: np.ndarray, names: tuple[str, ...] | None = None) -> None:
@@ -70,7 +82,7 @@ def write(path: Path, values: np.ndarray, names: tuple[str, ...] | None = None) 
     values = np.ascontiguousarray(values.reshape(*values.shape[:2], -1))
     spec = oiio.ImageSpec(values.shape[1], values.shape[0], values.shape[2], _TYPES[values.dtype.name])
     spec.attribute(_STRAIGHT_ALPHA, int(path.suffix == ".png"))
-    spec.attribute("compression", "zip:1")
+    spec.attribute("compression", "zip:1")  # the quickest level
     spec.attribute("DateTime", "2000:01:01 00:00:00")  # or EXR takes the clock's, and equal pictures differ
     if names:
         spec.channelnames = names
@@ -78,3 +90,7 @@ def write(path: Path, values: np.ndarray, names: tuple[str, ...] | None = None) 
         file = oiio.ImageOutput.create(str(scratch))
         if not (file.open(str(scratch), spec) and file.write_image(values) and file.close()):
             raise OSError(file.geterror())
+
+
+read_rgba = read
+write_png = write

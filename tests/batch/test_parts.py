@@ -8,16 +8,15 @@ import pytest
 from blender_addon.batch.recipes import recipe_text
 from blender_addon.capture.options import CaptureOptions, Rig
 from nerfkiln import images
-from nerfkiln.batch import local, records
-from nerfkiln.batch.assets import Asset, find_sources, name_assets
-from nerfkiln.batch.plan import Plan, Task
-from nerfkiln.batch.recipe import Lighting, Recipe, Training, read_recipe
-from nerfkiln.batch.review import find_faults
+from nerfkiln.batch import driver, records
+from nerfkiln.batch.plan import Asset, BatchPlan, BatchTask, find_sources, name_assets
+from nerfkiln.batch.recipe import BatchRecipe, LightingTable, TrainTable, read_recipe
+from nerfkiln.batch.report import find_faults
 from tests.datasets.readers.samples import HEIGHT, VIEWS, WIDTH, Sample, refusal
 
 
-def test_names_are_stems_until_they_clash_and_never_change():
-    given = {}
+def test_names_are_stems_until_they_clash_and_never_change(tmp_path):
+    given = tmp_path / "names.json"
     assert name_assets(["a/scene.gltf"], given) == [Asset("scene", "a/scene.gltf")]
     sources = ["a/scene.gltf", "b/scene.gltf", "Chair.glb", "chair.obj", "chair_obj.fbx", "manifest.json.glb"]
     names = [asset.name for asset in name_assets(sources, given)]
@@ -37,7 +36,7 @@ def test_the_panel_s_recipe_reads_back(tmp_path, encoding):
     (tmp_path / "r.toml").write_bytes(recipe_text(options, 30, True).replace("\n", "\r\n").encode(encoding))
     recipe = read_recipe(tmp_path / "r.toml")
     assert CaptureOptions.from_json(recipe.capture) == options
-    assert (recipe.train, recipe.lighting.kind, recipe.asset.normalise) == (Training(30, "glb"), "own", False)
+    assert (recipe.train, recipe.lighting.kind, recipe.asset.normalise) == (TrainTable(30, "glb"), "own", False)
 
 
 @pytest.mark.parametrize(
@@ -45,12 +44,14 @@ def test_the_panel_s_recipe_reads_back(tmp_path, encoding):
     [
         ("timeout = ", "not valid TOML"),
         ("timeout = 0", "above 0"),
-        ("timeout = nan", "above 0"),
+        ("timeout = nan", "timeout is nan, but should be a finite number"),
+        ("timeout = 1979-05-27", "timeout is '1979-05-27'"),
+        ("[slurm]\ngpus = -1", "slurm.gpus is -1, but should be from 0"),
         ("version = 2\nnovelty = 1", "newer"),
         ("[train]\nseconds = 1\nsteps = 1", "both"),
         ("train = true", "[table]"),
         ("[lighting]\nknd = 1", "lighting.knd"),
-        ("[lighting]\nkind = 'moon'", "studio, hdri"),
+        ("[lighting]\nkind = 'moon'", "lighting.kind is 'moon', but should be one of 'studio', 'hdri'"),
         ("[lighting]\nkind = 'hdri'", "lighting.hdri"),
         ("[lighting]\nhdri = 'sky.hdr'", "sky.hdr"),
         ("[slurm]\ncpus = 1.5", "whole number"),
@@ -75,19 +76,20 @@ def test_blank_dark_and_cut_off_views_are_found(tmp_path):
 
 
 def test_a_stage_falls_with_its_settings_its_files_or_the_stage_before_it(tmp_path):
-    plan, asset = Plan(tmp_path, tmp_path, Recipe(train=Training()), [], "run"), Asset("a", "a.glb")
-    record = records.Record()
+    plan, asset = BatchPlan(tmp_path, tmp_path, BatchRecipe(train=TrainTable()), [], "run"), Asset("a", "a.glb")
+    record = records.AssetRecord()
     for name, settings in records.wanted_stages(plan).items():
-        files = (["a.glb", "lost.png"] if name == "capture" else [], [])
-        record.stages[name] = records.Stage(records.digest(plan, asset, record, settings, *files), *files, {})
+        stage = records.StageRecord(["a.glb", "lost.png"] if name == "capture" else [])
+        stage.digest = records.stage_digest(plan, asset, record, settings, stage)
+        record.stages[name] = stage
     records.write_record(plan, asset, record)
 
     def standing(**changes):
         return list(records.read_record(replace(plan, recipe=replace(plan.recipe, **changes)), asset).stages)
 
-    assert standing(timeout=5) == standing(train=Training(mesh="ply")) == ["capture", "train", "score"]
-    assert standing(train=Training(5)) == ["capture"]
-    assert standing(lighting=Lighting("random")) == []
+    assert standing(timeout=5) == standing(train=TrainTable(mesh="ply")) == ["capture", "train", "score"]
+    assert standing(train=TrainTable(5)) == ["capture"]
+    assert standing(lighting=LightingTable("random")) == []
     (tmp_path / "lost.png").touch()
     assert standing() == []
 
@@ -95,7 +97,7 @@ def test_a_stage_falls_with_its_settings_its_files_or_the_stage_before_it(tmp_pa
 def test_each_gpu_gets_one_job_at_a_time(monkeypatch):
     monkeypatch.setitem(os.environ, "CUDA_VISIBLE_DEVICES", "2,5")
     together, used, done = threading.Barrier(2, timeout=20), [], []
-    monkeypatch.setattr(local, "run_task", lambda plan, task, slot: (together.wait(), used.append(slot.gpu)))
-    tasks = [Task(Asset(str(index), "")) for index in range(6)]
-    local.run_here(None, [tasks], None, done.append)
+    monkeypatch.setattr(driver, "run_task", lambda plan, task, slot: (together.wait(), used.append(slot.gpu)))
+    tasks = [BatchTask(Asset(str(index), "")) for index in range(6)]
+    driver.run_here(None, [tasks], None, done.append)
     assert (sorted(used), set(done)) == (["2"] * 3 + ["5"] * 3, set(tasks))

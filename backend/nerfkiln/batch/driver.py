@@ -1,124 +1,136 @@
-"""A batch from start to end: find what is missing, hand it to an engine, and report on every asset."""
+"""A batch from start to end: find what is missing, run it here or on Slurm, and report on every asset."""
 
 import itertools
-import json
+import os
+import subprocess
+import threading
 import time
 import uuid
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import filelock
 
-from nerfkiln.batch import manifest, records, sheet, slurm
-from nerfkiln.batch.assets import STATE_FOLDER, Asset, find_sources, name_assets
-from nerfkiln.batch.blender import ask_blender, blender_command
-from nerfkiln.batch.local import run_here
-from nerfkiln.batch.plan import Plan, Task
-from nerfkiln.batch.processes import Slot
-from nerfkiln.batch.recipe import Recipe
+from nerfkiln.batch import records, report, slurm
+from nerfkiln.batch.children import JobSlot, ask_blender, blender_command
+from nerfkiln.batch.plan import STATE_FOLDER, Asset, BatchPlan, BatchTask, find_sources, name_assets
+from nerfkiln.batch.recipe import BatchRecipe
+from nerfkiln.batch.stages import run_task
 from nerfkiln.core.atomic import check_writable
 from nerfkiln.core.errors import KilnError
-from nerfkiln.datasets.writers.transforms import write_json
 
-_START_SECONDS = 300
+_START_SECONDS = 300  # Blender's first start can be slow, from a network disk or under a virus scanner
+_GPU_QUERY_SECONDS = 30  # nvidia-smi can hang on a broken driver
 
 
 @dataclass(frozen=True)
-class Engine:
+class BatchOptions:
+    """Where the work runs. None of this changes the result."""
+
     blender: Path | None = None
     use_slurm: bool = False
     jobs: int | None = None  # at once on this machine
     shards: int = 1
 
 
-def run_batch(source: Path, output: Path, recipe: Recipe, engine: Engine, say: Callable[[str], None]) -> Counter[str]:
+def run_batch(
+    source: Path, output: Path, recipe: BatchRecipe, options: BatchOptions, say: Callable[[str], None]
+) -> Counter[str]:
     """Returns how many assets have each status. The manifest is written even if the batch is stopped."""
-    source, output = source.absolute(), output.resolve()
+    output = output.resolve()
+    state = output / STATE_FOLDER
     if source.resolve().is_relative_to(output):
         raise KilnError(f"The output folder {output} holds the assets themselves. Give the datasets their own.")
-    folder, sources = find_sources(source)
-    command = blender_command(engine.blender)
-    if engine.use_slurm:
+    folder, sources = find_sources(source.absolute())
+    command = blender_command(options.blender)
+    if options.use_slurm:
         slurm.check_slurm(output)
-    if (output / "manifest.json").exists() and not (output / STATE_FOLDER).is_dir():
+    if (output / "manifest.json").exists() and not state.is_dir():
         raise KilnError(f"{output} has a manifest.json that no batch wrote. Choose another folder.")
-    check_writable(output / STATE_FOLDER / "lock")
+    check_writable(state / "lock")
     try:
-        lock = filelock.FileLock(output / STATE_FOLDER / "lock").acquire(blocking=False)
+        lock = filelock.FileLock(state / "lock").acquire(blocking=False)
     except filelock.Timeout as error:
         raise KilnError(f"Another batch is writing to {output}. Wait for it, or choose another folder.") from error
     with lock:
-        # One trial start saves every asset from failing for the same reason.
-        log = output / STATE_FOLDER / "start.log"
-        trial = ask_blender(command, {"capture": _plain(recipe.capture)}, log, _START_SECONDS, Slot())
+        # Blender checks the capture settings once, which saves every asset from failing for the same reason.
+        checked = ask_blender(command, {"capture": recipe.capture}, state / "start.log", _START_SECONDS, JobSlot())
         run = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
-        plan = Plan(folder, output, replace(recipe, capture=trial["capture"]), command, run)
-        assets = _name(plan, sources)
+        plan = BatchPlan(folder, output, replace(recipe, capture=checked["capture"]), command, run)
+        assets = name_assets(sources, state / "names.json")
         slurm.wait_for_earlier_jobs(output, say)
         try:
-            _work(plan, assets, engine, say)
+            _run_missing(plan, assets, options, say)
         finally:
-            counts = _report(plan, assets, trial["blender"])
+            counts = report.write_report(plan, assets, checked["blender"])
     return counts
 
 
-def _plain(table: dict) -> dict:
-    """TOML has dates, which JSON lacks. As text, the worker refuses them by name."""
-    return json.loads(json.dumps(table, default=str))
-
-
-def _name(plan: Plan, sources: list[str]) -> list[Asset]:
-    file = plan.state / "names.json"
-    try:
-        given = {source: name for source, name in json.loads(file.read_bytes())["names"].items() if _is_plain(name)}
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
-        given = {}
-    assets = name_assets(sources, given)
-    write_json(file, {"version": 1, "names": given})
-    return assets
-
-
-def _is_plain(name: str) -> bool:
-    return bool(name) and Path(name).name == name and not name.startswith(".")
-
-
-def _work(plan: Plan, assets: list[Asset], engine: Engine, say: Callable[[str], None]) -> None:
-    shards, wholes = [], []
+def _run_missing(plan: BatchPlan, assets: list[Asset], options: BatchOptions, say: Callable[[str], None]) -> None:
+    shards: list[BatchTask] = []
+    wholes: list[BatchTask] = []
     for asset in assets:
         record = records.read_record(plan, asset)
         if not records.is_complete(plan, record):
-            wholes.append(Task(asset))
-            if engine.shards > 1 and "capture" not in record.stages:
-                shards += [Task(asset, (index + 1, engine.shards)) for index in range(engine.shards)]
+            wholes.append(BatchTask(asset))
+            if options.shards > 1 and "capture" not in record.stages:
+                shards += [BatchTask(asset, (index + 1, options.shards)) for index in range(options.shards)]
     say(f"Assets: {len(assets) - len(wholes)} done before, {len(wholes)} to do.")
     counter = itertools.count(1)
 
-    def finished(task: Task) -> None:
+    def finished(task: BatchTask) -> None:
         if task.shard:
             news = f"shard {task.shard[0]} of {task.shard[1]} has ended"
         else:
-            entry = manifest.describe(plan, task.asset)
-            news = " ".join([f"{entry['status']}.", entry["error"] or "", *entry["flags"].values()]).replace("  ", " ")
-        say(f"[{next(counter)}/{len(shards) + len(wholes)}] {task.asset.name}: {news.strip()}")
+            entry = report.manifest_entry(plan, task.asset)
+            news = " ".join(filter(None, [f"{entry['status']}.", entry["error"], *entry["flags"].values()]))
+        say(f"[{next(counter)}/{len(shards) + len(wholes)}] {task.asset.name}: {news}")
 
-    if engine.use_slurm:
+    if options.use_slurm:
         slurm.run_on_slurm(plan, [shards, wholes], finished)
     else:
-        run_here(plan, [shards, wholes], engine.jobs, finished)
+        run_here(plan, [shards, wholes], options.jobs, finished)
 
 
-def _report(plan: Plan, assets: list[Asset], blender: str) -> Counter[str]:
-    counts: Counter[str] = Counter()
-    cells = zip(manifest.write_manifest(plan, assets, blender), assets, strict=True)
-    for page in itertools.count(1):
-        path = sheet.page_path(plan.output, page)
-        if chunk := list(itertools.islice(cells, sheet.ASSETS_ON_A_PAGE)):
-            sheet.write_page(path, [(entry, plan.own_file(Task(asset), ".png")) for entry, asset in chunk])
-            counts.update(entry["status"] for entry, _ in chunk)
-        elif path.exists():  # left by a larger batch
-            path.unlink()
-        else:
-            break
-    return counts
+def run_here(
+    plan: BatchPlan, phases: list[list[BatchTask]], jobs: int | None, finished: Callable[[BatchTask], None]
+) -> None:
+    """By default with one job at a time on each GPU. Each phase waits for the one before it."""
+    gpus = _find_gpus()
+    count = jobs or len(gpus) or 1
+    threads = max((os.cpu_count() or 1) // count, 1) if count > 1 else None
+    stop = threading.Event()
+    slots = [JobSlot(gpus[index % len(gpus)] if gpus else None, threads, stop) for index in range(count)]
+
+    def work(slot: JobSlot, waiting: list[BatchTask]) -> None:
+        while not stop.is_set():
+            try:
+                task = waiting.pop()
+            except IndexError:
+                return
+            run_task(plan, task, slot)
+            finished(task)
+
+    with ThreadPoolExecutor(count) as pool:
+        try:
+            for tasks in phases:
+                waiting = tasks[::-1]
+                workers = [pool.submit(work, slot, waiting) for slot in slots]
+                for worker in wait(workers, return_when=FIRST_EXCEPTION).done:
+                    worker.result()
+        finally:
+            stop.set()
+
+
+def _find_gpus() -> list[str]:
+    """The NVIDIA GPUs that we may use, as CUDA_VISIBLE_DEVICES names them."""
+    if (allowed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return [name.strip() for name in allowed.split(",") if name.strip() not in ("", "-1")]
+    query = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
+    try:
+        return subprocess.check_output(query, stderr=subprocess.DEVNULL, text=True, timeout=_GPU_QUERY_SECONDS).split()
+    except (OSError, subprocess.SubprocessError):
+        return []

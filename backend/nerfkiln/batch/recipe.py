@@ -1,30 +1,33 @@
-"""A batch's settings, from a TOML file."""
+"""A batch's settings, from a TOML file. Field names are its keys, and go into the manifest and the records."""
 
-import math
+import json
 import os
 import re
 import tomllib
-import typing
-from dataclasses import dataclass, field, is_dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.datasets.readers.text import brief, read_text
+from nerfkiln.core.files import read_text
+from nerfkiln.core.settings import read_settings
+from nerfkiln.core.validation import brief
 
-VERSION = 1
-
+_VERSION = 1
 _MOST_BYTES = 1 << 20
+_LARGEST_NUMBER = 2**31 - 1  # Blender's and Slurm's integers have 32 bits
+_MAY_BE_ZERO = ("lighting.seed", "slurm.gpus")
+_SLURM_WORD = re.compile(r"[\w.,:&|*()\[\]-]*")  # these values are written into a job script
 
 
 @dataclass(frozen=True)
-class Placement:
+class AssetTable:
     normalise: bool = True
     size: float = 2.0  # the longest side of the bounds
 
 
 @dataclass(frozen=True)
-class Lighting:
+class LightingTable:
     kind: Literal["studio", "hdri", "random", "own"] = "studio"
     hdri: str = ""
     strength: float = 1.0
@@ -32,7 +35,7 @@ class Lighting:
 
 
 @dataclass(frozen=True)
-class Training:
+class TrainTable:
     seconds: float = 60.0
     mesh: Literal["none", "glb", "ply", "obj"] = "none"
     steps: int | None = None  # in place of seconds, so that slow and fast nodes train alike
@@ -44,7 +47,7 @@ class Training:
 
 
 @dataclass(frozen=True)
-class Cluster:
+class SlurmTable:
     partition: str = ""
     account: str = ""
     qos: str = ""
@@ -57,28 +60,30 @@ class Cluster:
 
 
 @dataclass(frozen=True)
-class Recipe:
-    version: int = VERSION
+class BatchRecipe:
+    version: int = _VERSION
     timeout: float = 3600.0  # seconds for each process, beyond its training time
-    asset: Placement = Placement()
-    lighting: Lighting = Lighting()
-    capture: dict = field(default_factory=dict)  # the capture worker's to check
-    train: Training | None = None
-    slurm: Cluster = Cluster()
+    asset: AssetTable = AssetTable()
+    lighting: LightingTable = LightingTable()
+    capture: dict[str, Any] = field(default_factory=dict)  # the add-on's CaptureOptions, which Blender checks
+    train: TrainTable | None = None
+    slurm: SlurmTable = SlurmTable()
 
 
-def read_recipe(path: Path) -> Recipe:
+def read_recipe(path: Path) -> BatchRecipe:
     try:
-        table = tomllib.loads(read_text(path, _MOST_BYTES).replace("\r\n", "\n"))
+        table = tomllib.loads(read_text(path, _MOST_BYTES))
+        # TOML has dates, which JSON lacks. As text, they reach the check that refuses them by name.
+        table = json.loads(json.dumps(table, default=str))
     except (ValueError, RecursionError) as error:
         hint = "Mend it there. Put Windows paths in 'single quotes'."
         raise KilnError(f"{path} is not valid TOML ({error}). {hint}") from error
-    if isinstance(table.get("version"), int) and table["version"] > VERSION:
+    if isinstance(table.get("version"), int) and table["version"] > _VERSION:
         raise KilnError(f"{path} is a recipe for a newer NeRF Kiln. Update NeRF Kiln to use it.")
     recipe = parse_recipe(table, path)
     for rig in (recipe.capture.get("rig"), recipe.capture.get("test_rig")):
         if isinstance(rig, dict) and isinstance(rig.get("file"), str) and rig["file"]:
-            rig["file"] = _beside(path, rig["file"])
+            rig["file"] = _find_beside(path, rig["file"])
     if {"seconds", "steps"} <= table.get("train", {}).keys():
         raise KilnError(f"{path} gives both train.seconds and train.steps. Remove one.")
     lighting = recipe.lighting
@@ -86,44 +91,27 @@ def read_recipe(path: Path) -> Recipe:
         lighting = replace(lighting, kind="hdri")
     if (lighting.kind == "hdri") != bool(lighting.hdri):
         raise KilnError(f'{path}: lighting.hdri, the panorama\'s file, goes with kind = "hdri". Give both or neither.')
-    return replace(recipe, lighting=replace(lighting, hdri=lighting.hdri and _beside(path, lighting.hdri)))
+    return replace(recipe, lighting=replace(lighting, hdri=lighting.hdri and _find_beside(path, lighting.hdri)))
 
 
-def parse_recipe(table: dict[str, Any], path: Path) -> Recipe:
-    recipe: Recipe = _convert(table, Recipe, "", path)
-    for name, value in vars(recipe.slurm).items():  # these are written into a job script
-        if isinstance(value, str) and not re.fullmatch(r"[\w.,:&|*()\[\]-]*", value):
-            raise KilnError(f"{path}: slurm.{name} is {brief(value)}, which Slurm would not take. Correct it.")
+def parse_recipe(table: dict[str, Any], path: Path) -> BatchRecipe:
+    recipe = read_settings(BatchRecipe, table, path)
+    values = {"version": recipe.version, "timeout": recipe.timeout}
+    for title in ("asset", "lighting", "train", "slurm"):
+        if section := getattr(recipe, title):
+            values |= {f"{title}.{key}": value for key, value in asdict(section).items()}
+    for name, value in values.items():
+        may_be_zero = name in _MAY_BE_ZERO
+        if type(value) in (int, float) and not (0 < value <= _LARGEST_NUMBER or (may_be_zero and value == 0)):
+            wanted = f"{'from' if may_be_zero else 'above'} 0, and at most {_LARGEST_NUMBER:,}"
+            raise KilnError(f"{path}: {name} is {brief(value)}, but should be {wanted}.")
+        if name.startswith("slurm.") and isinstance(value, str) and not _SLURM_WORD.fullmatch(value):
+            raise KilnError(f"{path}: {name} is {brief(value)}, which Slurm would not take. Correct it.")
     return recipe
 
 
-def _beside(recipe: Path, name: str) -> str:
+def _find_beside(recipe: Path, name: str) -> str:
     file = (recipe.parent / name.replace("\\", "/")).absolute()
     if not os.path.isfile(file):  # noqa: PTH113 (Path.is_file raises for an impossible name)
         raise KilnError(f"{recipe} needs {brief(name)}, which is missing. Paths start at the recipe's folder.")
     return str(file)
-
-
-def _convert(value: Any, kind: Any, name: str, path: Path) -> Any:
-    choices = typing.get_args(kind)
-    if type(None) in choices:
-        return None if value is None else _convert(value, choices[0], name, path)
-    if isinstance(kind, type) and is_dataclass(kind) and isinstance(value, dict):
-        known, prefix = typing.get_type_hints(kind), name and f"{name}."
-        if unknown := [key for key in value if key not in known]:
-            raise KilnError(f"{path}: there is no setting {brief(prefix + unknown[0])}. Use one of {', '.join(known)}.")
-        return kind(**{key: _convert(item, known[key], prefix + key, path) for key, item in value.items()})
-    if choices:
-        fits, wanted = str(value).lower() in choices, f"one of {', '.join(choices)}"
-        value = str(value).lower() if fits else value
-    elif kind in (int, float):
-        may_be_zero = name.endswith(("seed", "gpus"))
-        is_number = type(value) in (int, float) and 0 <= value < 2**31 and (kind is float or value == math.floor(value))
-        fits = is_number and (value > 0 or may_be_zero)
-        wanted = f"a {'whole ' * (kind is int)}number {'from' if may_be_zero else 'above'} 0"
-        value = kind(value) if fits else value
-    else:
-        fits, wanted = type(value) is kind, {bool: "true or false", str: "text in quotes"}.get(kind, "a [table]")
-    if not fits:
-        raise KilnError(f"{path}: {name} is {brief(value)}. It must be {wanted}.")
-    return value

@@ -2,59 +2,57 @@
 
 import hashlib
 import json
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from nerfkiln.batch.assets import Asset
-from nerfkiln.batch.plan import Plan, Task
-from nerfkiln.datasets.writers.transforms import write_json
-
-MODEL = "model.nerf"
+from nerfkiln.batch.plan import Asset, BatchPlan, BatchTask
+from nerfkiln.core.files import write_json
 
 _VERSION = 1
 
 
 @dataclass
-class Stage:
-    """A finished piece of work. It stands for as long as its settings, and the files it read and made, do."""
+class StageRecord:
+    """A finished piece of work. It holds for as long as its settings, and the files it read and made, are unchanged."""
 
-    digest: str
-    inputs: list[str]
-    outputs: list[str]  # within the dataset's folder
-    results: dict[str, Any]  # for the manifest
+    inputs: list[str] = field(default_factory=list)  # within the folder of assets, or absolute
+    outputs: list[str] = field(default_factory=list)  # within the dataset's folder
+    results: dict[str, Any] = field(default_factory=dict)  # for the manifest
+    digest: str = ""  # from `stage_digest`
 
 
 @dataclass
-class Record:
+class AssetRecord:
     run: str = ""  # the last that saw the asset to its end, good or bad
     error: str | None = None
-    stages: dict[str, Stage] = field(default_factory=dict)
+    stages: dict[str, StageRecord] = field(default_factory=dict)
 
 
-def read_record(plan: Plan, asset: Asset) -> Record:
-    """Without the stages that no longer stand. A damaged record counts as none."""
+def read_record(plan: BatchPlan, asset: Asset) -> AssetRecord:
+    """Without the stages that no longer hold. A damaged record counts as none."""
     try:
-        fields = json.loads(plan.own_file(Task(asset), ".json").read_bytes())
+        fields = json.loads(plan.state_file(BatchTask(asset), ".json").read_bytes())
         if fields["version"] != _VERSION:
-            return Record()
-        record = Record(fields["run"], fields["error"])
+            return AssetRecord()
+        record = AssetRecord(fields["run"], fields["error"])
         for name, settings in wanted_stages(plan).items():
-            stage = Stage(**fields["stages"][name]) if name in fields["stages"] else None
-            if stage is None or stage.digest != digest(plan, asset, record, settings, stage.inputs, stage.outputs):
+            stage = StageRecord(**fields["stages"].get(name, {}))
+            if stage.digest != stage_digest(plan, asset, record, settings, stage):
                 break
             record.stages[name] = stage
-    except (OSError, ValueError, LookupError, TypeError):
-        return Record()
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return AssetRecord()
     return record
 
 
-def write_record(plan: Plan, asset: Asset, record: Record) -> None:
-    write_json(plan.own_file(Task(asset), ".json"), {"version": _VERSION, **asdict(record)})
+def write_record(plan: BatchPlan, asset: Asset, record: AssetRecord) -> None:
+    write_json(plan.state_file(BatchTask(asset), ".json"), {"version": _VERSION, **asdict(record)})
 
 
-def wanted_stages(plan: Plan) -> dict[str, Any]:
+def wanted_stages(plan: BatchPlan) -> dict[str, Any]:
     """In order, each with the settings that decide its result."""
     recipe = plan.recipe
     stages: dict[str, Any] = {"capture": [asdict(recipe.asset), asdict(recipe.lighting), recipe.capture]}
@@ -65,25 +63,27 @@ def wanted_stages(plan: Plan) -> dict[str, Any]:
     return stages
 
 
-def is_complete(plan: Plan, record: Record) -> bool:
+def is_complete(plan: BatchPlan, record: AssetRecord) -> bool:
     return record.stages.keys() == wanted_stages(plan).keys()
 
 
-def digest(plan: Plan, asset: Asset, record: Record, settings: Any, inputs: list[str], outputs: list[str]) -> str:
-    """It covers the stages already in `record`. Outputs count by size alone, so that a copied batch stays done."""
-    folder = plan.dataset(asset)
+def stage_digest(plan: BatchPlan, asset: Asset, earlier: AssetRecord, settings: Any, stage: StageRecord) -> str:
+    """Of a stage's settings, its files, and the stages before it. A new formula would redo every stored batch.
+
+    Outputs count by size alone, so that a copied batch stays done.
+    """
     facts = [
-        [stage.digest for stage in record.stages.values()],
+        [each.digest for each in earlier.stages.values()],
         settings,
-        [stat and (stat.st_size, int(stat.st_mtime)) for stat in _stats(plan.sources / name for name in inputs)],
-        [stat and stat.st_size for stat in _stats(folder / name for name in outputs)],
+        [stat and (stat.st_size, int(stat.st_mtime)) for stat in _stats(plan.sources, stage.inputs)],
+        [stat and stat.st_size for stat in _stats(plan.dataset(asset), stage.outputs)],
     ]
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 
-def _stats(paths: Iterable[Path]) -> Iterable[Any]:
-    for path in paths:
+def _stats(folder: Path, names: Iterable[str]) -> Iterator[os.stat_result | None]:
+    for name in names:
         try:
-            yield path.stat()
+            yield (folder / name).stat()
         except (OSError, ValueError):
             yield None

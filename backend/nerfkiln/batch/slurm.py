@@ -12,48 +12,43 @@ import shutil
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from nerfkiln.batch import records
-from nerfkiln.batch.assets import Asset
-from nerfkiln.batch.job import run_task
-from nerfkiln.batch.plan import Plan, Task
-from nerfkiln.batch.processes import Slot
+from nerfkiln.batch.children import JobSlot
+from nerfkiln.batch.plan import STATE_FOLDER, Asset, BatchPlan, BatchTask
+from nerfkiln.batch.stages import run_task
 from nerfkiln.core.errors import KilnError
 
-ATTEMPTS = 3
-
+_ATTEMPTS = 3  # a bad node is survived, and an asset that kills every job is given up
 _LONGEST_ARRAY = 1000  # Slurm's default limit
-_MOST_REQUEUES = 100
-_USUAL_CPUS = 4
+_MOST_REQUEUES = 100  # after time-outs. Each goes on from the last, so this only stops a job that gets nowhere
+_USUAL_CPUS = 4  # a small request is scheduled soon, and assets are many
+_WARNING_SECONDS = 90  # before its time is up, a job is told to save and queue itself again; submitit's default
+# Polls start quick, for a short batch, and slow down with its age, to spare a controller that many people share.
+_FIRST_POLL_SECONDS = 0.5
+_POLL_SHARE_OF_AGE = 1 / 30
 _LONGEST_POLL_SECONDS = 15
-_PATIENCE_SECONDS = 600  # for a controller that does not answer
-_ENDED = (
-    "COMPLETED",
-    "CANCELLED",
-    "FAILED",
-    "TIMEOUT",
-    "NODE_FAIL",
-    "PREEMPTED",
-    "OUT_OF_MEMORY",
-    "BOOT_FAIL",
-    "DEADLINE",
-)
+_PATIENCE_SECONDS = 600  # for a controller that does not answer, as while it restarts
+
+# The job states and reasons that squeue prints.
+_FAILED = ("FAILED", "TIMEOUT", "NODE_FAIL", "PREEMPTED", "OUT_OF_MEMORY", "BOOT_FAIL", "DEADLINE")
+_ENDED = ("COMPLETED", "CANCELLED", *_FAILED)
 _NEVER_STARTS = ("PartitionTimeLimit", "PartitionConfig", "PartitionNodeLimit", "BadConstraints")
 
 
-class Share:
+class ArrayElement:
     """What one element of an array runs. submitit queues it again when its time is up or it is pre-empted."""
 
     def __call__(self, file: str) -> None:
         fields = json.loads(Path(file).read_bytes())
-        plan = Plan.from_json(fields["plan"])
+        plan = BatchPlan.from_json(fields["plan"])
         for name, source, shard in fields["tasks"]:
-            task = Task(Asset(name, source), shard and tuple(shard))
+            task = BatchTask(Asset(name, source), shard and tuple(shard))
             if records.read_record(plan, task.asset).run != plan.run:
-                run_task(plan, task, Slot(threads=fields["threads"]))
+                run_task(plan, task, JobSlot(threads=fields["threads"]))
 
     def checkpoint(self, file: str) -> Any:
         import submitit
@@ -73,42 +68,41 @@ def check_slurm(output: Path) -> None:
 
 
 def wait_for_earlier_jobs(output: Path, say: Callable[[str], None]) -> None:
-    """A batch that was killed leaves its jobs running. They must not meet their doubles."""
-    if (output / ".batch" / "slurm").is_dir() and shutil.which("squeue") and _active(_queue(output)):
+    """A batch that was killed leaves its jobs running. New jobs for the same assets must not run beside them."""
+    if (output / STATE_FOLDER / "slurm").is_dir() and shutil.which("squeue") and _active(_queue(output)):
         say(f"Waiting for the Slurm jobs of an earlier run. To end them: scancel --name {_job_name(output)}")
-        _watch(output, lambda _: None)
+        for _ in _watch(output):
+            pass
 
 
-def run_on_slurm(plan: Plan, phases: list[list[Task]], finished: Callable[[Task], None]) -> None:
+def run_on_slurm(plan: BatchPlan, phases: list[list[BatchTask]], finished: Callable[[BatchTask], None]) -> None:
     """Each phase depends on the one before it. Jobs that die are sent again, but not those that someone cancels."""
     try:
-        for _ in range(ATTEMPTS):
-            shares: dict[str, list[Task]] = {}
+        for _ in range(_ATTEMPTS):
+            shares: dict[str, list[BatchTask]] = {}
             for tasks in filter(None, phases):
                 shares |= _submit(plan, tasks, after=next(reversed(shares), None))
-            lost: list[Task] = []
-
-            def ended(states: dict[str, str], shares: dict[str, list[Task]] = shares, lost: list[Task] = lost) -> None:
+            lost = []
+            for states in _watch(plan.output):
                 for job in shares.keys() - _active(states):
                     for task in shares.pop(job):
                         if task.shard or records.read_record(plan, task.asset).run == plan.run:
                             finished(task)
                         elif states.get(job) != "CANCELLED":
                             lost.append(task)
-
-            _watch(plan.output, ended)
             phases = [lost]
     except BaseException:
         subprocess.run(["scancel", "--name", _job_name(plan.output)], capture_output=True, check=False)
         raise
     for task in phases[0]:
         record = records.read_record(plan, task.asset)
-        record.run, record.error = plan.run, f"Its Slurm job died {ATTEMPTS} times. See {plan.state / 'slurm'}."
+        record.run = plan.run
+        record.error = f"Its Slurm job died {_ATTEMPTS} times. See {plan.state / 'slurm'}."
         records.write_record(plan, task.asset, record)
         finished(task)
 
 
-def _submit(plan: Plan, tasks: list[Task], after: str | None) -> dict[str, list[Task]]:
+def _submit(plan: BatchPlan, tasks: list[BatchTask], after: str | None) -> dict[str, list[BatchTask]]:
     """Send one array, and return the tasks of each of its jobs by id."""
     import submitit
 
@@ -123,15 +117,16 @@ def _submit(plan: Plan, tasks: list[Task], after: str | None) -> dict[str, list[
     executor = submitit.SlurmExecutor(folder, max_num_timeout=_MOST_REQUEUES)
     executor.update_parameters(**settings, dependency=after and f"afterany:{after.partition('_')[0]}")
     try:
-        jobs = executor.map_array(Share(), list(map(str, shares)))
+        jobs = executor.map_array(ArrayElement(), list(map(str, shares)))
     except submitit.core.utils.FailedJobError as error:
         cause = " ".join(str(error).split())
         raise KilnError(f"Slurm refused the jobs ({cause}). Check the recipe's [slurm] table.") from error
     return {job.job_id: share for job, share in zip(jobs, shares.values(), strict=True)}
 
 
-def _settings(plan: Plan) -> dict[str, Any]:
+def _settings(plan: BatchPlan) -> dict[str, Any]:
     cluster = plan.recipe.slurm
+    # A row is a partition (with * if it is the default), its nodes' cores (with + if some have more), and their GPUs.
     rows = [line.split("|") for line in _ask("sinfo", "--noheader", "--format=%P|%c|%G").splitlines()]
     wanted = cluster.partition.split(",")
     rows = [row for row in rows if (row[0].rstrip("*") in wanted if cluster.partition else row[0].endswith("*"))]
@@ -141,7 +136,7 @@ def _settings(plan: Plan) -> dict[str, Any]:
         **{name: getattr(cluster, name) or None for name in ("partition", "account", "qos", "constraint")},
         "job_name": _job_name(plan.output),
         "time": cluster.minutes,
-        "signal_delay_s": min(90, 15 * cluster.minutes),
+        "signal_delay_s": min(_WARNING_SECONDS, 60 * cluster.minutes // 4),  # a short job keeps most of its time
         "cpus_per_task": cluster.cpus or min(_USUAL_CPUS, cores),
         "gres": f"gpu:{gpus}" if gpus else None,
         "mem": cluster.memory_gb and f"{cluster.memory_gb}G",
@@ -150,14 +145,15 @@ def _settings(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _watch(output: Path, look: Callable[[dict[str, str]], None]) -> None:
-    """Show `look` the state of each job, ever less often, until none is left."""
+def _watch(output: Path) -> Iterator[dict[str, str]]:
+    """The states of the batch's jobs by id, again and again, until none is active."""
     started = time.monotonic()
     while True:
-        look(states := _queue(output))
+        yield (states := _queue(output))
         if not _active(states):
             return
-        time.sleep(min(0.5 + (time.monotonic() - started) / 30, _LONGEST_POLL_SECONDS))
+        age = time.monotonic() - started
+        time.sleep(min(_FIRST_POLL_SECONDS + _POLL_SHARE_OF_AGE * age, _LONGEST_POLL_SECONDS))
 
 
 def _queue(output: Path) -> dict[str, str]:

@@ -9,6 +9,7 @@ from nerfkiln._version import __version__
 from nerfkiln.cli import batch, compare, convert, doctor, fit_image, inspect, mesh, poses, render, serve, train
 from nerfkiln.cli.eval import evaluate
 from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol.workers import send_event
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(inspect.inspect)
@@ -46,10 +47,10 @@ def main() -> None:
         app(prog_name="nerfkiln")
     except KilnError as error:
         print(f"Error: {error}", file=sys.stderr)
+        send_event(error=str(error))
         sys.exit(2)
     except MemoryError:
-        print(
-            "Error: Out of memory. Close other programs, or lower the size of the images or the result.",
-            file=sys.stderr,
-        )
+        message = "Out of memory. Close other programs, or lower the size of the images or the result."
+        print(f"Error: {message}", file=sys.stderr)
+        send_event(error=message)
         sys.exit(2)

@@ -17,18 +17,18 @@ def batch(
     blender: Annotated[Path | None, typer.Option(metavar="FILE", help="Blender, or a Python that has bpy.")] = None,
 ) -> None:
     """Import, centre, light and capture every asset in a folder. A rerun does only what is missing."""
-    from nerfkiln.batch.driver import Engine, run_batch
-    from nerfkiln.batch.processes import StoppedError
-    from nerfkiln.batch.recipe import Recipe, read_recipe
+    from nerfkiln.batch.children import BatchStoppedError
+    from nerfkiln.batch.driver import BatchOptions, run_batch
+    from nerfkiln.batch.recipe import BatchRecipe, read_recipe
 
-    settings = read_recipe(recipe) if recipe else Recipe()
-    engine = Engine(blender, slurm, jobs, shards)
+    settings = read_recipe(recipe) if recipe else BatchRecipe()
+    options = BatchOptions(blender, slurm, jobs, shards)
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        counts = run_batch(folder, output, settings, engine, lambda news: typer.echo(news, err=True))
-    except (KeyboardInterrupt, StoppedError):
+        counts = run_batch(folder, output, settings, options, lambda news: typer.echo(news, err=True))
+    except (KeyboardInterrupt, BatchStoppedError):
         typer.echo("Stopped. Run the same command again to go on.", err=True)
-        raise typer.Exit(130) from None
+        raise typer.Exit(128 + signal.SIGINT) from None
     finally:
         signal.signal(signal.SIGTERM, before)
     tally = ", ".join(

@@ -18,7 +18,7 @@ def poses(
     from nerfkiln.poses.pipeline import find_poses
 
     with progress_bar("Finding poses") as report:
-        outcome = find_poses(source, output, frames, threads, report)
-    typer.echo(f"Placed {outcome.placed} of {outcome.photos} images, with a mean error of {outcome.error:.2f} pixels.")
-    for warning in outcome.warnings:
+        summary = find_poses(source, output, frames, threads, report)
+    typer.echo(f"Placed {summary.placed} of {summary.photos} images, with a mean error of {summary.error:.2f} pixels.")
+    for warning in summary.warnings:
         typer.echo(warning)

@@ -1,32 +1,40 @@
-"""Photos from a folder, copied upright, since COLMAP and most NeRF tools ignore EXIF rotation."""
+"""The pictures to find poses for: a folder's photos, or the sharpest frames of a video.
+
+They are copied upright and in sRGB, since COLMAP and most NeRF tools ignore EXIF rotation and colour profiles.
+"""
 
 import contextlib
 import functools
 import importlib
 import io
+import itertools
 import shutil
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from warnings import catch_warnings
 
+import imageio_ffmpeg
 import numpy as np
 from PIL import ExifTags, Image, ImageCms, ImageOps
 
 from nerfkiln import images
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import read_bytes
+from nerfkiln.core.progress import Report
+from nerfkiln.core.validation import some
+from nerfkiln.datasets.codec import IMAGE_SUFFIXES, PHOTO_SUFFIXES
+from nerfkiln.datasets.limits import MAX_IMAGE_BYTES, check_image_size
 from nerfkiln.datasets.readers.finder import Finder
-from nerfkiln.datasets.readers.image_headers import IMAGE_SUFFIXES, PHOTO_SUFFIXES
-from nerfkiln.datasets.readers.limits import MAX_ARRAY_BYTES, check_file, check_image_size, unreadable
-from nerfkiln.datasets.readers.listing import some
 
-JPEG_QUALITY = 96
+FEWEST_PHOTOS = 3  # two always fit some pose, and the third checks it
 
+_JPEG_QUALITY = 96  # high, so that saving again adds little
 _RAW_SUFFIXES = (".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2")
-_PNG_AND_EXR = (b"\x89PNG", b"\x76\x2f\x31\x01")
+_PNG_AND_EXR_SIGNATURES = (b"\x89PNG", b"\x76\x2f\x31\x01")
 _FOCAL_TAGS = [tag.value for tag in ExifTags.Base if tag.name.startswith(("FocalLength", "FocalPlane"))]
-
-Report = Callable[[float], None]  # takes the finished fraction of one stage
+# Playlists are left out: they would let a file send ffmpeg to other files and hosts.
+_CONTAINERS = ["-protocol_whitelist", "file", "-format_whitelist", "mov,matroska,avi,mpegts,mpeg,ogg,asf,flv"]
 
 
 @dataclass(frozen=True)
@@ -60,19 +68,13 @@ def copy_photos(source: Path, folder: Path, warnings: list[str], report: Report)
 
 
 def _each_once(names: list[str]) -> list[str]:
-    """A phone's export may hold a photo as both HEIC and JPEG, and one copy could then be held out from the other."""
+    """A phone may export a photo as both HEIC and JPEG. With both, a held-out view could also be trained on."""
     plain = {Path(name).stem.lower() for name in names if name.lower().endswith(IMAGE_SUFFIXES)}
     return [name for name in names if name.lower().endswith(IMAGE_SUFFIXES) or Path(name).stem.lower() not in plain]
 
 
 def _copy_upright(path: Path, stem: Path) -> Photo:
-    check_file(path, MAX_ARRAY_BYTES)
-    try:
-        with path.open("rb") as stream:
-            is_plain = stream.read(4) in _PNG_AND_EXR
-    except OSError as error:
-        raise unreadable(path, error) from error
-    if is_plain:
+    if read_bytes(path, MAX_IMAGE_BYTES, 4) in _PNG_AND_EXR_SIGNATURES:
         pixels = images.read_rgba8(path)
         images.write_png(stem.with_suffix(".png"), pixels)
         return Photo(stem.with_suffix(".png"), path.name, (pixels.shape[1], pixels.shape[0]))
@@ -81,7 +83,7 @@ def _copy_upright(path: Path, stem: Path) -> Photo:
     if is_unchanged:
         shutil.copyfile(path, target)
     else:
-        upright.save(target, quality=JPEG_QUALITY, subsampling=0, exif=upright.info["exif"])
+        upright.save(target, quality=_JPEG_QUALITY, subsampling=0, exif=upright.info["exif"])
     return Photo(target, path.name, upright.size, lens)
 
 
@@ -91,7 +93,8 @@ def _decode(path: Path) -> tuple[Image.Image, str, bool]:
         with catch_warnings(action="ignore"), Image.open(path, formats=_pillow_formats()) as image:
             check_image_size(*image.size, path)
             exif = image.getexif()
-            orientation, details = exif.get(ExifTags.Base.Orientation, 1), exif.get_ifd(ExifTags.IFD.Exif)
+            orientation = exif.get(ExifTags.Base.Orientation, 1)
+            details = exif.get_ifd(ExifTags.IFD.Exif)
             model = exif.get(ExifTags.Base.Model)
             focal = {tag: details[tag] for tag in _FOCAL_TAGS if tag in details}
             profile = _other_profile(image)
@@ -127,3 +130,46 @@ def _pillow_formats() -> tuple[str, ...]:
         importlib.import_module("pillow_heif").register_heif_opener(thumbnails=False, depth_images=False)
     Image.init()
     return tuple(name for name in ("JPEG", "AVIF", "HEIF", "WEBP", "TIFF") if name in Image.OPEN)
+
+
+def extract_frames(video: Path, folder: Path, count: int, report: Report) -> list[Photo]:
+    """Save at most `count` frames to `folder`, turned as a player shows them."""
+    try:
+        (width, height), expected = _measure(video)
+        check_image_size(width, height, video)
+        photos = []
+        with _open_video(video) as stream:
+            next(stream)
+            frames = enumerate(np.frombuffer(data, np.uint8).reshape(height, width, 3) for data in stream)
+            for part, run in itertools.groupby(frames, lambda frame: min(frame[0] * count // expected, count - 1)):
+                report(part / count)
+                index, pixels = max(run, key=lambda frame: _sharpness(frame[1]))
+                path = folder / f"{index:06d}.jpg"
+                Image.fromarray(pixels).save(path, quality=_JPEG_QUALITY, subsampling=0)
+                photos.append(Photo(path, f"frame {index}", (width, height)))
+    except (OSError, RuntimeError) as error:
+        if isinstance(error, OSError) and error.errno:
+            raise  # a frame could not be written
+        raise KilnError(
+            f"{video} is not a video that can be read. Give an MP4 or MOV, or a folder of photos."
+        ) from error
+    return photos
+
+
+def _open_video(video: Path) -> contextlib.AbstractContextManager[Any]:
+    """A stream that gives a dictionary of facts, and then the bytes of each frame."""
+    return contextlib.closing(imageio_ffmpeg.read_frames(video.absolute(), input_params=_CONTAINERS))
+
+
+def _measure(video: Path) -> tuple[tuple[int, int], int]:
+    """Size and number of frames. Screen recordings and streams state no length, and are counted."""
+    with _open_video(video) as stream:
+        facts = next(stream)
+        return facts["size"], round(facts["duration"] * facts["fps"]) or max(sum(1 for _ in stream), 1)
+
+
+def _sharpness(pixels: np.ndarray) -> float:
+    """The energy of the Laplacian, on every other pixel, so that sensor noise counts for less than edges."""
+    green = pixels[::2, ::2, 1].astype(np.float32)
+    laplacian = green[:-2, 1:-1] + green[2:, 1:-1] + green[1:-1, :-2] + green[1:-1, 2:] - 4 * green[1:-1, 1:-1]
+    return float(np.var(laplacian))

@@ -3,7 +3,6 @@
 import os
 import signal
 import tempfile
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,51 +10,57 @@ import numpy as np
 
 from nerfkiln.core.atomic import filling
 from nerfkiln.core.errors import KilnError
-from nerfkiln.datasets.readers.image_headers import PHOTO_SUFFIXES
-from nerfkiln.datasets.readers.listing import some
-from nerfkiln.datasets.writers.ply import write_points
-from nerfkiln.datasets.writers.transforms import describe_views, write_json
-from nerfkiln.poses.photos import Photo, Report, copy_photos
-from nerfkiln.poses.upright import stand_upright
-from nerfkiln.poses.video import extract_frames
+from nerfkiln.core.files import write_json
+from nerfkiln.core.progress import Report, part
+from nerfkiln.core.validation import some
+from nerfkiln.datasets.codec import PHOTO_SUFFIXES
+from nerfkiln.datasets.ply import write_points
+from nerfkiln.datasets.writers.transforms import describe_views
+from nerfkiln.poses.photos import FEWEST_PHOTOS, Photo, copy_photos, extract_frames
 
-_FEWEST_PHOTOS = 3
+CAMERA_DISTANCE = 4.0  # photos hold no true scale. This is that of NeRF's synthetic scenes and of instant-ngp's script
+
 _ADVICE = "Take sharp photos of a still, textured subject, and move a small step sideways between them."
+# About the share of the time that has passed when each step ends, for the progress bar. Mapping takes the rest.
+_COPIED, _FEATURES_FOUND, _PAIRED, _MATCHED = 0.05, 0.5, 0.52, 0.75
+
+_FIRST_CAMERA_WEIGHT = 0.05  # cameras all round a subject have no mean heading, and then the first one's decides
+_USUAL_ROLL = 0.1  # radians. A photo that is rolled this far counts half in finding up
+_USUAL_PITCH = 0.4  # radians that a photo's top edge leans away from up
+_TOPS_WEIGHT_RANGE = (0.001, 0.01)  # always enough to break a tie, and never enough to outvote the horizons
+_REWEIGHTINGS = 10
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PoseSummary:
     photos: int
     placed: int
-    error: float  # in pixels
+    error: float  # mean reprojection error, in pixels
     warnings: list[str]
 
 
-def find_poses(source: Path, folder: Path, frames: int, threads: int | None, report: Report) -> Outcome:
+def find_poses(source: Path, folder: Path, frames: int, threads: int | None, report: Report) -> PoseSummary:
     """Fill the new `folder` with images/, transforms.json and points3d.ply. A video gives at most `frames` images."""
     try:
-        from nerfkiln.poses.solver import Solver
+        from nerfkiln.poses.solver import ColmapSolver
     except ImportError as error:
         raise KilnError(f"Finding poses needs pycolmap ({error}). Install it: pip install pycolmap") from error
-    # That import took SIGTERM over, to print a stack and die. As an exception, it removes the half-made folder.
+    # Importing pycolmap makes SIGTERM print a stack and abort. Make it raise instead, so the half-made folder goes.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-
-    def stage(start: float, end: float) -> Callable[[float], None]:
-        return lambda fraction: report(start + (end - start) * fraction)
-
     warnings: list[str] = []
     with filling(folder) as dataset, tempfile.TemporaryDirectory(dir=dataset) as scratch:
-        photos = _gather(source, dataset / "images", frames, warnings, stage(0, 0.05))
-        solver = Solver(photos, Path(scratch), threads or os.cpu_count() or 1)
-        solver.find_features(stage(0.05, 0.5))
-        solver.pair(stage(0.5, 0.52))
-        solver.match(stage(0.52, 0.75))
-        solution = solver.map(stage(0.75, 1))
-        if solution is None or len(solution.views) < _FEWEST_PHOTOS:
+        photos = _gather(source, dataset / "images", frames, warnings, part(report, 0, _COPIED))
+        solver = ColmapSolver(photos, Path(scratch), threads or os.cpu_count() or 1)
+        solver.find_features(part(report, _COPIED, _FEATURES_FOUND))
+        solver.pair(part(report, _FEATURES_FOUND, _PAIRED))
+        solver.match(part(report, _PAIRED, _MATCHED))
+        solution = solver.map(part(report, _MATCHED, 1))
+        if solution is None or len(solution.views) < FEWEST_PHOTOS:
             raise KilnError(f"The {len(photos)} images of {source} could not be joined. {_ADVICE}")
         lost = {photo.path.name: photo for photo in photos}
         poses, points = stand_upright(np.array([view.pose for view in solution.views]), solution.points)
-        cameras, files = [], []
+        cameras = []
+        files = []
         for view, pose in zip(solution.views, poses, strict=True):
             photo = lost.pop(view.image)
             cameras.append(view.lens.camera(pose, *photo.size))
@@ -67,7 +72,7 @@ def find_poses(source: Path, folder: Path, frames: int, threads: int | None, rep
     if lost:
         names = some([photo.origin for photo in lost.values()])
         warnings.append(f"{len(lost)} images could not be placed, and are left out: {names}. {_ADVICE}")
-    return Outcome(len(photos), len(cameras), solution.error, warnings)
+    return PoseSummary(len(photos), len(cameras), solution.error, warnings)
 
 
 def _gather(source: Path, folder: Path, frames: int, warnings: list[str], report: Report) -> list[Photo]:
@@ -80,9 +85,43 @@ def _gather(source: Path, folder: Path, frames: int, warnings: list[str], report
         photos = extract_frames(source, folder, frames, report)
     else:
         raise KilnError(f"There is nothing at {source}. Give a folder of photos, or a video.")
-    if len(photos) < _FEWEST_PHOTOS:
+    if len(photos) < FEWEST_PHOTOS:
         raise KilnError(
-            f"{source} gives {len(photos)} usable images. At least {_FEWEST_PHOTOS} are needed, and 30 or more are "
+            f"{source} gives {len(photos)} usable images. At least {FEWEST_PHOTOS} are needed, and 30 or more are "
             f"better. {' '.join(warnings[:1])}".strip()
         )
     return photos
+
+
+def stand_upright(poses: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """COLMAP's world has no particular direction, origin or size. This moves (n, 4, 4) poses and (m, 3) points so that
+    Z is up, the cameras mostly face +Y, and the points' middle is the origin, CAMERA_DISTANCE from a typical camera.
+    """
+    rights, tops, backs = poses[:, :3, :3].transpose(2, 0, 1)
+    up = _up(rights, tops.mean(0))
+    right = np.cross(up, backs.mean(0)) + _FIRST_CAMERA_WEIGHT * rights[0]
+    right -= up * (right @ up)
+    right /= np.linalg.norm(right)
+    rotation = np.stack([right, np.cross(up, right), up])
+    points = points @ rotation.T
+    moved = poses.copy()
+    moved[:, :3] = rotation @ poses[:, :3]
+    centre = np.median(points, axis=0)
+    scale = CAMERA_DISTANCE / np.median(np.linalg.norm(moved[:, :3, 3] - centre, axis=1))
+    moved[:, :3, 3] = (moved[:, :3, 3] - centre) * scale
+    return moved, (points - centre) * scale
+
+
+def _up(rights: np.ndarray, mean_top: np.ndarray) -> np.ndarray:
+    """People tilt a camera up and down but hold it level, so up is at right angles to every photo's horizon.
+
+    If all photos face one way, their horizons are one line and leave up open. Their top edges then decide, and count
+    for less the more level the horizons are, as from a gimbal.
+    """
+    up = mean_top
+    for _ in range(_REWEIGHTINGS):
+        weights = 1 / (1 + (rights @ up / _USUAL_ROLL) ** 2)
+        scatter = (rights.T * weights) @ rights / weights.sum()
+        tops_weight = np.clip(np.linalg.eigvalsh(scatter)[0] / _USUAL_PITCH**2, *_TOPS_WEIGHT_RANGE)
+        up = np.linalg.eigh(scatter - tops_weight * np.outer(mean_top, mean_top))[1][:, 0]
+    return up if up @ mean_top >= 0 else -up

@@ -7,7 +7,7 @@ import numpy as np
 from mathutils import Matrix
 
 from blender_addon.capture import pixels, worker
-from blender_addon.capture.job import Job
+from blender_addon.capture.job import CaptureJob
 from blender_addon.capture.options import CaptureOptions
 from nerfkiln.core.cameras import look_at
 from nerfkiln.datasets.readers import read_dataset
@@ -19,8 +19,8 @@ QUICK["denoise"] = "OFF"
 def capture(folder, shard=(1, 1), **options):
     """Capture in this Blender, which spares starting another but spoils the scene. Returns the dataset and report."""
     bpy.context.scene.render.threads_mode, bpy.context.scene.render.threads = "FIXED", 1
-    report = worker.capture(Job(str(folder), CaptureOptions.from_json({**QUICK, **options}), shard))
-    return read_dataset(folder), report
+    report = worker.capture(CaptureJob(str(folder), CaptureOptions.from_json({**QUICK, **options}), shard))
+    return read_dataset(folder, codec=pixels), report
 
 
 def header(folder):

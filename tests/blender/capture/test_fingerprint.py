@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from blender_addon.capture import pixels
-from blender_addon.capture.fingerprint import fingerprint
 from blender_addon.capture.options import CaptureOptions
+from blender_addon.capture.scene.fingerprint import fingerprint
 from tests.blender.capture import props, test_subject
 
 

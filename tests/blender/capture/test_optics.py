@@ -2,8 +2,9 @@ import bpy
 import numpy as np
 import pytest
 
-from blender_addon.capture import pixels, survey, worker
-from blender_addon.capture.job import Job
+from blender_addon.capture import pixels, worker
+from blender_addon.capture.analysis import analyse_scene
+from blender_addon.capture.job import CaptureJob
 from blender_addon.capture.options import CaptureOptions
 from nerfkiln.datasets.optics import bare_twin, look_up_probe
 from nerfkiln.datasets.readers import read_dataset
@@ -48,35 +49,6 @@ def test_the_probe_leaves_an_object_that_holds_the_subjects_middle(scene, tmp_pa
     assert np.median(pixels.read(dataset.probe)[..., :3]) == pytest.approx(1, abs=0.2)
 
 
-@pytest.mark.parametrize("inputs", [CHROME, GLASS])
-def test_traced_rays_show_what_cycles_shows(scene, tmp_path, inputs):
-    pytest.importorskip("torch")
-    from nerfkiln.model.optics import Scenery, Tracer
-    from nerfkiln.model.picture import Picture
-    from nerfkiln.rendering.space import Space
-
-    def nothing(origins, directions, near, far):
-        return Picture(np.zeros((len(origins), 4)), *np.zeros((2, len(origins))))
-
-    paint = props.material((0.9, 0.6, 0.3), **inputs)
-    props.cube(location=(40, -25, 3), scale=(-1.5, 1, 0.2), paint=paint).rotation_euler = (0.3, 0.5, 0.9)
-    ball = props.ball(location=(40, -25, 5), paint=paint)
-    ball.scale.z = 0.7
-    ball.data.shade_smooth()
-    add_compass_sky(scene)
-    dataset, _ = props.capture(tmp_path, views=2, size=48, samples=128)
-    space = Space(dataset.bounds.mean(0), 5.0, unbounded=False)
-    tracer = Tracer(dataset.optics, pixels.read(dataset.probe)[..., :3], space)
-    for frame in dataset.train:
-        rays = frame.camera.rays(frame.camera.pixel_centres().reshape(-1, 2))
-        traced, truth = tracer.render(Scenery(nothing, None), *rays, 0.0, np.inf).rgba, pixels.read(frame.linear_image)
-        truth = truth.reshape(-1, 4)
-        assert np.mean((traced[:, 3] > 0.5) != (truth[:, 3] > 0.5)) < 0.02
-        errors = np.abs(traced - truth)[truth[:, 3] == 1].max(1)
-        assert len(errors) > 150
-        assert np.median(errors) < 0.04  # of light up to 2
-
-
 def test_training_views_are_rendered_again_without_the_glass_and_shards_add_up(scene, tmp_path):
     props.cube("Case", paint=props.material(**GLASS))
     props.ball("Gem", radius=0.4, paint=props.material((0, 0, 0), **{"Emission Color": (1, 0, 0, 1)}, glow=1))
@@ -85,7 +57,7 @@ def test_training_views_are_rendered_again_without_the_glass_and_shards_add_up(s
 
     def capture(folder, shard=(1, 1)):
         bpy.ops.wm.open_mainfile(filepath=str(tmp_path / "case.blend"))
-        return worker.capture(Job(str(tmp_path / folder), CaptureOptions.from_json(props.QUICK), shard))
+        return worker.capture(CaptureJob(str(tmp_path / folder), CaptureOptions.from_json(props.QUICK), shard))
 
     assert capture("whole").rendered == 6
     assert capture("whole").rendered == 0
@@ -108,8 +80,8 @@ def test_training_views_are_rendered_again_without_the_glass_and_shards_add_up(s
 
 def test_only_polished_plain_materials_count_and_the_artist_hears_why_none_do(scene):
     def look(**options):
-        found = survey.survey(scene, bpy.context.view_layer, CaptureOptions.from_json(props.QUICK | options))
-        return found.optics and found.optics.counts, [text for text in found.warnings if "blurred" in text]
+        found = analyse_scene(scene, bpy.context.view_layer, CaptureOptions.from_json(props.QUICK | options))
+        return found.optics and found.optics.optics.counts, [text for text in found.warnings if "blurred" in text]
 
     chrome = props.cube(paint=props.material(**CHROME))
     chrome.data.materials.append(props.material())

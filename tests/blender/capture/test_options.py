@@ -18,6 +18,7 @@ def test_options_survive_json():
 def test_a_recipe_may_be_brief():
     options = CaptureOptions.from_json({"preset": "draft", "size": 64, "rig": "hemisphere", "exports": "instant-ngp"})
     assert (options.views, options.size) == (PRESETS["DRAFT"]["views"], (64, 64))
+    assert CaptureOptions.from_json({"denoise": False, "views": 8.0}) == CaptureOptions(denoise="OFF", views=8)
     assert (options.rig.kind, options.exports) == ("HEMISPHERE", ("INSTANT_NGP",))
 
 
@@ -27,10 +28,12 @@ def test_a_recipe_may_be_brief():
         ({"veiws": 3}, "veiws"),
         ({"views": 0}, "views is 0"),
         ({"views": True}, "whole number"),
-        ({"size": [1, 2, 3]}, "2 numbers"),
-        ({"rig": {"kind": "cone"}}, "one of SPHERE"),
+        ({"size": [1, 2, 3]}, r"size is \[1, 2, 3\], but should be a list of 2"),
+        ({"rig": {"kind": "cone"}}, "rig.kind is 'cone', but should be one of 'SPHERE'"),
         ({"rig": {"elevation": [0, float("nan")]}}, "elevation is nan"),
-        ({"rig": {"angles": [[float("inf"), 0]]}}, "azimuth"),
+        ({"rig": {"angles": [[1e9, 0]]}}, "azimuth"),
+        ({"rig": {"knd": "room"}}, "'rig.knd'. Use one of kind, "),
+        ({"preset": "fine"}, "preset is 'fine', but should be one of DRAFT"),
         ({"rig": 3}, "table"),
     ],
 )

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import trimesh
 
-from blender_addon.capture import pixels, subject
+from blender_addon.capture import pixels
+from blender_addon.capture.scene import subject
 from tests.blender.capture import props
 
 ENGINES = ["CYCLES", "EEVEE", "WORKBENCH"]
@@ -140,7 +141,8 @@ def test_depth_is_exact_only_on_opaque_matte_surfaces(scene, tmp_path, inputs, s
     props.cube(paint=props.material(**inputs))
     props.ball("Screw", (0, 0, 1), 0.05, props.material(Metallic=1.0, Roughness=0.0))
     dataset, _ = props.capture(tmp_path, views=1, size=8)
-    assert set(spoilers) <= set(props.header(tmp_path)["depth_spoilers"])
+    # Once there is enough glass to matter, the chrome screw is named with it.
+    assert props.header(tmp_path)["depth_spoilers"] == spoilers + ["mirror"] * (spoilers == ["glass"])
     assert dataset.depth_is_exact == (not spoilers)
 
 

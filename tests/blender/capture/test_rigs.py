@@ -5,14 +5,16 @@ import numpy as np
 import pytest
 
 from blender_addon.capture import pixels
+from blender_addon.capture.analysis import analyse_scene
 from blender_addon.capture.options import CaptureOptions
-from blender_addon.capture.survey import survey
 from nerfkiln.core.errors import KilnError
 from tests.blender.capture import props
 
 
 def look(**options):
-    return survey(bpy.context.scene, bpy.context.view_layer, CaptureOptions.from_json({**props.QUICK, **options}))
+    return analyse_scene(
+        bpy.context.scene, bpy.context.view_layer, CaptureOptions.from_json({**props.QUICK, **options})
+    )
 
 
 def cameras_of(found, split="train"):
@@ -130,7 +132,7 @@ def test_cameras_in_a_room_stand_clear_of_walls_and_furniture(scene):
     assert len(places) == 40
     assert (np.abs(places) < (3.8, 2.8, 1.2)).all()
     assert (np.abs(places - (2.5, 0, 0)) > (1.2, 2, 1.3)).any(1).all()
-    assert found.sight.unseen_share(cameras_of(found)) < 0.3
+    assert found.visibility.unseen_share(cameras_of(found)) < 0.3
 
 
 def test_a_room_rig_needs_a_room(scene):
@@ -157,7 +159,7 @@ def test_buried_cameras_are_moved_if_ours_and_dropped_if_the_artists(scene):
 def test_the_unseen_share_of_the_surface_is_measured(scene, kind, share):
     props.cube()
     found = look(rig=kind, views=30)
-    assert found.sight.unseen_share(cameras_of(found)) == pytest.approx(share, abs=0.02)
+    assert found.visibility.unseen_share(cameras_of(found)) == pytest.approx(share, abs=0.02)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from mathutils import Euler
 
-from blender_addon.capture.intrinsics import read_camera
+from blender_addon.capture.scene.cameras import read_camera
 from nerfkiln.core.errors import KilnError
 from tests.blender.capture import props
 

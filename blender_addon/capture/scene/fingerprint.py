@@ -11,8 +11,9 @@ from typing import Any
 import bpy
 import numpy as np
 
-from .options import CaptureOptions
-from .subject import array_of, is_helper, objects_of
+from ..options import CaptureOptions
+from .objects import is_helper, objects_of
+from .shapes import array_of
 
 # Properties that no render depends on, or that follow from others.
 _IGNORED = frozenset(
@@ -40,12 +41,15 @@ _BULK = frozenset(
     """.split()  # noqa: SIM905
 )
 _PATH_OWNERS = ("Image", "Volume", "CacheFile", "VectorFont", "MovieClip")
+# Attributes whose names start with a dot hold the state of the editor, such as the selection, but for these.
 _TOPOLOGY = (".corner_vert", ".edge_verts")
-_SAMPLE_BYTES = 1 << 22
+# Of a file that is larger than both together, only the two ends are read, so that a cache of gigabytes stays quick.
+_HEAD_BYTES = 1 << 27
+_TAIL_BYTES = 1 << 22
 
 
 def fingerprint(scene: Any, layer: Any, options: CaptureOptions) -> str:
-    digest = _Digest({item for item in scene.objects if is_helper(item, options)})
+    digest = _SceneDigest({item for item in scene.objects if is_helper(item, options)})
     digest.add(bpy.app.version[:2], layer.name, scene.frame_current, scene.frame_subframe)
     for part in (scene.render, scene.cycles, scene.eevee, scene.display, scene.view_settings, scene.display_settings):
         digest.walk(part)
@@ -55,10 +59,11 @@ def fingerprint(scene: Any, layer: Any, options: CaptureOptions) -> str:
     return digest.hash.hexdigest()
 
 
-class _Digest:
+class _SceneDigest:
     def __init__(self, skipped: set[Any]) -> None:
         self.hash = hashlib.blake2b(digest_size=16)
-        self._skipped, self._seen = skipped, set(skipped)
+        self._skipped = skipped
+        self._seen = set(skipped)
 
     def add(self, *values: Any) -> None:
         self.hash.update(repr(values).encode())
@@ -86,9 +91,10 @@ class _Digest:
 
     def _read(self, struct: Any) -> list[Any]:
         """Add the struct's own values, and return what it points to."""
-        kind, children = struct.bl_rna.identifier, []
+        kind = struct.bl_rna.identifier
+        children = []
         if isinstance(struct, bpy.types.Attribute):
-            if not struct.name.startswith(".") or struct.name in _TOPOLOGY:
+            if _is_rendered(struct):
                 self._add_table(struct.data)  # type: ignore[attr-defined]
             return []
         if isinstance(struct, bpy.types.Collection):
@@ -99,21 +105,13 @@ class _Digest:
             self.hash.update(array_of(struct.polygons, "loop_total", 1, np.int32).data)
         if kind == "Object" and struct.type == "MESH" and struct.vertex_groups:
             self.add([(group.group, group.weight) for vertex in struct.data.vertices for group in vertex.groups])
-        if kind == "NodesModifier" and bpy.app.version < (5, 2):  # its inputs are custom properties
+        if kind == "NodesModifier" and bpy.app.version < (5, 2):  # until then, its inputs are custom properties
             children += self._add_custom(struct)
         if kind in ("Object", "Mesh", "PoseBone"):  # drivers and Attribute nodes read these
             children += self._add_custom(struct)
         for spec in struct.bl_rna.properties:
             name = spec.identifier
-            if (
-                name in _IGNORED
-                or name.startswith(_IGNORED_STARTS)
-                or (name in _NODE_LAYOUT and isinstance(struct, bpy.types.Node))
-                or (name in _BULK and hasattr(struct, "attributes"))
-                or (spec.type == "STRING" and spec.subtype in ("FILE_PATH", "DIR_PATH"))
-                or name == "filepath"
-                or getattr(spec, "is_deprecated", False)
-            ):
+            if _is_ignored(struct, spec):
                 continue
             value: Any = getattr(struct, name, None)
             if spec.type == "POINTER":
@@ -121,7 +119,7 @@ class _Digest:
             elif spec.type != "COLLECTION":
                 self.add(name, _plain(value))
             elif name == "attributes":
-                children += sorted((a for a in value if a.name[0] != "." or a.name in _TOPOLOGY), key=lambda a: a.name)
+                children += sorted(filter(_is_rendered, value), key=lambda attribute: attribute.name)
             elif name in ("data", "points", "keyframe_points", "particles", "child_particles"):
                 self._add_table(value)
             else:
@@ -140,7 +138,7 @@ class _Digest:
         return [value for value in values.values() if isinstance(value, bpy.types.ID)]
 
     def _add_file(self, owner: Any) -> None:
-        """By content, as paths and dates differ between machines. Of a very large file, the size and both ends."""
+        """By content, as paths and dates differ between machines."""
         if packed := getattr(owner, "packed_file", None):
             self.hash.update(packed.data)
             return
@@ -150,9 +148,26 @@ class _Digest:
             size = file.stat().st_size
             self.add(size)
             with file.open("rb") as stream:
-                self.hash.update(stream.read(32 * _SAMPLE_BYTES))
-                stream.seek(max(stream.tell(), size - _SAMPLE_BYTES))
+                self.hash.update(stream.read(_HEAD_BYTES))
+                stream.seek(max(stream.tell(), size - _TAIL_BYTES))
                 self.hash.update(stream.read())
+
+
+def _is_ignored(struct: Any, spec: Any) -> bool:
+    name = spec.identifier
+    is_path = name == "filepath" or (spec.type == "STRING" and spec.subtype in ("FILE_PATH", "DIR_PATH"))
+    return (
+        name in _IGNORED
+        or name.startswith(_IGNORED_STARTS)
+        or (name in _NODE_LAYOUT and isinstance(struct, bpy.types.Node))
+        or (name in _BULK and hasattr(struct, "attributes"))
+        or is_path
+        or getattr(spec, "is_deprecated", False)
+    )
+
+
+def _is_rendered(attribute: Any) -> bool:
+    return not attribute.name.startswith(".") or attribute.name in _TOPOLOGY
 
 
 def _plain(value: Any) -> Any:

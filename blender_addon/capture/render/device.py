@@ -4,7 +4,7 @@ from typing import Any
 
 import bpy
 
-_BACKENDS = ("OPTIX", "CUDA", "HIP", "METAL", "ONEAPI")
+_BACKENDS = ("OPTIX", "CUDA", "HIP", "METAL", "ONEAPI")  # OptiX before CUDA, as it uses the ray-tracing cores
 
 
 def artists_gpus() -> dict[str, Any] | None:
@@ -21,13 +21,15 @@ def take_cycles_device(scene: Any, preferences: Any, use_gpu: bool, chosen: dict
     scene.cycles.device = "CPU"
     offered = [entry[0] for entry in preferences.get_device_types(bpy.context)]
     for backend in ([chosen["backend"]] if chosen else _BACKENDS) if use_gpu else ():
-        if backend not in offered or (scene.cycles.shading_system and backend != "OPTIX"):  # Open Shading Language
+        # Of the GPU backends, only OptiX runs Open Shading Language.
+        if backend not in offered or (scene.cycles.shading_system and backend != "OPTIX"):
             continue
         devices = preferences.get_devices_for_type(backend)
         for device in devices:
             device.use = (chosen["used"] if chosen else {}).get(device.id, device.type != "CPU")
         if any(device.use and device.type != "CPU" for device in devices):
-            preferences.compute_device_type, scene.cycles.device = backend, "GPU"
+            preferences.compute_device_type = backend
+            scene.cycles.device = "GPU"
             return f"{' + '.join(device.name for device in devices if device.use)} ({backend})"
     return "the CPU"
 

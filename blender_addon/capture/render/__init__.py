@@ -1,0 +1,1 @@
+"""Has Blender render the views, into scratch files."""

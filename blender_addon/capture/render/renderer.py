@@ -1,0 +1,188 @@
+"""Renders one view after another from a scene that is prepared once."""
+
+import itertools
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import bpy
+import numpy as np
+
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.geometry import box_corners
+
+from .. import pixels
+from ..analysis import SceneAnalysis
+from ..options import CaptureOptions
+from ..rigs.plan import Shot
+from ..scene.cameras import apply_camera
+from ..scene.stage import CYCLES, EEVEE
+from .view_transform import set_file_format
+
+_HELD_OUT_SAMPLE_FACTOR = 4  # training averages its views' noise away. A score cannot, so its views get half as much
+_PASS_SAMPLES = 8  # for normals, albedo and masks under EEVEE or Workbench: they only smooth edges
+# EEVEE takes depth from one of its jittered samples. At these counts that one is within 0.1 px of the pixel's centre.
+_EEVEE_CENTRED_SAMPLES = (1, 8, 32)
+_CROP_MARGIN = 3  # pixels beyond the filter, as Blender rounds a border down
+# Near over far, for a camera among the geometry. A depth buffer loses precision as this shrinks.
+_NEAR_CLIP_RANGE = (1e-5, 1e-3)
+_CLEARANCE_OVER_NEAR = 10  # the corners of a wide frame lie much farther out than the near distance
+
+
+@dataclass(frozen=True)
+class RenderedView:
+    """One view as Blender wrote it, in scratch files."""
+
+    shot: Shot
+    png: Path
+    exrs: list[Path]  # multilayer; the first that has a pass wins
+    far: float  # the clipping distance
+
+
+def can_denoise() -> bool:
+    import _cycles
+
+    return bool(_cycles.with_openimagedenoise)
+
+
+def sample_factor(shot: Shot, options: CaptureOptions) -> int:
+    is_boosted = shot.split in ("val", "test") and options.samples and options.denoise != "ON"
+    return _HELD_OUT_SAMPLE_FACTOR if is_boosted else 1
+
+
+def read_passes(path: Path) -> dict[str, np.ndarray]:
+    """The (height, width) channels of a multilayer EXR, by names such as "Combined.R", without the view layer's."""
+    return {".".join(name.split(".")[-2:]): values for name, values in pixels.read_channels(path).items()}
+
+
+class ViewRenderer:
+    def __init__(self, scene: Any, layer: Any, options: CaptureOptions, analysis: SceneAnalysis, scratch: Path) -> None:
+        self._scene = scene
+        self._options = options
+        self._scratch = scratch
+        self._file_numbers = itertools.count()
+        self._box = analysis.box
+        self._clearance = analysis.visibility.clearance
+        # Cycles spends two fifths of a view's time on empty pixels. EEVEE's screen-space effects need the whole frame.
+        can_crop = scene.render.engine == CYCLES and options.background == "TRANSPARENT" and not options.animate
+        self._envelope = analysis.subject.envelope() if can_crop else None
+        self._denoise = options.denoise == "ON"
+        scenes_samples = scene.cycles.samples if scene.render.engine == CYCLES else scene.eevee.taa_render_samples
+        self._samples = options.samples or layer.samples or scenes_samples
+        scene.render.film_transparent = options.background == "TRANSPARENT"
+        scene.render.use_persistent_data = True
+        scene.cycles.use_animated_seed = False
+        layer.samples = 0  # these two leave it to the scene's settings, which change from view to view
+        layer.cycles.use_denoising = True
+        self._pass_scene = _choose_passes(scene, layer, options)
+
+    def render_view(self, shot: Shot) -> RenderedView:
+        scene = self._scene
+        samples = self._samples * sample_factor(shot, self._options)
+        if self._options.needs_depth and scene.render.engine == EEVEE:
+            samples = next((count for count in _EEVEE_CENTRED_SAMPLES if count >= samples), samples)
+        far = self._set_up(shot, samples, self._denoise)
+        stem = self._scratch / str(next(self._file_numbers))
+        exrs = [_render(scene, shot, stem.with_suffix(".exr"))]
+        set_file_format(scene, "PNG", "8")
+        bpy.data.images["Render Result"].save_render(str(stem.with_suffix(".png")), scene=scene)
+        if self._pass_scene:
+            self._pass_scene.frame_current = scene.frame_current
+            exrs.append(_render(self._pass_scene, shot, stem.with_suffix(".passes.exr")))
+        return RenderedView(shot, stem.with_suffix(".png"), exrs, far)
+
+    def render_light(self, shot: Shot, samples: int = 0) -> np.ndarray:
+        """(height, width, 4) premultiplied light before exposure. By default it has a training view's noise."""
+        self._set_up(shot, samples or (self._samples if self._scene.render.engine == CYCLES else 1), denoise=False)
+        channels = read_passes(_render(self._scene, shot, self._scratch / "light.exr"))
+        return np.nan_to_num(np.stack([channels[f"Combined.{part}"] for part in "RGBA"], -1))
+
+    def look_beyond_the_subject(self) -> None:
+        """From now on, neither crop to it nor clip to it."""
+        diagonal = np.linalg.norm(np.ptp(self._box, axis=0))
+        self._box = np.stack([self._box[0] - diagonal, self._box[1] + diagonal])
+        self._envelope = None
+        self._clearance = lambda position: 0.0
+
+    def denoise_quickly(self) -> None:
+        """From now on. It is several times faster than the denoiser's defaults, and at few samples nearly as good."""
+        self._denoise = True
+        cycles = self._scene.cycles
+        cycles.denoiser = "OPENIMAGEDENOISE"
+        cycles.denoising_input_passes = "RGB_ALBEDO_NORMAL"
+        cycles.denoising_prefilter = "FAST"
+        cycles.denoising_quality = "BALANCED"
+        cycles.denoising_use_gpu = cycles.device == "GPU"
+
+    def _set_up(self, shot: Shot, samples: int, denoise: bool) -> float:
+        """Returns the far clipping distance."""
+        scene = self._scene
+        if shot.frame is not None and shot.frame != scene.frame_current:
+            scene.frame_set(shot.frame)
+        scene.cycles.samples = scene.eevee.taa_render_samples = samples
+        scene.cycles.use_denoising = denoise and can_denoise()
+        # Noise that repeats in every view would be learnt as if it were there. Blender's seeds have 31 bits.
+        scene.cycles.seed = zlib.crc32(f"{self._options.seed} {shot.name}".encode()) >> 1
+        near, far = self._clipping(shot.camera)
+        scene.camera.data.clip_start, scene.camera.data.clip_end = near, far
+        self._crop(shot.camera)
+        return far
+
+    def _clipping(self, camera: Camera) -> tuple[float, float]:
+        """A range that cuts nothing off, yet is short enough for a depth buffer to be exact at any scale."""
+        corners = box_corners(*self._box)
+        far = 2 * float(np.linalg.norm(corners - camera.position, axis=1).max())
+        lowest, highest = (share * far for share in _NEAR_CLIP_RANGE)
+        if camera.has_z_depth and (nearest := camera.project(corners)[1].min()) > highest:  # all of it lies ahead
+            return float(nearest) / 2, far
+        return float(np.clip(self._clearance(camera.position) / _CLEARANCE_OVER_NEAR, lowest, highest)), far
+
+    def _crop(self, camera: Camera) -> None:
+        """Render only the rectangle that the subject can touch. The picture keeps its size."""
+        render = self._scene.render
+        render.use_border = render.use_crop_to_border = False
+        if self._envelope is None or not camera.has_z_depth:
+            return
+        places, depths = camera.project(self._envelope)
+        margin = self._scene.cycles.filter_width + _CROP_MARGIN
+        box = np.stack([places.min(0) - margin, places.max(0) + margin]) / (camera.width, camera.height)
+        (left, top), (right, bottom) = box.clip(0, 1).tolist()
+        if depths.min() > 0 and min((right - left) * camera.width, (bottom - top) * camera.height) > _CROP_MARGIN:
+            render.use_border = True
+            render.border_min_x, render.border_max_x = left, right
+            render.border_min_y, render.border_max_y = 1 - bottom, 1 - top
+
+
+def _choose_passes(scene: Any, layer: Any, options: CaptureOptions) -> Any:
+    """EEVEE and Workbench lack some passes. Where one is wanted, this returns a copy of the scene whose quick Cycles
+    render gives them, and otherwise None."""
+    for name in dir(layer):
+        if name.startswith("use_pass_") and name != "use_pass_cryptomatte_accurate":  # which is deprecated
+            setattr(layer, name, name == "use_pass_combined")
+    layer.use_pass_z = options.needs_depth
+    pass_scene = None
+    if scene.render.engine != CYCLES and (options.normals != "NONE" or options.albedo or options.masks):
+        pass_scene = scene.copy()
+        pass_scene.render.engine = CYCLES
+        pass_scene.cycles.samples = _PASS_SAMPLES
+        pass_scene.cycles.max_bounces = 0
+        pass_scene.cycles.use_denoising = False
+        layer = pass_scene.view_layers[layer.name]
+    layer.use_pass_normal = options.normals != "NONE"
+    layer.use_pass_object_index = options.masks
+    layer.use_pass_diffuse_color = layer.use_pass_glossy_color = layer.use_pass_transmission_color = options.albedo
+    return pass_scene
+
+
+def _render(scene: Any, shot: Shot, path: Path) -> Path:
+    apply_camera(shot.camera, scene.camera, scene.render)
+    try:
+        bpy.ops.render.render(scene=scene.name)
+        set_file_format(scene, "OPEN_EXR_MULTILAYER", "32")
+        bpy.data.images["Render Result"].save_render(str(path), scene=scene)
+    except RuntimeError as error:
+        cause = str(error).removeprefix("Error: ").strip().rstrip(".")
+        raise KilnError(f"Blender could not render {shot.name}: {cause}. Check that the scene renders.") from error
+    return path

@@ -1,0 +1,151 @@
+"""What can be seen from where: cameras buried in geometry, free places in a room, and surface that no camera sees.
+
+The shares below are rules of thumb. They leave room for the holes, windows and flipped faces of real models.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from mathutils.bvhtree import BVHTree
+
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+
+from ..scene.shapes import box_of, diagonal_of, triangle_areas
+from ..scene.subject import Subject
+from . import fitted
+
+_MOST_TRIANGLES = 3_000_000  # bounds the tree's time and memory. Large shapes go in first: grass buries no camera
+# Directions spread evenly over the sphere, along which a place looks at its surroundings.
+_TEST_RAYS = fitted.directions(*fitted.spiral(32, -np.pi / 2, np.pi / 2, np.random.default_rng(0)))
+_BURIED_HITS = 0.9  # share of the test rays that meet a surface, from inside a solid
+_BURIED_BACKFACES = 0.5  # share of the test rays that meet one from behind
+_BACK_OUT_STEP = 0.02  # of the diagonal. A freed camera is also at least this far from any surface
+
+_ROOM_VOLUME = 0.2  # of the subject's box: a smaller object is furniture, not walls
+_ROOM_CANDIDATES = 600  # random places to try, at least
+_ROOM_CANDIDATES_PER_VIEW = 8  # many fall in furniture or too near a wall
+_ROOM_CLEARANCE = 0.12  # of the shortest side, usually the height: 30 cm in a room of 2.5 m
+_LEAST_WALLED = 0.4  # share of the test rays that must meet a surface from the most enclosed place, for it to be a room
+_INDOOR_WALLED = 0.75  # of that best share. Places with less are outside the walls, as beside an L-shaped room
+_ROOM_CHOICES = 3  # a view takes the best of so few places, so that the views still spread over the room
+
+_SURFACE_SAMPLES = 2000  # measures a share to about 1%
+_SHADOW_RAY_MARGIN = 1e-4  # of the diagonal, so that a point is not hidden by its own triangle
+
+
+class Visibility:
+    """Ray casts against the subject. Blender's tree is single precision, so it is built about the subject's centre."""
+
+    def __init__(self, subject: Subject, indoors: bool) -> None:
+        self._subject = subject
+        self._indoors = indoors
+        self._box = box_of(subject.hull)
+        self._centre = self._box.mean(0)
+        self.diagonal = diagonal_of(self._box)
+        self._vertices, self._triangles, self._owners = _join_shapes(subject, self._centre)
+        self._tree: Any = BVHTree.FromPolygons(self._vertices.tolist(), self._triangles.tolist(), all_triangles=True)
+
+    def clearance(self, position: np.ndarray) -> float:
+        """The distance to the nearest surface."""
+        distance = self._tree.find_nearest((position - self._centre).tolist())[3]
+        return self.diagonal if distance is None else distance
+
+    def is_buried(self, position: np.ndarray) -> bool:
+        """Whether nearly all that is seen from here is the inside of solids."""
+        if (position < self._box[0]).any() or (position > self._box[1]).any():
+            return False
+        hits = self._look_around(position)
+        backfaces = Counter(owner for owner, from_behind in hits if from_behind)
+        in_solids = sum(count for owner, count in backfaces.items() if not self._is_room(owner))
+        return len(hits) >= _BURIED_HITS * len(_TEST_RAYS) and in_solids > _BURIED_BACKFACES * len(_TEST_RAYS)
+
+    def backed_out(self, camera: Camera) -> Camera | None:
+        """The camera, moved backwards out of the solid that it is in. None if that takes more than a diagonal."""
+        for distance in np.linspace(_BACK_OUT_STEP, 1, round(1 / _BACK_OUT_STEP)) * self.diagonal:
+            pose = camera.pose.copy()
+            pose[:3, 3] += distance * pose[:3, 2]
+            if not self.is_buried(pose[:3, 3]) and self.clearance(pose[:3, 3]) > _BACK_OUT_STEP * self.diagonal:
+                return replace(camera, pose=pose)
+        return None
+
+    def room_positions(self, ahead: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """(n, 3) free places between the walls, one with a long view along each of the (n, 3) directions `ahead`."""
+        low, high = self._box
+        places = random.uniform(low, high, (max(_ROOM_CANDIDATES, _ROOM_CANDIDATES_PER_VIEW * len(ahead)), 3))
+        gap = _ROOM_CLEARANCE * (high - low).min()
+        free = [place for place in places if self.clearance(place) > gap and not self.is_buried(place)]
+        walled = np.array([len(self._look_around(place)) / len(_TEST_RAYS) for place in free])
+        if not free or walled.max() < _LEAST_WALLED:
+            raise KilnError("No free space between walls was found. Capture a room, or choose a rig such as Sphere.")
+        indoor = [place for place, share in zip(free, walled, strict=True) if share >= _INDOOR_WALLED * walled.max()]
+        chosen = []
+        for direction in ahead:
+            few = random.choice(len(indoor), min(_ROOM_CHOICES, len(indoor)), replace=False)
+            best = max(few, key=lambda index: self._distance_ahead(indoor[index], direction))
+            # When places run out, the remaining views scatter round the last one.
+            chosen.append(indoor.pop(best) if len(indoor) > 1 else indoor[0] + random.uniform(-gap, gap, 3) / 2)
+        return np.array(chosen)
+
+    def unseen_share(self, cameras: Sequence[Camera]) -> float | None:
+        """The share of the surface, by area, that no camera sees from either side. None if there is no surface."""
+        areas = triangle_areas(self._vertices, self._triangles)
+        if not areas.sum() > 0:
+            return None
+        random = np.random.default_rng(0)
+        faces = self._triangles[random.choice(len(areas), _SURFACE_SAMPLES, p=areas / areas.sum())]
+        unseen = (self._vertices[faces] * random.dirichlet((1, 1, 1), len(faces))[..., None]).sum(1) + self._centre
+        for index in random.permutation(len(cameras)):  # neighbours in a rig see the same points; shuffled, few last
+            camera = cameras[index]
+            pixels, depth = camera.project(unseen)
+            framed = np.flatnonzero((depth > 0) & ((pixels >= 0) & (pixels <= (camera.width, camera.height))).all(1))
+            origins, directions = camera.rays(pixels[framed])
+            lengths = np.linalg.norm(unseen[framed] - origins, axis=1) - _SHADOW_RAY_MARGIN * self.diagonal
+            rays = zip((origins - self._centre).tolist(), directions.tolist(), lengths.clip(0).tolist(), strict=True)
+            unseen = np.delete(unseen, framed[[self._tree.ray_cast(*ray)[0] is None for ray in rays]], 0)
+        return len(unseen) / _SURFACE_SAMPLES
+
+    def _distance_ahead(self, position: np.ndarray, direction: np.ndarray) -> float:
+        """0 where the ray leaves the room: a view out of the window teaches nothing."""
+        return self._tree.ray_cast((position - self._centre).tolist(), direction.tolist())[3] or 0.0
+
+    def _look_around(self, position: np.ndarray) -> list[tuple[int, bool]]:
+        """For each test ray that meets a surface: which placed shape's it is, and whether it was met from behind."""
+        origin = (position - self._centre).tolist()
+        hits = []
+        for direction in _TEST_RAYS.tolist():
+            _, normal, face, _ = self._tree.ray_cast(origin, direction)
+            if normal is not None:
+                hits.append((int(self._owners[face]), normal.dot(direction) > 0))
+        return hits
+
+    def _is_room(self, owner: int) -> bool:
+        """Rooms are often plain boxes that face outwards. Unlike a solid, one is large and has something in it."""
+        boxes = self._subject.boxes
+        low, high = boxes[owner]
+        if np.prod(high - low) < _ROOM_VOLUME * np.prod(self._box[1] - self._box[0]):
+            return False
+        contents = np.concatenate([np.delete(boxes, owner, 0).mean(1), self._subject.lamps])
+        return self._indoors or bool(((contents > low) & (contents < high)).all(1).any())
+
+
+def _join_shapes(subject: Subject, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One mesh: (n, 3) vertices about `centre`, (m, 3) triangles, and (m,) indices into the subject's outlines."""
+    placements = [(shape, matrix) for shape in subject.shapes for matrix in shape.matrices]
+    vertices = [np.empty((0, 3))]
+    triangles = [np.empty((0, 3), int)]
+    owners = [np.empty(0, int)]
+    vertex_count = triangle_count = 0
+    for index in np.argsort(-np.linalg.norm(subject.boxes[:, 1] - subject.boxes[:, 0], axis=1), kind="stable"):
+        shape, matrix = placements[index]
+        if 0 < len(shape.triangles) <= _MOST_TRIANGLES - triangle_count:
+            points, faces = shape.placed(matrix)
+            vertices.append(points - centre)
+            triangles.append(faces + vertex_count)
+            owners.append(np.full(len(faces), index))
+            vertex_count += len(points)
+            triangle_count += len(faces)
+    return np.concatenate(vertices), np.concatenate(triangles), np.concatenate(owners)

@@ -1,0 +1,1 @@
+"""Reads a Blender scene: its subject, materials and cameras. Only `stage` leaves it changed."""

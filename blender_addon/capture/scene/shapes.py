@@ -1,0 +1,136 @@
+"""The geometry of one evaluated object as arrays, and the little geometry that is done on them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.geometry import transform_points
+
+from . import materials
+
+_NO_TRIANGLES = np.empty((0, 3), np.int32)
+_DEFAULT_RADIUS = 0.01  # Blender's, for points that have no radius attribute
+_MOST_STRANDS = 20_000  # particle hair is read one point to a call, so only so many of its strands are
+_HAIR_PADDING = 0.02  # of the hair's extent, for the strands that were skipped and the curl between the points read
+_CHUNK_POINTS = 100_000  # bounds the memory that `extremes` takes
+
+# The 49 lines through the origin and a point of a 5 x 5 x 5 lattice round it. The first half holds each line once.
+_DIRECTIONS = np.array([d for d in np.ndindex(5, 5, 5) if np.gcd.reduce(np.subtract(d, 2)) == 1], np.float32)[:49] - 2
+
+
+@dataclass(eq=False)
+class Shape:
+    """One piece of geometry, and every place where it stands."""
+
+    name: str
+    points: np.ndarray  # (n, 3) in its own frame
+    triangles: np.ndarray  # (m, 3) indices; none for hair, points and volumes
+    padding: float = 0.0  # how far strands or displacement reach beyond the points
+    areas: dict[materials.SurfaceKind, float] = field(default_factory=dict)  # in its own frame; 0 where it has none
+    matrices: list[np.ndarray] = field(default_factory=list)  # (4, 4), from its own frame to the world
+
+    def placed(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """World vertices and triangles."""
+        return transform_points(matrix, self.points), keep_facing(self.triangles, matrix)
+
+
+def read_shape(item: Any) -> Shape | None:
+    """Text, metaballs and bevelled curves need no case: Blender lists their surfaces as mesh instances."""
+    data = item.data
+    if item.type == "MESH" and len(data.polygons):
+        return _read_mesh(item)
+    if item.type in ("CURVES", "POINTCLOUD") and len(data.points):
+        radii = data.attributes.get("radius")
+        radius = float(array_of(radii.data, "value", 1).max()) if radii else _DEFAULT_RADIUS
+        return Shape(item.name, positions_of(data), _NO_TRIANGLES, radius, {"fur": 0} if item.type == "CURVES" else {})
+    if item.type == "GREASEPENCIL" or (item.type == "VOLUME" and data.grids.load() and len(data.grids)):
+        box = np.array(item.bound_box, np.float32)
+        if np.ptp(box, axis=0).any():
+            return Shape(item.name, box, _NO_TRIANGLES, 0.0, {"volume" if item.type == "VOLUME" else "fur": 0})
+    return None
+
+
+def read_particle_hair(item: Any, mode: str) -> Iterator[Shape]:
+    """The middles and tips of strands, in the world. `mode` is the depsgraph's."""
+    for system in item.particle_systems:
+        style = system.settings
+        strands = len(system.particles) + len(system.child_particles)
+        if style.type == "HAIR" and style.render_type == "PATH" and strands:
+            tip = 2 ** (style.render_step if mode == "RENDER" else style.display_step)
+            chosen = range(0, strands, -(-strands // _MOST_STRANDS))
+            points = np.array([system.co_hair(item, particle_no=n, step=k) for n in chosen for k in (tip // 2, tip)])
+            if len(points := points[points.any(1)]):  # a strand that is not drawn reads as the origin
+                padding = _HAIR_PADDING * float(np.ptp(points, axis=0).max())
+                yield Shape(item.name, points, _NO_TRIANGLES, padding, {"fur": 0}, [np.eye(4)])
+
+
+def triangles_by_material(item: Any) -> Iterator[tuple[Any, np.ndarray]]:
+    """For each slot of a mesh object: its material or None, and a (triangles,) mask of those that wear it."""
+    slots = [slot.material for slot in item.material_slots] or [None]
+    slot_of = array_of(item.data.loop_triangles, "material_index", 1, np.int32)[:, 0].clip(0, len(slots) - 1)
+    return ((material, slot_of == slot) for slot, material in enumerate(slots))
+
+
+def _read_mesh(item: Any) -> Shape:
+    points = positions_of(item.data)
+    triangles = array_of(item.data.loop_triangles, "vertices", 3, np.int32)
+    if not np.isfinite(points).all():
+        raise KilnError(f'"{item.name}" has vertices that are not numbers. Repair the mesh, or hide it from renders.')
+    drawn = np.zeros(len(points), bool)  # loose vertices and edges never render
+    drawn[triangles] = True
+    shape = Shape(item.name, points[drawn], (np.cumsum(drawn, dtype=np.int32) - 1)[triangles])
+    areas = triangle_areas(points, triangles)
+    for material, wearing in triangles_by_material(item):
+        if area := float(areas[wearing].sum()):
+            kind = materials.surface_kind(material)
+            shape.areas[kind] = shape.areas.get(kind, 0.0) + area
+            shape.padding = max(shape.padding, materials.displacement(material))
+    if set(shape.areas) == {"volume"}:
+        shape.triangles = _NO_TRIANGLES  # the box round smoke is no surface
+    return shape
+
+
+def array_of(collection: Any, name: str, width: int, dtype: Any = np.float32) -> np.ndarray:
+    """(len(collection), width) values of one property."""
+    values = np.empty(len(collection) * width, dtype)
+    collection.foreach_get(name, values)
+    return values.reshape(-1, width)
+
+
+def positions_of(data: Any) -> np.ndarray:
+    """(n, 3) points of a mesh, curves or point cloud."""
+    return array_of(data.attributes["position"].data, "vector", 3)
+
+
+def keep_facing(triangles: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """(m, 3, ...) corners, reversed if `matrix` mirrors, so that outside stays outside."""
+    return triangles if np.linalg.det(matrix) >= 0 else triangles[:, ::-1]
+
+
+def triangle_areas(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+    a, b, c = points[triangles.T]
+    return np.linalg.norm(np.cross(b - a, c - a).astype(float), axis=1) / 2
+
+
+def box_of(points: np.ndarray) -> np.ndarray:
+    """(2, 3) lowest and highest corner."""
+    return np.stack([points.min(0), points.max(0)])
+
+
+def diagonal_of(box: np.ndarray) -> float:
+    return float(np.linalg.norm(box[1] - box[0]))
+
+
+def extremes(points: np.ndarray) -> np.ndarray:
+    """A cheap stand-in for the convex hull of (n, 3) points: the outermost in 98 directions, the axes among them."""
+    if len(points) <= 2 * len(_DIRECTIONS):
+        return points
+    kept = []
+    for start in range(0, len(points), _CHUNK_POINTS):
+        chunk = points[start : start + _CHUNK_POINTS]
+        along = _DIRECTIONS @ chunk.T
+        kept.append(chunk[np.unique([along.argmin(1), along.argmax(1)])])
+    return extremes(np.concatenate(kept))

@@ -1,0 +1,157 @@
+"""The subject: all the geometry that the cameras are to see, as Blender evaluates it."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import bpy
+import numpy as np
+
+from nerfkiln.core.geometry import box_corners, transform_points
+
+from ..options import CaptureOptions
+from . import stage
+from .objects import is_helper, owner_of, picked_names
+from .shapes import Shape, box_of, extremes, read_particle_hair, read_shape
+
+# Takes each evaluated mesh object and its shape, while Blender still holds the mesh.
+MeshVisitor: TypeAlias = Callable[[Any, Shape], None]
+
+_EXACT_POINTS = 20_000_000  # beyond so many placed vertices, instances count by their boxes, to save time
+_ENVELOPE_POINTS = 50_000  # an envelope is projected once for each view, so it must stay small
+# Weaker lights than these were not meant to see by. Blender's new ones have 1 and 10.
+_FAINTEST_SUN = 0.05  # watts a square metre
+_FAINTEST_LAMP = 1.0  # watts
+_SHINY_SHARE = 0.03  # of the surface: a chrome screw does not spoil a depth map
+_FLOOR_THICKNESS = 0.05  # of its width, at most
+_FLOOR_WIDTH = 4  # times that of all the rest, which then covers a sixteenth of a picture or less
+
+
+@dataclass(eq=False)
+class Subject:
+    shapes: list[Shape]
+    lamps: np.ndarray  # (n, 3) positions
+    has_light: bool  # a lamp of a strength that someone meant to see by
+    instanced: set[str]  # objects of which the subject shows instances
+
+    @cached_property
+    def outlines(self) -> list[tuple[Shape, np.ndarray]]:
+        """For each placed shape, (n, 3) world points that span it."""
+        exact = self._placed_points() <= _EXACT_POINTS
+        outlines = []
+        for shape in self.shapes:
+            points = shape.points if exact or len(shape.matrices) == 1 else box_corners(*box_of(shape.points))
+            for matrix in shape.matrices:
+                outline = extremes(transform_points(matrix, points))
+                if reach := shape.padding * np.linalg.norm(matrix[:3, :3], axis=0).max():
+                    outline = extremes((outline[:, None] + reach * np.vstack([np.eye(3), -np.eye(3)])).reshape(-1, 3))
+                outlines.append((shape, outline))
+        return outlines
+
+    @cached_property
+    def boxes(self) -> np.ndarray:
+        """(n, 2, 3) bounds of each of the `outlines`."""
+        return np.array([box_of(outline) for _, outline in self.outlines])
+
+    @cached_property
+    def hull(self) -> np.ndarray:
+        """(n, 3) world points that span the whole subject, and have its exact bounds."""
+        return extremes(np.concatenate([outline for _, outline in self.outlines]))
+
+    def envelope(self) -> np.ndarray | None:
+        """(n, 3) world points whose convex hull surely holds the subject. None if its reach is only estimated."""
+        if any(shape.padding or not len(shape.triangles) for shape in self.shapes):
+            return None
+        if self._placed_points() <= _ENVELOPE_POINTS:
+            return np.concatenate([shape.placed(matrix)[0] for shape in self.shapes for matrix in shape.matrices])
+        if 8 * len(self.boxes) <= _ENVELOPE_POINTS:
+            return np.concatenate([box_corners(*box) for box in self.boxes])
+        return box_corners(*box_of(self.hull))
+
+    def depth_spoilers(self) -> list[str]:
+        """The kinds of surface in the subject that a depth map says nothing true of."""
+        areas: dict[str, float] = defaultdict(float)
+        for shape in self.shapes:
+            area_scale = float((np.abs(np.linalg.det(np.array(shape.matrices))) ** (2 / 3)).sum())
+            for kind, area in shape.areas.items():
+                areas[kind] += area * area_scale
+        is_shiny = areas.get("glass", 0) + areas.get("mirror", 0) > _SHINY_SHARE * sum(areas.values())
+        return sorted(areas.keys() - ({"opaque"} if is_shiny else {"opaque", "glass", "mirror"}))
+
+    def floor_name(self) -> str | None:
+        """That of a flat object which dwarfs the rest, if there is one."""
+        extents = self.boxes[:, 1] - self.boxes[:, 0]
+        largest = int(extents.max(1).argmax())
+        width = extents[largest].max()
+        rest = np.delete(self.boxes, largest, 0).reshape(-1, 3)
+        is_flat = extents[largest].min() < _FLOOR_THICKNESS * width
+        if is_flat and len(rest) and width > _FLOOR_WIDTH * np.ptp(rest, axis=0).max():
+            return self.outlines[largest][0].name
+        return None
+
+    def _placed_points(self) -> int:
+        return sum(len(shape.points) * len(shape.matrices) for shape in self.shapes)
+
+
+def read_subject(depsgraph: Any, options: CaptureOptions, visit: MeshVisitor | None = None) -> Subject:
+    picked = picked_names(depsgraph.scene, options)
+    shapes: dict[tuple[Any, ...], Shape | None] = {}
+    hair: list[Shape] = []
+    lamps = []
+    instanced = set()
+    has_light = False
+    for instance in depsgraph.object_instances:
+        item = instance.object
+        owner = owner_of(instance)
+        if owner.hide_render or is_helper(owner, options):
+            continue
+        if item.type == "LIGHT":
+            is_sun = item.data.type == "SUN"
+            has_light |= item.data.energy >= (_FAINTEST_SUN if is_sun else _FAINTEST_LAMP)
+            lamps += [] if is_sun else [tuple(instance.matrix_world.translation)]
+        if owner.name not in picked or item.data is None:
+            continue
+        if instance.is_instance and item.original != owner:
+            instanced.add(item.original.name)
+        if instance.show_particles and not instance.is_instance:
+            hair += read_particle_hair(item, depsgraph.mode)
+        if instance.show_self:
+            # Objects that share a mesh may still give it different materials.
+            key = item.data.as_pointer(), *(slot.name for slot in item.material_slots)
+            if key not in shapes:
+                shapes[key] = shape = read_shape(item)
+                if visit and shape and item.type == "MESH":
+                    visit(item, shape)
+            if shape := shapes[key]:
+                shape.matrices.append(np.array(instance.matrix_world))
+    return Subject([*filter(None, shapes.values()), *hair], np.array(lamps).reshape(-1, 3), has_light, instanced)
+
+
+def read_rendered_subject(scene: Any, options: CaptureOptions, visit: MeshVisitor | None = None) -> Subject:
+    """With the modifiers, levels and visibility of a render. Blender evaluates those for render engines alone, so
+    this starts a render with an engine that only reads."""
+    outcomes: list[Subject | Exception] = []
+
+    class SubjectReader(bpy.types.RenderEngine):
+        bl_idname = bl_label = "NERFKILN_READER"
+
+        def render(self, depsgraph: Any) -> None:  # type: ignore[override]
+            try:
+                outcomes.append(read_subject(depsgraph, options, visit))
+            except Exception as error:  # Blender would only print it
+                outcomes.append(error)
+
+    engine = scene.render.engine
+    bpy.utils.register_class(SubjectReader)
+    try:
+        scene.render.engine = SubjectReader.bl_idname
+        with stage.temporary_camera(scene):  # Blender starts no render without one
+            bpy.ops.render.render(scene=scene.name)
+    finally:
+        scene.render.engine = engine
+        bpy.utils.unregister_class(SubjectReader)
+    if isinstance(outcome := outcomes[0], Exception):
+        raise outcome
+    return outcome

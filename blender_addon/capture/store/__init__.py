@@ -1,0 +1,1 @@
+"""Writes the dataset folder. Every file goes in under a receipt."""

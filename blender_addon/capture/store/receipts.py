@@ -1,0 +1,120 @@
+"""Which files in a dataset folder are the capture's own, and which of them are up to date.
+
+Each piece of work leaves a receipt: its files, and a key that stands for all that went into them. Only files on a
+receipt are ever replaced or removed. Each view has its own, so the shards of a farm can share a folder, or be copied
+together.
+"""
+
+import contextlib
+import hashlib
+import json
+import re
+import shutil
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from nerfkiln.core.atomic import replacing
+from nerfkiln.core.errors import KilnError
+
+_VERSION = 1
+
+
+def key_of(inputs: Any) -> str:
+    return hashlib.blake2b(json.dumps(inputs).encode(), digest_size=16).hexdigest()
+
+
+class ReceiptStore:
+    """A receipt's `files` are paths within the dataset's folder, with forward slashes."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._receipts = folder / ".receipts"
+
+    def names(self) -> set[str]:
+        found = self._receipts.rglob("[!.]*.receipt")
+        return {path.relative_to(self._receipts).with_suffix("").as_posix() for path in found}
+
+    def is_current(self, name: str, key: str) -> bool:
+        """Whether the work was finished from these inputs, and its files still have the sizes that they had."""
+        receipt = self._read(name)
+        return receipt.get("key") == key and receipt.get("sizes", []) == self._sizes(receipt["files"])
+
+    def is_outdated(self, name: str, key: str) -> bool:
+        """Whether the work was finished from other inputs."""
+        return self._read(name).get("key") not in (None, key)
+
+    def refuse_foreign(self, name: str, files: Iterable[str]) -> None:
+        """Raise if one of `files` exists and is not on this receipt."""
+        # Look at the files first, then the receipt: another shard may be at work, and it claims before it writes.
+        present = {file for file in files if (self._folder / file).exists()}
+        if foreign := sorted(present - set(self._files(name))):
+            raise KilnError(
+                f"{self._folder / foreign[0]} was not made by a capture, and would be overwritten. "
+                "Move it away, or choose another folder."
+            )
+
+    def claim(self, name: str, files: list[str]) -> None:
+        """Call before writing, so that a file left by a crash is still known as ours."""
+        self._delete(set(self._files(name)) - set(files))
+        self._write(name, {"files": files})
+
+    @contextlib.contextmanager
+    def writing(self, name: str, files: Iterable[str], key: str) -> Iterator[None]:
+        """The files are claimed at once, and count as current if the block succeeds."""
+        files = list(files)
+        self.claim(name, files)
+        yield
+        self._write(name, {"key": key, "files": files, "sizes": self._sizes(files)})
+
+    def adopt(self, name: str, key: str, made: Path, destination: Path) -> None:
+        """Move the files under the scratch folder `made` to `destination`, which lies in the dataset."""
+        moves = {path: destination / path.relative_to(made) for path in sorted(made.rglob("*")) if path.is_file()}
+        files = [target.relative_to(self._folder).as_posix() for target in moves.values()]
+        self.refuse_foreign(name, files)
+        with self.writing(name, files, key):
+            for path, target in moves.items():
+                with replacing(target) as scratch:  # the move may be a copy, from another disk
+                    shutil.move(path, scratch)
+
+    def remove(self, name: str) -> None:
+        """The receipt, and its files."""
+        self._delete(self._files(name))
+        self._path(name).unlink(missing_ok=True)
+
+    def remove_half_written(self) -> None:
+        """The scratch files that `replacing` left when a capture was killed. No other may be at work in the folder."""
+        ours = {self._folder / file for name in self.names() for file in self._files(name)}
+        for path in self._folder.rglob(".*.part.*"):
+            final = path.with_name(re.sub(r"^\.(.+)\.\d+\.part(\.\w+)$", r"\1\2", path.name))
+            if final in ours or self._receipts in path.parents:
+                path.unlink(missing_ok=True)
+
+    def _files(self, name: str) -> list[str]:
+        return self._read(name).get("files", [])
+
+    def _sizes(self, files: list[str]) -> list[int | None]:
+        paths = (self._folder / file for file in files)
+        return [path.stat().st_size if path.is_file() else None for path in paths]
+
+    def _delete(self, files: Iterable[str]) -> None:
+        """A receipt may have come with a downloaded dataset, so it is not trusted to point outside the folder."""
+        for file in files:
+            path = self._folder / file
+            if path.parent.resolve().is_relative_to(self._folder.resolve()) and not path.is_dir():
+                path.unlink(missing_ok=True)
+
+    def _path(self, name: str) -> Path:
+        return self._receipts / f"{name}.receipt"
+
+    def _read(self, name: str) -> dict[str, Any]:
+        """A damaged receipt counts as none."""
+        try:
+            receipt = json.loads(self._path(name).read_bytes())
+        except (OSError, ValueError):
+            return {}
+        return receipt if isinstance(receipt, dict) and receipt.get("version") == _VERSION else {}
+
+    def _write(self, name: str, receipt: dict[str, Any]) -> None:
+        with replacing(self._path(name)) as scratch:
+            scratch.write_text(json.dumps({"version": _VERSION, **receipt}), encoding="utf-8")
