@@ -1,0 +1,63 @@
+"""Short trainings whose held-out PSNR is on record, in baseline.json.
+
+After a change that is meant to move a figure, record it again: `python -m tests.quality.baseline [CASE...]`.
+
+Another processor, or another order of random numbers, gives what amounts to another seed. So a case is the mean of
+enough seeds to bring its noise well inside the tolerance, and the record is made from other seeds than the test's.
+"""
+
+import json
+import math
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean, stdev
+
+from tests.quality.commands import DATASETS, train, view_scores
+
+RECORD = Path(__file__).with_name("baseline.json")
+TOLERANCE = 0.3  # dB
+RECORDED_SEEDS = range(100, 108)
+
+
+@dataclass(frozen=True)
+class Case:
+    dataset: str
+    method: str
+    steps: int  # few enough that the score is still climbing, so that slower learning shows
+    seeds: int
+    views_left_out: int = 0  # the worst of each run
+
+    def psnr(self, seed, folder):
+        dataset, model = DATASETS / self.dataset, folder / f"{seed}.nerf"
+        train(dataset, model, "--method", self.method, "--steps", self.steps, "--seed", seed)
+        return fmean(sorted(view_scores(model, dataset))[self.views_left_out :])
+
+
+CASES = {
+    "capture": Case("capture", "hashgrid", steps=200, seeds=4),
+    "cutout": Case("cutout", "hashgrid", steps=300, seeds=3),
+    "optics": Case("optics", "hashgrid", steps=300, seeds=5),
+    "nerf": Case("cutout", "nerf", steps=120, seeds=1),
+}
+
+
+def read_record():
+    """For each case, its `psnr` and the standard `deviation` of one run."""
+    return json.loads(RECORD.read_bytes())
+
+
+def record(name):
+    case = CASES[name]
+    with tempfile.TemporaryDirectory() as folder:
+        scores = [case.psnr(seed, Path(folder)) for seed in RECORDED_SEEDS]
+    figures = {"psnr": round(fmean(scores), 2), "deviation": round(stdev(scores), 3)}
+    RECORD.write_text(json.dumps(read_record() | {name: figures}, indent=2) + "\n")
+    noise = stdev(scores) * math.sqrt(1 / case.seeds + 1 / len(scores))
+    print(f"{name}: {fmean(scores):.2f} dB. The tolerance is {TOLERANCE / noise:.1f} times the test's noise.")
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or CASES:
+        record(name)
