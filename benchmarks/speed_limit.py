@@ -8,8 +8,8 @@ import torch
 
 from nerfkiln.compute.memory import zeros_on
 from nerfkiln.compute.warp_setup import wp
-from nerfkiln.fused.job import NATIVE
-from nerfkiln.kernels.portable import _launch
+from nerfkiln.methods.hashgrid.cpu.job import NATIVE
+from nerfkiln.radiance.kernels.portable import _launch
 from nerfkiln.model import Model
 
 _SAMPLES, _PRODUCTS, _SIDE = 1 << 20, 1 << 14, 64

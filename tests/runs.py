@@ -30,10 +30,19 @@ def finish(trainer):
 
 
 def weights(model):
-    return torch.cat([tensor.flatten().float() for tensor in model.volume.field.state_dict().values()])
+    return torch.cat([tensor.flatten().float() for tensor in model.representation.state().tensors.values()])
 
 
 def under_a_sky(camera, rgba, index):
     """A `paint` for the ball that leaves no pixel clear, which makes the scene unbounded."""
     sky = 0.5 + 0.4 * np.sin(4 * camera.rays(camera.pixel_centres())[1])
     return np.dstack([rgba[..., :3] * rgba[..., 3:] + sky * (1 - rgba[..., 3:]), np.ones(rgba.shape[:2])])
+
+
+def result_of(slices):
+    """Run a generator to its end."""
+    while True:
+        try:
+            next(slices)
+        except StopIteration as end:
+            return end.value

@@ -28,9 +28,10 @@ _HOMES = {
 def load_model(path: Path | str, runtime: "Runtime | None" = None) -> "Model":
     """Open a trained model, on the best device unless `runtime` names one."""
     from nerfkiln.devices import choose_runtime
-    from nerfkiln.model.loading import read_model
+    from nerfkiln.model.files import read_model_file
+    from nerfkiln.model.model import model_from_file
 
-    return read_model(Path(path), (lambda: runtime) if runtime else choose_runtime)
+    return model_from_file(read_model_file(Path(path)), runtime or choose_runtime())
 
 
 def __getattr__(name: str) -> Any:

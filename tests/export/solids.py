@@ -7,7 +7,7 @@ import numpy as np
 
 from nerfkiln.core.colour import Encoding
 from nerfkiln.core.regions import survives
-from nerfkiln.model import Picture
+from nerfkiln.core.view import Picture, RenderOptions, View
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ class Solids:
     brightness: float = 1.0
     regions: tuple = ()  # they apply to density and query alone
     unbounded = False
+    has_density = True
     runtime = SimpleNamespace(threads=2)
     image_size = (48, 36)
 
@@ -94,11 +95,8 @@ class Solids:
     def edited(self, regions):
         return replace(self, regions=tuple(regions))
 
-    def for_averaging(self, padding):
-        return self
-
-    def coarsened(self, step):
-        return self
+    def view(self, camera, normals=False, voxel_size=0.0):
+        return View(camera, RenderOptions(normals=normals))
 
     def occupied_cells(self):
         centres = self.to_world((np.moveaxis(np.indices((32,) * 3), 0, -1) + 0.5) / 16 - 1)
@@ -126,15 +124,15 @@ class Solids:
         return Picture(rgba=rgba, depth=first, surface=surface, normals=facing)
 
     def render(self, camera, normals=False, antialias=True):
-        origins, directions = (rays.reshape(-1, 3) for rays in camera.rays(camera.pixel_centres()))
-        flat, shape = self.render_rays(origins, directions, normals=normals), (camera.height, camera.width)
-        to_z = directions @ -camera.pose[:3, 2] if camera.has_z_depth else 1
-        return Picture(
-            rgba=flat.rgba.reshape(*shape, 4),
-            depth=(flat.depth * to_z).reshape(shape),
-            surface=(flat.surface * to_z).reshape(shape),
-            normals=flat.normals.reshape(*shape, 3) if normals else None,
-        )
+        return self.render_view(self.view(camera, normals))
+
+    def render_view(self, view, pixels=None):
+        positions = view.camera.pixel_centres() if pixels is None else pixels + 0.5
+        rays, to_z = view.rays(positions.reshape(-1, 2))
+        flat = self.render_rays(rays.origins, rays.directions, rays.near, rays.far, view.options.normals)
+        flat = replace(flat, depth=flat.depth * to_z, surface=flat.surface * to_z)
+        shape = positions.shape[:-1]
+        return Picture(**{k: v.reshape(*shape, *v.shape[1:]) for k, v in vars(flat).items() if v is not None})
 
 
 # Nothing about it is symmetric, so a flipped or swapped axis shows.

@@ -6,7 +6,7 @@ from nerfkiln.core.colour import Encoding, linear_to_srgb, srgb_to_linear
 from nerfkiln.core.errors import KilnError
 from nerfkiln.export.mesh_files import check_mesh_path, write_mesh
 from nerfkiln.meshing.mesh import Mesh
-from nerfkiln.protocol import handover
+from nerfkiln.protocol import exchange
 
 CORNERS = np.array([[1.0, 2, 3], [4, 2, 3], [1, 7, 3]])
 UP = np.array([[0.0, 0, 1]] * 3)
@@ -45,7 +45,7 @@ def test_files_look_as_the_training_images_and_the_add_on_gets_the_light(tmp_pat
     shown = trimesh.load(tmp_path / "a.ply").visual.vertex_colors[:, :3]
     np.testing.assert_allclose(shown, 255 * linear_to_srgb(COLOURS), atol=1)
     write_mesh(tmp_path / "a.npz", bright, encoding)
-    with handover.opened(tmp_path / "a.npz") as arrays:
+    with exchange.opened(tmp_path / "a.npz") as arrays:
         np.testing.assert_allclose(arrays["colours"][:, :3], 8 * COLOURS, rtol=1e-6)
 
 

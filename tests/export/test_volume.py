@@ -6,7 +6,7 @@ from nerfkiln.core.colour import srgb_to_linear
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.regions import Region
 from nerfkiln.export.volume import write_volume
-from nerfkiln.protocol import handover
+from nerfkiln.protocol import exchange
 from tests.export.solids import Ball, Solids
 
 SMOKE = Ball((0.2, -0.1, 0.3), 0.5, density=2)
@@ -14,7 +14,7 @@ SMOKE = Ball((0.2, -0.1, 0.3), 0.5, density=2)
 
 def voxels(path):
     """The centres, densities and colours of those that hold anything, and their volume."""
-    with handover.opened(path) as file:
+    with exchange.opened(path) as file:
         rows = []
         for index, first in enumerate(file["firsts"]):
             density, colour = file[f"density_{index}"], file[f"colour_{index}"]
@@ -40,7 +40,7 @@ class TrainedAtTheSurface(Solids):
 def test_a_hard_surface_has_its_rendered_colour_on_both_sides(tmp_path):
     model = TrainedAtTheSurface((Ball((0, 0, 0), 0.7),))
     write_volume(model, 40, None, tmp_path / "a.npz")
-    with handover.opened(tmp_path / "a.npz") as file:
+    with exchange.opened(tmp_path / "a.npz") as file:
         centres = file["origin"] + (file["firsts"][0] + np.moveaxis(np.indices((32,) * 3), 0, -1)) * file["voxel"]
         near = np.abs(model.distance(centres)) < 0.9 * file["voxel"]
         near &= ndimage.maximum_filter(file["density_0"] > 0, 3)

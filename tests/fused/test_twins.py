@@ -8,18 +8,18 @@ import pytest
 import torch
 
 from nerfkiln import load_model
+from nerfkiln.compute.runtime import NativeBuild
 from nerfkiln.core.regions import Region
 from nerfkiln.datasets.readers import read_dataset
-from nerfkiln.fused.library import Build
-from nerfkiln.training import torch_stepper
-from nerfkiln.training.fused_stepper import FusedStepper
-from nerfkiln.training.stepper import Burst
+from nerfkiln.methods.hashgrid.cpu.stepper import CpuStepper
+from nerfkiln.radiance import torch_stepper
+from nerfkiln.radiance.stepper import StepBatch
 from tests.runs import finish, on_cpu, start, under_a_sky, weights
 from tests.scenes import write_ball_dataset
 
-BUILDS = {"native": Build(), "generic": Build("", float32=True)}
+BUILDS = {"native": NativeBuild(), "generic": NativeBuild("", float32=True)}
 if platform.machine().lower() in ("x86_64", "amd64"):
-    BUILDS["avx2"] = Build("-target-cpu x86-64-v3", float32=True)
+    BUILDS["avx2"] = NativeBuild("-target-cpu x86-64-v3", float32=True)
 SCENES = {
     "plain": ({}, {}),
     "captured": ({"exposure": 1.0, "depth": True}, {}),
@@ -50,53 +50,46 @@ def split_mix(state):
         yield value ^ value >> 31
 
 
-def rows_drawn_by(job, lesson):
-    """The rays of the job's step, as `Drawn.unpack` takes them."""
-    rows, across, pixels = [], lesson.attention.across, lesson.pixels
+def pixels_drawn_by(job, train):
+    """The pixels of the job's step, as `PixelSampler.gather` takes them."""
+    rows, across, size = [], train.error_map.across, train.views.cameras[0].width
     for chunk in range(job.chunks):
         bits = split_mix(next(split_mix(job.seed ^ (job.first_step << 32 | chunk << 20))))
-        tickets = [(next(bits) >> 32) * job.ticket_count >> 32 for _ in range(job.chunk_rays)]
-        places = []
-        for block in lesson.attention.tickets[tickets].tolist():
-            view, size = block // across**2, pixels.cameras[0].width
+        entries = [(next(bits) >> 32) * job.draw_table_size >> 32 for _ in range(job.chunk_rays)]
+        for block in train.error_map.draw_table[entries].tolist():
             cell = (block % across, block // across % across)
-            places.append(
-                (block, view, *((part * size + ((next(bits) >> 32) * size >> 32)) // across for part in cell))
-            )
-        for block, view, x, y in places:
-            truth = pixels.of_view(pixels.colours, view)[y, x].astype(float)
-            if not job.linear:
-                truth = truth / 255 * [*[truth[3] / 255] * 3, 1]
-            depth = 0 if pixels.depths is None else pixels.of_view(pixels.depths, view)[y, x]
-            rows.append([block, view, x, y, 1, depth, (next(bits) >> 40) / 2**24, *truth])
-    return torch.tensor(rows, dtype=torch.float32)
+            rows.append([block, *((part * size + ((next(bits) >> 32) * size >> 32)) // across for part in cell)])
+        for row in rows[-job.chunk_rays :]:
+            row.append(next(bits) >> 40)
+    block, x, y, jitter = torch.tensor(rows).T
+    return block, x, y, jitter / 2**24
 
 
-def fresh_lesson(scene, runtime, **changes):
-    lesson = start(scene[0], runtime, scene[1]).lesson
-    for state in (*lesson.optimiser.means.values(), *lesson.optimiser.variances.values(), lesson.met):
+def fresh_state(scene, runtime, **changes):
+    train = start(scene[0], runtime, scene[1]).learner.train
+    for state in (*train.optimiser.means.values(), *train.optimiser.variances.values(), train.hit_mask):
         state.zero_()
-    return replace(lesson, recipe=replace(lesson.recipe, **changes))
+    return replace(train, recipe=replace(train.recipe, **changes))
 
 
-def take_fused_step(lesson, batch=2048):
-    stepper = FusedStepper(lesson)
-    stepper.pace[0] = 24
-    stepper.run(Burst(7, 1, 1 / 48, batch, 1.0, 0.5))
+def take_fused_step(train, batch=2048):
+    stepper = CpuStepper(train)
+    stepper.samples_per_ray[0] = 24
+    stepper.run(StepBatch(7, 1, 1 / 48, batch, 1.0))
     return stepper.engine
 
 
 @builds
 def test_a_whole_step_equals_its_twin(scene, build, monkeypatch):
-    fused = fresh_lesson(scene, on_cpu(threads=2, build=build), faint=1e-9, thinning=0)
-    plain = fresh_lesson(scene, on_cpu("reference"))
+    fused = fresh_state(scene, on_cpu(threads=2, build=build), shading_roulette=1e-9, backward_roulette=0)
+    plain = fresh_state(scene, on_cpu("reference"))
     before = {name: value.detach().clone() for name, value in plain.optimiser.parameters.items()}
     engine = take_fused_step(fused)
     monkeypatch.setattr(torch_stepper, "_LOSS_SCALE", 1.0)
     twin = torch_stepper.TorchStepper(plain)
-    twin._rows = rows_drawn_by(engine.job, plain)
-    twin._step.fill_(1 / 48)
-    twin._rate_scale.fill_(1)
+    twin.rows = twin.pixels.gather(*pixels_drawn_by(engine.job, plain))
+    twin.step_length.fill_(1 / 48)
+    twin.lr_scale.fill_(1)
     twin.step()
 
     rounded = engine.library.bfloat16
@@ -105,10 +98,10 @@ def test_a_whole_step_equals_its_twin(scene, build, monkeypatch):
         assert relative_error(fused.optimiser.means[name], mean) < tolerance, name
     for name, variance in plain.optimiser.variances.items():
         assert relative_error(fused.optimiser.variances[name].sqrt(), variance.sqrt()) < tolerance, name
-    assert (fused.met != plain.met)[:-1].sum() <= 10 * tolerance * plain.met[:-1].sum() > 0
-    if plain.adjustments.gradients is not None:
+    assert (fused.hit_mask != plain.hit_mask)[:-1].sum() <= 10 * tolerance * plain.hit_mask[:-1].sum() > 0
+    if plain.refinement.gradients is not None:
         for part in (slice(first, first + 3) for first in range(0, 12, 3)):
-            found, expected = fused.adjustments.gradients[:, part], plain.adjustments.gradients[:, part]
+            found, expected = fused.refinement.gradients[:, part], plain.refinement.gradients[:, part]
             assert relative_error(found, expected) < tolerance
     # The optimisers lift the smallest gradients, which are mostly rounding, to the size of the largest.
     for name, value in plain.optimiser.parameters.items():
@@ -117,10 +110,13 @@ def test_a_whole_step_equals_its_twin(scene, build, monkeypatch):
 
 
 def test_shading_and_learning_by_chance_keep_the_gradient(scene):
-    exact, chancy = fresh_lesson(scene, on_cpu(), faint=1e-9, thinning=0), fresh_lesson(scene, on_cpu())
-    jobs = [take_fused_step(lesson, 16384).job for lesson in (exact, chancy)]
+    exact, chancy = (
+        fresh_state(scene, on_cpu(), shading_roulette=1e-9, backward_roulette=0),
+        fresh_state(scene, on_cpu()),
+    )
+    jobs = [take_fused_step(train, 16384).job for train in (exact, chancy)]
     assert jobs[1].backward_samples < 0.9 * jobs[0].backward_samples
-    found, expected = (next(iter(lesson.optimiser.means.values())) for lesson in (chancy, exact))
+    found, expected = (next(iter(train.optimiser.means.values())) for train in (chancy, exact))
     assert relative_error(found, expected) < 0.45
 
 
@@ -144,12 +140,12 @@ def test_pictures_and_queries_equal_their_twins(scene, build):
 @builds
 def test_the_shortcuts_of_rendering_save_work_and_change_little(scene, build):
     fused, plain = (load_model(scene[1], runtime) for runtime in (on_cpu(build=build), on_cpu("portable")))
-    fused.volume.step = plain.volume.step = 1 / 200
-    camera, job = read_dataset(scene[0]).test[0].camera, fused.renderer.engine.job
+    fused.representation.step_length = plain.representation.step_length = 1 / 200
+    camera, job = read_dataset(scene[0]).test[0].camera, fused.representation.renderer.engine.job
     quick, shaded = fused.render(camera, antialias=False).rgba, job.shaded_samples
-    job.assign(clear=0, run_weight=0, faint=0)
+    job.assign(clear=0, run_weight=0, shading_roulette=0)
     exact = fused.render(camera, antialias=False).rgba
-    tolerance = 0.003 if fused.renderer.engine.library.bfloat16 else 1e-4
+    tolerance = 0.003 if fused.representation.renderer.engine.library.bfloat16 else 1e-4
     assert np.abs(exact - plain.render(camera, antialias=False).rgba).mean() < tolerance
     assert np.abs(quick - exact).mean() < 0.002
     assert shaded < 0.5 * job.shaded_samples
@@ -166,7 +162,9 @@ def test_no_result_depends_on_what_a_workspace_held_before(scene, build):
     ]
     for call in calls:
         expected = call()
-        model.renderer.engine.job._kept["workspaces"][0].random_(256, generator=torch.Generator().manual_seed(0))
+        model.representation.renderer.engine.job._kept["workspaces"][0].random_(
+            256, generator=torch.Generator().manual_seed(0)
+        )
         np.testing.assert_array_equal(call(), expected)
 
 

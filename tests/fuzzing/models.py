@@ -9,10 +9,10 @@ import numpy as np
 import safetensors.numpy
 
 from nerfkiln import load_model
+from nerfkiln.core.methods import METHODS
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.devices import choose_runtime
-from nerfkiln.model.header import KNOWN_FEATURES
-from nerfkiln.model.methods import METHODS
+from nerfkiln.model.files import KNOWN_FEATURES
 from nerfkiln.training import Trainer, TrainOptions
 from tests.fuzzing.datasets import STORED
 from tests.fuzzing.spoiling import NUMBERS, is_accepted, spoil_data, spoil_document

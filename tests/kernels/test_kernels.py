@@ -8,13 +8,16 @@ import torch
 from torch.testing import assert_close
 
 from nerfkiln.devices.self_check import exercise
-from nerfkiln.kernels import lattice
-from nerfkiln.kernels.interface import REFERENCE
-from nerfkiln.kernels.levels import geometric_levels, level_rows
-from nerfkiln.kernels.portable import portable_kernels
+from nerfkiln.radiance import sampling
+from nerfkiln.radiance.kernels import REFERENCE, kernels_for
+from nerfkiln.radiance.kernels.levels import geometric_levels, level_rows
+from nerfkiln.scene import space
+from tests.runs import on_cpu
 
 CPU = torch.device("cpu")
-both = pytest.mark.parametrize("kernels", [REFERENCE, portable_kernels(2)], ids=["reference", "portable"])
+both = pytest.mark.parametrize(
+    "kernels", [REFERENCE, kernels_for(on_cpu("portable", 2))], ids=["reference", "portable"]
+)
 
 
 def uniform(*shape, seed=0):
@@ -28,7 +31,7 @@ def ints(values):
 def rays_along_x(count):
     origins = torch.cat([torch.full((count, 1), -2.0), uniform(count, 2) - 0.5], 1)
     zeros = torch.zeros(count)
-    return lattice.Rays(origins, torch.eye(3)[:1].repeat(count, 1), zeros, zeros + 9, uniform(count), zeros, zeros)
+    return sampling.Rays(origins, torch.eye(3)[:1].repeat(count, 1), zeros, zeros + 9, uniform(count), zeros, zeros)
 
 
 @pytest.mark.parametrize("unbounded", [False, True])
@@ -36,7 +39,7 @@ def rays_along_x(count):
 def test_every_kernel_and_gradient_equals_its_twin(unbounded, threads):
     expected = exercise(REFERENCE, CPU, unbounded)
     assert all(value.any() for value in expected.values())
-    assert_close(exercise(portable_kernels(threads), CPU, unbounded), expected, rtol=5e-4, atol=5e-4)
+    assert_close(exercise(kernels_for(on_cpu("portable", threads)), CPU, unbounded), expected, rtol=5e-4, atol=5e-4)
 
 
 @both
@@ -80,14 +83,14 @@ def test_points_that_are_not_finite_stay_within_the_table():
     levels = geometric_levels(4, 3, 200, 1 << 9)
     table = torch.ones(sum(level.entries for level in levels), 4)
     points = torch.tensor([[math.nan, 0, 0], [math.inf, -math.inf, 1e30]])
-    features = portable_kernels(1).encode(points, table, level_rows(levels, CPU))
+    features = kernels_for(on_cpu("portable", 1)).encode(points, table, level_rows(levels, CPU))
     assert_close(features.nan_to_num(1), torch.ones(2, 16))
 
 
 @both
 @pytest.mark.parametrize(("count", "capacity", "served"), [(0, None, 0), (7, None, 7), (7, 100, 3), (7, 0, 0)])
 def test_marching_skips_empty_space_and_serves_whole_rays_only(kernels, count, capacity, served):
-    occupied = torch.zeros((lattice.GRID,) * 3, dtype=torch.bool)
+    occupied = torch.zeros((space.GRID,) * 3, dtype=torch.bool)
     occupied[32:64] = True
     samples = kernels.march(
         rays_along_x(count), occupied, False, torch.tensor(1 / 128), 0, ints([999] * count), capacity
@@ -99,11 +102,13 @@ def test_marching_skips_empty_space_and_serves_whole_rays_only(kernels, count, c
 
 def test_contraction_is_bounded_and_invertible():
     points = (uniform(500, 3) - 0.5) * 10 ** (3 * uniform(500, 1, seed=1) - 1)
-    contracted = lattice.to_grid(points, True)
+    contracted = space.to_grid(points, True)
     assert ((contracted > 0) & (contracted < 1)).all()
-    assert_close(lattice.from_grid(contracted, True), points, rtol=1e-3, atol=1e-4)
+    assert_close(space.from_grid(contracted, True), points, rtol=1e-3, atol=1e-4)
 
 
 def test_a_launch_refuses_tensors_on_two_devices():
     with pytest.raises(RuntimeError, match=r"cpu.*meta"):
-        portable_kernels(1).encode(torch.zeros(1, 3, device="meta"), torch.zeros(64, 4), ints([[3, 0, 64, 0]]))
+        kernels_for(on_cpu("portable", 1)).encode(
+            torch.zeros(1, 3, device="meta"), torch.zeros(64, 4), ints([[3, 0, 64, 0]])
+        )

@@ -16,7 +16,7 @@ import nerfkiln
 from nerfkiln import KilnError, images
 from nerfkiln.cli import app
 from nerfkiln.evaluation.metrics import psnr
-from nerfkiln.model.picture import is_steep
+from nerfkiln.model.rendering import is_steep
 
 NOTEBOOK = Path(__file__).parents[2] / "examples" / "tour.ipynb"
 

@@ -5,17 +5,18 @@ from dataclasses import replace
 import pytest
 import torch
 
-from nerfkiln.fields.field import Field, Setting
-from nerfkiln.fields.hashgrid import GridShape
-from nerfkiln.fields.surface import SurfaceField
-from nerfkiln.kernels.interface import REFERENCE
-from nerfkiln.kernels.lattice import FAR, GRID, Rays
-from nerfkiln.rendering.hierarchy import Hierarchy, inverse_transform, sample_hierarchy, stratified
-from nerfkiln.rendering.level_set import march_level_set
-from nerfkiln.rendering.tracing import Marching, march_occupied, march_thinned
-from nerfkiln.rendering.volume import Volume
+from nerfkiln.methods.nerf.hierarchy import Hierarchy, inverse_transform, sample_hierarchy, stratified
+from nerfkiln.methods.surface.field import SurfaceField
+from nerfkiln.methods.surface.level_set import march_level_set
+from nerfkiln.radiance.field import Field, FieldSetup
+from nerfkiln.radiance.kernels import REFERENCE
+from nerfkiln.radiance.marching import MarchSettings, Volume, march_occupied, march_thinned
+from nerfkiln.radiance.networks import GridShape
+from nerfkiln.radiance.sampling import FAR, Rays
+from nerfkiln.scene.space import GRID
+from tests.runs import on_cpu
 
-MARCHING = Marching(torch.tensor(1 / 200), 0.01)
+SETTINGS = MarchSettings(torch.tensor(1 / 200), 0.01)
 
 
 class Slab(Field):
@@ -36,7 +37,7 @@ class Plane(SurfaceField):
     """Solid below the height 0.5."""
 
     def __init__(self):
-        super().__init__(GridShape(4, 2, 4, 8), Setting(REFERENCE, torch.device("cpu"), False, torch.Generator()))
+        super().__init__(GridShape(4, 2, 4, 8), FieldSetup(on_cpu("reference"), False, torch.Generator()))
         self.sharpness.fill_(100)
 
     def geometry(self, positions):
@@ -47,7 +48,7 @@ class Plane(SurfaceField):
 
 
 def volume_of(field, unbounded=False):
-    return Volume(field, torch.ones((GRID,) * 3, dtype=torch.bool), unbounded, 1 / 200, REFERENCE)
+    return Volume(field, torch.ones((GRID,) * 3, dtype=torch.bool), unbounded, REFERENCE)
 
 
 def rays_to_centre(count, direction=(0.0, 0.0, -1.0)):
@@ -56,8 +57,8 @@ def rays_to_centre(count, direction=(0.0, 0.0, -1.0)):
     return Rays(-2 * directions, directions, zeros, zeros + FAR, jitter, zeros, zeros)
 
 
-def hierarchical(volume, rays, marching, skip_empty=False):
-    return sample_hierarchy(volume, rays, marching, Hierarchy(volume.field, 64, 128, skip_empty, False))
+def hierarchical(volume, rays, settings, skip_empty=False):
+    return sample_hierarchy(volume, rays, settings, Hierarchy(volume.field, 64, 128, skip_empty, False))
 
 
 def test_stratified_samples_fill_their_bins_evenly_and_apart():
@@ -75,26 +76,26 @@ def test_inverse_transform_draws_in_proportion():
 
 
 def test_the_fine_pass_has_the_coarse_samples_and_more_at_the_surface():
-    traced = hierarchical(volume_of(Slab(2000.0, high=0.6)), rays_to_centre(8), MARCHING)
-    assert traced.coarse.samples.counts.tolist() == [64] * 8 and traced.samples.counts.tolist() == [192] * 8
-    fine, coarse = traced.samples.distances.view(8, -1), traced.coarse.samples.distances.view(8, -1)
+    marched = hierarchical(volume_of(Slab(2000.0, high=0.6)), rays_to_centre(8), SETTINGS)
+    assert marched.coarse.samples.counts.tolist() == [64] * 8 and marched.samples.counts.tolist() == [192] * 8
+    fine, coarse = marched.samples.distances.view(8, -1), marched.coarse.samples.distances.view(8, -1)
     assert (fine.diff(dim=1) >= 0).all() and all(map(torch.all, map(torch.isin, coarse, fine)))
     assert ((fine - 1.9).abs() < 3 / 64).sum(1).min() >= 128
-    assert (traced.depth - 1.9).abs().max() < 1e-3 < (traced.coarse.depth - 1.9).abs().max()
+    assert (marched.depth - 1.9).abs().max() < 1e-3 < (marched.coarse.depth - 1.9).abs().max()
 
 
 @pytest.mark.parametrize("sampler", [march_occupied, march_thinned, hierarchical])
 @pytest.mark.parametrize("unbounded", [False, True])
 def test_thin_fog_has_its_true_opacity(sampler, unbounded):
     half = 0.125 if unbounded else 0.25  # half a side thick, either way
-    traced = sampler(volume_of(Slab(1.0, 0.5 - half, 0.5 + half), unbounded), rays_to_centre(300), MARCHING)
-    assert float(-torch.log1p(-traced.alpha).mean()) == pytest.approx(0.5, rel=0.03)
+    marched = sampler(volume_of(Slab(1.0, 0.5 - half, 0.5 + half), unbounded), rays_to_centre(300), SETTINGS)
+    assert float(-torch.log1p(-marched.alpha).mean()) == pytest.approx(0.5, rel=0.03)
 
 
 def test_thinning_drops_most_faint_samples_and_keeps_their_order():
     volume, rays = volume_of(Slab(1.0)), rays_to_centre(50)
-    samples = march_thinned(volume, rays, MARCHING).samples
-    assert len(samples.rays) < 0.2 * len(march_occupied(volume, rays, MARCHING).samples.rays)
+    samples = march_thinned(volume, rays, SETTINGS).samples
+    assert len(samples.rays) < 0.2 * len(march_occupied(volume, rays, SETTINGS).samples.rays)
     assert torch.equal(samples.rays.long(), torch.arange(50).repeat_interleave(samples.counts))
     assert ((samples.distances.diff() > 0) | (samples.rays.diff() > 0)).all()
 
@@ -104,9 +105,9 @@ def test_thinning_drops_most_faint_samples_and_keeps_their_order():
 )
 def test_fixed_capacities_change_no_ray_that_fits(sampler, field):
     volume, rays = volume_of(field), rays_to_centre(20)
-    free = sampler(volume, rays, MARCHING)
+    free = sampler(volume, rays, SETTINGS)
     for last, whole in ((5000, True), (int(free.demand[-1]) // 2, False)):
-        fixed = sampler(volume, rays, replace(MARCHING, capacities=(5000, 5000, 5000, last)))
+        fixed = sampler(volume, rays, replace(SETTINGS, capacities=(5000, 5000, 5000, last)))
         assert len(fixed.weights) == last and fixed.complete.any() and bool(fixed.complete.all()) == whole
         torch.testing.assert_close(fixed.colour[fixed.complete], free.colour[fixed.complete])
 
@@ -114,14 +115,16 @@ def test_fixed_capacities_change_no_ray_that_fits(sampler, field):
 def test_skipping_evaluates_only_occupied_cells():
     volume = volume_of(Slab(2.0, high=0.25))
     volume.occupied[:, :, GRID // 4 :] = False
-    skipped, whole = (hierarchical(volume, rays_to_centre(8), MARCHING, skip) for skip in (True, False))
+    skipped, whole = (hierarchical(volume, rays_to_centre(8), SETTINGS, skip) for skip in (True, False))
     assert skipped.points.positions[:, 2].max() <= 0.25 < whole.points.positions[:, 2].max()
     torch.testing.assert_close(skipped.colour, whole.colour)
 
 
 @pytest.mark.parametrize("direction", [(0.0, 0.0, -1.0), (1.0, 0.0, -0.4)])
 def test_a_signed_distance_is_opaque_on_its_surface_from_any_angle(direction):
-    traced = march_level_set(volume_of(Plane()), rays_to_centre(16, direction), replace(MARCHING, stop=1e-3))
-    assert traced.alpha.min() > 0.98
-    assert (traced.depth / traced.alpha - 2).abs().max() < 2e-3
-    assert (traced.colour / traced.alpha[:, None] - 0.5).abs().max() < 2e-3
+    marched = march_level_set(
+        volume_of(Plane()), rays_to_centre(16, direction), replace(SETTINGS, min_transmittance=1e-3)
+    )
+    assert marched.alpha.min() > 0.98
+    assert (marched.depth / marched.alpha - 2).abs().max() < 2e-3
+    assert (marched.colour / marched.alpha[:, None] - 0.5).abs().max() < 2e-3

@@ -41,7 +41,7 @@ def rewritten(path, fields=(), arrays=()):
     [
         ({"version": 2}, {}, "newer NeRF Kiln"),
         ({"features": ["holograms"]}, {}, "holograms"),
-        ({"method": "splats"}, {}, "splats"),
+        ({"method": "holograms"}, {}, "holograms"),
         ({"shape": {"table_bits": 23, "finest": 60000}}, {}, "shapes that its header states"),
         ({"shape": {"levels": 10**9}}, {}, "damaged"),
         ({"step": 0}, {}, "its step"),

@@ -2,6 +2,7 @@
 
 import functools
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,9 +16,10 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.devices import cache as verdicts
 from nerfkiln.devices import choose_runtime, self_check
-from nerfkiln.kernels.interface import REFERENCE
-from nerfkiln.training import drawing, trainer
-from nerfkiln.training.torch_stepper import TorchStepper
+from nerfkiln.evaluation.scoring import score_views
+from nerfkiln.radiance import learner, method, pixel_sampler
+from nerfkiln.radiance.kernels import REFERENCE
+from nerfkiln.radiance.torch_stepper import TorchStepper
 from tests.runs import finish, held_out_psnr, on_cpu, start, under_a_sky
 from tests.scenes import write_ball_dataset
 from tests.training.pretend_card import CARD, PretendCard
@@ -25,7 +27,7 @@ from tests.training.pretend_card import CARD, PretendCard
 
 @pytest.fixture
 def fixed_buffers(monkeypatch):
-    monkeypatch.setattr(trainer, "TorchStepper", functools.partial(TorchStepper, fixed=True))
+    monkeypatch.setattr(method, "TorchStepper", functools.partial(TorchStepper, fixed=True))
 
 
 @pytest.fixture
@@ -46,17 +48,19 @@ def test_the_pretend_card_refuses_mixing(card):
 
 @pytest.mark.parametrize(("kernels", "images_fit"), [("portable", True), ("portable", False), ("reference", True)])
 def test_host_and_card_are_never_mixed(tmp_path, card, monkeypatch, kernels, images_fit):
-    monkeypatch.setattr(drawing, "_MOST_OF_THE_CARD", images_fit)
-    monkeypatch.setattr(trainer, "TorchStepper", functools.partial(TorchStepper, fixed=kernels == "portable"))
-    monkeypatch.setattr(trainer, "_STEPS_BETWEEN_ADJUSTMENTS", 2)
+    monkeypatch.setattr(pixel_sampler, "_MOST_OF_THE_GPU", images_fit)
+    monkeypatch.setattr(method, "TorchStepper", functools.partial(TorchStepper, fixed=kernels == "portable"))
+    monkeypatch.setattr(learner, "STEPS_AN_UPDATE", 2)
     folder = write_ball_dataset(tmp_path, 8, 16, exposure=0, depth=True, paint=None if images_fit else under_a_sky)
     runtime, path = Runtime(card, kernels, 1), tmp_path / "model.nerf"
     first = finish(start(folder, runtime, steps=2, refine_poses=True, wild=True))
-    first._occupancy.refresh(0, np.random.default_rng(0))
+    first.learner.occupancy.refresh(0, np.random.default_rng(0), first.learner.train.hit_mask)
     first.save(path)
-    assert held_out_psnr(finish(start(folder, runtime, path, steps=1)), folder) > 0
+    resumed = finish(start(folder, runtime, path, steps=1))
+    whole = next(score_views(resumed.model, read_dataset(folder))).psnr
+    assert resumed.progress.steps == 3 and held_out_psnr(resumed, folder) == pytest.approx(whole, abs=0.01)
     model = load_model(path, runtime)
-    assert model.volume.occupied.device == card
+    assert model.representation.volume.occupied.device == card
     assert model.render(read_dataset(folder).test[0].camera, normals=True).rgba.any()
     assert model.query(model.bounds, np.eye(3)[:2])[1].shape == (2, 3)
 
@@ -75,11 +79,11 @@ class NoWaiting(TorchDispatchMode):
 
 def test_a_step_on_fixed_buffers_never_waits_for_the_device(tmp_path):
     folder = write_ball_dataset(tmp_path, 8, 16, paint=under_a_sky)
-    lesson = start(folder, on_cpu("portable"), steps=2, refine_poses=True, wild=True).lesson
-    fixed, growing = TorchStepper(lesson, fixed=True), TorchStepper(lesson, fixed=False)
+    train = start(folder, on_cpu("portable"), steps=2, refine_poses=True, wild=True).learner.train
+    fixed, growing = TorchStepper(train, fixed=True), TorchStepper(train, fixed=False)
     for stepper in (fixed, growing):
-        stepper._plan(1024)
-        stepper._step.fill_(0.05)
+        stepper.size_buffers(1024)
+        stepper.step_length.fill_(0.05)
     with NoWaiting():
         fixed.step()
         with pytest.raises(RuntimeError, match="waits"):
@@ -94,7 +98,7 @@ def test_running_out_of_memory_shrinks_the_batch_and_then_says_so(ball_dataset, 
     room, step = [70], TorchStepper.step
 
     def cramped(stepper):
-        if len(stepper._rows) > room[0]:
+        if len(stepper.rows) > room[0]:
             raise torch.OutOfMemoryError
         step(stepper)
 
@@ -106,8 +110,8 @@ def test_running_out_of_memory_shrinks_the_batch_and_then_says_so(ball_dataset, 
 
 
 def test_the_self_check_finds_a_wrong_kernel(monkeypatch):
-    runtime = on_cpu("portable")
-    monkeypatch.setitem(vars(runtime.operations), "encode", lambda *given: 1.01 * REFERENCE.encode(*given))
+    runtime, wrong = on_cpu("portable"), replace(REFERENCE, encode=lambda *given: 1.01 * REFERENCE.encode(*given))
+    monkeypatch.setattr(self_check, "kernels_for", lambda runtime: wrong)
     with pytest.raises(ArithmeticError, match="features differ"):
         self_check.check_kernels(runtime)
 

@@ -17,6 +17,7 @@ from nerfkiln.datasets.writers.transforms import describe_views
 from nerfkiln.devices.ball import ball_cameras
 from nerfkiln.evaluation.scoring import score_views
 from nerfkiln.meshing.mesh import MeshOptions, make_mesh
+from nerfkiln.optics import WithOptics
 from tests.runs import finish, on_cpu, start
 
 BALL, RADIUS, PLANE, HALF, TINT = np.array([0.35, 0, 0]), 0.45, -0.3, 0.85, np.array([0.9, 0.7, 0.5])
@@ -106,7 +107,7 @@ def test_a_model_of_format_1_still_shows_its_mirror():
 
 def test_bouncing_beats_learning_the_reflection(folder, model):
     plain = finish(start(folder, steps=200, use_depth=False)).model
-    assert plain.header.tracer is None
+    assert isinstance(model.representation, WithOptics) and not isinstance(plain.representation, WithOptics)
     bounced, learned = (next(score_views(each, read_dataset(folder))).psnr for each in (model, plain))
     assert bounced > learned + 1
 

@@ -14,17 +14,17 @@ from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.evaluation import metrics
 from nerfkiln.evaluation.scoring import score_views
 from nerfkiln.images import write_png
-from nerfkiln.model.recipe import Plan, default_recipe
+from nerfkiln.radiance.recipe import Workload, default_recipe
+from nerfkiln.scene.bounds import fit_scene
+from nerfkiln.scene.hull import free_space_maps
+from nerfkiln.scene.views import load_views
 from nerfkiln.training import TrainOptions
-from nerfkiln.training.fitting import fit_scene
-from nerfkiln.training.hull import clearances
-from nerfkiln.training.pixels import load_pixels
 from tests.runs import finish, held_out_psnr, on_cpu, start, under_a_sky, weights
 from tests.scenes import write_ball_dataset
 
 
 def fit(dataset):
-    return fit_scene(dataset, clearances(load_pixels(dataset, 1, True, 1)))
+    return fit_scene(dataset, free_space_maps(load_views(dataset, 1, True, 1)))
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_the_cube_is_tight_and_its_cells_hold_the_whole_surface(ball_dataset):
     assert 2 < found.space.side < 2.5
     surface = np.random.default_rng(0).normal(size=(2000, 3))
     cells = (found.space.to_model(surface / np.linalg.norm(surface, axis=1, keepdims=True)) + 0.5) * 128
-    assert found.candidates[tuple(cells.astype(int).T)].all()
+    assert found.hull()[tuple(cells.astype(int).T)].all()
 
 
 def test_a_small_thing_that_many_views_miss_is_not_cut_off(tmp_path):
@@ -109,7 +109,7 @@ def test_a_nan_rolls_back(ball_dataset, tmp_path, layer):
     said = []
     trainer = start(ball_dataset, report=said.append, steps=160)
     trainer.advance(0)
-    trainer.model.volume.field.layers[layer].data.fill_(math.nan)
+    trainer.learner.model.volume.field.layers[layer].data.fill_(math.nan)
     finish(trainer).save(tmp_path / "model.nerf")
     assert any("last good state" in text for text in said)
     assert held_out_psnr(trainer, ball_dataset) > 25
@@ -129,7 +129,7 @@ def test_impossible_options_are_refused(options):
 
 
 def test_a_cards_batch_follows_its_free_memory():
-    roomy = Plan(3e8, 800, False, False, on_gpu=True, free_bytes=8 << 30)
+    roomy = Workload(3e8, 800, False, False, on_gpu=True, free_bytes=8 << 30)
     host, full = replace(roomy, on_gpu=False), replace(roomy, free_bytes=100 << 20)
     assert default_recipe(full).last_batch < default_recipe(host).last_batch < default_recipe(roomy).last_batch
 

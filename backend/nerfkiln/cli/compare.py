@@ -10,6 +10,7 @@ from nerfkiln.cli.common import Device, Threads, progress_bar, say
 from nerfkiln.cli.train import parse_method_options
 from nerfkiln.core.atomic import check_writable
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.methods import METHODS
 from nerfkiln.datasets.readers import read_dataset
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ def compare(
     from nerfkiln.devices import choose_runtime
     from nerfkiln.evaluation.comparison import Judge, follow, write_results
     from nerfkiln.training import Trainer, TrainOptions
-    from nerfkiln.training.setup import check_method
+    from nerfkiln.training.setup import checked_views
 
     entries = {}
     for name in _names(method, dataset):
@@ -48,7 +49,7 @@ def compare(
         options = parse_method_options(pairs.split(",") if pairs else [])
         # Only some methods can use true depth, so none is given it.
         entries[name] = TrainOptions(seconds, method=kind, method_options=options, downscale=downscale, use_depth=False)
-        check_method(dataset, entries[name])
+        checked_views(dataset, entries[name])
     judge = Judge(dataset, views, downscale)
     check_writable(output / "scores.csv")
     if any(output.iterdir()):
@@ -68,8 +69,6 @@ def compare(
 
 
 def _names(asked: list[str] | None, dataset: "Dataset") -> list[str]:
-    from nerfkiln.model.methods import METHODS
-
     if not asked:
         timed = all(frame.camera.time is not None for frame in dataset.train)
         return [name for name, method in METHODS.items() if timed or not method.needs_times]

@@ -28,10 +28,9 @@ def fit_image(
     """Fit a neural field to one picture with each encoding, and write a sheet that compares them."""
     from nerfkiln import images
     from nerfkiln.devices import choose_runtime
+    from nerfkiln.evaluation.image_fit import ENCODINGS, fit_picture
     from nerfkiln.evaluation.metrics import over_white, psnr, ssim
     from nerfkiln.evaluation.sheets import busiest_square, sheet
-    from nerfkiln.fields.picture import ENCODINGS
-    from nerfkiln.training.picture_fit import fit_picture
 
     names = [name.strip().lower() for each in encoding or ENCODINGS for name in each.split(",")]
     for name in names:

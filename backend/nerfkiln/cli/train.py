@@ -71,7 +71,7 @@ def train(
         for note in runtime.notes:
             say(f"Note: {note}")
         trainer = Trainer(views, options, runtime, output if resume else None, say)
-        say(f"Training on {runtime.description.replace(runtime.kernels, trainer.kernels)}.")
+        say(f"Training on {trainer.model.runtime.description}.")
         _run(trainer, output, save_every)
     progress, psnr = trainer.progress, QuickScore(trainer.model, views).psnr()
     if as_json:
@@ -79,7 +79,13 @@ def train(
         counts = {"steps": progress.steps, "samples": progress.samples, "stopped": not trainer.done}
         print(
             json.dumps(
-                {**times, **counts, "kernels": trainer.kernels, "device": str(runtime.device), "psnr_estimate": psnr}
+                {
+                    **times,
+                    **counts,
+                    "kernels": trainer.model.runtime.kernels,
+                    "device": str(runtime.device),
+                    "psnr_estimate": psnr,
+                }
             )
         )
     else:

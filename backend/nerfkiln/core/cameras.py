@@ -71,7 +71,7 @@ class Camera:
 
     def pixel_width(self, depth: Any) -> Any:
         """In scene units, at this depth or array of depths."""
-        return (np.ones_like(depth) if self.projection == "orthographic" else depth) / abs(self.fx)
+        return (np.ones_like(depth) if self.projection == "orthographic" else depth) / abs(float(self.fx))
 
     def window(self, left: int, top: int, right: int, bottom: int) -> "Camera":
         """The camera whose picture is this rectangle of pixels."""
@@ -117,6 +117,21 @@ class Camera:
             x, y = np.arctan2(x, ahead), np.arctan2(y, np.hypot(x, ahead))
         pixels = np.stack([self.cx + self.fx * x, self.cy + self.fy * y], -1)
         return pixels, ahead if self.has_z_depth else np.linalg.norm(local, axis=-1)
+
+    def project_columns(self, offsets: np.ndarray, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`project` for (3, n) float32 offsets from a (3,) point, as u, v and depth. A pinhole's is far faster."""
+        if self.projection != "perspective" or self.distortion != NO_DISTORTION:
+            pixels, depth = self.project(offsets.T + origin)
+            return pixels[:, 0], pixels[:, 1], depth
+        u, v, depth = (a * offsets[0] + b * offsets[1] + c * offsets[2] + d for a, b, c, d in self.matrix(origin))
+        safe = np.maximum(depth, np.float32(1e-20))
+        with np.errstate(over="ignore"):
+            return u / safe, v / safe, depth
+
+    def matrix(self, origin: np.ndarray) -> np.ndarray:
+        """A pinhole as a (3, 4) float32 matrix, from offsets from a (3,) point to (u, v, 1) times the depth."""
+        rows = np.array([[self.fx, 0, -self.cx], [0, -self.fy, -self.cy], [0, 0, -1]]) @ self.pose[:3, :3].T
+        return np.column_stack([rows, rows @ (origin - self.position)]).astype(np.float32)
 
     def to_json(self) -> dict[str, Any]:
         """The camera as it crosses the link."""

@@ -1,7 +1,8 @@
-"""A subject's perfect mirrors and clear glass, and the surroundings that they show.
+"""How a dataset and a model store a subject's perfect mirrors and clear glass, and the surroundings that they show.
 
 A field's rays are straight, so it can only blur what a mirror or a lens shows. A capture therefore records those
-surfaces as triangles. The field holds nothing where they stand, and its rays bounce off them and bend through them.
+surfaces as triangles. The field holds nothing where they stand, and its rays bounce off them and bend through them:
+see the package `optics`.
 """
 
 from dataclasses import asdict, dataclass
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from nerfkiln.core.cameras import NO_DISTORTION, Camera
+from nerfkiln.core.validation import numbers
 
 MOST_TRIANGLES = 500_000
 MOST_BOUNCES = 32
@@ -56,39 +57,21 @@ class Optics:
     def from_json(fields: Any, corners: np.ndarray) -> "Optics":
         """Raises ValueError if anything is out of range."""
         try:
-            origin, listed = _numbers(fields["origin"], (3,), -1e15, 1e15), fields["finishes"]
-            counts = tuple(int(_numbers(each["triangles"], (), 1, MOST_TRIANGLES)) for each in listed)
+            origin, listed = numbers(fields["origin"], (3,), -1e15, 1e15), fields["finishes"]
+            counts = tuple(int(numbers(each["triangles"], (), 1, MOST_TRIANGLES)) for each in listed)
             finishes = tuple(_finish(each) for each in listed)
-            bounces = tuple(map(int, _numbers(fields["bounces"], (3,), 0, MOST_BOUNCES)))
+            bounces = tuple(map(int, numbers(fields["bounces"], (3,), 0, MOST_BOUNCES)))
             if not 0 < sum(counts) <= MOST_TRIANGLES:
                 raise ValueError
-            corners = _numbers(corners, (sum(counts), 3, 6), -1e15, 1e15).astype(np.float32)
+            corners = numbers(corners, (sum(counts), 3, 6), -1e15, 1e15).astype(np.float32)
         except (TypeError, KeyError, ValueError, OverflowError, IndexError) as error:
             raise ValueError("its mirrors and glass are not triangles with their finishes") from error
         return Optics(origin, corners, finishes, counts, bounces)
 
 
 def _finish(fields: dict[str, Any]) -> Finish:
-    facing, grazing, through = (tuple(_numbers(fields[key], (3,), 0, 1)) for key in ("facing", "grazing", "through"))
-    return Finish(facing, grazing, through, float(fields["ior"]) and float(_numbers(fields["ior"], (), 0.01, 100)))
-
-
-def _numbers(value: Any, shape: tuple[int, ...], lowest: float, highest: float) -> np.ndarray:
-    numbers = np.asarray(value, float)
-    if numbers.shape != shape or not ((numbers >= lowest) & (numbers <= highest)).all():
-        raise ValueError
-    return numbers
-
-
-def pixels_near(optics: Optics, camera: Camera) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and columns of a rectangle of pixels, outside which no ray meets a mirror or glass."""
-    places, ahead = camera.project(np.where(list(np.ndindex(2, 2, 2)), optics.box[1], optics.box[0]))
-    size = np.array([camera.width, camera.height])
-    low, high = 0 * size, size
-    if camera.has_z_depth and camera.distortion == NO_DISTORTION and ahead.min() > 0:
-        low, high = places.min(0).clip(0, size).astype(int), (places.max(0) + 1).clip(0, size).astype(int)
-    rows, columns = np.mgrid[low[1] : high[1], low[0] : high[0]]
-    return rows.ravel(), columns.ravel()
+    facing, grazing, through = (tuple(numbers(fields[key], (3,), 0, 1)) for key in ("facing", "grazing", "through"))
+    return Finish(facing, grazing, through, float(fields["ior"]) and float(numbers(fields["ior"], (), 0.01, 100)))
 
 
 def bare_twin(path: Path) -> Path:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.datasets.dataset import Dataset, Frame
-from nerfkiln.images.writing import write_png
+from nerfkiln.images import write_png
 
 
 def ball_picture(camera: Camera) -> tuple[np.ndarray, np.ndarray]:

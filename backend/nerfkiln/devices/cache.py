@@ -35,7 +35,7 @@ class Verdict:
 
 def verdict_on(runtime: Runtime, report: Callable[[str], object], again: bool = False) -> Verdict:
     facts = (__version__, torch.__version__, wp.__version__, platform.node(), str(runtime.device), runtime.kernels)
-    name = hashlib.sha256(repr((*facts, runtime.description.split(",")[0])).encode()).hexdigest()[:20]
+    name = hashlib.sha256(repr((*facts, runtime.name)).encode()).hexdigest()[:20]
     path = (
         Path(os.environ.get("NERFKILN_CACHE") or platformdirs.user_cache_dir("nerfkiln", False)) / f"check-{name}.json"
     )

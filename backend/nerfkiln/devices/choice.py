@@ -8,13 +8,12 @@ from dataclasses import replace
 import psutil
 import torch
 
-from nerfkiln.compute.runtime import Runtime
+from nerfkiln.compute.runtime import KERNELS, MOST_THREADS, Runtime
 from nerfkiln.compute.warp_setup import wp
 from nerfkiln.core.errors import KilnError
 from nerfkiln.devices.cache import verdict_on
-from nerfkiln.fused.job import MOST_THREADS
 
-KERNELS = ("auto", "portable", "reference")
+CHOICES = ("auto", *KERNELS[1:])
 _OLDEST_CARD = (7, 5)
 _MOST_DEFAULT_THREADS = 32
 
@@ -27,8 +26,8 @@ def choose_runtime(
     check_again: bool = False,
 ) -> Runtime:
     """`device` is auto, cpu, cuda, cuda:N or mps. Whatever fails its self-check is passed over, with a note."""
-    if kernels not in KERNELS:
-        raise KilnError(f"There are no kernels called {kernels!r}. Choose from {', '.join(KERNELS)}.")
+    if kernels not in CHOICES:
+        raise KilnError(f"There are no kernels called {kernels!r}. Choose from {', '.join(CHOICES)}.")
     if threads is not None and not 1 <= threads <= MOST_THREADS:
         raise KilnError(f"The number of threads must be from 1 to {MOST_THREADS}, not {threads}.")
     threads = threads or _default_threads()
@@ -58,11 +57,10 @@ def _default_threads() -> int:
 
 
 def _cpu_runtimes(kernels: str, threads: int) -> list[Runtime]:
-    paths = ["fused", "portable", "reference"][KERNELS.index(kernels) :]
+    paths = KERNELS[CHOICES.index(kernels) :]
     model = wp.get_device("cpu").name
     name = "the CPU" if model == "CPU" else f"the CPU ({model})"
-    counted = f"{threads} thread{'s' * (threads > 1)}"
-    return [Runtime(torch.device("cpu"), path, threads, f"{name}, {path} kernels, {counted}") for path in paths]
+    return [Runtime(torch.device("cpu"), path, threads, name) for path in paths]
 
 
 def _gpu_runtimes(device: str, kernels: str, threads: int, notes: list[str]) -> list[Runtime]:
@@ -70,7 +68,7 @@ def _gpu_runtimes(device: str, kernels: str, threads: int, notes: list[str]) -> 
     if kind not in ("auto", "cpu", "cuda", "mps") or (number and not (kind == "cuda" and number.isdecimal())):
         raise KilnError(f"There is no device called {device!r}. Choose auto, cpu, cuda, cuda:N or mps.")
     if kind in ("auto", "mps") and torch.backends.mps.is_available():
-        return [Runtime(torch.device("mps", 0), "reference", threads, "the Apple GPU, reference kernels")]
+        return [Runtime(torch.device("mps", 0), "reference", threads, "the Apple GPU")]
     index = int(number or 0)
     if kind in ("auto", "cuda") and index < torch.cuda.device_count():
         card, name = torch.device("cuda", index), torch.cuda.get_device_name(index)
@@ -83,7 +81,7 @@ def _gpu_runtimes(device: str, kernels: str, threads: int, notes: list[str]) -> 
                 f"The fast GPU kernels need an NVIDIA card with driver 580 or newer, so {name} cannot use them."
             )
             paths = ["reference"]
-        return [Runtime(card, path, threads, f"{name}, {path} kernels") for path in paths]
+        return [Runtime(card, path, threads, name) for path in paths]
     if kind in ("cuda", "mps"):
         raise KilnError(f"There is no {device} device that torch can use here. Choose the device auto or cpu.")
     if kind == "auto" and shutil.which("nvidia-smi"):

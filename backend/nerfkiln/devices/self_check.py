@@ -18,10 +18,11 @@ from nerfkiln import load_model
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.devices.ball import ball_dataset
 from nerfkiln.evaluation.scoring import QuickScore
-from nerfkiln.kernels.interface import REFERENCE, Kernels
-from nerfkiln.kernels.lattice import GRID, Rays
-from nerfkiln.kernels.levels import geometric_levels, level_rows
-from nerfkiln.training.options import TrainOptions
+from nerfkiln.interface import TrainOptions
+from nerfkiln.radiance.kernels import REFERENCE, Kernels, kernels_for
+from nerfkiln.radiance.kernels.levels import geometric_levels, level_rows
+from nerfkiln.radiance.sampling import Rays
+from nerfkiln.scene.space import GRID
 from nerfkiln.training.trainer import Trainer
 
 _HOST = torch.device("cpu")
@@ -70,7 +71,10 @@ def exercise(kernels: Kernels, device: torch.device, unbounded: bool) -> dict[st
 
 def check_kernels(runtime: Runtime) -> None:
     for unbounded in (False, True):
-        found, expected = exercise(runtime.operations, runtime.device, unbounded), exercise(REFERENCE, _HOST, unbounded)
+        found, expected = (
+            exercise(kernels_for(runtime), runtime.device, unbounded),
+            exercise(REFERENCE, _HOST, unbounded),
+        )
         for name in expected:
             if not torch.allclose(found[name], expected[name], rtol=2e-3, atol=2e-3):
                 raise ArithmeticError(f"its {name} differ from the reference")

@@ -16,8 +16,8 @@ from nerfkiln.evaluation.curves import curves_svg
 from nerfkiln.evaluation.metrics import over_white, psnr, ssim
 from nerfkiln.evaluation.sheets import sheet
 from nerfkiln.model import Model
+from nerfkiln.scene.views import resize_straight
 from nerfkiln.training import Trainer
-from nerfkiln.training.pixels import resize_straight, shrink
 
 _MOMENTS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)  # shares of the budget at which a curve has a point
 _SHOWN = (1 / 32, 1 / 8, 1 / 2, 1)  # and those that get a snapshot
@@ -51,7 +51,7 @@ class Judge:
         count, random = min(views, len(dataset.test)), np.random.default_rng(0)
         self._views: list[tuple[Camera, np.ndarray, np.ndarray, np.ndarray]] = []
         for frame in (dataset.test[(2 * index + 1) * len(dataset.test) // (2 * count)] for index in range(count)):
-            camera = shrink(frame.camera, downscale)
+            camera = frame.camera.shrunk(downscale)
             truth = over_white(resize_straight(images.read_rgba(frame.image), camera.width, camera.height))
             usable = images.resize(images.read_mask(frame), camera.width, camera.height)
             usable = usable if usable.any() else ~usable
@@ -71,13 +71,13 @@ class Judge:
     def estimate(self, model: Model) -> float:
         scores = []
         for camera, truth, _, scatter in self._views:
-            rgba = model.at(camera.time or 0).render_rays(*camera.rays(scatter[:, ::-1] + 0.5)).rgba
+            rgba = model.render_view(model.view(camera), scatter[:, ::-1]).rgba
             scores.append(psnr(truth[tuple(scatter.T)], over_white(model.encoding.to_display(rgba))))
         return float(np.mean(scores))
 
     def snapshot(self, model: Model) -> np.ndarray:
         camera = self._views[0][0]
-        return _shown(model, shrink(camera, max(camera.width / _SNAPSHOT_SIDE, camera.height / _SNAPSHOT_SIDE, 1)))
+        return _shown(model, camera.shrunk(max(camera.width / _SNAPSHOT_SIDE, camera.height / _SNAPSHOT_SIDE, 1)))
 
 
 def follow(name: str, trainer: Trainer, judge: Judge, report: Callable[[float], None]) -> Result:

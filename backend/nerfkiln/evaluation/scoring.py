@@ -1,4 +1,4 @@
-"""Scores on the held-out views, over white. Nothing here feeds back into training."""
+"""Scores on the held-out views, over white."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,13 +9,10 @@ from nerfkiln import images
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.dataset import Dataset, Frame
 from nerfkiln.evaluation.metrics import over_white, psnr, ssim
-from nerfkiln.model.model import Model
-from nerfkiln.model.picture import EDGE_RAYS, is_steep
+from nerfkiln.model import Model
 
-_GLIMPSE_VIEWS = 8
-_GLIMPSE_RAYS = 4096  # in each
-
-_Scatter = tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray]  # rays, each pixel's count, true colours
+_QUICK_VIEWS = 8
+_QUICK_PIXELS, _QUICK_PIXELS_ON_SLOW_KERNELS = 4096, 256  # in each
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +40,15 @@ def score_views(model: Model, dataset: Dataset) -> Iterator[ViewScore]:
 
 
 class QuickScore:
-    """A fixed scatter of held-out pixels, quick enough to score while training runs."""
+    """The PSNR of a fixed random sample of the held-out pixels, quick enough to take while training runs."""
 
     def __init__(self, model: Model, dataset: Dataset) -> None:
         self._model = model
-        rays_a_view = _GLIMPSE_RAYS if model.fused or not model.volume.occupied.is_cpu else 256
-        self._frames = dataset.test[:: -(-len(dataset.test) // _GLIMPSE_VIEWS) or 1]
-        self._rays_a_view, self._random = rays_a_view, np.random.default_rng(0)
-        self._scatters: list[_Scatter | None] = []
+        self._frames = dataset.test[:: -(-len(dataset.test) // _QUICK_VIEWS) or 1]
+        is_slow = model.runtime.device.type == "cpu" and model.runtime.kernels != "fused"
+        self._count = _QUICK_PIXELS_ON_SLOW_KERNELS if is_slow else _QUICK_PIXELS
+        self._random = np.random.default_rng(0)
+        self._samples: list[tuple[np.ndarray, np.ndarray]] = []  # each view's pixels and their true colours
 
     def psnr(self) -> float | None:
         scores = list(self.scores())
@@ -60,24 +58,18 @@ class QuickScore:
         """The PSNR of one view after another. Each is read when it is first needed."""
         model = self._model
         for index, frame in enumerate(self._frames):
-            if index == len(self._scatters):
-                self._scatters.append(self._scatter(frame))
-            if scatter := self._scatters[index]:
-                rays, counts, truth = scatter
-                rgba = model.at(frame.camera.time or 0).render_rays(*rays).rgba
-                rgba = np.add.reduceat(rgba, counts.cumsum() - counts) / counts[:, None]
+            if index == len(self._samples):
+                self._samples.append(self._sample(frame))
+            pixels, truth = self._samples[index]
+            if len(pixels):
+                rgba = model.render_view(model.view(frame.camera), pixels).rgba
                 yield psnr(truth, over_white(model.encoding.to_display(rgba)))
 
-    def _scatter(self, frame: Frame) -> _Scatter | None:
-        usable, count = np.flatnonzero(images.read_mask(frame)), self._rays_a_view
-        if not len(usable):
-            return None
-        chosen = usable[((np.arange(count) + self._random.random(count)) * len(usable) / count).astype(int)]
+    def _sample(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+        """Stratified, over the pixels that the mask leaves."""
+        usable = np.flatnonzero(images.read_mask(frame))
+        count = min(self._count, len(usable))
+        chosen = usable[((np.arange(count) + self._random.random(count)) * (len(usable) / max(count, 1))).astype(int)]
         rows, columns = np.divmod(chosen, frame.camera.width)
-        rgba = images.read_rgba8(frame.image)
-        # As in a whole picture, a pixel on the silhouette takes several rays.
-        on_edge = is_steep(rgba[..., 3] / np.float32(255))[rows, columns]
-        counts = np.where(on_edge, len(EDGE_RAYS), 1)
-        pixels = np.repeat(np.stack([columns, rows], -1) + 0.5, counts, 0)
-        pixels[np.repeat(on_edge, counts)] += np.tile(EDGE_RAYS, (on_edge.sum(), 1))
-        return frame.camera.rays(pixels), counts, over_white(rgba[rows, columns] / np.float32(255))
+        truth = images.read_rgba8(frame.image)[rows, columns] / np.float32(255)
+        return np.stack([columns, rows], -1), over_white(truth)

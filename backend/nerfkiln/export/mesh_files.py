@@ -16,7 +16,7 @@ from nerfkiln.core.colour import Encoding, linear_to_srgb, opaque, srgb_to_linea
 from nerfkiln.core.errors import KilnError
 from nerfkiln.export.gltf import encode_glb
 from nerfkiln.meshing.mesh import Mesh
-from nerfkiln.protocol import handover
+from nerfkiln.protocol import exchange
 
 _Y_UP = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]])  # rows of Z-up coordinates, times this
 
@@ -102,7 +102,7 @@ def _handover(path: Path, mesh: Mesh, encoding: Encoding) -> bytes:
         png = _texture_png(mesh.colours, lambda rows: linear_to_srgb(encoding.light_of(rows) / gain))
         arrays |= {"uvs": mesh.uvs.astype("f4"), "png": np.frombuffer(png, np.uint8), "gain": np.array(gain)}
     stream = io.BytesIO()
-    handover.write(stream, arrays)
+    exchange.write(stream, arrays)
     return stream.getvalue()
 
 
@@ -110,7 +110,7 @@ _WRITERS: dict[str, Callable[[Path, Mesh, Encoding], bytes]] = {
     ".glb": _glb,
     ".ply": _ply,
     ".obj": _obj,
-    handover.SUFFIX: _handover,
+    exchange.SUFFIX: _handover,
 }
 
 

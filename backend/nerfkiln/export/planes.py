@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -46,7 +47,6 @@ def cut_planes(model: Model, camera: Camera, count: int) -> Iterator[tuple[float
     """From near to far, each plane's z-depth and (h, w, 4) premultiplied colour. Empty planes are left out."""
     if not camera.has_z_depth or camera.distortion != NO_DISTORTION:
         raise KilnError("Flat planes need a perspective or orthographic camera with no distortion. Choose another.")
-    model = model if camera.time is None else model.at(camera.time)
     whole = model.render(camera)
     shown = (whole.rgba[..., 3] > 0.05) & (whole.depth > 0)
     if not shown.any():
@@ -58,11 +58,9 @@ def cut_planes(model: Model, camera: Camera, count: int) -> Iterator[tuple[float
     depths = 1 / np.linspace(1 / near, 1 / far, steps) if perspective else np.linspace(near, far, steps)
     cuts = [0, *depths[2:-1:2], _EVERYTHING]
 
-    hit = whole.rgba[..., 3] > _FAINT / 4
-    origins, directions = camera.rays(camera.pixel_centres()[hit])
-    stretch = 1 / (directions @ -camera.pose[:3, 2])
+    rows, columns = np.nonzero(whole.rgba[..., 3] > _FAINT / 4)
     for depth, start, end in zip(depths[1::2], cuts, cuts[1:], strict=False):
-        rgba = np.zeros_like(whole.rgba)
-        rgba[hit] = model.render_rays(origins, directions, near=start * stretch, far=end * stretch).rgba
+        rgba, slab = np.zeros_like(whole.rgba), replace(model.view(camera), near=start, far=end, antialias=False)
+        rgba[rows, columns] = model.render_view(slab, np.stack([columns, rows], -1)).rgba
         if rgba[..., 3].max() > _FAINT:
             yield float(depth), rgba

@@ -59,9 +59,3 @@ def eye(camera: Camera, offset: float, convergence: float) -> Camera:
     pose[:3, 3] += offset * pose[:3, 0]
     shift = camera.fx * offset / convergence if camera.projection == "perspective" else 0
     return replace(camera, pose=pose, cx=camera.cx + shift)
-
-
-def panorama_eye_rays(camera: Camera, offset: float) -> tuple[np.ndarray, np.ndarray]:
-    """Omnidirectional stereo: each ray starts where that eye is when the head turns its way. They meet at the poles."""
-    origins, directions = camera.rays(camera.pixel_centres())
-    return origins + offset * np.cross(directions, camera.pose[:3, 1]), directions

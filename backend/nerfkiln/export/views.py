@@ -11,10 +11,11 @@ from nerfkiln.core.atomic import replacing
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.progress import Report, silent
+from nerfkiln.core.view import Picture
 from nerfkiln.export import shots
 from nerfkiln.export.video import write_video
 from nerfkiln.images import write_exr, write_png
-from nerfkiln.model import Model, Picture
+from nerfkiln.model import Model
 
 PASSES = ("colour", "alpha", "depth", "normals")
 
@@ -93,11 +94,7 @@ def _eye(model: Model, camera: Camera, side: int, stereo: Stereo, normals: bool)
     if camera.projection != "equirectangular":
         distance = max(float(np.linalg.norm(model.bounds.mean(0) - camera.position)), 10 * stereo.separation)
         return model.render(shots.eye(camera, offset, stereo.convergence or distance), normals=normals)
-    origins, directions = shots.panorama_eye_rays(camera, offset)
-    model = model if camera.time is None else model.at(camera.time)
-    flat = model.render_rays(origins.reshape(-1, 3), directions.reshape(-1, 3), normals=normals)
-    shape = camera.height, camera.width
-    return replace(flat, **{k: v.reshape(*shape, *v.shape[1:]) for k, v in vars(flat).items() if v is not None})
+    return model.render_view(replace(model.view(camera, normals), eye_offset=offset))
 
 
 def _as_floats(model: Model, picture: Picture, name: str) -> np.ndarray:

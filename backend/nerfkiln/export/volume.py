@@ -17,7 +17,7 @@ from nerfkiln.meshing.mesh import MeshOptions
 from nerfkiln.meshing.survey import Survey, from_blendable, to_blendable
 from nerfkiln.meshing.triangles import unit
 from nerfkiln.model import Model
-from nerfkiln.protocol import handover
+from nerfkiln.protocol import exchange
 
 _BLOCK = 32
 _HALO = 2  # voxels of its neighbours that a block looks at
@@ -55,7 +55,7 @@ def write_volume(model: Model, resolution: int, crop: Region | None, path: Path,
     for index, block in enumerate(blocks):
         arrays |= {f"{name}_{index}": values for name, values in {"density": block.density, **block.vectors}.items()}
     with replacing(path) as scratch:
-        handover.write(scratch, arrays)
+        exchange.write(scratch, arrays)
 
 
 def _sample_blocks(

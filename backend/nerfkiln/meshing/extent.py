@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from nerfkiln.core.errors import KilnError
+from nerfkiln.core.errors import EmptyModelError
 from nerfkiln.core.regions import Region
 from nerfkiln.model import Model
 
@@ -15,7 +15,7 @@ _SMALL_ISLAND = 200  # cells
 _FAINT_ISLAND = 3.0  # the sum of its cells' optical depths
 
 
-class NothingThere(KilnError):
+class NothingThere(EmptyModelError):
     def __init__(self, what: str = "surface") -> None:
         super().__init__(
             f"The model shows no {what}: it is empty, untrained or cropped away. "
@@ -72,14 +72,14 @@ def find_extent(model: Model, crop: Region | None = None, what: str = "surface")
     cells = model.occupied_cells()
     held, corner = np.pad(cells.occupied, 1), np.asarray(cells.corner, float) - cells.size
     centres = corner + (np.argwhere(held) + 0.5) * cells.size
-    if not len(centres) or _is_even_fog(model, centres):
+    if not len(centres) or (model.has_density and _is_even_fog(model, centres)):
         raise NothingThere(what)
     # A few stray cells, far out and all but clear, would widen the box and so coarsen every export.
     islands, _ = ndimage.label(ndimage.maximum_filter(held, 3))
     island = islands[held]
     sizes = np.bincount(island)
     kept, small = sizes >= min(sizes.max(), _SMALL_ISLAND), sizes[island] < _SMALL_ISLAND
-    if small.any():
+    if small.any() and model.has_density:
         kept |= np.bincount(island[small], model.density(centres[small]) * cells.size, len(sizes)) > _FAINT_ISLAND
     occupied = kept[islands]
     spans = [np.flatnonzero(occupied.any(others)) for others in ((1, 2), (0, 2), (0, 1))]

@@ -5,12 +5,13 @@ Rendered depth is what training did constrain.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from nerfkiln.compute.warp_rows import launch_rows
+from nerfkiln.compute.warp_launch import launch_rows
 from nerfkiln.compute.warp_setup import wp
 from nerfkiln.core.colour import Encoding
 from nerfkiln.core.progress import Report, silent
@@ -40,9 +41,8 @@ class Survey:
         self._firsts = np.cumsum([0] + [camera.width * camera.height for camera in self.cameras])
         self._depth = np.full(self._firsts[-1], kernels.FAR, np.float32)
         self._colour = np.zeros((self._firsts[-1], 3), np.float16)
-        model = model.coarsened(0.75 * pixel_size).for_averaging(pixel_size)
         for index, camera in enumerate(self.cameras):
-            picture = model.render(camera, antialias=False)
+            picture = model.render_view(replace(model.view(camera, voxel_size=pixel_size), antialias=False))
             self.most_opaque = max(self.most_opaque, float(picture.rgba[..., 3].max()))
             hit = np.flatnonzero(picture.surface > 0)
             rgba = picture.rgba.reshape(-1, 4)[hit]

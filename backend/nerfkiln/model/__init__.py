@@ -1,6 +1,5 @@
 """A trained model: what it offers, how it makes a picture, and its file."""
 
-from nerfkiln.model.model import Cells, Model
-from nerfkiln.model.picture import Picture
+from nerfkiln.model.model import Model
 
-__all__ = ["Cells", "Model", "Picture"]
+__all__ = ["Model"]

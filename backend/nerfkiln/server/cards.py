@@ -15,11 +15,12 @@ from scipy import ndimage
 
 from nerfkiln import images
 from nerfkiln.core.cameras import Camera
+from nerfkiln.core.view import Picture
 from nerfkiln.protocol.layers import NerfInstance
 from nerfkiln.protocol.messages import Message
+from nerfkiln.server.instances import crop, render_instance
 from nerfkiln.server.models import Models
 from nerfkiln.server.tasks import Work
-from nerfkiln.server.tracing import Traced, crop, supersampled, trace
 
 _MOST_CELLS = 600_000
 _FAINTEST = 1 / 512  # alpha
@@ -30,15 +31,16 @@ def make_card(request: Message, models: Models, report: Callable[[str, float], N
     model = models.get(layer.model)
     picture, relief = np.zeros((2, 2, 4), np.float32), np.zeros((2, 2, 4), np.float32)
     if camera := crop(model, layer):
-        pace, camera = models.pace(model), supersampled(model, layer, camera, 4)
-        traced = yield from trace(model, layer, camera, pace, report=lambda share: report("Rendering", share))
+        traced = yield from render_instance(
+            model, layer, camera, models.ray_cost(model), report=lambda share: report("Rendering", share)
+        )
         picture, relief = model.encoding.to_linear(traced.rgba), _relief(camera, traced, layer)
     images.write_exr(Path(request["colour"]), picture, half=False)
     images.write_exr(Path(request["points"]), relief, half=False)
     return {}
 
 
-def _relief(camera: Camera, traced: Traced, layer: NerfInstance) -> np.ndarray:
+def _relief(camera: Camera, traced: Picture, layer: NerfInstance) -> np.ndarray:
     alpha = traced.rgba[..., 3]
     shown = alpha > _FAINTEST
     if not shown.any():

@@ -3,19 +3,19 @@
 import numpy as np
 
 from nerfkiln.core.colour import srgb_to_linear
-from nerfkiln.server.tracing import Traced
+from nerfkiln.core.view import Picture
 
 _HEAT = np.array([(0, 0, 0), (0.3, 0.05, 0.45), (0.8, 0.2, 0.3), (1, 0.6, 0.1), (1, 1, 0.7)])
 _HOTTEST_ERROR = 0.25
 _BACKDROP = 0.25  # the grey behind both halves of a wipe
 
 
-def depth_picture(traced: Traced, nearest: float, farthest: float) -> np.ndarray:
+def depth_picture(traced: Picture, nearest: float, farthest: float) -> np.ndarray:
     share = np.clip((traced.depth - nearest) / max(farthest - nearest, 1e-20), 0, 1)
     return _premultiplied(np.repeat(1 - 0.9 * share[..., None], 3, -1), traced.rgba[..., 3:])
 
 
-def normals_picture(traced: Traced) -> np.ndarray:
+def normals_picture(traced: Picture) -> np.ndarray:
     assert traced.normals is not None
     return _premultiplied(0.5 + 0.5 * traced.normals, traced.rgba[..., 3:])
 

@@ -11,11 +11,11 @@ import torch
 from nerfkiln import load_model
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.methods import method_info
 from nerfkiln.devices import choose_runtime
 from nerfkiln.model import Model
-from nerfkiln.model.methods import find_method
 from nerfkiln.server.channel import note
-from nerfkiln.server.tracing import Pace
+from nerfkiln.server.instances import RayCost
 from nerfkiln.training import Trainer
 
 _MOST_OPEN = 16
@@ -26,7 +26,7 @@ class Models:
     def __init__(self, device: str) -> None:
         self._device = device
         self._runtime: Runtime | None = None
-        self._paces: dict[str, Pace] = {}
+        self._ray_costs: dict[str, RayCost] = {}
         self._open: dict[str, tuple[tuple[int, int], Model]] = {}  # by path, the last used last
         self.trainers: dict[str, Trainer] = {}  # by the path of the model that each is making
         self.changing: set[str] = set()  # those of them that are not paused
@@ -36,9 +36,10 @@ class Models:
         self._runtime = self._runtime or choose_runtime(self._device, report=report)
         return self._runtime
 
-    def pace(self, model: Model) -> Pace:
+    def ray_cost(self, model: Model) -> RayCost:
         """One for each method, as their rays differ a thousandfold in cost."""
-        return self._paces.setdefault(model.method, Pace(1e-5 if model.fused else 1e-4))
+        guess = 1e-5 if model.runtime.kernels == "fused" else 1e-4  # seconds, on the slow side
+        return self._ray_costs.setdefault(model.method, RayCost(guess, guess))
 
     def get(self, path: str) -> Model:
         """The live model while it is in training, and otherwise the file as it is now."""
@@ -75,7 +76,7 @@ class Models:
 
 def describe(model: Model) -> dict[str, Any]:
     """What Blender needs to make an object of it."""
-    return {"bounds": model.bounds.tolist(), "moves": find_method(model.method).needs_times}
+    return {"bounds": model.bounds.tolist(), "moves": method_info(model.method).needs_times}
 
 
 def _stamp(path: Path) -> tuple[int, int]:

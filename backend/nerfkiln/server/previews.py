@@ -17,9 +17,9 @@ from nerfkiln.model import Model
 from nerfkiln.protocol.layers import NerfInstance, PreviewFrame
 from nerfkiln.protocol.messages import GarbledError, Message
 from nerfkiln.server import displays
+from nerfkiln.server.instances import corners, crop, instance_view, render_instance, with_pixels
 from nerfkiln.server.models import Models
 from nerfkiln.server.tasks import GO_ON, Slices, Work
-from nerfkiln.server.tracing import corners, crop, supersampled, trace, with_pixels
 
 _COARSE_SECONDS = 0.025
 _SETTLE_SECONDS = 0.1  # a view that has not changed for this long is at rest
@@ -47,36 +47,33 @@ class Previews:
         held_out = _held_out_frame(request["dataset"], layer) if display in _COMPARISONS else None
         if held_out:
             layer = replace(layer, camera=held_out.camera, matrix=np.eye(4), lift=0)
-        pace, most = self.models.pace(self.models.get(layer.model)), min(max(request["pixels"], _GROWTH), _MOST_PIXELS)
+        cost = self.models.ray_cost(self.models.get(layer.model))
+        most = min(max(request["pixels"], _GROWTH), _MOST_PIXELS)
         # On a fast device, it is the link and Blender that a first frame must not keep waiting.
-        pixels, is_first = min(pace.rays_in(_COARSE_SECONDS), most // _GROWTH), True
+        rays, is_first = min(cost.rays_in(_COARSE_SECONDS), most // _GROWTH), True
         while True:
-            began = time.monotonic()
-            camera = layer.camera if held_out else self._framing(layer)
+            began, model = time.monotonic(), self.models.get(layer.model)
+            camera = layer.camera if held_out else crop(model, layer)
             if camera is None:
                 self._send(request, _blank(layer), final=True)
                 return {}
             finest = with_pixels(camera, most)
-            size = with_pixels(finest, pixels)
+            finest_rays = model.rays_for(instance_view(model, layer, finest)[0])
+            is_finest, size = rays >= finest_rays, with_pixels(finest, rays)
             if held_out:
-                frame = yield from self._compare(layer, size, display, held_out, size is finest)
+                frame = yield from self._compare(layer, size, display, held_out, is_finest)
             else:
-                frame = yield from self._render(layer, size, display, size is finest)
+                frame = yield from self._render(layer, size, display, is_finest)
             is_live = layer.model in self.models.changing
-            self._send(request, frame, final=size is finest and not is_live)
-            if size is finest and not is_live:
+            self._send(request, frame, final=is_finest and not is_live)
+            if is_finest and not is_live:
                 return {}
             if is_first:
                 yield _SETTLE_SECONDS
             else:
                 yield from self._rest(time.monotonic() - began) if is_live else (GO_ON,)
             is_live, is_first = layer.model in self.models.changing, False
-            pixels = pace.rays_in(_LIVE_SECONDS) if is_live else _finer(pixels, finest)
-
-    def _framing(self, layer: NerfInstance) -> Camera | None:
-        model = self.models.get(layer.model)
-        camera = crop(model, layer)
-        return camera and supersampled(model, layer, camera, 2)  # a texture's filter averages no more than two
+            rays = cost.rays_in(_LIVE_SECONDS) if is_live else _finer(rays, finest_rays)
 
     def _rest(self, cost: float) -> Slices[None]:
         self.watchers += 1
@@ -87,9 +84,8 @@ class Previews:
 
     def _render(self, layer: NerfInstance, camera: Camera, display: str, is_finest: bool) -> Slices[PreviewFrame]:
         model = self.models.get(layer.model)
-        traced = yield from trace(
-            model, layer, camera, self.models.pace(model), display == "normals", is_finest=is_finest
-        )
+        cost = self.models.ray_cost(model)
+        traced = yield from render_instance(model, layer, camera, cost, display == "normals", antialias=is_finest)
         if display == "depth":
             picture = displays.depth_picture(traced, *_depth_range(model, layer))
         else:
@@ -104,7 +100,7 @@ class Previews:
         self, layer: NerfInstance, camera: Camera, display: str, held_out: Frame, is_finest: bool
     ) -> Slices[PreviewFrame]:
         model = self.models.get(layer.model)
-        traced = yield from trace(model, layer, camera, self.models.pace(model), is_finest=is_finest)
+        traced = yield from render_instance(model, layer, camera, self.models.ray_cost(model), antialias=is_finest)
         render = model.encoding.to_display(traced.rgba)
         truth = _read_truth(held_out.image, held_out.image.stat().st_mtime_ns)
         if truth.shape != render.shape:
@@ -120,10 +116,9 @@ class Previews:
         self.send(replace(frame, serial=request["serial"], final=final).to_message(request["id"]))
 
 
-def _finer(pixels: int, finest: Camera) -> int:
+def _finer(rays: int, finest: int) -> int:
     """The next size. One that would cost nearly as much as the finest is skipped."""
-    most = finest.width * finest.height
-    return most if 2 * _GROWTH * pixels > most else _GROWTH * pixels
+    return finest if 2 * _GROWTH * rays > finest else _GROWTH * rays
 
 
 def _blank(layer: NerfInstance) -> PreviewFrame:

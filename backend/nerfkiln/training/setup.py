@@ -1,119 +1,98 @@
-"""From images in memory to everything that a step needs."""
+"""From a dataset to a learner at work on it."""
 
-from dataclasses import dataclass, replace
+import threading
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-import torch
 
 from nerfkiln.compute.runtime import Runtime
-from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.methods import method_info
 from nerfkiln.datasets.dataset import Dataset
-from nerfkiln.model.header import Header
-from nerfkiln.model.methods import find_method
-from nerfkiln.model.methods.options import whole_number
-from nerfkiln.model.model import Model
-from nerfkiln.model.recipe import Plan
-from nerfkiln.rendering.space import Space
-from nerfkiln.rendering.views import Views
-from nerfkiln.training.adjustments import Adjustments
-from nerfkiln.training.attention import Attention
-from nerfkiln.training.fitting import Fit, fit_scene
-from nerfkiln.training.hull import clearances
-from nerfkiln.training.occupancy import Occupancy
-from nerfkiln.training.optics_pixels import read_tracer, without_optics
-from nerfkiln.training.optimiser import Optimiser
-from nerfkiln.training.options import TrainOptions
-from nerfkiln.training.pixels import Pixels, depths_to_targets
-from nerfkiln.training.stepper import Lesson
-from nerfkiln.training.swept import SweptOccupancy
+from nerfkiln.interface import Header, Implementation, Learner, TrainingTask, TrainOptions
+from nerfkiln.interface.options import whole_number
+from nerfkiln.methods import find_method
+from nerfkiln.model import Model
+from nerfkiln.model.files import ModelFile, blaming
+from nerfkiln.scene.bounds import fit_scene, pixel_size
+from nerfkiln.scene.hull import free_space_maps
+from nerfkiln.scene.views import TrainingViews, depths_to_lengths
 
-_POSE_SLACK = 0.04  # sides
+_POSE_SLACK = 0.04  # sides, by which the hull is widened when poses may be wrong
+_LONGER_THAN_LOADING = 1.0  # seconds: kernels that take longer are being compiled
 
 
-@dataclass(frozen=True)
-class Earlier:
-    """What a resumed run keeps."""
+def checked_views(dataset: Dataset, options: TrainOptions) -> Dataset:
+    """The dataset as this run trains on it. Raises KilnError, before any work, if the method cannot take it.
 
-    model: Model
-    candidates: np.ndarray | None
-
-
-def check_method(dataset: Dataset, options: TrainOptions) -> None:
-    method = find_method(options.method)
+    The option `views` keeps only so many of the training views, spread evenly through their list.
+    """
+    info = method_info(options.method)
     for name in options.method_options:
-        if name not in method.options:
-            offered = f"It has {', '.join(method.options)}." if method.options else "It has none."
+        if name not in info.options:
+            offered = f"It has {', '.join(info.options)}." if info.options else "It has none."
             raise KilnError(f"The method {options.method} has no option {name!r}. {offered}")
-    if method.check is not None:
-        method.check(options.method_options)
-    chosen_views(dataset, options)
-    if method.needs_times and any(frame.camera.time is None for frame in dataset.train):
+    find_method(options.method).check_options(options.method_options)
+    if info.needs_times and any(frame.camera.time is None for frame in dataset.train):
         raise KilnError(
             f"The method {options.method} needs a time for each frame, and {dataset.path} has none. "
             "Capture the scene as an animation, or choose another method."
         )
-
-
-def chosen_views(dataset: Dataset, options: TrainOptions) -> Dataset:
-    """With the option `views`, only so many of the training views, spread evenly through their list."""
     count = len(dataset.train)
     kept = whole_number(options.method_options, "views", count, 1, count)
     return replace(dataset, train=[dataset.train[index * count // kept] for index in range(kept)])
 
 
-def prepare(
-    dataset: Dataset, pixels: Pixels, options: TrainOptions, runtime: Runtime, work: float, earlier: Earlier | None
-) -> tuple[Lesson, Occupancy]:
-    method, maps = find_method(options.method), clearances(pixels, runtime.threads)
-    if earlier is None:
-        fit = fit_scene(dataset, maps, _POSE_SLACK * options.refine_poses, carving=not method.needs_times)
-    else:
-        stored = earlier.model.volume.occupied.cpu().numpy().copy()
-        fit = Fit(earlier.model.header.space, stored if earlier.candidates is None else earlier.candidates)
-    pixel_size = _pixel_size(pixels.cameras, fit.space)
-    plan = Plan(
-        work,
-        fit.space.side / pixel_size,
-        fit.space.unbounded,
-        pixels.depths is not None,
-        runtime.device.type != "cpu",
-        runtime.free_bytes(),
-        options.method_options,
+def prepare_kernels(implementation: Implementation, report: Callable[[str], object]) -> float:
+    """`Implementation.prepare`, with a word to the user if it takes a while."""
+    notice = threading.Timer(
+        _LONGER_THAN_LOADING, report, ["Compiling the kernels for this machine. This happens once."]
     )
-    recipe = method.recipe(plan)
+    notice.start()
+    try:
+        return implementation.prepare()
+    finally:
+        notice.cancel()
+
+
+def start_learning(
+    dataset: Dataset,
+    views: TrainingViews,
+    options: TrainOptions,
+    work: float,
+    implementation: Implementation,
+    runtime: Runtime,
+    earlier: ModelFile | None,
+) -> tuple[Learner, Model]:
+    """The learner, and the model that shows what it has learned so far. `views` are used up."""
+    maps = free_space_maps(views, runtime.threads)
+    hull: Callable[[], np.ndarray] | None
     if earlier is None:
-        first = dataset.train[0].camera
-        viewpoints = np.array([camera.position for camera in pixels.cameras])
-        size = (first.width, first.height)
-        header = Header(options.method, method.shape(plan), fit.space, dataset.encoding, size, viewpoints, pixel_size)
-        if options.use_depth and not (options.refine_poses or fit.space.unbounded):
-            header = replace(header, tracer=read_tracer(dataset, fit.space))
-        model = Model.untrained(header, recipe.first_step * recipe.render_share, runtime, options.seed)
-        model.volume.occupied.copy_(torch.from_numpy(fit.candidates))
-        if method.begin is not None:
-            method.begin(model.volume, torch.from_numpy(fit.space.to_model(viewpoints)))
+        is_still = not method_info(options.method).needs_times
+        fit = fit_scene(dataset, maps, _POSE_SLACK * options.refine_poses, is_still)
+        first, viewpoints = dataset.train[0].camera, np.array([camera.position for camera in views.cameras])
+        size, detail = (first.width, first.height), pixel_size(views.cameras, fit.space)
+        header = Header(options.method, fit.space, dataset.encoding, size, viewpoints, detail)
+        begun, hull = None, fit.hull
+        # Mirrors are found in the views by their depth, and stand only where the poses are exact.
+        is_traced = bool(dataset.optics and dataset.probe) and find_method(options.method).casts_rays
+        is_traced &= options.use_depth and not (options.refine_poses or fit.space.unbounded)
     else:
-        model = earlier.model
-    if pixels.depths is not None:
-        depths_to_targets(pixels, fit.space.side)
-    if model.header.tracer:
-        pixels = without_optics(pixels, dataset, model.header.tracer, fit.space.side, runtime.threads)
-    views = Views.of(pixels.cameras, fit.space, runtime.device)
-    attention = Attention(maps, recipe, options.wild, runtime.device)
-    adjustments = Adjustments(views, options.refine_poses, options.wild)
-    occupancy = (SweptOccupancy if method.needs_times else Occupancy)(model, fit.candidates, recipe)
-    optimiser = Optimiser(model, recipe)
-    return Lesson(
-        model, recipe, pixels, views, attention, adjustments, optimiser, occupancy.met, options.seed
-    ), occupancy
+        header, hull = earlier.header, None
+        is_traced = "optics" in earlier.features
+        with blaming(earlier.path):
+            begun = implementation.load(header, earlier.state)
+    depths_to_lengths(views, header.space.side)
 
+    def start(views: TrainingViews) -> Learner:
+        return implementation.start(TrainingTask(header, views, maps, hull, work, options), begun)
 
-def _pixel_size(cameras: list[Camera], space: Space) -> float:
-    """On the subject, in scene units; from inside the cube, the subject is taken to be a third of a side away."""
+    if not is_traced:
+        learner = start(views)
+        return learner, Model(header, learner.model, runtime)
+    from nerfkiln.optics import WithOptics, read_tracer, supply_rays
 
-    def distance(camera: Camera) -> float:
-        away = max(float(np.linalg.norm(camera.position - space.centre)), space.side / 3)
-        return 1.0 if camera.projection == "orthographic" else away
-
-    return float(np.median([distance(camera) / abs(camera.fx) for camera in cameras]))
+    tracer = read_tracer(dataset, header.space, runtime.threads)
+    learner = start(supply_rays(views, dataset, tracer, runtime.threads))
+    return learner, Model(header, WithOptics(learner.model, tracer, header.encoding.exposure), runtime)

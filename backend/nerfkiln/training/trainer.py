@@ -6,29 +6,19 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-import torch
-
 from nerfkiln.compute.runtime import Runtime, torch_threads
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.dataset import Dataset
-from nerfkiln.model.files import write_model_file
-from nerfkiln.model.methods import find_method
-from nerfkiln.training import snapshots
-from nerfkiln.training.checkpoint import Ledger, read_checkpoint, training_state
-from nerfkiln.training.clock import Clock, Progress
-from nerfkiln.training.compiling import load_kernels
-from nerfkiln.training.fused_stepper import FusedStepper
-from nerfkiln.training.options import DEFAULT_SECONDS, TrainOptions
-from nerfkiln.training.pixels import load_pixels, suitable_downscale
-from nerfkiln.training.setup import check_method, chosen_views, prepare
-from nerfkiln.training.stepper import Burst, Stepper
-from nerfkiln.training.torch_stepper import TorchStepper
+from nerfkiln.interface import Burst, State, TrainOptions
+from nerfkiln.methods import pick_implementation
+from nerfkiln.model.files import blaming, read_model_file, write_model_file
+from nerfkiln.scene.views import load_views, suitable_downscale
+from nerfkiln.training.budget import Progress
+from nerfkiln.training.checkpoint import Checkpoint, LoopState, check_same_views
+from nerfkiln.training.setup import checked_views, prepare_kernels, start_learning
 
-_STEPS_BETWEEN_DEALS = 192
-_STEPS_BETWEEN_ADJUSTMENTS = 16
-_SECONDS_BETWEEN_SNAPSHOTS = 10.0
-_LEAST_CAUTION = 1 / 16
+_SECONDS_BETWEEN_SNAPSHOTS = 10.0  # the most that a blow-up can cost
+_LEAST_CAUTION = 1 / 16  # so four blow-ups are survived
 
 
 class Trainer:
@@ -40,44 +30,36 @@ class Trainer:
         resume: Path | None = None,
         report: Callable[[str], object] = lambda text: None,
     ) -> None:
+        """Reading the images and compiling do not count against the budget. All that follows does."""
         started = time.perf_counter()
-        checkpoint = None if resume is None else read_checkpoint(Path(resume), dataset, options, runtime)
-        options = checkpoint.options if checkpoint else options
-        check_method(dataset, options)
-        dataset = chosen_views(dataset, options)
-        fused = runtime.kernels == "fused" and find_method(options.method).fused
-        self.kernels = runtime.kernels if fused or runtime.kernels != "fused" else "portable"
-        self._report = report
-        load_kernels(runtime, self.kernels, report)
-        self._clock = checkpoint.clock if checkpoint else Clock(*(options.budget or ("seconds", DEFAULT_SECONDS)))
-        self._ledger = (checkpoint and checkpoint.ledger) or Ledger(self._clock.expected_work(runtime, fused))
-        self._options = options = replace(
-            options, downscale=options.downscale or suitable_downscale(dataset, self._ledger.work)
-        )
-        assert options.downscale is not None
-        with torch_threads(1):
-            pixels = load_pixels(dataset, options.downscale, options.use_depth, runtime.threads)
-        if options.downscale > 1:
-            size = f"{pixels.cameras[0].width} x {pixels.cameras[0].height}"
-            report(f"Training at {size}, 1/{options.downscale:g} of the images' size.")
+        earlier = None if resume is None else read_model_file(Path(resume), with_training=True)
+        checkpoint = Checkpoint.of(earlier, options)
+        options, self._clock, self._report = checkpoint.options, checkpoint.clock, report
+        dataset = checked_views(dataset, options)
+        if earlier:
+            check_same_views(earlier, dataset)
+        implementation, runtime = pick_implementation(options.method, runtime)
+        samples_a_second = prepare_kernels(implementation, report)
+        self._loop = checkpoint.loop or LoopState(self._clock.expected_work(samples_a_second))
+        downscale = options.downscale or suitable_downscale(dataset, self._loop.work)
+        self._options = replace(options, downscale=downscale)
+        with torch_threads(1):  # the images have threads of their own
+            views = load_views(dataset, downscale, options.use_depth, runtime.threads)
+        if downscale > 1:
+            first = views.cameras[0]
+            report(f"Training at {first.width} x {first.height}, 1/{downscale:g} of the images' size.")
         loaded = time.perf_counter()
         self.load_seconds = loaded - started
 
-        with torch_threads(1 if fused else runtime.threads):
-            earlier = checkpoint.earlier if checkpoint else None
-            self.lesson, self._occupancy = prepare(dataset, pixels, options, runtime, self._ledger.work, earlier)
-            self.model = self.lesson.model
-            self._stepper: Stepper = FusedStepper(self.lesson) if fused else TorchStepper(self.lesson)
-            self._state = snapshots.training_tensors(self.lesson, self._occupancy, self._stepper)
-            if checkpoint:
-                snapshots.restore(self.lesson, self._state, checkpoint.arrays)
-                if not self.lesson.attention.tickets.any():  # the file had none that fit
-                    self._ledger.next_deal = 0
-        optimiser = self.lesson.optimiser
-        self._dense_state = [*optimiser.means.values(), *(optimiser.parameters[name].data for name in optimiser.means)]
+        with runtime.working():
+            self.learner, self.model = start_learning(
+                dataset, views, self._options, self._loop.work, implementation, runtime, earlier
+            )
+            if earlier and checkpoint.learner:
+                with blaming(earlier.path):
+                    self.learner.load_state(checkpoint.learner)
+            self._keep_snapshot()
         self.began = self.progress
-        self._last_good: dict[str, np.ndarray] = {}
-        self._last_good_at = -math.inf
         self._step_seconds = 0.0
         self._clock.seconds += time.perf_counter() - loaded
 
@@ -92,7 +74,7 @@ class Trainer:
     def advance(self, seconds: float = 0.05) -> None:
         """Train for about this long. Time between calls does not count against the budget."""
         until = self._clock.seconds + seconds
-        with torch_threads(self.model.torch_threads):
+        with self.model.runtime.working():
             while not self.done:
                 started = time.perf_counter()
                 self._take_burst(until - self._clock.seconds)
@@ -103,74 +85,49 @@ class Trainer:
     def save(self, path: Path) -> None:
         if not self._is_finite():
             self._roll_back()
-        arrays = snapshots.as_arrays(self._state)
-        state = training_state(self._options, self._clock, self._ledger, self._occupancy.candidates, arrays)
-        write_model_file(Path(path), self.model.header, self.model.volume, state)
+        training = Checkpoint(self._options, self._clock, self._loop, self.learner.state()).to_state()
+        write_model_file(Path(path), self.model.header, self.model.representation.state(), training)
 
     def _take_burst(self, seconds: float) -> None:
-        clock, ledger, recipe = self._clock, self._ledger, self.lesson.recipe
-        self._maintain()
-        ledger.shortest_step = min(ledger.shortest_step, recipe.step(clock.fraction))
-        self.model.volume.step = ledger.shortest_step * recipe.render_share
-        rate_scale = ledger.caution * recipe.rate_scale(clock.fraction, clock.steps)
-        batch = recipe.batch(clock.fraction)
-        burst = Burst(clock.steps, self._burst_length(seconds), ledger.shortest_step, batch, rate_scale, clock.fraction)
+        clock = self._clock
+        burst = Burst(clock.steps, self._burst_length(seconds), clock.fraction, self._loop.caution)
         started = time.perf_counter()
-        outcome = self._stepper.run(burst)
+        stats = self.learner.advance(burst)
         self._step_seconds = (time.perf_counter() - started) / burst.steps
         clock.steps += burst.steps
-        clock.samples += outcome.samples
-        # The kernels clamp a NaN away before it can reach the error, but it soon reaches the networks.
-        if not math.isfinite(outcome.mean_error + float(sum(each.sum() for each in self._dense_state))):
+        clock.samples += stats.samples
+        is_snapshot_due = clock.seconds - self._snapshot_at > _SECONDS_BETWEEN_SNAPSHOTS
+        if not math.isfinite(stats.error) or (is_snapshot_due and not self._is_finite()):
             self._roll_back()
-        elif clock.steps % _STEPS_BETWEEN_ADJUSTMENTS == 0:
-            self.lesson.adjustments.update(clock.steps, rate_scale)
+        elif is_snapshot_due:
+            self._keep_snapshot()
 
     def _burst_length(self, seconds: float) -> int:
         """Only a budget of time lets the caller's `seconds` shorten it: other runs must repeat exactly."""
-        clock, longest = self._clock, self._stepper.longest_burst
-        length = min(longest - clock.steps % longest, max(clock.steps, 2))  # short at first, while the pace is unknown
+        clock, longest = self._clock, self.learner.longest_burst
+        length = min(longest - clock.steps % longest, max(clock.steps, 2))  # short at first, while its cost is unknown
         if clock.unit == "steps":
             return max(min(length, round(clock.total) - clock.steps), 1)
         if clock.unit == "seconds" and self._step_seconds:
             return max(min(length, math.ceil(min(clock.total - clock.seconds, seconds) / self._step_seconds)), 1)
         return length
 
-    def _maintain(self) -> None:
-        """The slow chores. They fall due by steps and use the step's own seed, so that a resumed run repeats them."""
-        clock, ledger, recipe = self._clock, self._ledger, self.lesson.recipe
-        if clock.steps >= ledger.next_deal:
-            self.lesson.attention.deal(np.random.default_rng([self._options.seed, clock.steps, 0]), clock.fraction)
-            ledger.next_deal = clock.steps + _STEPS_BETWEEN_DEALS
-        if clock.steps >= ledger.next_refresh:
-            if clock.steps:
-                clock.samples += self._occupancy.refresh(
-                    ledger.refreshes, np.random.default_rng([self._options.seed, clock.steps, 1])
-                )
-                ledger.refreshes += 1
-            ledger.next_refresh = clock.steps + recipe.steps_between_refreshes(
-                self._occupancy.cost, ledger.refreshes, clock.fraction
-            )
-        if not self._last_good or clock.seconds - self._last_good_at > _SECONDS_BETWEEN_SNAPSHOTS:
-            self._last_good_at = clock.seconds
-            if not self._last_good or self._is_finite():
-                self._last_good = {
-                    name: array.copy()
-                    for name, array in snapshots.as_arrays(snapshots.model_tensors(self.lesson)).items()
-                }
-            else:
-                self._roll_back()
+    def _states(self) -> tuple[State, State]:
+        return self.learner.model.state(), self.learner.state()
 
     def _is_finite(self) -> bool:
-        tensors = (snapshots.model_tensors(self.lesson) | self._state).values()
-        return all(math.isfinite(tensor.sum(dtype=torch.float32)) for tensor in tensors if tensor.is_floating_point())
+        return all(state.is_finite() for state in self._states())
+
+    def _keep_snapshot(self) -> None:
+        self._snapshot: list[State] = []  # free the last one first
+        self._snapshot = [state.copy() for state in self._states()]
+        self._snapshot_at = self._clock.seconds
 
     def _roll_back(self) -> None:
-        """Return to the last good weights, with the optimiser afresh and more gently."""
-        for tensor in self._state.values():
-            tensor.nan_to_num_(0, 0, 0)
-        snapshots.restore(self.lesson, snapshots.model_tensors(self.lesson), self._last_good)
-        self._ledger.caution /= 2
-        if self._ledger.caution < _LEAST_CAUTION:
+        """Return the model and its learner to the last snapshot, and go on more gently."""
+        self.learner.model.load_state(self._snapshot[0])
+        self.learner.load_state(self._snapshot[1])
+        self._loop.caution /= 2
+        if self._loop.caution < _LEAST_CAUTION:
             raise KilnError("Training keeps blowing up, even at low rates. Check the images and the camera poses.")
         self._report("Training blew up, and went back to its last good state at half the rate.")

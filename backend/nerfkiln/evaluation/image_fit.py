@@ -1,0 +1,123 @@
+"""A demonstration of encodings: a neural field of one picture, colour as a function of place, and fitting it."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from nerfkiln.compute.runtime import Runtime, torch_threads
+from nerfkiln.radiance.encodings import gaussian_frequencies, octaves, waves
+from nerfkiln.radiance.field import FieldSetup
+from nerfkiln.radiance.kernels.levels import Y_PRIME
+from nerfkiln.radiance.networks import Linear
+
+ENCODINGS = ("none", "positional", "fourier", "hashgrid")
+_WIDTH = 128
+_LEVELS, _FEATURES, _COARSEST, _TABLE_SIZE = 8, 4, 8, 1 << 15
+_CPU_BATCH, _GPU_BATCH = 2048, 65536  # pixels
+_NETWORK_RATE, _TABLE_RATE = 4e-3, 2e-2
+_WARM_UP = 20  # steps
+
+
+class PlaneGrid(nn.Module):
+    """The multiresolution hash grid in two dimensions. A level whose vertices fit in its table needs no hash."""
+
+    resolutions: Tensor
+
+    def __init__(self, finest: int, setup: FieldSetup) -> None:
+        super().__init__()
+        growth = torch.linspace(0, math.log(max(finest / _COARSEST, 1)), _LEVELS, device="cpu").exp()
+        self.register_buffer("resolutions", (_COARSEST * growth).round().long().to(setup.device))
+        uniform = torch.rand(_LEVELS * _TABLE_SIZE, _FEATURES, generator=setup.generator, device="cpu")
+        self.table = nn.Parameter((2e-4 * (uniform - 0.5)).to(setup.device))
+
+    def forward(self, places: Tensor) -> Tensor:
+        sides = self.resolutions[:, None]
+        scaled = ((places + 1) / 2)[:, None] * sides  # (n, levels, 2)
+        cells, ends = scaled.floor(), torch.arange(2, device=places.device)
+        x, y = (cells.long()[..., None] + ends).unbind(2)
+        across, down = torch.stack([1 - (scaled - cells), scaled - cells], -1).unbind(2)
+        x, y, sides = x[..., None, :], y[..., None], sides[..., None] + 1
+        rows = torch.where(sides**2 <= _TABLE_SIZE, x + sides * y, x ^ y * Y_PRIME) & _TABLE_SIZE - 1
+        rows = rows + _TABLE_SIZE * torch.arange(_LEVELS, device=places.device)[:, None, None]
+        values = self.table.index_select(0, rows.flatten()).view(len(places), _LEVELS, 4, _FEATURES)
+        return ((across[..., None, :] * down[..., None]).flatten(2)[..., None] * values).sum(2).flatten(1)
+
+
+class PictureField(nn.Module):
+    """Takes (n, 2) places within -1 to 1, and gives (n, 3) colours. The network is the same for every encoding."""
+
+    frequencies: Tensor | None
+
+    def __init__(self, encoding: str, side: int, setup: FieldSetup) -> None:
+        """`side` is the picture's longer one, in pixels. It sets the finest detail that an encoding can hold."""
+        super().__init__()
+        frequencies = None
+        if encoding == "positional":
+            frequencies = octaves(2, max(round(math.log2(side)), 1))
+        elif encoding == "fourier":
+            frequencies = gaussian_frequencies(2, _WIDTH, side / 32 + 1, setup.generator)
+        self.register_buffer("frequencies", None if frequencies is None else frequencies.to(setup.device))
+        self.grid = PlaneGrid(side, setup) if encoding == "hashgrid" else None
+        inputs = self._encode(torch.zeros(1, 2, device=setup.device)).shape[1]
+        self.hidden = nn.ModuleList(Linear(count, _WIDTH, setup, 2**0.5) for count in (inputs, _WIDTH, _WIDTH))
+        self.to_colour = Linear(_WIDTH, 3, setup)
+
+    def forward(self, places: Tensor) -> Tensor:
+        values = self._encode(places)
+        for layer in self.hidden:
+            values = layer(values).relu_()
+        return self.to_colour(values) + 0.5
+
+    def _encode(self, places: Tensor) -> Tensor:
+        if self.grid is not None:
+            return self.grid(places)
+        return places if self.frequencies is None else waves(places, self.frequencies)
+
+
+@dataclass(frozen=True)
+class PictureFit:
+    picture: np.ndarray  # (height, width, 3)
+    seconds: float
+
+
+def fit_picture(
+    picture: np.ndarray, encoding: str, steps: int, runtime: Runtime, report: Callable[[float], None]
+) -> PictureFit:
+    """Train on random pixels of (height, width, 3) display values, and return what the field then shows."""
+    height, width = picture.shape[:2]
+    side, device, generator = max(height, width), runtime.device, torch.Generator().manual_seed(0)
+    truth = torch.as_tensor(picture.reshape(-1, 3), dtype=torch.float32, device=device)
+    batch = _CPU_BATCH if device.type == "cpu" else _GPU_BATCH
+
+    def places(pixels: Tensor) -> Tensor:
+        return torch.stack([2 * (pixels % width) + 1 - width, 2 * (pixels // width) + 1 - height], -1) / side
+
+    with torch_threads(runtime.threads):
+        field = PictureField(encoding, side, FieldSetup(runtime, False, generator))
+        rates = [
+            (value, _TABLE_RATE if name.endswith("table") else _NETWORK_RATE)
+            for name, value in field.named_parameters()
+        ]
+        optimiser = torch.optim.Adam(
+            [{"params": [value], "lr": rate} for value, rate in rates], betas=(0.9, 0.99), eps=1e-12, fused=True
+        )
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimiser, lambda step: min((step + 1) / _WARM_UP, 1, 2 * (1 - step / steps))
+        )
+        started = time.perf_counter()
+        for step in range(steps):
+            pixels = torch.randint(len(truth), (batch,), generator=generator).to(device)
+            optimiser.zero_grad()
+            (field(places(pixels)) - truth[pixels]).square().mean().backward()
+            optimiser.step()
+            schedule.step()
+            report((step + 1) / steps)
+        seconds = time.perf_counter() - started
+        with torch.no_grad():
+            parts = [field(places(pixels)) for pixels in torch.arange(len(truth), device=device).split(4 * batch)]
+    return PictureFit(torch.cat(parts).clamp(0, 1).view(height, width, 3).cpu().numpy(), seconds)

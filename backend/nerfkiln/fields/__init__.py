@@ -1,1 +1,0 @@
-"""Representations of density and colour in the unit cube."""

@@ -1,0 +1,136 @@
+"""What a method learns: anything that can draw a view of itself, say where it is, and hand over its numbers.
+
+Places and lengths are in the model's world, which is the scene as it was captured. Colours are those of the training
+views: linear light is after exposure.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nerfkiln.core.colour import Encoding
+from nerfkiln.core.view import RayBatch, RenderOptions, View
+from nerfkiln.scene.space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """What every model says of itself, whatever its method."""
+
+    method: str
+    space: Space
+    encoding: Encoding
+    image_size: tuple[int, int]  # of the first training view
+    viewpoints: np.ndarray  # (views, 3) the training cameras' positions
+    pixel_size: float  # of a training pixel on the subject
+
+
+@dataclass(frozen=True)
+class State:
+    """All the numbers of a representation or a learner. The tensors may be the live ones, and may change size."""
+
+    fields: dict[str, Any]  # as JSON holds them
+    tensors: dict[str, Tensor]
+
+    def copy(self) -> "State":
+        return State(dict(self.fields), {name: tensor.detach().clone() for name, tensor in self.tensors.items()})
+
+    def is_finite(self) -> bool:
+        floats = (tensor.detach() for tensor in self.tensors.values() if tensor.is_floating_point())
+        return all(math.isfinite(tensor.sum(dtype=torch.float32)) for tensor in floats)
+
+    def copy_into(self, live: Mapping[str, Tensor]) -> None:
+        """Fill each live tensor from its namesake. Raises ValueError, and changes nothing, unless all of them fit."""
+        for name, tensor in live.items():
+            if name not in self.tensors or self.tensors[name].shape != tensor.shape:
+                raise ValueError(f"it has no {name} of shape {tuple(tensor.shape)}")
+        for name, tensor in live.items():
+            tensor.detach().copy_(self.tensors[name])
+
+
+@dataclass(frozen=True)
+class Rendered:
+    """One row for each ray or pixel, on the model's device. Depths are 0 where there is nothing."""
+
+    rgba: Tensor  # (n, 4) premultiplied
+    depth: Tensor  # (n,) the mean, by weight
+    surface: Tensor  # (n,) where opacity passes one half
+    normals: Tensor | None = None  # (n, 3) unit. If they are wanted and left out, they are taken from the depth
+    exact: Tensor | None = None  # (n,) shows true geometry, not learned, and so has detail finer than any pixel
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Rendered":
+        return replace(self, **{name: change(tensor) for name, tensor in vars(self).items() if tensor is not None})
+
+    def scaled(self, factor: Tensor | float) -> "Rendered":
+        """With both depths in another measure."""
+        return replace(self, depth=self.depth * factor, surface=self.surface * factor)
+
+    @staticmethod
+    def joined(parts: Sequence["Rendered"]) -> "Rendered":
+        if len(parts) == 1:
+            return parts[0]
+        present = [name for name, tensor in vars(parts[0]).items() if tensor is not None]
+        return Rendered(**{name: torch.cat([getattr(part, name) for part in parts]) for name in present})
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Roughly where a model has anything. For an unbounded one, within its inner cube."""
+
+    corner: np.ndarray  # (3,) the lowest
+    size: float  # of a cell
+    occupied: np.ndarray  # (n, n, n) booleans, indexed x, y, z
+
+
+@dataclass(frozen=True)
+class RayTrace:
+    """One ray's samples from near to far. Empty space has none, nor has what the ray cannot reach."""
+
+    distances: np.ndarray  # (n,) from the ray's origin
+    points: np.ndarray  # (n, 3)
+    density: np.ndarray  # (n,) for each scene unit
+    colour: np.ndarray  # (n, 3)
+    transmittance: np.ndarray  # (n,) the share of the ray that arrives
+    weights: np.ndarray  # (n,) the share that ends there; their sum is the pixel's opacity
+
+
+class Representation(Protocol):
+    def render(self, view: View) -> Rendered:
+        """Every pixel once, row by row, with depths as the view's camera measures them."""
+
+    def cells(self) -> Cells: ...
+
+    def state(self) -> State:
+        """What the model file stores, beside the header."""
+
+    def load_state(self, state: State) -> None:
+        """Become an earlier `state`. Raises ValueError if it does not fit."""
+
+
+@runtime_checkable
+class RayCaster(Representation, Protocol):
+    """Optional: it can follow any ray. That gives it smooth edges, mirrors and glass, and `Model.render_rays`."""
+
+    def sample(self, view: View, positions: Tensor) -> Rendered:
+        """As `render`, at (n, 2) image positions that need not be pixel centres."""
+
+    def cast(self, rays: RayBatch, options: RenderOptions) -> Rendered:
+        """Depths are lengths along the rays."""
+
+
+@runtime_checkable
+class DensityField(Representation, Protocol):
+    """Optional: it has a density at every point. That gives it volumes, `Model.density` and `Model.trace`."""
+
+    def query(
+        self, points: np.ndarray, directions: np.ndarray | None, options: RenderOptions
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """(n,) density for each scene unit at (n, 3) points, and with (n, 3) directions the colour seen along them."""
+
+    def trace(self, ray: RayBatch, options: RenderOptions) -> RayTrace:
+        """Of a batch of one."""

@@ -1,0 +1,28 @@
+"""The default method's whole training step and whole picture, in SIMD for the CPU. native/ has the kernels."""
+
+import torch
+
+from nerfkiln.methods.hashgrid.cpu.library import library
+from nerfkiln.methods.hashgrid.cpu.renderer import CpuRenderer
+from nerfkiln.methods.hashgrid.cpu.stepper import CpuStepper
+from nerfkiln.methods.hashgrid.design import LEVELS
+from nerfkiln.radiance.marching import Volume
+from nerfkiln.radiance.method import RadianceImplementation
+from nerfkiln.radiance.stepper import TrainState
+
+# Round figures, so that a budget gives the same model on a busy day as on a quiet one.
+_SAMPLES_A_THREAD_SECOND = {"bfloat16": 2e6, "float32": 1.1e6}
+
+
+class CpuImplementation(RadianceImplementation):
+    table_type = torch.float16
+
+    def prepare(self) -> float:
+        precision = "bfloat16" if library(LEVELS, self.runtime.build).bfloat16 else "float32"
+        return _SAMPLES_A_THREAD_SECOND[precision] * self.runtime.threads
+
+    def renderer(self, volume: Volume) -> CpuRenderer:
+        return CpuRenderer(volume, self.runtime)
+
+    def stepper(self, train: TrainState) -> CpuStepper:
+        return CpuStepper(train)

@@ -1,0 +1,108 @@
+// The two small networks of fields/hashgrid.py: their layers, forward and backward.
+#pragma once
+#include "matrix.h"
+
+namespace kiln {
+
+constexpr int LEVELS = KILN_LEVELS, FEATURES = 4 * LEVELS;
+constexpr int TILE = 16;       // rows are processed in multiples of this
+constexpr int BLOCK = 64;      // rows that pass through all layers together, in the first-level cache
+
+template <int INPUTS_, int OUTPUTS_> struct Layer {
+    static constexpr int INPUTS = INPUTS_, OUTPUTS = OUTPUTS_, PADDED = (OUTPUTS + LANES - 1) / LANES * LANES;
+    alignas(64) u32 ahead[INPUTS / PACK][PADDED];
+    alignas(64) u32 back[PADDED / PACK][INPUTS];
+
+    void pack(const float* weights) {
+        float plain[INPUTS][PADDED] = {}, turned[PADDED][INPUTS] = {};
+        for (int i = 0; i < INPUTS; i++)
+            for (int o = 0; o < OUTPUTS; o++) plain[i][o] = turned[o][i] = weights[i * OUTPUTS + o];
+        pack_matrix<INPUTS, PADDED>(plain[0], ahead[0]);
+        pack_matrix<PADDED, INPUTS>(turned[0], back[0]);
+    }
+
+    template <int ROWS, int COLUMNS> INLINE void pack_matrix(const float* matrix, u32* words) {
+        Value values[ROWS * COLUMNS];
+        for (int i = 0; i < ROWS * COLUMNS; i += LANES) store(values + i, narrow(load<Floats>(matrix + i)));
+        pack_rows<COLUMNS>([&](int row) { return values + row * COLUMNS; }, ROWS, words);
+    }
+};
+
+struct Network {
+    Layer<FEATURES, HIDDEN> density_in;
+    Layer<HIDDEN, GEOMETRY> density_out;
+    Layer<GEOMETRY + HARMONICS, HIDDEN> colour_in;
+    Layer<HIDDEN, HIDDEN> colour_middle;
+    Layer<HIDDEN, 3> colour_out;
+};
+constexpr int LAYERS = 5;
+
+template <class Visit> INLINE void with_layer(Network& network, int index, Visit visit) {
+    if (index == 0) visit(network.density_in);
+    if (index == 1) visit(network.density_out);
+    if (index == 2) visit(network.colour_in);
+    if (index == 3) visit(network.colour_middle);
+    if (index == 4) visit(network.colour_out);
+}
+
+template <class L, class Finish> INLINE void forward(const L& layer, const Value* inputs, int rows, Finish finish) {
+    multiply<L::PADDED, L::INPUTS / PACK, 1>(inputs, layer.ahead, rows, L::INPUTS / PACK, finish);
+}
+
+template <class L> STAGE void forward_hidden(const L& layer, const Value* inputs, int rows, Value* outputs) {
+    forward(layer, inputs, rows, [&](int row, int column, Floats sums) {
+        store(outputs + row * HIDDEN + column, narrow(greater(sums, 0.f)));
+    });
+}
+
+// From the gradient of a layer's outputs, (rows, PADDED), to that of its first COLUMNS inputs.
+template <int COLUMNS, class L, class Finish>
+INLINE void backward(const L& layer, const Value* gradients, int rows, Finish finish) {
+    multiply<COLUMNS, L::PADDED / PACK, 1, L::INPUTS>(gradients, layer.back, rows, (L::OUTPUTS + PACK - 1) / PACK,
+                                                      finish);
+}
+
+// The same through the rectifier before the layer. `input(row)` gives the layer's input for that row.
+template <class L, class Input>
+STAGE void backward_hidden(const L& layer, const Value* gradients, int rows, Input input, Value* results) {
+    backward<HIDDEN>(layer, gradients, rows, [&](int row, int column, Floats sums) {
+        Values active = load<Values>(input(row) + column);
+        store(results + row * HIDDEN + column, active != 0 ? narrow(sums) : Values(0));
+    });
+}
+
+constexpr int WIDEST_INPUT = FEATURES > HIDDEN ? FEATURES : HIDDEN;
+
+struct PackedRows {
+    alignas(64) u32 inputs[BLOCK / PACK * WIDEST_INPUT], gradients[BLOCK / PACK * HIDDEN];
+};
+
+// Add a block's share of the gradient of a layer's weights to `sum`, (INPUTS, PADDED).
+template <class L, class Input> STAGE void add_weight_gradient(const L&, Input input, const Value* gradients, int rows,
+                                                               PackedRows& packed, float* sum) {
+    pack_rows<L::INPUTS>(input, rows, packed.inputs);
+    if (PACK > 1) pack_rows<L::PADDED>([&](int row) { return gradients + row * L::PADDED; }, rows, packed.gradients);
+    const void* right = PACK > 1 ? (const void*)packed.gradients : gradients;
+    multiply<L::PADDED, 1, L::INPUTS>(packed.inputs, right, L::INPUTS, rows / PACK,
+                                      [&](int row, int column, Floats sums) {
+                                          float* at = sum + row * L::PADDED + column;
+                                          store(at, load<Floats>(at) + sums);
+                                      });
+}
+
+// Real spherical harmonics of degrees 0 to 3.
+INLINE void write_harmonics(Quad direction, Value* values) {
+    float x = direction.x, y = direction.y, z = direction.z, xx = x * x, yy = y * y, zz = z * z;
+    float terms[HARMONICS] = {
+        0.28209479f,
+        -0.48860251f * y, 0.48860251f * z, -0.48860251f * x,
+        1.09254843f * x * y, -1.09254843f * y * z, 0.31539157f * (3 * zz - 1), -1.09254843f * x * z,
+        0.54627422f * (xx - yy),
+        -0.59004359f * y * (3 * xx - yy), 2.89061144f * x * y * z, -0.45704580f * y * (5 * zz - 1),
+        0.37317633f * z * (5 * zz - 3), -0.45704580f * x * (5 * zz - 1), 1.44530572f * z * (xx - yy),
+        -0.59004359f * x * (xx - 3 * yy),
+    };
+    UNROLL for (int i = 0; i < HARMONICS; i += LANES) store(values + i, narrow(load<Floats>(terms + i)));
+}
+
+}  // namespace kiln

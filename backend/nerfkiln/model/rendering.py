@@ -1,0 +1,199 @@
+"""The one way to make a picture. The command line, the viewport, final renders, scores and the mesher all come here.
+
+A representation draws each pixel once. This adds what is the same for all of them: more rays for a pixel that covers
+many training pixels or lies on an edge, normals, and the way back from the exposure of training.
+"""
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nerfkiln.compute.runtime import Runtime
+from nerfkiln.core.geometry import normalised
+from nerfkiln.core.view import Picture, View
+from nerfkiln.interface import Header, RayCaster, Rendered, Representation
+
+_EDGE_CONTRAST = 0.15  # between neighbours: of alpha, or in a mirror of the logarithm of brightness
+_DARKEST = 0.1  # added to the sum of the colours before that logarithm, so that noise in the dark is no edge
+_EDGE_OFFSETS = np.array([[1, 3], [3, -1], [-1, -3], [-3, 1]]) / 8  # pixels from the centre: a rotated grid
+_NEIGHBOURS = np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
+_EDGE_RAY_COST = 4  # in average rays of a picture: all of them hit something, and they share no cells
+_MOST_RAYS_A_SLICE = 1 << 22  # bounds the memory
+
+
+class Slice(NamedTuple):
+    """A part of a picture has been done."""
+
+    fraction: float  # of the whole, so far
+    rays: int  # what it was expected to cost
+
+
+class Painter:
+    def __init__(self, header: Header, representation: Representation, runtime: Runtime) -> None:
+        self._header, self._representation, self._runtime = header, representation, runtime
+        self._caster = representation if isinstance(representation, RayCaster) else None
+        # A model learns light after exposure, where middle grey has the same value in every scene.
+        self.gain = 2**-header.encoding.exposure if header.encoding.linear else 1.0
+
+    def rays_across_a_pixel(self, view: View) -> int:
+        """A pixel that covers several training pixels would show one of them at random, and flicker."""
+        if not view.antialias:
+            return 1
+        pose = view.pose_in_model
+        if view.camera.projection == "orthographic":
+            width = view.camera.pixel_width(1.0) * abs(np.linalg.det(pose[:3, :3])) ** (1 / 3)
+        else:
+            width = view.camera.pixel_width(np.linalg.norm(pose[:3, 3] - self._header.space.centre))
+        return min(max(math.floor(width / self._header.pixel_size + 0.25), 1), view.most_rays_across)
+
+    def slices(self, view: View, rays_a_slice: Callable[[], int]) -> Generator[Slice, None, Picture]:
+        """A (height, width) picture, in bands of rows and then its edges, so that the caller can stop between them."""
+        camera, across = view.camera, self.rays_across_a_pixel(view)
+        bands, top = [], 0
+        while top < camera.height:
+            rows = max(min(rays_a_slice(), _MOST_RAYS_A_SLICE) // (camera.width * across**2), 1)
+            band = camera.window(0, top, camera.width, min(top + rows, camera.height))
+            with self._runtime.working():
+                bands.append(self._render_band(replace(view, camera=band), across))
+            top += band.height
+            yield Slice(top / camera.height, band.width * band.height * across**2)
+        whole = Rendered.joined(bands)
+        if view.antialias and across == 1 and self._caster:
+            with self._runtime.working():
+                edges = _edge_pixels(_edge_signature(whole).view(-1, camera.height, camera.width))
+            while len(edges):
+                count = max(min(rays_a_slice(), _MOST_RAYS_A_SLICE) // (_EDGE_RAY_COST * len(_EDGE_OFFSETS)), 1)
+                some, edges = edges[:count], edges[count:]
+                with self._runtime.working():
+                    self._smooth(whole, some, view, torch.stack([some % camera.width, some // camera.width], -1))
+                yield Slice(1.0, len(some) * _EDGE_RAY_COST * len(_EDGE_OFFSETS))
+        picture = self.picture(whole, (camera.height, camera.width), view.matrix)
+        if view.options.normals and picture.normals is None:
+            return replace(picture, normals=_normals_from_depth(picture, view))
+        return picture
+
+    def whole(self, view: View) -> Picture:
+        slices = self.slices(view, lambda: _MOST_RAYS_A_SLICE)
+        while True:
+            try:
+                next(slices)
+            except StopIteration as end:
+                return end.value
+
+    def pixels(self, view: View, pixels: np.ndarray) -> Picture:
+        """(n,) pixels of that same picture, at (n, 2) columns and rows, for as little as the model allows."""
+        if not self._caster:
+            planes, chosen = vars(self.whole(view)), (pixels[:, 1], pixels[:, 0])
+            return Picture(**{name: plane[chosen] for name, plane in planes.items() if plane is not None})
+        across, places = self.rays_across_a_pixel(view), self._runtime.floats(pixels)
+        with self._runtime.working():
+            offsets = (np.stack(np.meshgrid(*[np.arange(across)] * 2), -1).reshape(-1, 2) + 0.5) / across - 0.5
+            found = _merged(self._sample(view, places, offsets))
+            if view.antialias and across == 1:
+                size = self._runtime.floats([view.camera.width, view.camera.height])
+                beside = (places[:, None] + self._runtime.floats(_NEIGHBOURS)).clamp(min=0).minimum(size - 1)
+                around = self._sample(view, beside.flatten(0, 1), np.zeros((1, 2))).map(lambda each: each[:, 0])
+                signature = _edge_signature(around).unflatten(1, (len(places), len(_NEIGHBOURS)))
+                (edges,) = _differ(signature, _edge_signature(found)[..., None]).any(1).nonzero(as_tuple=True)
+                self._smooth(found, edges, view, places[edges])
+        return self.picture(found, (len(pixels),), view.matrix)
+
+    def picture(self, rendered: Rendered, shape: tuple[int, ...], matrix: np.ndarray | None = None) -> Picture:
+        """On the host. `rendered` is as `exposed` left it; `matrix` takes the model's world to the scene's."""
+        planes = {
+            name: values.cpu().numpy().reshape(*shape, *values.shape[1:])
+            for name, values in vars(replace(rendered, exact=None)).items()
+            if values is not None
+        }
+        if "normals" in planes and matrix is not None:
+            planes["normals"] = normalised(planes["normals"] @ np.linalg.inv(matrix[:3, :3]).astype(np.float32))
+        return Picture(**planes)
+
+    def exposed(self, rendered: Rendered) -> Rendered:
+        """In place: from the light that training saw to the scene's own."""
+        if self.gain != 1:
+            rendered.rgba[:, :3] *= self.gain
+        return rendered
+
+    def _render_band(self, view: View, across: int) -> Rendered:
+        width, height = view.camera.width, view.camera.height
+        large = replace(view, camera=view.camera.resized(width * across, height * across))
+        rendered = self.exposed(self._representation.render(large))
+
+        def by_pixel(values: Tensor) -> Tensor:
+            return values.unflatten(0, (height, across, width, across)).transpose(1, 2).flatten(0, 1).flatten(1, 2)
+
+        return rendered if across == 1 else _merged(rendered.map(by_pixel))
+
+    def _sample(self, view: View, pixels: Tensor, offsets: np.ndarray) -> Rendered:
+        """(n, k) rays, at (k, 2) offsets from the centres of (n, 2) pixels."""
+        assert self._caster
+        positions = pixels[:, None] + self._runtime.floats(0.5 + offsets)
+        rendered = self.exposed(self._caster.sample(view, positions.flatten(0, 1)))
+        return rendered.map(lambda values: values.unflatten(0, (len(pixels), len(offsets))))
+
+    def _smooth(self, rendered: Rendered, rows: Tensor, view: View, pixels: Tensor) -> None:
+        """In place. A hard surface ends more abruptly than a pixel does, so one ray would leave its outline jagged.
+
+        The surface and the normal stay those of the pixel's centre, which lie on something real.
+        """
+        found = _merged(
+            self._sample(replace(view, options=replace(view.options, normals=False)), pixels, _EDGE_OFFSETS)
+        )
+        rendered.rgba[rows], rendered.depth[rows] = found.rgba, found.depth
+
+
+def _merged(rays: Rendered) -> Rendered:
+    """(n,) pixels from (n, k) rays. The surface is their median, so that it never floats between two objects."""
+    if rays.depth.shape[1] == 1:
+        return rays.map(lambda values: values[:, 0])
+    alpha = rays.rgba[..., 3]
+    depth = (rays.depth * alpha).sum(1) / alpha.sum(1).clamp(min=1e-12)
+    median = torch.where(rays.surface > 0, rays.surface, math.inf).sort(1).values[:, alpha.shape[1] // 2]
+    normals = None
+    if rays.normals is not None:
+        normals = torch.nn.functional.normalize((rays.normals * alpha[..., None]).sum(1), dim=-1, eps=1e-20)
+    return Rendered(rays.rgba.mean(1), depth, median.nan_to_num(posinf=0), normals)
+
+
+def _edge_signature(rendered: Rendered) -> Tensor:
+    """(k, n) values, any of which makes an edge where it changes steeply from one pixel to the next.
+
+    What is learned is as smooth as the training views, but for its outline. What a mirror or glass shows is not.
+    """
+    alpha = rendered.rgba[:, 3]
+    if rendered.exact is None:
+        return alpha.contiguous()[None]
+    brightness = (rendered.rgba[:, :3].sum(-1) + _DARKEST).log()
+    return torch.stack([alpha, rendered.exact.float(), brightness * rendered.exact])
+
+
+def _differ(signature: Tensor, other: Tensor) -> Tensor:
+    return ((signature - other).abs_() > _EDGE_CONTRAST).any(0)
+
+
+def _edge_pixels(signature: Tensor) -> Tensor:
+    """The flat indices of the pixels that differ from a neighbour, in a (k, height, width) signature."""
+    found = torch.zeros_like(signature[0], dtype=torch.bool)
+    down, across = _differ(signature[:, 1:], signature[:, :-1]), _differ(signature[..., 1:], signature[..., :-1])
+    for flags, steep in ((found[1:], down), (found[:-1], down), (found[:, 1:], across), (found[:, :-1], across)):
+        flags |= steep
+    return found.flatten().nonzero()[:, 0]
+
+
+def _normals_from_depth(picture: Picture, view: View) -> np.ndarray:
+    """Across each pixel's point and its neighbours, taking on each axis the one whose depth is nearer to its own."""
+    camera, depth = view.camera, np.where(picture.surface > 0, picture.surface, picture.depth)
+    points = camera.unproject(camera.pixel_centres(), depth)
+    tangents = []
+    for axis in (0, 1):
+        before = np.diff(points, axis=axis, prepend=np.inf)
+        after = np.diff(points, axis=axis, append=np.inf)
+        is_nearer = np.abs(before).sum(-1, keepdims=True) < np.abs(after).sum(-1, keepdims=True)
+        tangents.append(np.nan_to_num(np.where(is_nearer, before, after), posinf=0, neginf=0))
+    return (normalised(np.cross(tangents[0], tangents[1])) * (depth > 0)[..., None]).astype(np.float32)

@@ -1,0 +1,80 @@
+"""A field gives density and colour at any point. It is all that one ray-marched method must have of its own."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from nerfkiln.compute.runtime import Runtime
+
+DENSITY_SCALE = 64.0  # for each side of the inner cube, at a raw value of 0: a ray through the hull starts opaque
+UNBOUNDED_THINNESS = 1 / 128  # with no hull to start from, the first rays must see through the whole scene
+SKY = 0.48  # from the centre of the grid: 12 times as far as the inner cube reaches
+SKY_BOOST = 1 / UNBOUNDED_THINNESS
+SMALLEST_EXPONENT, LARGEST_EXPONENT = -80.0, 15.0  # keep exponentials and their gradients normal in single precision
+LIGHT_OFFSET = -1.5  # so that linear colour starts at middle grey
+
+
+@dataclass(frozen=True)
+class Points:
+    """Where a field is asked. Away from a ray, `lengths` and `radii` are None."""
+
+    positions: Tensor  # (n, 3) in the grid, 0 to 1
+    times: Tensor  # (n,) 0 to 1
+    directions: Tensor | None = None  # (n, 3) unit; None if only density is wanted
+    lengths: Tensor | None = None  # (n,) of ray that each stands for
+    radii: Tensor | None = None  # (n,) of the pixel's cone there
+
+
+@dataclass(frozen=True)
+class FieldSetup:
+    """What every field is built with, beside its own shape."""
+
+    runtime: Runtime
+    linear: bool  # colours are light, from 0 up; otherwise display values, 0 to 1
+    generator: torch.Generator  # on the host, so that a seed gives the same start on every device
+    unbounded: bool = False
+    table_type: torch.dtype = torch.float32  # fused kernels keep their hash table in half precision
+
+    @property
+    def device(self) -> torch.device:
+        return self.runtime.device
+
+    @property
+    def thinness(self) -> float:
+        """Multiplies the density."""
+        return UNBOUNDED_THINNESS if self.unbounded else 1.0
+
+    def uniform(self, *shape: int) -> Tensor:
+        """From -1 to 1, on the host."""
+        return 2 * torch.rand(shape, generator=self.generator, device="cpu") - 1
+
+
+class Field(torch.nn.Module):
+    """Density, for each side of the inner cube, and colour. Parameters named `...table` are updated sparsely."""
+
+    def density(self, points: Points) -> Tensor:
+        """(n,)"""
+        raise NotImplementedError
+
+    def forward(self, points: Points) -> tuple[Tensor, Tensor]:
+        """Density (n,) and colour (n, 3)."""
+        raise NotImplementedError
+
+
+def to_density(raw: Tensor) -> Tensor:
+    return DENSITY_SCALE * _clamped_exp(raw.float(), SMALLEST_EXPONENT)
+
+
+def with_sky(density: Tensor, positions: Tensor) -> Tensor:
+    """The rim of an unbounded grid starts opaque: a learned background, without which rays would settle for fog."""
+    return density * torch.where((positions - 0.5).abs().amax(-1) > SKY, SKY_BOOST, 1.0)
+
+
+def to_colour(raw: Tensor, linear: bool) -> Tensor:
+    return _clamped_exp(raw.float() + LIGHT_OFFSET, -LARGEST_EXPONENT) if linear else torch.sigmoid(raw.float())
+
+
+def _clamped_exp(raw: Tensor, lowest: float) -> Tensor:
+    """The gradient passes the clamp, so that a value beyond it can come back."""
+    return torch.exp(raw + (raw.clamp(lowest, LARGEST_EXPONENT) - raw).detach())

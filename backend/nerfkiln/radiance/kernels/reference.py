@@ -1,0 +1,94 @@
+"""Each kernel in plain torch: the oracle for the fast ones, and the path for devices that Warp does not reach."""
+
+import torch
+from torch import Tensor
+
+from nerfkiln.radiance.kernels.levels import BELOW_ONE, FEATURES, Y_PRIME, Z_PRIME
+from nerfkiln.radiance.sampling import Rays, Samples, allocate, along_rays, is_occupied, t_range
+from nerfkiln.scene.space import to_grid
+
+
+def encode(points: Tensor, table: Tensor, levels: Tensor) -> Tensor:
+    """(n, levels * 4) features, interpolated trilinearly.
+
+    Args:
+        points: (n, 3) in the grid, 0 to 1.
+        table: (entries, 4).
+        levels: from `level_rows`.
+    """
+    resolution, first, _, mask = (column[:, None, None, None] for column in levels.long().unbind(1))
+    scaled = points.clamp(0, BELOW_ONE)[:, None, :] * levels[:, :1]  # (n, levels, 3)
+    cells = scaled.detach().floor()
+    shares = torch.stack([1 - (scaled - cells), scaled - cells], -1)  # (n, levels, 3, 2)
+    vertices = cells.long()[..., None] + torch.arange(2, device=points.device)
+
+    def by_corner(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return values[:, :, 0, None, None, :], values[:, :, 1, None, :, None], values[:, :, 2, :, None, None]
+
+    x, y, z = by_corner(vertices)
+    direct = (resolution + 1) * (y + (resolution + 1) * z)
+    rows = first + x + torch.where(mask > 0, (y * Y_PRIME ^ z * Z_PRIME) & mask, direct)
+    x, y, z = by_corner(shares)
+    values = table.index_select(0, rows.flatten()).view(len(points), len(levels), 8, FEATURES)
+    return ((x * y * z).flatten(2)[..., None] * values).sum(2).flatten(1)
+
+
+def march(
+    rays: Rays, occupied: Tensor, unbounded: bool, step_length: Tensor, skip: int, limits: Tensor, capacity: int | None
+) -> Samples:
+    """The samples of each ray that lie in occupied cells: at most `limits` (rays,), after the first `skip`.
+
+    `step_length` is a scalar tensor, so that a captured graph can follow the schedule.
+    """
+    low, high = t_range(rays, unbounded)
+    spacing, longest = (2 * step_length, 4.0) if unbounded else (step_length, 3**0.5)
+    ordinals = torch.arange(int(longest / spacing) + 2, device=low.device)
+    t = ((low / spacing - rays.jitter).ceil()[:, None] + ordinals + rays.jitter[:, None]) * spacing
+    distances, points, lengths = along_rays(rays, t, spacing, unbounded)
+    taken = (t < high[:, None]) & is_occupied(occupied, to_grid(points, unbounded))
+    rank = taken.cumsum(1) - skip
+    taken &= (rank > 0) & (rank <= limits[:, None])
+    wanted = taken.sum(1, dtype=torch.int32)
+    starts, size = allocate(wanted, capacity)
+    ray, ordinal = (taken & (starts[1:] > starts[:-1])[:, None]).nonzero().unbind(1)
+    columns = (ray.int(), t[ray, ordinal], distances[ray, ordinal], lengths[ray, ordinal])
+    a, b, c, d = (torch.nn.functional.pad(column, (0, size - len(ray))) for column in columns)
+    return Samples(starts, a, b, c, d, wanted)
+
+
+def composite(thickness: Tensor, values: Tensor, starts: Tensor, incoming: Tensor, stop: float) -> tuple[Tensor, ...]:
+    """Emission and absorption along each ray.
+
+    Args:
+        thickness: (n,) density times length.
+        values: (n, 4) to be averaged, such as colour and distance.
+        starts: (rays + 1,) as in `Samples`.
+        incoming: (rays,) transmittance before the first sample. It takes no gradient.
+        stop: samples that less than this transmittance reaches have no weight.
+
+    Returns:
+        The weighted sums of the values (rays, 4), the opacity gained (rays,), the weights (n,), and the
+        transmittance that arrives at each sample (n,), which takes no gradient.
+    """
+    count, rows = len(incoming), torch.arange(len(thickness), device=thickness.device)
+    real = rows < starts[-1]
+    ray = (torch.searchsorted(starts, rows, right=True) - 1).clamp(max=count - 1)
+    ordinal = torch.where(real, rows - starts[ray], 0)
+    dense = thickness.new_zeros(count, int(ordinal.max()) + 2 if len(rows) else 1)
+    dense = dense.index_put((ray, ordinal + 1), thickness * real, accumulate=True)
+    arriving = incoming[ray] * torch.exp(-dense.cumsum(1)[ray, ordinal]) * real
+    arriving = arriving * (arriving >= stop)
+    weights = arriving * -torch.expm1(-thickness)
+    sums = values.new_zeros(count, 4).index_add(0, ray, weights[:, None] * values)
+    return sums, weights.new_zeros(count).index_add(0, ray, weights), weights, arriving.detach()
+
+
+def update_table(
+    table: Tensor, gradient: Tensor, variance: Tensor, lr: Tensor, beta: float, clip: float, decay: float
+) -> None:
+    """RMSprop in place. An entry's four values share a variance. One with no gradient is left as it is."""
+    entries = gradient.reshape(-1, 4)
+    square = entries.square().mean(1)
+    variance.add_(torch.where(square > 0, (1 - beta) * (square + 1e-30 - variance), 0))
+    values, change = table.view(-1, 4), (entries * (variance[:, None] + 1e-30).rsqrt()).clamp(-clip, clip)
+    values.sub_(lr * (change + decay * values * (square > 0)[:, None]))

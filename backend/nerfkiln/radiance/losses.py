@@ -1,0 +1,69 @@
+"""What training minimises, summed over the rays. Fused kernels have the same gradients, written by hand."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nerfkiln.core.colour import TONE_TOE
+from nerfkiln.radiance.marching import Marched
+from nerfkiln.radiance.recipe import Recipe
+from nerfkiln.radiance.sampling import Rays, distance_to_t
+
+ALPHA_WEIGHT = 0.25  # the variance of a random background, over three channels
+
+
+def tone(light: Tensor) -> Tensor:
+    """The one curve through which linear light is compared. It keeps 0 and 1, and goes on rising above them."""
+    return torch.log1p((light + (light.clamp(min=0) - light).detach()) / TONE_TOE) / math.log1p(1 / TONE_TOE)
+
+
+def middle_grey(linear: bool) -> float:
+    return 0.2 if linear else 0.5
+
+
+def picture_loss(
+    colour: Tensor, alpha: Tensor, truth: Tensor, is_alpha_known: Tensor, linear: bool, recipe: Recipe
+) -> tuple[Tensor, Tensor]:
+    """Huber's loss on alpha and on colour over grey, and the colour's mean squared error, each (rays,).
+
+    On average this is the loss over random backgrounds, without their noise. A ray that ended early has its own colour
+    behind it, as it does in a render. Where alpha is not known, neither is what lies behind, so the true colour stands
+    there. `colour` (rays, 3) and `truth` (rays, 4) are premultiplied.
+    """
+    huber, clear = torch.nn.functional.huber_loss, 1 - alpha[:, None]
+    background = torch.where(is_alpha_known[:, None], middle_grey(linear), truth[:, :3])
+    behind = torch.where(clear < recipe.min_transmittance, colour / alpha[:, None], background).detach()
+    seen = colour + clear * behind
+    wanted = truth[:, :3] + (1 - truth[:, 3:]) * background
+    if linear:
+        seen, wanted = tone(seen), tone(wanted)
+    loss = huber(seen, wanted, reduction="none", delta=recipe.huber_delta).sum(-1)
+    alpha_loss = huber(alpha, truth[:, 3], reduction="none", delta=2 * recipe.huber_delta)
+    return loss + ALPHA_WEIGHT * alpha_loss * is_alpha_known, (seen.detach() - wanted).square().mean(-1)
+
+
+def depth_loss(marched: Marched, rays: Rays, depths: Tensor, step_length: Tensor, unbounded: bool) -> Tensor:
+    """The weight that lies more than a step from the true surface, in full from three steps off."""
+    surfaces = distance_to_t(rays, depths) if unbounded else depths
+    owner = marched.samples.rays
+    miss = ((marched.samples.t - surfaces.index_select(0, owner)) / (step_length * (1 + unbounded))).abs() - 1
+    return (marched.weights * (0.5 * miss).clamp(0, 1) * (depths.index_select(0, owner) > 0)).sum()
+
+
+def nearness_loss(marched: Marched, reach: float) -> Tensor:
+    """The weight close before a camera. A floater there explains one picture, and no other view can object to it."""
+    return (marched.weights * (1 - marched.samples.distances / reach).clamp(min=0) ** 2).sum()
+
+
+def distortion_loss(marched: Marched) -> Tensor:
+    """The sum of w_i w_j |t_i - t_j| over each ray's pairs of samples (Barron et al. 2022), which gathers weight."""
+    # The running sums span the whole batch, so they take double precision where the device has it.
+    weights, t = marched.weights if marched.weights.is_mps else marched.weights.double(), marched.samples.t
+    first = marched.samples.starts.index_select(0, marched.samples.rays)
+
+    def before(values: Tensor) -> Tensor:
+        running = torch.nn.functional.pad(values.cumsum(0), (1, 0))
+        return running[:-1] - running.index_select(0, first)
+
+    return 2 * (weights * (t * before(weights) - before(weights * t))).sum().float()

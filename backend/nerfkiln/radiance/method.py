@@ -1,0 +1,135 @@
+"""From a field, and a few choices about it, to a whole method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nerfkiln.compute.runtime import Runtime
+from nerfkiln.core.validation import structure
+from nerfkiln.interface import Header, Implementation, Representation, State, TrainingTask
+from nerfkiln.radiance.error_map import ErrorMap
+from nerfkiln.radiance.field import Field, FieldSetup
+from nerfkiln.radiance.kernels import kernels_for
+from nerfkiln.radiance.learner import RadianceLearner
+from nerfkiln.radiance.marching import Marched, Sampler, Volume, march_occupied
+from nerfkiln.radiance.occupancy import Occupancy, StillOccupancy, new_hit_mask
+from nerfkiln.radiance.optimiser import Optimiser
+from nerfkiln.radiance.recipe import Recipe, Workload, default_recipe
+from nerfkiln.radiance.renderer import Renderer
+from nerfkiln.radiance.representation import RadianceField
+from nerfkiln.radiance.stepper import Stepper, TrainState
+from nerfkiln.radiance.torch_stepper import TorchStepper
+from nerfkiln.scene.camera_table import CameraTable
+from nerfkiln.scene.refinement import ViewRefinement
+from nerfkiln.scene.space import GRID
+
+# Round figures, so that a budget gives the same model on a busy day as on a quiet one.
+_SAMPLES_A_THREAD_SECOND, _SAMPLES_A_GPU_SECOND = 0.15e6, 40e6
+
+
+@dataclass(frozen=True)
+class FieldDesign:
+    """What tells one ray-marched method from another."""
+
+    shape_type: type  # a dataclass of the field's own sizes, which checks them; the model file stores it
+    choose_shape: Callable[[Workload], Any]
+    field: Callable[[Any, FieldSetup], Field]
+    recipe: Callable[[Workload], Recipe] = default_recipe
+    sampler: Sampler = march_occupied
+    occupancy: Callable[[RadianceField, Tensor, Recipe], Occupancy] = StillOccupancy
+    loss: Callable[[Any, Marched], Tensor] | None = None  # see `TorchStepper`
+    # Once, when the grid holds the visual hull. It also gets the (views, 3) cameras in model space.
+    begin: Callable[[Volume, Tensor], None] | None = None
+    after_burst: Callable[[Any, float], bool | None] | None = None  # see `RadianceLearner`
+    warp_modules: tuple[str, ...] = ()  # of its own portable kernels, to be compiled before training starts
+
+    def implementations(self) -> dict[str, Callable[[Runtime], Implementation]]:
+        """Those that every design has."""
+        return dict.fromkeys(("portable", "reference"), partial(RadianceImplementation, self))
+
+
+class RadianceImplementation:
+    """In torch, on the portable or the reference kernels. A fused back end overrides the members down to `stepper`."""
+
+    table_type = torch.float32
+
+    def __init__(self, design: FieldDesign, runtime: Runtime) -> None:
+        self.design, self.runtime = design, runtime
+
+    def prepare(self) -> float:
+        if self.runtime.kernels == "portable":
+            from nerfkiln.compute.warp_setup import wp
+            from nerfkiln.radiance.kernels.portable import MODULES
+
+            for module in (*MODULES, *map(import_module, self.design.warp_modules)):
+                wp.load_module(module, wp.device_from_torch(self.runtime.device))
+        is_on_cuda = self.runtime.device.type == "cuda"
+        return _SAMPLES_A_GPU_SECOND if is_on_cuda else _SAMPLES_A_THREAD_SECOND * self.runtime.threads
+
+    def renderer(self, volume: Volume) -> Renderer:
+        return Renderer(volume, self.design.sampler)
+
+    def stepper(self, train: TrainState) -> Stepper:
+        return TorchStepper(train, self.design.loss)
+
+    def load(self, header: Header, state: State) -> RadianceField:
+        shape: Any = structure(self.design.shape_type, state.fields["shape"], strict=True)
+        # No size that a file declares is allocated until its tensors bear it out.
+        no_memory = replace(self.runtime, device=torch.device("meta"), kernels="reference")
+        self._build(header, shape, no_memory).check_shapes(state)
+        model = self._build(header, shape, self.runtime)
+        model.load_state(state)
+        return model
+
+    def start(self, task: TrainingTask, model: Representation | None) -> RadianceLearner:
+        header, options, device = task.header, task.options, self.runtime.device
+        workload = Workload(
+            task.work,
+            header.space.side / header.pixel_size,
+            header.space.unbounded,
+            task.views.depths is not None,
+            device.type != "cpu",
+            self.runtime.free_bytes(),
+            options.method_options,
+        )
+        recipe = self.design.recipe(workload)
+        if model is None:
+            assert task.hull
+            model = self._build(header, self.design.choose_shape(workload), self.runtime, options.seed)
+            model.step_length = recipe.first_step_length * recipe.render_step_share
+            model.volume.occupied.copy_(torch.from_numpy(task.hull()))
+            if self.design.begin is not None:
+                self.design.begin(model.volume, torch.from_numpy(header.space.to_model(header.viewpoints)))
+        assert isinstance(model, RadianceField)
+        cameras = CameraTable.of(task.views.cameras, header.space, self.runtime)
+        train = TrainState(
+            model,
+            header.encoding.linear,
+            recipe,
+            task.views,
+            cameras,
+            ErrorMap(task.free_space, recipe, options.wild, device),
+            ViewRefinement(cameras, options.refine_poses, options.wild),
+            Optimiser(model.volume, recipe),
+            new_hit_mask(device),
+            options.seed,
+        )
+        return RadianceLearner(
+            train,
+            self.stepper(train),
+            lambda candidates: self.design.occupancy(train.model, candidates, recipe),
+            model.volume.occupied.cpu().clone(),
+            self.design.after_burst,
+        )
+
+    def _build(self, header: Header, shape: Any, runtime: Runtime, seed: int = 0) -> RadianceField:
+        space, generator = header.space, torch.Generator().manual_seed(seed)
+        setup = FieldSetup(runtime, header.encoding.linear, generator, space.unbounded, self.table_type)
+        occupied = torch.ones((GRID,) * 3, dtype=torch.bool, device=runtime.device)
+        volume = Volume(self.design.field(shape, setup), occupied, space.unbounded, kernels_for(runtime))
+        return RadianceField(shape, volume, self.design.sampler, self.renderer, space, runtime)

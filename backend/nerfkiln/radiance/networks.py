@@ -1,0 +1,102 @@
+"""The learned parts that fields are built from. Weights are (inputs, outputs), and start alike on every device."""
+
+import itertools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from nerfkiln.compute.memory import zeros_on
+from nerfkiln.radiance.encodings import HARMONICS, harmonics, opened
+from nerfkiln.radiance.field import FieldSetup, to_colour
+from nerfkiln.radiance.kernels import kernels_for
+from nerfkiln.radiance.kernels.levels import FEATURES, geometric_levels, level_rows
+
+HIDDEN = 64
+GEOMETRY = 16  # outputs of the first network: the first gives the density, and all feed the colour
+_INITIAL_SPREAD = 1e-4  # of a hash table's entries, as in Instant-NGP
+_PATTERN = 65521  # entries; a prime, so that it lines up with no level
+
+
+@dataclass(frozen=True)
+class GridShape:
+    levels: int = 8
+    coarsest: int = 16  # cells along a side
+    finest: int = 512
+    table_bits: int = 18
+
+    def __post_init__(self) -> None:
+        if self.levels not in (4, 8, 12, 16) or not 1 <= self.coarsest <= self.finest <= 1 << 16:
+            raise ValueError("a hash grid has 4, 8, 12 or 16 levels, of 1 to 65,536 cells a side")
+        if not 8 <= self.table_bits <= 23:
+            raise ValueError("a level's table has 2^8 to 2^23 entries")
+
+
+class HashEncoding(nn.Module):
+    """Instant-NGP's multiresolution hash encoding (Müller et al. 2022)."""
+
+    rows: Tensor
+
+    def __init__(self, shape: GridShape, setup: FieldSetup) -> None:
+        super().__init__()
+        self.levels = geometric_levels(shape.levels, shape.coarsest, shape.finest, 1 << shape.table_bits)
+        self.width = FEATURES * shape.levels
+        self._encode = kernels_for(setup.runtime).encode
+        self.register_buffer("rows", level_rows(self.levels, setup.device), persistent=False)
+        table = zeros_on(setup.device, (sum(level.entries for level in self.levels), FEATURES), setup.table_type)
+        # Drawing millions of numbers would cost more than the first hundred steps; a repeated pattern serves as well.
+        pattern = (setup.uniform(_PATTERN, FEATURES) * _INITIAL_SPREAD).to(table)
+        for part in table.split(_PATTERN):
+            part.copy_(pattern[: len(part)])
+        self.table = nn.Parameter(table)
+
+    def forward(self, positions: Tensor, open_levels: Tensor | None = None) -> Tensor:
+        """(n, width). Levels beyond the scalar `open_levels` are held at zero, so that coarse shapes settle first."""
+        features = self._encode(positions, self.table, self.rows)
+        if open_levels is None:
+            return features
+        return features * opened(len(self.levels), open_levels).repeat_interleave(FEATURES)
+
+
+class Network(nn.Module):
+    """Layers with no bias, and rectifiers between them."""
+
+    def __init__(self, widths: list[int], setup: FieldSetup) -> None:
+        super().__init__()
+        # On a GPU the products are in half precision; the weights themselves stay in float32.
+        self.precision = torch.float16 if setup.device.type == "cuda" else torch.float32
+        self.weights = nn.ParameterList(_glorot(*pair, setup) for pair in itertools.pairwise(widths))
+
+    def forward(self, values: Tensor) -> Tensor:
+        values = values.to(self.precision)
+        for index, weights in enumerate(self.weights):
+            values = (values.relu() if index else values) @ weights.to(self.precision)
+        return values
+
+
+class ColourNetwork(Network):
+    def __init__(self, setup: FieldSetup) -> None:
+        super().__init__([GEOMETRY + HARMONICS, HIDDEN, HIDDEN, 3], setup)
+        self._linear = setup.linear
+
+    def colour(self, geometry: Tensor, directions: Tensor | None) -> Tensor:
+        """(n, 3), from (n, GEOMETRY) features and (n, 3) unit directions."""
+        assert directions is not None
+        inputs = torch.cat([geometry, harmonics(directions.detach()).to(geometry.dtype)], -1)
+        return to_colour(self(inputs), self._linear)
+
+
+class Linear(nn.Module):
+    """A layer with a bias. Its first weights are Glorot's times `gain`."""
+
+    def __init__(self, inputs: int, outputs: int, setup: FieldSetup, gain: float = 1.0) -> None:
+        super().__init__()
+        self.weights = nn.Parameter(gain * _glorot(inputs, outputs, setup))
+        self.bias = nn.Parameter(torch.zeros(outputs, device=setup.device))
+
+    def forward(self, values: Tensor) -> Tensor:
+        return torch.addmm(self.bias, values, self.weights)
+
+
+def _glorot(inputs: int, outputs: int, setup: FieldSetup) -> Tensor:
+    return (setup.uniform(inputs, outputs) * (6 / (inputs + outputs)) ** 0.5).to(setup.device)

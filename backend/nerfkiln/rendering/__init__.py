@@ -1,1 +1,0 @@
-"""Rays, occupancy and volume rendering of any field."""

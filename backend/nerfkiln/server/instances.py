@@ -1,0 +1,125 @@
+"""From a NeRF object of the scene to views of its model, and rendering those in slices of time."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.geometry import box_corners, transform_points
+from nerfkiln.core.view import Picture, RenderOptions, View
+from nerfkiln.model import Model
+from nerfkiln.protocol.layers import NerfInstance
+from nerfkiln.server.tasks import GO_ON, Slices
+
+_SLICE_SECONDS = 0.025
+_FEWEST_RAYS = 256
+_SLICE_GROWTH = 1.25
+_MOST_SUPERSAMPLED_SIDE = 2048  # rays. A picture that is so large already does not flicker enough to pay for more
+_BOX_MARGIN = 0.05  # of the bounds: a model may reach a little beyond them
+
+
+@dataclass
+class RayCost:
+    """The seconds that a ray has taken lately."""
+
+    in_pictures: float
+    in_slices: float
+
+    def rays_in(self, seconds: float) -> int:
+        """For a whole picture."""
+        return max(_FEWEST_RAYS, int(seconds / self.in_pictures))
+
+    def rays_a_slice(self) -> int:
+        return max(_FEWEST_RAYS, int(_SLICE_SECONDS / self.in_slices))
+
+    def record_picture(self, rays: int, seconds: float) -> None:
+        # A geometric mean, so that one slow call, such as the first, is soon forgotten.
+        if rays >= _FEWEST_RAYS // 2:
+            self.in_pictures = math.sqrt(self.in_pictures * max(seconds, 1e-5) / rays)
+
+    def record_slice(self, rays: int, seconds: float) -> None:
+        """Slices shrink at once but grow slowly, since an empty band may be followed by a full one."""
+        if rays >= self.rays_a_slice() // 2 or seconds > _SLICE_SECONDS:
+            self.in_slices = max(seconds / rays, self.in_slices / _SLICE_GROWTH)
+
+
+def instance_view(model: Model, instance: NerfInstance, camera: Camera, normals: bool = False) -> tuple[View, float]:
+    """The view through `camera`, which is the instance's own, a crop of it or that at another size.
+
+    Also the depth, in the instance's camera, at which the view's depths start.
+    """
+    start = 0.0
+    if camera.projection == "orthographic":
+        # A viewport starts these rays hundreds of metres back, which in an unbounded model is behind its sky.
+        start = max(instance.near, camera.project(corners(model, instance))[1].min())
+        pose = camera.pose.copy()
+        pose[:3, 3] -= start * pose[:3, 2]
+        camera = replace(camera, pose=pose)
+    options = RenderOptions(instance.regions, instance.camera.time or 0, normals)
+    most_across = min(max(_MOST_SUPERSAMPLED_SIDE // max(camera.width, camera.height), 1), View.most_rays_across)
+    near, far = max(instance.near - start, 0), max(instance.far - start, 0)
+    return View(camera, options, instance.matrix, near, far, most_rays_across=most_across), start
+
+
+def render_instance(
+    model: Model,
+    instance: NerfInstance,
+    camera: Camera,
+    cost: RayCost,
+    normals: bool = False,
+    antialias: bool = True,
+    report: Callable[[float], None] = lambda fraction: None,
+) -> Slices[Picture]:
+    """Its `depth` is the one for Blender to test against: that of the surface if there is one, less the lift."""
+    view, start = instance_view(model, instance, camera, normals)
+    view = replace(view, antialias=antialias)
+    slices, total = model.render_in_slices(view, cost.rays_a_slice), 0.0
+    while True:
+        began = time.perf_counter()
+        try:
+            done = next(slices)
+        except StopIteration as end:
+            picture: Picture = end.value
+            break
+        seconds = time.perf_counter() - began
+        total += seconds
+        cost.record_slice(done.rays, seconds)
+        report(done.fraction)
+        yield GO_ON
+    cost.record_picture(model.rays_for(view), total)
+    depth = np.where(picture.surface > 0, picture.surface, picture.depth)
+    return replace(
+        picture, depth=np.maximum(depth - np.float32(instance.lift), np.float32(view.near)) + np.float32(start)
+    )
+
+
+def corners(model: Model, instance: NerfInstance) -> np.ndarray:
+    """(8, 3) corners, in the scene's world, of a box round the model."""
+    low, high = np.asarray(model.bounds, float)
+    margin = _BOX_MARGIN * (high - low).max()
+    return transform_points(instance.matrix, box_corners(low - margin, high + margin))
+
+
+def crop(model: Model, instance: NerfInstance) -> Camera | None:
+    """The part of the instance's camera in which the model can appear, if it can."""
+    camera = instance.camera
+    if model.unbounded or not camera.has_z_depth:
+        return camera
+    pixels, depth = camera.project(corners(model, instance))
+    if depth.max() < instance.near or depth.min() > instance.far:
+        return None
+    if camera.projection == "perspective" and depth.min() <= 0:
+        return camera
+    size = (camera.width, camera.height)
+    left, top = np.clip(np.floor(pixels.min(0)), 0, size).astype(int).tolist()
+    right, bottom = np.clip(np.ceil(pixels.max(0)), 0, size).astype(int).tolist()
+    return camera.window(left, top, right, bottom) if left < right and top < bottom else None
+
+
+def with_pixels(camera: Camera, count: int) -> Camera:
+    """The same view in about `count` pixels, or `camera` itself if that has no more."""
+    pixels = camera.width * camera.height
+    return camera if pixels <= count else camera.shrunk(math.sqrt(pixels / count))
