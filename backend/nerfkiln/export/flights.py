@@ -10,9 +10,10 @@ from scipy.spatial.transform import Rotation
 
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import read_json
+from nerfkiln.datasets.limits import check_frame_count
 from nerfkiln.datasets.readers import read_cameras
-from nerfkiln.datasets.readers.limits import check_frame_count
-from nerfkiln.datasets.readers.text import flag, number, read_json
+from nerfkiln.datasets.readers.values import flag, number
 
 USUAL_FPS = 24.0
 _USUAL_SECONDS = 5.0
