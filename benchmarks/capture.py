@@ -31,8 +31,10 @@ import numpy as np
 from PIL import Image
 
 from benchmarks import capture_scenes
-from blender_addon.capture import pixels, stage
-from blender_addon.capture.intrinsics import apply_camera
+from blender_addon.capture import pixels
+from blender_addon.capture.scene import stage
+from blender_addon.capture.scene.cameras import apply_camera
+from blender_addon.capture.scene.objects import RESULT_TAG
 from build import tool
 from nerfkiln.datasets.readers import read_dataset
 
@@ -112,7 +114,7 @@ def colour(arguments: argparse.Namespace) -> Figures:
         bpy.ops.nerfkiln.import_views()
         cameras = sorted((item for item in set(scene.objects) - sources if item.type == "CAMERA"), key=lambda c: c.name)
         for item in scene.objects:
-            item.hide_render = bool(item.get("nerfkiln_result"))
+            item.hide_render = bool(item.get(RESULT_TAG))
         scene.render.film_transparent, scene.render.image_settings.color_mode = True, "RGBA"
         scene.render.resolution_x, scene.render.resolution_y = scene.nerfkiln.size
         scene.cycles.samples, scene.cycles.use_denoising = 32, True

@@ -7,7 +7,7 @@ from typing import Any
 import bpy
 import numpy as np
 
-from blender_addon.capture import stage
+from blender_addon.capture.scene import stage
 
 Triple = Sequence[float]
 

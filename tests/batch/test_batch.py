@@ -5,10 +5,12 @@ import sys
 import numpy as np
 import psutil
 import pytest
-from PIL import Image
 
 from nerfkiln import images
+from nerfkiln.batch.children import JobSlot, ask_backend
+from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.readers import read_dataset
+from tests.batch.bare_blender import make_bare_blender, write_untidy_cameras
 from tests.batch.cluster import wait_until
 from tests.batch.running import SMALL, dataset_files, entries, make_assets, run_batch, start_batch
 
@@ -65,11 +67,23 @@ def test_bad_assets_are_flagged_with_their_cause(batch):
     assert [found[name]["status"] for name in ("empty", "truncated_glb")] == ["failed", "failed"]
     assert "no surface" in found["empty"]["error"]
     assert "truncated" in found["truncated_glb"]["error"]
-    with Image.open(batch / "out" / "contact_sheet.png") as sheet:
-        assert sheet.width > sheet.height > 2 * 128
+
+
+def test_the_contact_sheet_shows_each_asset_under_the_colour_of_its_status(batch):
+    sheet = images.read_rgba8(batch / "out" / "contact_sheet.png")[..., :3].astype(int)
+    found = list(entries(batch / "out").values())
+    cells = [cell for row in np.split(sheet[8:], 3) for cell in np.split(row[:, 8:], 4, axis=1)]
+    assert len(found) == 9
+    for entry, cell in zip(found, cells, strict=False):
+        red, green, _ = cell[0, 0]
+        assert entry["status"] == ("ok" if green > red else "flagged" if green > red / 2 else "failed")
+        if entry["status"] != "failed":
+            preview = images.read_rgba8(batch / "out" / ".batch" / "assets" / entry["name"] / "whole.png")
+            assert np.array_equal(cell[-136:-8, :384], preview[..., :3])
 
 
 def test_scripts_in_an_asset_never_run(batch):
+    assert entries(batch / "out")["good_scripted"]["status"] == "ok"
     assert not list((batch / "assets").glob("*.ran"))
 
 
@@ -96,7 +110,9 @@ def test_an_hdri_lights_the_asset_and_training_follows(one_asset, tmp_path):
     (entry,) = entries(tmp_path / "out").values()
     view = images.read_rgba(tmp_path / "out" / entry["name"] / "train" / "r_0000.png")
     assert view[..., 0].max() > 0.5 > 0.02 > view[..., 1:3].max()
-    assert entry["psnr"] > 12
+    truth = images.read_rgba(tmp_path / "out" / entry["name"] / "test" / "r_0000.png")
+    blank_psnr = -10 * np.log10(np.mean(((1 - truth[..., :3]) * truth[..., 3:]) ** 2))  # of a model that shows nothing
+    assert entry["psnr"] > blank_psnr + 9
     assert all((tmp_path / "out" / entry[kind]).stat().st_size > 1000 for kind in ("model", "mesh"))
 
 
@@ -131,6 +147,24 @@ def test_a_batch_leaves_nothing_in_the_temporary_folder(one_asset, tmp_path):
     (tmp_path / "temp").mkdir()
     run_batch(tmp_path / "assets", tmp_path / "out", env={**os.environ, "TMPDIR": str(tmp_path / "temp")})
     assert not list((tmp_path / "temp").iterdir())
+
+
+def test_blender_finds_the_shared_packages_and_none_of_the_backend_s_binary_ones(one_asset, tmp_path):
+    blender, exposed = make_bare_blender(tmp_path)
+    write_untidy_cameras(tmp_path / "cameras.json")
+    recipe = SMALL + "[capture.rig]\nkind = 'file'\nfile = 'cameras.json'\n"
+    run_batch(tmp_path / "assets", tmp_path / "out", "--blender", blender, recipe=recipe)
+    (name,) = entries(tmp_path / "out")
+    assert [frame.camera.width for frame in read_dataset(tmp_path / "out" / name).train] == [12]
+    assert exposed.read_text() == ""
+
+
+def test_a_command_s_refusal_comes_back_whole_whatever_its_log_holds(tmp_path):
+    model = tmp_path / "Error: lost.nerf"
+    with pytest.raises(KilnError) as refusal:
+        ask_backend(["inspect", model], "Looking", tmp_path / "whole.log", 60, JobSlot())
+    assert str(refusal.value).startswith("Looking: ")
+    assert str(model) in str(refusal.value)
 
 
 def test_a_wrong_capture_setting_is_refused_before_any_asset(one_asset, tmp_path):

@@ -159,7 +159,7 @@ def _choose_passes(scene: Any, layer: Any, options: CaptureOptions) -> Any:
     """EEVEE and Workbench lack some passes. Where one is wanted, this returns a copy of the scene whose quick Cycles
     render gives them, and otherwise None."""
     for name in dir(layer):
-        if name.startswith("use_pass_") and name != "use_pass_cryptomatte_accurate":  # which is deprecated
+        if name.startswith("use_pass_") and name != "use_pass_cryptomatte_accurate":  # a setting, and no pass
             setattr(layer, name, name == "use_pass_combined")
     layer.use_pass_z = options.needs_depth
     pass_scene = None

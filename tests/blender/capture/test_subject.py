@@ -71,9 +71,14 @@ def volume():
     bpy.context.object.modifiers.new("Fill", "MESH_TO_VOLUME").object = source
     bpy.context.object.modifiers["Fill"].voxel_amount = 80  # Blender 5 rounds bounds up to blocks of 8 voxels
     bpy.context.object.data.materials.append(smoke)
-    nodes = smoke.node_tree.nodes
-    smoke.node_tree.links.clear()
-    smoke.node_tree.links.new(nodes.new("ShaderNodeVolumePrincipled").outputs[0], nodes["Material Output"].inputs[1])
+    tree = smoke.node_tree
+    tree.links.clear()
+    shader, grid = tree.nodes.new("ShaderNodeVolumePrincipled"), tree.nodes.new("ShaderNodeAttribute")
+    grid.attribute_name = "density"  # bpy 5.3 draws nothing of a volume unless an Attribute node names a grid
+    tree.links.new(grid.outputs[2], shader.inputs["Density"])
+    tree.links.new(shader.outputs[0], tree.nodes["Material Output"].inputs["Volume"])
+    if bpy.app.version >= (5, 0):
+        bpy.context.scene.cycles.volume_biased = True  # ray marching, which needs no slow build of an octree
     return [(-1, -1, -1), (1, 1, 1)]
 
 
@@ -91,8 +96,6 @@ def test_the_rig_fits_what_blender_renders(scene, tmp_path, build):
     dataset, _ = props.capture(tmp_path, views=4, size=(64, 48))
     assert dataset.bounds == pytest.approx(expected, abs=0.12 if build in (volume, fur) else 0.01)
     assert dataset.depth_is_exact == (build not in (volume, fur))
-    if build is volume and bpy.app.version >= (5, 0) and not props.alpha_of(dataset.train[0]).any():
-        pytest.xfail("bpy 5.3 draws nothing of a generated volume, in its own renders either")
     for frame in dataset.train:
         alpha = props.alpha_of(frame)
         assert alpha.mean() > 0.01
