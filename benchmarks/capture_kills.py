@@ -19,8 +19,8 @@ import bpy
 import psutil
 
 from blender_addon.link.steps import complete
-from blender_addon.ui.capture_operators import capture_steps
-from blender_addon.ui.jobs import SceneRef
+from blender_addon.workflows.capture import capture_steps
+from blender_addon.workflows.session import SceneRef
 from nerfkiln.core.errors import KilnError
 
 

@@ -16,15 +16,16 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from blender_addon.link import connections
-from blender_addon.link.backend import Backend
+from blender_addon.link.backend import BackendCommand
+from blender_addon.link.connection import Connections
 from blender_addon.link.steps import complete
 from blender_addon.link.training import Training
 from blender_addon.preview.feed import Feed
 from nerfkiln.datasets.readers import read_dataset
-from nerfkiln.protocol.layers import NerfInstance
+from nerfkiln.protocol.instances import NerfInstance
+from nerfkiln.protocol.messages import Describe
 
-BACKEND = Backend((sys.executable, "-m", "nerfkiln"))
+BACKEND = BackendCommand((sys.executable, "-m", "nerfkiln"))
 ALLOWED_GROWTH = np.array([50, 0, 0, 0])  # the allocator's own swing, in MB, and nothing else
 
 
@@ -51,19 +52,20 @@ def wait_for(condition: Callable[[], object]) -> None:
 
 
 def measure(dataset: Path, model: Path, previews: int, runs: int, restarts: int) -> bool:
-    complete(Training(dataset, model, 5).run(BACKEND))
-    cameras, feed = [frame.camera.resized(160, 160) for frame in read_dataset(dataset).train], Feed()
+    connections = Connections()
+    complete(Training(dataset, model, 5).run(connections, BACKEND))
+    cameras, feed = [frame.camera.resized(160, 160) for frame in read_dataset(dataset).train], Feed(connections)
 
     def preview(index: int, shown: Path = model) -> None:
-        layer = NerfInstance(str(shown), cameras[index % len(cameras)], np.eye(4), [], 0.01, 1e6)
-        feed.want(layer, ("colour", "depth")[index % 2], None, index)
+        instance = NerfInstance(str(shown), cameras[index % len(cameras)], np.eye(4), [], 0.01, 1e6)
+        feed.want(instance, ("colour", "depth")[index % 2], None, index)
         wait_for(lambda: (feed.send(connections.local), feed.receive())[1])
         assert not feed.error, feed.error
 
     def run(index: int) -> None:
         """Start, look, stop, and look at the saved model."""
         training = Training(dataset, model.with_stem(f"run_{index}"), 600)
-        steps = training.run(BACKEND)
+        steps = training.run(connections, BACKEND)
         wait_for(lambda: (next(steps), training.is_live)[1])
         preview(0, training.model)
         training.stopped = True
@@ -76,7 +78,7 @@ def measure(dataset: Path, model: Path, previews: int, runs: int, restarts: int)
         connections.close_all()
         wait_for(lambda: not psutil.Process().children())
         connection = connections.connect(BACKEND)
-        complete(connection.wait(connection.call("describe", model=str(model))))
+        complete(connection.ask(Describe(str(model))))
 
     phases = [("previews", previews, preview), ("runs", runs, run), ("restarts", restarts, restart)]
     flat = [endure(*phase) for phase in phases if phase[1]]

@@ -41,19 +41,19 @@ def time_calls(owner, name):
 
 
 def time_link(link):
-    send, deliver = link.send, link._deliver
+    send, deliver = link.Outbox.send, link.Connection._deliver
 
-    def sending(self, kind, *rest, **fields):
-        if kind == "view":
-            asked[fields["serial"]] = time.perf_counter()
-        send(self, kind, *rest, **fields)
+    def sending(self, content, *request):
+        if isinstance(content, link.messages.Preview):
+            asked[content.serial] = time.perf_counter()
+        send(self, content, *request)
 
-    def delivering(self, message):
-        deliver(self, message)
-        if message.kind == "frame":
-            arrived.setdefault(message["serial"], time.perf_counter())
+    def delivering(self, envelope):
+        deliver(self, envelope)
+        if envelope.kind == "packedframe":
+            arrived.setdefault(envelope.fields["serial"], time.perf_counter())
 
-    link.send, link._deliver = sending, delivering
+    link.Outbox.send, link.Connection._deliver = sending, delivering
 
 
 def processor_seconds(pid):
@@ -85,11 +85,11 @@ def scenario():
     settings = scene.nerfkiln
     settings.folder, settings.train_on, settings.dataset = str(driver.OUTPUT), "DATASET", driver.ARGUMENTS[0]
     settings.seconds = 60
-    viewports, link = driver.addon("preview.viewport").Viewports, driver.addon("link.connection").Connection
+    viewports, link = driver.addon("preview.viewport").Viewports, driver.addon("link.connection")
     for name in ("ask", "draw", "poll"):
         time_calls(viewports, name)
     time_calls(driver.addon("ui.jobs").JobOperator, "_advance")
-    time_calls(driver.addon("ui.train_panel"), "_draw_figures")
+    time_calls(driver.addon("ui.train"), "_draw_figures")
     time_link(link)
     yield from driver.open_sidebar()
 
@@ -100,7 +100,7 @@ def scenario():
     nerf = scene.objects["NeRF"]
     place = nerf.location.copy(), 2.2 * max(nerf.nerfkiln.size)
     yield from view_changes(*place)
-    assert driver.addon("ui.train_operators").current.is_running
+    assert driver.session().is_training
     driver.save(driver.screenshot(), "training")
     print(f"New frame after a view change: {summary(held.pop('view change'))}")
     print(f"  from the add-on's request: {summary(held.pop('request'))}")
@@ -115,7 +115,7 @@ def scenario():
         print(f"Main thread in {name}, {len(calls)} calls: {summary(calls)}; {sum(c > 30 for c in calls)} over 30")
 
     yield 6  # for Blender's own report to fade
-    processes = {"Blender": os.getpid(), "backend": driver.addon("link.connections").local().pid}
+    processes = {"Blender": os.getpid(), "backend": driver.session().connections.local().pid}
     before, calls = {name: processor_seconds(pid) for name, pid in processes.items()}, sum(map(len, held.values()))
     yield IDLE_SECONDS
     used = ", ".join(f"{name} {processor_seconds(pid) - before[name]:.2f} s" for name, pid in processes.items())

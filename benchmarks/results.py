@@ -22,7 +22,7 @@ import trimesh
 
 from benchmarks.surface_scores import score_surface, visible_part
 from blender_addon.capture.intrinsics import apply_camera
-from blender_addon.preview import objects
+from blender_addon.scene import nerfs
 from nerfkiln.core.cameras import Camera
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.datasets.readers import read_dataset
@@ -62,7 +62,7 @@ def stage(folder: Path, dataset: Dataset) -> Any:
     scene.view_settings.exposure = dataset.encoding.exposure
     scene.camera = bpy.data.objects.new("Camera", bpy.data.cameras.new("Camera"))
     scene.collection.objects.link(scene.camera)
-    objects.add(scene, folder / "model.nerf", None, np.asarray(dataset.bounds))
+    nerfs.add(scene, folder / "model.nerf", None, np.asarray(dataset.bounds))
     return scene
 
 

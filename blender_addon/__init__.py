@@ -1,63 +1,54 @@
 """NeRF Kiln's Blender add-on. Importing it imports nothing of Blender, so that `link` works anywhere."""
 
-from importlib import import_module
-from types import ModuleType
+from contextlib import ExitStack
 
-# In the order of registration. Each has `classes`, and may have `HANDLERS`, by their names in
-# bpy.app.handlers, and `register` and `unregister` for anything else.
-_MODULES = (
-    "ui.preferences",
-    "ui.settings",
-    "ui.object_settings",
-    "ui.jobs",
-    "ui.workspace",
-    "ui.saving",
-    "ui.live",
-    "ui.install_operators",
-    "ui.train_operators",
-    "ui.object_operators",
-    "ui.ray_probe",
-    "ui.render_operators",
-    "ui.bake",
-    "ui.panel",
-    "ui.train_panel",
-    "ui.result_shapes",
-    "ui.result_views",
-    "ui.result_panel",
-    "ui.object_panel",
-    "ui.capture_operators",
-    "ui.capture_overlay",
-    "ui.capture_panel",
-    "ui.photos",
-    "ui.recipes",
-)
-
-
-def _modules() -> list[ModuleType]:
-    return [import_module(f".{name}", __name__) for name in _MODULES]
+_registered = ExitStack()  # undoes, in reverse, all that `register` did
 
 
 def register() -> None:
     import bpy
 
-    for module in _modules():
-        for cls in module.classes:
-            bpy.utils.register_class(cls)
-        for name, handler in getattr(module, "HANDLERS", {}).items():
-            getattr(bpy.app.handlers, name).append(handler)
-        if hasattr(module, "register"):
-            module.register()
+    from .ui import (
+        bake,
+        capture,
+        datasets,
+        jobs,
+        nerf_object,
+        object_settings,
+        preferences,
+        ray_probe,
+        render,
+        results,
+        rig_overlay,
+        scene_settings,
+        train,
+    )
+    from .workflows import events
+
+    # A panel must come after its parent, and sub-panels show in this order.
+    modules = (
+        preferences,
+        scene_settings,
+        object_settings,
+        jobs,
+        bake,
+        capture,
+        train,
+        datasets,
+        results,
+        nerf_object,
+        ray_probe,
+        render,
+    )
+    with ExitStack() as undo:
+        for module in modules:
+            for cls in module.classes:
+                bpy.utils.register_class(cls)
+                undo.callback(bpy.utils.unregister_class, cls)
+        for module in (scene_settings, object_settings, rig_overlay, train, nerf_object, ray_probe, render, events):
+            module.register(undo)
+        _registered.push(undo.pop_all())
 
 
 def unregister() -> None:
-    import bpy
-
-    # Jobs go first: as they stop, they still read the settings and use the backend.
-    import_module(".ui.jobs", __name__).cancel_all()
-    for module in reversed(_modules()):
-        if hasattr(module, "unregister"):
-            module.unregister()
-        for name, handler in getattr(module, "HANDLERS", {}).items():
-            getattr(bpy.app.handlers, name).remove(handler)
-        for cls in reversed(module.classes):
-            bpy.utils.unregister_class(cls)
+    _registered.close()

@@ -46,6 +46,3 @@ class CaptureReport:
     warnings: list[str] = field(default_factory=list)
     commands: dict[str, str] = field(default_factory=dict)  # how to train on each export
     cameras: list[tuple[str, dict[str, Any]]] = field(default_factory=list)  # split and Camera, in a dry run
-
-
-Job, Report = CaptureJob, CaptureReport  # until ui/ has switched

@@ -1,1 +1,1 @@
-"""Views, cameras, meshes, points, volumes and cards, brought into a scene."""
+"""Exchange files and rendered views, as Blender data."""

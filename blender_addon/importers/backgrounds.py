@@ -6,11 +6,11 @@ from typing import Any
 
 import bpy
 
-from ..preview.objects import RESULT_TAG
+from ..capture.scene.objects import RESULT_TAG
 
 
 @dataclass(frozen=True)
-class Layer:
+class BackgroundFile:
     """One pass of one eye: a still, a movie, or the first file of a sequence."""
 
     path: Path
@@ -20,8 +20,8 @@ class Layer:
     is_scene_light: bool = False  # to be shown through the scene's view transform, as a render is
 
 
-def show(scene: Any, camera: Any, layers: list[Layer], aspect: float, frames: range | None = None) -> None:
-    """Put the layers on a camera object in place of our earlier ones, with the first one visible.
+def show(scene: Any, camera: Any, files: list[BackgroundFile], aspect: float, frames: range | None = None) -> None:
+    """Put the files on a camera object in place of our earlier ones, with the first one visible.
 
     `aspect` is their width over their height, and `frames` is when a sequence or a movie plays.
     """
@@ -37,26 +37,31 @@ def show(scene: Any, camera: Any, layers: list[Layer], aspect: float, frames: ra
             entry.show_background_image = False
     render = scene.render
     scene_aspect = render.resolution_x * render.pixel_aspect_x / (render.resolution_y * render.pixel_aspect_y)
-    for index, layer in enumerate(layers):
+    for index, file in enumerate(files):
         entry = backgrounds.new()
-        entry.image = _load(layer, f"{camera.name} {layer.name}")
-        entry.alpha, entry.display_depth = 1, "FRONT"
+        entry.image = _load(file, f"{camera.name} {file.name}")
+        entry.alpha = 1
+        entry.display_depth = "FRONT"
         entry.show_background_image = entry.show_expanded = index == 0
         # Our cameras fit the picture's width to the frame's, whatever shape the scene renders at.
         fit_width = "CROP" if scene_aspect > aspect else "FIT"
         entry.frame_method = fit_width if camera.get(RESULT_TAG) else "STRETCH"
         if frames:
             user = entry.image_user
-            user.frame_start, user.frame_duration, user.use_auto_refresh = frames.start, len(frames), True
+            user.frame_start = frames.start
+            user.frame_duration = len(frames)
+            user.use_auto_refresh = True
             if entry.image.source == "FILE":
-                entry.image.source, user.frame_offset = "SEQUENCE", -1  # our files count from 0, and Blender from 1
+                entry.image.source = "SEQUENCE"
+                user.frame_offset = -1  # our files count from 0, and Blender from 1
     camera.data.show_background_images = True
 
 
-def _load(layer: Layer, name: str) -> Any:
-    image: Any = bpy.data.images.load(str(layer.path))
-    image.name, image[RESULT_TAG] = name, "photo" if layer.is_photo else "view"
-    image.use_view_as_render = layer.is_scene_light
-    if layer.is_data:
+def _load(file: BackgroundFile, name: str) -> Any:
+    image: Any = bpy.data.images.load(str(file.path))
+    image.name = name
+    image[RESULT_TAG] = "photo" if file.is_photo else "view"
+    image.use_view_as_render = file.is_scene_light
+    if file.is_data:
         image.colorspace_settings.is_data = True
     return image

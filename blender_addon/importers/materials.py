@@ -7,7 +7,8 @@ import bpy
 COLOUR_ATTRIBUTE = "Color"
 SHEEN_ATTRIBUTE = "Sheen"
 
-_COLUMN = 300
+_COLUMN = 300  # between nodes, in the editor's units
+_ROW = 210
 
 
 def vertex_coloured(name: str, sheen: bool = False) -> Any:
@@ -24,7 +25,7 @@ def textured(name: str, image: Any, strength: float, sheen: bool = False) -> Any
     return material
 
 
-def card(name: str, image: Any) -> Any:
+def see_through(name: str, image: Any) -> Any:
     """Shows the image over whatever lies behind."""
     material, graph = _blank(name)
     material.surface_render_method = "BLENDED"
@@ -51,7 +52,7 @@ def glowing_volume(name: str, sheen: bool = False) -> Any:
     return material
 
 
-class Graph:
+class NodeGraph:
     """Builds a node tree that is laid out for an artist to read."""
 
     def __init__(self, tree: Any) -> None:
@@ -59,7 +60,7 @@ class Graph:
 
     def add(self, kind: str, column: int, row: float = 0, **settings: Any) -> Any:
         node = self.tree.nodes.new(kind)
-        node.location = column * _COLUMN, -row * _COLUMN * 0.7
+        node.location = column * _COLUMN, -row * _ROW
         for key, value in settings.items():
             setattr(node, key, value)
         return node
@@ -81,7 +82,7 @@ class Graph:
         self.feed(self.add("ShaderNodeOutputMaterial", 1), {output: shader})
 
 
-def _volume_facing(graph: Graph) -> Any:
+def _volume_facing(graph: NodeGraph) -> Any:
     """0 head on and 1 at the outline, as Layer Weight gives it for a mesh. A volume's normals are in a grid."""
     stored = graph.add("ShaderNodeAttribute", -10, row=2.5, attribute_name="surface_normal").outputs["Vector"]
     turned = graph.add("ShaderNodeVectorTransform", -9, row=2.5, vector_type="NORMAL")
@@ -97,7 +98,7 @@ def _volume_facing(graph: Graph) -> Any:
 
 
 def _with_sheen(
-    graph: Graph, colour: Any, strength: float, facing: Any = None, attribute: str = SHEEN_ATTRIBUTE
+    graph: NodeGraph, colour: Any, strength: float, facing: Any = None, attribute: str = SHEEN_ATTRIBUTE
 ) -> Any:
     """Add the light that a surface gains towards its outline, for an emission of `strength`."""
     facing = facing or graph.add("ShaderNodeLayerWeight", -5, row=2.5).outputs["Facing"]
@@ -113,7 +114,7 @@ def _with_sheen(
     return positive.outputs[0]
 
 
-def _blank(name: str) -> tuple[Any, Graph]:
+def _blank(name: str) -> tuple[Any, NodeGraph]:
     material: Any = bpy.data.materials.new(name)
     if bpy.app.version < (5, 0):
         material.use_nodes = True
@@ -121,4 +122,4 @@ def _blank(name: str) -> tuple[Any, Graph]:
     if hasattr(material, "cycles"):
         # Otherwise Cycles samples every face as a lamp, at the cost of the scene's real ones.
         material.cycles.emission_sampling = "NONE"
-    return material, Graph(material.node_tree)
+    return material, NodeGraph(material.node_tree)

@@ -1,4 +1,4 @@
-"""Meshes and point clouds from the backend's hand-over files."""
+"""Meshes and point clouds from the backend's exchange files."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,23 +7,24 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.protocol import handover
+from nerfkiln.protocol import exchange
 
 from ..link.steps import Steps
+from ..scene.placing import new_object
 from . import materials
-from .placing import new_object
 
-_POINT_OVERLAP = 1.6
+_POINT_OVERLAP = 1.6  # a point's radius over the spacing: above 1, as scattered points leave gaps
+_SPACING_PROBES = 8  # each is compared with every other point
 
 
 def load_mesh(path: Path, name: str, smooth: bool = True) -> Steps[Any]:
     """An unlinked object with its material, at its place in the world and with its origin at its centre."""
-    with handover.opened(path) as file:
+    with exchange.opened(path) as file:
         arrays = {}
         for key in file:
             arrays[key] = file[key]
             yield None
-    mesh = triangle_mesh(name, arrays["vertices"], arrays["faces"])
+    mesh = _triangle_mesh(name, arrays["vertices"], arrays["faces"])
     if not smooth:
         mesh.shade_flat()
     mesh.materials.append(_paint(mesh, arrays))
@@ -35,7 +36,7 @@ def load_mesh(path: Path, name: str, smooth: bool = True) -> Steps[Any]:
     return obj
 
 
-def triangle_mesh(name: str, vertices: np.ndarray, faces: np.ndarray) -> Any:
+def _triangle_mesh(name: str, vertices: np.ndarray, faces: np.ndarray) -> Any:
     mesh: Any = bpy.data.meshes.new(name)
     mesh.vertices.add(len(vertices))
     mesh.attributes["position"].data.foreach_set("vector", vertices.ravel())
@@ -67,7 +68,7 @@ def _paint(mesh: Any, arrays: Mapping[str, np.ndarray]) -> Any:
 
 def _spacing(points: np.ndarray) -> float:
     """The typical distance to a point's nearest neighbour, from a few of them."""
-    probes = points[:: 1 + len(points) // 8]
+    probes = points[:: 1 + len(points) // _SPACING_PROBES]
     gaps = [np.partition(np.square(points - probe).sum(1), 1)[1] for probe in probes] if len(points) > 1 else [1e-4]
     return float(np.sqrt(np.mean(gaps)))
 
@@ -77,8 +78,9 @@ def _show_as_points(obj: Any, radius: float) -> None:
     tree: Any = bpy.data.node_groups.new("NeRF Points", "GeometryNodeTree")
     for side in ("INPUT", "OUTPUT"):
         tree.interface.new_socket("Geometry", in_out=side, socket_type="NodeSocketGeometry")
-    graph = materials.Graph(tree)
-    points, painted = graph.add("GeometryNodeMeshToPoints", 0), graph.add("GeometryNodeSetMaterial", 1)
+    graph = materials.NodeGraph(tree)
+    points = graph.add("GeometryNodeMeshToPoints", 0)
+    painted = graph.add("GeometryNodeSetMaterial", 1)
     graph.feed(points, {"Mesh": graph.add("NodeGroupInput", -1).outputs[0], "Radius": radius})
     graph.feed(painted, {"Geometry": points.outputs[0], "Material": obj.data.materials[0]})
     graph.feed(graph.add("NodeGroupOutput", 2), {0: painted.outputs[0]})

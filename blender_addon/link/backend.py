@@ -6,36 +6,67 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
+from nerfkiln import __version__
 from nerfkiln.core.errors import KilnError
 
 from . import environment
+from .process import describe_exit
 
+_QUOTED_LETTERS = 200
+_SSH_FAILED = 255  # its own exit code
+_NOT_FOUND = (126, 127)  # a shell's, for a program that it cannot run
 _SSH_OPTIONS = ("BatchMode=yes", "Compression=yes", "ConnectTimeout=15", "ServerAliveInterval=5")
 
 
 @dataclass(frozen=True)
-class Backend:
+class BackendCommand:
     command: tuple[str, ...]  # what stands for `nerfkiln`
     device: str = "auto"
     host: str = ""  # where it runs, if not here
 
     @property
-    def device_arguments(self) -> list[str]:
-        return [] if self.device == "auto" else ["--device", self.device]
+    def serve(self) -> list[str]:
+        return [*self.command, "serve", *([] if self.device == "auto" else ["--device", self.device])]
+
+    def check_version(self, version: str) -> None:
+        if version != __version__:
+            fix = f"Install the same version on {self.host}" if self.host else "Press Install Backend"
+            raise KilnError(f"The backend is version {version[:40]}, but the add-on is {__version__}. {fix}.")
+
+    def explain_exit(self, code: int, last_words: str, greeted: bool) -> str:
+        """One message for a backend that ended before its work was done. Its words are quoted, and never read."""
+        host = self.host
+        quoted = f" ({last_words[:_QUOTED_LETTERS]})" if last_words and code > 0 else ""
+        if host and code in _NOT_FOUND:
+            return f"nerfkiln was not found on {host}. Install it there, and give its path in NeRF Kiln's preferences."
+        if host and code == _SSH_FAILED and not greeted:
+            return (
+                f"Cannot log in to {host}{quoted}. Run `ssh {host}` in a terminal, check its host key there, "
+                "and set up a key so that it asks for no password."
+            )
+        if host:
+            return f"The connection to {host} ended{quoted}. Check the host, then try again."
+        if greeted or code < 0:
+            return f"The backend {describe_exit(code)}{quoted}. Try again; if it happens again, read the log."
+        wheel = environment.bundled_wheel()
+        return (
+            f"{self.command[0]} is no NeRF Kiln backend{quoted}. Press Install Backend, "
+            f"or give that Python `pip install {wheel.path if wheel else '.'}`."
+        )
 
 
-def find_local(chosen: str = "", device: str = "auto") -> Backend:
-    """The Python that the user chose, or the backend that we installed, or `nerfkiln` on PATH."""
+def find_local(chosen: str = "", device: str = "auto") -> BackendCommand:
+    """The Python that the user chose, or the backend that we installed, or `nerfkiln` on PATH. It only looks."""
     if chosen:
-        return Backend(_command_of(Path(chosen).expanduser()), device)
-    if python := environment.ready_python():
-        return Backend(_command_of(python), device)
+        return BackendCommand(_command_of(Path(chosen).expanduser()), device)
+    if python := environment.working_python():
+        return BackendCommand(_command_of(python), device)
     if program := shutil.which("nerfkiln"):
-        return Backend((program,), device)
+        return BackendCommand((program,), device)
     raise KilnError("The backend is not installed. Press Install Backend, in the NeRF Kiln tab or its preferences.")
 
 
-def over_ssh(host: str, program: str) -> Backend:
+def over_ssh(host: str, program: str) -> BackendCommand:
     """`program` on `host`. Keys and host keys are as ssh's own configuration has them."""
     if not re.fullmatch(r"\w[\w.@:/\[\]+-]*", host):
         raise KilnError(f"{host!r} is not an SSH host. Write it as name, user@name or ssh://user@name:port.")
@@ -45,7 +76,7 @@ def over_ssh(host: str, program: str) -> Backend:
     # The far side hands its command to a shell. That starts in the home folder, so ~/ needs no expanding.
     quoted = shlex.quote(f".{program[1:]}" if program.startswith("~/") else program or "nerfkiln")
     options = [word for option in _SSH_OPTIONS for word in ("-o", option)]
-    return Backend((ssh, "-T", *options, "--", host, quoted), host=host)
+    return BackendCommand((ssh, "-T", *options, "--", host, quoted), host=host)
 
 
 def _command_of(path: Path) -> tuple[str, ...]:

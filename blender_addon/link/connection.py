@@ -1,23 +1,24 @@
 """Blender's end of the link. Threads that never touch bpy own the pipes, as Python 3.11 on Windows cannot poll one."""
 
 import itertools
+import shlex
 import subprocess
 import threading
 import time
-from collections import deque
-from collections.abc import Callable
-from typing import IO, Any
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any, Generic, cast
 
 from nerfkiln import __version__
-from nerfkiln.core.errors import KilnError
-from nerfkiln.protocol.layers import PreviewFrame
-from nerfkiln.protocol.messages import GarbledError, Message, read_messages
-from nerfkiln.protocol.outbox import Outbox
+from nerfkiln.core.errors import GarbledError, KilnError, error_from_code
+from nerfkiln.protocol import exports, messages  # noqa: F401 (a kind of reply is known once it is imported)
+from nerfkiln.protocol.instances import PackedFrame, PreviewFrame
+from nerfkiln.protocol.messages import Answer, Failed, Reply, Request, RunState
+from nerfkiln.protocol.wire import NO_REQUEST, Envelope, Outbox, read_envelopes
 
-from . import log
-from .backend import Backend
-from .commands import KEPT_LINES, explain_exit
-from .process import kill_tree, spawn
+from .backend import BackendCommand
+from .home import log
+from .process import kill_tree, lines_of, spawn
 from .steps import Status, Steps
 
 SILENCE_SECONDS = 45.0  # the backend speaks every second, even while it works
@@ -26,89 +27,90 @@ REMOTE_PATIENCE_SECONDS = 45.0
 _PING_SECONDS = 2.0
 _IDLE_SECONDS = 300  # with no request open, after which the backend ends and gives back all its memory
 _LAST_SAVE_SECONDS = 60
+_LEND_SECONDS = 10.0  # how long a render waits for training to save and leave the device
+_LOGGED_NOISE_LINES = 40
 
 
 class LinkLostError(KilnError):
     """The backend ended, hung or could not be reached."""
 
 
-class Call:
-    """A request, and what has come back of it. The reading thread writes these; the main thread only reads."""
+class Call(Generic[Answer]):
+    """What has come back of a request. The reading thread writes these; the main thread only reads."""
 
     def __init__(self, number: int) -> None:
         self.id = number
-        self.progress: Message | None = None
+        self.fraction: float | None = None
+        self.state: RunState | None = None
         self.frame: PreviewFrame | None = None
-        self.answer: Message | None = None
+        self.reply: Reply | None = None
         self.answered = threading.Event()
 
 
 class Connection:
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: BackendCommand) -> None:
         self.backend = backend
         self.greeted = False
-        argv = [*backend.command, "serve", *backend.device_arguments]
-        log.write(f"$ {' '.join(argv)}")
-        self._process = spawn(argv, None, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+        log(f"$ {shlex.join(backend.serve)}")
+        self._process = spawn(backend.serve, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
         self.pid = self._process.pid
         assert self._process.stdin
         self._outbox = Outbox(self._process.stdin)
-        self._calls: dict[int, Call] = {}
-        self._numbers = itertools.count()
-        self._complaints: deque[str] = deque(maxlen=KEPT_LINES)
+        self.send = self._outbox.send
+        self._calls: dict[int, Call[Any]] = {}
+        self._numbers = itertools.count(NO_REQUEST + 1)
+        self._last_words = ""
         self._failure: KilnError | None = None
         self._closing = threading.Event()
-        self._silence = self._stalled = self._idle = 0.0
-        self.send("hello", version=__version__)
+        self._silence = self._stalled = self._idle = 0.0  # seconds
+        self.send(messages.Hello(__version__))
         for target in (self._read, self._watch):
             threading.Thread(target=target, name="nerfkiln-link", daemon=True).start()
+
+    @property
+    def is_open(self) -> bool:
+        return self._failure is None and not self._closing.is_set()
 
     def keep(self) -> bool:
         """Whether it is open. If so, it will not close for idleness for a while."""
         self._idle = 0.0
         return self.is_open
 
-    @property
-    def is_open(self) -> bool:
-        return self._failure is None and not self._closing.is_set()
+    def ask(self, request: Request[Answer], label: str = "") -> Steps[Answer]:
+        """Make a request and wait for its reply. With a `label`, its progress is shown."""
+        call = self.call(request)
+        try:
+            while (reply := self.reply(call)) is None:
+                yield Status(label, call.fraction) if label else None
+            return reply
+        finally:
+            self.drop(call)
 
-    def send(self, kind: str, payload: bytes = b"", **fields: Any) -> None:
-        self._outbox.send(Message(kind, fields, payload))
-
-    def call(self, kind: str | None = None, payload: bytes = b"", **fields: Any) -> Call:
-        """Make a request; with no `kind`, only take an id for requests to come. End it with `drop`."""
-        call = Call(next(self._numbers))
+    def call(self, request: Request[Answer]) -> Call[Answer]:
+        """Make a request without waiting. End it with `drop`."""
+        call = Call[Answer](next(self._numbers))
         self._calls[call.id] = call
-        if kind:
-            self.send(kind, payload, id=call.id, **fields)
+        self.send(request, call.id)
         return call
 
-    def drop(self, call: Call) -> None:
-        if self._calls.pop(call.id, None) and call.answer is None:
-            self.send("cancel", id=call.id)
+    def reply(self, call: Call[Answer]) -> Answer | None:
+        """The reply, once there is one. Raises if the request or the link has failed."""
+        has_failed = self._failure is not None  # first, as a reply may come just before the end
+        reply = call.reply
+        if isinstance(reply, Failed):
+            raise error_from_code(reply.code, reply.text)
+        if reply is None and has_failed:
+            self.check()
+        return cast(Answer | None, reply)
+
+    def drop(self, call: Call[Any]) -> None:
+        if self._calls.pop(call.id, None) and call.reply is None:
+            self.send(messages.Cancel(), call.id)
 
     def check(self) -> None:
         """Raises if the link has failed."""
         if self._failure:
             raise type(self._failure)(*self._failure.args)
-
-    def result(self, call: Call) -> Message | None:
-        """The `done` message, once there is one. Raises if the request or the link has failed."""
-        failure = self._failure  # first, as an answer may come just before the end
-        if call.answer and call.answer.kind == "failed":
-            raise KilnError(call.answer["message"])
-        if call.answer is None and failure:
-            self.check()
-        return call.answer
-
-    def wait(self, call: Call, status: Callable[[Message | None], Status | None] | None = None) -> Steps[Message]:
-        """`status` puts the newest progress into words."""
-        try:
-            while (done := self.result(call)) is None:
-                yield status(call.progress) if status else None
-            return done
-        finally:
-            self.drop(call)
 
     def close(self) -> None:
         """The backend saves and ends by itself, even if Blender has quit by then."""
@@ -119,7 +121,7 @@ class Connection:
         if self._failure is None:
             self._failure = failure
             if not self._closing.is_set():
-                log.write(str(failure))
+                log(str(failure))
         self.close()
 
     def _read(self) -> None:
@@ -128,37 +130,41 @@ class Connection:
         logger.start()
         with self._process.stdout as stream:
             try:
-                for message in read_messages(stream, lambda noise: log.write(*noise.splitlines()[-KEPT_LINES:])):
-                    self._deliver(message)
+                for envelope in read_envelopes(stream, lambda noise: log(*noise.splitlines()[-_LOGGED_NOISE_LINES:])):
+                    self._deliver(envelope)
             except GarbledError as error:
                 self._fail(LinkLostError(str(error)))
             except KilnError as error:
                 self._fail(error)
         self._outbox.close()
         code = self._process.wait()
-        logger.join(timeout=2)
-        self._fail(LinkLostError(explain_exit(self.backend, code, list(self._complaints))))
+        logger.join(timeout=2)  # A grandchild may hold the pipe open for ever.
+        self._fail(LinkLostError(self.backend.explain_exit(code, self._last_words, self.greeted)))
 
     def _read_log(self, pipe: IO[bytes]) -> None:
-        with pipe:
-            while line := pipe.readline(4096):
-                self._complaints.append(line.decode(errors="replace").rstrip())
-                log.write(self._complaints[-1])
+        for line in lines_of(pipe):
+            self._last_words = line.strip() or self._last_words
+            log(line)
 
-    def _deliver(self, message: Message) -> None:
+    def _deliver(self, envelope: Envelope) -> None:
         self._silence = 0.0
-        if message.kind == "hello":
-            _check_version(message["version"], self.backend)
-            self.greeted = True
-        elif message.kind == "alive":
-            self._stalled = message["stalled"]
-        elif message.kind in ("progress", "frame", "done", "failed") and (call := self._calls.get(message["id"])):
-            if message.kind == "progress":
-                call.progress = message
-            elif message.kind == "frame":
-                call.frame = PreviewFrame.from_message(message)
-            else:
-                call.answer = message
+        call = self._calls.get(envelope.id)
+        match envelope.open():
+            case messages.Hello(version):
+                self.backend.check_version(version)
+                self.greeted = True
+            case messages.Alive(stalled):
+                self._stalled = stalled
+            case Failed(code, text) if envelope.id == NO_REQUEST:
+                raise error_from_code(code, text)
+            case messages.ShareDone(fraction) if call:
+                call.fraction = fraction
+            case RunState() as state if call:
+                call.state = state
+            case PackedFrame() as frame if call:
+                call.frame = frame.unpacked()
+            case Reply() as reply if call:
+                call.reply = reply
                 call.answered.set()
 
     def _watch(self) -> None:
@@ -170,7 +176,7 @@ class Connection:
             if self._idle > _IDLE_SECONDS:
                 self.close()
             if self.backend.host:
-                self.send("ping", patience=REMOTE_PATIENCE_SECONDS)
+                self.send(messages.Ping(REMOTE_PATIENCE_SECONDS))
             if self._silence > SILENCE_SECONDS or self._stalled > STALL_SECONDS:
                 self._fail(LinkLostError("The backend stopped responding, and was ended. Try again, or read the log."))
                 kill_tree(self._process)
@@ -180,7 +186,44 @@ class Connection:
         kill_tree(self._process)
 
 
-def _check_version(version: str, backend: Backend) -> None:
-    if version != __version__:
-        fix = f"Install the same version on {backend.host}" if backend.host else "Press Install Backend"
-        raise KilnError(f"The backend is version {version[:40]}, but the add-on is {__version__}. {fix}.")
+@dataclass(frozen=True)
+class Route:
+    """How to reach a model that is in training, and its dataset, by their paths where it trains."""
+
+    connection: Connection
+    model: str
+    dataset: str
+
+
+class Connections:
+    """At most one to the local backend, which stays warm, and one to an SSH host."""
+
+    def __init__(self) -> None:
+        self.live: dict[Path, Route] = {}  # by the model's own path on this machine
+        self._open: dict[bool, Connection] = {}  # by whether it is remote
+
+    def connect(self, backend: BackendCommand) -> Connection:
+        connection = self._open.get(bool(backend.host))
+        if connection is None or not connection.keep() or connection.backend != backend:
+            if connection:
+                connection.close()
+            connection = self._open[bool(backend.host)] = Connection(backend)
+        return connection
+
+    def local(self) -> Connection | None:
+        """The local connection, if one is open."""
+        connection = self._open.get(False)
+        return connection if connection and connection.keep() else None
+
+    def close_all(self) -> None:
+        while self._open:
+            self._open.popitem()[1].close()
+        self.live.clear()
+
+    def lend_device(self, lent: bool, wait: bool = False) -> None:
+        """Have the local backend give up its memory for a render, or take it back. Never wait on the main thread."""
+        if connection := self.local():
+            call = connection.call(messages.LendDevice(lent))
+            if wait:
+                call.answered.wait(_LEND_SECONDS)
+            connection.drop(call)

@@ -14,6 +14,7 @@ from pathlib import Path
 
 from nerfkiln.core.atomic import replacing
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.validation import structure
 
 from .home import home
 
@@ -21,7 +22,7 @@ _RECEIPT = "nerfkiln.json"
 _RECEIPT_VERSION = 1
 
 
-class State(Enum):
+class EnvironmentState(Enum):
     ABSENT = auto()
     READY = auto()
     UNLINKED = auto()  # its packages fit, but the Python that it was made from has gone
@@ -38,7 +39,7 @@ class Wheel:
 
 
 @dataclass(frozen=True)
-class Receipt:
+class InstallReceipt:
     """Written last, so an environment without one is unfinished."""
 
     digest: str
@@ -75,10 +76,10 @@ def read_wheel(path: Path) -> Wheel:
     return Wheel(path, digest, sorted(need for need in needs if "extra ==" not in need))
 
 
-def read_receipt(environment: Path) -> Receipt | None:
+def read_receipt(environment: Path) -> InstallReceipt | None:
     try:
-        receipt = Receipt(**json.loads((environment / _RECEIPT).read_text()))
-    except (OSError, ValueError, TypeError):
+        receipt = structure(InstallReceipt, json.loads((environment / _RECEIPT).read_text()))
+    except (OSError, ValueError):
         return None
     return receipt if receipt.version == _RECEIPT_VERSION else None
 
@@ -87,24 +88,27 @@ def discarded_name() -> Path:
     return folder().with_name(f"discarded-{uuid.uuid4().hex[:8]}")
 
 
-def state() -> State:
+def state() -> EnvironmentState:
     if _working():
-        return State.READY
+        return EnvironmentState.READY
     receipt = read_receipt(folder())
     if receipt and _has_requirements(receipt):
-        return State.UNLINKED
-    return State.OUTDATED if any(map(read_receipt, _all())) else State.ABSENT
+        return EnvironmentState.UNLINKED
+    return EnvironmentState.OUTDATED if any(map(read_receipt, _all())) else EnvironmentState.ABSENT
 
 
-def ready_python() -> Path | None:
-    """The Python of a working environment, whose copy of the backend is this add-on's."""
-    if not (found := _working()):
-        return None
-    environment, receipt = found
-    if (wheel := bundled_wheel()) and wheel.digest != receipt.digest:
-        _unpack(wheel, environment)
-        replace(receipt, digest=wheel.digest).write(environment)
-    return python_in(environment)
+def working_python() -> Path | None:
+    found = _working()
+    return python_in(found[0]) if found else None
+
+
+def update_backend() -> None:
+    """Give the working environment this add-on's copy of the backend, if it has another."""
+    if (found := _working()) and (wheel := bundled_wheel()):
+        environment, receipt = found
+        if wheel.digest != receipt.digest:
+            _unpack(wheel, environment)
+            replace(receipt, digest=wheel.digest).write(environment)
 
 
 def abandoned() -> list[Path]:
@@ -118,7 +122,7 @@ def _all() -> list[Path]:
     return [folder(), *sorted(folder().parent.glob("python3.*"), reverse=True)]
 
 
-def _working() -> tuple[Path, Receipt] | None:
+def _working() -> tuple[Path, InstallReceipt] | None:
     """Ours first. One made by another Blender serves as well, for as long as that Blender stays."""
     for environment in _all():
         receipt = read_receipt(environment)
@@ -128,13 +132,13 @@ def _working() -> tuple[Path, Receipt] | None:
     return None
 
 
-def _has_requirements(receipt: Receipt) -> bool:
+def _has_requirements(receipt: InstallReceipt) -> bool:
     wheel = bundled_wheel()
     return wheel is None or wheel.requirements == receipt.requirements
 
 
 def _unpack(wheel: Wheel, environment: Path) -> None:
-    """After an update of the add-on. The wheel is pure Python, so this takes a moment, and no pip or network."""
+    """The wheel is pure Python, so this takes a moment, and no pip or network."""
     windows = environment / "Lib" / "site-packages"
     packages = next(environment.glob("lib/python3*/site-packages"), windows)
     try:

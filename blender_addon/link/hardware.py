@@ -1,5 +1,6 @@
 """Which build of PyTorch suits this machine, and what its owner gets with it."""
 
+import contextlib
 import platform
 import shutil
 import sys
@@ -7,28 +8,32 @@ from dataclasses import dataclass
 
 from nerfkiln.core.errors import KilnError
 
-from .commands import run_program
+from .process import run_program
 from .steps import Steps
 
 TORCH_VERSION = "2.13.0"
 _TORCH_INDEX = "https://download.pytorch.org/whl"
 
 _OTHER_MEGABYTES = 330  # Warp, SciPy, FFmpeg and the rest
-# The oldest card (compute capability) and driver of CUDA 13, which Warp and PyTorch's default build need, and of 12.6.
-_CUDA_13 = (7.5, 580)
-_CUDA_12 = (5.0, 528)
-_TOO_NEW_FOR_CUDA_12 = 10.0
+_UNKNOWN_QUERY = 2  # nvidia-smi's exit code for an invalid argument
+_TOO_NEW_FOR_CUDA_12 = 10.0  # compute capability
+_OLDEST_MACOS = 14
 
 
 @dataclass(frozen=True)
-class Card:
+class Gpu:
     name: str
     capability: float
     driver: int
 
 
+# The least that each needs. Warp and PyTorch's default build are for CUDA 13.
+_CUDA_13 = Gpu("CUDA 13", capability=7.5, driver=580)
+_CUDA_12 = Gpu("CUDA 12.6", capability=5.0, driver=528)
+
+
 @dataclass(frozen=True)
-class Build:
+class TorchBuild:
     device: str  # in words
     flavour: str | None  # as PyTorch's own index names it; None for PyPI's build
     torch_megabytes: int
@@ -52,51 +57,46 @@ class Build:
         return f"It downloads about {size}, to train on {self.device}. {self.note}".strip()
 
 
-def detect() -> Steps[Build]:
-    card = None
+def detect() -> Steps[TorchBuild]:
+    gpu = None
     if program := shutil.which("nvidia-smi"):
-        outcome = yield from run_program(
-            [program, "--query-gpu=name,compute_cap,driver_version", "--format=csv,noheader"]
-        )
-        card = best_card(outcome.output)
-        if card is None and "compute_cap" in "".join([outcome.output, *outcome.complaints]):
-            card = Card("NVIDIA card", _CUDA_13[0], 0)  # Its driver is too old even to know the question.
-    return choose(sys.platform, platform.machine(), platform.mac_ver()[0], card)
+        code, lines = yield from run_program([program, "--query-gpu=name,compute_cap,driver_version", "--format=csv"])
+        # A driver that does not know the question is too old for any build, whatever its GPU.
+        gpu = Gpu("NVIDIA card", _CUDA_13.capability, 0) if code == _UNKNOWN_QUERY else best_gpu(lines)
+    return choose(sys.platform, platform.machine(), platform.mac_ver()[0], gpu)
 
 
-def best_card(listing: str) -> Card | None:
+def best_gpu(lines: list[str]) -> Gpu | None:
     """From the CSV of nvidia-smi."""
-    cards = []
-    for line in listing.splitlines():
-        try:
+    gpus = []
+    for line in lines:
+        with contextlib.suppress(ValueError):  # the heading, a warning, or a GPU that does not say
             name, capability, driver = line.rsplit(",", 2)
-            cards.append(Card(name.strip(), float(capability), int(driver.split(".")[0])))
-        except ValueError:
-            continue
-    return max(cards, key=lambda card: card.capability, default=None)
+            gpus.append(Gpu(name.strip(), float(capability), int(driver.split(".")[0])))
+    return max(gpus, key=lambda gpu: gpu.capability, default=None)
 
 
-def choose(system: str, machine: str, macos: str, card: Card | None) -> Build:
+def choose(system: str, machine: str, macos: str, gpu: Gpu | None) -> TorchBuild:
     if system == "darwin":
-        if machine != "arm64" or int(macos.split(".")[0] or 0) < 14:
+        if machine != "arm64" or int(macos.split(".")[0] or 0) < _OLDEST_MACOS:
             raise KilnError("The backend needs Apple Silicon and macOS 14 or later. This Mac can still capture.")
-        return Build("Apple Silicon", None, 90)
+        return TorchBuild("Apple Silicon", None, 90)
     is_windows = system == "win32"  # PyPI's build is for the CPU on Windows, and for CUDA 13 on Linux.
 
-    def on_cpu(note: str) -> Build:
-        return Build("the CPU", None if is_windows else "cpu", 120 if is_windows else 190, note)
+    def on_cpu(note: str) -> TorchBuild:
+        return TorchBuild("the CPU", None if is_windows else "cpu", 120 if is_windows else 190, note)
 
-    if card is None:
+    if gpu is None:
         return on_cpu("No NVIDIA card was found.")
-    if card.capability >= _CUDA_13[0] and card.driver >= _CUDA_13[1]:
-        return Build(f"the {card.name}", "cu130" if is_windows else None, 1900 if is_windows else 2700)
-    if card.capability < _CUDA_12[0]:
-        return on_cpu(f"The {card.name} is too old for PyTorch.")
-    update = f"Update the NVIDIA driver to {_CUDA_13[1]} or later, then install again"
-    if card.driver < _CUDA_12[1] or card.capability >= _TOO_NEW_FOR_CUDA_12:
-        return on_cpu(f"The driver is too old to use the {card.name}. {update}.")
-    if card.capability < _CUDA_13[0]:
+    if gpu.capability >= _CUDA_13.capability and gpu.driver >= _CUDA_13.driver:
+        return TorchBuild(f"the {gpu.name}", "cu130" if is_windows else None, 1900 if is_windows else 2700)
+    if gpu.capability < _CUDA_12.capability:
+        return on_cpu(f"The {gpu.name} is too old for PyTorch.")
+    update = f"Update the NVIDIA driver to {_CUDA_13.driver} or later, then install again"
+    if gpu.driver < _CUDA_12.driver or gpu.capability >= _TOO_NEW_FOR_CUDA_12:
+        return on_cpu(f"The driver is too old to use the {gpu.name}. {update}.")
+    if gpu.capability < _CUDA_13.capability:
         note = "The fast GPU kernels need a GTX 16, an RTX 20 or newer, so this card gets the slower plain ones."
     else:
-        note = f"With driver {card.driver} it gets the slower plain kernels. {update}, for the fast ones."
-    return Build(f"the {card.name} or the CPU, whichever is faster", "cu126", 2600 if is_windows else 3300, note)
+        note = f"With driver {gpu.driver} it gets the slower plain kernels. {update}, for the fast ones."
+    return TorchBuild(f"the {gpu.name} or the CPU, whichever is faster", "cu126", 2600 if is_windows else 3300, note)

@@ -13,21 +13,23 @@ from nerfkiln.core.atomic import check_writable
 from nerfkiln.core.errors import KilnError
 
 from . import environment
-from .commands import Outcome, run_program
-from .environment import Receipt, Wheel
-from .hardware import Build
+from .environment import InstallReceipt, Wheel
+from .hardware import TorchBuild
+from .process import run_program
 from .steps import Status, Steps, in_thread
 
 _PIP = "pip>=24.1"  # the first that reports progress to a pipe
 _RAW_PROGRESS = ("--progress-bar", "raw")
 _DISK_FOR_EACH_DOWNLOADED = 4  # the download, and what it unpacks to
+_FULL_DISK_BYTES = 200e6  # with less than this free, that is why pip failed
+_QUOTED_LETTERS = 200
 _DOWNLOAD_SHARE = 0.85  # of the progress bar
 _UNITS = {"kB": 1e-3, "MB": 1.0, "GB": 1e3}
 
 
 @dataclass
 class PipProgress:
-    """Reads pip's lines."""
+    """Reads pip's lines, for the progress bar alone."""
 
     expected: float  # megabytes
     finished: float = 0.0
@@ -40,7 +42,8 @@ class PipProgress:
             return Status("Unpacking", self._fraction(self.current))
         if file := re.search(r"(?:Downloading|Using cached) (?:\S*/)?(\w+)-\S*\.whl \(([\d.]+) ([kMG]B)\)", line):
             self.finished += self.current
-            self.package, self.current = file[1], float(file[2]) * _UNITS[file[3]]
+            self.package = file[1]
+            self.current = float(file[2]) * _UNITS[file[3]]
         elif progress := re.match(r"Progress (\d+) of", line):
             received = int(progress[1]) / 1e6
         else:
@@ -53,16 +56,18 @@ class PipProgress:
         return _DOWNLOAD_SHARE * min((self.finished + received) / self.expected, 1)
 
 
-def install(build: Build, wheel: Wheel) -> Steps[None]:
+def install(build: TorchBuild, wheel: Wheel) -> Steps[bool]:
+    """Return whether the packages for Find Poses came too. Some platforms have no build of them."""
     folder = environment.folder()
     check_writable(folder / "pyvenv.cfg")
     needed = build.megabytes * _DISK_FOR_EACH_DOWNLOADED * 1e6
     if shutil.disk_usage(folder).free < needed:
         raise KilnError(f"The backend needs about {needed / 1e9:.1f} GB free in {folder}. Make room, then try again.")
     with _keeping_the_old(folder):
-        yield from _fill(folder, build, wheel)
+        has_poses = yield from _fill(folder, build, wheel)
     for other in environment.abandoned():
         yield from in_thread(functools.partial(shutil.rmtree, other, ignore_errors=True))
+    return has_poses
 
 
 @contextlib.contextmanager
@@ -85,7 +90,7 @@ def _keeping_the_old(folder: Path) -> Iterator[None]:
         raise
 
 
-def _fill(folder: Path, build: Build, wheel: Wheel) -> Steps[None]:
+def _fill(folder: Path, build: TorchBuild, wheel: Wheel) -> Steps[bool]:
     # A cancelled pip leaves half a package, which it would take for whole. Its cache keeps what was downloaded.
     yield from _make_venv(folder, keep_packages=False)
     progress = PipProgress(build.megabytes)
@@ -98,10 +103,12 @@ def _fill(folder: Path, build: Build, wheel: Wheel) -> Steps[None]:
     yield from _pip(folder, progress, build.requirement, *sources)
     yield Status("Fetching the other packages")
     yield from _pip(folder, progress, "--prefer-binary", wheel.path)
-    # Only Find Poses needs this, and some platforms have no build of it.
-    yield from run_program([*_pip_install(folder), "--only-binary", ":all:", f"{wheel.path}[poses]"], progress)
+    code, _ = yield from run_program(
+        [*_pip_install(folder), "--only-binary", ":all:", f"{wheel.path}[poses]"], progress
+    )
     # With no digest, the next use unpacks the wheel: pip leaves alone one whose version it already has.
-    Receipt("", wheel.requirements, _base_python()).write(folder)
+    InstallReceipt("", wheel.requirements, _base_python()).write(folder)
+    return code == 0
 
 
 def relink() -> Steps[None]:
@@ -123,12 +130,12 @@ def _make_venv(folder: Path, keep_packages: bool) -> Steps[None]:
     yield Status("Making the environment", 0)
     for link in folder.glob("bin/python*"):  # venv would keep those that point to a Python that has gone
         link.unlink()
-    outcome = yield from run_program(
+    code, lines = yield from run_program(
         [_base_python(), "-I", "-m", "venv", "--without-pip" if keep_packages else "--clear", folder]
     )
-    if outcome.code:
+    if code:
         raise KilnError(
-            f"Blender's Python could not make an environment ({_last_words(outcome)}). If this Blender came from a "
+            f"Blender's Python could not make an environment ({_last_words(lines)}). If this Blender came from a "
             "Linux distribution, install its python3-venv package; or choose an existing Python in the preferences."
         )
 
@@ -140,25 +147,22 @@ def _pip_install(folder: Path) -> list[str | Path]:
 
 def _is_offered(folder: Path, requirement: str) -> Steps[bool]:
     """Whether pip's own configuration has it, as a studio's mirror may."""
-    return (yield from run_program([*_pip_install(folder), "--dry-run", "--no-deps", requirement])).code == 0
+    return (yield from run_program([*_pip_install(folder), "--dry-run", "--no-deps", requirement]))[0] == 0
 
 
 def _pip(folder: Path, progress: PipProgress | None, *arguments: str | Path) -> Steps[None]:
-    bar = _RAW_PROGRESS if progress else ()
-    outcome = yield from run_program([*_pip_install(folder), *bar, *arguments], progress)
-    if outcome.code == 0:
-        return
-    complaints = "\n".join(outcome.complaints)
-    if "No space left" in complaints:
+    if progress:
+        code, lines = yield from run_program([*_pip_install(folder), *_RAW_PROGRESS, *arguments], progress)
+    else:
+        code, lines = yield from run_program([*_pip_install(folder), *arguments])
+    if code and shutil.disk_usage(folder).free < _FULL_DISK_BYTES:
         raise KilnError(f"The disk filled up while installing in {folder}. Make room, then press Install Backend.")
-    if re.search(r"Retrying|timed out|ConnectionError|ProxyError|SSLError", complaints):
+    if code:
         raise KilnError(
-            "The download failed. Check the connection, then press Install Backend: finished downloads are kept."
+            f"pip could not install the backend ({_last_words(lines)}). Check the connection and any proxy, "
+            "then press Install Backend: finished downloads are kept."
         )
-    raise KilnError(f"pip could not install the backend ({_last_words(outcome)}). Try again, or read the log.")
 
 
-def _last_words(outcome: Outcome) -> str:
-    lines = [line.strip() for line in outcome.complaints or outcome.output.splitlines() if line.strip()]
-    lines = [line.removeprefix("ERROR: ") for line in lines if line.startswith("ERROR: ")][:1] or lines
-    return lines[-1][:200] if lines else f"exit code {outcome.code}"
+def _last_words(lines: list[str]) -> str:
+    return next((line.strip()[:_QUOTED_LETTERS] for line in reversed(lines) if line.strip()), "it gave no reason")

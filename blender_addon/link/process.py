@@ -3,19 +3,23 @@
 import contextlib
 import os
 import queue
+import shlex
 import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Any
 
 from nerfkiln.core.errors import KilnError
 
+from .home import log
+from .steps import Status, Steps
+
 # Blender sets these for itself, or ignores them where another Python would not.
 _FOREIGN_PREFIXES = ("PYTHON", "OCIO", "MATERIALX_", "PXR_", "SYCL_UR_", "VK_LOADER_LAYERS_")
-_LONGEST_LINE = 1 << 20
+_LONGEST_LINE = 4096  # bytes, so that a program that prints no line ends cannot fill the memory
 
 
 def clean_environment() -> dict[str, str]:
@@ -27,7 +31,7 @@ def clean_environment() -> dict[str, str]:
     return environment
 
 
-def spawn(argv: Sequence[str | Path], env: Mapping[str, str] | None, **streams: Any) -> subprocess.Popen[bytes]:
+def spawn(argv: Sequence[str | Path], env: Mapping[str, str] | None = None, **streams: Any) -> subprocess.Popen[bytes]:
     """Start a program with no shell and no console window, at the head of a process group of its own."""
     try:
         return subprocess.Popen(
@@ -47,58 +51,53 @@ def kill_tree(process: subprocess.Popen[bytes]) -> None:
     if process.returncode is not None:
         return  # Its id may be someone else's by now.
     if sys.platform == "win32":
-        spawn(["taskkill", "/F", "/T", "/PID", str(process.pid)], None, stdout=subprocess.DEVNULL)
+        spawn(["taskkill", "/F", "/T", "/PID", str(process.pid)], stdout=subprocess.DEVNULL)
     else:
         with contextlib.suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)
 
 
 def describe_exit(code: int) -> str:
-    if code == -9:
+    if code == -9:  # SIGKILL, which Windows has no name for
         return "was killed, perhaps for lack of memory"
     return f"crashed with signal {-code}" if code < 0 else f"stopped with exit code {code}"
 
 
-class Child:
-    """A running program. Threads that never touch bpy empty its pipes, as Windows cannot poll one."""
+def lines_of(pipe: IO[bytes]) -> Iterator[str]:
+    with pipe:
+        while line := pipe.readline(_LONGEST_LINE):
+            yield line.decode(errors="replace").rstrip()
 
-    def __init__(self, argv: Sequence[str | Path], env: Mapping[str, str] | None = None) -> None:
-        self._process = spawn(argv, env, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
-        self.pid = self._process.pid
-        self._lines: queue.SimpleQueue[tuple[bool, str]] = queue.SimpleQueue()
-        self._watcher = threading.Thread(target=self._watch, name="nerfkiln-child", daemon=True)
-        self._watcher.start()
 
-    def tagged_lines(self) -> list[tuple[bool, str]]:
-        """The lines printed since the last call, each with whether it went to standard error."""
-        return [self._lines.get() for _ in range(self._lines.qsize())]
+def run_program(
+    argv: Sequence[str | Path], read_line: Callable[[str], Status | None] = lambda line: None
+) -> Steps[tuple[int, list[str]]]:
+    """Run another's program, such as pip, and return its exit code and lines. `read_line` may find progress in one."""
+    log(f"$ {shlex.join(map(str, argv))}")
+    process = spawn(argv, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+    unread: queue.SimpleQueue[str] = queue.SimpleQueue()
 
-    def lines(self) -> list[str]:
-        return [line for _, line in self.tagged_lines()]
+    def read() -> None:
+        assert process.stdout
+        for line in lines_of(process.stdout):
+            unread.put(line)
 
-    def poll(self) -> int | None:
-        """The exit code, once the program has ended and all its lines were taken."""
-        return None if self._watcher.is_alive() or not self._lines.empty() else self._process.returncode
+    def watch() -> None:
+        reader = threading.Thread(target=read, name="nerfkiln-child", daemon=True)  # Windows cannot poll a pipe.
+        reader.start()
+        process.wait()
+        reader.join(timeout=2)  # A grandchild may hold the pipe open for ever.
 
-    def stop(self) -> None:
-        kill_tree(self._process)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.stop()
-
-    def _watch(self) -> None:
-        pipes = ((self._process.stdout, False), (self._process.stderr, True))
-        readers = [threading.Thread(target=self._read, args=pipe, daemon=True) for pipe in pipes]
-        for reader in readers:
-            reader.start()
-        self._process.wait()
-        for reader in readers:
-            reader.join(timeout=2)  # A grandchild may hold the pipe open for ever.
-
-    def _read(self, pipe: IO[bytes], is_error: bool) -> None:
-        with pipe:
-            while line := pipe.readline(_LONGEST_LINE):
-                self._lines.put((is_error, line.decode(errors="replace").rstrip("\r\n")))
+    watcher = threading.Thread(target=watch, name="nerfkiln-child", daemon=True)
+    watcher.start()
+    printed: list[str] = []
+    try:
+        while watcher.is_alive() or not unread.empty():
+            lines = [unread.get() for _ in range(unread.qsize())]
+            printed += lines
+            log(*lines)
+            news = [status for line in lines if (status := read_line(line))]
+            yield news[-1] if news else None
+    finally:
+        kill_tree(process)
+    return process.returncode, printed

@@ -4,6 +4,7 @@ It yields a `Status`, or None for no news, every few milliseconds of its own wor
 `yield from` chains it. It fails by raising `KilnError`, and is cancelled by being closed, so `finally` cleans up.
 """
 
+import contextlib
 import threading
 import time
 from collections.abc import Callable, Generator
@@ -35,6 +36,17 @@ def complete(steps: Steps[Result]) -> Result:
         return end.value
     finally:
         steps.close()
+
+
+def reworded(steps: Steps[Result], reword: Callable[[Status], Status]) -> Steps[Result]:
+    """The same work, as part of a larger one that tells of it in its own way."""
+    with contextlib.closing(steps):
+        while True:
+            try:
+                status = next(steps)
+            except StopIteration as end:
+                return end.value
+            yield status and reword(status)
 
 
 def pause(seconds: float) -> Steps[None]:

@@ -1,22 +1,69 @@
-"""Sending files to an SSH host's store, and fetching them from it, over the link itself."""
+"""Files to and from an SSH host's store, over the link itself, and exports that run there."""
 
 import hashlib
 import itertools
+import uuid
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
-from nerfkiln.core.atomic import replacing
+from nerfkiln.core.atomic import filling
 from nerfkiln.core.errors import KilnError
-from nerfkiln.protocol.messages import GarbledError
+from nerfkiln.protocol.exports import Export
+from nerfkiln.protocol.messages import (
+    CHUNK_BYTES,
+    LISTED_AT_ONCE,
+    Answer,
+    Chunk,
+    Get,
+    ListFiles,
+    Listing,
+    Put,
+    Remove,
+    Request,
+)
+from nerfkiln.protocol.wire import garbled
 
 from .connection import Call, Connection
 from .steps import Status, Steps
 
-_CHUNK_BYTES = 512 << 10
-_IN_FLIGHT = 16  # chunks
-_NAMES_AT_ONCE = 1000
+_IN_FLIGHT = 16  # chunks, so that the network does not stand idle between two of Blender's polls
 _NOT_DATA = {".nerf", ".blend", ".blend1"}
+
+
+def export(connection: Connection, request: Export[Answer], label: str) -> Steps[Answer]:
+    """The request names files of this machine, whichever one the connection leads to."""
+    host = connection.backend.host
+    if not host:
+        return (yield from connection.ask(request, label))
+    yield Status(f"Connecting to {host}")
+    place = f"exports/{uuid.uuid4().hex}"
+    source = Path(request.model.path)
+    model = f"exports/{digest((source, _stamp(source)))}/model.nerf"  # it stays there for the next export
+    attachment = request.attachment and f"{place}/{Path(request.attachment).name}"
+    inputs = {model: source, attachment: Path(request.attachment)} if attachment else {model: source}
+    try:
+        held = yield from list_files(connection, list(inputs))
+        yield from upload(connection, inputs, held, f"Sending the model to {host}")
+        there = replace(
+            request,
+            folder=f"{held.root}/{place}/made",
+            model=replace(request.model, path=f"{held.root}/{model}"),
+            attachment=attachment and f"{held.root}/{attachment}",
+        )
+        reply = yield from connection.ask(there, label)
+        made = yield from list_files(connection, [f"{place}/made"])
+        with filling(Path(request.folder)) as scratch:
+            files = {name: scratch / name.removeprefix(f"{place}/made/") for name in made.sizes}
+            yield from download(connection, files, made, f"Fetching the result from {host}")
+        return reply
+    finally:
+        connection.drop(connection.call(Remove(place)))
+
+
+def digest(facts: object) -> str:
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
 
 
 def list_dataset(folder: Path) -> tuple[str, dict[str, Path]]:
@@ -27,60 +74,79 @@ def list_dataset(folder: Path) -> tuple[str, dict[str, Path]]:
         if path.is_file() and path.suffix not in _NOT_DATA
     }
     files = {name: path for name, path in files.items() if "/." not in f"/{name}"}
-    listing = [(name, (status := path.stat()).st_size, status.st_mtime_ns) for name, path in files.items()]
-    there = f"datasets/{hashlib.sha256(repr(listing).encode()).hexdigest()[:24]}"
+    there = f"datasets/{digest([(name, *_stamp(path)) for name, path in files.items()])}"
     return there, {f"{there}/{name}": path for name, path in files.items()}
 
 
-def missing(connection: Connection, names: list[str]) -> Steps[tuple[str, list[str]]]:
-    """The store's path on the host, and which of `names` it lacks."""
-    root, absent = "", []
-    for start in range(0, len(names), _NAMES_AT_ONCE):
-        asked = names[start : start + _NAMES_AT_ONCE]
-        result = (yield from connection.wait(connection.call("missing", names=asked)))["result"]
-        root, lacking = str(result["root"]), set(result["names"])
-        absent += [name for name in asked if name in lacking]
-    return root, absent
+def list_files(connection: Connection, names: list[str]) -> Steps[Listing]:
+    """What the store holds of these files and folders."""
+    held = Listing("", {})
+    for start in range(0, len(names), LISTED_AT_ONCE):
+        for skip in itertools.count(0, LISTED_AT_ONCE):
+            page = yield from connection.ask(ListFiles(names[start : start + LISTED_AT_ONCE], skip))
+            held = Listing(page.root, held.sizes | page.sizes)
+            if len(page.sizes) < LISTED_AT_ONCE:
+                break
+    return held
 
 
-def upload(connection: Connection, files: dict[str, Path], text: str) -> Steps[None]:
-    flying: deque[Call] = deque()
+def upload(connection: Connection, files: dict[str, Path], held: Listing, label: str) -> Steps[None]:
+    """Send those of `files` that the store lacks."""
+    lacking = {name: path for name, path in files.items() if name not in held.sizes}
     try:
-        total, sent = max(1, sum(path.stat().st_size for path in files.values())), 0
-        pieces = itertools.chain.from_iterable(itertools.starmap(_pieces, files.items()))
-        while True:
-            while flying and connection.result(flying[0]):
-                connection.drop(flying.popleft())
-            for name, offset, last, chunk in itertools.islice(pieces, _IN_FLIGHT - len(flying)):
-                flying.append(connection.call("put", chunk, name=name, offset=offset, last=last))
-                sent += len(chunk)
-            if not flying:
-                return
-            yield Status(text, sent / total)
+        count = sum(path.stat().st_size // CHUNK_BYTES + 1 for path in lacking.values())
+        pieces = itertools.chain.from_iterable(itertools.starmap(_pieces, lacking.items()))
+        yield from _pipelined(connection, pieces, count, label, lambda _: None)
     except OSError as error:
         raise KilnError(f"Cannot read {error.filename}: {error.strerror}. Restore it, then try again.") from error
+
+
+def download(connection: Connection, files: dict[str, Path], held: Listing, label: str) -> Steps[None]:
+    """`files` says where each name goes. The caller makes the writing atomic."""
+    wanted = [Get(name, offset) for name in files for offset in range(0, max(held.sizes[name], 1), CHUNK_BYTES)]
+    expected = iter(wanted)
+
+    def write(chunk: Chunk) -> None:
+        piece = next(expected)
+        if len(chunk.payload) != min(held.sizes[piece.name] - piece.offset, CHUNK_BYTES):
+            raise garbled("a file changed while it was fetched")
+        files[piece.name].parent.mkdir(parents=True, exist_ok=True)
+        with files[piece.name].open("ab" if piece.offset else "wb") as file:
+            file.write(chunk.payload)
+
+    yield from _pipelined(connection, iter(wanted), len(wanted), label, write)
+
+
+def _pipelined(
+    connection: Connection, requests: Iterator[Request[Answer]], count: int, label: str, take: Callable[[Answer], None]
+) -> Steps[None]:
+    """Keep several of `count` requests under way, and `take` their replies in order."""
+    flying: deque[Call[Answer]] = deque()
+    answered = 0
+    try:
+        while True:
+            while flying and (reply := connection.reply(flying[0])):
+                connection.drop(flying.popleft())
+                take(reply)
+                answered += 1
+            flying.extend(map(connection.call, itertools.islice(requests, _IN_FLIGHT - len(flying))))
+            if not flying:
+                return
+            yield Status(label, answered / count)
     finally:
         for call in flying:
             connection.drop(call)
 
 
-def download(connection: Connection, name: str, path: Path, text: str) -> Steps[None]:
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        size = 1
-        while file.tell() < size:
-            yield Status(text, file.tell() / size)
-            piece = yield from connection.wait(connection.call("get", name=name, offset=file.tell()))
-            size = piece["result"]["size"]
-            if not piece.payload:
-                raise GarbledError("a file ended early")
-            file.write(piece.payload)
-
-
-def _pieces(name: str, path: Path) -> Iterator[tuple[str, int, bool, bytes]]:
+def _pieces(name: str, path: Path) -> Iterator[Put]:
     with path.open("rb") as file:
-        offset, last = 0, False
-        while not last:
-            chunk = file.read(_CHUNK_BYTES)
-            last = len(chunk) < _CHUNK_BYTES
-            yield name, offset, last, chunk
-            offset += len(chunk)
+        for offset in itertools.count(0, CHUNK_BYTES):
+            chunk = file.read(CHUNK_BYTES)
+            yield Put(name, offset, len(chunk) < CHUNK_BYTES, chunk)
+            if len(chunk) < CHUNK_BYTES:
+                return
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns

@@ -1,1 +1,1 @@
-"""NeRF objects, and their pictures in the viewport and in final renders."""
+"""The pictures of NeRF objects, in the viewport and in final renders."""

@@ -14,10 +14,13 @@ from gpu_extras.batch import batch_for_shader
 from mathutils import Matrix
 
 from nerfkiln.core.cameras import Camera
-from nerfkiln.core.colour import view_table_inputs
-from nerfkiln.protocol.layers import PreviewFrame
+from nerfkiln.core.colour import VIEW_TABLE_SPAN, VIEW_TABLE_TOE
+from nerfkiln.protocol.instances import PreviewFrame
 
 from . import view_table
+
+_CLEAR = 1 / 255  # alpha below which a pixel shows nothing, and so must write no depth
+_WIPE_GAP = 0.002  # of the width, on each side of a wipe's edge, to show where that is
 
 _VERTEX = """
 void main() {
@@ -33,7 +36,7 @@ void main() {
 _FRAGMENT = """
 void main() {
     vec4 light = texture(picture, uv);
-    if (light.a < 0.004 || uv.x < span.x || uv.x > span.y) {
+    if (light.a < CLEAR || uv.x < span.x || uv.x > span.y) {
         discard;
     }
     vec4 place = ray_start + texture(depth, uv).r / light.a * ray_step;
@@ -58,18 +61,18 @@ class Look:
     exposure: float  # stops
 
 
-class Uploaded:
+class UploadedFrame:
     """A frame on the GPU."""
 
     def __init__(self, frame: PreviewFrame) -> None:
-        self.camera, self.matrix = frame.camera, frame.matrix
+        self.frame = frame
         self._pictures = [texture(picture) for picture in frame.pictures]
         self._depth = texture(frame.depth[..., None])
 
     def draw(self, clip_from_frame: np.ndarray, plane: float, look: Look | None, wipe: float) -> None:
         """`clip_from_frame` (4, 4) places the world as it was for this frame; `plane` is a depth in its camera."""
         shader, batch = _program()
-        camera = self.camera
+        camera = self.frame.camera
         left, right = -camera.cx / camera.fx, (camera.width - camera.cx) / camera.fx
         top, bottom = camera.cy / camera.fy, (camera.cy - camera.height) / camera.fy
         shader.bind()
@@ -80,8 +83,7 @@ class Uploaded:
         shader.uniform_float("gain", 2**look.exposure if look else 0.0)
         shader.uniform_sampler("table", look.table if look else _no_table())
         shader.uniform_sampler("depth", self._depth)
-        gap = 0.002
-        spans = [(-1.0, 2.0)] if len(self._pictures) == 1 else [(-1.0, wipe - gap), (wipe + gap, 2.0)]
+        spans = [(-1.0, 2.0)] if len(self._pictures) == 1 else [(-1.0, wipe - _WIPE_GAP), (wipe + _WIPE_GAP, 2.0)]
         for picture, span in zip(self._pictures, spans, strict=True):
             shader.uniform_sampler("picture", picture)
             shader.uniform_float("span", span)
@@ -95,11 +97,11 @@ def texture(values: np.ndarray) -> Any:
     return types.GPUTexture(values.shape[-2::-1], format="R32F" if values.shape[-1] == 1 else "RGBA32F", data=data)
 
 
-def rehearse(look: Look) -> None:
+def warm_up(look: Look) -> None:
     """Draw a clear frame. A driver builds a shader at its first use."""
     nothing = np.zeros((1, 3, 3, 4), np.float32)
     frame = PreviewFrame(0, True, Camera(np.eye(4), 3, 3, 3, 3, 1.5, 1.5), np.eye(4), nothing, nothing[0, ..., 0])
-    Uploaded(frame).draw(np.zeros((4, 4)), 1, look, 0)
+    UploadedFrame(frame).draw(np.zeros((4, 4)), 1, look, 0)
 
 
 def clear_depth() -> None:
@@ -124,10 +126,8 @@ def _program() -> tuple[Any, Any]:
     interface.smooth("VEC4", "ray_start")
     interface.smooth("VEC4", "ray_step")
     info: Any = gpu.types.GPUShaderCreateInfo()
-    # Three nodes of the table give away the two constants of its spacing.
-    _, middle, peak = view_table_inputs(3)[:, 0, 0, 0].astype(float)
-    toe = middle**2 / (peak - 2 * middle)
-    for name, value in {"TOE": toe, "LOG_SPAN": np.log1p(peak / toe), "SIZE": view_table.SIZE}.items():
+    constants = {"TOE": VIEW_TABLE_TOE, "LOG_SPAN": VIEW_TABLE_SPAN, "SIZE": view_table.SIZE, "CLEAR": _CLEAR}
+    for name, value in constants.items():
         info.define(name, f"{value:.9f}")
     info.push_constant("MAT4", "clip_from_camera")
     info.push_constant("VEC4", "sensor")

@@ -4,29 +4,34 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.protocol.layers import NerfInstance, PreviewFrame
+from nerfkiln.protocol.instances import NerfInstance, PreviewFrame
+from nerfkiln.protocol.messages import Display, Done, Preview
+from nerfkiln.protocol.wire import Envelope
 
-from ..link import connections
-from ..link.connection import Call, Connection
+from ..link.connection import Call, Connection, Connections, Route
 
 _RETRY_SECONDS = 5.0  # so that a backend that cannot start is not started at every redraw
 _LOCAL_PIXELS = 1920 * 1080  # beyond this, handing a frame to the GPU would stall Blender
-_REMOTE_PIXELS = 640 * 480  # twelve bytes each
+_REMOTE_PIXELS = 640 * 480  # twelve bytes each, over a network
 
 
 class Feed:
-    def __init__(self) -> None:
+    """Each request has a serial number, by which its frames are told from those of earlier ones."""
+
+    def __init__(self, connections: Connections) -> None:
         self.frame: PreviewFrame | None = None
-        self.display = "colour"  # what `frame` shows
+        self.display: Display = "colour"  # what `frame` shows
         self.error = ""
-        self._wanted: dict[str, Any] = {}
-        self._route: connections.Route | None = None
+        self._connections = connections
+        self._wanted: Preview | None = None
+        self._identity: object = None  # of all that the wanted picture depends on
+        self._route: Route | None = None
+        self._has_model = False
         self._is_sent = True
         self._serial = self._first_serial_of_display = self._first_serial_of_link = 0
-        self._link: tuple[Connection, Call] | None = None
+        self._link: tuple[Connection, Call[Done]] | None = None
         self._retry_at = 0.0
 
     @property
@@ -35,53 +40,63 @@ class Feed:
         has_last = self.frame is not None and self.frame.final and self.frame.serial == self._serial
         return self._is_sent and (has_last or bool(self.error))
 
-    def want(self, layer: NerfInstance, display: str, dataset: Path | None, epoch: int) -> None:
+    def want(self, instance: NerfInstance, display: Display, dataset: Path | None, epoch: int) -> None:
         """Say what the viewport shows now. A new `epoch` asks again for the same."""
-        model = Path(layer.model)
-        route = connections.live.get(model)
-        if route:
-            layer, source = replace(layer, model=route.model), route.dataset
+        model = Path(instance.model)
+        if route := self._connections.live.get(model):
+            pixels = _REMOTE_PIXELS if route.connection.backend.host else _LOCAL_PIXELS
+            wanted = Preview(replace(instance, model=route.model), display, route.dataset, pixels)
         else:
-            source = str(dataset or "")
-        stamp = [epoch, None if route else _modified(model)]
-        pixels = _REMOTE_PIXELS if route and route.connection.backend.host else _LOCAL_PIXELS
-        wanted = {**layer.to_fields(), "display": display, "dataset": source, "pixels": pixels, "stamp": stamp}
-        if (wanted, route) != (self._wanted, self._route):
-            if display != self._wanted.get("display"):
-                self._first_serial_of_display = self._serial + 1
-            self._wanted, self._route, self._is_sent = wanted, route, False
+            wanted = Preview(instance, display, str(dataset or ""), _LOCAL_PIXELS)
+        modified = None if route else _modified(model)
+        identity = (Envelope.of(wanted), route, modified, epoch)
+        if identity == self._identity:
+            return
+        if self._wanted is None or display != self._wanted.display:
+            self._first_serial_of_display = self._serial + 1
+        self._identity = identity
+        self._wanted = wanted
+        self._route = route
+        self._has_model = route is not None or modified is not None
+        self._is_sent = False
 
     def send(self, connect: Callable[[], Connection | None]) -> None:
         """Send what is wanted, if it is new. `connect` gives the local connection."""
-        if self._is_sent or time.monotonic() < self._retry_at:
+        if self._is_sent or self._wanted is None or time.monotonic() < self._retry_at:
             return
         try:
-            if not self._route and self._wanted["stamp"][1] is None:
-                self._is_sent, self.frame, self.error = True, None, "Its model is missing. Press Locate Model."
-                return
+            if not self._has_model:
+                self.frame = None
+                raise KilnError("Its model is missing. Press Locate Model.")
             connection = self._route.connection if self._route else connect()
         except KilnError as error:
-            self._is_sent, self.error = True, str(error)
+            self._is_sent = True
+            self.error = str(error)
             return
         if connection is None:
             return
-        if self._link is None or self._link[0] is not connection:
+        self._serial += 1
+        self._is_sent = True
+        self.error = ""
+        request = replace(self._wanted, serial=self._serial)
+        if self._link and self._link[0] is connection:
+            connection.send(request, self._link[1].id)
+        else:
             self.close()
-            self._link, self._first_serial_of_link = (connection, connection.call()), self._serial + 1
-        self._serial, self._is_sent, self.error = self._serial + 1, True, ""
-        connection.send("view", id=self._link[1].id, serial=self._serial, **self._wanted)
+            self._link = (connection, connection.call(request))
+            self._first_serial_of_link = self._serial
 
     def receive(self) -> bool:
         """Whether there is a new frame, or a new error."""
-        if self._link is None:
+        if self._link is None or self._wanted is None:
             return False
         connection, call = self._link
         try:
-            connection.result(call)
+            connection.reply(call)
         except KilnError as error:
             self.close()
             if connection.is_open and self._serial > self._first_serial_of_link:
-                self._is_sent = False  # It may be an earlier view that failed, so this one gets a try of its own.
+                self._is_sent = False  # It may be an earlier request that failed, so this one gets a try of its own.
                 return False
             if connection.is_open:
                 self.frame = None
@@ -92,7 +107,8 @@ class Feed:
         frame = call.frame
         if frame is None or frame is self.frame or frame.serial < self._first_serial_of_display:
             return False
-        self.frame, self.display = frame, self._wanted["display"]
+        self.frame = frame
+        self.display = self._wanted.display
         return True
 
     def close(self) -> None:

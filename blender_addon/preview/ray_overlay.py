@@ -1,6 +1,5 @@
 """A traced ray in the viewports: its samples in place, and a plot of what happens along it."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import blf
@@ -9,46 +8,39 @@ import gpu
 import numpy as np
 from gpu_extras.batch import batch_for_shader
 
-_PLOT_CORNER, _PLOT_SIZE, _MARGIN = (70, 70), (340, 130), 12  # pixels, before the interface's scale
+from nerfkiln.protocol.messages import RaySamples
+
+from .viewport import redraw_viewports
+
+# Pixels, before the interface's scale.
+_PLOT_CORNER = (70, 70)
+_PLOT_SIZE = (340, 130)
+_MARGIN = (12, 30)
 _COLOURS = {"Density": (0.35, 0.7, 1, 1), "Transmittance": (0.9, 0.9, 0.9, 1), "Weight": (1, 0.62, 0.2, 1)}
 _SQUARE = np.array([(-1, -1), (1, -1), (1, 1), (-1, -1), (1, 1), (-1, 1)], np.float32)
 
 
-@dataclass(frozen=True, eq=False)
-class Ray:
-    """In the scene's world and units. All but the origin have a row for each sample, from near to far."""
-
-    origin: np.ndarray
-    points: np.ndarray
-    distances: np.ndarray
-    density: np.ndarray
-    transmittance: np.ndarray
-    weights: np.ndarray
-
-    def curves(self) -> dict[str, np.ndarray]:
-        """(n, 2) points in the unit square, by name. Density is scaled to its peak; the others run from 0 to 1."""
-        span = np.ptp(self.distances)
-        along = (self.distances - self.distances[0]) / span if span else np.full(len(self.distances), 0.5)
-        heights = (self.density / (self.density.max() or 1), self.transmittance, self.weights)
-        return {name: np.stack([along, height], -1) for name, height in zip(_COLOURS, heights, strict=True)}
+def curves(ray: RaySamples) -> dict[str, np.ndarray]:
+    """(n, 2) points in the unit square, by name. Density is scaled to its peak; the others run from 0 to 1."""
+    span = np.ptp(ray.distances)
+    along = (ray.distances - ray.distances[0]) / span if span else np.full(len(ray.distances), 0.5)
+    heights = (ray.density / (ray.density.max() or 1), ray.transmittance, ray.weights)
+    return {name: np.stack([along, height], -1) for name, height in zip(_COLOURS, heights, strict=True)}
 
 
-class Overlay:
+class RayOverlay:
     def __init__(self) -> None:
-        self.ray: Ray | None = None
+        self.ray: RaySamples | None = None
         self._handler: Any = None
 
-    def show(self, ray: Ray | None) -> None:
+    def show(self, ray: RaySamples | None) -> None:
         space: Any = bpy.types.SpaceView3D
         self.ray = ray
         if ray and not self._handler:
             self._handler = space.draw_handler_add(self._draw, (), "WINDOW", "POST_PIXEL")
         elif self._handler and not ray:
             self._handler = space.draw_handler_remove(self._handler, "WINDOW")
-        for manager in bpy.data.window_managers:
-            for window in manager.windows:
-                for area in window.screen.areas:
-                    area.tag_redraw()
+        redraw_viewports()
 
     def _draw(self) -> None:
         context: Any = bpy.context
@@ -63,10 +55,7 @@ class Overlay:
             gpu.state.blend_set("NONE")
 
 
-overlay = Overlay()
-
-
-def _draw_samples(ray: Ray, context: Any, scale: float) -> None:
+def _draw_samples(ray: RaySamples, context: Any, scale: float) -> None:
     """Over everything, as most of them lie inside the NeRF. The more weight, the larger."""
     world = np.vstack([ray.origin, ray.points])
     clip = np.pad(world, ((0, 0), (0, 1)), constant_values=1) @ np.array(context.region_data.perspective_matrix).T
@@ -81,11 +70,11 @@ def _draw_samples(ray: Ray, context: Any, scale: float) -> None:
     _squares(pixels, radii, _COLOURS["Weight"])
 
 
-def _draw_plot(ray: Ray, scale: float) -> None:
+def _draw_plot(ray: RaySamples, scale: float) -> None:
     corner, size = scale * np.array(_PLOT_CORNER), scale * np.array(_PLOT_SIZE)
-    _fill(corner + size / 2 + _SQUARE * (size / 2 + scale * np.array([_MARGIN, 30])), (0.06, 0.06, 0.06, 0.88))
+    _fill(corner + size / 2 + _SQUARE * (size / 2 + scale * np.array(_MARGIN)), (0.06, 0.06, 0.06, 0.88))
     _line(corner + size * np.array([(0, 1), (0, 0), (1, 0)]), (0.5, 0.5, 0.5, 1), scale)
-    for name, curve in ray.curves().items():
+    for name, curve in curves(ray).items():
         _line(corner + size * curve, _COLOURS[name], 1.5 * scale)
         _squares(corner + size * curve, np.full(len(curve), 1.5 * scale), _COLOURS[name])
     blf.size(0, 11 * scale)

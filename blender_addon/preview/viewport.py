@@ -1,7 +1,8 @@
 """NeRF objects in the 3D viewports. The timer runs only while a frame is awaited, so a resting view costs nothing."""
 
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, field
+from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any
 
 import blf
@@ -9,64 +10,68 @@ import bpy
 import gpu
 import numpy as np
 
-from nerfkiln.protocol.layers import PreviewFrame, is_invertible
+from nerfkiln.core.geometry import transform_points
+from nerfkiln.protocol.instances import is_invertible
+from nerfkiln.protocol.messages import COMPARISONS
 
-from ..link import connections
-from ..link.backend import Backend
-from . import drawing, objects, view_camera, view_table
+from ..link.backend import BackendCommand
+from ..link.connection import Connection, Connections
+from ..scene import cameras, nerfs
+from . import drawing, view_table
 from .feed import Feed
 
 _POLL_SECONDS = 0.01
-_COMPARISONS = ("wipe", "error")
+_MOST_TABLES = 8  # of view transforms: dragging the gamma slider would otherwise fill the GPU with them
+_NEAREST_PLANE = 0.25  # of a NeRF's diagonal. From inside a room, its centre may be behind the eye.
+# Pixels, before the interface's scale. Notes stand above the last operator's panel.
+_NOTE_CORNER = (70, 48)
+_NOTE_SPACING = 18
+_NOTE_SIZE = 12
 
 
 @dataclass
-class Slot:
+class NerfView:
     """One NeRF in one viewport."""
 
-    feed: Feed = field(default_factory=Feed)
+    feed: Feed
     name: str = ""
-    shown: PreviewFrame | None = None
-    uploaded: drawing.Uploaded | None = None
+    uploaded: drawing.UploadedFrame | None = None
 
 
 @dataclass(frozen=True)
-class Drawable:
+class Redraw:
     """What one redraw has asked for. It does not outlive that redraw, as its objects might not."""
 
-    nerfs: list[tuple[Slot, Any, np.ndarray]]  # each with its object and matrix, the farthest first
+    views: list[tuple[NerfView, Any, np.ndarray]]  # each with its object and matrix, the farthest first
     clip_from_world: np.ndarray
-    is_comparison: bool
+    is_comparison: bool = False
 
 
 class Viewports:
-    def __init__(self) -> None:
-        self.slots: dict[int, dict[int, Slot]] = {}  # by the region's address, then the object's session_uid
+    def __init__(self, connections: Connections) -> None:
+        self.views: dict[int, dict[int, NerfView]] = {}  # by the region's address, then the object's session_uid
         self.is_rendering = False  # a final render has the device
         self.bare_scenes: set[int] = set()  # found to hold no NeRF, since the last edit
-        self._find_backend: Callable[[], Backend] | None = None
+        self.timer = lambda: self.poll()  # Blender knows a timer by identity, which a bound method does not keep.
+        self._connections = connections
+        self._find_backend: Callable[[], BackendCommand] | None = None
         self._epoch = 0
-        self._must_rehearse = False
-        self._drawable: Drawable | None = None
+        self._must_warm_up = False
+        self._redraw: Redraw | None = None
         self._tables: dict[Hashable, Any] = {}  # by view settings: None while wanted, an array, then a texture
-        self._handlers: list[Any] = []
 
-    def start(self, find_backend: Callable[[], Backend]) -> None:
+    def start(self, find_backend: Callable[[], BackendCommand], undo: ExitStack) -> None:
         self._find_backend = find_backend
-        add: Any = bpy.types.SpaceView3D.draw_handler_add
-        stages = {"PRE_VIEW": _ask_for_nerfs, "POST_VIEW": _draw_nerfs, "POST_PIXEL": _draw_notes}
-        self._handlers = [add(handler, (), "WINDOW", stage) for stage, handler in stages.items()]
-
-    def stop(self) -> None:
-        while self._handlers:
-            bpy.types.SpaceView3D.draw_handler_remove(self._handlers.pop(), "WINDOW")
-        self.clear()
-        drawing.forget()
+        undo.callback(drawing.forget)
+        undo.callback(self.clear)
+        add_draw_handler(lambda: self.ask(bpy.context), "PRE_VIEW", undo)
+        add_draw_handler(lambda: self.draw(bpy.context), "POST_VIEW", undo)
+        add_draw_handler(lambda: self._draw_notes(bpy.context), "POST_PIXEL", undo)
 
     def clear(self) -> None:
-        if bpy.app.timers.is_registered(_poll):
-            bpy.app.timers.unregister(_poll)
-        for address in list(self.slots):
+        if bpy.app.timers.is_registered(self.timer):
+            bpy.app.timers.unregister(self.timer)
+        for address in list(self.views):
             self._keep_only(address, set())
         self._tables.clear()
 
@@ -74,157 +79,140 @@ class Viewports:
         """Ask again for every view, as a model or the backend has changed."""
         self._epoch += 1
         self.bare_scenes.clear()
-        _redraw()
+        redraw_viewports()
 
     def prepare(self) -> None:
         """A NeRF is coming. Build what drawing it needs now, while the backend starts and leaves a core free."""
-        self._must_rehearse = True
-        _redraw()
+        self._must_warm_up = True
+        redraw_viewports()
 
     def end_render(self) -> None:
         """Any thread may call this. Blender redraws by itself after a render."""
-        self._epoch, self.is_rendering = self._epoch + 1, False
+        self._epoch += 1
+        self.is_rendering = False
 
     def ask(self, context: Any) -> None:
         """Before Blender draws its meshes, so that the backend renders meanwhile."""
-        address, region = context.region.as_pointer(), context.region
-        nerfs = [obj for obj in self._nerfs_in(context.scene) if obj.visible_get(viewport=context.space_data)]
-        view, window = np.array(context.region_data.view_matrix), np.array(context.region_data.window_matrix)
-        compared = _compared(nerfs, context)
-        nerfs = [obj for obj in ([compared] if compared else nerfs) if is_invertible(np.array(obj.matrix_world))]
-        self._keep_only(address, {obj.session_uid for obj in nerfs})
-        self._drawable = None
-        if not nerfs or not is_invertible(view):
+        address = context.region.as_pointer()
+        visible = [obj for obj in self._nerfs_in(context.scene) if obj.visible_get(viewport=context.space_data)]
+        compared = _compared(visible, context)
+        shown = [obj for obj in ([compared] if compared else visible) if is_invertible(np.array(obj.matrix_world))]
+        self._keep_only(address, {obj.session_uid for obj in shown})
+        self._redraw = None
+        eye_from_world = np.array(context.region_data.view_matrix)
+        if not shown or not is_invertible(eye_from_world):
             return
-        camera, near, far = view_camera.from_matrices(view, window, region.width, region.height)
-        slots, placed = self.slots.setdefault(address, {}), []
-        for obj in sorted(nerfs, key=lambda obj: view[2, :3] @ obj.matrix_world.translation):
-            slot, nerf = slots.setdefault(obj.session_uid, Slot()), objects.describe(obj)
-            slot.name, display = nerf.name, obj.nerfkiln.compare if compared else obj.nerfkiln.display
+        clip_from_eye = np.array(context.region_data.window_matrix)
+        seen = cameras.from_matrices(eye_from_world, clip_from_eye, context.region.width, context.region.height)
+        views = self.views.setdefault(address, {})
+        self._redraw = Redraw([], clip_from_eye @ eye_from_world, is_comparison=bool(compared))
+        for obj in sorted(shown, key=lambda obj: eye_from_world[2, :3] @ obj.matrix_world.translation):
+            nerf = nerfs.describe(obj)
+            view = views.setdefault(obj.session_uid, NerfView(Feed(self._connections)))
+            view.name = nerf.name
             if not self.is_rendering:
-                layer = nerf.seen_by(camera, near, far, context.scene.frame_current_final)
-                slot.feed.want(layer, display, nerf.dataset, self._epoch)
-                slot.feed.send(connections.local)
-            placed.append((slot, obj, nerf.matrix))
-        self._drawable = Drawable(placed, window @ view, is_comparison=bool(compared))
+                display = obj.nerfkiln.compare if compared else obj.nerfkiln.display
+                instance = nerf.seen_by(*seen, context.scene.frame_current_final)
+                view.feed.want(instance, display, nerf.dataset, self._epoch)
+                view.feed.send(self._connections.local)  # Starting a backend is left to the timer.
+            self._redraw.views.append((view, obj, nerf.matrix))
 
     def draw(self, context: Any) -> None:
-        drawable, self._drawable = self._drawable, None
-        if drawable is None and not self._must_rehearse:
+        redraw, self._redraw = self._redraw, None
+        if redraw is None and not self._must_warm_up:
             return
         look = self._look(context.scene)
-        if drawable and _lacks_depth(context):
+        if redraw and _lacks_depth(context):
             drawing.clear_depth()
-        drawable = drawable or Drawable([], np.eye(4), is_comparison=False)
+        redraw = redraw or Redraw([], np.eye(4))
         gpu.state.blend_set("ALPHA_PREMULT")
-        gpu.state.depth_test_set("NONE" if drawable.is_comparison else "LESS_EQUAL")
-        gpu.state.depth_mask_set(not drawable.is_comparison)
+        gpu.state.depth_test_set("NONE" if redraw.is_comparison else "LESS_EQUAL")
+        gpu.state.depth_mask_set(not redraw.is_comparison)
         try:
-            if self._must_rehearse and look:
-                self._must_rehearse = False
-                drawing.rehearse(look)
-            for slot, obj, matrix in drawable.nerfs:
-                slot.feed.receive()  # which may save a whole redraw
-                _draw_slot(slot, obj, matrix, drawable.clip_from_world, look)
+            if self._must_warm_up and look:
+                self._must_warm_up = False
+                drawing.warm_up(look)
+            for view, obj, matrix in redraw.views:
+                view.feed.receive()  # which may save a whole redraw
+                _draw_view(view, obj, matrix, redraw.clip_from_world, look)
         finally:
             gpu.state.depth_mask_set(False)
             gpu.state.depth_test_set("NONE")
             gpu.state.blend_set("NONE")
-        is_settled = look and all(slot.feed.is_settled for slot, _, _ in drawable.nerfs)
-        if not is_settled and not bpy.app.timers.is_registered(_poll):
-            bpy.app.timers.register(_poll)
+        is_settled = look and all(view.feed.is_settled for view, _, _ in redraw.views)
+        if not is_settled and not bpy.app.timers.is_registered(self.timer):
+            bpy.app.timers.register(self.timer)
 
     def poll(self) -> float | None:
         if self.is_rendering:
             return None
         regions = {region.as_pointer(): (scene, region) for scene, region in _regions()}
-        for address in self.slots.keys() - regions.keys():
+        for address in self.views.keys() - regions.keys():
             self._keep_only(address, set())
         for address, (scene, region) in regions.items():
             if self._tables.get(settings := view_table.settings_of(scene), ()) is None:
                 self._tables[settings] = view_table.find(scene)
-                _redraw()
+                redraw_viewports()
                 return _POLL_SECONDS
-            for slot in self.slots.get(address, {}).values():
-                error = slot.feed.error
-                slot.feed.send(self._connect)
-                if slot.feed.receive() or slot.feed.error != error:
+            for view in self.views.get(address, {}).values():
+                error = view.feed.error
+                view.feed.send(self._connect)
+                if view.feed.receive() or view.feed.error != error:
                     region.tag_redraw()
-        is_settled = all(slot.feed.is_settled for slots in self.slots.values() for slot in slots.values())
+        is_settled = all(view.feed.is_settled for views in self.views.values() for view in views.values())
         return None if is_settled else _POLL_SECONDS
 
     def _nerfs_in(self, scene: Any) -> list[Any]:
         """Searching 10,000 objects takes 5 ms, which a scene with no NeRF should not pay at every redraw."""
-        nerfs = [] if scene.session_uid in self.bare_scenes else objects.in_scene(scene)
-        if not nerfs:
+        found = [] if scene.session_uid in self.bare_scenes else nerfs.in_scene(scene)
+        if not found:
             self.bare_scenes.add(scene.session_uid)
-        return nerfs
+        return found
 
-    def _connect(self) -> Any:
+    def _connect(self) -> Connection:
         assert self._find_backend
-        return connections.local() or connections.connect(self._find_backend())
+        return self._connections.local() or self._connections.connect(self._find_backend())
 
     def _look(self, scene: Any) -> drawing.Look | None:
         settings = view_table.settings_of(scene)
         table = self._tables.setdefault(settings, None)
         if isinstance(table, np.ndarray):
             table = self._tables[settings] = drawing.texture(table)
-        while len(self._tables) > 8:
+        while len(self._tables) > _MOST_TABLES:
             del self._tables[next(key for key in self._tables if key != settings)]
         return None if table is None else drawing.Look(table, scene.view_settings.exposure)
 
     def _keep_only(self, address: int, uids: set[int]) -> None:
-        slots = self.slots.get(address, {})
-        for uid in slots.keys() - uids:
-            slots.pop(uid).feed.close()
-        if not slots:
-            self.slots.pop(address, None)
+        views = self.views.get(address, {})
+        for uid in views.keys() - uids:
+            views.pop(uid).feed.close()
+        if not views:
+            self.views.pop(address, None)
+
+    def _draw_notes(self, context: Any) -> None:
+        scale = context.preferences.system.ui_scale
+        views = self.views.get(context.region.as_pointer(), {})
+        notes = [note for view in views.values() if (note := _note(view))]
+        if views and _lacks_depth(context):
+            notes.append("Meshes hide NeRFs in this view only with overlays on")
+        for row, note in enumerate(notes):
+            blf.size(0, _NOTE_SIZE * scale)
+            blf.color(0, 1, 1, 1, 1)
+            blf.enable(0, blf.SHADOW)
+            blf.shadow(0, 3, 0, 0, 0, 1)
+            blf.position(0, _NOTE_CORNER[0] * scale, (_NOTE_CORNER[1] + _NOTE_SPACING * row) * scale, 0)
+            blf.draw(0, note)
+            blf.disable(0, blf.SHADOW)
 
 
-viewports = Viewports()
+def add_draw_handler(draw: Callable[[], None], stage: str, undo: ExitStack) -> None:
+    space: Any = bpy.types.SpaceView3D
+    undo.callback(space.draw_handler_remove, space.draw_handler_add(draw, (), "WINDOW", stage), "WINDOW")
 
 
-def _lacks_depth(context: Any) -> bool:
-    """Under Cycles, Blender draws the meshes' depth only for its overlays. Without them the buffer is stale."""
-    space, is_own_engine = context.space_data, context.scene.render.engine.startswith("BLENDER_")
-    return space.shading.type == "RENDERED" and not is_own_engine and not space.overlay.show_overlays
-
-
-def _compared(nerfs: list[Any], context: Any) -> Any | None:
-    """The NeRF that has this viewport to itself, for a comparison."""
-    if context.region_data.view_perspective != "CAMERA":
-        return None
-    comparing = [obj for obj in nerfs if obj.nerfkiln.compare != "off"]
-    active = objects.owner(context.view_layer.objects.active)
-    return active if active in comparing else next(reversed(comparing), None)
-
-
-def _draw_slot(
-    slot: Slot, obj: Any, matrix: np.ndarray, clip_from_world: np.ndarray, look: drawing.Look | None
-) -> None:
-    frame, display = slot.feed.frame, slot.feed.display
-    if frame is not slot.shown:
-        slot.shown, slot.uploaded = frame, drawing.Uploaded(frame) if frame else None
-    if frame is None or slot.uploaded is None:
-        return
-    if display not in _COMPARISONS:
-        clip_from_world = clip_from_world @ matrix @ np.linalg.inv(frame.matrix)
-    plane = float(frame.camera.project((frame.matrix @ [*obj.nerfkiln.centre, 1])[:3])[1])
-    if frame.camera.projection == "perspective":  # From inside a room, its centre may be behind us.
-        plane = max(plane, 0.25 * float(np.linalg.norm(frame.matrix[:3, :3] @ obj.nerfkiln.size)))
-    slot.uploaded.draw(clip_from_world, plane, look if display == "colour" else None, obj.nerfkiln.wipe)
-
-
-def _notes(slots: dict[int, Slot]) -> Iterator[str]:
-    for slot in slots.values():
-        feed = slot.feed
-        if feed.error:
-            yield f"{slot.name}: {feed.error}"
-        elif feed.frame is None:
-            yield f"{slot.name}: loading"
-        elif feed.display in _COMPARISONS:
-            what = "NeRF on the left, Blender's render on the right" if feed.display == "wipe" else "Error"
-            yield f"{what}: {feed.frame.psnr:.1f} dB" if feed.frame.final else what
+def redraw_viewports() -> None:
+    for _, region in _regions():
+        region.tag_redraw()
 
 
 def _regions() -> Iterator[tuple[Any, Any]]:
@@ -236,33 +224,44 @@ def _regions() -> Iterator[tuple[Any, Any]]:
                     yield from ((window.scene, region) for region in area.regions if region.type == "WINDOW")
 
 
-def _redraw() -> None:
-    for _, region in _regions():
-        region.tag_redraw()
+def _lacks_depth(context: Any) -> bool:
+    """Under Cycles, Blender draws the meshes' depth only for its overlays. Without them the buffer is stale."""
+    space = context.space_data
+    is_own_engine = context.scene.render.engine.startswith("BLENDER_")
+    return space.shading.type == "RENDERED" and not is_own_engine and not space.overlay.show_overlays
 
 
-def _ask_for_nerfs() -> None:
-    viewports.ask(bpy.context)
+def _compared(visible: list[Any], context: Any) -> Any | None:
+    """The NeRF that has this viewport to itself, for a comparison."""
+    if context.region_data.view_perspective != "CAMERA":
+        return None
+    comparing = [obj for obj in visible if obj.nerfkiln.compare != "off"]
+    active = nerfs.owner(context.view_layer.objects.active)
+    return active if active in comparing else next(reversed(comparing), None)
 
 
-def _draw_nerfs() -> None:
-    viewports.draw(bpy.context)
+def _draw_view(
+    view: NerfView, obj: Any, matrix: np.ndarray, clip_from_world: np.ndarray, look: drawing.Look | None
+) -> None:
+    frame = view.feed.frame
+    if frame is None:
+        view.uploaded = None
+        return
+    if view.uploaded is None or view.uploaded.frame is not frame:
+        view.uploaded = drawing.UploadedFrame(frame)
+    if view.feed.display not in COMPARISONS:  # The frame follows its object, which may have moved since.
+        clip_from_world = clip_from_world @ matrix @ np.linalg.inv(frame.matrix)
+    plane = float(frame.camera.project(transform_points(frame.matrix, np.array(obj.nerfkiln.centre)))[1])
+    if frame.camera.projection == "perspective":
+        plane = max(plane, _NEAREST_PLANE * float(np.linalg.norm(frame.matrix[:3, :3] @ obj.nerfkiln.size)))
+    view.uploaded.draw(clip_from_world, plane, look if view.feed.display == "colour" else None, obj.nerfkiln.wipe)
 
 
-def _draw_notes() -> None:
-    context: Any = bpy.context
-    scale = context.preferences.system.ui_scale
-    slots = viewports.slots.get(context.region.as_pointer(), {})
-    hints = ["Meshes hide NeRFs in this view only with overlays on"] if slots and _lacks_depth(context) else []
-    for row, note in enumerate([*_notes(slots), *hints]):
-        blf.size(0, 12 * scale)
-        blf.color(0, 1, 1, 1, 1)
-        blf.enable(0, blf.SHADOW)
-        blf.shadow(0, 3, 0, 0, 0, 1)
-        blf.position(0, 70 * scale, (48 + 18 * row) * scale, 0)  # above the last operator's panel
-        blf.draw(0, note)
-        blf.disable(0, blf.SHADOW)
-
-
-def _poll() -> float | None:
-    return viewports.poll()
+def _note(view: NerfView) -> str:
+    feed = view.feed
+    if feed.error or feed.frame is None:
+        return f"{view.name}: {feed.error or 'loading'}"
+    if feed.display not in COMPARISONS:
+        return ""
+    what = "NeRF on the left, Blender's render on the right" if feed.display == "wipe" else "Error"
+    return f"{what}: {feed.frame.psnr:.1f} dB" if feed.frame.final else what

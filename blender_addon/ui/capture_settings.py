@@ -1,4 +1,4 @@
-"""The capture settings, and how they become plain `CaptureOptions`."""
+"""The capture settings."""
 
 import math
 from typing import Any
@@ -14,21 +14,10 @@ from bpy.props import (
     StringProperty,
 )
 
-from nerfkiln.core.errors import KilnError
-
-from ..capture.options import OBJECT_FIELD_OF_VIEW, PRESETS, ROOM_FIELD_OF_VIEW, CaptureOptions, Rig, parse_angles
-from . import workspace
-from .layout import RELATIVE_PATHS
-
-__all__ = ["PRESETS", "CaptureSettings", "options_of"]
+from ..capture.options import OBJECT_FIELD_OF_VIEW, ROOM_FIELD_OF_VIEW, CaptureOptions, Rig
+from .widgets import RELATIVE_PATHS
 
 _DEFAULTS = CaptureOptions()
-# These have one name and one meaning in the settings and in the options.
-_SAME = (
-    *("surroundings", "views", "val_views", "test_views", "seed", "animate", "engine", "use_gpu", "samples"),
-    *("denoise", "background", "depth", "normals", "albedo", "masks", "point_cloud", "true_mesh", "flatten"),
-    "optics",
-)
 
 _RIGS = [
     ("SPHERE", "Sphere", "Evenly all round the subject"),
@@ -218,50 +207,3 @@ CaptureSettings.__annotations__ = {
         BoolProperty, "Show Cameras", "Draw the rig in the viewport while this tab is open", default=True
     ),
 }
-
-
-def options_of(scene: Any, layer: Any) -> CaptureOptions:
-    settings = scene.nerfkiln
-    return CaptureOptions(
-        objects=_picked(scene, layer),
-        rig=_rig(settings, ""),
-        test_rig=None if settings.test_rig == "SAME" else _rig(settings, "test_"),
-        size=(settings.size[0], settings.size[1]),
-        exports=tuple(sorted(settings.exports)),
-        **{name: getattr(settings, name) for name in _SAME},
-    )
-
-
-def _picked(scene: Any, layer: Any) -> tuple[str, ...] | None:
-    settings = scene.nerfkiln
-    if settings.subject == "SCENE":
-        return None
-    if settings.subject == "SELECTED":
-        if not layer.objects.selected:
-            raise KilnError("There is nothing to capture: no object is selected. Select one, or the whole scene.")
-        return tuple(sorted(layer.objects.selected.keys()))
-    if settings.collection is None:
-        raise KilnError("There is nothing to capture: no collection is chosen. Choose one, or the whole scene.")
-    return tuple(sorted(set(settings.collection.all_objects.keys()) & set(scene.objects.keys())))
-
-
-def _rig(settings: Any, prefix: str) -> Rig:
-    def value(name: str) -> Any:
-        return getattr(settings, prefix + name)
-
-    def degrees(name: str) -> Any:
-        return tuple(round(math.degrees(angle), 4) for angle in value(name))
-
-    kind, file = value("rig"), value("rig_file")
-    return Rig(
-        kind=kind,
-        projection=value("projection"),
-        elevation=degrees("elevation"),
-        distance=(round(value("distance")[0], 5), round(value("distance")[1], 5)),
-        field_of_view=degrees("field_of_view"),
-        rings=value("rings"),
-        angles=parse_angles(value("angles")) if kind == "ANGLES" else (),
-        mesh=value("rig_mesh").name if kind.startswith("MESH") and value("rig_mesh") else "",
-        file=str(workspace.absolute(file)) if kind == "FILE" and file else "",
-        frames=tuple(value("frames")) if value("frames")[2] else None,
-    )

@@ -2,14 +2,15 @@
 
 import logging
 import time
-from dataclasses import dataclass, field
 from typing import Any
 
 import bpy
 
 from nerfkiln.core.errors import KilnError
 
-from ..link.steps import Status, Steps, complete
+from ..link.steps import Steps, complete
+from ..scene import nerfs
+from ..workflows.session import RunningJob, SceneRef, redraw_panels, session
 
 _TICK_SECONDS = 0.05
 _REDRAW_SECONDS = 0.25
@@ -17,60 +18,36 @@ _REDRAW_SECONDS = 0.25
 _log = logging.getLogger(__name__)
 
 
-class SceneRef:
-    """A scene that can be found again. Undo frees every Blender object, so a job keeps none across a `yield`."""
+class KilnOperator(bpy.types.Operator):
+    """Subclasses give `bl_idname`, `bl_label`, a tooltip as their docstring, and `act`, which must be quick."""
 
-    def __init__(self, scene: Any) -> None:
-        self.uid = scene.session_uid
+    bl_options = {"INTERNAL"}  # noqa: RUF012
 
-    def get(self) -> Any:
-        for scene in bpy.data.scenes:
-            if scene.session_uid == self.uid:
-                return scene
-        raise KilnError("The scene was deleted while NeRF Kiln was working on it. Its files are still on disk.")
+    def act(self, context: Any) -> None:
+        raise NotImplementedError
 
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        """Why the button is disabled, if it is. It is asked at every redraw, so keep it quick."""
+        return None
 
-@dataclass
-class Job:
-    label: str
-    steps: Steps[str]
-    status: Status = field(default_factory=lambda: Status("Starting"))
-    cancelled: bool = False
+    @classmethod
+    def poll(cls, context: bpy.types.Context) -> bool:
+        if reason := cls.obstacle(context):
+            cls.poll_message_set(reason)
+        return not reason
 
-    def cancel(self) -> None:
-        self.cancelled = True
-        self.steps.close()
-
-
-@dataclass
-class Board:
-    """What the panel shows: the running job, or how the last one ended."""
-
-    job: Job | None = None
-    outcome: str = ""
-    failed: bool = False
+    def execute(self, context: bpy.types.Context) -> set[Any]:
+        try:
+            self.act(context)
+        except KilnError as error:
+            self.report({"ERROR"}, str(error))
+            return {"CANCELLED"}
+        return {"FINISHED"}
 
 
-board = Board()
-
-
-def cancel_all() -> None:
-    if board.job:
-        job, board.job = board.job, None
-        job.cancel()
-        board.outcome, board.failed = f"{job.label} was cancelled.", False
-
-
-def redraw_panels() -> None:
-    for window in bpy.context.window_manager.windows:
-        for area in window.screen.areas:
-            for region in area.regions:
-                if area.type == "PREFERENCES" or (area.type, region.type) == ("VIEW_3D", "UI"):
-                    region.tag_redraw()
-
-
-class JobOperator(bpy.types.Operator):
-    """Subclasses give `bl_idname`, `bl_label`, a tooltip as their docstring, and `steps`."""
+class JobOperator(KilnOperator):
+    """Subclasses give `steps` in place of `act`."""
 
     # Not REGISTER: Repeat Last and the redo panel would run the job as a script does, and freeze Blender.
     bl_options = {"UNDO"}  # noqa: RUF012
@@ -81,29 +58,24 @@ class JobOperator(bpy.types.Operator):
         raise NotImplementedError
 
     @classmethod
-    def obstacle(cls, context: bpy.types.Context) -> str | None:
-        """Why the button is disabled, if it is. It is asked at every redraw, so keep it quick."""
-        return None
-
-    @classmethod
     def poll(cls, context: bpy.types.Context) -> bool:
-        reason = f"Wait for {board.job.label} to finish, or stop it" if board.job else cls.obstacle(context)
-        if reason:
+        if reason := busy() or cls.obstacle(context):
             cls.poll_message_set(reason)
         return not reason
 
     def execute(self, context: bpy.types.Context) -> set[Any]:
         job = self._begin(context)
         try:
-            return self._finish(complete(job.steps))
+            return self._end(complete(job.steps))
         except KilnError as error:
-            return self._fail(str(error))
+            return self._end(str(error), failed=True)
         finally:
-            board.job = None
+            session.job = None
 
     def invoke(self, context: bpy.types.Context, event: bpy.types.Event) -> set[Any]:
         self.is_clicked = True
-        self._job, self._redrawn = self._begin(context), 0.0
+        self._job = self._begin(context)
+        self._redrawn = 0.0
         self._timer = context.window_manager.event_timer_add(_TICK_SECONDS, window=context.window)
         context.window_manager.modal_handler_add(self)
         redraw_panels()
@@ -112,81 +84,74 @@ class JobOperator(bpy.types.Operator):
     def modal(self, context: bpy.types.Context, event: bpy.types.Event) -> set[Any]:
         if event.type != "TIMER":
             return {"PASS_THROUGH"}
-        result = {"CANCELLED"} if self._job.cancelled else self._advance()
-        if result is None and time.monotonic() - self._redrawn < _REDRAW_SECONDS:
-            return {"PASS_THROUGH"}
-        self._redrawn = time.monotonic()
-        redraw_panels()
-        if result is None:
-            return {"PASS_THROUGH"}
-        self._release(context)
-        return result
+        result = self._advance() if session.job is self._job else {"CANCELLED"}
+        if result:
+            context.window_manager.event_timer_remove(self._timer)
+        if result or time.monotonic() - self._redrawn > _REDRAW_SECONDS:
+            self._redrawn = time.monotonic()
+            redraw_panels()
+        return result or {"PASS_THROUGH"}
 
     def cancel(self, context: bpy.types.Context) -> None:
         """Blender calls this when it loads another file, closes the window or quits."""
-        if board.job is self._job:
-            cancel_all()
-        self._release(context)
+        if session.job is self._job:
+            session.cancel_job()
+        context.window_manager.event_timer_remove(self._timer)
 
-    def _begin(self, context: bpy.types.Context) -> Job:
+    def _begin(self, context: bpy.types.Context) -> RunningJob:
         def steps(scene: SceneRef) -> Steps[str]:  # so that even what `self.steps` does at once fails as a job
             return (yield from self.steps(scene))
 
-        board.job = Job(self.bl_label, steps(SceneRef(context.scene)))
-        board.outcome, board.failed = "", False
-        return board.job
+        return session.begin_job(self.bl_label, steps(SceneRef(context.scene)))
 
     def _advance(self) -> set[Any] | None:
+        job = self._job
         try:
-            self._job.status = next(self._job.steps) or self._job.status
+            job.status = next(job.steps) or job.status
         except StopIteration as end:
-            return self._finish(end.value)
+            return self._end(end.value)
         except KilnError as error:
-            return self._fail(str(error))
+            return self._end(str(error), failed=True)
         except Exception as error:
-            _log.exception("%s failed", self._job.label)
-            return self._fail(f"{self._job.label} met a bug in NeRF Kiln ({error!r}). The console has the details.")
+            _log.exception("%s failed", job.label)
+            return self._end(f"{job.label} met a bug in NeRF Kiln ({error!r}). The console has the details.", True)
         return None
 
-    def _finish(self, summary: str) -> set[Any]:
-        board.outcome, board.failed = summary, False
-        self.report({"INFO"}, summary)
-        return {"FINISHED"}
-
-    def _fail(self, message: str) -> set[Any]:
-        board.outcome, board.failed = message, True
-        self.report({"ERROR"}, message)
-        return {"CANCELLED"}
-
-    def _release(self, context: bpy.types.Context) -> None:
-        context.window_manager.event_timer_remove(self._timer)
-        if board.job is self._job:
-            board.job = None
+    def _end(self, outcome: str, failed: bool = False) -> set[Any]:
+        session.end_job(outcome, failed)
+        self.report({"ERROR"} if failed else {"INFO"}, outcome)
+        return {"CANCELLED"} if failed else {"FINISHED"}
 
 
-class NERFKILN_OT_cancel(bpy.types.Operator):
+class ModelJobOperator(JobOperator):
+    """A job on the model of the current NeRF."""
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return nerfs.missing(context.scene)
+
+
+def busy() -> str | None:
+    return f"Wait for {session.job.label} to finish, or stop it" if session.job else None
+
+
+def no_nerf(context: Any) -> str | None:
+    return None if nerfs.current_object(context.scene) else nerfs.NONE_YET
+
+
+class NERFKILN_OT_cancel(KilnOperator):
     """Abandon the running job. Finished views and the model trained so far stay on disk"""
 
     bl_idname = "nerfkiln.cancel"
     bl_label = "Cancel"
-    bl_options = {"INTERNAL"}  # noqa: RUF012
 
     @classmethod
-    def poll(cls, context: bpy.types.Context) -> bool:
-        cls.poll_message_set("Nothing is running")
-        return board.job is not None
+    def obstacle(cls, context: Any) -> str | None:
+        return None if session.job else "Nothing is running"
 
-    def execute(self, context: bpy.types.Context) -> set[Any]:
-        cancel_all()
+    def act(self, context: Any) -> None:
+        session.cancel_job()
         redraw_panels()
-        return {"FINISHED"}
-
-
-@bpy.app.handlers.persistent
-def _before_load(*_: object) -> None:
-    cancel_all()
-    board.outcome = ""
 
 
 classes = (NERFKILN_OT_cancel,)
-HANDLERS = {"load_pre": _before_load}

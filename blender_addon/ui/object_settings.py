@@ -1,5 +1,6 @@
 """`object.nerfkiln`: what makes an empty a NeRF, or one of its regions."""
 
+from contextlib import ExitStack
 from typing import Any
 
 import bpy
@@ -12,19 +13,13 @@ from bpy.props import (
     PointerProperty,
     StringProperty,
 )
-from mathutils import Matrix
 
-from .layout import RELATIVE_PATHS
+from ..scene import nerfs
+from .widgets import RELATIVE_PATHS
 
 
 def _move_over_source(self: Any, context: bpy.types.Context) -> None:
-    obj = self.id_data
-    if self.over_source and not self.has_own_place:
-        self.own_place = [value for row in obj.matrix_basis for value in row]
-        obj.matrix_world = Matrix.Translation(self.centre)
-    elif self.has_own_place and not self.over_source:
-        obj.matrix_basis = Matrix([self.own_place[start : start + 4] for start in range(0, 16, 4)])
-    self.has_own_place = self.over_source
+    nerfs.follow_over_source(self.id_data)
 
 
 class NERFKILN_PG_object(bpy.types.PropertyGroup):
@@ -103,9 +98,6 @@ class NERFKILN_PG_object(bpy.types.PropertyGroup):
 classes = (NERFKILN_PG_object,)
 
 
-def register() -> None:
+def register(undo: ExitStack) -> None:
     bpy.types.Object.nerfkiln = PointerProperty(type=NERFKILN_PG_object)  # type: ignore[attr-defined]
-
-
-def unregister() -> None:
-    del bpy.types.Object.nerfkiln  # type: ignore[attr-defined]
+    undo.callback(delattr, bpy.types.Object, "nerfkiln")

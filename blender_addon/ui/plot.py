@@ -7,10 +7,15 @@ from typing import Any
 import bpy.utils.previews
 import numpy as np
 
-_SIDE = 128
+_SIDE = 128  # pixels
 _MARGIN = 6
 _GRID_DECIBELS = 5
-_BACKGROUND, _GRID, _AREA, _LINE = np.array([(0.11, 0.11, 0.11), (0.2, 0.2, 0.2), (0.5, 0.3, 0.12), (1, 0.62, 0.2)])
+_BACKGROUND = np.array([0.11, 0.11, 0.11])
+_GRID = np.array([0.2, 0.2, 0.2])
+_AREA = np.array([0.5, 0.3, 0.12])
+_LINE = np.array([1, 0.62, 0.2])
+_AREA_OPACITY = 0.45
+_LINE_RADIUS = 1.6  # pixels
 
 Curve = Sequence[tuple[float, float]]
 
@@ -25,15 +30,16 @@ def paint(curve: Curve, end_seconds: float) -> np.ndarray:
     """(side, side, 4) display colours, with rows from the bottom."""
     seconds, scores = np.array(curve).T
     low, high = decibel_range(curve)
-    span, start = _SIDE - 2 * _MARGIN, min(seconds[0], 0)
+    span = _SIDE - 2 * _MARGIN
+    start = min(seconds[0], 0)
     columns = _MARGIN + span * (seconds - start) / max(end_seconds - start, seconds[-1] - start, 1e-6)
     x, y = np.arange(_SIDE), np.arange(_SIDE)[:, None]
     heights = np.interp(x, columns, _MARGIN + span * (scores - low) / (high - low))
     drawn = (x >= columns[0] - 1) & (x <= columns[-1] + 1)
     colour = np.tile(_BACKGROUND, (_SIDE, _SIDE, 1))
     colour[np.linspace(_MARGIN, _MARGIN + span, (high - low) // _GRID_DECIBELS + 1).astype(int)] = _GRID
-    line = np.clip(1.6 - np.abs(y - heights) / np.hypot(1, np.gradient(heights)), 0, 1)
-    for ink, cover in ((_AREA, 0.45 * ((y < heights) & (y >= _MARGIN))), (_LINE, line)):
+    line = np.clip(_LINE_RADIUS - np.abs(y - heights) / np.hypot(1, np.gradient(heights)), 0, 1)
+    for ink, cover in ((_AREA, _AREA_OPACITY * ((y < heights) & (y >= _MARGIN))), (_LINE, line)):
         colour += (ink - colour) * (cover * drawn)[..., None]
     return np.concatenate([colour, np.ones((_SIDE, _SIDE, 1))], -1).astype(np.float32)
 
@@ -49,7 +55,8 @@ class Plot:
         key = repr((len(curve), curve[-1], end_seconds))
         if key != self._key:
             self._previews.clear()
-            preview, self._key = self._previews.new(key), key
+            self._key = key
+            preview = self._previews.new(key)
             preview.image_size = (_SIDE, _SIDE)
             preview.image_pixels.foreach_set((paint(curve, end_seconds) * 255).astype(np.uint8).view(np.int32).ravel())
         return self._previews[key].icon_id
@@ -57,4 +64,5 @@ class Plot:
     def forget(self) -> None:
         if self._previews is not None:
             bpy.utils.previews.remove(self._previews)
-        self._previews, self._key = None, ""
+        self._previews = None
+        self._key = ""

@@ -3,25 +3,27 @@
 from typing import Any
 
 import bpy
-from bpy.props import EnumProperty, StringProperty
+from bpy.props import BoolProperty, EnumProperty, StringProperty
 
-from ..link import connections
-from ..link.backend import Backend, find_local, over_ssh
-from ..preview.viewport import viewports
-from .jobs import board
+from nerfkiln import __version__
 
-ADDON = __name__.rsplit(".", 2)[0]
+from ..link import environment
+from ..link.home import log_path, log_tail
+from ..link.steps import Steps
+from ..workflows import backend
+from ..workflows.session import SceneRef, session
+from .jobs import JobOperator, KilnOperator
+from .widgets import draw_installer, draw_job, paragraph
+
+_LOG_LINES = 8
 
 
 def _restart(self: Any, context: bpy.types.Context) -> None:
-    """Previews move to the newly chosen backend. A running job keeps the one that it has."""
-    if board.job is None:
-        connections.close_all()
-        viewports.refresh()
+    backend.restart()
 
 
 class NERFKILN_AP_preferences(bpy.types.AddonPreferences):
-    bl_idname = ADDON
+    bl_idname = backend.ADDON
 
     python: StringProperty(  # type: ignore[valid-type]
         name="Existing Python",
@@ -49,25 +51,80 @@ class NERFKILN_AP_preferences(bpy.types.AddonPreferences):
         description="The path of the nerfkiln program on the SSH host",
         default="nerfkiln",
     )
+    ssh_exports: BoolProperty(  # type: ignore[valid-type]
+        name="Make Results There",
+        description="Make views, meshes, points, volumes and cards on the SSH host too, and fetch their files",
+    )
 
     def draw(self, context: bpy.types.Context) -> None:
-        from .preferences_panel import draw  # which imports the operators, which import this
+        layout: Any = self.layout
+        _draw_backend(layout.box())
+        if environment.bundled_wheel():
+            draw_installer(layout.box())
+        draw_job(layout)
 
-        draw(self, self.layout)
+        column = layout.column()
+        column.use_property_split = True
+        for name in ("device", "python", "ssh_host", *(("ssh_program", "ssh_exports") if self.ssh_host else ())):
+            column.prop(self, name)
+
+        header, body = layout.panel("nerfkiln_log", default_closed=True)
+        header.label(text="Log")
+        if body:
+            lines = body.column(align=True)
+            lines.scale_y = 0.8
+            for line in log_tail(_LOG_LINES):
+                lines.label(text=line, translate=False)
+            body.operator("nerfkiln.open_log", icon="TEXT")
 
 
-def preferences() -> Any:
-    return bpy.context.preferences.addons[ADDON].preferences
+def _draw_backend(layout: Any) -> None:
+    if problem := backend.problem():
+        paragraph(layout, problem, "ERROR")
+        return
+    paragraph(layout, f"Backend: {backend.find_backend().command[0]}", "CHECKMARK")
+    versions = {"NeRF Kiln": __version__}
+    if facts := session.backend_facts:
+        paragraph(layout, " ".join([f"Device: {facts.device}.", *facts.notes]), "MEMORY")
+        versions |= facts.versions
+    paragraph(layout, ", ".join(f"{name} {version}" for name, version in versions.items()), "INFO")
+    layout.operator("nerfkiln.check_backend", icon="CHECKMARK")
 
 
-def local_backend() -> Backend:
-    chosen = preferences()
-    return find_local(chosen.python.strip().strip('"'), chosen.device)
+class NERFKILN_OT_install_backend(JobOperator):
+    """Download PyTorch and the other packages that training needs, into a folder of their own"""
+
+    bl_idname = "nerfkiln.install_backend"
+    bl_label = "Install Backend"
+    bl_options = set()  # noqa: RUF012
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        return backend.install_steps()
 
 
-def remote_backend() -> Backend | None:
-    chosen = preferences()
-    return over_ssh(chosen.ssh_host.strip(), chosen.ssh_program.strip()) if chosen.ssh_host.strip() else None
+class NERFKILN_OT_check_backend(JobOperator):
+    """Run the backend's self-check, and show its device and versions"""
+
+    bl_idname = "nerfkiln.check_backend"
+    bl_label = "Run Self-Check"
+    bl_options = {"INTERNAL"}  # noqa: RUF012
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        return backend.check_steps()
 
 
-classes = (NERFKILN_AP_preferences,)
+class NERFKILN_OT_open_log(KilnOperator):
+    """Open all that the backend and its installer printed"""
+
+    bl_idname = "nerfkiln.open_log"
+    bl_label = "Open Log"
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return None if log_path().is_file() else "Nothing has been logged yet"
+
+    def act(self, context: Any) -> None:
+        bpy.ops.wm.path_open(filepath=str(log_path()))
+
+
+classes = (NERFKILN_AP_preferences, NERFKILN_OT_install_backend, NERFKILN_OT_check_backend, NERFKILN_OT_open_log)

@@ -55,9 +55,9 @@ def blocks(addon, tmp_path_factory):
 @pytest.fixture
 def nerf(blocks, scene):
     """The blocks as a NeRF object, in an otherwise empty scene."""
-    from blender_addon.preview import objects
+    from blender_addon.scene import nerfs
 
-    return objects.add(scene, blocks / "model.nerf", blocks / "dataset", BOUNDS)
+    return nerfs.add(scene, blocks / "model.nerf", blocks / "dataset", BOUNDS)
 
 
 _status = []

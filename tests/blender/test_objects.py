@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 from mathutils import Euler, Matrix
 
-from blender_addon.preview import objects, view_camera, view_table
-from blender_addon.ui import nerfs
+from blender_addon.preview import view_table
+from blender_addon.scene import cameras, nerfs
 from blender_addon.ui.jobs import JobOperator
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.colour import Encoding
-from nerfkiln.core.regions import survives
-from tests.blocks import BLUE, BOUNDS, ORANGE
+from tests.blocks import BLUE, BOUNDS
 
 STORED = Path(__file__).with_name("stored")
 
@@ -22,18 +21,18 @@ STORED = Path(__file__).with_name("stored")
 def test_over_source_is_exact_and_gives_the_object_its_place_back(nerf):
     nerf.rotation_euler, nerf.scale = (0.3, 0.2, 1), (2, 1, 3)
     bpy.context.view_layer.update()
-    own = objects.describe(nerf).matrix
+    own = nerfs.describe(nerf).matrix
     nerf.nerfkiln.over_source = True
     bpy.context.view_layer.update()
-    np.testing.assert_allclose(objects.describe(nerf).matrix, np.eye(4), atol=1e-6)
+    np.testing.assert_allclose(nerfs.describe(nerf).matrix, np.eye(4), atol=1e-6)
     nerf.nerfkiln.over_source = False
     bpy.context.view_layer.update()
-    np.testing.assert_allclose(objects.describe(nerf).matrix, own, atol=1e-5)
+    np.testing.assert_allclose(nerfs.describe(nerf).matrix, own, atol=1e-5)
 
 
 def test_a_nerf_with_no_source_in_the_scene_stands_where_its_cameras_look(nerf):
     bpy.context.view_layer.update()
-    np.testing.assert_allclose(objects.describe(nerf).matrix, np.eye(4), atol=1e-6)
+    np.testing.assert_allclose(nerfs.describe(nerf).matrix, np.eye(4), atol=1e-6)
 
 
 def test_a_region_stays_on_its_part_of_the_model_wherever_the_object_goes(scene, nerf):
@@ -42,14 +41,16 @@ def test_a_region_stays_on_its_part_of_the_model_wherever_the_object_goes(scene,
     region.location, region.scale = BLUE[0] - BOUNDS.mean(0), (0.3, 0.3, 0.3)
     nerf.location, nerf.rotation_euler, nerf.scale = (40, -25, 3), (1, 2, 3), (7, 7, 2)
     bpy.context.view_layer.update()
-    assert survives(np.array([BLUE[0], ORANGE[0]]), nerfs.current(scene).regions).tolist() == [False, True]
+    (erased,) = nerfs.current(scene).regions
+    assert (erased.shape, erased.keep) == ("sphere", False)
+    np.testing.assert_allclose(erased.matrix[:3], np.column_stack([0.3 * np.eye(3), BLUE[0]]), atol=1e-6)
     region.scale.z = 0
     assert nerfs.current(scene).regions == []
 
 
 def test_a_moving_nerf_follows_the_timeline_and_a_still_one_asks_for_nothing_new(scene, nerf):
     def time_at(frame):
-        return objects.describe(nerf).seen_by(Camera(np.eye(4), 8, 8, 8, 8, 4, 4), 0.1, 10, frame).camera.time
+        return nerfs.describe(nerf).seen_by(Camera(np.eye(4), 8, 8, 8, 8, 4, 4), 0.1, 10, frame).camera.time
 
     assert time_at(1) is time_at(20) is None
     nerf.nerfkiln.moves, nerf.nerfkiln.frames = True, (10, 30)
@@ -58,7 +59,7 @@ def test_a_moving_nerf_follows_the_timeline_and_a_still_one_asks_for_nothing_new
 
 def test_paths_are_relative_and_survive_save_as_save_copy_and_moving_the_project(scene, blocks, tmp_path):
     (tmp_path / "project/shots").mkdir(parents=True)
-    objects.add(scene, Path(shutil.copy(blocks / "model.nerf", tmp_path / "project")), None, BOUNDS)
+    nerfs.add(scene, Path(shutil.copy(blocks / "model.nerf", tmp_path / "project")), None, BOUNDS)
     bpy.ops.wm.save_as_mainfile(filepath=str(tmp_path / "project/a.blend"))
     bpy.ops.wm.save_as_mainfile(filepath=str(tmp_path / "project/shots/copy.blend"), copy=True)
     assert scene.objects["NeRF"].nerfkiln.model == "//model.nerf"
@@ -76,13 +77,13 @@ def test_a_missing_model_is_located_for_every_object_that_shows_it(scene, blocks
     scene.collection.objects.link(first.copy())
     assert "Locate Model" in nerfs.missing(scene)
     bpy.ops.nerfkiln.locate_model(filepath=str(blocks / "model.nerf"))
-    assert [objects.describe(obj).model for obj in objects.in_scene(scene)] == [blocks / "model.nerf"] * 2
+    assert [nerfs.describe(obj).model for obj in nerfs.in_scene(scene)] == [blocks / "model.nerf"] * 2
 
 
 def test_a_blend_saved_by_version_0_1_still_means_the_same(addon):
     bpy.ops.wm.open_mainfile(filepath=str(STORED / "0.1.blend"))
     scene = bpy.context.scene
-    settings, nerf = scene.nerfkiln, objects.describe(scene.objects["NeRF"])
+    settings, nerf = scene.nerfkiln, nerfs.describe(scene.objects["NeRF"])
     assert (settings.folder, settings.quality, settings.seconds, settings.rig) == (
         "//kiln",
         "BEST",
@@ -150,7 +151,7 @@ def test_a_viewport_camera_projects_as_its_matrices_do(scene, kind):
     camera.data.type, camera.data.shift_x, camera.data.shift_y, camera.data.clip_end = kind, 0.2, -0.1, 50
     window = np.array(camera.calc_matrix_camera(bpy.context.evaluated_depsgraph_get(), x=300, y=200))
     view = np.array(Matrix.LocRotScale((0.1, 0.2, -5), Euler((1, 2, 3)), None))
-    ours, near, far = view_camera.from_matrices(view, window, 300, 200)
+    ours, near, far = cameras.from_matrices(view, window, 300, 200)
     x, y, _, w = window @ view @ (0.3, -0.4, 0.5, 1)
     np.testing.assert_allclose(
         ours.project(np.array([0.3, -0.4, 0.5]))[0], (150 + 150 * x / w, 100 - 100 * y / w), atol=1e-3
@@ -166,7 +167,7 @@ def test_a_view_table_that_stalled_blender_is_kept(scene, monkeypatch, tmp_path)
     assert np.abs(view_table.find(scene) - agx).mean() > 0.01
     scene.view_settings.gamma = 1
     with monkeypatch.context() as patch:
-        patch.delattr(view_table, "measure")
+        patch.delattr(view_table, "measure_view_table")
         np.testing.assert_allclose(view_table.find(scene), agx, atol=1e-6)
     for kept in (tmp_path / "view_tables").iterdir():
         kept.write_bytes(b"cut short")
@@ -175,7 +176,7 @@ def test_a_view_table_that_stalled_blender_is_kept(scene, monkeypatch, tmp_path)
 
 def test_the_view_table_is_blenders_view_transform_and_leaves_no_trace(scene):
     scene.view_settings.view_transform, scene.view_settings.exposure = "AgX", 1
-    encoding = Encoding(True, 1, view_table.measure(scene)[..., :3])
+    encoding = Encoding(True, 1, view_table.find(scene)[..., :3])
     shown = encoding.to_display(np.array([[0.09, 0.09, 0.09, 1], [0.5, 0, 0, 1], [2, 2, 2, 1]]))[:, :3] * 255
     np.testing.assert_allclose(shown, [[118] * 3, [219, 57, 33], [233] * 3], atol=4)
     assert (len(bpy.data.scenes), len(bpy.data.images), scene.render.image_settings.file_format) == (1, 0, "PNG")

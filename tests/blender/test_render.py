@@ -3,10 +3,10 @@
 import bpy
 import numpy as np
 import pytest
-from mathutils import Vector
+from mathutils import Matrix, Vector
 
-from blender_addon.capture.intrinsics import read_camera
-from nerfkiln import images
+from blender_addon.capture.scene.cameras import read_camera
+from nerfkiln import images, read_dataset
 from tests.blocks import BLUE, ORANGE, add_block
 
 GREEN = (0, 1, 0)
@@ -54,13 +54,23 @@ def test_the_nerf_and_the_meshes_hide_each_other_and_nothing_is_left_behind(stud
     before = [len(blocks) for blocks in (bpy.data.objects, bpy.data.meshes, bpy.data.materials, bpy.data.node_groups)]
     picture = render(studio)
     np.testing.assert_allclose(at(studio, picture, (-0.25, -1.05, 0)), (*GREEN, 1), atol=0.02)
-    np.testing.assert_allclose(at(studio, picture, (0.3, -0.5, -0.25)), (*ORANGE[2], 1), atol=0.15)
-    np.testing.assert_allclose(at(studio, picture, BLUE[0] + (0, -0.25, 0)), (*BLUE[2], 1), atol=0.25)
+    for point, strongest in (((0.3, -0.5, -0.25), 0), (BLUE[0] + (0, -0.25, 0), 2)):  # orange and blue, not green
+        *light, alpha = at(studio, picture, point)
+        assert (np.argmax(light), alpha) == (strongest, pytest.approx(1, abs=0.02))
     assert at(studio, picture, BLUE[0] * (-1, 1, 1))[3] < 0.02
     assert before == [
         len(each) for each in (bpy.data.objects, bpy.data.meshes, bpy.data.materials, bpy.data.node_groups)
     ]
     assert [image.name for image in bpy.data.images] == ["Render Result"]
+
+
+def test_the_nerf_gives_back_the_light_that_was_captured(studio, blocks):
+    """From a training camera. Between the blocks' 20, view-dependent colour is a guess, and blue up to 0.33 off."""
+    nearest = min((frame.camera for frame in read_dataset(blocks / "dataset").train), key=lambda view: view.position[1])
+    studio.camera.matrix_world = Matrix(nearest.pose.tolist())
+    picture = render(studio)
+    for point, light in ((FRONT, ORANGE[2]), (BLUE[0] + (0, -0.25, 0), BLUE[2])):
+        np.testing.assert_allclose(at(studio, picture, point), (*light, 1), atol=0.02, rtol=0.03)
 
 
 def test_the_artists_compositor_gets_the_nerfs_depth(studio):
@@ -92,6 +102,13 @@ def test_an_animation_follows_the_objects_keys(studio, nerf):
     covered = [[round(at(studio, picture, (x, -0.5, 0))[3]) for x in (-0.8, 0.8)] for picture in pictures]
     assert covered == [[1, 0], [0, 1], [0, 0]]
     assert studio.frame_current == 2
+
+
+def test_a_nerf_with_no_surface_renders_without_a_proxy(studio, nerf):
+    nerf.nerfkiln.use_proxy = True
+    bpy.ops.nerfkiln.add_region(role="ERASE")
+    bpy.context.object.scale = (9, 9, 9)
+    assert not render(studio).any()
 
 
 def test_the_proxy_shows_in_a_mirror_and_casts_a_shadow(studio, nerf):

@@ -1,14 +1,16 @@
 """The result buttons, on a trained unit ball whose colour is 0.5 + 0.45 * normal."""
 
+import json
 import subprocess
+import time
 
 import bpy
 import numpy as np
 import pytest
 
-from blender_addon.preview import objects
-from blender_addon.ui import result_views, workspace
-from blender_addon.ui.jobs import SceneRef, board
+from blender_addon.scene import nerfs
+from blender_addon.workflows import views, workspace
+from blender_addon.workflows.session import SceneRef, session
 from nerfkiln.core.colour import srgb_to_linear
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.images import read_linear
@@ -18,7 +20,7 @@ BOUNDS = np.array([[-1.0] * 3, [1.0] * 3])
 
 @pytest.fixture
 def settings(scene, ball_model, ball_dataset):
-    objects.add(scene, ball_model, ball_dataset, BOUNDS)
+    nerfs.add(scene, ball_model, ball_dataset, BOUNDS)
     scene.render.resolution_x, scene.render.resolution_y = 48, 32
     scene.nerfkiln.mesh_resolution = scene.nerfkiln.volume_resolution = 48
     return scene.nerfkiln
@@ -48,7 +50,7 @@ def test_the_mesh_comes_in_place_and_is_measured_against_the_source(scene, setti
     radius = np.linalg.norm(points, axis=1).mean()
     assert radius == pytest.approx(1, abs=0.04)
     assert mesh["nerfkiln_distance"][0] == pytest.approx(1.2 - radius, abs=0.005)
-    assert "from the source" in board.outcome
+    assert "from the source" in session.outcome
     colours = np.array([entry.color[:3] for entry in mesh.data.color_attributes.active_color.data])
     assert np.abs(colours - srgb_to_linear(0.5 + 0.45 * points)).mean() < 0.03
 
@@ -62,7 +64,7 @@ def test_a_textured_mesh_stands_beside_the_source_cropped_and_edited(scene, sett
     )
     bpy.ops.nerfkiln.add_crop()
     settings.crop.location.z = 1
-    erased = objects.add_region(scene.objects["NeRF"], "CUBE", "ERASE")
+    erased = nerfs.add_region(scene.objects["NeRF"], "CUBE", "ERASE")
     erased.location.y, erased.scale = 2.5, (2, 2, 2)
     bpy.ops.nerfkiln.import_mesh()
     mesh = scene.objects["NeRF Mesh"]
@@ -122,6 +124,22 @@ def test_a_turntable_video_gets_a_moving_camera(scene, settings):
     assert path.animation_data.action.frame_range[:] == (1, 4)
 
 
+def test_a_camera_path_file_gets_a_moving_camera(scene, settings, tmp_path):
+    poses = [[1, 0, 0, 0, 0, 0, -1, -distance, 0, 1, 0, 0, 0, 0, 0, 1] for distance in (4, 6)]
+    path = {
+        "render_width": 40,
+        "render_height": 30,
+        "camera_path": [{"camera_to_world": pose, "fov": 40} for pose in poses],
+    }
+    (tmp_path / "path.json").write_text(json.dumps(path))
+    settings.view_source, settings.view_path, settings.view_stereo = "FILE", str(tmp_path / "path.json"), True
+    bpy.ops.nerfkiln.import_views()
+    scene.frame_set(2)
+    np.testing.assert_allclose(scene.objects["NeRF Path"].location, (0, -6, 0), atol=1e-5)
+    written = sorted(file.name for file in (tmp_path / "kiln/results/views").iterdir())
+    assert written == ["0000_L.exr", "0000_R.exr", "0001_L.exr", "0001_R.exr"]
+
+
 def test_cards_stand_between_the_near_side_and_the_rim(scene, settings, camera):
     settings.card_count = 12
     bpy.ops.nerfkiln.import_cards()
@@ -157,9 +175,12 @@ def test_no_camera_gets_a_message_and_changes_nothing(scene, settings, source, w
 
 
 def test_cancelling_leaves_no_files_or_objects(scene, settings):
-    steps = result_views.import_views_steps(SceneRef(scene))
-    while not list(workspace.folder(scene).glob("results/views")):
+    steps = views.import_views_steps(SceneRef(scene))
+    while not list(workspace.folder(scene).glob("results/.*/views")):
         next(steps)
     steps.close()
     assert len(scene.objects) == 1
-    assert not list(workspace.folder(scene).glob("results/*"))
+    end = time.monotonic() + 30
+    while list((workspace.folder(scene) / "results").iterdir()):
+        assert time.monotonic() < end
+        time.sleep(0.01)

@@ -1,5 +1,6 @@
 """Train and Bake: what they add, and that every failure gets one clear message and leaves the scene as it was."""
 
+import hashlib
 import os
 import shutil
 import time
@@ -8,10 +9,10 @@ import bpy
 import psutil
 import pytest
 
-from blender_addon.link import connections
-from blender_addon.preview import objects
-from blender_addon.ui import preferences, train_operators
-from blender_addon.ui.jobs import SceneRef, board
+from blender_addon.scene import nerfs
+from blender_addon.workflows import backend
+from blender_addon.workflows.session import SceneRef, session
+from blender_addon.workflows.train import train_steps
 from nerfkiln.core.errors import KilnError
 from tests.blocks import BOUNDS, ORANGE, add_block, build_blocks
 
@@ -26,7 +27,7 @@ def refuses(operator, message):
     with pytest.raises(RuntimeError, match=message) as refusal:
         operator()
     assert "Traceback" not in str(refusal.value)
-    assert (board.failed, board.job, inventory()) == (True, None, before)
+    assert (session.failed, session.job, inventory()) == (True, None, before)
 
 
 def run_until(steps, condition):
@@ -45,8 +46,8 @@ def ready(blocks, scene):
 
 @pytest.fixture
 def chosen_python():
-    yield preferences.preferences()
-    preferences.preferences().python = ""
+    yield backend.preferences()
+    backend.preferences().python = ""
 
 
 def test_training_adds_a_nerf_beside_the_last_and_overwrites_nothing(ready, tmp_path):
@@ -54,47 +55,58 @@ def test_training_adds_a_nerf_beside_the_last_and_overwrites_nothing(ready, tmp_
     bpy.ops.nerfkiln.train()
     first = (tmp_path / "kiln/model.nerf").read_bytes()
     bpy.ops.nerfkiln.train()
-    assert "dB on held-out views" in board.outcome
+    assert "dB on held-out views" in session.outcome
     assert (tmp_path / "kiln/model.nerf").read_bytes() == first
-    near, far = objects.in_scene(ready)
+    near, far = nerfs.in_scene(ready)
     width = BOUNDS[1, 0] - BOUNDS[0, 0]
     assert BOUNDS[1, 0] + width / 2 < near.location.x < far.location.x - width
 
-    steps = train_operators.current.training.details["steps"]
+    steps = session.training.state.steps
     bpy.ops.nerfkiln.train_more()
-    assert train_operators.current.training.model.name == "model_2.nerf"
-    assert train_operators.current.training.details["steps"] > steps
-    assert len(objects.in_scene(ready)) == 2
+    assert session.training.model.name == "model_2.nerf"
+    assert session.training.state.steps > steps
+    assert len(nerfs.in_scene(ready)) == 2
 
 
 def test_a_backend_that_dies_leaves_the_scene_as_it_was_and_can_be_resumed(ready):
     ready.nerfkiln.seconds, before = 600, inventory()
-    steps = train_operators.train_steps(SceneRef(ready))
-    run_until(steps, lambda: objects.in_scene(ready))
-    training = train_operators.current.training
+    steps = train_steps(SceneRef(ready))
+    run_until(steps, lambda: nerfs.in_scene(ready))
+    training = session.training
     training.paused = True  # which saves
     run_until(steps, lambda: training.saved)
-    saved_steps = training.details["steps"]
-    psutil.Process(connections.local().pid).kill()
+    saved_steps = training.state.steps
+    psutil.Process(session.connections.local().pid).kill()
     with pytest.raises(KilnError, match="The backend was killed"):
         run_until(steps, lambda: False)
     assert inventory() == before
 
     training.seconds = training.saved + 0.2
     bpy.ops.nerfkiln.recover()
-    assert training.details["steps"] > saved_steps
+    assert training.state.steps > saved_steps
     assert training.trained == pytest.approx(training.seconds)
-    assert len(objects.in_scene(ready)) == 1
+    assert len(nerfs.in_scene(ready)) == 1
+
+
+def test_a_backend_that_dies_takes_no_region_of_the_artists_with_it(ready):
+    ready.nerfkiln.seconds = 600
+    steps = train_steps(SceneRef(ready))
+    run_until(steps, lambda: nerfs.in_scene(ready))
+    bpy.ops.nerfkiln.add_region()
+    psutil.Process(session.connections.local().pid).kill()
+    with pytest.raises(KilnError, match="The backend was killed"):
+        run_until(steps, lambda: False)
+    assert sorted(ready.objects.keys()) == ["Erase Box", "NeRF"]
 
 
 def test_cancelling_keeps_the_model(ready, tmp_path):
     ready.nerfkiln.seconds = 600
-    steps = train_operators.train_steps(SceneRef(ready))
-    run_until(steps, lambda: objects.in_scene(ready))
+    steps = train_steps(SceneRef(ready))
+    run_until(steps, lambda: nerfs.in_scene(ready))
     steps.close()
     model = tmp_path / "kiln/model.nerf"
     run_until(iter(int, 1), model.exists)
-    assert objects.describe(objects.in_scene(ready)[0]).model == model
+    assert nerfs.describe(nerfs.in_scene(ready)[0]).model == model
 
 
 def test_nothing_to_capture(scene):
@@ -146,7 +158,7 @@ def test_a_python_without_the_backend(scene, tmp_path, chosen_python):
     python.chmod(0o755)
     chosen_python.python = str(python)
     build_blocks(scene, tmp_path / "kiln")
-    refuses(bpy.ops.nerfkiln.bake, "lacks nerfkiln. Press Install Backend")
+    refuses(bpy.ops.nerfkiln.bake, "is no NeRF Kiln backend .*No module named nerfkiln.* Press Install Backend")
 
 
 def test_installing_respects_blenders_online_access(scene, monkeypatch):
@@ -157,6 +169,19 @@ def test_installing_respects_blenders_online_access(scene, monkeypatch):
     refuses(bpy.ops.nerfkiln.install_backend, "online access is off")
 
 
-def test_training_more_after_another_capture_is_refused(nerf):
-    nerf.nerfkiln.dataset_digest = "of the capture before"
+def test_training_more_is_refused_once_a_capture_has_changed_even_the_colour(scene, tmp_path):
+    orange, _ = build_blocks(scene, tmp_path / "kiln")
+    scene.nerfkiln.views, scene.nerfkiln.size, scene.nerfkiln.seconds = 6, (24, 24), 0.1
+    bpy.ops.nerfkiln.capture()
+    bpy.ops.nerfkiln.train()
+    bpy.ops.nerfkiln.train_more()
+    kept = [(tmp_path / "kiln" / name).read_bytes() for name in ("model.nerf", "dataset/transforms_train.json")]
+
+    orange.active_material.node_tree.nodes["Principled BSDF"].inputs["Emission Color"].default_value = (0, 1, 0, 1)
+    bpy.ops.nerfkiln.capture()
     refuses(bpy.ops.nerfkiln.train_more, "captured again")
+    assert kept == [(tmp_path / "kiln" / name).read_bytes() for name in ("model.nerf", "dataset/transforms_train.json")]
+
+    # Version 0.1.0 recorded the cameras alone, and its NeRFs can still be trained further.
+    scene.objects["NeRF"].nerfkiln.dataset_digest = hashlib.sha256(kept[1]).hexdigest()
+    assert bpy.ops.nerfkiln.train_more() == {"FINISHED"}

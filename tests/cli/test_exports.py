@@ -89,7 +89,7 @@ def test_planes_add_up_to_the_view(run, ball_model, ball_dataset, tmp_path):
     assert np.mean((stacked - on_white(tmp_path / "views" / "0001.png")) ** 2) < 10**-3.3
 
 
-@pytest.mark.parametrize("command", ["mesh -o a.glb", "points -o a.ply", "volume -o a.npz"])
+@pytest.mark.parametrize("command", ["mesh -o a.glb", "points -o a.ply"])
 def test_an_untrained_model_gets_a_message_and_no_file(run, ball_model, tmp_path, command):
     trained = load_model(ball_model)
     Model.untrained(trained.header, 0.02, trained.runtime).save(tmp_path / "new.nerf")

@@ -7,17 +7,14 @@ import zlib
 
 import numpy as np
 
-from nerfkiln.core.cameras import Camera, Distortion, look_at
-from nerfkiln.core.regions import Region
-from nerfkiln.protocol.layers import NerfInstance, PreviewFrame
-from nerfkiln.protocol.messages import FIELDS, MAGIC, Message, read_messages
+from nerfkiln.protocol.instances import PackedFrame
+from nerfkiln.protocol.messages import InstanceRequest
+from nerfkiln.protocol.wire import KINDS, MAGIC, Envelope, read_envelopes
 from tests.fuzzing.spoiling import is_accepted, spoil_data, spoil_document
+from tests.protocol.samples import FRAME, PREVIEW, SAMPLES
 
-CAMERA = Camera(look_at(np.array([1.0, -3, 2]), np.zeros(3)), 3, 2, 4.0, 4.0, 1.5, 1.0, distortion=Distortion(0.1))
-LAYER = NerfInstance("a.nerf", CAMERA, np.diag([1.0, -2, 3, 1]), [Region("sphere", True, np.eye(4))], 0.1, 100.0)
-FRAME = PreviewFrame(2, True, CAMERA, np.eye(4), np.full((1, 2, 3, 4), 0.5), np.ones((2, 3))).to_message(1)
-KEYS = sorted({name for fields in FIELDS.values() for name in fields})
-WORDS = [*FIELDS, "fisheye", "orthographic", "equirectangular", "box"]
+KEYS = sorted({name for sample in SAMPLES for name in Envelope.of(sample).fields})
+WORDS = [*KINDS, "fisheye", "orthographic", "equirectangular", "box"]
 
 
 def cases(folder):
@@ -25,37 +22,35 @@ def cases(folder):
 
 
 def _try_stream(chance):
-    stream = b"".join(_good_message(chance).encode() for _ in range(chance.randint(1, 3)))
+    stream = b"".join(_good_envelope(chance).encode() for _ in range(chance.randint(1, 3)))
     return is_accepted(_check, spoil_data(stream, chance))
 
 
 def _try_header(chance):
-    message = _good_message(chance)
-    fields, payload = {"kind": message.kind, **message.fields}, message.payload
+    envelope = _good_envelope(chance)
+    fields = {"kind": envelope.kind, "id": envelope.id, **envelope.fields}
     if chance.random() < 0.7:
         header = json.dumps(spoil_document(fields, chance, KEYS, WORDS)).encode()
     else:
         header = spoil_data(json.dumps(fields).encode(), chance)
-    payload = spoil_data(payload, chance) if chance.random() < 0.1 else payload
+    payload = spoil_data(envelope.payload, chance) if chance.random() < 0.1 else envelope.payload
     sizes = struct.pack("<III", len(header), len(payload), zlib.crc32(header + payload))
     return is_accepted(_check, MAGIC + sizes + header + payload)
 
 
-def _good_message(chance):
-    kind = chance.choice(["view", "frame", chance.choice(list(FIELDS))])
-    fields = {name: expected() for name, expected in FIELDS[kind].items()}
-    return FRAME if kind == "frame" else Message(kind, fields | (LAYER.to_fields() if "regions" in fields else {}))
+def _good_envelope(chance):
+    return Envelope.of(chance.choice([PREVIEW, FRAME, chance.choice(SAMPLES)]), 1)
 
 
 def _check(stream):
-    for message in read_messages(io.BytesIO(stream), lambda noise: None):
-        assert FIELDS[message.kind].keys() <= message.fields.keys()
-        if message.kind == "frame":
-            parsed = PreviewFrame.from_message(message)
-            assert parsed.pictures.shape[1:3] == parsed.depth.shape == (parsed.camera.height, parsed.camera.width)
-        elif "regions" in FIELDS[message.kind]:
-            parsed = NerfInstance.from_message(message)
+    for envelope in read_envelopes(io.BytesIO(stream), lambda noise: None):
+        content = envelope.open()
+        if isinstance(content, PackedFrame):
+            seen = content.unpacked()
+            assert seen.pictures.shape[1:3] == seen.depth.shape == (seen.camera.height, seen.camera.width)
+        elif isinstance(content, InstanceRequest):
+            seen = content.instance
         else:
             continue
-        assert np.isfinite([np.linalg.inv(parsed.camera.pose), np.linalg.inv(parsed.matrix)]).all()
-        assert min(parsed.camera.fx, parsed.camera.fy, parsed.camera.width, parsed.camera.height) > 0
+        assert np.isfinite([np.linalg.inv(seen.camera.pose), np.linalg.inv(seen.matrix)]).all()
+        assert min(seen.camera.fx, seen.camera.fy, seen.camera.width, seen.camera.height) > 0

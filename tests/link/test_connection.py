@@ -8,33 +8,36 @@ import psutil
 import pytest
 
 from blender_addon.link import connection as link
-from blender_addon.link.backend import Backend, find_local, over_ssh
-from blender_addon.link.commands import run_command
+from blender_addon.link.backend import BackendCommand, find_local, over_ssh
 from blender_addon.link.home import log_path
-from blender_addon.link.process import clean_environment
-from blender_addon.link.steps import complete
+from blender_addon.link.process import clean_environment, run_program
+from blender_addon.link.steps import Status, complete
 from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol.messages import Describe
 
 PRELUDE = """
 import os, subprocess, sys, time
 from nerfkiln import __version__
-from nerfkiln.protocol.messages import Message, read_messages
-def send(kind, **fields):
-    os.write(1, Message(kind, fields).encode())
+from nerfkiln.protocol.wire import Envelope, read_envelopes
+import nerfkiln.protocol.messages
+def send(kind, id=0, **fields):
+    os.write(1, Envelope(kind, id, fields).encode())
 def requests():
-    return (message for message in read_messages(sys.stdin.buffer, print) if "id" in message.fields)
+    return (envelope for envelope in read_envelopes(sys.stdin.buffer, print) if envelope.id)
 """
 HELLO = "send('hello', version=__version__)\n"
+# The real server, in a Python that lacks torch.
+WITHOUT_TORCH = "sys.modules['torch'] = None; from nerfkiln.server import serve_standard_streams as serve; serve('cpu')"
 
 
 def scripted(script):
-    return Backend((sys.executable, "-c", PRELUDE + script))
+    return BackendCommand((sys.executable, "-c", PRELUDE + script))
 
 
 def ask(script):
     connection = link.Connection(scripted(script))
     try:
-        return complete(connection.wait(connection.call("describe", model="")))["result"]
+        return complete(connection.ask(Describe("")))
     finally:
         connection.close()
         assert has_ended(connection.pid)
@@ -58,9 +61,9 @@ print("Welcome to the render farm", flush=True)
 print("a warning\\n" * 20_000, file=sys.stderr)
 for request in requests():
     print("more noise", flush=True)
-    send("done", id=request["id"], result={{"fine": True}})
+    send("modelfacts", request.id, bounds=[[0, 0, 0], [1, 1, 1]], moves=True)
 """
-    assert ask(script) == {"fine": True}
+    assert ask(script).moves
     assert "Welcome to the render farm" in log_path().read_text()
 
 
@@ -70,10 +73,11 @@ for request in requests():
         ("send('hello', version='0.0.1'); sys.stdin.read()", r"version 0\.0\.1, but the add-on is .* Install Backend"),
         (HELLO + "next(requests()); sys.exit('CUDA fell over')", r"exit code 1 \(CUDA fell over\)"),
         (HELLO + "os.kill(os.getpid(), 9)", "killed, perhaps for lack of memory"),
-        (HELLO + "import absent_package", "lacks absent_package. Press Install Backend"),
+        (WITHOUT_TORCH, "lacks torch. Press Install Backend"),
+        ("import absent_package", "is no NeRF Kiln backend .*absent_package.* Press Install Backend"),
         (HELLO + "os.write(1, b'\\x89NKL' + b'\\xff' * 12); sys.stdin.read()", "garbled"),
     ],
-    ids=["another version", "crash", "killed", "broken environment", "garbage"],
+    ids=["another version", "crash", "killed", "missing package", "no backend", "garbage"],
 )
 def test_a_backend_that_fails_gets_one_clear_message(script, message):
     with pytest.raises(KilnError, match=message):
@@ -87,28 +91,22 @@ def test_a_backend_that_hangs_is_noticed_and_ended(script, monkeypatch):
         ask(HELLO + script)
 
 
-def test_a_command_gives_progress_and_output():
-    steps = run_command(scripted("print('Meshing 40%', file=sys.stderr); print(sys.argv[1])"), ["a 'b'; $c"], "Mesh")
-    fractions = []
+def test_a_program_gives_its_progress_its_lines_and_its_code():
+    script = "import sys; print(sys.argv[1], file=sys.stderr); sys.exit(3)"
+    steps = run_program([sys.executable, "-c", script, "a 'b'; $c"], Status)
+    seen = set()
     with pytest.raises(StopIteration) as end:
         while True:
-            fractions.append(getattr(next(steps), "fraction", None))
-    assert 0.4 in fractions
-    assert end.value.value == "a 'b'; $c"
+            seen.add(next(steps))
+    assert Status("a 'b'; $c") in seen
+    assert end.value.value == (3, ["a 'b'; $c"])
 
 
-def test_a_command_that_refuses_its_input_is_quoted():
-    script = "print('noise\\nError: The model is\\n truncated.', file=sys.stderr); sys.exit(2)"
-    with pytest.raises(KilnError, match=r"^The model is truncated\.$"):
-        complete(run_command(scripted(script), [], "Mesh"))
-
-
-def test_cancelling_a_command_ends_its_children_too(tmp_path):
+def test_cancelling_a_program_ends_its_children_too(tmp_path):
     record = tmp_path / "pid"
     child = "subprocess.Popen([sys.executable, '-c', 'import time; time.sleep(99)']).pid"
-    steps = run_command(
-        scripted(f"print({child}, file=open(sys.argv[1], 'w'), flush=True); time.sleep(99)"), [record], ""
-    )
+    script = f"print({child}, file=open(sys.argv[1], 'w'), flush=True); time.sleep(99)"
+    steps = run_program([*scripted(script).command, record])
     while not (record.exists() and record.read_text()):
         next(steps)
     steps.close()

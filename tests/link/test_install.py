@@ -7,12 +7,12 @@ import zipfile
 import pytest
 
 from blender_addon.link import environment, hardware, install
-from blender_addon.link.environment import State
-from blender_addon.link.hardware import Build, Card
+from blender_addon.link.environment import EnvironmentState
+from blender_addon.link.hardware import Gpu, TorchBuild
 from blender_addon.link.steps import complete
 from nerfkiln.core.errors import KilnError
 
-PLAIN = Build("the CPU", None, 1)
+PLAIN = TorchBuild("the CPU", None, 1)
 
 
 def make_wheel(folder, name, version, code="", requires=()):
@@ -28,20 +28,20 @@ def make_wheel(folder, name, version, code="", requires=()):
 
 
 @pytest.mark.parametrize(
-    ("system", "card", "flavour", "words"),
+    ("system", "gpu", "flavour", "words"),
     [
         ("linux", None, "cpu", "520 MB, to train on the CPU"),
         ("win32", None, None, "the CPU"),
-        ("linux", Card("RTX 4070", 8.9, 580), None, "3.0 GB, to train on the RTX 4070"),
-        ("win32", Card("RTX 2060", 7.5, 591), "cu130", "the RTX 2060"),
-        ("win32", Card("GTX 1080", 6.1, 580), "cu126", "this card gets the slower"),
-        ("linux", Card("RTX 3090", 8.6, 550), "cu126", "Update the NVIDIA driver to 580"),
-        ("linux", Card("RTX 5080", 12.0, 570), "cpu", "Update the NVIDIA driver to 580"),
-        ("linux", Card("GTX 780", 3.5, 470), "cpu", "GTX 780 is too old"),
+        ("linux", Gpu("RTX 4070", 8.9, 580), None, "3.0 GB, to train on the RTX 4070"),
+        ("win32", Gpu("RTX 2060", 7.5, 591), "cu130", "the RTX 2060"),
+        ("win32", Gpu("GTX 1080", 6.1, 580), "cu126", "this card gets the slower"),
+        ("linux", Gpu("RTX 3090", 8.6, 550), "cu126", "Update the NVIDIA driver to 580"),
+        ("linux", Gpu("RTX 5080", 12.0, 570), "cpu", "Update the NVIDIA driver to 580"),
+        ("linux", Gpu("GTX 780", 3.5, 470), "cpu", "GTX 780 is too old"),
     ],
 )
-def test_the_build_suits_the_machine(system, card, flavour, words):
-    build = hardware.choose(system, "x86_64", "", card)
+def test_the_build_suits_the_machine(system, gpu, flavour, words):
+    build = hardware.choose(system, "x86_64", "", gpu)
     assert build.flavour == flavour
     assert words in build.describe()
 
@@ -52,9 +52,9 @@ def test_a_mac_needs_apple_silicon():
         hardware.choose("darwin", "x86_64", "15.1", None)
 
 
-def test_the_best_of_several_cards_counts():
+def test_the_best_of_several_gpus_counts():
     listing = "Quadro P400, 6.1, 580.65.06\nNVIDIA RTX A6000, 8.6, 580.65.06\nUnknown, [N/A], 580.65.06"
-    assert hardware.best_card(listing) == Card("NVIDIA RTX A6000", 8.6, 580)
+    assert hardware.best_gpu(listing.splitlines()) == Gpu("NVIDIA RTX A6000", 8.6, 580)
 
 
 def test_progress_follows_pip():
@@ -84,7 +84,8 @@ def test_an_installation_survives_a_cancel_a_failure_an_update_and_a_new_python(
         return wheel
 
     def backend_says():
-        command = [environment.ready_python(), "-I", "-c", "import torch, nerfkiln"]
+        environment.update_backend()
+        command = [environment.working_python(), "-I", "-c", "import torch, nerfkiln"]
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
 
     wheel = bundle("first", "print('first')")
@@ -92,10 +93,10 @@ def test_an_installation_survives_a_cancel_a_failure_an_update_and_a_new_python(
     while not any(environment.folder().glob("lib/*/site-packages/pip")):  # halfway through unpacking pip
         next(steps)
     steps.close()
-    assert environment.state() is State.ABSENT
+    assert environment.state() is EnvironmentState.ABSENT
     with pytest.raises(KilnError, match=r"pip could not install the backend .*torch"):
         complete(install.install(PLAIN, wheel))
-    assert environment.ready_python() is None
+    assert environment.working_python() is None
 
     make_wheel(index, "torch", hardware.TORCH_VERSION)
     complete(install.install(PLAIN, wheel))
@@ -111,9 +112,9 @@ def test_an_installation_survives_a_cancel_a_failure_an_update_and_a_new_python(
     receipt.write_text(json.dumps({**json.loads(receipt.read_text()), "base_python": str(tmp_path / "gone")}))
     python.unlink()
     python.symlink_to(tmp_path / "gone")
-    assert environment.state() is State.UNLINKED
+    assert environment.state() is EnvironmentState.UNLINKED
     complete(install.relink())
     assert backend_says() == "second"
 
     bundle("third", "", requires=("torch", "something-new"))
-    assert environment.state() is State.OUTDATED
+    assert environment.state() is EnvironmentState.OUTDATED

@@ -1,22 +1,26 @@
-"""Training on another machine, through a real sshd."""
+"""Training and exports on another machine, through a real sshd."""
 
 import os
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from blender_addon.link import training as runs
+from blender_addon.link import transfer
 from blender_addon.link.backend import over_ssh
 from blender_addon.link.steps import complete
 from blender_addon.link.training import Training, fetch_model
 from blender_addon.preview.feed import Feed
-from nerfkiln import load_model
+from nerfkiln import images, load_model
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.readers import read_dataset
-from nerfkiln.protocol.layers import NerfInstance
+from nerfkiln.protocol import exchange
+from nerfkiln.protocol.exports import EditedModel, ExportViews
+from nerfkiln.protocol.instances import NerfInstance
 from tests.link.sshd import SSHD, running_host
 
 pytestmark = pytest.mark.skipif(not SSHD or os.name == "nt", reason="It needs OpenSSH's server.")
@@ -47,9 +51,11 @@ def until(condition, steps):
 
 def watch(training, steps, feed):
     """Wait for a new frame of the live model, as a viewport does, and return its alpha at the centre."""
-    layer = NerfInstance(str(training.model), read_dataset(training.dataset).test[0].camera, np.eye(4), [], 0.1, 100.0)
+    instance = NerfInstance(
+        str(training.model), read_dataset(training.dataset).test[0].camera, np.eye(4), [], 0.1, 100.0
+    )
     until(lambda: training.is_live, steps)
-    feed.want(layer, "colour", training.dataset, 0)
+    feed.want(instance, "colour", training.dataset, 0)
     feed.send(lambda: None)
     old = feed.frame
     until(lambda: feed.receive() and feed.frame is not old, steps)
@@ -60,18 +66,18 @@ def files_of(folder):
     return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
 
 
-def test_training_and_previews_go_on_after_the_connection_is_cut(host, gpu, ball_dataset, tmp_path):
-    training, feed = Training(ball_dataset, tmp_path / "model.nerf", 600), Feed()
-    steps = training.run(gpu)
-    until(lambda: training.details.get("steps", 0) > 200, steps)
+def test_training_and_previews_go_on_after_the_connection_is_cut(connections, host, gpu, ball_dataset, tmp_path):
+    training, feed = Training(ball_dataset, tmp_path / "model.nerf", 600), Feed(connections)
+    steps = training.run(connections, gpu)
+    until(lambda: training.state.steps > 200, steps)
     assert watch(training, steps, feed) > 0.9
-    sent, learnt = files_of(host.store / "datasets"), training.details["steps"]
+    sent, learnt = files_of(host.store / "datasets"), training.state.steps
     assert len(sent) == len(files_of(ball_dataset))
 
     host.cut()
     until(lambda: not training.is_live, steps)
     until(lambda: training.is_live, steps)
-    assert training.details["steps"] >= learnt
+    assert training.state.steps >= learnt
     assert watch(training, steps, feed) > 0.9
     assert not training.model.exists()
 
@@ -82,28 +88,59 @@ def test_training_and_previews_go_on_after_the_connection_is_cut(host, gpu, ball
     assert not list(host.store.glob("models/*.nerf"))
 
 
-def test_a_model_goes_up_to_train_more_and_is_fetched_after_a_cancel(host, gpu, ball_dataset, ball_model, tmp_path):
+def test_a_model_goes_up_to_train_more_and_is_fetched_after_a_cancel(
+    connections, host, gpu, ball_dataset, ball_model, tmp_path
+):
     model = tmp_path / "model.nerf"
     model.write_bytes(ball_model.read_bytes())
     training = Training(ball_dataset, model, 600, resume=True)
-    steps = training.run(gpu)
+    steps = training.run(connections, gpu)
     until(lambda: training.is_live, steps)
-    assert training.details["steps"] > 300
+    assert training.state.steps > 300
     steps.close()
-    complete(fetch_model(gpu, model))
+    complete(fetch_model(connections.connect(gpu), model))
     assert model.read_bytes() != ball_model.read_bytes()
     assert load_model(model).method == "hashgrid"
+
+
+def test_views_are_rendered_there_and_come_home(connections, host, gpu, ball_dataset, ball_model, tmp_path):
+    held_out = read_dataset(ball_dataset).test
+    exchange.write_cameras(tmp_path / "cameras.json", [frame.camera for frame in held_out])
+    model, passes = EditedModel(str(ball_model)), ["colour", "depth"]
+    request = ExportViews(
+        str(tmp_path / "views"), model, "png", passes, 24.0, (1, 1), attachment=str(tmp_path / "cameras.json")
+    )
+    connection = connections.connect(gpu)
+    complete(transfer.export(connection, request, "Rendering"))
+    for index, frame in enumerate(held_out):
+        assert (
+            np.abs(images.read_rgba(tmp_path / f"views/{index:04}.png") - images.read_rgba(frame.image))[..., 3].mean()
+            < 0.01
+        )
+        assert (tmp_path / f"views/depth/{index:04}.png").is_file()
+
+    sent = {path: path.stat().st_mtime_ns for path in host.store.glob("exports/*/model.nerf")}
+    steps = transfer.export(
+        connection, replace(request, folder=str(tmp_path / "endless"), turntable=2000, size=(256, 256)), ""
+    )
+    until(lambda: list(host.store.glob("exports/*/.*/made/0000.png")), steps)
+    steps.close()
+    until(lambda: len(list(host.store.glob("exports/*"))) == 1, iter(int, 1))
+    assert files_of(host.store / "exports") == sent  # The model was sent once, and nothing else is left.
+    assert not (tmp_path / "endless").exists()
 
 
 @pytest.mark.parametrize(
     ("name", "program", "message"),
     [
-        ("stranger", "nerfkiln", "host key of stranger is unknown or has changed"),
-        ("locked", "nerfkiln", "locked refused the login"),
+        ("stranger", "nerfkiln", r"Cannot log in to stranger \(Host key verification failed"),
+        ("locked", "nerfkiln", r"Cannot log in to locked \(.*Permission denied"),
         ("gpu", "~/no such program", "nerfkiln was not found on gpu"),
     ],
 )
-def test_a_host_that_cannot_be_used_gets_one_clear_message(host, ball_dataset, tmp_path, name, program, message):
+def test_a_host_that_cannot_be_used_gets_one_clear_message(
+    connections, host, ball_dataset, tmp_path, name, program, message
+):
     with pytest.raises(KilnError, match=message):
-        complete(Training(ball_dataset, tmp_path / "model.nerf", 1).run(over_ssh(name, program)))
+        complete(Training(ball_dataset, tmp_path / "model.nerf", 1).run(connections, over_ssh(name, program)))
     assert not (host.folder / "no_hosts").exists()

@@ -14,7 +14,7 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.core.methods import METHODS, MethodInfo
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.meshing.mesh import MeshOptions, make_mesh
-from nerfkiln.protocol.layers import NerfInstance
+from nerfkiln.protocol.instances import NerfInstance
 from nerfkiln.server.instances import RayCost, render_instance
 from tests.runs import finish, on_cpu, result_of, start, weights
 from tests.scenes import write_ball_dataset

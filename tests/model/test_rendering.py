@@ -13,7 +13,7 @@ from nerfkiln.core.colour import Encoding
 from nerfkiln.core.view import View
 from nerfkiln.interface import Header, Rendered
 from nerfkiln.model import Model
-from nerfkiln.protocol.layers import NerfInstance
+from nerfkiln.protocol.instances import NerfInstance
 from nerfkiln.scene.camera_table import CameraTable
 from nerfkiln.scene.space import Space
 from nerfkiln.server.instances import RayCost, render_instance

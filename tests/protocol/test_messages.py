@@ -1,27 +1,20 @@
 import io
-import json
 import os
 import struct
 import threading
 import zlib
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nerfkiln.core.cameras import Camera, look_at
-from nerfkiln.core.regions import Region
-from nerfkiln.protocol.layers import NerfInstance, PreviewFrame
-from nerfkiln.protocol.messages import LARGEST_PAYLOAD, MAGIC, GarbledError, Message, read_messages
-from nerfkiln.protocol.outbox import Outbox
-
-CAMERA = Camera(look_at(np.array([1.0, -3, 2]), np.zeros(3)), 3, 2, 4.0, 4.0, 1.5, 1.0)
-LAYER = NerfInstance(
-    "a b/é.nerf", CAMERA, np.diag([1.0, -2, 3, 1]), [Region("sphere", True, np.eye(4))], 0.1, 100.0, 0.5
-)
-VIEW = Message("view", {"id": 1, "serial": 2, "display": "colour", "dataset": "", "pixels": 6, **LAYER.to_fields()})
-FRAME = PreviewFrame(2, True, CAMERA, np.eye(4), np.full((1, 2, 3, 4), 0.5, np.float32), np.ones((2, 3))).to_message(1)
+from nerfkiln.core.errors import GarbledError
+from nerfkiln.protocol import exports, messages
+from nerfkiln.protocol.instances import PreviewFrame
+from nerfkiln.protocol.wire import KINDS, LARGEST_PAYLOAD, MAGIC, Envelope, Outbox, read_envelopes
+from tests.protocol.samples import BALL, CAMERA, FRAME, INSTANCE, MODEL, PREVIEW, SAMPLES
 
 json_values = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5),
@@ -32,7 +25,12 @@ quick = settings(max_examples=300, deadline=None, derandomize=True)
 
 
 def read(data, noise=None):
-    return list(read_messages(io.BytesIO(data), (noise if noise is not None else []).append))
+    envelopes = read_envelopes(io.BytesIO(data), (noise if noise is not None else []).append)
+    return [envelope.open() for envelope in envelopes]
+
+
+def encoded(content):
+    return Envelope.of(content, 1).encode()
 
 
 def framed(header, payload=b""):
@@ -48,31 +46,35 @@ def places(value):
 
 
 def test_the_greeting_keeps_its_bytes_so_that_any_two_versions_can_tell_each_other_apart():
-    assert read(framed(b'{"kind": "hello", "version": "9.9"}')) == [Message("hello", {"version": "9.9"})]
+    (hello,) = read(framed(b'{"kind": "hello", "version": "9.9"}'))
+    assert hello.version == "9.9"
     assert MAGIC == b"\x89NKL"
 
 
-def test_a_layer_and_a_frame_cross_unchanged():
-    view, frame = read(VIEW.encode() + FRAME.encode())
-    assert NerfInstance.from_message(view).to_fields() == LAYER.to_fields()
-    np.testing.assert_array_equal(PreviewFrame.from_message(frame).pictures, np.full((1, 2, 3, 4), 0.5))
+def test_every_kind_of_message_crosses_unchanged():
+    bases = {"instancerequest", "folderrequest", "export", "shapeexport"}
+    assert {Envelope.of(sample).kind for sample in SAMPLES} == KINDS.keys() - bases
+    for sample in SAMPLES:
+        (received,) = read(encoded(sample))
+        assert repr(received) == repr(sample)
+    np.testing.assert_array_equal(FRAME.unpacked().pictures, np.full((1, 2, 3, 4), 0.5))
 
 
 def test_light_beyond_half_floats_stays_finite():
     bright = PreviewFrame(0, True, CAMERA, np.eye(4), np.full((1, 2, 3, 4), 1e9), np.ones((2, 3)))
-    assert np.isfinite(PreviewFrame.from_message(bright.to_message(1)).pictures).all()
+    assert np.isfinite(bright.packed().unpacked().pictures).all()
 
 
 def test_noise_between_messages_is_passed_on():
     noise = []
-    messages = read(b"Welcome!\n" + VIEW.encode() + b"\x89NK oops" + FRAME.encode(), noise)
-    assert [message.kind for message in messages] == ["view", "frame"]
+    received = read(b"Welcome!\n" + encoded(PREVIEW) + b"\x89NK oops" + encoded(FRAME), noise)
+    assert list(map(type, received)) == [type(PREVIEW), type(FRAME)]
     assert noise[0] == "Welcome!\n"
     assert noise[1].endswith("oops")
 
 
 def test_a_stream_cut_anywhere_just_ends():
-    whole = FRAME.encode()
+    whole = encoded(FRAME)
     assert all(read(whole[:cut]) == [] for cut in range(len(whole)))
 
 
@@ -81,11 +83,11 @@ def test_a_stream_cut_anywhere_just_ends():
     [
         (MAGIC + struct.pack("<III", 2, LARGEST_PAYLOAD + 1, 0), "too large"),
         (MAGIC + struct.pack("<III", 2**32 - 1, 0, 0), "too large"),
-        (FRAME.encode()[:-1] + b"\xff", "checksum"),
+        (encoded(FRAME)[:-1] + b"\xff", "checksum"),
         (framed(b"[" * 100_000), "not JSON"),
         (framed(b'{"kind": ["hello"]}'), "no known kind"),
-        (framed(b'{"kind": "cancel", "id": true}'), "is no int"),
-        (framed(b'{"kind": "alive", "stalled": NaN}'), "is no float"),
+        (framed(b'{"kind": "cancel", "id": true}'), "no whole number"),
+        (framed(b'{"kind": "alive", "stalled": NaN}'), "stalled"),
         (b"y\n" * 600_000, "sends no messages"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -95,22 +97,37 @@ def test_a_bad_message_is_refused(data, reason):
         read(data)
 
 
-def test_a_frame_must_have_the_size_that_it_declares():
-    larger = {**FRAME.fields, "camera": CAMERA.resized(16384, 16384).to_json()}
-    with pytest.raises(GarbledError, match="size"):
-        PreviewFrame.from_message(Message("frame", larger, FRAME.payload))
+@pytest.mark.parametrize(
+    ("content", "reason"),
+    [
+        (replace(FRAME, camera=CAMERA.resized(16384, 16384)), "size that it declares"),
+        (replace(FRAME, camera=CAMERA.resized(16385, 1)), "sides"),
+        (replace(FRAME, camera=replace(CAMERA, fx=0.0)), "focal length"),
+        (replace(FRAME, camera=replace(CAMERA, projection="pinhole")), "projection"),
+        (replace(FRAME, matrix=np.diag([1, 1, 0, 1])), "no inverse"),
+        (replace(PREVIEW, display="x-ray"), "display"),
+        (replace(PREVIEW, instance=replace(INSTANCE, far=1e13)), "clipping"),
+        (replace(PREVIEW, instance=replace(INSTANCE, regions=[BALL] * 257)), "over 256 regions"),
+        (replace(PREVIEW, instance=replace(INSTANCE, regions=[replace(BALL, shape="cone")])), "shape"),
+        (exports.ExportVolume("out", replace(MODEL, time=2), 64, None), "time"),
+        (messages.Listing("/store", {"exports/../../elsewhere": 1}), "outside the store"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_value_out_of_range_is_refused(content, reason):
+    with pytest.raises(GarbledError, match=reason):
+        read(encoded(content))
 
 
 @quick
-@given(st.sampled_from([(VIEW, NerfInstance), (FRAME, PreviewFrame)]), st.integers(0, 10_000), json_values)
-def test_any_value_in_any_place_is_read_or_refused(case, index, value):
-    message, kind = case
-    fields = json.loads(json.dumps(message.fields))
-    container, key = (spots := list(places(fields)))[index % len(spots)]
+@given(st.sampled_from([PREVIEW, FRAME]), st.integers(0, 10_000), json_values)
+def test_any_value_in_any_place_is_read_or_refused(content, index, value):
+    envelope = Envelope.of(content)
+    container, key = (spots := list(places(envelope.fields)))[index % len(spots)]
     container[key] = value
     try:
-        (received,) = read(Message(message.kind, fields, message.payload).encode())
-        camera = kind.from_message(received).camera
+        (received,) = read(envelope.encode())
+        camera = getattr(received, "instance", received).camera
     except GarbledError:
         return
     assert np.isfinite(np.linalg.inv(camera.pose)).all()
@@ -121,11 +138,10 @@ def test_a_reader_that_falls_behind_gets_only_the_newest_news_and_never_holds_up
     incoming, outgoing = os.pipe()
     outbox = Outbox(os.fdopen(outgoing, "wb"))
     for step in range(1000):
-        fields = {"id": 1, "text": "", "fraction": step / 999, "details": {}}
-        outbox.send(Message("progress", fields, bytes(1 << 20)))  # more than a pipe holds
-    outbox.send(Message("done", {"id": 1, "result": {}}))
+        outbox.send(replace(FRAME, serial=step, payload=bytes(1 << 20)), 1)  # more than a pipe holds
+    outbox.send(messages.Done(), 1)
     threading.Thread(target=outbox.close).start()
     with os.fdopen(incoming, "rb") as stream:
-        *news, last = read_messages(stream, print)
+        *news, last = read_envelopes(stream, print)
     assert len(news) <= 2
-    assert (news[-1]["fraction"], last.kind) == (1, "done")
+    assert (news[-1].fields["serial"], last.kind) == (999, "done")

@@ -1,9 +1,8 @@
-"""The real server, through the add-on's own end of the link."""
+"""Previews, billboards, the store and training."""
 
 import itertools
 import os
 import signal
-import sys
 import time
 from dataclasses import replace
 
@@ -11,68 +10,28 @@ import numpy as np
 import psutil
 import pytest
 
-from blender_addon.link import connections
-from blender_addon.link.backend import Backend
+from blender_addon.link import transfer
 from blender_addon.link.connection import Connection
-from blender_addon.link.methods import METHODS as OFFERED
 from blender_addon.link.steps import complete
-from blender_addon.link.training import Recipe, Training
+from blender_addon.link.training import Training
 from blender_addon.preview.feed import Feed
 from nerfkiln import images, load_model
 from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.core.colour import linear_to_srgb
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.geometry import transform_points
 from nerfkiln.core.regions import Region
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.model.files import read_model_file
-from nerfkiln.model.methods import METHODS
-from nerfkiln.protocol.layers import NerfInstance
-
-BACKEND = Backend((sys.executable, "-m", "nerfkiln"), "cpu")
-FRONT = Camera(look_at(np.array([0.0, -10, 0]), np.zeros(3)), 200, 150, 200.0, 200.0, 100.0, 75.0)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _scratch_home(tmp_path_factory):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("NERFKILN_HOME", str(tmp_path_factory.mktemp("home")))
-        yield
-        connections.close_all()
-
-
-@pytest.fixture
-def link():
-    return connections.connect(BACKEND)
+from nerfkiln.protocol.instances import NerfInstance
+from nerfkiln.protocol.messages import CHUNK_BYTES, LISTED_AT_ONCE, Listing, MakeBillboard, Put, Train
+from tests.server.serving import BACKEND, FRONT, finest, preview, until
 
 
 @pytest.fixture
 def ball(ball_model):
     """The unit ball, coloured 0.5 + 0.45 * normal, from ten units in front."""
     return NerfInstance(str(ball_model), FRONT, np.eye(4), [], 0.1, 100.0)
-
-
-def until(condition, steps=None):
-    end = time.monotonic() + 120
-    while not (result := condition()):
-        assert time.monotonic() < end
-        if steps:
-            next(steps)
-        time.sleep(0.002)
-    return result
-
-
-def ask(link, call, layer, serial=0, display="colour", dataset=""):
-    fields = {"serial": serial, "display": display, "dataset": str(dataset), "pixels": 1 << 21}
-    link.send("view", id=call.id, **fields, **layer.to_fields())
-
-
-def finest(link, layer, **options):
-    call = link.call()
-    ask(link, call, layer, **options)
-    try:
-        return until(lambda: link.result(call) or (call.frame and call.frame.final and call.frame))
-    finally:
-        link.drop(call)
 
 
 def at(frame, point):
@@ -82,21 +41,25 @@ def at(frame, point):
     return linear_to_srgb(np.array(light) / max(alpha, 1e-6)), alpha, frame.depth[row, column] / max(alpha, 1e-6)
 
 
-def test_a_frame_is_cropped_to_the_model_and_holds_its_colour_and_depth(link, ball):
+def test_a_frame_is_cropped_to_the_model_and_is_the_models_own_picture(link, ball):
     frame = finest(link, ball)
     assert 40 <= frame.camera.width < FRONT.width * 0.6
-    colour, alpha, depth = at(frame, (0, -1, 0))
-    np.testing.assert_allclose(colour, (0.5, 0.05, 0.5), atol=0.12)
-    assert (alpha, depth) == (pytest.approx(1, abs=0.02), pytest.approx(9, abs=0.15))
+    model = load_model(ball.model)
+    np.testing.assert_allclose(frame.pictures[0], model.encoding.to_linear(model.render(frame.camera).rgba), atol=0.005)
+    assert at(frame, (0, -1, 0))[1:] == (pytest.approx(1, abs=0.02), pytest.approx(9, abs=0.15))
 
 
-def test_a_stretched_mirrored_and_moved_object_shows_where_its_matrix_puts_it(link, ball):
-    matrix = np.diag([-2.0, 3, 1, 1])
+@pytest.mark.parametrize("scale", [(1, 1, 1), (-2, 3, 1)], ids=["moved", "also stretched and mirrored"])
+def test_an_object_shows_its_true_colour_where_its_matrix_puts_it(link, ball, ball_dataset, scale):
+    """From a training camera's side. Between the ball's 20, its view-dependent colour is a guess, up to 0.07 off."""
+    normal = read_dataset(ball_dataset).train[10].camera.position / 4
+    matrix = np.diag([*scale, 1.0])
     matrix[:3, 3] = (1, 0, 0.5)
-    frame = finest(link, replace(ball, matrix=matrix))
-    colour, _, depth = at(frame, (matrix @ (0.6, -0.8, 0, 1))[:3])
-    np.testing.assert_allclose(colour, 0.5 + 0.45 * np.array([0.6, -0.8, 0]), atol=0.08)
-    assert depth == pytest.approx(10 - 2.4, abs=0.45)
+    point, eye = (transform_points(matrix, distance * normal) for distance in (1, 4))
+    frame = finest(link, replace(ball, matrix=matrix, camera=replace(FRONT, pose=look_at(eye, point))))
+    colour, _, depth = at(frame, point)
+    np.testing.assert_allclose(colour, 0.5 + 0.45 * normal, atol=0.03)
+    assert depth == pytest.approx(np.linalg.norm(eye - point), rel=0.05)
 
 
 def test_an_orthographic_viewport_sees_what_lies_behind_its_eye(link, ball):
@@ -132,9 +95,9 @@ def test_a_comparison_is_with_the_held_out_view_that_the_camera_stands_at(link, 
 
 def test_a_view_is_coarse_first_and_stale_requests_are_dropped(link, ball):
     close = replace(ball, camera=replace(FRONT, fx=700.0, fy=700.0).resized(1000, 750))
-    call, frames = link.call(), []
+    call, frames = link.call(preview(close)), []
     for serial in range(300):
-        ask(link, call, close, serial)
+        link.send(preview(close, serial), call.id)
     while not (frames and frames[-1].final):
         frames.append(until(lambda: call.frame is not (frames or [None])[-1] and call.frame))
     link.drop(call)
@@ -143,8 +106,8 @@ def test_a_view_is_coarse_first_and_stale_requests_are_dropped(link, ball):
     assert frames[0].camera.width < frames[-1].camera.width
 
 
-def test_a_view_that_fails_takes_no_later_one_with_it(link, ball):
-    feed = Feed()
+def test_a_view_that_fails_takes_no_later_one_with_it(connections, link, ball):
+    feed = Feed(connections)
     feed.want(ball, "error", None, 0)  # which needs a dataset
     feed.send(connections.local)
     time.sleep(0.2)
@@ -156,10 +119,9 @@ def test_a_view_that_fails_takes_no_later_one_with_it(link, ball):
     assert "no dataset to compare" in feed.error
 
 
-def test_a_card_holds_the_surface_in_the_scenes_world(link, ball, tmp_path):
-    paths = {name: str(tmp_path / f"{name}.exr") for name in ("colour", "points")}
-    complete(link.wait(link.call("card", **paths, **ball.to_fields())))
-    relief = images.read_linear(tmp_path / "points.exr")
+def test_a_billboard_holds_the_surface_in_the_scenes_world(link, ball, tmp_path):
+    complete(link.ask(MakeBillboard(ball, str(tmp_path / "colour.exr"), str(tmp_path / "relief.exr"))))
+    relief = images.read_linear(tmp_path / "relief.exr")
     facing = relief[(relief[..., 3] > 0) & (np.hypot(relief[..., 0], relief[..., 2]) < 0.7)]
     assert len(facing) > 500
     np.testing.assert_allclose(np.linalg.norm(facing[:, :3], axis=1), 1, atol=0.2)
@@ -181,34 +143,47 @@ def test_a_bad_model_fails_its_own_request_only(link, ball, tmp_path, content):
 @pytest.mark.parametrize("name", ["../outside", "/outside", "a/../../outside", "C:outside", "a\\b", "", "a\0"])
 def test_no_file_is_put_outside_the_store(link, name):
     with pytest.raises(KilnError, match="cannot be sent"):
-        complete(link.wait(link.call("put", b"x", name=name, offset=0, last=True)))
+        complete(link.ask(Put(name, 0, True, b"x")))
 
 
-def test_a_run_is_watched_paused_lent_to_a_render_and_stopped(link, ball, ball_dataset, tmp_path):
+def test_a_folder_of_many_files_of_any_size_goes_to_the_store_and_back(link, tmp_path):
+    sizes = [0, CHUNK_BYTES, 2 * CHUNK_BYTES + 1, *[1] * LISTED_AT_ONCE]
+    files = {f"exports/many/{index}": tmp_path / str(index) for index in range(len(sizes))}
+    for path, size in zip(files.values(), sizes, strict=True):
+        path.write_bytes(np.random.default_rng(size).bytes(size))
+    complete(transfer.upload(link, files, Listing("", {}), ""))
+    held = complete(transfer.list_files(link, ["exports/many"]))
+    assert held.sizes == dict(zip(files, sizes, strict=True))
+    copies = {name: tmp_path / "back" / files[name].name for name in list(files)[:4]}
+    complete(transfer.download(link, copies, held, ""))
+    assert all(copy.read_bytes() == files[name].read_bytes() for name, copy in copies.items())
+
+
+def test_a_run_is_watched_paused_lent_to_a_render_and_stopped(connections, link, ball, ball_dataset, tmp_path):
     training = Training(ball_dataset, tmp_path / "live.nerf", 600)
-    steps = training.run(BACKEND)
+    steps = training.run(connections, BACKEND)
     until(lambda: training.is_live, steps)
-    call = link.call()
-    ask(link, call, replace(ball, model=str(training.model)))
+    call = link.call(preview(replace(ball, model=str(training.model))))
     first = until(lambda: call.frame, steps)
     until(lambda: call.frame is not first and training.curve, steps)
     assert not call.frame.final
 
     training.paused = True
-    until(lambda: training.details["paused"] and call.frame.final, steps)
-    paused_at = training.details["steps"]
+    until(lambda: training.state.phase == "paused" and call.frame.final, steps)
+    paused_at = training.state.steps
     assert load_model(training.model).bounds.shape == (2, 3)
     time.sleep(0.3)
     next(steps)
-    assert training.details["steps"] == paused_at
+    assert training.state.steps == paused_at
 
     training.paused = False
-    until(lambda: training.details["steps"] > paused_at, steps)
-    connections.yield_device(True, wait=True)
-    assert "render" in next(steps).text
-    lent_at = training.details["steps"]
-    connections.yield_device(False)
-    until(lambda: training.details["steps"] > lent_at, steps)
+    until(lambda: training.state.steps > paused_at, steps)
+    connections.lend_device(True, wait=True)
+    next(steps)
+    assert training.state.phase == "waiting"
+    lent_at = training.state.steps
+    connections.lend_device(False)
+    until(lambda: training.state.steps > lent_at, steps)
 
     training.stopped = True
     complete(steps)
@@ -216,44 +191,35 @@ def test_a_run_is_watched_paused_lent_to_a_render_and_stopped(link, ball, ball_d
     assert not connections.live
 
 
-def test_the_panel_offers_every_method():
-    def timed(table):
-        return {name: method.needs_times for name, method in table.items()}
-
-    assert timed(OFFERED) == timed(METHODS)
-
-
-def test_a_run_takes_the_panels_recipe(ball_dataset, tmp_path):
-    training = Training(ball_dataset, tmp_path / "model.nerf", 0.1, Recipe("voxels", refine_poses=True))
-    complete(training.run(BACKEND))
+def test_a_run_takes_the_panels_choices(connections, ball_dataset, tmp_path):
+    training = Training(ball_dataset, tmp_path / "model.nerf", 0.1, method="voxels", refine_poses=True)
+    complete(training.run(connections, BACKEND))
     file = read_model_file(training.model, with_training=True)
     options = file.training.fields["options"]
     assert (file.header.method, options["refine_poses"], options["wild"]) == ("voxels", True, False)
 
 
-def test_a_far_nerf_gets_more_rays_than_pixels(link, ball):
-    far = FRONT.resized(40, 30)
-    assert finest(link, replace(ball, camera=far)).camera.fx == 2 * far.fx
-
-
-def test_requests_and_runs_leak_nothing(link, ball, ball_dataset, tmp_path):
+def test_requests_and_runs_leak_nothing(connections, link, ball, ball_dataset, tmp_path):
     """benchmarks/endurance.py does this at length."""
     server, serials = psutil.Process(link.pid), itertools.count()
 
     def cycle():
         training = Training(ball_dataset, tmp_path / "again.nerf", 0.1)
-        complete(training.run(BACKEND))
-        finest(link, ball, serial=next(serials))
-        return server.num_fds(), len(server.children()), len(link._calls)
+        complete(training.run(connections, BACKEND))
+        finest(link, replace(ball, model=str(training.model)), serial=next(serials))
+        return server.memory_info().rss, (server.num_fds(), len(server.children()), len(link._calls))
 
-    assert cycle() == cycle()
+    memory, counts = zip(*(cycle() for _ in range(7)), strict=True)
+    # The allocator swings by a few MB, so the least of three is compared. A model kept by each run would add three.
+    assert min(memory[4:]) - min(memory[1:4]) < 2 * (tmp_path / "again.nerf").stat().st_size
+    assert counts[0] == counts[-1]
 
 
 @pytest.mark.parametrize("ending", ["closed link", "SIGTERM"])
-def test_a_server_that_is_ended_saves_first(ball_dataset, tmp_path, ending):
+def test_a_server_that_is_ended_saves_first(connections, ball_dataset, tmp_path, ending):
     link, model = Connection(BACKEND), tmp_path / "kept.nerf"
-    call = link.call("train", dataset=str(ball_dataset), model=str(model), seconds=600, resume=False, **vars(Recipe()))
-    until(lambda: link.result(call) or (call.progress and "steps" in call.progress["details"]))
+    call = link.call(Train(str(ball_dataset), str(model), 600))
+    until(lambda: link.reply(call) or (call.state and call.state.steps))
     assert not model.exists()
     link.close() if ending == "closed link" else os.kill(link.pid, signal.SIGTERM)
     until(lambda: not psutil.pid_exists(link.pid))

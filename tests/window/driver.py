@@ -22,6 +22,10 @@ def addon(module):
     return importlib.import_module(f"bl_ext.user_default.nerfkiln.{module}")
 
 
+def session():
+    return addon("workflows.session").session
+
+
 def play(scenario):
     bpy.context.preferences.view.show_splash = False
     bpy.context.preferences.view.use_save_prompt = False
@@ -96,21 +100,20 @@ def start(operator, **properties):
 
 
 def until(condition, seconds=120, every=0.05):
-    end, board = time.monotonic() + seconds, addon("ui.jobs").board
+    end = time.monotonic() + seconds
     while not condition():
-        assert not board.failed, board.outcome
-        assert time.monotonic() < end, f"Still waiting after {seconds} s. {board}"
+        assert not session().failed, session().outcome
+        assert time.monotonic() < end, f"Still waiting after {seconds} s. {session().job}"
         yield every
 
 
 def job_done():
-    board = addon("ui.jobs").board
-    yield from until(lambda: board.job is None, 600)
-    assert not board.failed, board.outcome
+    yield from until(lambda: session().job is None, 600)
+    assert not session().failed, session().outcome
 
 
 def feeds():
-    return [slot.feed for slots in addon("preview.viewport").viewports.slots.values() for slot in slots.values()]
+    return [view.feed for views in session().viewports.views.values() for view in views.values()]
 
 
 def settle():
@@ -118,7 +121,7 @@ def settle():
     area().tag_redraw()
     yield 0.3
     yield from until(lambda: all(feed.is_settled for feed in feeds()))
-    yield from until(lambda: not bpy.app.timers.is_registered(addon("preview.viewport")._poll))
+    yield from until(lambda: not bpy.app.timers.is_registered(session().viewports.timer))
     with in_viewport():
         bpy.ops.wm.redraw_timer(type="DRAW_WIN_SWAP", iterations=1)
     yield 0.3

@@ -1,22 +1,18 @@
 """`nerfkiln render` and `nerfkiln planes`"""
 
-import json
 import math
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from nerfkiln.cli.common import Device, Threads, progress_bar
-from nerfkiln.cli.exporting import ExactCameras, ModelPath, Regions, Size, Time, exact_cameras, open_model, parse_size
+from nerfkiln.cli.exporting import ModelPath, Size, Time, open_model, parse_size
 from nerfkiln.core.atomic import check_writable
-from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
-from nerfkiln.datasets.readers import read_cameras, read_dataset
-
-if TYPE_CHECKING:
-    from nerfkiln.model import Model
+from nerfkiln.datasets.readers import read_cameras
+from nerfkiln.protocol.exports import MOST_PLANES, MOST_TURNTABLE_FRAMES
 
 _PANORAMA_SIZE = (2048, 1024)
 _OTHER_FILES = (".png", ".jpg", ".exr", ".mov", ".mkv", ".avi", ".webm", ".gif")
@@ -48,7 +44,10 @@ def render(
     output: Annotated[Path, typer.Option("--output", "-o", help="A folder, or an .mp4 file.", show_default=False)],
     camera_file: CameraFile = None,
     turntable: Annotated[
-        int | None, typer.Option(min=1, max=100_000, metavar="FRAMES", help="Circle the model, in place of --cameras.")
+        int | None,
+        typer.Option(
+            min=1, max=MOST_TURNTABLE_FRAMES, metavar="FRAMES", help="Circle the model, in place of --cameras."
+        ),
     ] = None,
     size: Size = None,
     passes: Annotated[str, typer.Option(help="Any of colour,alpha,depth,normals.")] = "colour",
@@ -64,38 +63,34 @@ def render(
     time: Time = 0,
     device: Device = "auto",
     threads: Threads = None,
-    regions: Regions = None,
-    exact: ExactCameras = None,
-    held_out: Annotated[Path | None, typer.Option(hidden=True)] = None,
-    describe: Annotated[bool, typer.Option("--describe", hidden=True)] = False,
 ) -> None:
     """Render a model's views as images or a video."""
     from nerfkiln.export import shots, views
     from nerfkiln.export.flights import USUAL_FPS, read_flight
     from nerfkiln.meshing.extent import find_extent
 
-    if sum(source is not None for source in (camera_file, turntable, exact, held_out)) != 1:
+    if (camera_file is None) == (turntable is None):
         raise KilnError("Say what to render, with either --cameras FILE or --turntable FRAMES.")
     if stereo is not None and not 0 < stereo < math.inf:
         raise KilnError("--stereo is the distance between the eyes. Give one above zero, such as 0.065.")
     if fps is not None and math.isnan(fps):
         raise KilnError("--fps is not a number. Give one such as 24.")
-    wanted, is_video = _parse_passes(passes, views.PASSES), output.suffix.lower() == ".mp4"
+    wanted = _parse_passes(passes, views.PASSES)
+    is_video = output.suffix.lower() == ".mp4"
     if is_video and (wanted != ["colour"] or image_format != ImageFormat.png):
         raise KilnError("A video holds 8-bit colour alone. Render to a folder for other passes or for EXR.")
     if output.suffix.lower() in _OTHER_FILES and not output.is_dir():
         raise KilnError(f"Cannot write {output.name}. Give the name of a folder for images, or of an .mp4 for a video.")
     pixels = parse_size(size) if size else None
 
-    model = open_model(model_path, device, threads, regions, time)
+    model = open_model(model_path, device, threads, time)
     find_extent(model, what="subject")
-    if turntable:
-        cameras = shots.turntable(model, turntable, *(pixels or model.image_size))
-    elif camera_file:
+    if camera_file:
         flight = read_flight(camera_file, model.image_size, fps)
-        cameras, fps = flight.cameras, flight.fps
+        cameras = flight.cameras
+        fps = flight.fps
     else:
-        cameras = _held_out_cameras(held_out) if held_out else _listed_cameras(model, None, exact)
+        cameras = shots.turntable(model, turntable or 1, *(pixels or model.image_size))
     if panorama:
         cameras = [shots.panorama(camera, *(pixels or _PANORAMA_SIZE)) for camera in cameras]
     elif pixels:
@@ -109,11 +104,7 @@ def render(
             views.write_movie(model, cameras, output, fps or USUAL_FPS, grey, eyes, report)
         else:
             views.write_views(model, cameras, output, wanted, image_format == ImageFormat.exr, eyes, report)
-    if describe:
-        listed = [camera.to_json() for camera in cameras]
-        print(json.dumps({"linear": model.encoding.linear, "bounds": model.bounds.tolist(), "cameras": listed}))
-    else:
-        print(f"Wrote {len(cameras)} {'frame' if is_video else 'view'}{'s' * (len(cameras) > 1)} to {output}.")
+    print(f"Wrote {len(cameras)} {'frame' if is_video else 'view'}{'s' * (len(cameras) > 1)} to {output}.")
 
 
 def planes(
@@ -121,21 +112,21 @@ def planes(
     output: Annotated[Path, typer.Option("--output", "-o", help="A folder.", show_default=False)],
     camera_file: CameraFile = None,
     view: Annotated[int, typer.Option(min=0, help="Which of the file's cameras, counting from 0.")] = 0,
-    count: Annotated[int, typer.Option(min=1, max=100, help="How many planes to cut.")] = 32,
+    count: Annotated[int, typer.Option(min=1, max=MOST_PLANES, help="How many planes to cut.")] = 32,
     size: Size = None,
     image_format: Format = ImageFormat.png,
     time: Time = 0,
     device: Device = "auto",
     threads: Threads = None,
-    regions: Regions = None,
-    exact: ExactCameras = None,
 ) -> None:
     """Cut one view into a multiplane image: RGBA planes that show parallax."""
     from nerfkiln.export.planes import write_planes
     from nerfkiln.export.shots import at_size
 
-    model = open_model(model_path, device, threads, regions, time)
-    cameras = _listed_cameras(model, camera_file, exact)
+    if camera_file is None:
+        raise KilnError("No camera was given. Name a file of them with --cameras.")
+    model = open_model(model_path, device, threads, time)
+    cameras = read_cameras(camera_file, model.image_size)
     if view >= len(cameras):
         raise KilnError(f"{camera_file} has no camera {view}. Choose --view from 0 to {len(cameras) - 1}.")
     camera = at_size(cameras[view], *parse_size(size)) if size else cameras[view]
@@ -143,19 +134,6 @@ def planes(
     with progress_bar("Cutting planes") as report:
         write_planes(model, camera, count, output, image_format == ImageFormat.exr, report)
     print(f"Wrote {output / 'planes.json'} and its planes.")
-
-
-def _listed_cameras(model: "Model", file: Path | None, exact: Path | None) -> list[Camera]:
-    if exact:
-        return exact_cameras(exact)
-    if file is None:
-        raise KilnError("No camera was given. Name a file of them with --cameras.")
-    return read_cameras(file, model.image_size)
-
-
-def _held_out_cameras(path: Path) -> list[Camera]:
-    dataset = read_dataset(path)
-    return [frame.camera for frame in dataset.test or dataset.train]
 
 
 def _parse_passes(text: str, known: tuple[str, ...]) -> list[str]:

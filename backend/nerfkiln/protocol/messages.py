@@ -1,137 +1,236 @@
-"""The link's messages. The protocol is private: both ends must have the same version.
+"""What the add-on and the server say to each other, but for exports.
 
-On the wire, a message is the magic, three little-endian uint32 (the header's size, the payload's size and the CRC-32
-of both), a JSON header, and the raw payload. The framing and `hello` must never change, so that any two versions can
-tell each other apart.
-
-Every request has an `id`. The server may send any amount of `progress` or `frame` for it, of which only the newest
-matters, and ends it with `done` or `failed`.
+Each request has an id of its own. The server may send any amount of news with that id, and ends with one reply: the
+type that the request names, or `Failed`. Paths are those of the machine where the server runs.
 """
 
-import json
-import math
-import struct
-import zlib
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import IO, Any
+from dataclasses import field
+from pathlib import PureWindowsPath
+from typing import Generic, Literal, TypeVar
 
 import numpy as np
 
-from nerfkiln.core.errors import KilnError
+from nerfkiln.core.validation import numbers
+from nerfkiln.protocol.instances import NerfInstance
+from nerfkiln.protocol.wire import Message, message
 
-MAGIC = b"\x89NKL"
-LARGEST_HEADER = 1 << 20
-LARGEST_PAYLOAD = 64 << 20
-_LARGEST_NOISE = 1 << 20
-_SIZES = struct.Struct("<III")
-
-_LAYER = {"model": str, "camera": dict, "matrix": list, "regions": list, "near": float, "far": float, "lift": float}
-_RECIPE = {"method": str, "refine_poses": bool, "wild": bool}  # a resumed model keeps its own
-
-FIELDS: dict[str, dict[str, type]] = {
-    "hello": {"version": str},
-    # To the server.
-    "ping": {"patience": float},  # it takes the link for lost if nothing more comes within this many seconds
-    "cancel": {"id": int},
-    "describe": {"id": int, "model": str},
-    "train": {"id": int, "dataset": str, "model": str, "seconds": float, "resume": bool, **_RECIPE},
-    "pause": {"paused": bool},
-    "stop": {},
-    "yield": {"id": int, "yielded": bool},  # Blender wants the device for a render, or has finished with it
-    # It replaces the last view with this id. No frame has more than about `pixels`.
-    "view": {"id": int, "serial": int, "display": str, "dataset": str, "pixels": int, **_LAYER},
-    "card": {"id": int, "colour": str, "points": str, **_LAYER},
-    "trace": {"id": int, **_LAYER},  # the samples of the ray through the middle of its picture
-    "missing": {"id": int, "names": list},
-    "put": {"id": int, "name": str, "offset": int, "last": bool},
-    "get": {"id": int, "name": str, "offset": int},
-    "remove": {"id": int, "name": str},
-    # From the server.
-    "alive": {"stalled": float},  # for how many seconds its main loop has not turned
-    "progress": {"id": int, "text": str, "fraction": float, "details": dict},
-    "frame": {"id": int, "serial": int, "final": bool, "camera": dict, "matrix": list, "pictures": int, "psnr": float},
-    "done": {"id": int, "result": dict},
-    "failed": {"id": int, "message": str},
-}
+LISTED_AT_ONCE = 2000  # files in one `Listing`, whose names must fit in a header
+CHUNK_BYTES = 512 << 10  # of a file in one message: small enough that a preview frame never queues long behind it
 
 
-class GarbledError(KilnError):
-    def __init__(self, reason: str) -> None:
-        super().__init__(f"The link between Blender and the backend is garbled: {reason}. Try again.")
+class Reply(Message):
+    """It ends a request."""
 
 
-@dataclass(frozen=True)
-class Message:
-    kind: str
-    fields: dict[str, Any]
-    payload: bytes = b""
-
-    def __getitem__(self, name: str) -> Any:
-        return self.fields[name]
-
-    def encode(self) -> bytes:
-        header = json.dumps({"kind": self.kind, **self.fields}).encode()
-        checksum = zlib.crc32(self.payload, zlib.crc32(header))
-        return b"".join([MAGIC, _SIZES.pack(len(header), len(self.payload), checksum), header, self.payload])
+Answer = TypeVar("Answer", bound=Reply)
 
 
-def read_messages(stream: IO[bytes], on_noise: Callable[[str], None]) -> Iterator[Message]:
-    """Read until the stream ends. What lies between messages, such as a login script's greeting, is only noise."""
-    while _skip_to_magic(stream, on_noise):
-        sizes = stream.read(_SIZES.size)
-        if len(sizes) < _SIZES.size:
-            return
-        header_size, payload_size, checksum = _SIZES.unpack(sizes)
-        if header_size > LARGEST_HEADER or payload_size > LARGEST_PAYLOAD:
-            raise GarbledError("a message is too large")
-        header, payload = stream.read(header_size), stream.read(payload_size)
-        if len(header) < header_size or len(payload) < payload_size:
-            return
-        if zlib.crc32(payload, zlib.crc32(header)) != checksum:
-            raise GarbledError("a message has the wrong checksum")
-        yield _parse(header, payload)
+class Request(Message, Generic[Answer]):
+    pass
 
 
-def is_number(value: Any) -> bool:
-    """Whether a JSON value is a finite number."""
-    return (type(value) is float and math.isfinite(value)) or (type(value) is int and abs(value) < 2**53)
+# The link itself.
 
 
-def numbers(value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """Nested JSON lists as a finite array of this shape."""
-
-    def fits(part: Any, sizes: tuple[int, ...]) -> bool:
-        if not sizes:
-            return is_number(part)
-        return type(part) is list and len(part) == sizes[0] and all(fits(item, sizes[1:]) for item in part)
-
-    if not fits(value, shape):
-        raise GarbledError(f"an array is not {shape} finite numbers")
-    return np.array(value, float)
+@message
+class Hello(Message):
+    version: str
 
 
-def _skip_to_magic(stream: IO[bytes], on_noise: Callable[[str], None]) -> bool:
-    seen = bytearray(stream.read(len(MAGIC)))
-    while not seen.endswith(MAGIC) and (byte := stream.read(1)):
-        seen += byte
-        if len(seen) > _LARGEST_NOISE:
-            raise GarbledError("the other end prints, but sends no messages")
-    if noise := seen.removesuffix(MAGIC):
-        on_noise(noise.decode(errors="replace"))
-    return seen.endswith(MAGIC)
+@message
+class Ping(Message):
+    only_newest = True
+    patience: float  # the server takes the link for lost if nothing more comes within this many seconds
 
 
-def _parse(header: bytes, payload: bytes) -> Message:
-    try:
-        fields = json.loads(header)
-    except (ValueError, RecursionError) as error:
-        raise GarbledError("a header is not JSON") from error
-    kind = fields.pop("kind", None) if isinstance(fields, dict) else None
-    if not isinstance(kind, str) or kind not in FIELDS:
-        raise GarbledError("a message is of no known kind")
-    for name, expected in FIELDS[kind].items():
-        value = fields.get(name)
-        if not (is_number(value) if expected is float else type(value) is expected):
-            raise GarbledError(f"the {name} of a {kind} message is no {expected.__name__}")
-    return Message(kind, fields, payload)
+@message
+class Alive(Message):
+    only_newest = True
+    stalled: float  # for how many seconds the server's main loop has not turned
+
+
+@message
+class Cancel(Message):
+    """Abandon the request with this id. No reply comes."""
+
+
+@message
+class ShareDone(Message):
+    only_newest = True
+    fraction: float
+
+
+@message
+class Done(Reply):
+    pass
+
+
+@message
+class Failed(Reply):
+    code: str  # of a KilnError
+    text: str
+
+
+@message
+class LendDevice(Request[Done]):
+    """Blender wants the device and its memory for a render, or has finished with them."""
+
+    lent: bool
+
+
+# Looking at a model.
+
+
+@message
+class ModelFacts(Reply):
+    bounds: np.ndarray  # (2, 3) lowest and highest corner, in the model's world
+    moves: bool
+
+    def check(self) -> None:
+        numbers(self.bounds, (2, 3), name="bounds")
+
+
+@message
+class Describe(Request[ModelFacts]):
+    model: str
+
+
+@message
+class RaySamples(Reply):
+    """In the scene's world and units. All but the (3,) origin have a row for each sample, from near to far."""
+
+    origin: np.ndarray
+    points: np.ndarray
+    distances: np.ndarray
+    density: np.ndarray
+    transmittance: np.ndarray
+    weights: np.ndarray
+
+
+@message
+class InstanceRequest(Request[Answer]):
+    instance: NerfInstance
+
+    def check(self) -> None:
+        self.instance.check()
+
+
+@message
+class ProbeRay(InstanceRequest[RaySamples]):
+    """The ray through the middle of the instance's picture."""
+
+
+@message
+class MakeBillboard(InstanceRequest[Done]):
+    colour: str  # the two EXR files to write
+    relief: str
+
+
+Display = Literal["colour", "depth", "normals", "wipe", "error"]
+COMPARISONS = ("wipe", "error")  # the displays that need a held-out view
+
+
+@message
+class Preview(InstanceRequest[Done]):
+    """It replaces the last one with its id. Its news is frames, and its only reply a failure."""
+
+    only_newest = True
+    display: Display
+    dataset: str
+    pixels: int  # no frame has more than about this many
+    serial: int = 0
+
+
+# Training.
+
+
+@message
+class RunState(Message):
+    only_newest = True
+    phase: Literal["preparing", "training", "paused", "waiting"] = "preparing"
+    text: str = ""  # what it is doing, for the artist
+    seconds: float = 0.0  # trained for this request
+    saved_seconds: float | None = None  # how many of them the last save holds
+    steps: int = 0  # in the model's whole life
+    score: tuple[float, float] | None = None  # the seconds at which it was taken, and held-out PSNR in dB
+    model: ModelFacts | None = None  # once there is one to look at
+    device: str = ""
+    memory: int = 0  # bytes
+    notes: list[str] = field(default_factory=list)  # on the device and the dataset
+
+
+@message
+class Trained(Reply):
+    state: RunState
+
+
+@message
+class Train(Request[Trained]):
+    dataset: str
+    model: str
+    seconds: float
+    resume: bool = False  # go on from the model's file, which keeps its own choice of the three below
+    method: str = "hashgrid"
+    refine_poses: bool = False
+    wild: bool = False
+
+
+@message
+class Steer(Message):
+    """For the training with this id."""
+
+    paused: bool
+    stopped: bool
+
+
+# The store of an SSH host. Names in it are relative, with forward slashes.
+
+
+def is_store_name(name: str) -> bool:
+    """Whether it stays inside its folder on any system, and can be a file's name there."""
+    is_plain = all(part not in ("", "..") and PureWindowsPath(part).name == part for part in name.split("/"))
+    # Python holds an undecodable byte of a name as a surrogate from U+DC80 to U+DCFF. No other can be written.
+    is_writable = not any("\ud800" <= letter < "\udc80" or "\udcff" < letter <= "\udfff" for letter in name)
+    return is_plain and is_writable and "\0" not in name
+
+
+@message
+class Listing(Reply):
+    root: str  # the store's path
+    sizes: dict[str, int]  # bytes, by name
+
+    def check(self) -> None:
+        if not all(map(is_store_name, self.sizes)):
+            raise ValueError("a file lies outside the store")
+
+
+@message
+class ListFiles(Request[Listing]):
+    """Those of `names` that are there; a folder stands for all that is in it."""
+
+    names: list[str]
+    skip: int = 0  # files that earlier listings gave
+
+
+@message
+class Put(Request[Done]):
+    name: str
+    offset: int
+    last: bool
+    payload: bytes
+
+
+@message
+class Chunk(Reply):
+    payload: bytes
+
+
+@message
+class Get(Request[Chunk]):
+    name: str
+    offset: int
+
+
+@message
+class Remove(Request[Done]):
+    name: str  # of a file or a folder

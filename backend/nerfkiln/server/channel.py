@@ -6,16 +6,21 @@ import queue
 import sys
 import threading
 import time
-from typing import IO, Any
+import traceback
+from typing import IO
 
 from nerfkiln._version import __version__
-from nerfkiln.protocol.messages import GarbledError, Message, read_messages
-from nerfkiln.protocol.outbox import Outbox
+from nerfkiln.core.errors import BugError, GarbledError, KilnError
+from nerfkiln.protocol import exports  # noqa: F401 (so that its kinds are known before the slow imports end)
+from nerfkiln.protocol.messages import Alive, Failed, Hello, Ping
+from nerfkiln.protocol.wire import NO_REQUEST, Envelope, Outbox, read_envelopes
 
-CLOSED = Message("closed", {})
+CLOSED = Envelope("closed", NO_REQUEST, {})
 
 _BEAT_SECONDS = 1.0
 _LAST_SAVE_SECONDS = 120  # how long a server outlives its link, at most
+_FLUSH_SECONDS = 5  # for the last messages to leave
+_LONGEST_FAILURE = 4000  # letters
 
 
 def note(text: str) -> None:
@@ -24,22 +29,45 @@ def note(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
 
+def as_failure(error: Exception) -> Failed:
+    """What to tell the artist of an exception. It is logged too."""
+    if isinstance(error, MemoryError):
+        error = KilnError("Out of memory. Close other programs, or lower the size of the images or the result.")
+    elif isinstance(error, ModuleNotFoundError):
+        error = KilnError(f"The backend's Python lacks {error.name}. Press Install Backend, or install it there.")
+    elif not isinstance(error, KilnError):
+        note("".join(traceback.format_exception(error)))
+        error = BugError(f"The backend met a bug ({type(error).__name__}: {error}). The log has the details.")
+    note(str(error))
+    return Failed(error.code, str(error)[:_LONGEST_FAILURE])
+
+
+def claim_streams() -> tuple[IO[bytes], IO[bytes]]:
+    """Keep the real input and output for messages. From here on, whatever prints, even in C, goes to the log."""
+    incoming = os.fdopen(os.dup(0), "rb")
+    outgoing = os.fdopen(os.dup(1), "wb")
+    nothing = os.open(os.devnull, os.O_RDONLY)
+    os.dup2(nothing, 0)
+    os.close(nothing)
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    return incoming, outgoing
+
+
 class Channel:
     def __init__(self, incoming: IO[bytes], outgoing: IO[bytes]) -> None:
-        self.outbox = Outbox(outgoing)
-        self._inbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
+        self._outbox = Outbox(outgoing)
+        self.send = self._outbox.send
+        self._inbox: queue.SimpleQueue[Envelope] = queue.SimpleQueue()
         self._busy_since: float | None = time.monotonic()
         self._heard = time.monotonic()
         self._patience = float("inf")
         self._hung_up: float | None = None
-        self.send("hello", version=__version__)
+        self.send(Hello(__version__))
         threading.Thread(target=self._read, args=(incoming,), daemon=True).start()
         threading.Thread(target=self._beat, daemon=True).start()
 
-    def send(self, kind: str, payload: bytes = b"", **fields: Any) -> None:
-        self.outbox.send(Message(kind, fields, payload))
-
-    def receive(self, wait: float | None) -> list[Message]:
+    def receive(self, wait: float | None) -> list[Envelope]:
         """All that has come, after waiting up to `wait` seconds for the first."""
         self._busy_since = None
         try:
@@ -59,19 +87,20 @@ class Channel:
             self._inbox.put(CLOSED)
 
     def close(self) -> None:
-        self.outbox.close(wait=5)
+        self._outbox.close(_FLUSH_SECONDS)
 
     def _read(self, incoming: IO[bytes]) -> None:
         try:
-            for message in read_messages(incoming, note):
+            for envelope in read_envelopes(incoming, note):
                 self._heard = time.monotonic()
-                if message.kind == "hello" and message["version"] != __version__:
-                    note(f"The add-on is version {message['version']}, and this backend {__version__}.")
-                    break
-                if message.kind == "ping":
-                    self._patience = message["patience"]
-                else:
-                    self._inbox.put(message)
+                match envelope.open() if envelope.id == NO_REQUEST else None:
+                    case Hello(version) if version != __version__:
+                        note(f"The add-on is version {version}, and this backend {__version__}.")
+                        break
+                    case Ping(patience):
+                        self._patience = patience
+                    case None:
+                        self._inbox.put(envelope)
         except (GarbledError, OSError) as error:
             note(str(error))
         self.hang_up()
@@ -79,8 +108,8 @@ class Channel:
     def _beat(self) -> None:
         while True:
             time.sleep(_BEAT_SECONDS)
-            now, busy_since = time.monotonic(), self._busy_since
-            self.send("alive", stalled=0.0 if busy_since is None else now - busy_since)
+            now = time.monotonic()
+            self.send(Alive(stalled=now - (self._busy_since or now)))
             if now - self._heard > self._patience:
                 self.hang_up()  # A dead network closes no pipe.
             if self._hung_up is not None and now - self._hung_up > _LAST_SAVE_SECONDS:

@@ -11,12 +11,13 @@ from nerfkiln.core.cameras import Camera
 from nerfkiln.core.geometry import box_corners, transform_points
 from nerfkiln.core.view import Picture, RenderOptions, View
 from nerfkiln.model import Model
-from nerfkiln.protocol.layers import NerfInstance
+from nerfkiln.protocol.instances import LARGEST_NUMBER, NerfInstance
+from nerfkiln.protocol.messages import RaySamples
 from nerfkiln.server.tasks import GO_ON, Slices
 
-_SLICE_SECONDS = 0.025
-_FEWEST_RAYS = 256
-_SLICE_GROWTH = 1.25
+_SLICE_SECONDS = 0.025  # the longest that another viewport, or training, waits for this one
+_FEWEST_RAYS = 256  # in fewer, the cost of the call itself would pass for that of the rays
+_SLICE_GROWTH = 1.25  # from one to the next, at most
 _MOST_SUPERSAMPLED_SIDE = 2048  # rays. A picture that is so large already does not flicker enough to pay for more
 _BOX_MARGIN = 0.05  # of the bounds: a model may reach a little beyond them
 
@@ -76,7 +77,8 @@ def render_instance(
     """Its `depth` is the one for Blender to test against: that of the surface if there is one, less the lift."""
     view, start = instance_view(model, instance, camera, normals)
     view = replace(view, antialias=antialias)
-    slices, total = model.render_in_slices(view, cost.rays_a_slice), 0.0
+    slices = model.render_in_slices(view, cost.rays_a_slice)
+    total = 0.0
     while True:
         began = time.perf_counter()
         try:
@@ -94,6 +96,21 @@ def render_instance(
     return replace(
         picture, depth=np.maximum(depth - np.float32(instance.lift), np.float32(view.near)) + np.float32(start)
     )
+
+
+def probe_ray(model: Model, instance: NerfInstance) -> RaySamples:
+    """The ray through the middle of the instance's picture. Places, distances and density are the scene's."""
+    camera = instance.camera
+    middle = np.array([[camera.width / 2, camera.height / 2]])
+    view, _ = instance_view(model, instance, camera)
+    ray, _ = view.rays(middle)
+    seen = model.edited(instance.regions).at(view.options.time)
+    found = seen.trace(ray.origins[0], ray.directions[0], ray.near[0], ray.far[0])
+    origin, direction = (each[0] for each in camera.rays(middle))
+    points = transform_points(instance.matrix, found.points)
+    density = found.density / np.linalg.norm(instance.matrix[:3, :3] @ ray.directions[0])
+    columns = (points, (points - origin) @ direction, density, found.transmittance, found.weights)
+    return RaySamples(origin, *(np.nan_to_num(column).clip(-LARGEST_NUMBER, LARGEST_NUMBER) for column in columns))
 
 
 def corners(model: Model, instance: NerfInstance) -> np.ndarray:

@@ -3,7 +3,6 @@
 import gc
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import psutil
 import torch
@@ -14,11 +13,12 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.core.methods import method_info
 from nerfkiln.devices import choose_runtime
 from nerfkiln.model import Model
+from nerfkiln.protocol.messages import ModelFacts
 from nerfkiln.server.channel import note
 from nerfkiln.server.instances import RayCost
 from nerfkiln.training import Trainer
 
-_MOST_OPEN = 16
+_MOST_OPEN = 16  # more than most scenes show at once; beyond it, the least recently seen is read again
 _SPARE_BYTES = 1 << 30  # of a GPU's memory, which previews leave to Blender
 
 
@@ -74,9 +74,9 @@ class Models:
             del self._open[next(iter(self._open))]
 
 
-def describe(model: Model) -> dict[str, Any]:
+def describe(model: Model) -> ModelFacts:
     """What Blender needs to make an object of it."""
-    return {"bounds": model.bounds.tolist(), "moves": method_info(model.method).needs_times}
+    return ModelFacts(model.bounds, method_info(model.method).needs_times)
 
 
 def _stamp(path: Path) -> tuple[int, int]:

@@ -2,118 +2,95 @@
 
 import functools
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from nerfkiln import images
 from nerfkiln.core.cameras import Camera
+from nerfkiln.core.colour import opaque, srgb_to_linear
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.view import Picture
 from nerfkiln.datasets.dataset import Frame
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.model import Model
-from nerfkiln.protocol.layers import NerfInstance, PreviewFrame
-from nerfkiln.protocol.messages import GarbledError, Message
-from nerfkiln.server import displays
+from nerfkiln.protocol.instances import NerfInstance, PreviewFrame
+from nerfkiln.protocol.messages import COMPARISONS, Display, Preview
 from nerfkiln.server.instances import corners, crop, instance_view, render_instance, with_pixels
 from nerfkiln.server.models import Models
-from nerfkiln.server.tasks import GO_ON, Slices, Work
+from nerfkiln.server.tasks import GO_ON, Slices, Tell, Work
 
-_COARSE_SECONDS = 0.025
+_COARSE_SECONDS = 0.025  # what a first frame may cost, so that orbiting feels direct
 _SETTLE_SECONDS = 0.1  # a view that has not changed for this long is at rest
 _LIVE_SECONDS = 0.25  # what a frame may cost during training
 _LIVE_REST = 9  # training then has this many times as long, for each view that watches it
 _LEAST_LIVE_REST_SECONDS = 0.25
-_GROWTH = 8  # in pixels, from one frame to the next
-_MOST_PIXELS = 1 << 22
-_SAME_POSE = 1e-3
+_GROWTH = 8  # in rays, from one frame to the next, so that all the coarse ones cost a seventh of the finest
+_MOST_PIXELS = 1 << 22  # at up to 12 bytes each, a frame of the scene then fits a message
 
-_COMPARISONS = ("wipe", "error")
-_DISPLAYS = ("colour", "depth", "normals", *_COMPARISONS)
+_SAME_POSE = 1e-3  # Blender holds a camera in single precision, and as Euler angles
+_SMALLEST_RIG = 1e-2  # scene units; it gives cameras that all stand in one place some tolerance too
+_FARTHEST_GREY = 0.1  # of a depth display: not black, which would hide it in a dark viewport
+_WIPE_GREY = 0.25  # behind both halves of a wipe
+_HEAT = np.array([(0, 0, 0), (0.3, 0.05, 0.45), (0.8, 0.2, 0.3), (1, 0.6, 0.1), (1, 1, 0.7)])
+_HOTTEST_ERROR = 0.25
 
 
-@dataclass
 class Previews:
-    models: Models
-    send: Callable[[Message], None]
-    watchers: int = 0  # how many views are waiting for training to move on
+    def __init__(self, models: Models) -> None:
+        self._models = models
+        self._watchers = 0  # how many views are waiting for training to move on
 
-    def serve(self, request: Message) -> Work:
-        layer, display = NerfInstance.from_message(request), request["display"]
-        if display not in _DISPLAYS:
-            raise GarbledError("a view asks for no known display")
-        held_out = _held_out_frame(request["dataset"], layer) if display in _COMPARISONS else None
+    def serve(self, request: Preview, tell: Tell) -> Work:
+        models = self._models
+        instance = request.instance
+        held_out = _held_out_frame(request.dataset, instance.camera) if request.display in COMPARISONS else None
         if held_out:
-            layer = replace(layer, camera=held_out.camera, matrix=np.eye(4), lift=0)
-        cost = self.models.ray_cost(self.models.get(layer.model))
-        most = min(max(request["pixels"], _GROWTH), _MOST_PIXELS)
+            instance = replace(instance, camera=held_out.camera, matrix=np.eye(4), lift=0)
+        cost = models.ray_cost(models.get(instance.model))
+        most = min(max(request.pixels, _GROWTH), _MOST_PIXELS)
         # On a fast device, it is the link and Blender that a first frame must not keep waiting.
-        rays, is_first = min(cost.rays_in(_COARSE_SECONDS), most // _GROWTH), True
+        rays = min(cost.rays_in(_COARSE_SECONDS), most // _GROWTH)
+        is_first = True
         while True:
-            began, model = time.monotonic(), self.models.get(layer.model)
-            camera = layer.camera if held_out else crop(model, layer)
+            began = time.monotonic()
+            model = models.get(instance.model)
+            camera = instance.camera if held_out else crop(model, instance)
             if camera is None:
-                self._send(request, _blank(layer), final=True)
-                return {}
+                tell(_blank(request).packed())
+                return None
             finest = with_pixels(camera, most)
-            finest_rays = model.rays_for(instance_view(model, layer, finest)[0])
-            is_finest, size = rays >= finest_rays, with_pixels(finest, rays)
+            finest_rays = model.rays_for(instance_view(model, instance, finest)[0])
+            is_finest = rays >= finest_rays
+            camera = with_pixels(finest, rays)
+            picture = yield from render_instance(model, instance, camera, cost, request.display == "normals", is_finest)
+            is_live = instance.model in models.changing
+            is_final = is_finest and not is_live
             if held_out:
-                frame = yield from self._compare(layer, size, display, held_out, is_finest)
+                pictures, psnr = _comparison(model, picture, request.display, held_out)
             else:
-                frame = yield from self._render(layer, size, display, is_finest)
-            is_live = layer.model in self.models.changing
-            self._send(request, frame, final=is_finest and not is_live)
-            if is_finest and not is_live:
-                return {}
+                pictures, psnr = _shown(model, instance, picture, request.display)[None], 0.0
+            depth = picture.depth * pictures[0, ..., 3].astype(np.float16)  # the alpha that Blender will divide by
+            tell(PreviewFrame(request.serial, is_final, camera, instance.matrix, pictures, depth, psnr).packed())
+            if is_final:
+                return None
+            del model  # or resting would keep one alive that training has finished with
             if is_first:
                 yield _SETTLE_SECONDS
+            elif is_live:
+                yield from self._rest(time.monotonic() - began)
             else:
-                yield from self._rest(time.monotonic() - began) if is_live else (GO_ON,)
-            is_live, is_first = layer.model in self.models.changing, False
-            rays = cost.rays_in(_LIVE_SECONDS) if is_live else _finer(rays, finest_rays)
+                yield GO_ON
+            is_first = False
+            rays = cost.rays_in(_LIVE_SECONDS) if instance.model in models.changing else _finer(rays, finest_rays)
 
     def _rest(self, cost: float) -> Slices[None]:
-        self.watchers += 1
+        self._watchers += 1
         try:
-            yield max(_LEAST_LIVE_REST_SECONDS, cost * _LIVE_REST * self.watchers)
+            yield max(_LEAST_LIVE_REST_SECONDS, cost * _LIVE_REST * self._watchers)
         finally:
-            self.watchers -= 1
-
-    def _render(self, layer: NerfInstance, camera: Camera, display: str, is_finest: bool) -> Slices[PreviewFrame]:
-        model = self.models.get(layer.model)
-        cost = self.models.ray_cost(model)
-        traced = yield from render_instance(model, layer, camera, cost, display == "normals", antialias=is_finest)
-        if display == "depth":
-            picture = displays.depth_picture(traced, *_depth_range(model, layer))
-        else:
-            picture = (
-                displays.normals_picture(traced) if display == "normals" else model.encoding.to_linear(traced.rgba)
-            )
-        return PreviewFrame(
-            0, False, camera, layer.matrix, picture[None], traced.depth * picture[..., 3].astype(np.float16)
-        )
-
-    def _compare(
-        self, layer: NerfInstance, camera: Camera, display: str, held_out: Frame, is_finest: bool
-    ) -> Slices[PreviewFrame]:
-        model = self.models.get(layer.model)
-        traced = yield from render_instance(model, layer, camera, self.models.ray_cost(model), antialias=is_finest)
-        render = model.encoding.to_display(traced.rgba)
-        truth = _read_truth(held_out.image, held_out.image.stat().st_mtime_ns)
-        if truth.shape != render.shape:
-            truth = images.resize(truth, camera.width, camera.height, nearest=True)
-        error = float(np.square(displays.over(render, 1) - displays.over(truth, 1)).mean())
-        if display == "wipe":
-            pictures = np.stack([displays.wipe_picture(render), displays.wipe_picture(truth)])
-        else:
-            pictures = displays.error_picture(render, truth)[None]
-        return PreviewFrame(0, False, camera, layer.matrix, pictures, traced.depth, -10 * np.log10(max(error, 1e-10)))
-
-    def _send(self, request: Message, frame: PreviewFrame, final: bool) -> None:
-        self.send(replace(frame, serial=request["serial"], final=final).to_message(request["id"]))
+            self._watchers -= 1
 
 
 def _finer(rays: int, finest: int) -> int:
@@ -121,24 +98,57 @@ def _finer(rays: int, finest: int) -> int:
     return finest if 2 * _GROWTH * rays > finest else _GROWTH * rays
 
 
-def _blank(layer: NerfInstance) -> PreviewFrame:
+def _blank(request: Preview) -> PreviewFrame:
+    instance = request.instance
     nothing = np.zeros((1, 1, 1, 4), np.float32)
-    return PreviewFrame(0, True, layer.camera.resized(1, 1), layer.matrix, nothing, nothing[0, ..., 0])
+    return PreviewFrame(
+        request.serial, True, instance.camera.resized(1, 1), instance.matrix, nothing, nothing[0, ..., 0]
+    )
 
 
-def _depth_range(model: Model, layer: NerfInstance) -> tuple[float, float]:
-    depth = layer.camera.project(corners(model, layer))[1]
-    return max(float(depth.min()), layer.near), float(depth.max())
+def _shown(model: Model, instance: NerfInstance, picture: Picture, display: Display) -> np.ndarray:
+    """(h, w, 4) premultiplied linear colour. The viewport applies its view transform to "colour" alone."""
+    if display == "colour":
+        return model.encoding.to_linear(picture.rgba)
+    if picture.normals is not None:
+        colour = 0.5 + 0.5 * picture.normals
+    else:
+        depths = instance.camera.project(corners(model, instance))[1]
+        nearest = max(float(depths.min()), instance.near)
+        grey = np.interp(picture.depth, (nearest, max(depths.max(), nearest)), (1, _FARTHEST_GREY))
+        colour = np.repeat(grey[..., None], 3, -1)
+    return opaque(srgb_to_linear(colour)) * picture.rgba[..., 3:]
 
 
-def _held_out_frame(dataset: str, layer: NerfInstance) -> Frame:
+def _comparison(model: Model, picture: Picture, display: Display, held_out: Frame) -> tuple[np.ndarray, float]:
+    """(1 or 2, h, w, 4) opaque linear pictures, and the PSNR. Like every score, that is taken over white."""
+    render = model.encoding.to_display(picture.rgba)
+    truth = _read_truth(held_out.image, held_out.image.stat().st_mtime_ns)
+    if truth.shape != render.shape:
+        truth = images.resize(truth, render.shape[1], render.shape[0], nearest=True)
+    error = _over(render, 1) - _over(truth, 1)
+    if display == "wipe":
+        colours = np.stack([_over(render, _WIPE_GREY), _over(truth, _WIPE_GREY)])
+    else:
+        heat = np.abs(error).mean(-1) / _HOTTEST_ERROR
+        colours = np.stack([np.interp(heat, np.linspace(0, 1, len(_HEAT)), channel) for channel in _HEAT.T], -1)[None]
+    return opaque(srgb_to_linear(colours)), -10 * np.log10(max(float(np.square(error).mean()), 1e-10))
+
+
+def _over(display: np.ndarray, grey: float) -> np.ndarray:
+    """(h, w, 4) straight display values on a grey, as (h, w, 3)."""
+    return display[..., :3] * display[..., 3:] + grey * (1 - display[..., 3:])
+
+
+def _held_out_frame(dataset: str, camera: Camera) -> Frame:
+    """The one that `camera` stands at."""
     if not dataset:
         raise KilnError("This NeRF has no dataset to compare with. Choose one in its panel.")
     frames = read_dataset(Path(dataset)).test
-    reach = float(np.ptp([layer.camera.position, *(frame.camera.position for frame in frames)], axis=0).max())
+    reach = float(np.ptp([camera.position, *(frame.camera.position for frame in frames)], axis=0).max())
     for frame in frames:
-        miss = np.abs(frame.camera.pose - layer.camera.pose)[:3]
-        if miss[:, :3].max() < _SAME_POSE and miss[:, 3].max() <= _SAME_POSE * max(reach, 1e-2):
+        miss = np.abs(frame.camera.pose - camera.pose)[:3]
+        if miss[:, :3].max() < _SAME_POSE and miss[:, 3].max() <= _SAME_POSE * max(reach, _SMALLEST_RIG):
             return frame
     raise KilnError("This camera is not one of the held-out views. Press Next View.")
 

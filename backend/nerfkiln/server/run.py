@@ -1,134 +1,144 @@
 """One run of training, as Blender directs it. However it ends, what was learnt is saved."""
 
+import math
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
-from typing import Any
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.evaluation.scoring import QuickScore
-from nerfkiln.protocol.messages import Message
+from nerfkiln.protocol.messages import ModelFacts, RunState, Train, Trained
 from nerfkiln.server.channel import note
 from nerfkiln.server.models import Models, describe
-from nerfkiln.server.tasks import GO_ON, UNTIL_WOKEN, Slices, Work
+from nerfkiln.server.tasks import GO_ON, UNTIL_WOKEN, Slices, Tell, Work
 from nerfkiln.training import Trainer, TrainOptions
 from nerfkiln.training.locking import locked
 
-_SLICE_SECONDS = 0.02
-_REPORT_SECONDS = 0.25
-_FIRST_SAVE_SECONDS = 5.0
+_SLICE_SECONDS = 0.02  # the longest that a moved viewport waits for training
+_REPORT_SECONDS = 0.25  # as often as the panel is redrawn
+_FIRST_SAVE_SECONDS = 5.0  # early, so that a crash soon after the start has something to resume
 _SAVE_SECONDS = 30.0
 _SCORE_SECONDS = 1.0
 _SCORE_REST = 30  # training has at least this many times as long as scoring it took
+_LEAST_SECONDS = 0.1  # a trainer needs some budget, even if a render took the device in the last moment
 
 
-class Run:
-    def __init__(self, request: Message, models: Models, report: Callable[..., None]) -> None:
-        self.paused = self.stopped = False
-        self.yielded = False  # Blender is rendering, and has the device and its memory
-        self._request, self._models, self._report = request, models, report
-        self._name, self._path = request["model"], Path(request["model"])
-        self._earlier_seconds = 0.0  # trained by this run before its present trainer was made
+class TrainingRun:
+    def __init__(self, request: Train, models: Models, tell: Tell) -> None:
+        self.paused = False
+        self.stopped = False
+        self.lent = False  # Blender is rendering, and has the device and its memory
+        self._request = request
+        self._models = models
+        self._tell = tell
+        self._path = Path(request.model)
         self._saved_steps: int | None = None
-        self._details: dict[str, Any] = {"seconds": 0.0, "saved_seconds": None, "psnr": None}
+        self._state = RunState()
 
     def work(self) -> Work:
-        if self._request["seconds"] <= 0:
+        if self._request.seconds <= 0:
             raise KilnError("The training time must be above zero.")
         self._say("Reading the dataset")
-        dataset = read_dataset(Path(self._request["dataset"]))
-        self._details["warnings"] = dataset.warnings
+        dataset = read_dataset(Path(self._request.dataset))
         with locked(self._path):
-            resume = self._request["resume"]
+            resume = self._request.resume
             while not (yield from self._train(dataset, resume)):
                 self._models.release()
+                self._state.phase = "waiting"
                 self._say("Waiting for Blender's render")
-                while self.yielded and not self.stopped:
+                while self.lent and not self.stopped:
                     yield UNTIL_WOKEN
                 if self.stopped:
                     break
                 resume = True
-        return self._details
+        return Trained(self._state)
 
     def _train(self, dataset: Dataset, resume: bool) -> Slices[bool]:
         """Train until the end, and return True, or until Blender wants the device."""
+        request, state = self._request, self._state
+        state.phase = "preparing"
         self._say("Choosing a device")
-        runtime = self._models.runtime(self._tell)
-        self._details |= {"device": runtime.description, "notes": list(runtime.notes)}
+        runtime = self._models.runtime(self._log_and_say)
+        state.device = runtime.description
+        state.notes = [*runtime.notes, *dataset.warnings]
         self._say("Loading the images")
-        recipe = {name: self._request[name] for name in ("method", "refine_poses", "wild")}
-        options = TrainOptions(seconds=max(self._request["seconds"] - self._earlier_seconds, 0.1), **recipe)
-        trainer = Trainer(dataset, options, runtime, resume=self._path if resume else None, report=self._tell)
-        self._measure(dataset, trainer)
-        self._models.trainers[self._name] = trainer
-        self._quick_score = QuickScore(trainer.model, dataset)
+        seconds = max(request.seconds - state.seconds, _LEAST_SECONDS)
+        options = TrainOptions(
+            seconds=seconds, method=request.method, refine_poses=request.refine_poses, wild=request.wild
+        )
+        trainer = Trainer(dataset, options, runtime, resume=self._path if resume else None, report=self._log_and_say)
+        quick_score = QuickScore(trainer.model, dataset)
+        state.model = _facts(dataset, trainer)
+        self._models.trainers[request.model] = trainer
         try:
-            yield from self._advance(trainer)
+            yield from self._advance(trainer, quick_score)
         except GeneratorExit:
             self._save(trainer)
             raise
         finally:
-            del self._models.trainers[self._name]
-            self._models.changing.discard(self._name)
+            del self._models.trainers[request.model]
+            self._models.changing.discard(request.model)
         self._save(trainer)
-        self._details |= {"psnr": self._quick_score.psnr(), "psnr_seconds": self._details["seconds"]}
-        self._measure(dataset, trainer)
-        self._earlier_seconds = self._details["seconds"]
+        self._record(list(quick_score.scores()))
+        state.model = _facts(dataset, trainer)
         return trainer.done or self.stopped
 
-    def _advance(self, trainer: Trainer) -> Slices[None]:
-        save_at, score_at, report_at = _FIRST_SAVE_SECONDS, _SCORE_SECONDS / 2, 0.0
-        while not (trainer.done or self.stopped or self.yielded):
+    def _advance(self, trainer: Trainer, quick_score: QuickScore) -> Slices[None]:
+        state = self._state
+        report_at = state.seconds
+        score_at = state.seconds + _SCORE_SECONDS / 2
+        save_at = state.seconds + _FIRST_SAVE_SECONDS
+        while not (trainer.done or self.stopped or self.lent):
             if self.paused:
-                self._models.changing.discard(self._name)
+                self._models.changing.discard(self._request.model)
                 self._save(trainer)
+                state.phase = "paused"
                 self._say("Paused")
                 yield UNTIL_WOKEN
                 continue
-            self._models.changing.add(self._name)
+            self._models.changing.add(self._request.model)
             trainer.advance(_SLICE_SECONDS)
-            progress = trainer.progress
-            self._details |= {
-                "seconds": max(self._request["seconds"] - progress.seconds_left, 0),
-                "steps": progress.steps,
-            }
-            seconds = self._details["seconds"] - self._earlier_seconds
-            if seconds >= report_at:
-                report_at = seconds + _REPORT_SECONDS
+            state.phase = "training"
+            state.seconds = max(self._request.seconds - trainer.progress.seconds_left, 0)
+            state.steps = trainer.progress.steps
+            if state.seconds >= report_at:
+                report_at = state.seconds + _REPORT_SECONDS
                 self._say("Training")
-            if seconds >= score_at:
+            if state.seconds >= score_at:
                 yield GO_ON
-                score_at = seconds + max(_SCORE_SECONDS, _SCORE_REST * (yield from self._score()))
-            if seconds >= save_at:
-                save_at = seconds + _SAVE_SECONDS
+                cost = yield from self._score(quick_score)
+                score_at = state.seconds + max(_SCORE_SECONDS, _SCORE_REST * cost)
+            if state.seconds >= save_at:
+                save_at = state.seconds + _SAVE_SECONDS
                 yield from self._save_aside(trainer)
             yield GO_ON
 
-    def _measure(self, dataset: Dataset, trainer: Trainer) -> None:
-        """A model's own bounds are loose until it has learnt where space is empty."""
-        self._details |= describe(trainer.model)
-        if dataset.bounds is not None:
-            self._details["bounds"] = dataset.bounds.tolist()
-
-    def _score(self) -> Slices[float]:
+    def _score(self, quick_score: QuickScore) -> Slices[float]:
         """A view a slice, as a preview may be waiting. Return how many seconds it took."""
-        scores, cost, began = [], 0.0, time.perf_counter()
-        for score in self._quick_score.scores():
+        scores = []
+        cost = 0.0
+        began = time.perf_counter()
+        for score in quick_score.scores():
             scores.append(score)
             cost += time.perf_counter() - began
             yield GO_ON
             began = time.perf_counter()
-        self._details |= {"psnr": fmean(scores) if scores else None, "psnr_seconds": self._details["seconds"]}
+        self._record(scores)
         return cost
+
+    def _record(self, scores: list[float]) -> None:
+        if scores and math.isfinite(psnr := fmean(scores)):
+            self._state.score = (self._state.seconds, psnr)
 
     def _save(self, trainer: Trainer) -> None:
         if trainer.progress.steps != self._saved_steps:
             trainer.save(self._path)
-            self._saved_steps, self._details["saved_seconds"] = trainer.progress.steps, self._details["seconds"]
+            self._saved_steps = trainer.progress.steps
+            self._state.saved_seconds = self._state.seconds
 
     def _save_aside(self, trainer: Trainer) -> Slices[None]:
         """Training waits for the disk, but previews, which only read the model, go on."""
@@ -138,11 +148,17 @@ class Run:
                 yield _SLICE_SECONDS
             saving.result()
 
-    def _tell(self, news: str) -> None:
-        note(news)
-        self._say(news.rstrip("."))
+    def _log_and_say(self, text: str) -> None:
+        note(text)
+        self._say(text.rstrip("."))
 
     def _say(self, text: str) -> None:
-        fraction = min(self._details["seconds"] / self._request["seconds"], 1.0)
-        self._details |= {"memory": self._models.bytes_in_use(), "paused": self._name not in self._models.changing}
-        self._report(text, fraction, **self._details)
+        self._state.text = text
+        self._state.memory = self._models.bytes_in_use()
+        self._tell(self._state)
+
+
+def _facts(dataset: Dataset, trainer: Trainer) -> ModelFacts:
+    """A model's own bounds are loose until it has learnt where space is empty, so the dataset's come first."""
+    facts = describe(trainer.model)
+    return facts if dataset.bounds is None else replace(facts, bounds=dataset.bounds)

@@ -1,85 +1,82 @@
-"""Where a remote server keeps the datasets that it was sent, and models until they have gone home."""
+"""Where a remote server keeps what it was sent, and models and exports until they have gone home."""
 
 import contextlib
+import itertools
 import os
 import shutil
 import time
-from pathlib import Path, PureWindowsPath
-from typing import Any
+from collections.abc import Iterator
+from pathlib import Path
 
 import platformdirs
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.protocol.messages import GarbledError, Message
+from nerfkiln.protocol import messages
+from nerfkiln.protocol.messages import Chunk, Done, Get, ListFiles, Listing, Put, Remove, Reply
+from nerfkiln.protocol.wire import garbled
 
-CHUNK_BYTES = 4 << 20
 _KEPT_SECONDS = 30 * 24 * 3600
-
-Answer = tuple[dict[str, Any], bytes]
+_EXPIRING = ("datasets", "exports")  # not models/, which may hold the only copy of a run
 
 
 def root() -> Path:
     return Path(os.environ.get("NERFKILN_HOME") or platformdirs.user_cache_dir("nerfkiln", False)) / "remote"
 
 
-def answer(request: Message) -> Answer:
+def answer(request: ListFiles | Put | Get | Remove) -> Reply:
     try:
-        return REQUESTS[request.kind](request)
+        match request:
+            case ListFiles(names, skip):
+                return _list(names, max(skip, 0))
+            case Put():
+                _put(request)
+            case Get(name, offset):
+                with _path(name).open("rb") as file:
+                    file.seek(min(max(offset, 0), file.seek(0, os.SEEK_END)))
+                    return Chunk(file.read(messages.CHUNK_BYTES))
+            case Remove(name) if _path(name).is_dir():
+                shutil.rmtree(_path(name))
+            case Remove(name):
+                _path(name).unlink(missing_ok=True)
     except OSError as error:
         raise KilnError(f"The SSH host cannot use {root()}: {error.strerror}. Make room there.") from error
+    return Done()
 
 
-def _missing(request: Message) -> Answer:
-    absent = [name for name in request["names"] if not _path(name).is_file()]
-    _forget_old_datasets(in_use={root().joinpath(*name.split("/")[:2]) for name in request["names"]})
-    return {"root": str(root()), "names": absent}, b""
+def _list(names: list[str], skip: int) -> Listing:
+    paths = [_path(name) for name in names]
+    _forget_old(in_use={root().joinpath(*name.split("/")[:2]) for name in names})
+    files = itertools.islice(_files_in(paths), skip, skip + messages.LISTED_AT_ONCE)
+    return Listing(str(root()), {file.relative_to(root()).as_posix(): file.stat().st_size for file in files})
 
 
-def _put(request: Message) -> Answer:
-    path = _path(request["name"])
+def _files_in(paths: list[Path]) -> Iterator[Path]:
+    for path in paths:
+        yield from filter(Path.is_file, sorted(path.rglob("*")) if path.is_dir() else [path])
+
+
+def _put(request: Put) -> None:
+    path = _path(request.name)
     partial = path.with_name(f".{path.name}.part")
     path.parent.mkdir(parents=True, exist_ok=True)
-    with partial.open("ab" if request["offset"] else "wb") as file:
-        if file.tell() != request["offset"]:
-            raise GarbledError("a piece of a file came out of order")
+    with partial.open("ab" if request.offset else "wb") as file:
+        if file.tell() != request.offset:
+            raise garbled("a piece of a file came out of order")
         file.write(request.payload)
-    if request["last"]:
+    if request.last:
         partial.replace(path)
-    return {}, b""
 
 
-def _get(request: Message) -> Answer:
-    with _path(request["name"]).open("rb") as file:
-        size = file.seek(0, os.SEEK_END)
-        file.seek(min(max(request["offset"], 0), size))
-        return {"size": size}, file.read(CHUNK_BYTES)
-
-
-def _remove(request: Message) -> Answer:
-    _path(request["name"]).unlink(missing_ok=True)
-    return {}, b""
-
-
-def _path(name: Any) -> Path:
-    """Names are relative, with forward slashes, and cannot leave the store."""
-    parts = name.split("/") if isinstance(name, str) else [""]
-    is_plain = all(part not in ("", "..") and PureWindowsPath(part).name == part for part in parts)
-    if (
-        not is_plain
-        or "\0" in name
-        or any("\ud800" <= letter < "\udc80" or "\udcff" < letter <= "\udfff" for letter in name)
-    ):
+def _path(name: str) -> Path:
+    if not messages.is_store_name(name):
         raise KilnError(f"A file named {name!r} cannot be sent to the SSH host. Rename it.")
-    return root().joinpath(*parts)
+    return root().joinpath(*name.split("/"))
 
 
-def _forget_old_datasets(in_use: set[Path]) -> None:
-    for folder in root().glob("datasets/*"):
+def _forget_old(in_use: set[Path]) -> None:
+    for folder in itertools.chain.from_iterable(root().glob(f"{kind}/*") for kind in _EXPIRING):
         with contextlib.suppress(OSError):
             if folder in in_use:
                 os.utime(folder)
             elif time.time() - folder.stat().st_mtime > _KEPT_SECONDS:
                 shutil.rmtree(folder)
-
-
-REQUESTS = {"missing": _missing, "put": _put, "get": _get, "remove": _remove}

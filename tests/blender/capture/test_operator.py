@@ -11,10 +11,10 @@ import bpy
 import numpy as np
 import pytest
 
-from blender_addon.capture import launch, pixels
+from blender_addon.capture import pixels
 from blender_addon.link.steps import complete
-from blender_addon.ui import capture_operators, capture_overlay
-from blender_addon.ui.jobs import SceneRef, board
+from blender_addon.workflows import capture, capture_setup
+from blender_addon.workflows.session import SceneRef, session
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.readers import read_dataset
 from tests.blender.capture import props
@@ -37,8 +37,8 @@ def folder(tmp_path):
 @pytest.fixture
 def workers(monkeypatch):
     """The processes that captures start."""
-    started, spawn = [], launch.spawn
-    monkeypatch.setattr(launch, "spawn", lambda *words, **more: started.append(spawn(*words, **more)) or started[-1])
+    started, spawn = [], capture.spawn
+    monkeypatch.setattr(capture, "spawn", lambda *words, **more: started.append(spawn(*words, **more)) or started[-1])
     return started
 
 
@@ -57,7 +57,7 @@ def state_of(scene):
 
 
 def last_report():
-    return capture_operators.reports[bpy.context.scene.session_uid][1]
+    return session.captures[bpy.context.scene.session_uid][1]
 
 
 def advance_until_a_view_is_done(steps, folder):
@@ -78,14 +78,14 @@ def test_finished_cancelled_and_failed_captures_leave_the_scene_and_resume(scene
     bpy.context.view_layer.update()
     before = state_of(scene)
 
-    steps = capture_operators.capture_steps(SceneRef(scene))
+    steps = capture.capture_steps(SceneRef(scene))
     advance_until_a_view_is_done(steps, folder)
     steps.close()
     assert workers[0].returncode is not None
     assert not (folder / "transforms_train.json").exists()
     assert state_of(scene) == before
 
-    steps = capture_operators.capture_steps(SceneRef(scene))
+    steps = capture.capture_steps(SceneRef(scene))
     next(steps)
     os.kill(workers[1].pid, signal.SIGTERM)
     with pytest.raises(KilnError, match="Capture again"):
@@ -96,7 +96,7 @@ def test_finished_cancelled_and_failed_captures_leave_the_scene_and_resume(scene
     assert state_of(scene) == before
     assert 0 < last_report().reused == 41 - last_report().rendered < 41
     assert len(read_dataset(folder).train) == 40
-    assert "on the CPU" in board.outcome
+    assert "on the CPU" in session.outcome
 
 
 def test_only_what_is_missing_or_changed_is_rendered_and_other_files_stay(scene, settings, folder):
@@ -115,7 +115,7 @@ def test_only_what_is_missing_or_changed_is_rendered_and_other_files_stay(scene,
     settings.views = 2
     bpy.ops.nerfkiln.capture()
     assert (last_report().rendered, last_report().reused) == (2, 1)
-    assert "had changed" in board.outcome
+    assert "had changed" in session.outcome
     assert sorted(path.name for path in (folder / "train").iterdir()) == ["r_0000.png", "r_0001.png", "r_0009.png"]
     assert (folder / "notes.txt").read_text() == "mine"
 
@@ -154,7 +154,7 @@ def test_relative_textures_and_unsaved_edits_carry_over_but_later_edits_do_not(s
         texture.image.pixels = (0, 0, 1, 1) * 16
     settings.folder = "//données brutes"
 
-    steps = capture_operators.capture_steps(SceneRef(scene))
+    steps = capture.capture_steps(SceneRef(scene))
     next(steps)
     assert texture.image.is_dirty == painted
     bpy.data.objects.remove(scene.objects["Cube"])
@@ -165,8 +165,8 @@ def test_relative_textures_and_unsaved_edits_carry_over_but_later_edits_do_not(s
 
 
 def test_check_estimates_and_shows_the_rig_but_writes_nothing(scene, settings, folder):
-    capture_overlay.refresh()
-    sketched = capture_overlay.current(bpy.context)
+    capture_setup.redo_sketch()
+    sketched = capture_setup.rig_sketch(bpy.context)
     assert {split: len(lines) for split, lines in sketched.lines.items()} == {"train": 60, "test": 20}
     bpy.ops.nerfkiln.check_capture()
     estimate = last_report()

@@ -40,11 +40,11 @@ def scenario():
     before = driver.save(driver.screenshot(), "before")
 
     yield from driver.click_bake()
-    assert driver.addon("ui.jobs").board.job, "The click missed Bake."
+    assert driver.session().job, "The click missed Bake."
     yield from driver.until(lambda: any(feed.frame for feed in driver.feeds()))
-    run = driver.addon("ui.train_operators").current
-    yield from driver.until(lambda: run.training.details["steps"] > 250)
-    assert run.is_running, "The NeRF did not show while it trained."
+    run = driver.session()
+    yield from driver.until(lambda: run.training.state.steps > 250)
+    assert run.is_training, "The NeRF did not show while it trained."
     bpy.ops.nerfkiln.stop()
     yield from driver.job_done()
     nerf = scene.objects["NeRF"]
@@ -141,7 +141,7 @@ def f12_renders_it(scene, shift):
     scene.camera.location = np.add(shift, (0.25, -6, 0.2))
     count = len(scene.objects)
     yield from driver.press("F12")
-    assert driver.addon("ui.jobs").board.job, "F12 did not start a render with the NeRF."
+    assert driver.session().job, "F12 did not start a render with the NeRF."
     yield from driver.job_done()
     bpy.data.images["Render Result"].save_render(str(driver.OUTPUT / "f12.png"))
     assert is_orange(driver.load("f12")[50, 50, :3])

@@ -32,7 +32,7 @@ def install():
     path, os.environ["PATH"] = os.environ["PATH"], os.defpath
     bpy.context.preferences.system.use_online_access = True  # or the panel asks for it; nothing is downloaded
     yield from driver.open_sidebar()
-    yield from driver.until(lambda: driver.addon("ui.install_operators").known.offer)
+    yield from driver.until(lambda: driver.session().install_offer)
     yield 1
     publish(driver.part(driver.screenshot(), driver.region("UI"))[:290], "install")
     os.environ["PATH"], bpy.context.preferences.system.use_online_access = path, False
@@ -50,11 +50,11 @@ def training(scene, nerf):
     yield from driver.click(sidebar.x + 80, sidebar.y + sidebar.height - CAPTURE_BELOW_TOP)  # which folds it away
     driver.start("train")
     yield from driver.until(lambda: "NeRF" in scene.objects)
-    run = driver.addon("ui.train_operators").current
+    run = driver.session()
     scene.nerfkiln.train_on, scene.nerfkiln.folder = "CAPTURE", "//still_life"
     yield from driver.until(lambda: run.training.trained > 20, 600)
     bpy.ops.nerfkiln.pause()
-    yield from driver.until(lambda: run.training.details["paused"])
+    yield from driver.until(lambda: run.training.state.phase == "paused")
     yield from driver.settle()
     publish(driver.part(driver.screenshot(), driver.area()), "training")
     scene.nerfkiln.folder = str(driver.OUTPUT)

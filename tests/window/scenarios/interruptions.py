@@ -26,7 +26,7 @@ def new_scene(seconds):
 def train_until_seen():
     """Return the model's path."""
     yield from driver.until(lambda: any(feed.frame for feed in driver.feeds()))
-    return driver.addon("ui.train_operators").current.training.model
+    return driver.session().training.model
 
 
 def undo():
@@ -36,23 +36,23 @@ def undo():
 
 
 def scenario():
-    board = driver.addon("ui.jobs").board
+    session = driver.session()
     new_scene(600)
     driver.start("capture")
     yield from driver.until(children)
     bpy.ops.wm.read_homefile()
     yield from driver.until(lambda: not children(), 10)
-    assert board.job is None
+    assert session.job is None
 
     new_scene(600)
     driver.start("bake")
-    yield from driver.until(lambda: board.job.status.text.startswith("1/4"))
+    yield from driver.until(lambda: session.job.status.text.startswith("1/4"))
     yield from undo()
     model = yield from train_until_seen()
     yield from undo()
     assert "NeRF" not in bpy.context.scene.objects
     bpy.ops.nerfkiln.stop()
-    yield from driver.until(lambda: board.job.status.text.startswith("3/4"))
+    yield from driver.until(lambda: session.job.status.text.startswith("3/4"))
     assert model.is_file()
     assert "NeRF" in bpy.context.scene.objects, "The model has no object."
     bpy.ops.nerfkiln.cancel()

@@ -8,8 +8,8 @@ import numpy as np
 def scenario():
     bpy.data.batch_remove(list(bpy.data.objects))
     bounds = np.array([[-1.0] * 3, [1.0] * 3])
-    nerf = driver.addon("preview.objects").add(bpy.context.scene, driver.OUTPUT / "ball.nerf", None, bounds)
-    overlay, view = driver.addon("preview.ray_overlay").overlay, driver.region()
+    nerf = driver.addon("scene.nerfs").add(bpy.context.scene, driver.OUTPUT / "ball.nerf", None, bounds)
+    overlay, view = driver.session().ray_overlay, driver.region()
     driver.look(nerf.location, (0, -1, 0), 6)
     yield from driver.settle()
     driver.start("trace_ray")

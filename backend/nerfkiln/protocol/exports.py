@@ -1,0 +1,160 @@
+"""The requests that the server gives to a worker process: exports, finding poses, and the self-check."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.regions import Region
+from nerfkiln.core.validation import numbers
+from nerfkiln.protocol.instances import check_camera, check_regions, check_size
+from nerfkiln.protocol.messages import Answer, Done, Reply, Request
+from nerfkiln.protocol.wire import message
+
+# The command line has the same limits.
+RESOLUTIONS = (16, 1024)
+LARGEST_TEXTURE = 8192
+MOST_POINTS = 20_000_000
+MOST_PLANES = 100
+MOST_TURNTABLE_FRAMES = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class EditedModel:
+    """A model as its regions leave it, at one moment."""
+
+    path: str
+    regions: list[Region] = field(default_factory=list)
+    time: float = 0.0  # 0 to 1
+
+
+@message
+class FolderRequest(Request[Answer]):
+    folder: str  # a new one for the files. It appears whole, or not at all
+
+
+@message
+class Export(FolderRequest[Answer]):
+    model: EditedModel
+    attachment: str = field(default="", kw_only=True)  # an exchange file with further input
+
+    def check(self) -> None:
+        check_regions(self.model.regions)
+        numbers(self.model.time, (), 0, 1, "time")
+
+
+@message
+class ShapeExport(Export[Answer]):
+    """Its folder gets `exchange.ARRAYS`."""
+
+    resolution: int  # voxels along the longest side
+    crop: Region | None
+
+    def check(self) -> None:
+        super().check()
+        check_regions([self.crop] if self.crop else [])
+        numbers(self.resolution, (), *RESOLUTIONS, "resolution")
+
+
+@message
+class MeshMade(Reply):
+    distance: float | None  # its mean distance from the attached triangles, if there are any
+
+
+@message
+class ExportMesh(ShapeExport[MeshMade]):
+    faces: int  # at most; 0 keeps them all
+    texture_size: int = 0  # 0 colours the vertices instead
+
+    def check(self) -> None:
+        super().check()
+        numbers(self.texture_size, (), 0, LARGEST_TEXTURE, "texture size")
+
+
+@message
+class ExportPoints(ShapeExport[Done]):
+    count: int
+
+    def check(self) -> None:
+        super().check()
+        numbers(self.count, (), 1, MOST_POINTS, "count")
+
+
+@message
+class ExportVolume(ShapeExport[Done]):
+    pass
+
+
+@message
+class ExportPlanes(Export[Done]):
+    """Its folder gets planes.json and EXR planes."""
+
+    camera: Camera
+    count: int
+
+    def check(self) -> None:
+        super().check()
+        check_camera(self.camera)
+        numbers(self.count, (), 1, MOST_PLANES, "count")
+
+
+@message
+class ViewsMade(Reply):
+    linear: bool  # whether the model's colours are scene-linear light
+    bounds: np.ndarray  # (2, 3) the model's
+
+
+@message
+class ExportViews(Export[ViewsMade]):
+    """From the attached cameras. Its folder gets the pictures or `exchange.VIDEO`, and their `exchange.CAMERAS`."""
+
+    file_format: Literal["exr", "png", "mp4"]
+    passes: list[Literal["colour", "alpha", "depth", "normals"]]
+    fps: float
+    size: tuple[int, int]  # of a turntable or a panorama
+    turntable: int = 0  # so many frames round the model, in place of attached cameras
+    panorama: bool = False
+    eye_distance: float = 0.0  # 0 renders one eye
+
+    def check(self) -> None:
+        super().check()
+        numbers(self.turntable, (), 0, MOST_TURNTABLE_FRAMES, "number of frames")
+        if self.turntable or self.panorama:
+            check_size(*self.size)
+
+
+@message
+class ReadCameraPath(Export[Done]):
+    """Its folder gets `exchange.CAMERAS`, with one for each frame. The model gives a size, if the file has none."""
+
+    file: str
+    fps: float
+
+
+@message
+class PosesFound(Reply):
+    photos: int
+    placed: int
+    error: float  # the mean, in pixels
+    warnings: list[str]
+
+
+@message
+class FindPoses(FolderRequest[PosesFound]):
+    """Its folder becomes a dataset."""
+
+    source: str  # a folder of photos, or a video
+    frames: int  # to take from a video
+
+
+@message
+class BackendFacts(Reply):
+    device: str  # in words
+    notes: list[str]
+    versions: dict[str, str]  # by the name of each part
+
+
+@message
+class SelfCheck(Request[BackendFacts]):
+    pass

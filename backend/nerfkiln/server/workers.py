@@ -1,0 +1,137 @@
+"""Worker processes, for requests that cannot be cut into slices.
+
+An export spends seconds at a time in native code. In a process of its own it holds up no preview, no training and no
+heartbeat, and it can be cancelled at any moment, by killing that process.
+"""
+
+import contextlib
+import queue
+import subprocess
+import sys
+import tempfile
+import threading
+from dataclasses import replace
+from pathlib import Path
+
+import psutil
+
+from nerfkiln.core.atomic import check_writable
+from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol.exports import Export, FolderRequest, SelfCheck
+from nerfkiln.protocol.messages import Failed, Reply
+from nerfkiln.protocol.wire import Envelope, Outbox, read_envelopes
+from nerfkiln.server.channel import note
+from nerfkiln.server.tasks import Slices, Tell
+
+_POLL_SECONDS = 0.02
+_SPARE_SECONDS = 60  # Exports come in bunches, as in Bake. The next saves the seconds that torch takes to import.
+
+
+class WorkerProcess:
+    """The server's end of `nerfkiln.server.exporting`."""
+
+    def __init__(self, device: str) -> None:
+        safe_path = "-I" if sys.flags.isolated else "-P"
+        command = [sys.executable, safe_path, "-X", "utf8", "-m", "nerfkiln.server.exporting", device]
+        self._process = psutil.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        self._outbox = Outbox(self._process.stdin)
+        self._inbox: queue.SimpleQueue[Envelope | None] = queue.SimpleQueue()
+        threading.Thread(target=self._read, daemon=True).start()
+
+    def ask(self, request: FolderRequest | SelfCheck, tell: Tell) -> Slices[Reply]:
+        self._outbox.send(request)
+        while True:
+            while self._inbox.empty():
+                yield _POLL_SECONDS
+            envelope = self._inbox.get()
+            if envelope is None:
+                raise KilnError(
+                    f"The backend's worker ended with code {self._process.wait()}, perhaps for lack of memory. "
+                    "Close other programs or ask for a smaller result; if it happens again, read the log."
+                )
+            content = envelope.open()
+            if isinstance(content, Reply):
+                return content
+            tell(content)
+
+    def kill(self) -> None:
+        """When this returns, neither it nor a program that it started, such as ffmpeg, writes any more."""
+        family = []
+        with contextlib.suppress(psutil.NoSuchProcess):
+            family = [self._process, *self._process.children(recursive=True)]
+        for process in family:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.kill()
+        self._process.wait()
+        self._outbox.close()
+
+    @property
+    def has_ended(self) -> bool:
+        return self._process.poll() is not None
+
+    def _read(self) -> None:
+        try:
+            with self._process.stdout as stream:
+                for envelope in read_envelopes(stream, note):
+                    self._inbox.put(envelope)
+        finally:
+            self._inbox.put(None)
+
+
+class Workers:
+    def __init__(self, device: str) -> None:
+        self._device = device
+        self._spare: tuple[WorkerProcess, threading.Timer] | None = None
+        self._lock = threading.Lock()  # The timer releases the spare from its own thread.
+
+    def serve(self, request: FolderRequest | SelfCheck, tell: Tell) -> Slices[Reply]:
+        """A killed worker cannot tidy up, so it writes in a scratch folder that is ours to remove."""
+        if isinstance(request, SelfCheck):
+            return (yield from self._ask(request, tell))
+        folder = Path(request.folder)
+        if folder.exists():
+            raise KilnError(f"{folder} already exists, and would be overwritten. Choose a new folder.")
+        check_writable(folder)
+        with tempfile.TemporaryDirectory(prefix=".", dir=folder.parent, ignore_cleanup_errors=True) as scratch:
+            made = Path(scratch, folder.name)
+            made.mkdir()
+            reply = yield from self._ask(replace(request, folder=str(made)), tell)
+            if not isinstance(reply, Failed):
+                made.rename(folder)
+        return reply
+
+    def release(self) -> None:
+        """End the spare worker, which gives back all its memory."""
+        if worker := self._take_spare():
+            worker.kill()
+
+    def _ask(self, request: FolderRequest | SelfCheck, tell: Tell) -> Slices[Reply]:
+        # Only exports share a process: pycolmap clashes with torch's OpenMP, and a self-check must start afresh.
+        is_export = isinstance(request, Export)
+        worker = self._take_spare() if is_export else None
+        if worker is None or worker.has_ended:
+            worker = WorkerProcess(self._device)
+        is_sound = False
+        try:
+            reply = yield from worker.ask(request, tell)
+            is_sound = not isinstance(reply, Failed)
+            return reply
+        finally:
+            if is_export and is_sound:
+                self._keep_spare(worker)
+            else:
+                worker.kill()
+
+    def _keep_spare(self, worker: WorkerProcess) -> None:
+        self.release()
+        timer = threading.Timer(_SPARE_SECONDS, self.release)
+        self._spare = (worker, timer)
+        timer.start()
+
+    def _take_spare(self) -> WorkerProcess | None:
+        with self._lock:
+            spare, self._spare = self._spare, None
+        if spare is None:
+            return None
+        spare[1].cancel()
+        return spare[0]

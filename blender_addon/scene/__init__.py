@@ -1,0 +1,1 @@
+"""What a .blend holds: NeRF objects, cameras, the source, and where results go."""

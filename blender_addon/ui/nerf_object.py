@@ -1,0 +1,182 @@
+"""The NeRF Object panel and its buttons."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import bpy
+from bpy.props import EnumProperty, StringProperty
+
+from ..link.steps import Steps
+from ..scene import nerfs
+from ..workflows import backend, nerf_objects, workspace
+from ..workflows.session import SceneRef, session
+from .jobs import JobOperator, KilnOperator, no_nerf
+from .widgets import KilnPanel, paragraph
+
+
+class ModelChooser(JobOperator):
+    """Clicked, it first asks for a model's file."""
+
+    def invoke(self, context: bpy.types.Context, event: bpy.types.Event) -> set[Any]:
+        if self.properties.is_property_set("filepath"):
+            return super().invoke(context, event)
+        self._is_choosing = True
+        context.window_manager.fileselect_add(self)
+        return {"RUNNING_MODAL"}
+
+    def execute(self, context: bpy.types.Context) -> set[Any]:
+        if not getattr(self, "_is_choosing", False):
+            return super().execute(context)
+        # The file browser would have the job run to its end at once, so it starts afresh, as if clicked.
+        getattr(bpy.ops.nerfkiln, self.properties.bl_rna.identifier.split("_OT_")[1])(  # type: ignore[attr-defined]
+            "INVOKE_DEFAULT",
+            filepath=self.filepath,  # type: ignore[attr-defined]
+        )
+        return {"CANCELLED"}
+
+    def cancel(self, context: bpy.types.Context) -> None:
+        if not getattr(self, "_is_choosing", False):
+            super().cancel(context)
+
+
+class ModelFile:
+    filepath: StringProperty(subtype="FILE_PATH", options={"SKIP_SAVE"})  # type: ignore[valid-type]
+    filter_glob: StringProperty(default="*.nerf", options={"HIDDEN"})  # type: ignore[valid-type]
+
+
+class NERFKILN_OT_add_nerf(ModelFile, ModelChooser):
+    """Add a trained model to the scene, as a NeRF object"""
+
+    bl_idname = "nerfkiln.add_nerf"
+    bl_label = "Add NeRF"
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        return nerf_objects.add_steps(scene, workspace.absolute(self.filepath))
+
+
+class NERFKILN_OT_locate_model(ModelFile, ModelChooser):
+    """Find the model of this NeRF object, after its file was moved or renamed"""
+
+    bl_idname = "nerfkiln.locate_model"
+    bl_label = "Locate Model"
+
+    @classmethod
+    def obstacle(cls, context: bpy.types.Context) -> str | None:
+        return no_nerf(context)
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        return nerf_objects.locate_steps(scene, workspace.absolute(self.filepath))
+
+
+class NERFKILN_OT_add_region(KilnOperator):
+    """Add a box or a sphere that keeps or erases part of the NeRF, in every preview, render and export"""
+
+    bl_idname = "nerfkiln.add_region"
+    bl_label = "Add Region"
+    bl_options = {"REGISTER", "UNDO"}  # noqa: RUF012
+
+    shape: EnumProperty(  # type: ignore[valid-type]
+        name="Shape", description="The region's shape", items=[("CUBE", "Box", "A box"), ("SPHERE", "Sphere", "A ball")]
+    )
+    role: EnumProperty(  # type: ignore[valid-type]
+        name="Role",
+        description="What it does to the NeRF",
+        items=[("ERASE", "Erase", "Remove what lies inside"), ("KEEP", "Keep", "Remove what lies outside")],
+    )
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return no_nerf(context) if context.mode == "OBJECT" else "Go to Object Mode first"
+
+    def act(self, context: Any) -> None:
+        nerf_objects.add_region(context.scene, self.shape, self.role)
+
+
+class NERFKILN_OT_next_held_out(KilnOperator):
+    """Look through the next held-out view, to compare the NeRF with Blender's render. The scene's camera stays"""
+
+    bl_idname = "nerfkiln.next_held_out"
+    bl_label = "Next View"
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        obj = nerfs.current_object(context.scene)
+        is_ready = getattr(context.space_data, "type", "") == "VIEW_3D" and obj and obj.nerfkiln.dataset
+        return None if is_ready else "It needs a NeRF with a dataset"
+
+    def act(self, context: Any) -> None:
+        nerf_objects.look_through_next_held_out(context.scene, context.space_data)
+
+
+class NerfPanel(KilnPanel):
+    bl_parent_id = "NERFKILN_PT_result"
+
+    @classmethod
+    def poll(cls, context: bpy.types.Context) -> bool:
+        return nerfs.current_object(context.scene) is not None
+
+
+class NERFKILN_PT_object(NerfPanel, bpy.types.Panel):
+    bl_label = "NeRF Object"
+
+    def draw(self, context: Any) -> None:
+        layout: Any = self.layout
+        obj = nerfs.current_object(context.scene)
+        settings = obj.nerfkiln
+        model = nerfs.resolve(obj, obj.nerfkiln.model)
+        row = layout.row()
+        row.label(text=obj.name, icon="OUTLINER_OB_VOLUME", translate=False)
+        row.prop(settings, "over_source", toggle=True)
+        if model not in session.connections.live and not model.is_file():
+            box = layout.box()
+            paragraph(box, f"Its model, {model.name}, is missing.", "ERROR")
+            box.operator("nerfkiln.locate_model", icon="FILEBROWSER")
+            if backend.preferences().ssh_host:
+                box.operator("nerfkiln.fetch_model", icon="NETWORK_DRIVE")
+        layout.row().prop(settings, "display", expand=True)
+        layout.operator("nerfkiln.trace_ray", icon="EYEDROPPER")
+        if settings.moves:
+            layout.row(align=True).prop(settings, "frames")
+
+        column = layout.column(align=True)
+        column.label(text="Compare with Held-Out Views")
+        column.row(align=True).prop(settings, "compare", expand=True)
+        if settings.compare != "off":
+            if settings.compare == "wipe":
+                column.prop(settings, "wipe", slider=True)
+            column.operator("nerfkiln.next_held_out", icon="VIEW_CAMERA")
+
+        column = layout.column(align=True)
+        for role in ("KEEP", "ERASE"):
+            row = column.row(align=True)
+            for shape, name, icon in (("CUBE", "Box", "CUBE"), ("SPHERE", "Sphere", "SPHERE")):
+                button = row.operator("nerfkiln.add_region", text=f"{role.title()} {name}", icon=icon)
+                button.shape = shape
+                button.role = role
+        if (active := context.view_layer.objects.active) != obj and nerfs.owner(active):
+            layout.row().prop(active.nerfkiln, "region", expand=True)
+
+        header, body = layout.panel("nerfkiln_files", default_closed=True)
+        header.label(text="Files")
+        if body:
+            body.prop(settings, "model")
+            body.prop(settings, "dataset")
+
+
+def _draw_add_menu(menu: Any, context: bpy.types.Context) -> None:
+    menu.layout.operator_context = "INVOKE_DEFAULT"
+    menu.layout.operator("nerfkiln.add_nerf", text="NeRF...", icon="OUTLINER_OB_VOLUME")
+
+
+classes = (
+    NERFKILN_OT_add_nerf,
+    NERFKILN_OT_locate_model,
+    NERFKILN_OT_add_region,
+    NERFKILN_OT_next_held_out,
+    NERFKILN_PT_object,
+)
+
+
+def register(undo: ExitStack) -> None:
+    bpy.types.VIEW3D_MT_add.append(_draw_add_menu)
+    undo.callback(bpy.types.VIEW3D_MT_add.remove, _draw_add_menu)

@@ -1,0 +1,162 @@
+"""The Result panel and its buttons."""
+
+from typing import Any
+
+import bpy
+
+from ..link.steps import Steps
+from ..workflows import shapes, views
+from ..workflows.session import SceneRef
+from .jobs import KilnOperator, ModelJobOperator, no_nerf
+from .widgets import FoldedPanel, KilnPanel, form, paragraph
+
+
+class NERFKILN_OT_import_views(ModelJobOperator):
+    """Render the NeRF from cameras, and show each picture as the background of its camera"""
+
+    bl_idname = "nerfkiln.import_views"
+    bl_label = "Import Views"
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        return views.import_views_steps(scene)
+
+
+class NERFKILN_OT_import_cards(ModelJobOperator):
+    """Cut the scene camera's view of the NeRF into a stack of see-through cards, which show parallax with no backend"""
+
+    bl_idname = "nerfkiln.import_cards"
+    bl_label = "Import Cards"
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        return shapes.import_planes_steps(scene)
+
+
+class NERFKILN_OT_import_mesh(ModelJobOperator):
+    """Make a coloured mesh from the NeRF alone, and bring it into the scene at the source's place and size"""
+
+    bl_idname = "nerfkiln.import_mesh"
+    bl_label = "Import Mesh"
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        return shapes.import_mesh_steps(scene)
+
+
+class NERFKILN_OT_import_points(ModelJobOperator):
+    """Bring the NeRF's surface into the scene as coloured points with normals"""
+
+    bl_idname = "nerfkiln.import_points"
+    bl_label = "Import Points"
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        return shapes.import_points_steps(scene)
+
+
+class NERFKILN_OT_import_volume(ModelJobOperator):
+    """Bring the NeRF into the scene as an OpenVDB volume, which Cycles renders by itself. Best for smoke and fur"""
+
+    bl_idname = "nerfkiln.import_volume"
+    bl_label = "Import Volume"
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        return shapes.import_volume_steps(scene)
+
+
+class NERFKILN_OT_add_crop(KilnOperator):
+    """Add a box around the source. Move, turn and scale it to choose what meshes, points and volumes keep"""
+
+    bl_idname = "nerfkiln.add_crop"
+    bl_label = "Add Crop Box"
+    bl_options = {"INTERNAL", "UNDO"}  # noqa: RUF012
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return no_nerf(context)
+
+    def act(self, context: Any) -> None:
+        shapes.add_crop(context.scene)
+
+
+class NERFKILN_PT_result(KilnPanel, bpy.types.Panel):
+    bl_label = "Result"
+    bl_order = 3
+
+    def draw(self, context: Any) -> None:
+        layout: Any = self.layout
+        row = layout.row(align=True)
+        row.scale_y = 1.3
+        row.operator("nerfkiln.import_views", icon="IMAGE_DATA")
+        row.operator("nerfkiln.import_mesh", icon="MESH_DATA")
+        layout.row().prop(context.scene.nerfkiln, "mesh_placement", expand=True)
+        if mesh := shapes.measured_mesh(context.scene, context.object):
+            paragraph(layout, f"{mesh.name}: {shapes.describe_distance(context.scene, mesh)}", "DRIVER_DISTANCE")
+
+
+class ResultSection(FoldedPanel):
+    bl_parent_id = "NERFKILN_PT_result"
+
+
+class NERFKILN_PT_result_views(ResultSection, bpy.types.Panel):
+    bl_label = "Views"
+
+    def draw(self, context: Any) -> None:
+        settings = context.scene.nerfkiln
+        layout = form(self)
+        layout.prop(settings, "view_source")
+        if settings.view_source == "FILE":
+            layout.prop(settings, "view_path")
+        layout.row().prop(settings, "view_format", expand=True)
+        passes = layout.column()
+        passes.active = settings.view_format != "MP4"
+        passes.prop(settings, "view_passes")
+        layout.prop(settings, "view_panorama")
+        layout.prop(settings, "view_stereo")
+        if settings.view_stereo:
+            layout.prop(settings, "eye_distance")
+
+
+class NERFKILN_PT_result_mesh(ResultSection, bpy.types.Panel):
+    bl_label = "Mesh"
+
+    def draw(self, context: Any) -> None:
+        settings = context.scene.nerfkiln
+        layout = form(self)
+        layout.prop(settings, "mesh_resolution")
+        layout.prop(settings, "mesh_faces")
+        layout.prop(settings, "mesh_colour")
+        if settings.mesh_colour == "TEXTURE":
+            layout.prop(settings, "texture_size")
+        layout.prop(settings, "mesh_smooth")
+        row = layout.row(align=True)
+        row.prop(settings, "crop")
+        row.operator("nerfkiln.add_crop", text="", icon="ADD")
+
+
+class NERFKILN_PT_result_others(ResultSection, bpy.types.Panel):
+    bl_label = "Volume, Points and Cards"
+
+    def draw(self, context: Any) -> None:
+        settings = context.scene.nerfkiln
+        layout = form(self)
+        for setting, operator, icon in (
+            ("volume_resolution", "nerfkiln.import_volume", "VOLUME_DATA"),
+            ("point_count", "nerfkiln.import_points", "POINTCLOUD_DATA"),
+            ("card_count", "nerfkiln.import_cards", "RENDERLAYERS"),
+        ):
+            column = layout.column(align=True)
+            column.prop(settings, setting)
+            column.operator(operator, icon=icon)
+            layout.separator()
+
+
+classes = (
+    NERFKILN_OT_import_views,
+    NERFKILN_OT_import_cards,
+    NERFKILN_OT_import_mesh,
+    NERFKILN_OT_import_points,
+    NERFKILN_OT_import_volume,
+    NERFKILN_OT_add_crop,
+    NERFKILN_PT_result,
+    NERFKILN_PT_result_views,
+    NERFKILN_PT_result_mesh,
+    NERFKILN_PT_result_others,
+)

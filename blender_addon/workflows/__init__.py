@@ -1,0 +1,1 @@
+"""What the buttons do, as steps that know nothing of operators or panels."""

@@ -1,0 +1,132 @@
+"""The backend that the preferences choose: finding, installing and checking it, and asking it for exports."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import bpy
+
+from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol.exports import Export, SelfCheck
+from nerfkiln.protocol.messages import Answer
+
+from ..link import environment, hardware, install, transfer
+from ..link.backend import BackendCommand, find_local, over_ssh
+from ..link.connection import Connection
+from ..link.environment import EnvironmentState
+from ..link.steps import Status, Steps
+from .session import redraw_panels, session
+
+ADDON = __name__.rsplit(".", 2)[0]
+
+_TICK_SECONDS = 0.05
+
+
+def preferences() -> Any:
+    return bpy.context.preferences.addons[ADDON].preferences
+
+
+def find_backend() -> BackendCommand:
+    """It only looks, so a panel may ask. To run the backend, use `local_backend`."""
+    return find_local(preferences().python.strip().strip('"'), preferences().device)
+
+
+def problem() -> str:
+    """Why there is no local backend, or nothing."""
+    try:
+        find_backend()
+    except KilnError as error:
+        return str(error)
+    return ""
+
+
+def local_backend() -> BackendCommand:
+    if not preferences().python:
+        environment.update_backend()
+    return find_backend()
+
+
+def remote_backend() -> BackendCommand | None:
+    host = preferences().ssh_host.strip()
+    return over_ssh(host, preferences().ssh_program.strip()) if host else None
+
+
+def repaired_backend() -> Steps[BackendCommand]:
+    """The local backend, repaired first if Blender's Python or this add-on has changed under it."""
+    if not preferences().python:
+        state = environment.state()
+        if state is EnvironmentState.UNLINKED:
+            yield from install.relink()
+        elif state is EnvironmentState.OUTDATED and bpy.app.online_access and environment.bundled_wheel():
+            yield from install_steps()
+    return local_backend()
+
+
+def connect_locally() -> Steps[Connection]:
+    return session.connections.connect((yield from repaired_backend()))
+
+
+def export(request: Export[Answer], label: str, here: bool = False) -> Steps[Answer]:
+    """On the SSH host if the preferences say so, unless it must be done `here`."""
+    remote = remote_backend() if preferences().ssh_exports and not here else None
+    return transfer.export(session.connections.connect(remote or local_backend()), request, label)
+
+
+def restart() -> None:
+    """Previews move to a newly chosen backend. A running job keeps the one that it has."""
+    if session.job is None:
+        session.connections.close_all()
+        session.viewports.refresh()
+
+
+def install_steps() -> Steps[str]:
+    wheel = environment.bundled_wheel()
+    if wheel is None:
+        raise KilnError("This copy of the add-on holds no backend. Install the zip that `python build.py` makes.")
+    session.connections.close_all()
+    sentences = ["The backend is installed."]
+    if environment.state() is EnvironmentState.UNLINKED:
+        yield from install.relink()
+    elif not bpy.app.online_access:
+        raise KilnError("Blender's online access is off. Allow it in Preferences > System > Network, then try again.")
+    else:
+        build = yield from hardware.detect()
+        yield Status(build.describe(), 0)
+        if not (yield from install.install(build, wheel)):
+            sentences.append("Find Poses will not work, as pycolmap could not be installed: the log says why.")
+    preferences().python = ""  # or it would be used instead
+    return " ".join([*sentences, (yield from _self_check(local_backend()))])
+
+
+def check_steps() -> Steps[str]:
+    return (yield from _self_check((yield from repaired_backend())))
+
+
+def _self_check(backend: BackendCommand) -> Steps[str]:
+    session.backend_facts = None
+    facts = yield from session.connections.connect(backend).ask(SelfCheck(), "Running the self-check")
+    session.backend_facts = facts
+    session.viewports.refresh()
+    return " ".join([f"It trains on {facts.device}.", *facts.notes])
+
+
+def look_at_machine_soon(undo: ExitStack) -> None:
+    """Find out what Install Backend would download, so that the panel can say so before the click."""
+    steps = _look_at_machine()
+
+    def advance() -> float | None:
+        for _ in steps:
+            return _TICK_SECONDS
+        return None
+
+    bpy.app.timers.register(advance, persistent=True)
+    undo.callback(steps.close)  # which also ends the timer
+
+
+def _look_at_machine() -> Steps[None]:
+    if environment.state() is EnvironmentState.READY:
+        return  # Asking the driver wakes a laptop's GPU, which is not worth it at every start.
+    try:
+        session.install_offer = (yield from hardware.detect()).describe()
+    except KilnError as error:
+        session.install_offer = str(error)
+    redraw_panels()

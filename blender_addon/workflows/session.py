@@ -1,0 +1,103 @@
+"""All that the add-on remembers but does not save in the .blend. Workflows write it, and panels read it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import bpy
+import numpy as np
+
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol.exports import BackendFacts
+
+from ..capture.job import CaptureJob, CaptureReport
+from ..capture.options import CaptureOptions
+from ..link.connection import Connections
+from ..link.steps import Status, Steps
+from ..link.training import Training
+from ..preview.ray_overlay import RayOverlay
+from ..preview.viewport import Viewports
+
+
+class SceneRef:
+    """A scene that can be found again. Undo frees every Blender object, so a job keeps none across a `yield`."""
+
+    def __init__(self, scene: Any) -> None:
+        self.uid = scene.session_uid
+
+    def get(self) -> Any:
+        for scene in bpy.data.scenes:
+            if scene.session_uid == self.uid:
+                return scene
+        raise KilnError("The scene was deleted while NeRF Kiln was working on it. Its files are still on disk.")
+
+
+@dataclass
+class RunningJob:
+    label: str
+    steps: Steps[str]  # they return one sentence for the artist
+    status: Status = field(default_factory=lambda: Status("Starting"))
+
+
+@dataclass(frozen=True)
+class RigSketch:
+    """The cameras that a capture would use, as the viewport and the panel show them."""
+
+    inputs: object = None  # it is out of date once these change
+    options: CaptureOptions | None = None
+    problem: str = ""
+    views: list[tuple[str, Camera]] = field(default_factory=list)  # each with its split
+    lines: dict[str, np.ndarray] = field(default_factory=dict)  # (2 * n, 3) ends, by split
+
+
+class Session:
+    def __init__(self) -> None:
+        self.connections = Connections()
+        self.viewports = Viewports(self.connections)
+        self.ray_overlay = RayOverlay()
+
+        self.job: RunningJob | None = None  # one runs at a time
+        self.outcome = ""  # of the last one
+        self.failed = False
+
+        self.backend_facts: BackendFacts | None = None  # from the last self-check
+        self.install_offer = ""  # what Install Backend would download for this machine, once that is known
+
+        self.training: Training | None = None  # the running or the last run
+        self.is_training = False
+        self.can_recover = False  # the last run failed, and has a save to go on from
+
+        # The keys of these tables are session_uids.
+        self.captures: dict[int, tuple[CaptureJob, CaptureReport]] = {}  # each scene's last capture or check
+        self.folders: dict[int, Path] = {}  # chosen for scenes that name none, until the .blend is saved
+        self.paths_before_save: dict[int, tuple[str, str]] = {}  # each NeRF's model and dataset, during a save
+
+        self.rig_sketch = RigSketch()
+        self.edits = 0  # how often an object has moved or changed shape
+
+    def begin_job(self, label: str, steps: Steps[str]) -> RunningJob:
+        self.end_job("")
+        self.job = RunningJob(label, steps)
+        return self.job
+
+    def end_job(self, outcome: str, failed: bool = False) -> None:
+        self.job = None
+        self.outcome = outcome
+        self.failed = failed
+
+    def cancel_job(self) -> None:
+        if job := self.job:
+            self.end_job(f"{job.label} was cancelled.")
+            job.steps.close()
+
+
+session = Session()
+
+
+def redraw_panels() -> None:
+    for window in bpy.context.window_manager.windows:
+        for area in window.screen.areas:
+            for region in area.regions:
+                if area.type == "PREFERENCES" or (area.type, region.type) == ("VIEW_3D", "UI"):
+                    region.tag_redraw()

@@ -1,0 +1,164 @@
+"""Importing the NeRF's views, as the backgrounds of cameras."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol import exchange
+from nerfkiln.protocol.exports import ExportViews, ReadCameraPath, ViewsMade
+
+from ..importers import backgrounds
+from ..importers.backgrounds import BackgroundFile
+from ..link.steps import Status, Steps
+from ..scene import cameras, nerfs, placing
+from ..scene.nerfs import Nerf
+from . import datasets, workspace
+from .backend import export
+from .session import SceneRef
+
+_MOVING_SOURCES = ("ANIMATION", "TURNTABLE", "FILE")  # whose views are the frames of one camera
+_FRAMES_PER_STEP = 4  # of an animation, between two turns of Blender's interface
+
+
+def import_views_steps(scene: SceneRef, source: str | None = None) -> Steps[str]:
+    """`source` stands in for the setting of that name."""
+    nerf = nerfs.current(scene.get())
+    source = source or scene.get().nerfkiln.view_source
+    first_frame = scene.get().frame_start
+    with workspace.scratch_folder() as scratch, workspace.new_result_folder(scene.get(), "views") as folder:
+        request = _request(scene.get(), nerf, source, folder)
+        owner = ""  # the camera object that the views are frames of, if the scene has it
+        if source != "TURNTABLE":
+            if source == "ANIMATION":
+                listed, names = yield from _animation(scene, nerf)
+                owner = names.pop() if len(names) == 1 and not request.panorama else ""
+            else:
+                listed = yield from _listed_cameras(scene.get(), nerf, source, request, scratch)
+            request.attachment = str(scratch / exchange.CAMERAS)
+            exchange.write_cameras(scratch / exchange.CAMERAS, listed)
+        made = yield from export(request, "Rendering views")
+        views = exchange.read_cameras(folder / exchange.CAMERAS)
+        (folder / exchange.CAMERAS).unlink()
+        if source in _MOVING_SOURCES or request.file_format == "mp4":
+            _attach_sequence(scene.get(), nerf, request, made, views, first_frame, owner)
+            return f"Imported {len(views)} frames as a camera's background. They are in {folder}."
+        _attach_stills(scene.get(), nerf, request, made, views)
+    if len(views) == 1:
+        return "Imported 1 view as a camera background."
+    return f"Imported {len(views)} views as backgrounds of their cameras."
+
+
+def _request(scene: Any, nerf: Nerf, source: str, folder: Path) -> ExportViews:
+    """The settings as they are when the button is pressed."""
+    settings = scene.nerfkiln
+    render = scene.render
+    width, height = (side * render.resolution_percentage // 100 for side in (render.resolution_x, render.resolution_y))
+    if settings.view_panorama:
+        height = max(width // 2, 1)
+        width = 2 * height
+    further_passes = [] if settings.view_format == "MP4" else sorted(name.lower() for name in settings.view_passes)
+    return ExportViews(
+        str(folder),
+        nerf.edited(scene.frame_current_final),
+        file_format=settings.view_format.lower(),
+        passes=["colour", *further_passes],
+        fps=render.fps / render.fps_base,
+        size=(width, height),
+        turntable=scene.frame_end - scene.frame_start + 1 if source == "TURNTABLE" else 0,
+        panorama=settings.view_panorama,
+        eye_distance=settings.eye_distance if settings.view_stereo else 0.0,
+    )
+
+
+def _listed_cameras(scene: Any, nerf: Nerf, source: str, request: ExportViews, scratch: Path) -> Steps[list[Camera]]:
+    if source == "HELD_OUT":
+        if nerf.dataset is None or not nerf.dataset.exists():
+            raise KilnError(
+                f"The dataset of {nerf.name} is missing, and with it its cameras. Choose others under From."
+            )
+        dataset = yield from datasets.read_steps(nerf.dataset)
+        return [frame.camera for frame in dataset.test or dataset.train]
+    if source == "FILE":
+        if not scene.nerfkiln.view_path:
+            raise KilnError("No camera path is chosen. Choose its JSON file under From.")
+        file = workspace.absolute(scene.nerfkiln.view_path)
+        reading = ReadCameraPath(str(scratch / "path"), request.model, str(file), request.fps)
+        yield from export(reading, "Reading the camera path", here=True)  # It needs the files that lie beside it.
+        return exchange.read_cameras(scratch / "path" / exchange.CAMERAS)
+    if source == "SELECTED":
+        chosen = [obj for obj in scene.objects if obj.type == "CAMERA" and obj.select_get()]
+        if not chosen:
+            raise KilnError("No camera is selected. Select some, or choose others under From.")
+        return [cameras.evaluated(scene, obj) for obj in sorted(chosen, key=lambda obj: obj.name)]
+    return [cameras.scene_camera(scene)]
+
+
+def _animation(scene: SceneRef, nerf: Nerf) -> Steps[tuple[list[Camera], set[str]]]:
+    """The scene's camera at each frame, and the names of the objects that were it."""
+    listed: list[Camera] = []
+    names = set()
+    frames = range(scene.get().frame_start, scene.get().frame_end + 1)
+    for start in range(0, len(frames), _FRAMES_PER_STEP):
+        now = scene.get()
+        frame, subframe = now.frame_current, now.frame_subframe
+        camera = now.camera  # which markers switch
+        try:
+            for number in frames[start : start + _FRAMES_PER_STEP]:
+                now.frame_set(number)
+                listed.append(replace(cameras.scene_camera(now), time=nerf.time_at(number)))
+                names.add(now.camera.name)
+        finally:
+            now.frame_set(frame, subframe=subframe)
+            now.camera = camera
+        yield Status("Following the camera", len(listed) / len(frames))
+    return listed, names
+
+
+def _attach_stills(scene: Any, nerf: Nerf, request: ExportViews, made: ViewsMade, views: list[Camera]) -> None:
+    """Each view goes on its own camera, which is added if the scene lacks it."""
+    present = cameras.editable_in(scene)
+    added = []
+    for index, view in enumerate(views):
+        obj = cameras.find(present, view)
+        if obj is None:
+            obj = cameras.new_camera(f"{nerf.name} View {index:02d}", view, _reach(views[0], made))
+            added.append(obj)
+        backgrounds.show(scene, obj, _files(request, made, index), view.width / view.height)
+    if added:
+        placing.add_to_scene(scene, added, cameras.COLLECTION)
+
+
+def _attach_sequence(
+    scene: Any, nerf: Nerf, request: ExportViews, made: ViewsMade, views: list[Camera], first_frame: int, owner: str
+) -> None:
+    obj = scene.objects.get(owner)
+    if obj is None:
+        obj = cameras.new_moving_camera(f"{nerf.name} Path", views, _reach(views[0], made), first_frame)
+        placing.add_to_scene(scene, [obj], cameras.COLLECTION)
+    frames = range(first_frame, first_frame + len(views))
+    backgrounds.show(scene, obj, _files(request, made, 0), views[0].width / views[0].height, frames)
+
+
+def _reach(view: Camera, made: ViewsMade) -> float:
+    low, high = made.bounds
+    return max(math.dist(view.position, (low + high) / 2), math.dist(low, high) / 2)
+
+
+def _files(request: ExportViews, made: ViewsMade, index: int) -> list[BackgroundFile]:
+    """Each pass of each eye of one view, where `nerfkiln render` puts it."""
+    folder = Path(request.folder)
+    if request.file_format == "mp4":
+        return [BackgroundFile(folder / exchange.VIDEO, "Video")]
+    return [
+        BackgroundFile(
+            (folder if name == "colour" else folder / name) / f"{index:04d}{eye}.{request.file_format}",
+            name.title() + eye,
+            is_data=name != "colour",
+            is_scene_light=name == "colour" and made.linear and request.file_format == "exr",
+        )
+        for name in request.passes
+        for eye in (["_L", "_R"] if request.eye_distance else [""])
+    ]

@@ -1,0 +1,54 @@
+"""A sound message of every kind that is sent."""
+
+import numpy as np
+
+from nerfkiln.core.cameras import Camera, Distortion, look_at
+from nerfkiln.core.regions import Region
+from nerfkiln.protocol import exports, messages
+from nerfkiln.protocol.instances import NerfInstance, PreviewFrame
+
+CAMERA = Camera(look_at(np.array([1.0, -3, 2]), np.zeros(3)), 3, 2, 4.0, 4.0, 1.5, 1.0, distortion=Distortion(0.1))
+BALL = Region("sphere", True, np.eye(4))
+INSTANCE = NerfInstance("a b/é.nerf", CAMERA, np.diag([1.0, -2, 3, 1]), [BALL], 0.1, 100.0, 0.5)
+PREVIEW = messages.Preview(INSTANCE, "colour", "", 6, serial=2)
+FRAME = PreviewFrame(2, True, CAMERA, np.eye(4), np.full((1, 2, 3, 4), 0.5), np.ones((2, 3))).packed()
+MODEL = exports.EditedModel("a.nerf", [BALL], 0.5)
+FACTS = messages.ModelFacts(np.array([[-1.0, -2, -3], [1, 2, 3]]), False)
+STATE = messages.RunState("training", "Training", 2.5, 1.0, 40, (2.0, 31.5), FACTS, "the CPU", 1 << 33, ["A note."])
+
+SAMPLES = [
+    *(PREVIEW, FRAME, FACTS, STATE),
+    messages.Hello("1.0"),
+    messages.Ping(45.0),
+    messages.Alive(0.0),
+    messages.Cancel(),
+    messages.ShareDone(0.5),
+    messages.Done(),
+    messages.Failed("refused", "No."),
+    messages.LendDevice(True),
+    messages.Describe("a.nerf"),
+    messages.ProbeRay(INSTANCE),
+    messages.RaySamples(np.zeros(3), np.ones((2, 3)), *np.ones((4, 2))),
+    messages.MakeBillboard(INSTANCE, "colour.exr", "relief.exr"),
+    messages.Train("dataset", "a.nerf", 60.0),
+    messages.Steer(paused=True, stopped=False),
+    messages.Trained(STATE),
+    messages.ListFiles(["a/b"]),
+    messages.Listing("/store", {"a/b": 3}),
+    messages.Put("a/b", 0, True, b"abc"),
+    messages.Get("a/b", 0),
+    messages.Chunk(b"abc"),
+    messages.Remove("a"),
+    exports.ExportMesh("out", MODEL, 64, Region("box", True, np.eye(4)), 1000, attachment="source.npz"),
+    exports.MeshMade(None),
+    exports.ExportPoints("out", MODEL, 64, None, 1000),
+    exports.ExportVolume("out", MODEL, 64, None),
+    exports.ExportPlanes("out", MODEL, CAMERA, 8),
+    exports.ExportViews("out", MODEL, "exr", ["colour", "depth"], 24.0, (4, 3), turntable=2),
+    exports.ViewsMade(True, FACTS.bounds),
+    exports.ReadCameraPath("out", MODEL, "path.json", 24.0),
+    exports.FindPoses("out", "photos", 80),
+    exports.PosesFound(10, 9, 0.4, []),
+    exports.SelfCheck(),
+    exports.BackendFacts("the CPU", [], {"Python": "3.11"}),
+]
