@@ -8,16 +8,16 @@ from PIL import Image
 
 from nerfkiln import images
 from nerfkiln.core.errors import KilnError
-from nerfkiln.datasets.readers.image_headers import read_header
 
 NOISE = np.random.default_rng(0).random((20, 30, 4), np.float32)
 
 
-def png_of_16_bits(samples, size=None):
+def png_of_16_bits(samples, size=None, transparent=None):
     """Pillow cannot write these."""
     height, width, bands = samples.shape
     chunks = {
         b"IHDR": struct.pack(">IIBB3x", *(size or (width, height)), 16, {1: 0, 2: 4, 3: 2, 4: 6}[bands]),
+        **({} if transparent is None else {b"tRNS": transparent.astype(">u2").tobytes()}),
         b"IDAT": zlib.compress(b"".join(b"\0" + row.astype(">u2").tobytes() for row in samples)),
         b"IEND": b"",
     }
@@ -85,7 +85,8 @@ def test_truncation_shows_without_decoding_and_appended_data_does_no_harm(tmp_pa
     for kept in (8, 20, len(whole) // 2, len(whole) - 30):
         path.write_bytes(whole[:kept])
         with pytest.raises(KilnError, match=f"{name} is truncated"):
-            read_header(path)
+            # An EXR's last block of rows is found wanting only as it is decoded.
+            (images.read_rgba if name == "a.exr" and kept > len(whole) // 2 else images.read_header)(path)
 
 
 @pytest.mark.parametrize(
@@ -121,8 +122,37 @@ def test_an_exr_damaged_in_the_middle_is_not_read_as_garbage(tmp_path):
         images.read_linear(tmp_path / "a.exr")
 
 
-def test_an_exr_whose_window_is_damaged_is_not_given_a_default_size(tmp_path):
+def test_an_exr_that_shows_little_but_stores_too_much_is_refused_undecoded(tmp_path):
     images.write_exr(tmp_path / "a.exr", NOISE)
-    (tmp_path / "a.exr").write_bytes((tmp_path / "a.exr").read_bytes().replace(b"yWindow\0box", b"yWindow\0bix"))
-    with pytest.raises(KilnError, match="damaged"):
-        read_header(tmp_path / "a.exr")
+    start = b"dataWindow\0box2i\0" + struct.pack("<3i", 16, 0, 0)
+    whole = (tmp_path / "a.exr").read_bytes()
+    (tmp_path / "a.exr").write_bytes(whole.replace(start + struct.pack("<i", 29), start + struct.pack("<i", 39_999)))
+    with pytest.raises(KilnError, match="40000 x 20 pixels is over the limit"):
+        images.read_header(tmp_path / "a.exr")
+
+
+@pytest.mark.parametrize("bands", [1, 3])
+def test_a_16_bit_png_s_transparent_colour(tmp_path, bands):
+    samples = np.uint16(NOISE[..., :bands] * 65535)
+    (tmp_path / "a.png").write_bytes(png_of_16_bits(samples, transparent=samples[2, 5]))
+    assert np.argwhere(images.read_rgba(tmp_path / "a.png")[..., 3] < 1).tolist() == [[2, 5]]
+
+
+@pytest.mark.parametrize("exif", [b"Exif\0\0nonsense", b"Exif\0\0II*\0\xff\xff\0\0", b"Exif\0\0II"])
+def test_damaged_exif_data_counts_as_none(tmp_path, exif):
+    Image.new("RGB", (8, 4)).save(tmp_path / "a.jpg", exif=exif)
+    assert images.read_rgba8(tmp_path / "a.jpg").shape == (4, 8, 4)
+
+
+def test_a_phone_s_jpeg_of_several_pictures_gives_the_first(tmp_path):
+    Image.new("RGB", (8, 4), "white").save(
+        tmp_path / "a.jpg", "MPO", save_all=True, append_images=[Image.new("L", (2, 2))]
+    )
+    assert images.read_rgba8(tmp_path / "a.jpg").tolist() == np.full((4, 8, 4), 255).tolist()
+
+
+def test_a_thumbnail_s_end_is_not_taken_for_the_photo_s(tmp_path):
+    Image.fromarray(np.uint8(NOISE[..., :3] * 255)).save(tmp_path / "a.jpg", comment=b"\xff\xd8 \xff\xd9")
+    (tmp_path / "a.jpg").write_bytes((tmp_path / "a.jpg").read_bytes()[:-30])
+    with pytest.raises(KilnError, match="truncated"):
+        images.read_header(tmp_path / "a.jpg")

@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.colour import Encoding
 from nerfkiln.datasets.optics import Optics
+
+SPLITS = ("train", "val", "test")
+HOLD_OUT_EVERY = 8  # images by name, where no split is given: LLFF's rule, which the papers since have kept
+FORMAT_VERSION = 1  # of the blocks "nerfkiln" and "nerfkiln_export" in the JSON files that we write
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,5 +44,32 @@ class Dataset:
     points: np.ndarray | None = None  # (n, 3) sparse points on the surface
     depth_range: tuple[float, float] | None = None  # nearest and farthest z-depth in any view, where LLFF records it
     warnings: list[str] = field(default_factory=list)
-    optics: Optics | None = None
-    probe: Path | None = None  # the surroundings that they show
+    optics: Optics | None = None  # a capture's mirrors and glass
+    probe: Path | None = None  # an image of the surroundings, which those reflect
+
+    @property
+    def splits(self) -> dict[str, list[Frame]]:
+        return {"train": self.train, "val": self.val, "test": self.test}
+
+    @property
+    def frames(self) -> list[Frame]:
+        """Of every split, held-out ones too."""
+        return [*self.train, *self.val, *self.test]
+
+
+@dataclass(frozen=True, eq=False)
+class ExportTransform:
+    """Some exports centre or scale the scene to suit another tool. They record it, and reading one undoes it."""
+
+    centre: np.ndarray  # (3,) in the scene
+    scale: float
+
+    def apply(self, points: np.ndarray) -> np.ndarray:
+        return (points - self.centre) * self.scale
+
+    def undo(self, points: np.ndarray) -> np.ndarray:
+        return points / self.scale + self.centre
+
+    def to_json(self) -> dict[str, Any]:
+        block = {"version": FORMAT_VERSION, "centre": self.centre.tolist(), "scale": float(self.scale)}
+        return {"nerfkiln_export": block}

@@ -42,6 +42,15 @@ def read_vertices(path: Path) -> np.ndarray:
         raise KilnError(f"{path} is not a PLY point cloud, or is damaged. Export it again.") from error
 
 
+def read_positions(path: Path) -> np.ndarray:
+    """(n, 3) float64."""
+    vertices = read_vertices(path)
+    if not set("xyz") <= set(vertices.dtype.names or ()):
+        raise KilnError(f"{path} gives its vertices no x, y and z. Export it again.")
+    with np.errstate(invalid="ignore"):  # a signalling NaN warns as it is cast
+        return np.stack([vertices[axis].astype(float) for axis in "xyz"], 1)
+
+
 def vertex_table(
     positions: np.ndarray, normals: np.ndarray | None = None, colours: np.ndarray | None = None
 ) -> np.ndarray:

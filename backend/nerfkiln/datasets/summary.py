@@ -7,21 +7,23 @@ from typing import Any
 import numpy as np
 
 from nerfkiln.core.cameras import Camera
+from nerfkiln.core.geometry import focus
 from nerfkiln.datasets.dataset import Dataset
+
+_INLIERS = (1, 99)  # percentiles along each axis; sparse points have strays far from the scene
 
 
 def summarise(dataset: Dataset) -> dict[str, Any]:
-    splits = {"train": dataset.train, "val": dataset.val, "test": dataset.test}
-    frames = [frame for split in splits.values() for frame in split]
+    frames = dataset.frames
     cameras = [frame.camera for frame in frames]
-    lenses = Counter((c.width, c.height, c.projection, c.fx, c.fy, c.cx, c.cy, c.distortion) for c in cameras)
-    names = ("width", "height", "projection", "fx", "fy", "cx", "cy")
+    lenses = Counter(camera.lens for camera in cameras)
+    names = ("width", "height", "projection", "fx", "fy", "cx", "cy")  # the order of `Camera.lens`
     positions = np.array([camera.position for camera in cameras])
     bounds, source = _bounds(dataset)
     return {
         "path": str(dataset.path),
         "format": dataset.format,
-        "views": {name: len(split) for name, split in splits.items()},
+        "views": {name: len(split) for name, split in dataset.splits.items()},
         "sizes": [list(size) for size, _ in Counter((c.width, c.height) for c in cameras).most_common()],
         "intrinsics": [
             {**dict(zip(names, values, strict=True)), **asdict(distortion), "views": count}
@@ -43,22 +45,16 @@ def _bounds(dataset: Dataset) -> tuple[np.ndarray | None, str | None]:
     if dataset.bounds is not None:
         return dataset.bounds, "capture"
     if dataset.points is not None:
-        return np.percentile(dataset.points, [1, 99], axis=0), "points"
+        return np.percentile(dataset.points, _INLIERS, axis=0), "points"
     framed = _framed_box([frame.camera for frame in dataset.train])
     return (None, None) if framed is None else (framed, "cameras")
 
 
 def _framed_box(cameras: list[Camera]) -> np.ndarray | None:
-    """The cube that fills a typical view, around the point nearest to all axes, if the cameras look at one."""
-    poses = np.array([camera.pose for camera in cameras])
-    positions, backs = poses[:, :3, 3], poses[:, :3, 2]
-    across = np.eye(3) - backs[:, :, None] * backs[:, None, :]
-    if np.linalg.eigvalsh(across.mean(0))[0] < 1e-3:
+    """The (2, 3) cube that fills a typical view, around the point that the cameras look at, if there is one."""
+    found = focus(cameras)
+    if found is None:
         return None
-    centre = np.linalg.solve(across.sum(0), np.einsum("nij,nj->i", across, positions))
-    distances = ((positions - centre) * backs).sum(1)
-    spans = [
-        max(camera.width / camera.fx, camera.height / camera.fy) * (1 if camera.projection == "orthographic" else far)
-        for camera, far in zip(cameras, distances, strict=True)
-    ]
-    return centre + np.median(spans) * np.array([[-0.5], [0.5]]) if np.median(distances) > 0 else None
+    centre, distance = found
+    side = np.median([max(camera.width, camera.height) * camera.pixel_width(distance) for camera in cameras])
+    return np.stack([centre - side / 2, centre + side / 2])

@@ -1,7 +1,16 @@
-"""Image files as arrays, rows from the top, turned upright as their EXIF data says."""
+"""Image files as arrays, rows from the top, turned upright as their EXIF data says. It is the backend's `Codec`."""
 
-from nerfkiln.images.reading import read_depth, read_linear, read_mask, read_rgba, read_rgba8
-from nerfkiln.images.resizing import resize
-from nerfkiln.images.writing import write_exr, write_png
+from nerfkiln.images.files import read_header, write_exr, write_png
+from nerfkiln.images.pixels import read_depth, read_linear, read_mask, read_rgba, read_rgba8, resize
 
-__all__ = ["read_depth", "read_linear", "read_mask", "read_rgba", "read_rgba8", "resize", "write_exr", "write_png"]
+__all__ = [
+    "read_depth",
+    "read_header",
+    "read_linear",
+    "read_mask",
+    "read_rgba",
+    "read_rgba8",
+    "resize",
+    "write_exr",
+    "write_png",
+]

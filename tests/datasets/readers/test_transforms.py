@@ -9,7 +9,9 @@ import pytest
 from PIL import Image
 
 from nerfkiln import images
-from nerfkiln.datasets.readers import limits, read_dataset
+from nerfkiln.core.files import MAX_JSON_BYTES
+from nerfkiln.datasets.limits import MAX_FRAMES
+from nerfkiln.datasets.readers import read_dataset
 from tests.datasets.readers.samples import (
     DISTORTION,
     HEIGHT,
@@ -262,7 +264,7 @@ def test_our_captures_carry_colour_bounds_and_exact_depth(sample):
         ('{"camera_path": []}', "camera path"),
         pytest.param("[" * 100_000, "nests deeper", id="deep"),
         pytest.param('"\\' * 200_000, "not valid JSON", id="unclosed strings"),
-        pytest.param('{"frames": [' + "0," * limits.MAX_FRAMES + "0]}", "100,000 frames", id="long"),
+        pytest.param('{"frames": [' + "0," * MAX_FRAMES + "0]}", "100,000 frames", id="long"),
     ],
 )
 def test_broken_files(sample, content, cause):
@@ -271,7 +273,7 @@ def test_broken_files(sample, content, cause):
 
 
 def test_an_oversized_file_is_refused_unread(sample):
-    os.truncate(sample.save(), limits.MAX_JSON_BYTES + 1)
+    os.truncate(sample.save(), MAX_JSON_BYTES + 1)
     assert "limit is 128 MB" in refusal(sample.folder)
 
 

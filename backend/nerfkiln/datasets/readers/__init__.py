@@ -1,74 +1,91 @@
-"""Reads datasets and camera paths of every supported format. Only the headers of images are opened."""
+"""Reads datasets and camera paths of every supported format. Only the headers of images are opened.
+
+This module finds out which formats a path holds. A format's reader then makes a `Listing` of what its files say, and
+`assembly` decides what that means, in the same way for all of them.
+"""
 
 import os
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
-from nerfkiln.datasets.dataset import Dataset
-from nerfkiln.datasets.readers.assembly import assemble
+from nerfkiln.core.files import read_json
+from nerfkiln.core.validation import some
+from nerfkiln.datasets.codec import Codec
+from nerfkiln.datasets.dataset import SPLITS, Dataset
+from nerfkiln.datasets.readers.assembly import assemble_cameras, assemble_dataset
 from nerfkiln.datasets.readers.camera_paths import parse_nerfstudio_path, parse_ngp_path
-from nerfkiln.datasets.readers.discovery import find_sources
+from nerfkiln.datasets.readers.colmap import list_colmap
 from nerfkiln.datasets.readers.finder import Finder
-from nerfkiln.datasets.readers.framing import fit_cameras
-from nerfkiln.datasets.readers.image_headers import read_header
 from nerfkiln.datasets.readers.listing import IncompleteError, Listing
-from nerfkiln.datasets.readers.text import read_json
-from nerfkiln.datasets.readers.transforms import parse_frames
+from nerfkiln.datasets.readers.llff import list_llff
+from nerfkiln.datasets.readers.transforms import list_transforms, parse_frames
 
 __all__ = ["read_cameras", "read_dataset"]
 
+_SPLIT_FILE = re.compile(r"(transforms.*_)(?:train|val|test)\.json", re.IGNORECASE)
+_COLMAP_FILE = re.compile(r"(cameras|images|points3d)\.(bin|txt)", re.IGNORECASE)
+_COLMAP_FOLDERS = ("", "sparse", "colmap/sparse", "reconstruction", "colmap", "colmap_text", "colmap_sparse", "model")
 
-def read_dataset(path: str | os.PathLike[str], codec: object = None) -> Dataset:
-    """Read a dataset's folder or main file. Where a folder holds several formats, the first complete one is taken."""
-    path, finder = Path(path).absolute(), Finder()
-    sources = find_sources(path, finder)
+
+@dataclass(frozen=True)
+class _Candidate:
+    """What looks like a dataset, by the names of its files."""
+
+    path: Path  # its main file, or the folder of a COLMAP model
+    read: Callable[[], Listing]
+
+
+def read_dataset(path: str | os.PathLike[str], codec: Codec | None = None) -> Dataset:
+    """Read a dataset's folder or main file. Where a folder holds several formats, the first complete one is taken.
+
+    Inside Blender, which lacks the backend's image libraries, give a `codec`.
+    """
+    path = Path(path).absolute()
+    finder = Finder()
+    candidates = _find_candidates(path, finder)
     folder = path if path.is_dir() else path.parent
     faults: list[KilnError] = []
-    for source in sources:
+    for candidate in candidates:
         try:
-            listing = source.read()
+            listing = candidate.read()
             listing.warnings += [f"Passed over: {fault}" for fault in faults]
-            # A capture's transforms.json only repeats its split files.
-            if faults or any(other.path.suffix != ".json" for other in sources if other is not source):
-                listing.warnings.append(
-                    f"The folder holds several datasets; {source.path.relative_to(folder)} is used."
-                )
-            return assemble(listing, folder, finder)
+            # Another JSON file does not count: a capture's transforms.json only repeats its split files.
+            if faults or any(other.path.suffix != ".json" for other in candidates if other is not candidate):
+                used = candidate.path.relative_to(folder)
+                listing.warnings.append(f"The folder holds several datasets; {used} is used.")
+            return assemble_dataset(listing, folder, finder, codec or _backend_codec())
         except IncompleteError as fault:
             faults.append(fault)
     raise faults[0]
 
 
 def read_cameras(
-    path: str | os.PathLike[str], fallback_size: tuple[int, int] | None = None, codec: object = None
+    path: str | os.PathLike[str], fallback_size: tuple[int, int] | None = None, codec: Codec | None = None
 ) -> list[Camera]:
     """The cameras of a transforms file, a camera path or a dataset, in its order. Images need not exist.
 
     A camera's size is the one stated, else that of the listed images, else `fallback_size` (width, height).
     """
-    path, finder = Path(path).absolute(), Finder()
-    listing = _list_cameras(path, finder)
+    path = Path(path).absolute()
+    finder = Finder()
+    listing = _list_json(path, finder) if path.suffix.lower() == ".json" else _find_candidates(path, finder)[0].read()
     if not listing.entries:
         raise KilnError(f"{path} lists no cameras. Export it again.")
-    unsized = [entry for entry in listing.entries if not (entry.lens.width and entry.lens.height)]
-    files = listing.locate(finder, unsized, [entry.image for entry in unsized])
-    found = [(entry, file, read_header(file)) for entry, file in zip(unsized, files, strict=True) if file]
-    fitted = {entry: camera for (entry, _, _), (camera, _) in zip(found, fit_cameras(listing, found), strict=True)}
-    usual_size = next(((camera.width, camera.height) for camera in fitted.values()), fallback_size)
-    cameras = []
-    for entry in listing.entries:
-        lens = entry.lens
-        size = (round(lens.width), round(lens.height)) if lens.width and lens.height else usual_size
-        if size is None:
-            raise KilnError(f"{entry.where} gives no image size, and its image was not found. Add w and h.")
-        cameras.append(fitted.get(entry) or lens.camera(entry.pose, *size, entry.time))
-    return cameras
+    return assemble_cameras(listing, fallback_size, finder, codec or _backend_codec())
 
 
-def _list_cameras(path: Path, finder: Finder) -> Listing:
-    if path.suffix.lower() != ".json":
-        return find_sources(path, finder)[0].read()
+def _backend_codec() -> Codec:
+    from nerfkiln import images
+
+    return images
+
+
+def _list_json(path: Path, finder: Finder) -> Listing:
     document = read_json(path)
     if "camera_path" in document:
         entries = parse_nerfstudio_path(document, path, finder)
@@ -77,3 +94,61 @@ def _list_cameras(path: Path, finder: Finder) -> Listing:
     else:
         entries = parse_frames(document, path, [])
     return Listing(path, "cameras", entries, [path.parent])
+
+
+def _find_candidates(path: Path, finder: Finder) -> list[_Candidate]:
+    """At least one, in the order in which they are tried, or a KilnError."""
+    try:
+        is_folder = path.is_dir()
+        if not is_folder and not path.exists():
+            raise KilnError(f"There is no dataset at {path}. Check the path, or capture one first.")
+    except (OSError, ValueError) as error:
+        raise KilnError(f"Cannot open the dataset {path}: {error}. Check its path and its permissions.") from error
+    if not is_folder:
+        return [_file_candidate(path, finder)]
+    names = finder.names(path)
+    # The add-on's folder keeps its dataset one level down, and so does many an unpacked archive.
+    inner = [path / name for name in names if name != "__MACOSX" and (path / name).is_dir()]
+    for folder in [path, *(folder for folder in inner if len(inner) == 1 or folder.name == "dataset")]:
+        if candidates := list(_folder_candidates(folder, finder)):
+            return candidates
+    if any(map(_SPLIT_FILE.fullmatch, names)):
+        raise KilnError(f"{path} has no transforms_train.json, only other splits. Copy or capture the whole dataset.")
+    others = [name for name in names if name.lower().endswith(".json")]
+    hint = f"If it is {some(others)}, give that file." if others else "For bare photos, run `nerfkiln poses` first."
+    raise KilnError(
+        f"{path} holds no dataset: no transforms_train.json, transforms.json, COLMAP model or poses_bounds.npy. {hint}"
+    )
+
+
+def _file_candidate(path: Path, finder: Finder) -> _Candidate:
+    suffix = path.suffix.lower()
+    if _COLMAP_FILE.fullmatch(path.name):
+        return _Candidate(path.parent, partial(list_colmap, path.parent, finder, suffix))
+    if suffix == ".npy":
+        return _Candidate(path, partial(list_llff, path, finder))
+    if suffix in (".zip", ".tar", ".gz", ".7z"):
+        raise KilnError(f"{path} is an archive. Unpack it, and give the folder.")
+    files = {}
+    if named := _SPLIT_FILE.fullmatch(path.name):
+        files = {split: file for split in SPLITS if (file := finder.child(path.parent, f"{named[1]}{split}.json"))}
+    elif path.name.lower() == "transforms.json":  # instant-ngp needs each split in a folder of its own
+        parent = path.parent.parent if path.parent.name.lower() == "train" else path.parent
+        files = {split: file for split in SPLITS if (file := finder.descend(parent, [split, path.name]))}
+        files["train"] = path
+    files = files if "train" in files else {"train": path}
+    return _Candidate(files["train"], partial(list_transforms, files, finder))
+
+
+def _folder_candidates(folder: Path, finder: Finder) -> Iterator[_Candidate]:
+    for name in ("transforms_train.json", "transforms.json", "train/transforms.json"):
+        if file := finder.descend(folder, name.split("/")):
+            yield _file_candidate(file, finder)
+    for place in _COLMAP_FOLDERS:
+        if parent := finder.descend(folder, place.split("/") if place else []):
+            numbered = sorted(filter(str.isdecimal, finder.names(parent)), key=int) if place else []
+            for model in [*(parent / name for name in numbered), parent]:
+                if any(map(_COLMAP_FILE.fullmatch, finder.names(model))):
+                    yield _Candidate(model, partial(list_colmap, model, finder))
+    if file := finder.child(folder, "poses_bounds.npy"):
+        yield _file_candidate(file, finder)

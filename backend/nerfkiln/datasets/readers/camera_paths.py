@@ -7,15 +7,26 @@ from typing import Any
 import numpy as np
 
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import read_json
+from nerfkiln.core.validation import brief
+from nerfkiln.datasets.limits import check_frame_count
 from nerfkiln.datasets.readers.finder import Finder
-from nerfkiln.datasets.readers.lenses import checked
-from nerfkiln.datasets.readers.limits import check_frame_count
-from nerfkiln.datasets.readers.listing import Entry, Lens
-from nerfkiln.datasets.readers.poses import FLIP_Y_AND_Z, parse_pose, quaternion_matrix, rigid
-from nerfkiln.datasets.readers.text import brief, number, numbers, read_json
+from nerfkiln.datasets.readers.listing import Entry, Intrinsics
+from nerfkiln.datasets.readers.values import (
+    FLIP_Y_AND_Z,
+    number,
+    parse_pose,
+    positive,
+    quaternion_matrix,
+    rigid,
+    vector,
+)
 
-_NGP_SCALE, _NGP_OFFSET = 0.33, 0.5
-_UNRECORDED_TRANSFORM = [[0, 1, 0, 0], [1, 0, 0, 0], [0, 0, -1, 0]]  # nerfstudio's, before it wrote applied_transform
+# instant-ngp puts a point p at p * scale + offset in its unit cube. These are its defaults.
+_NGP_SCALE = 0.33
+_NGP_OFFSET = 0.5
+# What nerfstudio did to a COLMAP model's world, in the versions that did not yet record it as "applied_transform".
+_UNRECORDED_TRANSFORM = [[0, 1, 0, 0], [1, 0, 0, 0], [0, 0, -1, 0]]
 
 
 def parse_nerfstudio_path(document: dict[str, Any], path: Path, finder: Finder) -> list[Entry]:
@@ -30,12 +41,12 @@ def parse_nerfstudio_path(document: dict[str, Any], path: Path, finder: Finder) 
         pose = parse_pose(frame.get("camera_to_world"), "camera_to_world", where)
         pose[:3, 3] /= scale
         if kind == "equirectangular":
-            lens = Lens(width, height, angle_x=math.tau, angle_y=math.pi, projection="equirectangular")
+            lens = Intrinsics.panorama(width, height)
         else:  # nerfstudio derives a fisheye's focal length as it does a pinhole's
             focal = height / 2 / math.tan(_field_of_view(frame.get("fov", document.get("default_fov")), where) / 2)
-            lens = Lens(width, height, focal, focal, projection="fisheye" if kind == "fisheye" else "perspective")
+            lens = Intrinsics(width, height, focal, focal, projection="fisheye" if kind == "fisheye" else "perspective")
         time = None if frame.get("render_time") is None else number(frame["render_time"], "render_time", where)
-        entries.append(Entry(where, "", rigid((to_world @ pose)[:3], where), checked(lens, where), time=time))
+        entries.append(Entry(where, "", rigid((to_world @ pose)[:3], where), lens.checked(where), time=time))
     return entries
 
 
@@ -45,11 +56,12 @@ def parse_ngp_path(document: dict[str, Any], path: Path, finder: Finder) -> list
     scale, offset = _ngp_placement(read_json(file) if file else {}, file)
     entries = []
     for where, frame in _frames(document, "path", path):
-        rotation = quaternion_matrix(np.roll(numbers(frame.get("R"), (4,), "R", where), 1), where)
+        xyzw = vector(frame.get("R"), (4,), "R", where)
+        rotation = quaternion_matrix(np.roll(xyzw, 1), where)
         # instant-ngp's axes are our y, z, x.
-        matrix = np.roll(np.column_stack([rotation, numbers(frame.get("T"), (3,), "T", where)]), 1, axis=0)
+        matrix = np.roll(np.column_stack([rotation, vector(frame.get("T"), (3,), "T", where)]), 1, axis=0)
         matrix[:, 3] = (matrix[:, 3] - offset) / scale
-        lens = Lens(angle_y=_field_of_view(frame.get("fov"), where))
+        lens = Intrinsics(angle_y=_field_of_view(frame.get("fov"), where))
         entries.append(Entry(where, "", rigid(matrix @ FLIP_Y_AND_Z, where), lens))
     return entries
 
@@ -63,14 +75,15 @@ def _nearby(path: Path, finder: Finder, *names: str) -> Path | None:
 def _nerfstudio_placement(path: Path, finder: Finder) -> tuple[np.ndarray, float]:
     """Divide a position by the scale, then apply the (4, 4) matrix, to reach the world of transforms.json.
 
-    The run's own record leads further back than that, to the world that the dataset was converted from.
+    Undoing the run's dataparser transform leads too far, to the world that the dataset was converted from. The
+    dataset's "applied_transform" leads forward again from there.
     """
     record = _nearby(path, finder, "dataparser_transforms.json")
     if record is None:
         return np.eye(4), 1.0
     run = read_json(record)
     to_world = np.linalg.inv(parse_pose(run.get("transform"), "transform", str(record)))
-    scale = _positive(run.get("scale"), "scale", record)
+    scale = positive(run.get("scale"), "scale", record)
     if file := _nearby(path, finder, "transforms.json"):
         dataset = read_json(file)
         applied = dataset.get("applied_transform")
@@ -78,18 +91,19 @@ def _nerfstudio_placement(path: Path, finder: Finder) -> tuple[np.ndarray, float
             applied = _UNRECORDED_TRANSFORM
         if applied is not None:
             to_world = parse_pose(applied, "applied_transform", str(file)) @ to_world
-        scale /= _positive(dataset.get("applied_scale", 1), "applied_scale", file)
+        scale /= positive(dataset.get("applied_scale", 1), "applied_scale", file)
     return to_world, scale
 
 
 def _ngp_placement(document: dict[str, Any], file: Path | None) -> tuple[float, np.ndarray]:
+    """The scale and the offset that take the dataset's world into instant-ngp's unit cube."""
     if document.get("aabb") is not None:
-        low, high = numbers(document["aabb"], (6,), "aabb", file).reshape(2, 3)
-        scale = 1 / _positive(float(np.abs(high - low).max()), "the size of aabb", file)
+        low, high = vector(document["aabb"], (6,), "aabb", file).reshape(2, 3)
+        scale = 1 / positive(float(np.abs(high - low).max()), "the size of aabb", file)
         return scale, 0.5 - scale * (low + high) / 2
     offset = document.get("offset", _NGP_OFFSET)
     offset = offset if isinstance(offset, list) else [offset]
-    return _positive(document.get("scale", _NGP_SCALE), "scale", file), numbers(offset, (1, 3), "offset", file)
+    return positive(document.get("scale", _NGP_SCALE), "scale", file), vector(offset, (1, 3), "offset", file)
 
 
 def _frames(document: dict[str, Any], key: str, path: Path) -> list[tuple[str, dict[str, Any]]]:
@@ -105,10 +119,3 @@ def _field_of_view(value: object, where: str) -> float:
     if not 1e-6 < degrees < 180:
         raise KilnError(f"{where}: a fov of {degrees:g} degrees is impossible. Correct it.")
     return math.radians(degrees)
-
-
-def _positive(value: object, name: str, where: object) -> float:
-    parsed = number(value, name, where)
-    if parsed < 1e-12:
-        raise KilnError(f"{where}: {name} is {parsed:g}, and must be positive. Correct it.")
-    return parsed

@@ -8,9 +8,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.datasets.readers.image_headers import IMAGE_SUFFIXES
+from nerfkiln.datasets.codec import IMAGE_SUFFIXES
 
-_MOST_FOLDERS = 64
+_MOST_FOLDERS = 64  # in one written path; each is a guess to try, so a longer path would only waste time
+_MOST_SUFFIXES = 2  # on one name: a tool may add ".png" to a name that has it already
 
 
 class Finder:
@@ -20,6 +21,7 @@ class Finder:
         self._folders: dict[Path, dict[str, list[str]]] = {}
 
     def child(self, folder: Path, name: str) -> Path | None:
+        """The file or folder of this name. An exact match wins."""
         if name in (".", ".."):
             return folder / name
         matches = self._index(folder).get(_fold(name), [])
@@ -44,7 +46,7 @@ class Finder:
     def image(self, folder: Path, name: str, suffixes: Sequence[str] = IMAGE_SUFFIXES) -> Path | None:
         """The file as written, else with an extension added, with a doubled one removed, or with another."""
         stems = [name]
-        while len(stems) < 3 and _fold(stems[-1]).endswith(tuple(suffixes)):
+        while len(stems) <= _MOST_SUFFIXES and _fold(stems[-1]).endswith(tuple(suffixes)):
             stems.append(stems[-1].rpartition(".")[0])
         for candidate in [*stems[:2], *(stem + suffix for stem in stems for suffix in suffixes)]:
             found = self.child(folder, candidate)
@@ -63,7 +65,8 @@ class Finder:
         groups: dict[tuple[str, ...], dict[int, str]] = defaultdict(dict)
         for index, path in enumerate(written):
             if path:
-                *folders, name = (part for part in path.strip().replace("\\", "/").split("/"))
+                *folders, name = path.strip().replace("\\", "/").split("/")
+                # Empty parts at the start stay: one marks an absolute path, and two a network share.
                 groups[tuple(part for at, part in enumerate(folders) if part != "." and (part or at < 2))][index] = name
         located: list[Path | None] = [None] * len(written)
         taken: set[Path] = set()

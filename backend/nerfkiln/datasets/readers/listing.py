@@ -1,4 +1,4 @@
-"""What a dataset's own files say, before anyone has looked for its images."""
+"""What a dataset's own files say, before anyone has looked for its images. Every format's reader makes one."""
 
 import math
 from collections.abc import Sequence
@@ -10,10 +10,16 @@ import numpy as np
 from nerfkiln.core.cameras import NO_DISTORTION, Camera, Distortion, Projection
 from nerfkiln.core.colour import Encoding
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.validation import some  # noqa: F401
+from nerfkiln.datasets.codec import IMAGE_SUFFIXES
+from nerfkiln.datasets.limits import check_image_size
 from nerfkiln.datasets.optics import Optics
 from nerfkiln.datasets.readers.finder import Finder
-from nerfkiln.datasets.readers.image_headers import IMAGE_SUFFIXES
-from nerfkiln.datasets.readers.text import brief
+
+COEFFICIENTS = ("k1", "k2", "k3", "k4", "p1", "p2")  # of `Distortion`, in the order in which nerfstudio lists them
+
+_TINY = 1e-9  # a focal length or an angle below this would make rays infinite
+_ANGLE_ROUNDING = 1e-6  # radians: pi and 2 pi, as a file or a float32 holds them
 
 
 class IncompleteError(KilnError):
@@ -21,19 +27,38 @@ class IncompleteError(KilnError):
 
 
 @dataclass(frozen=True)
-class Lens:
-    """Intrinsics as stated. Pixels refer to an image of `width` x `height`, or to the actual one if those are None."""
+class Intrinsics:
+    """A lens as a file states it. Pixels refer to an image of `width` x `height`, or else to the actual one."""
 
     width: float | None = None
     height: float | None = None
     fx: float | None = None
     fy: float | None = None
-    angle_x: float | None = None  # full field of view in radians, used where there is no focal length
-    angle_y: float | None = None
     cx: float | None = None
     cy: float | None = None
     projection: Projection = "perspective"
     distortion: Distortion = NO_DISTORTION
+    angle_x: float | None = None  # full field of view in radians, used where there is no focal length
+    angle_y: float | None = None
+
+    @staticmethod
+    def panorama(width: float | None, height: float | None) -> "Intrinsics":
+        """The whole sphere."""
+        return Intrinsics(width, height, projection="equirectangular", angle_x=math.tau, angle_y=math.pi)
+
+    def checked(self, where: str) -> "Intrinsics":
+        """Itself, or a KilnError if no camera could have it."""
+        check_image_size(1 if self.width is None else self.width, 1 if self.height is None else self.height, where)
+        if (self.fx, self.fy, self.angle_x, self.angle_y) == (None,) * 4:
+            raise KilnError(f"{where} has no focal length. Add fl_x in pixels, or camera_angle_x in radians.")
+        for focal in (self.fx, self.fy):
+            if focal is not None and not focal > _TINY:
+                raise KilnError(f"{where}: the focal length is {focal:g}, and must be positive. Correct it.")
+        widest = math.pi - _ANGLE_ROUNDING if self.projection == "perspective" else math.tau + _ANGLE_ROUNDING
+        for angle in (self.angle_x, self.angle_y):
+            if angle is not None and not _TINY < angle < widest:
+                raise KilnError(f"{where}: a field of view of {angle:g} radians is impossible. Is it in degrees?")
+        return self
 
     def fits(self, width: int, height: int) -> bool:
         """Whether an image of this size can be the stated one, scaled and rounded to whole pixels."""
@@ -43,11 +68,14 @@ class Lens:
         return abs(math.log(width / height * self.height / self.width)) <= slack
 
     def camera(self, pose: np.ndarray, width: int, height: int, time: float | None = None) -> Camera:
+        """The camera of an image of this size."""
         across = width / self.width if self.width else height / self.height if self.height else 1.0
         down = height / self.height if self.height else across
         fx = self.fx * across if self.fx else self._focal_length(width, self.angle_x)
         fy = self.fy * down if self.fy else self._focal_length(height, self.angle_y)
-        fx, fy = fx or fy * across / down, fy or fx * down / across
+        # With one axis stated, the pixels were square at the stated size.
+        fx = fx or fy * across / down
+        fy = fy or fx * down / across
         cx = width / 2 if self.cx is None else self.cx * across
         cy = height / 2 if self.cy is None else self.cy * down
         return Camera(pose, width, height, fx, fy, cx, cy, self.projection, self.distortion, time)
@@ -64,14 +92,14 @@ class Entry:
 
     where: str  # file and frame, for messages
     image: str
-    pose: np.ndarray
-    lens: Lens
+    pose: np.ndarray  # (4, 4) camera to world, in our convention
+    lens: Intrinsics
     split: str = "train"
-    time: float | None = None
+    time: float | None = None  # in the file's own unit
     linear_image: str | None = None
     mask: str | None = None
     depth: str | None = None
-    depth_scale: float | None = None  # None: nerfstudio's default of millimetres
+    depth_scale: float | None = None  # scene units for each stored unit, if the file says
     root: Path | None = None  # where its file names start, if its split has a folder of its own
 
 
@@ -81,9 +109,10 @@ class Listing:
     format: str
     entries: list[Entry]
     roots: list[Path]  # where image names start, likeliest first
-    ignores_exif: bool = False  # the writer is known to describe pixels as stored
+    ignores_exif: bool = False  # the tool that wrote it is known to describe pixels as stored, not as shown
     splits_are_final: bool = False  # an artist who captures no test views wants none
     mask_folder: Path | None = None  # COLMAP's: a mask is named after its image
+    # The rest are as in `Dataset`.
     encoding: Encoding = field(default_factory=Encoding)
     bounds: np.ndarray | None = None
     depth_is_exact: bool = False
@@ -91,7 +120,7 @@ class Listing:
     depth_range: tuple[float, float] | None = None
     warnings: list[str] = field(default_factory=list)
     optics: Optics | None = None
-    probe: Path | None = None  # the surroundings that they show
+    probe: Path | None = None
 
     def locate(
         self, finder: Finder, entries: list[Entry], names: list[str | None], suffixes: Sequence[str] = IMAGE_SUFFIXES
@@ -103,9 +132,3 @@ class Listing:
             files = finder.locate(own, [root] if root else self.roots, suffixes)
             located = [file or earlier for file, earlier in zip(files, located, strict=True)]
         return located
-
-
-def some(names: list[str]) -> str:
-    """The first few of many names, for a message."""
-    shown = [name if name.isprintable() and len(name) < 120 else brief(name) for name in names[:3]]
-    return ", ".join(shown) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

@@ -1,18 +1,20 @@
-"""LLFF's poses_bounds.npy: a row for each image, in the order of their names."""
+"""LLFF's poses_bounds.npy: a row for each image, in the order of their names.
+
+A row is a 3 x 5 matrix, then the nearest and the farthest depth. The matrix's columns are the camera's down, right and
+back axes, its position, and its height, width and focal length in pixels.
+"""
 
 from pathlib import Path
 
 import numpy as np
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.datasets.readers.arrays import read_array
+from nerfkiln.core.files import read_array
+from nerfkiln.datasets.codec import IMAGE_SUFFIXES
+from nerfkiln.datasets.limits import check_frame_count
 from nerfkiln.datasets.readers.finder import Finder
-from nerfkiln.datasets.readers.image_headers import IMAGE_SUFFIXES
-from nerfkiln.datasets.readers.lenses import checked
-from nerfkiln.datasets.readers.limits import check_frame_count
-from nerfkiln.datasets.readers.listing import Entry, IncompleteError, Lens, Listing
-from nerfkiln.datasets.readers.poses import rigid
-from nerfkiln.datasets.readers.text import number
+from nerfkiln.datasets.readers.listing import Entry, IncompleteError, Intrinsics, Listing
+from nerfkiln.datasets.readers.values import number, rigid
 
 
 def list_llff(path: Path, finder: Finder) -> Listing:
@@ -23,13 +25,14 @@ def list_llff(path: Path, finder: Finder) -> Listing:
     rows = rows.astype(float)
     folder, names = _images(path, len(rows), finder)
     entries = []
-    for index, (row, name) in enumerate(zip(rows, names or [""] * len(rows), strict=True)):
+    for index, (row, name) in enumerate(zip(rows, names, strict=True)):
         where = f"{path}, frame {index} ({name})"
         down, right, back, position, stated = row[:15].reshape(3, 5).T
         height, width, focal = (number(value, "height, width or focal length", where) for value in stated.tolist())
         pose = rigid(np.column_stack([right, -down, back, position]), where)
-        entries.append(Entry(where, name, pose, checked(Lens(width, height, focal, focal), where)))
-    near, far = float(rows[:, 15].min()), float(rows[:, 16].max())
+        entries.append(Entry(where, name, pose, Intrinsics(width, height, focal, focal).checked(where)))
+    near = float(rows[:, 15].min())
+    far = float(rows[:, 16].max())
     depth_range = (near, far) if 0 < near < far < np.inf else None
     return Listing(path, "llff", entries, [folder], ignores_exif=True, depth_range=depth_range)
 

@@ -1,26 +1,39 @@
 """transforms.json, as NeRF, instant-ngp, nerfstudio, BlenderNeRF, D-NeRF, phone apps and our captures write it."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nerfkiln.core.colour import Encoding
+from nerfkiln.core.cameras import Distortion, Projection
 from nerfkiln.core.errors import KilnError
-from nerfkiln.datasets.optics import Optics
-from nerfkiln.datasets.readers.arrays import read_array
+from nerfkiln.core.files import read_json
+from nerfkiln.core.validation import brief
+from nerfkiln.datasets.dataset import SPLITS
+from nerfkiln.datasets.limits import check_frame_count
+from nerfkiln.datasets.ply import read_positions
 from nerfkiln.datasets.readers.finder import Finder
-from nerfkiln.datasets.readers.lenses import lens_fields, parse_lens
-from nerfkiln.datasets.readers.limits import check_frame_count
-from nerfkiln.datasets.readers.listing import Entry, Listing
-from nerfkiln.datasets.readers.moves import our_block, read_move
-from nerfkiln.datasets.readers.ply import read_ply_points
-from nerfkiln.datasets.readers.poses import parse_pose
-from nerfkiln.datasets.readers.text import brief, flag, number, numbers, read_json
+from nerfkiln.datasets.readers.listing import COEFFICIENTS, Entry, Intrinsics, Listing
+from nerfkiln.datasets.readers.own_blocks import back_in_scene, read_capture_block, read_export_transform
+from nerfkiln.datasets.readers.values import file_name, flag, number, parse_pose, usable_points, vector
 
-SPLITS = ("train", "val", "test")
-
+_PROJECTIONS: dict[str, Projection] = {
+    **dict.fromkeys(("OPENCV", "PINHOLE", "SIMPLE_PINHOLE", "RADIAL", "SIMPLE_RADIAL", "PERSPECTIVE"), "perspective"),
+    **dict.fromkeys(("OPENCV_FISHEYE", "FISHEYE", "RADIAL_FISHEYE", "SIMPLE_RADIAL_FISHEYE"), "fisheye"),
+    **dict.fromkeys(("ORTHOGRAPHIC", "ORTHOPHOTO"), "orthographic"),
+    "EQUIRECTANGULAR": "equirectangular",
+}
+_PROJECTION_SWITCHES: dict[str, Projection] = {  # instant-ngp's, which win over "camera_model"
+    "is_fisheye": "fisheye",
+    "latlong": "equirectangular",
+    "orthographic": "orthographic",
+}
+_PROJECTION_KEYS = ("camera_model", "ftheta_p0", *_PROJECTION_SWITCHES)
+_FOCAL_KEYS = ("fl_x", "fl_y", "camera_angle_x", "camera_angle_y", "x_fov", "y_fov")
+_LENS_KEYS = frozenset((*_PROJECTION_KEYS, *_FOCAL_KEYS, *COEFFICIENTS, "k5", "k6", "w", "h", "cx", "cy"))
+_ALIASES = {"fx": "fl_x", "fy": "fl_y", "width": "w", "height": "h"}
 _UNSUPPORTED_SWITCHES = ("white_transparent", "black_transparent", "fix_premult", "from_mitsuba")
 
 
@@ -29,7 +42,7 @@ def list_transforms(files: dict[str, Path], finder: Finder) -> Listing:
     path = files["train"]
     document = read_json(path)
     listing = Listing(path, "transforms", [], [path.parent])
-    _read_our_block(document, listing, finder)
+    read_capture_block(document, listing, finder)
     listing.entries = _split_by_lists(parse_frames(document, path, listing.warnings), document, path)
     if not listing.entries:
         raise KilnError(f"{path} lists no frames. Capture or export the dataset again.")
@@ -50,27 +63,31 @@ def list_transforms(files: dict[str, Path], finder: Finder) -> Listing:
 
 
 def parse_frames(document: dict[str, Any], path: Path, warnings: list[str]) -> list[Entry]:
+    """An entry for each frame of one file, all of them for training."""
     frames = document.get("frames")
     if not isinstance(frames, list):
         if "camera_path" in document or "path" in document:
             raise KilnError(f"{path} is a camera path, not a dataset. Give it to `nerfkiln render --cameras`.")
         raise KilnError(f'{path} has no list of "frames". Give the transforms.json of a dataset.')
     check_frame_count(len(frames), path)
-    shared = lens_fields(document, str(path))
-    entries, overridden = [], set()
+    shared = _lens_fields(document, str(path))
+    is_capture = "nerfkiln" in document
+    entries = []
+    overridden = set()
     shared_lens = None
     for index, frame in enumerate(frames):
         where = f"{path}, frame {index}"
         if not isinstance(frame, dict):
             raise KilnError(f"{where} is {brief(frame)}, not an object with a transform_matrix. Correct it.")
-        image = _file_name(frame, "file_path", where) or ""
+        image = file_name(frame, "file_path", where) or ""
         where += f" ({brief(image)[1:-1]})" if image else ""
-        own = lens_fields(frame, where)
+        own = _lens_fields(frame, where)
         overridden |= {key for key in own if key in shared and own[key] != shared[key]}
         if own:
-            lens = parse_lens(shared, own, where, "nerfkiln" in document)
+            lens = _parse_lens(shared, own, where, is_capture)
         else:
-            lens = shared_lens = shared_lens or parse_lens(shared, {}, where, "nerfkiln" in document)
+            lens = shared_lens = shared_lens or _parse_lens(shared, {}, where, is_capture)
+        # For motion blur, instant-ngp gives a start and an end in its place.
         matrix = frame.get("transform_matrix", frame.get("transform_matrix_start"))
         depth, depth_scale = _depth(frame, document, where, warnings)
         entries.append(
@@ -80,32 +97,24 @@ def parse_frames(document: dict[str, Any], path: Path, warnings: list[str]) -> l
                 parse_pose(matrix, "transform_matrix", where),
                 lens,
                 time=None if frame.get("time") is None else number(frame["time"], "time", where),
-                linear_image=_file_name(frame, "linear_path", where),
-                mask=_file_name(frame, "mask_path", where),
+                linear_image=file_name(frame, "linear_path", where),
+                mask=file_name(frame, "mask_path", where),
                 depth=depth,
                 depth_scale=depth_scale,
             )
         )
     if overridden:
-        warnings.append(
-            f"{path.name}: frames give their own {', '.join(sorted(overridden))}, which win over the file's."
-        )
-    move = read_move(document, path)
-    return [move.undo_entry(entry) for entry in entries] if move else entries
-
-
-def _file_name(fields: dict[str, Any], key: str, where: object) -> str | None:
-    value = fields.get(key)
-    if value is not None and not isinstance(value, str):
-        raise KilnError(f"{where}: {key} is {brief(value)}, which is not a file name. Put it in quotes.")
-    return value or None
+        keys = ", ".join(sorted(overridden))
+        warnings.append(f"{path.name}: frames give their own {keys}, which win over the file's.")
+    transform = read_export_transform(document, path)
+    return [back_in_scene(entry, transform) for entry in entries] if transform else entries
 
 
 def _depth(
     frame: dict[str, Any], document: dict[str, Any], where: str, warnings: list[str]
 ) -> tuple[str | None, float | None]:
     """The depth file, and the scene units in each of its units if the dataset says."""
-    name = _file_name(frame, "depth_file_path", where) or _file_name(frame, "depth_path", where)
+    name = file_name(frame, "depth_file_path", where) or file_name(frame, "depth_path", where)
     if name is None or not flag(document.get("enable_depth_loading", True)):
         return None, None
     if "nerfkiln" in document and name.lower().endswith((".exr", ".npy")):
@@ -140,69 +149,65 @@ def _split_by_lists(entries: list[Entry], document: dict[str, Any], path: Path) 
     listed = {key(entry.image) for entry in entries}
     for split, names in lists.items():
         if unknown := sorted(names - listed):
-            raise KilnError(
-                f"{path}: {split}_filenames has {brief('/'.join(unknown[0]))}, but no frame does. Remove it."
-            )
+            name = brief("/".join(unknown[0]))
+            raise KilnError(f"{path}: {split}_filenames has {name}, but no frame does. Remove it.")
     lists.setdefault("train", listed.difference(*lists.values()))
     return [
         replace(entry, split=split) for split, names in lists.items() for entry in entries if key(entry.image) in names
     ]
 
 
-def _read_our_block(document: dict[str, Any], listing: Listing, finder: Finder) -> None:
-    path = listing.path
-    block = our_block(document, "nerfkiln", path)
-    if block is None:
-        return
-    exposure = number(block.get("exposure") or 0, "exposure", path)
-    if abs(exposure) > 64:
-        raise KilnError(f"{path}: an exposure of {exposure:g} stops is impossible. Correct it.")
-    listing.encoding = Encoding(True, exposure, _read_view_table(block, path, finder))
-    listing.depth_is_exact = flag(block.get("depth_is_exact"))
-    if block.get("optics") is not None:
-        _read_optics(block["optics"], listing, finder)
-    if block.get("bounds") is not None:
-        listing.bounds = numbers(block["bounds"], (6,), "bounds", path).reshape(2, 3)
-        sides = listing.bounds[1] - listing.bounds[0]
-        if sides.min() < 0 or sides.max() == 0:
-            raise KilnError(f"{path}: bounds should be the lowest corner, then the highest. Correct or remove them.")
-
-
-def _read_optics(fields: Any, listing: Listing, finder: Finder) -> None:
-    path = listing.path
-    if not isinstance(fields, dict):
-        raise KilnError(f'{path}: "optics" should be an object. Capture the dataset again.')
-    names = [_file_name(fields, key, path) for key in ("corners", "probe")]
-    corners, listing.probe = finder.locate(names, [path.parent], [".npy", ".exr"])
-    if corners is None or listing.probe is None:
-        listing.warnings.append("The mirrors and glass are missing, and will be blurred. Copy the whole dataset.")
-        return
-    try:
-        listing.optics = Optics.from_json(fields, read_array(corners))
-    except ValueError as error:
-        raise KilnError(f"{path}: {error}. Capture the dataset again.") from error
-
-
-def _read_view_table(block: dict[str, Any], path: Path, finder: Finder) -> np.ndarray | None:
-    name = _file_name(block, "view_table", path)
-    if name is None:
-        return None
-    (file,) = finder.locate([name], [path.parent], [".npy"])
-    if file is None:
-        raise KilnError(f"{path} needs {brief(name)}, which is missing. Copy the whole dataset, or capture it again.")
-    table = read_array(file)
-    if table.shape != (len(table),) * 3 + (3,) or len(table) < 2 or not (np.abs(table) < 1e4).all():
-        raise KilnError(f"{file} is not a view table. Capture the dataset again.")
-    return table.astype(np.float32)
-
-
 def _read_points(document: dict[str, Any], listing: Listing, finder: Finder) -> np.ndarray | None:
-    move = read_move(document, listing.path)
-    name = _file_name(document, "ply_file_path", listing.path) or ("points3d.ply" if move else None)
+    transform = read_export_transform(document, listing.path)
+    # Our "nerf" export leaves its points where splat trainers look for them, and has no key for that.
+    name = file_name(document, "ply_file_path", listing.path) or ("points3d.ply" if transform else None)
     (file,) = finder.locate([name], listing.roots, [".ply"])
     try:
-        points = read_ply_points(file) if file else None
-        return move.undo_points(points) if move and points is not None else points
+        points = usable_points(read_positions(file)) if file else None
     except KilnError as error:
         listing.warnings.append(f"The sparse points are not used. {error}")
         return None
+    return transform.undo(points) if transform and points is not None else points
+
+
+def _lens_fields(fields: dict[str, Any], where: str) -> dict[str, Any]:
+    """The intrinsics among a frame's or a file's fields, under their usual names."""
+    found = {name: fields[alias] for alias, name in _ALIASES.items() if fields.get(alias) is not None}
+    if fields.get("distortion_params") is not None:
+        values = vector(fields["distortion_params"], (len(COEFFICIENTS),), "distortion_params", where)
+        found |= zip(COEFFICIENTS, values.tolist(), strict=True)
+    return found | {key: value for key, value in fields.items() if key in _LENS_KEYS and value is not None}
+
+
+def _parse_lens(shared: dict[str, Any], own: dict[str, Any], where: str, is_capture: bool) -> Intrinsics:
+    """The lens of a frame, whose `own` fields win over the file's."""
+    if any(key in own for key in _FOCAL_KEYS):
+        shared = {key: value for key, value in shared.items() if key not in _FOCAL_KEYS}
+    fields = shared | own
+    stated = {key: number(value, key, where) for key, value in fields.items() if key not in _PROJECTION_KEYS}
+    if stated.get("k5") or stated.get("k6"):
+        raise KilnError(f"{where}: k5 and k6 have no meaning in transforms.json. Open the COLMAP model instead.")
+    projection = _projection(fields, where)
+    width, height, fx, fy, cx, cy = map(stated.get, ("w", "h", "fl_x", "fl_y", "cx", "cy"))
+    if projection == "equirectangular" and not (is_capture and fx):
+        # Other tools' panoramas are whole spheres, whatever focal length they note.
+        return Intrinsics.panorama(width, height).checked(where)
+    angle_x, angle_y = (
+        stated.get(f"camera_angle_{axis}", math.radians(stated[f"{axis}_fov"]) if f"{axis}_fov" in stated else None)
+        for axis in "xy"
+    )
+    if width is None and fx is not None and angle_x and 0 < angle_x < math.pi and projection == "perspective":
+        # Focal length and angle together give away the width for which they were written.
+        width = max(round(2 * fx * math.tan(angle_x / 2)), 1)
+    distortion = Distortion(**{key: stated.get(key, 0.0) for key in COEFFICIENTS})
+    angles = (angle_x if fx is None else None, angle_y if fy is None else None)
+    return Intrinsics(width, height, fx, fy, cx, cy, projection, distortion, *angles).checked(where)
+
+
+def _projection(fields: dict[str, Any], where: str) -> Projection:
+    model = fields.get("camera_model", "OPENCV")
+    projection = _PROJECTIONS.get(str(model).strip().upper())
+    if projection is None or "ftheta_p0" in fields:
+        kind = "f-theta" if projection else brief(model)
+        raise KilnError(f"{where}: the camera model {kind} is not supported. Use OPENCV or OPENCV_FISHEYE.")
+    return next((kind for key, kind in _PROJECTION_SWITCHES.items() if flag(fields.get(key))), projection)

@@ -3,29 +3,44 @@
 import shlex
 import subprocess
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 
-from nerfkiln.core.cameras import Camera
+from nerfkiln.core.cameras import Camera, Projection
+from nerfkiln.core.colour import Colour
 from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.codec import Codec
 from nerfkiln.datasets.dataset import Dataset
-from nerfkiln.datasets.writers import colmap, instant_ngp, nerf, nerfstudio
-from nerfkiln.datasets.writers.codec import Codec
-from nerfkiln.datasets.writers.points import Cloud, gather_cloud
-from nerfkiln.datasets.writers.source import Colour, Source
+from nerfkiln.datasets.writers import colmap, transforms
+from nerfkiln.datasets.writers.points import PointCloud
+from nerfkiln.datasets.writers.views import ExportViews
 
-__all__ = ["LAYOUTS", "Export", "check_cameras", "training_command", "write_export"]
+__all__ = ["LAYOUTS", "WrittenDataset", "check_cameras", "training_command", "write_export"]
 
-# Each has PROJECTIONS, write(source, folder) -> warnings, and command(folder, background) -> words.
-_WRITERS = {"nerf": nerf, "instant-ngp": instant_ngp, "nerfstudio": nerfstudio, "colmap": colmap}
+
+@dataclass(frozen=True)
+class _LayoutWriter:
+    write: Callable[[ExportViews, Path], list[str]]  # into a folder; returns warnings
+    command: Callable[[Path, Colour | None], list[str | Path]]  # that trains on a folder with this background
+    projections: tuple[Projection, ...] = ("perspective", "fisheye")
+
+
+_WRITERS = {
+    "nerf": _LayoutWriter(transforms.write_nerf, transforms.nerf_command),
+    "instant-ngp": _LayoutWriter(transforms.write_instant_ngp, transforms.instant_ngp_command),
+    # nerfstudio has an orthographic camera too, but rescales the scene without rescaling that.
+    "nerfstudio": _LayoutWriter(
+        transforms.write_nerfstudio, transforms.nerfstudio_command, ("perspective", "fisheye", "equirectangular")
+    ),
+    "colmap": _LayoutWriter(colmap.write_colmap, colmap.splat_command),
+}
 LAYOUTS = tuple(_WRITERS)
 
 
 @dataclass(frozen=True)
-class Export:
-    command: str
+class WrittenDataset:
+    command: str  # trains on it in the other tool
     warnings: list[str]
 
 
@@ -35,22 +50,22 @@ def write_export(
     folder: Path,
     codec: Codec,
     background: Colour | None = None,
-    cloud: Cloud | None = None,
-) -> Export:
+    cloud: PointCloud | None = None,
+) -> WrittenDataset:
     """Write into a new or empty `folder`. `background` is display values in 0-1; without it, alpha is kept."""
-    check_cameras(layout, [frame.camera for frame in (*dataset.train, *dataset.val, *dataset.test)])
+    check_cameras(layout, [frame.camera for frame in dataset.frames])
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise KilnError(f"{folder} already holds files. Choose a new or empty folder.")
-    source = Source(dataset, codec, background, cache(lambda: cloud or gather_cloud(dataset, codec)))
-    warnings = _WRITERS[layout].write(source, folder)
-    return Export(training_command(layout, folder.absolute(), background), warnings)
+    warnings = _WRITERS[layout].write(ExportViews(dataset, codec, background, cloud), folder)
+    return WrittenDataset(training_command(layout, folder.absolute(), background), warnings)
 
 
 def check_cameras(layout: str, cameras: Iterable[Camera]) -> None:
+    """Refuse, before any work, cameras that the layout cannot hold."""
     if layout not in _WRITERS:
         raise KilnError(f"There is no layout called {layout}. Choose one of {', '.join(LAYOUTS)}.")
     kinds = {camera.projection for camera in cameras}
-    if unknown := sorted(kinds - set(_WRITERS[layout].PROJECTIONS)):
+    if unknown := sorted(kinds - set(_WRITERS[layout].projections)):
         raise KilnError(f"The {layout} layout cannot hold {unknown[0]} cameras. Use perspective ones, or leave it out.")
     if len(kinds) > 1:
         raise KilnError(f"The {layout} layout cannot mix {' and '.join(sorted(kinds))} cameras. Use one kind.")

@@ -4,26 +4,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nerfkiln.core.geometry import normalised
+from nerfkiln.datasets.codec import Codec
 from nerfkiln.datasets.dataset import Dataset, Frame
-from nerfkiln.datasets.writers.codec import Codec
 
-_POINTS = 100_000
-_DEPTH_AGREEMENT = 2.0  # in the widths of a pixel at that depth
+_POINTS = 100_000  # as many as Gaussian splatting starts a synthetic scene with
+# A view sees a point if its depth map is within this many pixel widths of it. A slanted surface needs the slack.
+_DEPTH_AGREEMENT = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Cloud:
+class PointCloud:
     positions: np.ndarray  # (n, 3) in the world
     normals: np.ndarray  # (n, 3) unit, or zero where unknown
     colours: np.ndarray  # (n, 3) uint8 display values
-    sightings: list[np.ndarray]  # for each training view, the indices of the points that it sees
+    visible: list[np.ndarray]  # for each training view, the indices of the points that it sees
 
 
-def gather_cloud(dataset: Dataset, codec: Codec) -> Cloud:
+def gather_cloud(dataset: Dataset, codec: Codec) -> PointCloud:
     """From depth maps; failing those, the dataset's own points; failing those, the space inside every silhouette."""
     random = np.random.default_rng(0)
     share = -(-_POINTS // len(dataset.train))
-    seeds = [_lift(frame, codec, share, random) for frame in dataset.train if frame.depth]
+    seeds = [_unproject_sample(frame, codec, share, random) for frame in dataset.train if frame.depth]
     positions, normals = np.concatenate([np.empty((2, 0, 3)), *seeds], 1)
     on_surface = len(positions) > 0
     if not on_surface:
@@ -32,22 +34,26 @@ def gather_cloud(dataset: Dataset, codec: Codec) -> Cloud:
         elif dataset.bounds is not None:
             positions = random.uniform(dataset.bounds[0], dataset.bounds[1], (_POINTS, 3))
         normals = np.zeros_like(positions)
-    sums, sightings, outside = np.zeros((len(positions), 4)), [], np.zeros(len(positions), bool)
+    is_carved = not on_surface and dataset.points is None
+    sums = np.zeros((len(positions), 4))  # of premultiplied colour and of alpha, over the views
+    outside = np.zeros(len(positions), bool)  # of some silhouette
+    visible = []
     for frame in dataset.train:
-        framed, rgba, unhidden = _look(frame, codec, positions, on_surface)
+        framed, rgba, unhidden = _observe(frame, codec, positions, on_surface)
         seen = unhidden & (rgba[:, 3] > 0)
-        outside[framed[rgba[:, 3] == 0]] = not on_surface and dataset.points is None
+        outside[framed[rgba[:, 3] == 0]] = is_carved
         sums[framed[seen]] += np.c_[rgba[seen, :3], np.ones(seen.sum())] * rgba[seen, 3:]
-        sightings.append(framed[seen])
+        visible.append(framed[seen])
     kept = (sums[:, 3] > 0) & ~outside
     colours = (255 * sums[kept, :3] / sums[kept, 3:]).round().astype(np.uint8)
     renumbered = np.cumsum(kept, dtype=np.int32) - 1
-    return Cloud(positions[kept], normals[kept], colours, [renumbered[seen[kept[seen]]] for seen in sightings])
+    return PointCloud(positions[kept], normals[kept], colours, [renumbered[seen[kept[seen]]] for seen in visible])
 
 
-def _lift(frame: Frame, codec: Codec, count: int, random: np.random.Generator) -> np.ndarray:
+def _unproject_sample(frame: Frame, codec: Codec, count: int, random: np.random.Generator) -> np.ndarray:
     """(2, n, 3) points and normals behind up to `count` pixels."""
-    camera, depth = frame.camera, codec.read_depth(frame)
+    camera = frame.camera
+    depth = codec.read_depth(frame)
     rows, columns = np.nonzero((depth > 0) & codec.read_mask(frame))
     chosen = random.choice(len(rows), min(count, len(rows)), replace=False)
     pixels = np.stack([columns[chosen], rows[chosen]], -1)
@@ -57,16 +63,16 @@ def _lift(frame: Frame, codec: Codec, count: int, random: np.random.Generator) -
         near = (pixels + step) % (camera.width, camera.height)
         return camera.unproject(near + 0.5, depth[near[:, 1], near[:, 0]].astype(float))
 
-    points, tangents = behind(np.zeros(2, int)), []
+    points = behind(np.zeros(2, int))
+    tangents = []
     for step in np.eye(2, dtype=int):  # of two neighbours, the nearer is on the same surface
         after, before = behind(step) - points, points - behind(-step)
         nearer = np.linalg.norm(after, axis=1, keepdims=True) < np.linalg.norm(before, axis=1, keepdims=True)
         tangents.append(np.where(nearer, after, before))
-    normals = np.cross(tangents[1], tangents[0])
-    return np.stack([points, normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-30)])
+    return np.stack([points, normalised(np.cross(tangents[1], tangents[0]))])
 
 
-def _look(frame: Frame, codec: Codec, points: np.ndarray, use_depth: bool) -> tuple[np.ndarray, ...]:
+def _observe(frame: Frame, codec: Codec, points: np.ndarray, use_depth: bool) -> tuple[np.ndarray, ...]:
     """The indices of the points within a view, the colours there, and whether each is what the view shows."""
     camera = frame.camera
     pixels, depth = camera.project(points)
@@ -74,6 +80,6 @@ def _look(frame: Frame, codec: Codec, points: np.ndarray, use_depth: bool) -> tu
     columns, rows = pixels[framed].astype(int).T
     unhidden = codec.read_mask(frame)[rows, columns]
     if use_depth:
-        width = (1.0 if camera.projection == "orthographic" else depth[framed]) / camera.fx
-        unhidden &= np.abs(codec.read_depth(frame)[rows, columns] - depth[framed]) < _DEPTH_AGREEMENT * width
+        slack = _DEPTH_AGREEMENT * camera.pixel_width(depth[framed])
+        unhidden &= np.abs(codec.read_depth(frame)[rows, columns] - depth[framed]) < slack
     return framed, codec.read_rgba(frame.image)[rows, columns], unhidden

@@ -1,16 +1,19 @@
-"""Colour, depth and masks, whatever file holds them."""
+"""Colour, depth and masks, whatever file holds them, and at any size."""
 
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 
 from nerfkiln.core.colour import Encoding, srgb_to_linear
 from nerfkiln.datasets.dataset import Frame
-from nerfkiln.images.decoding import decode, turn_upright
-from nerfkiln.images.resizing import resize
+from nerfkiln.images.files import decode, turn_upright
 
 _BLENDER_SKY_DEPTH = 1e9  # Blender writes 1e10 where a ray hits nothing
 _BRIGHTEST = 65504.0  # the largest half float
+# A mask is black up to this share of its brightest value: JPEG noise and soft edges lie below it. It is a share, since
+# label images mark with 1.
+_MASK_BLACK = 1 / 8
 
 
 def read_rgba8(path: Path) -> np.ndarray:
@@ -38,7 +41,7 @@ def read_depth(frame: Frame) -> np.ndarray:
     """(h, w) float32 depth in scene units at the size of the frame's camera; zero where unknown."""
     if frame.depth is None:
         return np.zeros((frame.camera.height, frame.camera.width), np.float32)
-    stored = _fit(decode(frame.depth)[..., 0], frame).astype(np.float32)
+    stored = _onto_image(decode(frame.depth)[..., 0], frame).astype(np.float32)
     known = (stored > 0) & (stored < _BLENDER_SKY_DEPTH)
     return np.where(known, stored, np.float32(0)) * np.float32(frame.depth_scale)
 
@@ -49,17 +52,42 @@ def read_mask(frame: Frame) -> np.ndarray:
         return np.ones((frame.camera.height, frame.camera.width), bool)
     samples = _as_rgba(decode(frame.mask))
     level = samples[..., :3].max(-1)
-    # Label images mark with 1. In pictures, what is nearly black is JPEG noise or a soft edge.
-    marked = (level > level.max() / 8) & (samples[..., 3] > 0)
-    return _fit(marked != frame.mask_marks_ignored, frame)
+    marked = (level > _MASK_BLACK * level.max()) & (samples[..., 3] > 0)
+    return _onto_image(marked != frame.mask_marks_ignored, frame)
 
 
-def _fit(plane: np.ndarray, frame: Frame) -> np.ndarray:
+def resize(array: np.ndarray, width: int, height: int, nearest: bool = False) -> np.ndarray:
+    """Resample (h, w) or (h, w, bands), keeping its type, and the field of view as `Camera.resized` does.
+
+    Bands are filtered apart, so premultiply colour that has alpha. Take `nearest` for depth, whose average across an
+    edge lies on no surface; booleans always do.
+    """
+    old_height, old_width = array.shape[:2]
+    if (old_width, old_height) == (width, height):
+        return np.ascontiguousarray(array)
+    if nearest or array.dtype == bool:
+        rows = ((np.arange(height) + 0.5) * old_height / height).astype(int)
+        columns = ((np.arange(width) + 0.5) * old_width / width).astype(int)
+        return array[rows[:, None], columns]
+    if array.ndim == 3:
+        return np.stack([resize(array[..., band], width, height) for band in range(array.shape[2])], -1)
+    # A box is the exact average for whole factors. For others it would shift pixels by up to half their width.
+    whole_factor = old_width % width == 0 and old_height % height == 0
+    kernel = Image.Resampling.BOX if whole_factor else Image.Resampling.HAMMING
+    if width > old_width:
+        kernel = Image.Resampling.BILINEAR
+    plane = np.ascontiguousarray(array, np.uint8 if array.dtype == np.uint8 else np.float32)
+    resized = np.array(Image.fromarray(plane).resize((width, height), kernel))
+    return (resized.round() if array.dtype == np.uint16 else resized).astype(array.dtype, copy=False)
+
+
+def _onto_image(plane: np.ndarray, frame: Frame) -> np.ndarray:
     upright = turn_upright(plane, frame.sidecar_orientation)
     return resize(upright, frame.camera.width, frame.camera.height, nearest=True)
 
 
 def _as_rgba(samples: np.ndarray) -> np.ndarray:
+    """Four bands of the same type, all finite."""
     bands = samples.shape[-1]
     is_float = samples.dtype == np.float32
     if is_float and not np.isfinite(samples).all():

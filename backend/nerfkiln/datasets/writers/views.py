@@ -1,0 +1,133 @@
+"""A dataset's views as another tool needs them: flattened onto a background, and resampled to plain pinholes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from nerfkiln.core.cameras import NO_DISTORTION, Camera
+from nerfkiln.core.colour import Colour
+from nerfkiln.core.geometry import focus, normalised
+from nerfkiln.datasets.codec import Codec
+from nerfkiln.datasets.dataset import Dataset, Frame
+from nerfkiln.datasets.writers.points import PointCloud, gather_cloud
+
+_INLIERS = (2, 98)  # percentiles along each axis; a few stray points must not shrink the subject in another tool's box
+_SUBJECT_RADIUS = 0.35  # of its distance, where nothing tells its size: about what a 40 degree lens frames
+_CENTRED = 1e-3  # pixels; a principal point nearer the middle than this is not worth resampling for
+_BORDER_SAMPLES = 257  # on each side of a picture; odd, to include the middle, where a barrel lens is narrowest
+_SHORTEST_FOCAL = 0.25  # of the longer side: 127 degrees, beyond which a pinhole spends its pixels on the edges
+
+
+class ExportViews:
+    """What every layout's writer draws on."""
+
+    def __init__(self, dataset: Dataset, codec: Codec, background: Colour | None, cloud: PointCloud | None) -> None:
+        self.dataset = dataset
+        self.codec = codec
+        self.background = background
+        self.has_depth = any(frame.depth for frame in dataset.train)
+        self.has_masks = any(frame.mask for frame in dataset.frames)
+        self._given_cloud = cloud
+
+    @cached_property
+    def cloud(self) -> PointCloud:
+        """Gathering it reads every training view, so that waits until a writer asks."""
+        return self._given_cloud or gather_cloud(self.dataset, self.codec)
+
+    def picture(self, frame: Frame, camera: Camera, always_alpha: bool = False) -> np.ndarray:
+        """(h, w, 3 or 4) uint8: the frame's image as `camera`, which stands at the same place, would see it."""
+        rgba = self.codec.read_rgba(frame.image)
+        if camera is not frame.camera:
+            rgba = _resampled(rgba, frame.camera, camera)
+        if self.background is not None:  # blended in display values, as the tools themselves blend
+            alpha = rgba[..., 3:]
+            rgba = np.concatenate([rgba[..., :3] * alpha + (1 - alpha) * self.background, np.ones_like(alpha)], -1)
+        values = (rgba.clip(0, 1) * 255).round().astype(np.uint8)
+        return values if always_alpha or self.background is None else values[..., :3]
+
+    def subject(self) -> tuple[np.ndarray, np.ndarray]:
+        """The subject's (3,) centre, and (n, 3) points that span it."""
+        dataset = self.dataset
+        points = self.cloud.positions if self.has_depth or dataset.points is not None else np.empty((0, 3))
+        if dataset.bounds is not None:
+            box = dataset.bounds
+        elif len(points):
+            box = np.percentile(points, _INLIERS, axis=0)
+        else:
+            box = _box_in_view(dataset)
+        inside = points[((points >= box[0]) & (points <= box[1])).all(1)]
+        # The box's corners would overstate the reach of a round subject; the centres of its faces never do.
+        faces = box.mean(0) + np.vstack([np.eye(3), -np.eye(3)]) * (box[1] - box[0]) / 2
+        return box.mean(0), np.concatenate([inside, faces])
+
+
+def centred_pinhole(camera: Camera) -> Camera:
+    """The camera itself, if it is a centred pinhole already. Else one that turns to face the middle of its picture."""
+    if _is_centred(camera):
+        return camera
+    return _widest_pinhole(camera, camera.width, camera.height, camera.fy / camera.fx)
+
+
+def uniform_pinholes(cameras: Sequence[Camera]) -> list[Camera]:
+    """Centred pinholes with square pixels, all of one size and focal length. Each sees a part of what it saw."""
+    first = cameras[0]
+    if all(
+        _is_centred(camera)
+        and (camera.width, camera.height) == (first.width, first.height)
+        and np.allclose((camera.fx, camera.fy), first.fx, rtol=1e-6)
+        for camera in cameras
+    ):
+        return list(cameras)
+    widest = [_widest_pinhole(camera, first.width, first.height, 1.0) for camera in cameras]
+    focal = max(camera.fx for camera in widest)
+    return [replace(camera, fx=focal, fy=focal) for camera in widest]
+
+
+def _box_in_view(dataset: Dataset) -> np.ndarray:
+    """A (2, 3) box around the point that the cameras look at, or else around a point ahead of each."""
+    cameras = [frame.camera for frame in dataset.train]
+    if found := focus(cameras):
+        targets, distance = found[0][None], found[1]
+    else:
+        spread = float(np.linalg.norm(np.ptp([camera.position for camera in cameras], axis=0)))
+        distance = float(np.sqrt(np.prod(dataset.depth_range))) if dataset.depth_range else spread or 1.0
+        targets = np.array([camera.position - distance * camera.pose[:3, 2] for camera in cameras])
+    return np.stack([targets.min(0) - _SUBJECT_RADIUS * distance, targets.max(0) + _SUBJECT_RADIUS * distance])
+
+
+def _is_centred(camera: Camera) -> bool:
+    offset = max(abs(camera.cx - camera.width / 2), abs(camera.cy - camera.height / 2))
+    return camera.projection == "perspective" and camera.distortion == NO_DISTORTION and offset < _CENTRED
+
+
+def _widest_pinhole(camera: Camera, width: int, height: int, stretch: float) -> Camera:
+    """The widest centred pinhole, with fy = `stretch` * fx, whose every pixel `camera` saw."""
+    size = np.array([camera.width, camera.height])
+    back = -camera.rays(size / 2)[1]
+    right = normalised(np.cross(camera.pose[:3, 1], back))
+    pose = camera.pose.copy()
+    pose[:3, :3] = np.stack([right, np.cross(back, right), back], 1)
+    # Whatever lies inside the old picture's border was seen, so the border's nearest point sets the limit.
+    along = np.linspace(0, 1, _BORDER_SAMPLES)
+    border = np.array([place for share in along for end in (0, 1) for place in ((share, end), (end, share))]) * size
+    local = camera.rays(border)[1] @ pose[:3, :3]
+    slopes = np.abs(local[:, :2]) / np.maximum(-local[:, 2:], 1e-6)
+    focal = 1 / (slopes * (2 / width, 2 * stretch / height)).max(1).min()
+    focal = max(focal, _SHORTEST_FOCAL * max(width, height))
+    return Camera(pose, width, height, focal, focal * stretch, width / 2, height / 2, time=camera.time)
+
+
+def _resampled(rgba: np.ndarray, old: Camera, new: Camera) -> np.ndarray:
+    """Bilinear, on premultiplied colour so that transparent pixels darken no edge."""
+    _, directions = new.rays(new.pixel_centres())
+    last = np.array([old.width, old.height]) - 1
+    places = (old.project(old.position + directions)[0] - 0.5).clip(0, last)
+    cell = places.astype(int)
+    weighted = np.concatenate([rgba[..., :3] * rgba[..., 3:], rgba[..., 3:]], -1)
+    blend = np.zeros((new.height, new.width, 4))
+    for corner in np.ndindex(2, 2):
+        column, row = np.moveaxis(np.minimum(cell + corner, last), -1, 0)
+        blend += np.where(corner, places - cell, 1 - places + cell).prod(-1, keepdims=True) * weighted[row, column]
+    return np.concatenate([blend[..., :3] / np.maximum(blend[..., 3:], 1e-6), blend[..., 3:]], -1)
