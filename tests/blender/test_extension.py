@@ -18,12 +18,15 @@ import os, sys, traceback
 try:
     sys.path[:] = [path for path in sys.path if not path.endswith("backend")]  # the editable install
     sys.path.append(sys.argv[2])
+    # Blender has none of these, so importing one must fail here too.
+    sys.modules.update(dict.fromkeys(["PIL", "imageio", "imagecodecs", "OpenEXR", "scipy", "psutil", "platformdirs"]))
     import bpy, numpy as np
     from blocks import BOUNDS, build_blocks
 
     bpy.ops.extensions.package_install_files(filepath=sys.argv[1], repo="user_default", enable_on_install=True)
-    import nerfkiln
-    assert nerfkiln.__file__.startswith(os.environ["BLENDER_USER_RESOURCES"]), nerfkiln.__file__
+    import dacite, jsonc, nerfkiln, tomli_w
+    for module in (dacite, jsonc, nerfkiln, tomli_w):
+        assert module.__file__.startswith(os.environ["BLENDER_USER_RESOURCES"]), module.__file__
     bpy.ops.wm.read_homefile(use_empty=True)
     scene = bpy.context.scene
     source = build_blocks(scene, "")

@@ -32,6 +32,8 @@ def test_comments_and_trailing_commas_go_and_their_likes_in_strings_stay(tmp_pat
         pytest.param(b'{"a": "' + b'\\"' * 50_000, "not valid JSON", id="unclosed string"),
         pytest.param(b"{} " + b"/* " * 50_000, "not valid JSON", id="unclosed comment"),
         pytest.param(b"[" + b"0," * MAX_JSON_VALUES, "values, the limit", id="many"),
+        pytest.param(b'{"a": "' + b"x" * 4_000_001 + b'"}', "characters, the limit", id="long string"),
+        pytest.param(b'{"a": ' + b"9" * 50_000 + b"}", "too long", id="long number"),
         pytest.param(b"\x81\x8d\x8f" * 33, "not text", id="binary"),
     ],
 )
@@ -41,6 +43,21 @@ def test_what_could_take_minutes_to_parse_is_refused_at_once(tmp_path, content, 
     with pytest.raises(KilnError, match=cause):
         read_json(tmp_path / "a.json")
     assert time.process_time() - start < 3
+
+
+@pytest.mark.parametrize(
+    ("text", "place"),
+    [
+        ('{\n"w": 8,\n"h": 6,5\n}', """near line 3, in '"h": 6,5'"""),
+        ('{"file_path": "ima', """near line 1, in '{"file_path": "ima'"""),
+        ('{"frames": [', "at its end"),
+    ],
+)
+def test_a_fault_is_quoted(tmp_path, text, place):
+    (tmp_path / "a.json").write_text(text)
+    with pytest.raises(KilnError) as error:
+        read_json(tmp_path / "a.json")
+    assert f"not valid JSON {place}" in str(error.value)
 
 
 def test_arrays_of_either_order_and_never_a_pickle(tmp_path):

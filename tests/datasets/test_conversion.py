@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from nerfkiln import images
+from nerfkiln.core.cameras import look_at
 from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.datasets.summary import summarise
 from nerfkiln.datasets.writers import LAYOUTS, write_export
 from tests.datasets.readers.samples import DISTORTION, HEIGHT, LENS, WIDTH, Sample, assert_same_rays
 
@@ -64,6 +66,18 @@ def test_resampled_pixels_keep_their_rays(tmp_path, layout):
         np.testing.assert_allclose(
             images.read_rgba(copy.image)[1:-1, 1:-1, :3], colour(copy.camera)[1:-1, 1:-1], atol=1.1 / 255
         )
+
+
+def test_without_points_the_bounds_are_what_the_cameras_frame(tmp_path):
+    sample = Sample(tmp_path / "scene")
+    low, high = np.array(summarise(sample.read())["bounds"])
+    assert (low + high) / 2 == pytest.approx([0.1, 0.2, 0.3])
+    assert high - low == pytest.approx([4.2 * WIDTH / LENS["fl_x"]] * 3, rel=0.05)  # they stand about 4.2 away
+    for index, frame in enumerate(sample.frames):  # axes within 4 degrees of each other, where training finds no focus
+        frame["transform_matrix"] = look_at(
+            np.array([0.6 * np.cos(index), -10, 0.6 * np.sin(index)]), np.zeros(3)
+        ).tolist()
+    assert summarise(sample.read())["bounds"] is None
 
 
 def test_the_commands(tmp_path):

@@ -10,6 +10,7 @@ from PIL import Image
 
 from nerfkiln import images
 from nerfkiln.batch.recipe import read_recipe
+from nerfkiln.datasets.ply import read_positions
 from nerfkiln.datasets.readers import read_cameras, read_dataset
 from nerfkiln.datasets.summary import summarise
 from nerfkiln.datasets.writers import LAYOUTS, write_export
@@ -81,7 +82,7 @@ def _write_corpus(folder):
         "COLMAP binary": [(folder / "colmap", file) for file in sorted(model.iterdir())],
         "COLMAP text": [(text, file) for file in sorted(text.glob("*.txt"))],
         "arrays": [(llff, llff / "poses_bounds.npy"), (studio, studio / "depth" / "train_0000.npy")],
-        "PLY": [(studio, studio / "points3d.ply")],
+        "PLY": [(opened, studio / "points3d.ply") for opened in (studio, studio / "points3d.ply")],
         "images": [
             *((llff, file) for file in sorted(llff.glob("images/*"))[:2]),
             *((capture, capture / kind / "train" / "r_0000.exr") for kind in ("linear", "depth")),
@@ -91,8 +92,8 @@ def _write_corpus(folder):
 
 
 def _check(path):
-    if path.suffix == ".toml":
-        read_recipe(path)
+    if read := {".toml": read_recipe, ".ply": read_positions}.get(path.suffix):
+        read(path)
         return
     cameras = read_cameras(path, (8, 6)) if path.is_file() else []
     if path.is_dir():

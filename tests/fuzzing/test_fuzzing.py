@@ -12,5 +12,7 @@ import pytest
 )
 def test_spoilt_input_is_read_or_clearly_refused(tmp_path, parser, seeds, choice):
     cases = importlib.import_module(f"tests.fuzzing.{parser}").cases(tmp_path, **choice)
-    outcomes = [case(random.Random(seed)) for case in cases.values() for seed in range(seeds)]
-    assert 0.1 < sum(outcomes) / len(outcomes) < 0.9
+    accepted = {name: sum(case(random.Random(seed)) for seed in range(seeds)) for name, case in cases.items()}
+    assert 0.1 < sum(accepted.values()) / (seeds * len(cases)) < 0.9
+    # A case that is always refused, or never, does not reach far into its parser.
+    assert all(0 < count < seeds for count in accepted.values()), accepted

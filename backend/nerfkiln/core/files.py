@@ -16,6 +16,7 @@ from nerfkiln.core.validation import brief
 # docs/limits.md lists these.
 MAX_JSON_BYTES = 128 << 20
 MAX_JSON_VALUES = 10_000_000  # a parsed value takes tens of bytes, however short its text
+MAX_JSON_STRING = 4_000_000  # characters; jsonc takes over 100 bytes for each while it scans one string
 MAX_ARRAY_BYTES = 1 << 30
 
 # Unicode, and what older programs write on Western Windows. A few file names are too little text to tell more apart.
@@ -24,6 +25,7 @@ _END_OF_FILE_MARKS = "\x1a\0"  # left by Windows' `copy`, and by writers that pa
 # A comment to a valid file. In a cut one it closes the open string or comment, whose end jsonc would otherwise seek
 # again from every later quote, in quadratic time.
 _JSON_EPILOGUE = '\n// */ "\n'
+_QUOTED = 30  # characters on each side of a fault
 
 _LFS_POINTER = b"version https://git-lfs"
 _LONGEST_LFS_POINTER = 1024  # bytes, by its specification
@@ -76,6 +78,8 @@ def read_json(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_JSON_BYTES)
     if sum(map(text.count, ',[{"')) > MAX_JSON_VALUES:
         raise KilnError(f"{path} holds more than {MAX_JSON_VALUES:,} values, the limit. Keep fewer frames.")
+    if max(map(len, text.split('"')[1::2]), default=0) > MAX_JSON_STRING:
+        raise KilnError(f"{path} holds a string of more than {MAX_JSON_STRING:,} characters, the limit. Take it out.")
 
     def refuse_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         fields = dict(pairs)
@@ -88,8 +92,14 @@ def read_json(path: Path) -> dict[str, Any]:
         document = jsonc.loads(text + _JSON_EPILOGUE, object_pairs_hook=refuse_conflicts)
     except RecursionError as error:
         raise KilnError(f"{path} nests deeper than the limit of Python's parser. Is it the right file?") from error
-    except ValueError as error:
-        raise KilnError(f"{path} is not valid JSON ({error}). Mend it there, or export it again.") from error
+    except json.JSONDecodeError as error:
+        # The text is quoted because the line is counted with the comments gone.
+        line = error.doc[error.pos + 1 - error.colno :].partition("\n")[0]
+        near = line[max(error.colno - _QUOTED, 0) : error.colno + _QUOTED].strip()
+        place = f"near line {error.lineno}, in {brief(near)}" if near else "at its end"
+        raise KilnError(f"{path} is not valid JSON {place} ({error.msg}). Mend it, or export it again.") from error
+    except ValueError as error:  # Python parses no integer of thousands of digits
+        raise KilnError(f"{path} holds a number that is far too long. Is it the right file?") from error
     if not isinstance(document, dict):
         raise KilnError(f"{path} should hold a JSON object, in braces, but holds {brief(document)}. Give another file.")
     return document

@@ -4,7 +4,7 @@ import itertools
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, Literal
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _TYPE_NAMES = {
 }
 # Files use both spellings: the original one, and the one with a size, which is also numpy's.
 _TYPES = {name: np.dtype(sized) for sized, original in _TYPE_NAMES.items() for name in (sized, original)}
-_BYTE_ORDERS = {"binary_little_endian": "<", "binary_big_endian": ">"}
+_BYTE_ORDERS: dict[str, Literal["<", ">"]] = {"binary_little_endian": "<", "binary_big_endian": ">"}
 # So that a file of another kind is not read to its end in search of "end_header". Splats take about 70 lines.
 _MOST_HEADER_LINES = 1000
 _LONGEST_HEADER_LINE = 1000

@@ -10,6 +10,7 @@ from nerfkiln import images
 from nerfkiln.core.cameras import Camera, Distortion, look_at
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.dataset import Dataset, Frame
+from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.datasets.writers import LAYOUTS, write_export
 from nerfkiln.datasets.writers.points import gather_cloud
 
@@ -70,17 +71,17 @@ def test_nerf_has_one_centred_lens_and_depths_from_2_to_6(dataset, tmp_path):
     angle = json.loads((tmp_path / "out" / "transforms_test.json").read_text())["camera_angle_x"]
     for split, count in [("train", 14), ("val", 2), ("test", 2)]:
         content = json.loads((tmp_path / "out" / f"transforms_{split}.json").read_text())
-        move = content["nerfkiln_export"]
+        transform = content["nerfkiln_export"]
         assert len(content["frames"]) == count
         for frame in content["frames"]:
             picture = images.read_rgba(tmp_path / "out" / f"{frame['file_path']}.png")
             focal = 32 / np.tan(angle / 2)
             origin, directions = pinhole_rays(np.array(frame["transform_matrix"]), 64, 48, focal, focal, 32, 24)
-            assert_shows_the_ball(picture, origin / move["scale"] + move["centre"], directions)
+            assert_shows_the_ball(picture, origin / transform["scale"] + transform["centre"], directions)
             assert (
                 2
-                < np.linalg.norm(origin) - RADIUS * move["scale"]
-                < np.linalg.norm(origin) + RADIUS * move["scale"]
+                < np.linalg.norm(origin) - RADIUS * transform["scale"]
+                < np.linalg.norm(origin) + RADIUS * transform["scale"]
                 < 6
             )
 
@@ -168,8 +169,8 @@ def test_nerfstudios_own_parsers_cast_the_right_rays(tmp_path, layout, lens):
         turn, shift = np.split(parsed.dataparser_transform.numpy().astype(float), [3], 1)
         scale, centre = parsed.dataparser_scale, -shift[:, 0] @ turn
         if layout == "nerf":
-            move = json.loads((folder / "transforms_train.json").read_text())["nerfkiln_export"]
-            scale, centre = move["scale"], move["centre"]
+            transform = json.loads((folder / "transforms_train.json").read_text())["nerfkiln_export"]
+            scale, centre = transform["scale"], transform["centre"]
         for index, (file, frame) in enumerate(zip(parsed.image_filenames, frames, strict=True)):
             rays = parsed.cameras.generate_rays(index)
             origins = rays.origins.numpy() / scale @ turn + centre
@@ -218,3 +219,16 @@ def test_a_background_is_flattened_in_and_a_used_folder_is_refused(tmp_path, lay
     assert [picture[0, 0].tolist() for picture in pictures] == [[255] * 4] * 3
     with pytest.raises(KilnError, match="already holds files"):
         write_export(dataset, layout, folder, images)
+
+
+@pytest.mark.parametrize("rig", ["outward", "parallel"])
+def test_cameras_that_look_at_no_one_point_keep_their_arrangement(tmp_path, rig):
+    dataset = replace(make_dataset(tmp_path / "source", train=6, test=0), bounds=None)
+    for index, frame in enumerate(dataset.train):
+        position = CENTRE + [np.cos(index), np.sin(index), 0]
+        frame.camera.pose[:] = look_at(position, 2 * position - CENTRE if rig == "outward" else position + [0, 1, 0])
+    dataset.train[:] = [replace(frame, depth=None) for frame in dataset.train]
+    write_export(dataset, "nerf", tmp_path / "out", images)
+    copy = read_dataset(tmp_path / "out")  # which refuses a negative scale, as it would turn the scene inside out
+    positions = [frame.camera.position for frame in sorted(copy.train + copy.test, key=lambda frame: frame.image)]
+    np.testing.assert_allclose(positions, [frame.camera.position for frame in dataset.train])
