@@ -14,7 +14,7 @@ class Layout(StrEnum):
     COLMAP = "colmap"
 
 
-class Background(StrEnum):
+class FlatBackground(StrEnum):
     WHITE = "white"
     BLACK = "black"
 
@@ -24,7 +24,7 @@ def convert(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="A new or empty folder.")],
     layout: Annotated[Layout, typer.Option("--to", case_sensitive=False, help="The tool to write it for.")],
     background: Annotated[
-        Background | None, typer.Option(case_sensitive=False, help="Flatten transparent images onto this.")
+        FlatBackground | None, typer.Option(case_sensitive=False, help="Flatten transparent images onto this.")
     ] = None,
 ) -> None:
     """Write a dataset in another tool's layout, and print the command that trains on it there."""
@@ -34,7 +34,7 @@ def convert(
     from nerfkiln.datasets.writers import training_command, write_export
 
     dataset = read_dataset(dataset_path)
-    colour = {None: None, Background.WHITE: (1.0, 1.0, 1.0), Background.BLACK: (0.0, 0.0, 0.0)}[background]
+    colour = {None: None, FlatBackground.WHITE: (1.0, 1.0, 1.0), FlatBackground.BLACK: (0.0, 0.0, 0.0)}[background]
     with filling(output) as scratch:
         export = write_export(dataset, layout.value, scratch, images, colour)
     for warning in dataset.warnings + export.warnings:

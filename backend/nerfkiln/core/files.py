@@ -74,8 +74,11 @@ def read_text(path: Path, most_bytes: int) -> str:
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    return parse_json(read_text(path, MAX_JSON_BYTES), path)
+
+
+def parse_json(text: str, path: Path) -> dict[str, Any]:
     """A JSON object. Comments, which instant-ngp allows, and trailing commas are let through."""
-    text = read_text(path, MAX_JSON_BYTES)
     if sum(map(text.count, ',[{"')) > MAX_JSON_VALUES:
         raise KilnError(f"{path} holds more than {MAX_JSON_VALUES:,} values, the limit. Keep fewer frames.")
     if max(map(len, text.split('"')[1::2]), default=0) > MAX_JSON_STRING:

@@ -265,6 +265,7 @@ def test_our_captures_carry_colour_bounds_and_exact_depth(sample):
         pytest.param("[" * 100_000, "nests deeper", id="deep"),
         pytest.param('"\\' * 200_000, "not valid JSON", id="unclosed strings"),
         pytest.param('{"frames": [' + "0," * MAX_FRAMES + "0]}", "100,000 frames", id="long"),
+        pytest.param('{"transform_matrix":' * (MAX_FRAMES + 1), "100,000 frames", id="long, and never parsed"),
     ],
 )
 def test_broken_files(sample, content, cause):

@@ -13,7 +13,6 @@ from pathlib import Path
 
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import read_json
 from nerfkiln.core.validation import some
 from nerfkiln.datasets.codec import Codec
 from nerfkiln.datasets.dataset import SPLITS, Dataset
@@ -23,7 +22,7 @@ from nerfkiln.datasets.readers.colmap import list_colmap
 from nerfkiln.datasets.readers.finder import Finder
 from nerfkiln.datasets.readers.listing import IncompleteError, Listing
 from nerfkiln.datasets.readers.llff import list_llff
-from nerfkiln.datasets.readers.transforms import list_transforms, parse_frames
+from nerfkiln.datasets.readers.transforms import list_transforms, parse_frames, read_document
 
 __all__ = ["read_cameras", "read_dataset"]
 
@@ -86,7 +85,7 @@ def _backend_codec() -> Codec:
 
 
 def _list_json(path: Path, finder: Finder) -> Listing:
-    document = read_json(path)
+    document = read_document(path)
     if "camera_path" in document:
         entries = parse_nerfstudio_path(document, path, finder)
     elif "path" in document and "frames" not in document:

@@ -10,7 +10,6 @@ import numpy as np
 from nerfkiln.core.cameras import NO_DISTORTION, Camera, Distortion, Projection
 from nerfkiln.core.colour import Encoding
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.validation import some  # noqa: F401
 from nerfkiln.datasets.codec import IMAGE_SUFFIXES
 from nerfkiln.datasets.limits import check_image_size
 from nerfkiln.datasets.optics import Optics

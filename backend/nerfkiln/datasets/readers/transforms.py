@@ -9,7 +9,7 @@ import numpy as np
 
 from nerfkiln.core.cameras import Distortion, Projection
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import read_json
+from nerfkiln.core.files import MAX_JSON_BYTES, parse_json, read_text
 from nerfkiln.core.validation import brief
 from nerfkiln.datasets.dataset import SPLITS
 from nerfkiln.datasets.limits import check_frame_count
@@ -40,7 +40,7 @@ _UNSUPPORTED_SWITCHES = ("white_transparent", "black_transparent", "fix_premult"
 def list_transforms(files: dict[str, Path], finder: Finder) -> Listing:
     """Read a file for each split. The training file's settings hold for the whole dataset."""
     path = files["train"]
-    document = read_json(path)
+    document = read_document(path)
     listing = Listing(path, "transforms", [], [path.parent])
     read_capture_block(document, listing, finder)
     listing.entries = _split_by_lists(parse_frames(document, path, listing.warnings), document, path)
@@ -48,7 +48,7 @@ def list_transforms(files: dict[str, Path], finder: Finder) -> Listing:
         raise KilnError(f"{path} lists no frames. Capture or export the dataset again.")
     for split in SPLITS[1:]:
         if split in files:
-            entries = parse_frames(read_json(files[split]), files[split], listing.warnings)
+            entries = parse_frames(read_document(files[split]), files[split], listing.warnings)
             root = None if files[split].parent == path.parent else files[split].parent
             listing.entries += [replace(entry, split=split, root=root) for entry in entries]
     check_frame_count(len(listing.entries), path)
@@ -60,6 +60,13 @@ def list_transforms(files: dict[str, Path], finder: Finder) -> Listing:
         if flag(document.get(key)):
             listing.warnings.append(f"{path.name}: instant-ngp's switch {key} is not applied.")
     return listing
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """A transforms file or a camera path. Its poses are counted first: to parse too many would take many seconds."""
+    text = read_text(path, MAX_JSON_BYTES)
+    check_frame_count(max(text.count('"transform_matrix"'), text.count('"camera_to_world"')), path)
+    return parse_json(text, path)
 
 
 def parse_frames(document: dict[str, Any], path: Path, warnings: list[str]) -> list[Entry]:

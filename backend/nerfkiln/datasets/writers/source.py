@@ -1,1 +1,0 @@
-from nerfkiln.core.colour import Colour  # noqa: F401
