@@ -225,8 +225,8 @@ def test_a_background_is_flattened_in_and_a_used_folder_is_refused(tmp_path, lay
 def test_cameras_that_look_at_no_one_point_keep_their_arrangement(tmp_path, rig):
     dataset = replace(make_dataset(tmp_path / "source", train=6, test=0), bounds=None)
     for index, frame in enumerate(dataset.train):
-        position = CENTRE + [np.cos(index), np.sin(index), 0]
-        frame.camera.pose[:] = look_at(position, 2 * position - CENTRE if rig == "outward" else position + [0, 1, 0])
+        position = CENTRE + np.array([np.cos(index), np.sin(index), 0])
+        frame.camera.pose[:] = look_at(position, 2 * position - CENTRE if rig == "outward" else position + np.eye(3)[1])
     dataset.train[:] = [replace(frame, depth=None) for frame in dataset.train]
     write_export(dataset, "nerf", tmp_path / "out", images)
     copy = read_dataset(tmp_path / "out")  # which refuses a negative scale, as it would turn the scene inside out

@@ -1,1 +1,0 @@
-from nerfkiln.images.files import write_png  # noqa: F401
