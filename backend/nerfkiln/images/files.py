@@ -1,4 +1,7 @@
-"""PNG, JPEG and EXR files: their headers, their stored samples at full bit depth, and writing them."""
+"""PNG, JPEG and EXR files: their headers, their stored samples at full bit depth, and writing them.
+
+OpenEXR and imagecodecs are imported on first use, so that 8-bit datasets train on a machine that lacks them.
+"""
 
 import contextlib
 import io
@@ -8,10 +11,8 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-import imagecodecs
 import imageio.v3 as iio
 import numpy as np
-import OpenEXR
 from PIL import ExifTags, Image
 
 from nerfkiln.core.atomic import replacing
@@ -55,6 +56,8 @@ def decode(path: Path) -> np.ndarray:
         elif image.kind == "exr":
             samples = _decode_exr(path)
         elif image.bits == 16:  # of which Pillow, behind imageio, would keep 8
+            import imagecodecs
+
             samples = imagecodecs.png_decode(path.read_bytes())
         else:
             samples = iio.imread(path.read_bytes(), plugin="pillow", index=0, mode="RGBA")
@@ -85,6 +88,8 @@ def write_png(path: Path, pixels: np.ndarray) -> None:
 
 def write_exr(path: Path, pixels: np.ndarray, half: bool = False) -> None:
     """Write (h, w) values as the channel Y, or (h, w, 3) or premultiplied (h, w, 4) light as RGB(A)."""
+    import OpenEXR
+
     name = "Y" if pixels.ndim == 2 else "RGBA"[: pixels.shape[2]]
     header = {"compression": OpenEXR.ZIP_COMPRESSION, "type": OpenEXR.scanlineimage}
     if half:
@@ -101,7 +106,7 @@ def _refusing_damage(path: Path) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):  # of odd metadata, and of sizes that are within our own limit
             yield
-    except KilnError:
+    except (KilnError, ImportError):
         raise
     except Image.DecompressionBombError as error:
         raise too_many_pixels(path, "its size") from error
@@ -120,6 +125,8 @@ def _exif_orientation(image: Image.Image) -> int:
 
 
 def _exr_header(path: Path) -> ImageHeader:
+    import OpenEXR
+
     with path.open("rb") as stream, OpenEXR.File(stream, header_only=True) as file:
         samples = 0
         for part in file.parts:
@@ -142,6 +149,8 @@ def _window_size(window: tuple[np.ndarray, np.ndarray]) -> tuple[int, int]:
 
 
 def _decode_exr(path: Path) -> np.ndarray:
+    import OpenEXR
+
     with path.open("rb") as stream, OpenEXR.File(stream, separate_channels=True) as file:
         planes = {name: channel.pixels for name, channel in file.channels().items()}
         pixels = np.stack([planes[name] for name in _choose_channels(list(planes))], -1).astype(np.float32)
