@@ -1,1 +1,0 @@
-from nerfkiln.datasets.codec import IMAGE_SUFFIXES, PHOTO_SUFFIXES  # noqa: F401
