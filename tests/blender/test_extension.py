@@ -24,9 +24,10 @@ try:
     from blocks import BOUNDS, build_blocks
 
     bpy.ops.extensions.package_install_files(filepath=sys.argv[1], repo="user_default", enable_on_install=True)
-    import dacite, jsonc, nerfkiln, tomli_w
-    for module in (dacite, jsonc, nerfkiln, tomli_w):
-        assert module.__file__.startswith(os.environ["BLENDER_USER_RESOURCES"]), module.__file__
+    import nerfkiln
+    assert nerfkiln.__file__.startswith(os.environ["BLENDER_USER_RESOURCES"]), nerfkiln.__file__
+    installed = os.listdir(os.path.dirname(nerfkiln.__path__[0]))
+    assert {"charset_normalizer", "dacite", "jsonc", "tomli_w"} <= set(installed), installed
     bpy.ops.wm.read_homefile(use_empty=True)
     scene = bpy.context.scene
     source = build_blocks(scene, "")
