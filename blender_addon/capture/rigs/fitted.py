@@ -85,7 +85,7 @@ class RigFitter:
         # How wide half of the frame's longer side must be, at each point's depth, to hold that point.
         half_widths = (np.abs(local[..., :2]) * max(self.size) / np.array(self.size)).max(-1) / _FILL
         angles = self._fields_of_view(len(offsets))
-        factors = self.random.uniform(*sorted(self.rig.distance), len(offsets))
+        factors = self._draw_within(self.rig.distance, len(offsets))
         cameras = []
         for offset, angle, factor in zip(offsets, angles, factors, strict=True):
             if self.rig.projection == "ORTHOGRAPHIC":
@@ -100,7 +100,10 @@ class RigFitter:
 
     def _fields_of_view(self, count: int) -> np.ndarray:
         usual = ROOM_FIELD_OF_VIEW if self.rig.kind == "ROOM" else OBJECT_FIELD_OF_VIEW
-        return np.radians(self.random.uniform(*sorted(self.rig.field_of_view or (usual, usual)), count))
+        return np.radians(self._draw_within(self.rig.field_of_view or (usual, usual), count))
+
+    def _draw_within(self, ends: tuple[float, float], count: int) -> np.ndarray:
+        return self.random.uniform(min(ends), max(ends), count)
 
     def _camera(self, position: np.ndarray, target: np.ndarray, angle: float) -> Camera:
         """An orthographic one frames as much as a perspective one of this field of view does at the target."""
