@@ -17,8 +17,7 @@ from statistics import fmean, stdev
 from tests.quality.commands import DATASETS, train, view_scores
 
 RECORD = Path(__file__).with_name("baseline.json")
-TOLERANCE = 0.3  # dB
-RECORDED_SEEDS = range(100, 108)
+FIRST_RECORDED_SEED = 100
 
 
 @dataclass(frozen=True)
@@ -27,11 +26,14 @@ class Case:
     method: str
     steps: int  # few enough that the score is still climbing, so that slower learning shows
     seeds: int
+    recorded_seeds: int = 8
+    tolerance: float = 0.3  # dB
     views_left_out: int = 0  # the worst of each run
 
     def psnr(self, seed, folder):
         dataset, model = DATASETS / self.dataset, folder / f"{seed}.nerf"
-        train(dataset, model, "--method", self.method, "--steps", self.steps, "--seed", seed)
+        summary = train(dataset, model, "--method", self.method, "--steps", self.steps, "--seed", seed)
+        assert summary["steps"] == self.steps, "Training was stopped early"
         return fmean(sorted(view_scores(model, dataset))[self.views_left_out :])
 
 
@@ -39,6 +41,9 @@ CASES = {
     "capture": Case("capture", "hashgrid", steps=200, seeds=4),
     "cutout": Case("cutout", "hashgrid", steps=300, seeds=3),
     "optics": Case("optics", "hashgrid", steps=300, seeds=5),
+    # One held-out camera stands where no training view looks. For some seeds there is fog there, which costs 10 dB.
+    # Even without it, one run varies by 0.4 dB. But the score climbs so steeply that a third fewer steps cost 1.6 dB.
+    "photos": Case("photos", "hashgrid", steps=400, seeds=6, tolerance=0.7, views_left_out=1),
     "nerf": Case("cutout", "nerf", steps=120, seeds=1),
 }
 
@@ -50,12 +55,13 @@ def read_record():
 
 def record(name):
     case = CASES[name]
+    seeds = range(FIRST_RECORDED_SEED, FIRST_RECORDED_SEED + case.recorded_seeds)
     with tempfile.TemporaryDirectory() as folder:
-        scores = [case.psnr(seed, Path(folder)) for seed in RECORDED_SEEDS]
+        scores = [case.psnr(seed, Path(folder)) for seed in seeds]
     figures = {"psnr": round(fmean(scores), 2), "deviation": round(stdev(scores), 3)}
     RECORD.write_text(json.dumps(read_record() | {name: figures}, indent=2) + "\n")
     noise = stdev(scores) * math.sqrt(1 / case.seeds + 1 / len(scores))
-    print(f"{name}: {fmean(scores):.2f} dB. The tolerance is {TOLERANCE / noise:.1f} times the test's noise.")
+    print(f"{name}: {fmean(scores):.2f} dB. The tolerance is {case.tolerance / noise:.1f} times the test's noise.")
 
 
 if __name__ == "__main__":

@@ -37,3 +37,11 @@ def view_scores(model, dataset):
 
 def score(model, dataset):
     return fmean(view_scores(model, dataset))
+
+
+def trained_score(dataset, *flags):
+    """Train into the dataset's own folder, and score the result."""
+    train(dataset, dataset / "model.nerf", *flags)
+    psnr = score(dataset / "model.nerf", dataset)
+    print(f"{dataset.name} {' '.join(map(str, flags))}: {psnr:.2f} dB")
+    return psnr
