@@ -37,7 +37,8 @@ try:
     assert bpy.ops.nerfkiln.bake() == {"FINISHED"}
 
     assert "torch" not in sys.modules
-    assert sys.modules["bl_ext.user_default.nerfkiln.workflows.session"].session.training.curve[-1][1] > 22
+    curve = sys.modules["bl_ext.user_default.nerfkiln.workflows.session"].session.training.curve
+    assert curve[-1][1] > 22, curve
     views = [camera.background_images[0].image for camera in bpy.data.cameras]
     assert [tuple(image.size) for image in views] == [(64, 64)] * 2
     (mesh,) = (obj for obj in scene.objects if obj.type == "MESH" and obj not in source)
