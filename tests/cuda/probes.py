@@ -3,19 +3,22 @@
 from pathlib import Path
 
 import nerfkiln
-from nerfkiln.compute.cuda.arguments import arguments_type
 from nerfkiln.compute.cuda.nvrtc import Source
+from nerfkiln.compute.structs import Struct, declarations, declared, member
 
-_DECLARATION = """
-struct Job {
-    const u16* a;
-    const u16* b;
-    float* results;
-    int count;
-    u64 large;
-    float scale;
-};
-"""
+
+@declared
+class Job(Struct):
+    alignment = 16
+
+    a = member("const u16*")
+    b = member("const u16*")
+    results = member("float*")
+    count = member("int")
+    large = member("u64")
+    scale = member("float")
+
+
 _KERNELS = """
 #define KERNEL extern "C" __global__ void
 
@@ -51,19 +54,17 @@ KERNEL lose_a_warp(const Job job) {
     if (threadIdx.x >= 32) __syncthreads();
 }
 """
-Job = arguments_type(_DECLARATION)
 SOURCE = Source(
     "probes.cu",
     {
         "ptx.h": (Path(nerfkiln.__file__).parent / "methods/hashgrid/cuda/kernels/ptx.h").read_text("utf-8"),
-        "probes.cu": f'#include "ptx.h"\nusing namespace kiln;\n{_DECLARATION}{_KERNELS}',
+        "probes.cu": f'#include "ptx.h"\n{declarations([Job])}using namespace kiln;\n{_KERNELS}',
     },
 )
 
 
 def run(card, name, blocks, threads, **fields):
-    job = Job(card.device)
-    job.assign(**fields)
+    job = Job(card.device, **fields)
     kernel = card.load(SOURCE, {name: threads})[name]
     with card.launching() as launch:
         launch(kernel, blocks, job)

@@ -6,6 +6,7 @@ it names each block as often as it should be drawn, so a ray only has to pick a 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,7 +23,7 @@ _CLEAR_SHARE = 0.02  # of the even draws, for a block with nothing in it, whose 
 
 # For photos in the wild.
 _JUDGE_FROM = 0.05  # of the budget; before that everything is wrong
-_TYPICAL_PERCENTILE = 60  # of the blocks' errors
+_TYPICAL_QUANTILE = 0.6  # of the blocks' errors
 _PASSER_BY = 12.0  # times the typical error, at which a block is trusted by half
 _SPREAD_LIMIT = 4  # times its own error: the most that a block is blamed for its neighbours'
 _LEAST_TRUST = 0.01  # so that a block that was misjudged can recover
@@ -33,37 +34,46 @@ class ErrorMap:
         longest = max(max(each.camera.width, each.camera.height) for each in maps)
         self.across = max(min(longest // _SMALLEST_BLOCK, math.isqrt(_MOST_BLOCKS // len(maps))), 1)
         self._recipe, self._wild = recipe, wild
-        self._covered = np.stack([_covered_blocks(each, self.across) for each in maps]).ravel()
-        self._even = np.where(self._covered, np.float32(1), np.float32(_CLEAR_SHARE))
-        self._even /= self._even.sum()
+        covered = np.stack([_covered_blocks(each, self.across) for each in maps]).ravel()
+        even = np.where(covered, np.float32(1), np.float32(_CLEAR_SHARE))
+        self._covered, self._even = (torch.from_numpy(each).to(device) for each in (covered, even / even.sum()))
         # (views * across * across,) mean squared
-        self.errors = torch.from_numpy(self._covered * np.float32(_FIRST_ERROR)).to(device)
+        self.errors = torch.from_numpy(covered * np.float32(_FIRST_ERROR)).to(device)
         self.draw_table = torch.zeros(_TABLE_SIZE, dtype=torch.int32, device=device)
+        # The array library that refills. A card could take many steps in the time of a round trip through numpy, so
+        # there torch does it in place. Apple's GPUs lack the double precision.
+        self.arrays: Any = torch if device.type == "cuda" else np
 
     def refill(self, random: np.random.Generator, fraction: float) -> None:
-        errors = np.nan_to_num(self.errors.cpu().numpy(), posinf=1)
+        xp, even = self.arrays, self._as_array(self._even)
+        errors = xp.nan_to_num(self._as_array(self.errors), posinf=1)
         if self._wild and fraction > _JUDGE_FROM:
-            shares = self._even * self._trust(errors)
+            shares = even * self._trust(errors)
         else:
-            wrong, importance = np.sqrt(errors) + np.float32(1e-9), np.float32(self._recipe.importance_share)
-            shares = importance / wrong.sum() * wrong + (1 - importance) * self._even
+            wrong = xp.sqrt(errors) + 1e-9
+            importance = xp.asarray(self._recipe.importance_share, dtype=xp.float32)
+            shares = importance / wrong.sum() * wrong + (1 - importance) * even
         # Systematic resampling. An entry's block is the number of blocks that end at or before it.
-        ends = np.cumsum(shares, dtype=np.float64) * (_TABLE_SIZE / shares.sum(dtype=np.float64)) + random.random()
-        table = np.bincount(ends[:-1].astype(np.int32), minlength=_TABLE_SIZE)[:_TABLE_SIZE].cumsum(dtype=np.int32)
-        self.draw_table.copy_(torch.from_numpy(table))
+        ends = shares.cumsum(0, dtype=xp.float64) * (_TABLE_SIZE / shares.sum(dtype=xp.float64)) + random.random()
+        ending = xp.bincount(xp.asarray(ends[:-1], dtype=xp.int32), minlength=_TABLE_SIZE)[:_TABLE_SIZE]
+        self.draw_table.copy_(torch.as_tensor(ending.cumsum(0, dtype=xp.int32)))
 
-    def _trust(self, errors: np.ndarray) -> np.ndarray:
+    def _trust(self, errors: Any) -> Any:
         """Near 0 for a block that shows a passer-by, and near 1 for the rest.
 
         What no other view agrees with stays wrong over whole blocks; fine detail yet to be learned does not. So the
         errors are eroded, which leaves only wide patches, and those are grown to cover their own rims.
         """
-        blocks = torch.from_numpy(errors).view(-1, 1, self.across, self.across)
+        blocks = torch.as_tensor(errors).view(-1, 1, self.across, self.across)
         patches = -torch.max_pool2d(-blocks, 3, 1, 1)
-        around = torch.max_pool2d(patches, 5, 1, 2).numpy().ravel()
-        typical = max(float(np.percentile(patches.numpy().ravel()[self._covered], _TYPICAL_PERCENTILE)), 1e-5)
-        suspicion = np.minimum(around, _SPREAD_LIMIT * errors) / (_PASSER_BY * typical)
+        around = self._as_array(torch.max_pool2d(patches, 5, 1, 2).flatten())
+        shown = self._as_array(patches.flatten())[self._as_array(self._covered)]
+        typical = max(float(self.arrays.quantile(shown, _TYPICAL_QUANTILE)), 1e-5)
+        suspicion = self.arrays.minimum(around, _SPREAD_LIMIT * errors) / (_PASSER_BY * typical)
         return _LEAST_TRUST + 1 / (1 + suspicion**4)
+
+    def _as_array(self, tensor: torch.Tensor) -> Any:
+        return tensor if self.arrays is torch else tensor.cpu().numpy()
 
 
 def _covered_blocks(free_space: FreeSpace, across: int) -> np.ndarray:

@@ -23,8 +23,8 @@ SMOKE_ALPHA_MARGIN = 0.02  # from 0 and from 1
 SMOKE_HEAVIEST_SHARE = 0.25
 SMOKE_MARKED_SHARE = 0.2  # of the heaviest sample's weight, that a sample of smoke must have to mark its block
 
-_SLICES = 4  # a refresh probes one cell in so many
-_FIRST_PEAK, _HIT_PEAK = 1.5, 2.0  # in thresholds: the peak density that a new cell, and one that was hit, is given
+REFRESH_SLICES = 4  # a refresh probes one cell in so many
+_FIRST_PEAK, HIT_PEAK = 1.5, 2.0  # in thresholds: the peak density that a new cell, and one that was hit, is given
 _THIN_SCENE_SHARE = 0.5  # the threshold never exceeds this share of the mean peak, so a thin scene is never emptied
 
 
@@ -69,14 +69,14 @@ class StillOccupancy:
     @property
     def cost(self) -> int:
         occupied = int(self._model.volume.occupied.count_nonzero())
-        return (occupied + (len(self._cells) - occupied) // self._recipe.empty_probe_interval) // _SLICES
+        return (occupied + (len(self._cells) - occupied) // self._recipe.empty_probe_interval) // REFRESH_SLICES
 
     def refresh(self, turn: int, random: np.random.Generator, hit_mask: Tensor) -> int:
         recipe, volume = self._recipe, self._model.volume
-        part = slice(turn % _SLICES, None, _SLICES)
+        part = slice(turn % REFRESH_SLICES, None, REFRESH_SLICES)
         due = torch.arange(len(self._cells), device=self._cells.device)[part]
         if recipe.empty_probe_interval > 1:
-            has_waited = (due // _SLICES + turn // _SLICES) % recipe.empty_probe_interval == 0
+            has_waited = (due // REFRESH_SLICES + turn // REFRESH_SLICES) % recipe.empty_probe_interval == 0
             due = due[has_waited | volume.occupied.view(-1)[self._cells[part]]]
         cells = self._cells[due]
         chance = torch.from_numpy(random.random((4, len(cells)), np.float32)).to(cells.device)
@@ -86,7 +86,7 @@ class StillOccupancy:
         peaks = raised_peaks(self.peaks[due] * recipe.occupancy_decay, density, recipe)
         threshold = threshold_of(self.peaks, recipe)
         was_hit = hit_mask[cells] | hit_mask[_block(*corners)]
-        self.peaks[due] = peaks = peaks.maximum(was_hit * (_HIT_PEAK * threshold))
+        self.peaks[due] = peaks = peaks.maximum(was_hit * (HIT_PEAK * threshold))
         hit_mask[GRID**3 :] = 0
         hit_mask.index_fill_(0, cells, 0)
         volume.occupied.view(-1)[cells] = peaks >= threshold

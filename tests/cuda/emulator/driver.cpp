@@ -22,7 +22,8 @@ enum Result {
 
 struct Function {
     void* kernel;
-    const char* (*launch)(void* kernel, unsigned blocks, unsigned threads, const void* job, unsigned seed);
+    const char* (*launch)(void* kernel, unsigned blocks, unsigned threads, const void* job, unsigned seed,
+                          const void* removed_barrier);
 };
 
 // Handles are wider than 32 bits, so that one that Python cut short is noticed.
@@ -37,6 +38,7 @@ extern "C" {
 // The tests set these.
 int emulated_architecture = 90, emulated_multiprocessors = 2, emulated_version = 13000;
 unsigned emulated_seed;
+alignas(int) char emulated_removed_barrier[64];  // a SourceLine of threads.h
 void* emulated_stream = (void*)0x7002'0000'0020;
 
 int cuInit(unsigned flags) {
@@ -80,8 +82,19 @@ int cuDevicePrimaryCtxRetain(void** context, int device) {
     return device == DEVICE ? SUCCESS : INVALID_DEVICE;
 }
 
-int cuCtxPushCurrent_v2(void* context) { return context == PRIMARY_CONTEXT ? pushed++, SUCCESS : INVALID_CONTEXT; }
-int cuCtxPopCurrent_v2(void** context) { return pushed ? pushed--, *context = PRIMARY_CONTEXT, SUCCESS : INVALID_CONTEXT; }
+int cuCtxPushCurrent_v2(void* context) {
+    if (context != PRIMARY_CONTEXT) return INVALID_CONTEXT;
+    pushed++;
+    return SUCCESS;
+}
+
+int cuCtxPopCurrent_v2(void** context) {
+    if (!pushed) return INVALID_CONTEXT;
+    pushed--;
+    *context = PRIMARY_CONTEXT;
+    return SUCCESS;
+}
+
 int cuCtxGetCurrent(void** context) { return *context = pushed ? PRIMARY_CONTEXT : nullptr, SUCCESS; }
 
 // Like a cubin, the image is an ELF file, and tells its own size.
@@ -116,8 +129,10 @@ int cuLaunchKernel(Function* function, unsigned blocks, unsigned grid_y, unsigne
     if (!pushed) return INVALID_CONTEXT;
     if (stream != emulated_stream) return INVALID_HANDLE;
     bool is_flat = grid_y == 1 && grid_z == 1 && block_y == 1 && block_z == 1;
-    if (!is_flat || !blocks || !threads || threads > 1024 || threads % 32 || shared_bytes || extra) return INVALID_VALUE;
-    const char* failure = function->launch(function->kernel, blocks, threads, arguments[0], emulated_seed++);
+    bool has_whole_warps = threads && threads <= 1024 && threads % 32 == 0;
+    if (!is_flat || !blocks || !has_whole_warps || shared_bytes || extra) return INVALID_VALUE;
+    const char* failure =
+        function->launch(function->kernel, blocks, threads, arguments[0], emulated_seed++, emulated_removed_barrier);
     return failure ? last_failure = failure, LAUNCH_FAILED : SUCCESS;
 }
 }

@@ -72,7 +72,8 @@ template <int K> static void multiply(Slot* lanes) {
         _mm256_storeu_ps(product[row], sum);
     }
     for (int lane = 0; lane < LANES; lane++)
-        for (int i = 0; i < 4; i++) lanes[lane].sums[i] += product[(lane >> 2) + (i < 2 ? 0 : 8)][lane % 4 * 2 + (i & 1)];
+        for (int i = 0; i < 4; i++)
+            lanes[lane].sums[i] += product[(lane >> 2) + (i < 2 ? 0 : 8)][lane % 4 * 2 + (i & 1)];
 }
 
 template <int K> inline void mma(float& c0, float& c1, float& c2, float& c3, Slot operands) {
@@ -92,8 +93,8 @@ static void transpose(Slot* lanes) {
 }  // namespace emulator
 
 // Only whole warps are emulated, so the masks go unread.
-inline void __syncthreads(int line = __builtin_LINE()) { emulator::wait_for(emulator::at_barrier, line); }
-inline void __syncwarp(int line = __builtin_LINE()) { emulator::wait_for(emulator::meet, line); }
+#define __syncthreads() emulator::barrier(emulator::at_barrier, __FILE__, __LINE__)
+#define __syncwarp() emulator::barrier(emulator::meet, __FILE__, __LINE__)
 inline unsigned __ballot_sync(unsigned, bool vote) { return emulator::collect(emulator::vote, 0, vote); }
 
 template <class T> inline T __shfl_sync(unsigned, T value, int source, int line = __builtin_LINE()) {

@@ -5,6 +5,8 @@
 #include <immintrin.h>
 
 #include <algorithm>
+#include <csetjmp>
+#include <csignal>
 #include <cstdint>
 #include <cstring>
 #include <numeric>
@@ -63,6 +65,13 @@ static void* scheduler_stack;
 static unsigned turn, lane_stride, lane_offset;  // the running warp's order of lanes
 static void (*thread_body)();
 
+// A test may take one barrier out of the source, as if it had been forgotten.
+struct SourceLine {
+    char file[60];
+    int line;
+};
+static SourceLine removed_barrier;
+
 static void resume_next_lane(void** saved) {
     unsigned lane = (turn++ * lane_stride + lane_offset) % LANES;
     threadIdx.x = unsigned(running - warps) * LANES + lane;
@@ -77,6 +86,10 @@ __attribute__((noinline)) static void wait_for(Collective operation, int line) {
     running->lines[lane] = line;
     if (turn < LANES) resume_next_lane(&running->stacks[lane]);
     else switch_stack(&running->stacks[lane], scheduler_stack);
+}
+
+inline void barrier(Collective kind, const char* file, int line) {
+    if (line != removed_barrier.line || !std::strstr(file, removed_barrier.file)) wait_for(kind, line);
 }
 
 static void thread_main() {
@@ -129,6 +142,21 @@ static const char* run_block(std::mt19937& random) {
     return nullptr;
 }
 
+static sigjmp_buf before_fault;
+
+// A bad address, or a failed check of the compiler's, ends the launch and not the process, as on a card.
+static const char* run_block_guarded(std::mt19937& random) {
+    struct sigaction guard = {}, segv, ill;
+    guard.sa_handler = [](int signal) { siglongjmp(before_fault, signal); };
+    sigaction(SIGSEGV, &guard, &segv);
+    sigaction(SIGILL, &guard, &ill);
+    const char* failure = "a thread used a bad address, index, shift or conversion";
+    if (!sigsetjmp(before_fault, 1)) failure = run_block(random);
+    sigaction(SIGSEGV, &segv, nullptr);
+    sigaction(SIGILL, &ill, nullptr);
+    return failure;
+}
+
 static const char* run_grid(void (*body)(), unsigned blocks, unsigned threads, unsigned seed) {
     std::mt19937 random(seed);
     std::vector<unsigned> order(blocks);
@@ -142,7 +170,7 @@ static const char* run_grid(void (*body)(), unsigned blocks, unsigned threads, u
     const char* failure = nullptr;
     for (unsigned i = 0; i < blocks && !failure; i++) {
         blockIdx.x = order[i];
-        failure = run_block(random);
+        failure = run_block_guarded(random);
     }
     _mm_setcsr(control);
     return failure;

@@ -11,4 +11,10 @@ def _fused_cpu(runtime: Runtime) -> Implementation:
     return CpuImplementation(DESIGN, runtime)
 
 
-METHOD = Method(DESIGN.implementations() | {"fused-cpu": _fused_cpu}, casts_rays=True)
+def _fused_cuda(runtime: Runtime) -> Implementation:
+    from nerfkiln.methods.hashgrid.cuda import CudaImplementation
+
+    return CudaImplementation(DESIGN, runtime)
+
+
+METHOD = Method(DESIGN.implementations() | {"fused-cpu": _fused_cpu, "fused-cuda": _fused_cuda}, casts_rays=True)

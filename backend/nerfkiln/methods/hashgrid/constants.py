@@ -12,17 +12,26 @@ _SHARED = {
     levels: "BELOW_ONE Y_PRIME Z_PRIME",
     losses: "ALPHA_WEIGHT",
     networks: "HIDDEN GEOMETRY",
-    occupancy: "COARSE SMOKE_ALPHA_MARGIN SMOKE_HEAVIEST_SHARE SMOKE_MARKED_SHARE",
+    occupancy: "COARSE REFRESH_SLICES HIT_PEAK SMOKE_ALPHA_MARGIN SMOKE_HEAVIEST_SHARE SMOKE_MARKED_SHARE",
     optimiser: "MEAN_BETA VARIANCE_BETA MUON_ROUNDS MUON_A MUON_B MUON_C MUON_LR_FACTOR MUON_NARROWEST",
     regions: "REGION_COLUMNS",
     sampling: "FARTHEST_T FAR",
     space: "GRID",
     views: "SUPPLIED_COLUMNS",
 }
+# Shortcuts that every fused back end takes, and its twin does not.
+_FUSED = {
+    "THICKEST": 30.0,  # optical thickness: a sample is opaque long before this, and more would only swell its gradient
+    "NEGLIGIBLE_GRADIENT": 1e-15,  # the square of a smaller one is lost below the optimisers' floor
+    "INVISIBLE_ALPHA": 1e-3,  # alpha; a ray with less is drawn as clear
+    "LIGHTEST_RUN": 1e-12,  # weight; a run of samples with less has no mean to take a colour from
+}
+RENDER_SHORTCUTS = {"shading_roulette": 0.01, "clear": 0.005, "run_weight": 0.4, "run_reach": 3.0}  # fields of a Job
 
 
 def header() -> str:
-    lines = [_declaration(name, getattr(module, name)) for module, names in _SHARED.items() for name in names.split()]
+    shared = {name: getattr(module, name) for module, names in _SHARED.items() for name in names.split()}
+    lines = [_declaration(name, value) for name, value in (shared | _FUSED).items()]
     return "\n".join(["namespace kiln {", *lines, "}", ""])
 
 
