@@ -30,7 +30,7 @@ from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.devices import choose_runtime
 from nerfkiln.devices.ball import ball_dataset
-from nerfkiln.evaluation.comparison import Judge
+from nerfkiln.evaluation.scoring import Evaluator
 from nerfkiln.meshing.mesh import MeshOptions, make_mesh
 from nerfkiln.model import Model
 from nerfkiln.training import Trainer, TrainOptions
@@ -69,7 +69,7 @@ class Benchmark:
             return self._small_nerf("chair/nerf", {}, SECONDS)
         dataset = read_dataset(self._chair)
         trainer = self._train(dataset, method)
-        model, full, quarter = trainer.model, Judge(dataset, VIEWS, 1), Judge(dataset, VIEWS, 4)
+        model, full, quarter = trainer.model, Evaluator(dataset, VIEWS, 1), Evaluator(dataset, VIEWS, 4)
         self._keep(f"chair/{method}", model, dataset, [3], 400)
         figures = dict(zip(("psnr", "ssim"), full.scores(model), strict=True)) | {"psnr_200": quarter.scores(model)[0]}
         if method == "hashgrid":
@@ -81,13 +81,13 @@ class Benchmark:
         """Twice the time."""
         dataset = read_dataset(self._chair)
         trainer = self._train(dataset, method, 2 * SECONDS)
-        psnr, ssim = Judge(dataset, VIEWS, 1).scores(trainer.model)
+        psnr, ssim = Evaluator(dataset, VIEWS, 1).scores(trainer.model)
         return {"psnr": psnr, "ssim": ssim} | _effort(trainer)
 
     def ball(self, method: str) -> Figures:
         dataset = ball_dataset(self.work / "ball" / "dataset", 24, 64)
         trainer = self._train(dataset, method, SECONDS / 6)
-        return {"psnr": Judge(dataset, VIEWS, 1).scores(trainer.model)[0]} | _effort(trainer)
+        return {"psnr": Evaluator(dataset, VIEWS, 1).scores(trainer.model)[0]} | _effort(trainer)
 
     def ablation(self, name: str) -> Figures:
         return self._small_nerf(f"ablation/{name}", ABLATIONS[name], SECONDS / 2)
@@ -105,7 +105,7 @@ class Benchmark:
             images.write_png(self.work / "still" / f"{name}.png", methods_pictures.clay(shape, dataset))
         trainer.model.save(self.work / "still" / f"{method}.nerf")
         figures = {"chamfer_percent": 100 * scores.chamfer, "f_score": scores.f_score}
-        return figures | {"psnr": Judge(dataset, VIEWS, 1).scores(trainer.model)[0]} | _effort(trainer)
+        return figures | {"psnr": Evaluator(dataset, VIEWS, 1).scores(trainer.model)[0]} | _effort(trainer)
 
     def moving(self, method: str) -> Figures:
         dataset = self._capture("moving")
@@ -114,14 +114,14 @@ class Benchmark:
         dataset = replace(dataset, train=train, test=sorted(dataset.test, key=lambda frame: frame.camera.time or 0))
         trainer = self._train(dataset, method)
         self._keep(f"moving/{method}", trainer.model, dataset, [1, 4, 7, 10], 200)
-        psnr, ssim = Judge(dataset, len(dataset.test), 1).scores(trainer.model)
+        psnr, ssim = Evaluator(dataset, len(dataset.test), 1).scores(trainer.model)
         return {"psnr": psnr, "ssim": ssim, "training_views": len(train)} | _effort(trainer)
 
     def _small_nerf(self, job: str, options: dict[str, str], seconds: float) -> Figures:
         dataset = read_dataset(self._chair)
         trainer = self._train(dataset, "nerf", seconds, downscale=4, options=options)
         self._keep(job, trainer.model, dataset, [3], 200)
-        psnr, ssim = Judge(dataset, VIEWS, 4).scores(trainer.model)
+        psnr, ssim = Evaluator(dataset, VIEWS, 4).scores(trainer.model)
         return {"psnr_200": psnr, "ssim_200": ssim} | _effort(trainer)
 
     def _train(

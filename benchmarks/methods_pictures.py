@@ -10,7 +10,7 @@ from nerfkiln.compute.warp_setup import wp
 from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.evaluation.metrics import over_white
-from nerfkiln.evaluation.sheets import sheet
+from nerfkiln.images.sheets import SheetCell, contact_sheet
 from nerfkiln.meshing import triangles
 
 _CLAY_SIDE = 640
@@ -33,7 +33,7 @@ def clay(shape: triangles.Triangles, dataset: Dataset) -> np.ndarray:
     hit = wp.zeros(len(directions), int, device="cpu")
     arguments = [mesh.id, wp.vec3(*eye), wp.array(directions, wp.vec3, device="cpu"), hit]
     wp.launch(_faces_hit, len(directions), arguments, device="cpu")
-    light = triangles.unit(triangles.area_vectors(*shape))[hit.numpy()] @ np.array([-0.5, -0.6, 0.62])
+    light = triangles.as_normals(triangles.area_vectors(*shape))[hit.numpy()] @ np.array([-0.5, -0.6, 0.62])
     return np.where(hit.numpy() >= 0, 0.5 + 0.4 * light, 1).reshape(side, side, 1).repeat(3, 2)
 
 
@@ -48,6 +48,7 @@ def write_sheets(work: Path, ablations: list[str]) -> None:
     for title, (rows, width) in sheets.items():
         if all((work / f"{name}.png").exists() for row in rows for name in row):
             cells = [
-                [(Path(name).name, over_white(images.read_rgba(work / f"{name}.png"))) for name in row] for row in rows
+                [SheetCell(Path(name).name, over_white(images.read_rgba(work / f"{name}.png"))) for name in row]
+                for row in rows
             ]
-            Image.fromarray(sheet(cells, width)).save(work / f"methods-{title}.webp", quality=88)
+            Image.fromarray(contact_sheet(cells, width)).save(work / f"methods-{title}.webp", quality=88)

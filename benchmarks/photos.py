@@ -28,7 +28,7 @@ from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.devices import choose_runtime
 from nerfkiln.evaluation.metrics import over_white
 from nerfkiln.evaluation.scoring import score_views
-from nerfkiln.export.shots import at_size
+from nerfkiln.export.cameras import at_size
 from nerfkiln.export.video import write_video
 from nerfkiln.model import Model
 from nerfkiln.training import Trainer, TrainOptions

@@ -26,7 +26,7 @@ from nerfkiln.compute.threads import run_together
 from nerfkiln.datasets.dataset import Frame
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.devices import choose_runtime
-from nerfkiln.evaluation.curves import Curve, curves_svg
+from nerfkiln.evaluation.comparison import Curve, plot_curves
 from nerfkiln.evaluation.metrics import over_white
 from nerfkiln.evaluation.scoring import score_views
 from nerfkiln.model import Model
@@ -190,7 +190,7 @@ def main() -> None:
         for row in getattr(benchmark, part)():
             print(f"| {row} |", flush=True)
     if benchmark.curves:
-        (arguments.work / "speed.svg").write_text(curves_svg(benchmark.curves), "utf-8")
+        plot_curves(arguments.work / "speed.svg", benchmark.curves)
 
 
 if __name__ == "__main__":

@@ -7,11 +7,11 @@ import trimesh
 
 from nerfkiln.compute.warp_setup import wp
 from nerfkiln.meshing import triangles
-from nerfkiln.meshing.distance import distances
 
-_SAMPLES = 200_000
+_SAMPLES = 200_000  # on each surface
 _LONGEST_EDGE = 0.005  # of the diagonal: visibility is decided for faces this small
-_F_SCORE_REACH = 0.005
+_F_SCORE_REACH = 0.005  # of the diagonal: a point that is nearer to the other surface counts as right
+_RAY_MARGIN = 0.01  # at the standard size: a ray stops this far short, or the face that it aims at would hide itself
 
 
 @dataclass(frozen=True)
@@ -31,16 +31,18 @@ class SurfaceScores:
 def _seen(mesh: wp.uint64, eyes: wp.array(dtype=wp.vec3), points: wp.array(dtype=wp.vec3), seen: wp.array(dtype=int)):
     for index in range(eyes.shape[0]):
         sight = points[wp.tid()] - eyes[index]
-        if not wp.mesh_query_ray(mesh, eyes[index], wp.normalize(sight), wp.length(sight) - 0.01).result:
+        if not wp.mesh_query_ray(mesh, eyes[index], wp.normalize(sight), wp.length(sight) - _RAY_MARGIN).result:
             seen[wp.tid()] = 1
             return
 
 
 def visible_part(truth: triangles.Triangles, eyes: np.ndarray) -> triangles.Triangles:
     """The faces, cut small, that nothing hides from at least one eye."""
-    origin, scale = truth[0].mean(0), 100 / np.linalg.norm(np.ptp(truth[0], axis=0))
+    origin = truth[0].mean(0)
+    scale = triangles.STANDARD_SIZE / np.linalg.norm(np.ptp(truth[0], axis=0))
     whole = (truth[0] - origin) * scale
-    vertices, faces = trimesh.remesh.subdivide_to_size(whole, truth[1], 100 * _LONGEST_EDGE, max_iter=12)
+    longest_edge = triangles.STANDARD_SIZE * _LONGEST_EDGE
+    vertices, faces = trimesh.remesh.subdivide_to_size(whole, truth[1], longest_edge, max_iter=12)
     mesh = wp.Mesh(wp.array(whole, wp.vec3, device="cpu"), wp.array(truth[1].ravel(), wp.int32, device="cpu"))
     places = [wp.array(array, wp.vec3, device="cpu") for array in ((eyes - origin) * scale, vertices[faces].mean(1))]
     seen = wp.zeros(len(faces), int, device="cpu")
@@ -52,8 +54,7 @@ def score_surface(mesh: triangles.Triangles, truth: triangles.Triangles) -> Surf
     """From points spread evenly over each surface to the nearest face of the other."""
     diagonal = np.linalg.norm(np.ptp(truth[0], axis=0))
     there, back = (
-        distances(triangles.blend(start[0], *triangles.scatter(*start, _SAMPLES)), *end) / diagonal
-        for start, end in ((mesh, truth), (truth, mesh))
+        triangles.distances_between(start, end, _SAMPLES) / diagonal for start, end in ((mesh, truth), (truth, mesh))
     )
     precision, recall = (there < _F_SCORE_REACH).mean(), (back < _F_SCORE_REACH).mean()
     return SurfaceScores(float(there.mean()), float(back.mean()), float(2 * precision * recall / (precision + recall)))

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 import trimesh
 
-from nerfkiln import load_model
+from nerfkiln import Camera, read_dataset
 from nerfkiln.cli import main
+from nerfkiln.devices.ball import ball_picture
 from nerfkiln.images import read_rgba
-from nerfkiln.model import Model
+from tests.runs import start
 
 
 @pytest.fixture
@@ -42,9 +43,9 @@ def test_eval_scores_the_pictures_that_render_writes(run, ball_model, ball_datas
     assert [file.name for file in files] == ["0000.png", "0001.png", "0002.png", "0003.png"]
     for file, view in zip(files, scores["views"], strict=True):
         error = np.mean((on_white(file) - on_white(ball_dataset / view["view"])) ** 2)
-        assert view["psnr"] == pytest.approx(-10 * np.log10(error), abs=0.2)
+        assert view["psnr"] == pytest.approx(-10 * np.log10(error), abs=0.05)
     assert scores["psnr"] == pytest.approx(np.mean([view["psnr"] for view in scores["views"]]))
-    assert scores["psnr"] > 25
+    assert scores["psnr"] > 30
     assert f"{scores['psnr']:.2f} dB" in (tmp_path / "report" / "index.html").read_text()
     sheet = read_rgba(tmp_path / "report" / "0000.png")[..., :3]
     np.testing.assert_allclose(sheet[:, 64:128], on_white(files[0]), atol=0.01)
@@ -55,8 +56,8 @@ def test_a_mesh_and_points_lie_on_the_ball(run, ball_model, tmp_path):
     run("points", ball_model, "-o", "points.ply", "--resolution", 64, "--count", 500, "--crop", 2, 2, 2, -2, -2, 0)
     mesh, cloud = trimesh.load(tmp_path / "ball.ply"), trimesh.load(tmp_path / "points.ply")
     assert (len(mesh.faces), mesh.is_watertight, mesh.euler_number) == (2000, True, 2)
-    assert np.abs(np.linalg.norm(mesh.vertices, axis=1) - 1).mean() < 0.035
-    assert np.abs(mesh.visual.vertex_colors[:, :3] / 255 - (0.5 + 0.45 * mesh.vertices)).mean() < 0.03
+    assert np.abs(np.linalg.norm(mesh.vertices, axis=1) - 1).mean() < 0.025
+    assert np.abs(mesh.visual.vertex_colors[:, :3] / 255 - (0.5 + 0.45 * mesh.vertices)).mean() < 0.012
     assert len(cloud.vertices) == 500
     assert cloud.bounds[:, 2] == pytest.approx([0, 1], abs=0.06)
 
@@ -67,12 +68,18 @@ def test_a_turntable_is_a_video(run, ball_model, tmp_path):
     assert (details["size"], details["fps"], len(frames)) == ((96, 32), 30, 5)
 
 
-def test_a_nerfstudio_path_is_rendered(run, ball_model, tmp_path):
-    from_minus_y = [1, 0, 0, 0, 0, 0, -1, -4, 0, 1, 0, 0, 0, 0, 0, 1]
-    path = {"render_width": 41, "render_height": 31, "camera_path": [{"camera_to_world": from_minus_y, "fov": 40}]}
+def test_a_nerfstudio_path_is_rendered(run, ball_model, ball_dataset, tmp_path):
+    """From a training camera's place. Between them, the colour of so brief a training is off by 0.03 on average."""
+    pose = read_dataset(ball_dataset).train[7].camera.pose
+    frame = {"camera_to_world": pose.ravel().tolist(), "fov": 40}
+    path = {"render_width": 41, "render_height": 31, "camera_path": [frame]}
     (tmp_path / "camera_path.json").write_text(json.dumps(path))
     run("render", ball_model, "--cameras", "camera_path.json", "-o", "views")
-    np.testing.assert_allclose(read_rgba(tmp_path / "views" / "0000.png")[15, 20], [0.5, 0.05, 0.5, 1], atol=0.12)
+    focal = 15.5 / np.tan(np.radians(20))
+    truth, _ = ball_picture(Camera(pose, 41, 31, focal, focal, 20.5, 15.5))
+    error = np.abs(read_rgba(tmp_path / "views" / "0000.png") - truth)
+    assert error[truth[..., 3] == 1].max() < 0.04
+    assert error[..., 3].mean() < 0.005  # A shift of one pixel, or 5% in the focal length, would give 0.03.
 
 
 def test_planes_add_up_to_the_view(run, ball_model, ball_dataset, tmp_path):
@@ -86,13 +93,14 @@ def test_planes_add_up_to_the_view(run, ball_model, ball_dataset, tmp_path):
         assert rgba[::-1][bottom:top, left:right, 3].sum() == pytest.approx(rgba[..., 3].sum())
         assert right - left < 56
         stacked += rgba[..., 3:] * (rgba[..., :3] - stacked)
-    assert np.mean((stacked - on_white(tmp_path / "views" / "0001.png")) ** 2) < 10**-3.3
+    assert (
+        np.mean((stacked - on_white(tmp_path / "views" / "0001.png")) ** 2) < 2e-4
+    )  # Only the view has smoothed edges.
 
 
 @pytest.mark.parametrize("command", ["mesh -o a.glb", "points -o a.ply"])
-def test_an_untrained_model_gets_a_message_and_no_file(run, ball_model, tmp_path, command):
-    trained = load_model(ball_model)
-    Model.untrained(trained.header, 0.02, trained.runtime).save(tmp_path / "new.nerf")
+def test_an_untrained_model_gets_a_message_and_no_file(run, ball_dataset, tmp_path, command):
+    start(ball_dataset, steps=1).model.save(tmp_path / "new.nerf")
     assert "untrained" in run(*command.split(), "new.nerf", "--resolution", 32, refused=True)
     assert [path.name for path in tmp_path.iterdir()] == ["new.nerf"]
 

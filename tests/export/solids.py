@@ -1,13 +1,21 @@
-"""A stand-in for a trained model, made of balls and boxes. Its pictures are exact, so it is an oracle for exports."""
+"""A representation made of balls and boxes. Its pictures are exact, so it is an oracle for exports."""
 
-from dataclasses import dataclass, replace
-from types import SimpleNamespace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import torch
 
 from nerfkiln.core.colour import Encoding
+from nerfkiln.core.geometry import normalised
 from nerfkiln.core.regions import survives
-from nerfkiln.core.view import Picture, RenderOptions, View
+from nerfkiln.interface import Cells, Header, Rendered
+from nerfkiln.model import Model
+from nerfkiln.scene.space import Space
+from tests.runs import on_cpu
+
+CELLS = 32
+CELL_CENTRES = (np.moveaxis(np.indices((CELLS,) * 3), 0, -1) + 0.5) * 2 / CELLS - 1
 
 
 @dataclass(frozen=True)
@@ -58,19 +66,14 @@ class Solids:
     encoding: Encoding = Encoding()  # noqa: RUF009
     eyes: np.ndarray | None = None
     brightness: float = 1.0
-    regions: tuple = ()  # they apply to density and query alone
-    unbounded = False
-    has_density = True
-    runtime = SimpleNamespace(threads=2)
-    image_size = (48, 36)
 
-    @property
-    def bounds(self):
-        return self.to_world(np.array([[-1.0] * 3, [1.0] * 3]))
-
-    @property
-    def viewpoints(self):
-        return self.to_world(around(24) if self.eyes is None else self.eyes)
+    @cached_property
+    def model(self):
+        space = Space(np.array(self.offset, float), 2 * self.scale, unbounded=False)
+        viewpoints = self.to_world(around(24) if self.eyes is None else self.eyes)
+        # Its training pixels are huge, so that no test's picture is averaged down from a larger one.
+        header = Header("solids", space, self.encoding, (48, 36), viewpoints, pixel_size=self.scale)
+        return Model(header, self, on_cpu(threads=2))
 
     def to_world(self, points):
         return np.asarray(points) * self.scale + self.offset
@@ -85,54 +88,53 @@ class Solids:
     def colour(self, points):
         return (0.5 + 0.45 * self.to_own(points).clip(-1, 1)) * self.brightness
 
-    def density(self, points):
-        inside = sum(shape.density * (shape.distance(self.to_own(points)) < 0) for shape in self.shapes)
-        return inside * survives(points, self.regions) / self.scale
+    def normals(self, points):
+        steps = 1e-5 * self.scale * np.eye(3)
+        return normalised(np.stack([self.distance(points + step) - self.distance(points - step) for step in steps], 1))
 
-    def query(self, points, directions):
-        return self.density(points), self.colour(points)
+    def shade(self, points, directions):
+        """The colour that a ray sees."""
+        return self.colour(points)
 
-    def edited(self, regions):
-        return replace(self, regions=tuple(regions))
-
-    def view(self, camera, normals=False, voxel_size=0.0):
-        return View(camera, RenderOptions(normals=normals))
-
-    def occupied_cells(self):
-        centres = self.to_world((np.moveaxis(np.indices((32,) * 3), 0, -1) + 0.5) / 16 - 1)
-        occupied = self.distance(centres) < self.scale / 16 if self.shapes else np.zeros((32,) * 3, bool)
-        return SimpleNamespace(corner=self.bounds[0], size=self.scale / 16, occupied=occupied)
-
-    def render_rays(self, origins, directions, near=None, far=None, normals=False):
-        """A ray shows the first shape that it meets, in the colour of the point where it enters."""
-        first, thickness, density = np.full(len(origins), np.inf), np.zeros(len(origins)), np.ones(len(origins))
+    def cells(self):
+        occupied = np.zeros((CELLS,) * 3, bool)
         for shape in self.shapes:
-            start, end = (t * self.scale for t in shape.span(self.to_own(origins), directions))
-            start, end = np.maximum(start, 0 if near is None else near), np.minimum(end, np.inf if far is None else far)
+            occupied |= shape.distance(CELL_CENTRES) < 2 / CELLS
+        return Cells(self.to_world(-np.ones(3)), 2 * self.scale / CELLS, occupied)
+
+    def render(self, view):
+        return self.sample(view, torch.from_numpy(view.camera.pixel_centres().reshape(-1, 2)))
+
+    def sample(self, view, positions):
+        rays, depth_per_length = view.rays(positions.numpy().astype(float))
+        return self.cast(rays, view.options).scaled(torch.from_numpy(depth_per_length).float())
+
+    def cast(self, rays, options):
+        """A ray shows the first shape that it meets, in the colour of the point where it enters. It ignores regions."""
+        first, thickness, density = (np.full(len(rays), value) for value in (np.inf, 0.0, 1.0))
+        for shape in self.shapes:
+            start, end = (length * self.scale for length in shape.span(self.to_own(rays.origins), rays.directions))
+            start, end = np.maximum(start, rays.near), np.minimum(end, rays.far)
             nearer = (end > start) & (start < first)
-            first[nearer], thickness[nearer] = start[nearer], (end - start)[nearer]
+            first[nearer] = start[nearer]
+            thickness[nearer] = (end - start)[nearer]
             density[nearer] = shape.density / self.scale
-        alpha, first = -np.expm1(-density * thickness), np.where(thickness > 0, first, 0)
-        points = origins + directions * first[:, None]
-        rgba = np.column_stack([self.colour(points) * alpha[:, None], alpha]).astype(np.float32)
+        alpha = -np.expm1(-density * thickness)
+        first[thickness == 0] = 0
+        points = rays.points(first)
+        rgba = np.column_stack([self.shade(points, rays.directions) * alpha[:, None], alpha])
         surface = np.where(alpha > 0.5, first + np.log(2) / density, 0)
-        facing = None
-        if normals:
-            steps = 1e-5 * self.scale * np.eye(3)
-            facing = np.stack([self.distance(points + s) - self.distance(points - s) for s in steps], 1)
-            facing /= np.linalg.norm(facing, axis=1, keepdims=True).clip(1e-30)
-        return Picture(rgba=rgba, depth=first, surface=surface, normals=facing)
+        planes = [rgba, first, surface, *([self.normals(points)] if options.normals else [])]
+        return Rendered(*(torch.from_numpy(plane).float() for plane in planes))
 
-    def render(self, camera, normals=False, antialias=True):
-        return self.render_view(self.view(camera, normals))
+    def query(self, points, directions, options):
+        inside = sum(shape.density * (shape.distance(self.to_own(points)) < 0) for shape in self.shapes)
+        return inside * survives(points, options.regions) / self.scale, self.colour(points)
 
-    def render_view(self, view, pixels=None):
-        positions = view.camera.pixel_centres() if pixels is None else pixels + 0.5
-        rays, to_z = view.rays(positions.reshape(-1, 2))
-        flat = self.render_rays(rays.origins, rays.directions, rays.near, rays.far, view.options.normals)
-        flat = replace(flat, depth=flat.depth * to_z, surface=flat.surface * to_z)
-        shape = positions.shape[:-1]
-        return Picture(**{k: v.reshape(*shape, *v.shape[1:]) for k, v in vars(flat).items() if v is not None})
+    def state(self, *arguments):
+        raise NotImplementedError("No export saves a model, or traces one of its rays.")
+
+    load_state = trace = state
 
 
 # Nothing about it is symmetric, so a flipped or swapped axis shows.

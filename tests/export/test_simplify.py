@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import trimesh
 
-from nerfkiln.meshing.distance import distances
 from nerfkiln.meshing.simplify import simplified
+from nerfkiln.meshing.triangles import distances
 
 
 def simplify(mesh, target, detail=0.0):

@@ -8,15 +8,16 @@ import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
+import matplotlib
 import numpy as np
 import pytest
+from scipy import ndimage
 from typer.testing import CliRunner
 
 import nerfkiln
 from nerfkiln import KilnError, images
 from nerfkiln.cli import app
 from nerfkiln.evaluation.metrics import psnr
-from nerfkiln.model.rendering import is_steep
 
 NOTEBOOK = Path(__file__).parents[2] / "examples" / "tour.ipynb"
 
@@ -49,7 +50,9 @@ def test_compare_writes_scores_curves_snapshots_and_models(ball_dataset, tmp_pat
     )
     ends = {row["method"]: float(row["psnr"]) for row in table(tmp_path / "curves.csv")}
     assert list(ends.values()) == pytest.approx([float(row["psnr"]) for row in scores], abs=1)
-    assert len(ElementTree.parse(tmp_path / "curves.svg").findall("{*}polyline")) == 2
+    plot = ElementTree.parse(tmp_path / "curves.svg")
+    assert [len(plot.findall(f".//{{*}}g[@id='{name}']//{{*}}use")) for name in names] == [7, 7]  # a marker a moment
+    assert set(names) < {text.text for text in plot.findall(".//{*}text")}
     assert images.read_rgba(tmp_path / "progress.png").shape[1] > 5 * 200
     assert nerfkiln.load_model(tmp_path / "nerf-encoding-integrated-hierarchy-off.nerf").method == "nerf"
 
@@ -95,9 +98,11 @@ def test_fit_image_shows_that_detail_needs_an_encoding(tmp_path, monkeypatch):
 
 
 def test_a_distant_view_is_antialiased(ball_model, ball_dataset):
-    model, camera = nerfkiln.load_model(ball_model), nerfkiln.read_dataset(ball_dataset).test[0].camera
-    plain, small = model.render(camera, antialias=False).rgba, camera.resized(16, 16)
-    off_silhouette = ~is_steep(plain[..., 3])
+    model = nerfkiln.load_model(ball_model)
+    camera = nerfkiln.read_dataset(ball_dataset).test[0].camera
+    plain = model.render(camera, antialias=False).rgba
+    small = camera.resized(16, 16)
+    off_silhouette = ndimage.morphological_gradient(plain[..., 3], 3) < 0.1
     assert off_silhouette.mean() > 0.8
     np.testing.assert_array_equal(model.render(camera).rgba[off_silhouette], plain[off_silhouette])
     truth = images.resize(images.read_rgba(ball_dataset / "3.png")[..., 3], 16, 16)
@@ -112,7 +117,7 @@ def test_the_public_names_exist_and_importing_needs_no_torch():
 
 
 def test_the_notebook_runs(ball_model, monkeypatch, tmp_path):
-    pytest.importorskip("matplotlib").use("Agg")
+    matplotlib.use("Agg")
     monkeypatch.setattr("matplotlib.pyplot.show", lambda: None)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model.nerf").write_bytes(ball_model.read_bytes())

@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -11,10 +11,8 @@ from nerfkiln.cli.train import parse_method_options
 from nerfkiln.core.atomic import check_writable
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.methods import METHODS
+from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.datasets.readers import read_dataset
-
-if TYPE_CHECKING:
-    from nerfkiln.datasets.dataset import Dataset
 
 
 def compare(
@@ -39,7 +37,8 @@ def compare(
     for warning in dataset.warnings:
         say(f"Warning: {warning}")
     from nerfkiln.devices import choose_runtime
-    from nerfkiln.evaluation.comparison import Judge, follow, write_results
+    from nerfkiln.evaluation.comparison import train_and_score, write_comparison
+    from nerfkiln.evaluation.scoring import Evaluator
     from nerfkiln.training import Trainer, TrainOptions
     from nerfkiln.training.setup import checked_views
 
@@ -50,25 +49,26 @@ def compare(
         # Only some methods can use true depth, so none is given it.
         entries[name] = TrainOptions(seconds, method=kind, method_options=options, downscale=downscale, use_depth=False)
         checked_views(dataset, entries[name])
-    judge = Judge(dataset, views, downscale)
+    evaluator = Evaluator(dataset, views, downscale)
     check_writable(output / "scores.csv")
     if any(output.iterdir()):
         raise KilnError(f"{output} is not empty, and would be overwritten. Choose a new or empty folder with -o.")
-    runtime, results = choose_runtime(device, threads=threads, report=say), []
+    runtime = choose_runtime(device, threads=threads, report=say)
+    runs = []
     for name, training in entries.items():
         trainer = Trainer(dataset, training, runtime, report=say)
         with progress_bar(f"Training {name}") as report:
-            results.append(follow(name, trainer, judge, report))
+            run = train_and_score(name, trainer, evaluator, report)
+        runs.append(run)
         # After each method, so that stopping early loses only the one in progress.
         trainer.model.save(output / f"{re.sub('[^a-z0-9_]+', '-', name)}.nerf")
-        write_results(output, results, judge.truth)
-        print(
-            f"{name:{max(map(len, entries))}}  PSNR {results[-1].psnr:.2f} dB  SSIM {results[-1].ssim:.4f}", flush=True
-        )
+        write_comparison(output, runs, evaluator.views[0].truth)
+        print(f"{name:{max(map(len, entries))}}  PSNR {run.psnr:.2f} dB  SSIM {run.ssim:.4f}", flush=True)
     say(f"The scores, curves, snapshots and models are in {output}.")
 
 
-def _names(asked: list[str] | None, dataset: "Dataset") -> list[str]:
+def _names(asked: list[str] | None, dataset: Dataset) -> list[str]:
+    """A comma parts methods, but after a colon it parts one method's options."""
     if not asked:
         timed = all(frame.camera.time is not None for frame in dataset.train)
         return [name for name, method in METHODS.items() if timed or not method.needs_times]

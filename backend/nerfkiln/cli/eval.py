@@ -30,7 +30,7 @@ def evaluate(
 ) -> None:
     """Score a model on a dataset's held-out views."""
     from nerfkiln.evaluation.lpips import Lpips
-    from nerfkiln.evaluation.report import Score, write_comparison, write_summary
+    from nerfkiln.evaluation.report import ScoreRow, write_report, write_report_picture
     from nerfkiln.evaluation.scoring import score_views
 
     dataset = read_dataset(dataset_path)
@@ -38,24 +38,23 @@ def evaluate(
         say(f"Warning: {warning}")
     if report:
         check_writable(report / "index.html")
-    model = open_model(model_path, device, threads)
-    perceive = Lpips(lpips_weights, model.runtime.device) if lpips or lpips_weights else None
-    scores, perceptual = [], []
+    model = open_model(model_path, device, threads, time=0)
+    perceptual = Lpips(lpips_weights, model.runtime.device) if lpips or lpips_weights else None
+    rows = []
+    views = []  # the same as JSON, with LPIPS if it is wanted
     with progress_bar("Scoring") as advance:
-        for index, view in enumerate(score_views(model, dataset)):
-            scores.append(Score(view.frame.image.name, float(view.psnr), float(view.ssim)))
-            perceptual.append({"lpips": perceive(view.truth, view.render)} if perceive else {})
+        for index, score in enumerate(score_views(model, dataset)):
+            rows.append(ScoreRow(score.frame.image.name, score.psnr, score.ssim))
+            views.append(asdict(rows[-1]) | ({"lpips": perceptual(score.truth, score.render)} if perceptual else {}))
             if report:
-                write_comparison(report, index, view.truth, view.render)
+                write_report_picture(report, index, score.truth, score.render)
             advance((index + 1) / len(dataset.test))
-    page = write_summary(report, f"{model_path.name} on {dataset.path.name}", scores) if report else None
-    psnr, ssim = fmean(score.psnr for score in scores), fmean(score.ssim for score in scores)
-    extra = {"lpips": fmean(each["lpips"] for each in perceptual)} if perceive else {}
+    page = write_report(report, f"{model_path.name} on {dataset.path.name}", rows) if report else None
+    means = {metric: fmean(view[metric] for view in views) for metric in views[0] if metric != "view"}
     if as_json:
-        views = [asdict(score) | each for score, each in zip(scores, perceptual, strict=True)]
-        print(json.dumps({"psnr": psnr, "ssim": ssim, **extra, "views": views}))
+        print(json.dumps({**means, "views": views}))
         return
-    also = f", LPIPS {extra['lpips']:.4f}" if extra else ""
-    print(f"PSNR {psnr:.2f} dB, SSIM {ssim:.4f}{also}: the mean of {len(scores)} held-out views.")
+    also = f", LPIPS {means['lpips']:.4f}" if perceptual else ""
+    print(f"PSNR {means['psnr']:.2f} dB, SSIM {means['ssim']:.4f}{also}: the mean of {len(views)} held-out views.")
     if page:
         print(f"The report is {page}")

@@ -9,9 +9,6 @@ from nerfkiln.cli.common import Device, Threads, progress_bar, say
 from nerfkiln.core.atomic import check_writable
 from nerfkiln.core.errors import KilnError
 
-_SHOWN_WIDTHS = (200, 512)
-_CLOSE_UP = 6  # times nearer
-
 
 def fit_image(
     image: Annotated[Path, typer.Argument(help="A picture. What is clear in it counts as white.", show_default=False)],
@@ -28,9 +25,9 @@ def fit_image(
     """Fit a neural field to one picture with each encoding, and write a sheet that compares them."""
     from nerfkiln import images
     from nerfkiln.devices import choose_runtime
-    from nerfkiln.evaluation.image_fit import ENCODINGS, fit_picture
+    from nerfkiln.evaluation.image_fit import ENCODINGS, fit_picture, sheet_with_close_ups
     from nerfkiln.evaluation.metrics import over_white, psnr, ssim
-    from nerfkiln.evaluation.sheets import busiest_square, sheet
+    from nerfkiln.images.sheets import SheetCell
 
     names = [name.strip().lower() for each in encoding or ENCODINGS for name in each.split(",")]
     for name in names:
@@ -43,16 +40,13 @@ def fit_image(
     if path.exists() and (output is None or path.samefile(image)):
         raise KilnError(f"{path} would be overwritten. Choose another name with -o.")
     check_writable(path)
-    runtime, cells = choose_runtime(device, threads=threads, report=say), [("Truth", truth)]
+    runtime = choose_runtime(device, threads=threads, report=say)
+    cells = [SheetCell("Truth", truth)]
     for name in dict.fromkeys(names):
         with progress_bar(f"Fitting with {name}") as report:
             fit = fit_picture(truth, name, steps, runtime, report)
         score = psnr(truth, fit.picture)
         print(f"{name:10}  PSNR {score:.2f} dB  SSIM {ssim(truth, fit.picture):.4f}  {fit.seconds:.1f} s", flush=True)
-        cells.append((f"{name}: {score:.1f} dB", fit.picture))
-    height, width = truth.shape[:2]
-    rows, columns = busiest_square(truth, max(min(height, width) // _CLOSE_UP, 16))
-    close_ups = [("", picture[rows, columns]) for _, picture in cells]
-    shown = min(max(width, _SHOWN_WIDTHS[0]), _SHOWN_WIDTHS[1])
-    images.write_png(path, sheet([cells, close_ups], shown))
+        cells.append(SheetCell(f"{name}: {score:.1f} dB", fit.picture))
+    images.write_png(path, sheet_with_close_ups(cells, truth))
     say(f"The sheet is {path}.")

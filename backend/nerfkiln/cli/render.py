@@ -65,8 +65,8 @@ def render(
     threads: Threads = None,
 ) -> None:
     """Render a model's views as images or a video."""
-    from nerfkiln.export import shots, views
-    from nerfkiln.export.flights import USUAL_FPS, read_flight
+    from nerfkiln.export import views
+    from nerfkiln.export.cameras import DEFAULT_FPS, at_size, panorama_camera, read_camera_path, turntable_cameras
     from nerfkiln.meshing.extent import find_extent
 
     if (camera_file is None) == (turntable is None):
@@ -86,24 +86,23 @@ def render(
     model = open_model(model_path, device, threads, time)
     find_extent(model, what="subject")
     if camera_file:
-        flight = read_flight(camera_file, model.image_size, fps)
-        cameras = flight.cameras
-        fps = flight.fps
+        camera_path = read_camera_path(camera_file, model.image_size, fps)
+        cameras = camera_path.cameras
+        fps = camera_path.fps
     else:
-        cameras = shots.turntable(model, turntable or 1, *(pixels or model.image_size))
+        cameras = turntable_cameras(model, turntable or 1, *(pixels or model.image_size))
     if panorama:
-        cameras = [shots.panorama(camera, *(pixels or _PANORAMA_SIZE)) for camera in cameras]
+        cameras = [panorama_camera(camera, *(pixels or _PANORAMA_SIZE)) for camera in cameras]
     elif pixels:
-        cameras = [shots.at_size(camera, *pixels) for camera in cameras]
+        cameras = [at_size(camera, *pixels) for camera in cameras]
 
     check_writable(output if is_video else output / "0000.png")
-    eyes = views.Stereo(stereo) if stereo else None
     with progress_bar("Rendering") as report:
         if is_video:
             grey = float(background == Background.white)
-            views.write_movie(model, cameras, output, fps or USUAL_FPS, grey, eyes, report)
+            views.write_movie(model, cameras, output, fps or DEFAULT_FPS, grey, stereo or 0, report)
         else:
-            views.write_views(model, cameras, output, wanted, image_format == ImageFormat.exr, eyes, report)
+            views.write_views(model, cameras, output, wanted, image_format == ImageFormat.exr, stereo or 0, report)
     print(f"Wrote {len(cameras)} {'frame' if is_video else 'view'}{'s' * (len(cameras) > 1)} to {output}.")
 
 
@@ -120,8 +119,8 @@ def planes(
     threads: Threads = None,
 ) -> None:
     """Cut one view into a multiplane image: RGBA planes that show parallax."""
+    from nerfkiln.export.cameras import at_size
     from nerfkiln.export.planes import write_planes
-    from nerfkiln.export.shots import at_size
 
     if camera_file is None:
         raise KilnError("No camera was given. Name a file of them with --cameras.")

@@ -2,28 +2,44 @@
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.ndimage import uniform_filter
 from torch import Tensor, nn
 
 from nerfkiln.compute.runtime import Runtime, torch_threads
+from nerfkiln.core.progress import Report
+from nerfkiln.images.sheets import SheetCell, contact_sheet
 from nerfkiln.radiance.encodings import gaussian_frequencies, octaves, waves
 from nerfkiln.radiance.field import FieldSetup
 from nerfkiln.radiance.kernels.levels import Y_PRIME
 from nerfkiln.radiance.networks import Linear
 
 ENCODINGS = ("none", "positional", "fourier", "hashgrid")
-_WIDTH = 128
-_LEVELS, _FEATURES, _COARSEST, _TABLE_SIZE = 8, 4, 8, 1 << 15
-_CPU_BATCH, _GPU_BATCH = 2048, 65536  # pixels
-_NETWORK_RATE, _TABLE_RATE = 4e-3, 2e-2
-_WARM_UP = 20  # steps
+
+_WIDTH = 128  # of each hidden layer; also how many Fourier frequencies there are
+_PIXELS_A_CYCLE = 32  # of a typical Fourier frequency: higher ones fit detail sooner, but leave noise on flat parts
+# The hash grid, small enough for a CPU. Its finest level has a cell for each pixel.
+_LEVELS = 8
+_FEATURES = 4  # of a level
+_COARSEST = 8  # cells along a side
+_TABLE_SIZE = 1 << 15  # rows of a level
+_TABLE_SPREAD = 2e-4  # of its first values, as in Instant-NGP
+
+_CPU_BATCH = 2048  # pixels
+_GPU_BATCH = 65536
+_NETWORK_RATE = 4e-3
+_TABLE_RATE = 2e-2  # higher, since a row learns only from the few pixels that touch it
+_WARM_UP = 20  # steps, while Adam's estimates settle
+
+_SHOWN_WIDTHS = (200, 512)  # pixels, least and most: the caption must fit, and so must five cells on a page
+_CLOSE_UP_ZOOM = 6
+_LEAST_CLOSE_UP = 16  # pixels along a side
 
 
-class PlaneGrid(nn.Module):
+class HashGrid2D(nn.Module):
     """The multiresolution hash grid in two dimensions. A level whose vertices fit in its table needs no hash."""
 
     resolutions: Tensor
@@ -33,16 +49,19 @@ class PlaneGrid(nn.Module):
         growth = torch.linspace(0, math.log(max(finest / _COARSEST, 1)), _LEVELS, device="cpu").exp()
         self.register_buffer("resolutions", (_COARSEST * growth).round().long().to(setup.device))
         uniform = torch.rand(_LEVELS * _TABLE_SIZE, _FEATURES, generator=setup.generator, device="cpu")
-        self.table = nn.Parameter((2e-4 * (uniform - 0.5)).to(setup.device))
+        self.table = nn.Parameter((_TABLE_SPREAD * (uniform - 0.5)).to(setup.device))
 
     def forward(self, places: Tensor) -> Tensor:
+        """(n, levels * features) for (n, 2) places."""
         sides = self.resolutions[:, None]
         scaled = ((places + 1) / 2)[:, None] * sides  # (n, levels, 2)
-        cells, ends = scaled.floor(), torch.arange(2, device=places.device)
-        x, y = (cells.long()[..., None] + ends).unbind(2)
+        cells = scaled.floor()
+        # Each is (n, levels, 2), for a cell's two ends: the coordinates, and their bilinear weights.
+        x, y = (cells.long()[..., None] + torch.arange(2, device=places.device)).unbind(2)
         across, down = torch.stack([1 - (scaled - cells), scaled - cells], -1).unbind(2)
-        x, y, sides = x[..., None, :], y[..., None], sides[..., None] + 1
-        rows = torch.where(sides**2 <= _TABLE_SIZE, x + sides * y, x ^ y * Y_PRIME) & _TABLE_SIZE - 1
+        x, y = x[..., None, :], y[..., None]  # to broadcast over the four corners
+        vertices = sides[..., None] + 1
+        rows = torch.where(vertices**2 <= _TABLE_SIZE, x + vertices * y, x ^ y * Y_PRIME) & _TABLE_SIZE - 1
         rows = rows + _TABLE_SIZE * torch.arange(_LEVELS, device=places.device)[:, None, None]
         values = self.table.index_select(0, rows.flatten()).view(len(places), _LEVELS, 4, _FEATURES)
         return ((across[..., None, :] * down[..., None]).flatten(2)[..., None] * values).sum(2).flatten(1)
@@ -60,9 +79,9 @@ class PictureField(nn.Module):
         if encoding == "positional":
             frequencies = octaves(2, max(round(math.log2(side)), 1))
         elif encoding == "fourier":
-            frequencies = gaussian_frequencies(2, _WIDTH, side / 32 + 1, setup.generator)
+            frequencies = gaussian_frequencies(2, _WIDTH, side / _PIXELS_A_CYCLE + 1, setup.generator)
         self.register_buffer("frequencies", None if frequencies is None else frequencies.to(setup.device))
-        self.grid = PlaneGrid(side, setup) if encoding == "hashgrid" else None
+        self.grid = HashGrid2D(side, setup) if encoding == "hashgrid" else None
         inputs = self._encode(torch.zeros(1, 2, device=setup.device)).shape[1]
         self.hidden = nn.ModuleList(Linear(count, _WIDTH, setup, 2**0.5) for count in (inputs, _WIDTH, _WIDTH))
         self.to_colour = Linear(_WIDTH, 3, setup)
@@ -85,12 +104,12 @@ class PictureFit:
     seconds: float
 
 
-def fit_picture(
-    picture: np.ndarray, encoding: str, steps: int, runtime: Runtime, report: Callable[[float], None]
-) -> PictureFit:
+def fit_picture(picture: np.ndarray, encoding: str, steps: int, runtime: Runtime, report: Report) -> PictureFit:
     """Train on random pixels of (height, width, 3) display values, and return what the field then shows."""
     height, width = picture.shape[:2]
-    side, device, generator = max(height, width), runtime.device, torch.Generator().manual_seed(0)
+    side = max(height, width)
+    device = runtime.device
+    generator = torch.Generator().manual_seed(0)
     truth = torch.as_tensor(picture.reshape(-1, 3), dtype=torch.float32, device=device)
     batch = _CPU_BATCH if device.type == "cpu" else _GPU_BATCH
 
@@ -99,13 +118,12 @@ def fit_picture(
 
     with torch_threads(runtime.threads):
         field = PictureField(encoding, side, FieldSetup(runtime, False, generator))
-        rates = [
-            (value, _TABLE_RATE if name.endswith("table") else _NETWORK_RATE)
+        groups = [
+            {"params": [value], "lr": _TABLE_RATE if name.endswith("table") else _NETWORK_RATE}
             for name, value in field.named_parameters()
         ]
-        optimiser = torch.optim.Adam(
-            [{"params": [value], "lr": rate} for value, rate in rates], betas=(0.9, 0.99), eps=1e-12, fused=True
-        )
+        optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12, fused=True)
+        # Up, level until halfway, then down to nothing.
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimiser, lambda step: min((step + 1) / _WARM_UP, 1, 2 * (1 - step / steps))
         )
@@ -121,3 +139,18 @@ def fit_picture(
         with torch.no_grad():
             parts = [field(places(pixels)) for pixels in torch.arange(len(truth), device=device).split(4 * batch)]
     return PictureFit(torch.cat(parts).clamp(0, 1).view(height, width, 3).cpu().numpy(), seconds)
+
+
+def sheet_with_close_ups(cells: list[SheetCell], truth: np.ndarray) -> np.ndarray:
+    """The cells in a row and, below each, the part where the (h, w, 3) `truth` has the most detail."""
+    height, width = truth.shape[:2]
+    side = min(max(min(height, width) // _CLOSE_UP_ZOOM, _LEAST_CLOSE_UP), height, width)
+    grey = truth.mean(-1)
+    detail = uniform_filter(np.abs(grey - uniform_filter(grey, 3)), side, mode="constant")
+    centre = np.array(np.unravel_index(detail.argmax(), detail.shape))
+    top, left = (centre - side // 2).clip(0, [height - side, width - side])
+    square = slice(top, top + side), slice(left, left + side)
+    close_ups = [SheetCell("", np.asarray(cell.picture)[square]) for cell in cells]
+    shown_width = int(np.clip(width, *_SHOWN_WIDTHS))
+    # A sheet has one shape of cell, and the close-ups are square.
+    return np.vstack([contact_sheet([row], shown_width) for row in (cells, close_ups)])

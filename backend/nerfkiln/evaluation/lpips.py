@@ -1,4 +1,9 @@
-"""LPIPS (Zhang et al. 2018) on VGG-16, version 0.1, which is the one that the NeRF papers report."""
+"""LPIPS (Zhang et al. 2018) on VGG-16, version 0.1, which is the one that the NeRF papers report.
+
+The `lpips` package and torchmetrics both build the network with torchvision, which imports only beside the very build
+of torch that it was compiled for, and `--lpips-weights` must work with nothing more installed. So the network's 13
+convolutions are run here. The tests hold the score to the `lpips` package's.
+"""
 
 import importlib.util
 import pickle
@@ -12,12 +17,14 @@ from torch.nn import functional
 
 from nerfkiln.core.errors import KilnError
 
-BACKBONE_FILE, CALIBRATION_FILE = "model.safetensors", "vgg.pth"
+BACKBONE_FILE = "model.safetensors"
+CALIBRATION_FILE = "vgg.pth"
 BACKBONE_REPOSITORY = "timm/vgg16.tv_in1k"  # torchvision's ImageNet weights, on the Hugging Face hub
 # The convolutions of each block, by their numbers in torchvision's `features`, and the block's channels.
 BLOCKS = (((0, 2), 64), ((5, 7), 128), ((10, 12, 14), 256), ((17, 19, 21), 512), ((24, 26, 28), 512))
-_IMAGENET_MEAN, _IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
-_SMALLEST_SIDE = 16
+_IMAGENET_MEAN = (0.485, 0.456, 0.406)
+_IMAGENET_DEVIATION = (0.229, 0.224, 0.225)
+_SMALLEST_SIDE = 16  # pixels, which four poolings bring down to one
 _USE_A_FOLDER = f"give --lpips-weights a folder with {BACKBONE_FILE} and {CALIBRATION_FILE}"
 
 
@@ -40,7 +47,7 @@ class Lpips:
             # It is published in no other form. `weights_only` builds tensors alone, and runs no code from the file.
             stored = torch.load(calibration, device, weights_only=True)
             self._scales = [stored[f"lin{n}.model.1.weight"].view(size, 1, 1) for n, (_, size) in enumerate(BLOCKS)]
-            self(*np.zeros((2, _SMALLEST_SIDE, _SMALLEST_SIDE, 3)))
+            self(*np.zeros((2, _SMALLEST_SIDE, _SMALLEST_SIDE, 3)))  # Weights of the wrong shape fail here.
         except (OSError, EOFError, LookupError, RuntimeError, pickle.PickleError, safetensors.SafetensorError) as error:
             cause = (str(error) or "it is empty").splitlines()[0][:200]
             raise KilnError(f"Cannot read the weights of LPIPS ({cause}). To mend it, {_USE_A_FOLDER}.") from error
@@ -66,6 +73,7 @@ def _unit(features: Tensor) -> Tensor:
 
 
 def _installed_calibration() -> Path:
+    """The package is found but not imported, since that would import torchvision."""
     found = [importlib.util.find_spec(name) for name in ("lpips", "huggingface_hub")]
     if not (found[0] and found[0].origin and found[1]):
         raise KilnError(f"LPIPS is an extra. Install nerfkiln[lpips] with pip, or {_USE_A_FOLDER}.")

@@ -2,16 +2,16 @@
 
 import csv
 import html
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from nerfkiln.core.atomic import replacing
+from nerfkiln.evaluation.metrics import HOTTEST_ERROR, error_heat_map
 from nerfkiln.images import write_png
 
-_FULL_ERROR = 0.25
-_HEAT = np.array([[0, 0, 0], [0.35, 0.05, 0.45], [0.85, 0.25, 0.25], [1, 0.7, 0.1], [1, 1, 0.85]])
 _PAGE = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><title>{title}</title>
 <style>
@@ -31,31 +31,32 @@ Each picture shows the truth, the render, and their difference, from black for n
 
 
 @dataclass(frozen=True)
-class Score:
-    view: str
+class ScoreRow:
+    view: str  # the name of its image
     psnr: float
     ssim: float
 
 
-def write_comparison(folder: Path, index: int, truth: np.ndarray, render: np.ndarray) -> None:
+def write_csv(path: Path, heading: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as stream:
+        csv.writer(stream).writerows([heading, *rows])
+
+
+def write_report_picture(folder: Path, index: int, truth: np.ndarray, render: np.ndarray) -> None:
     """Both are (h, w, 3) display values, as they were scored."""
-    level = np.abs(truth - render).mean(-1) / _FULL_ERROR
-    heat = np.stack([np.interp(level, np.linspace(0, 1, len(_HEAT)), band) for band in _HEAT.T], -1)
-    write_png(folder / f"{index:04d}.png", np.hstack([truth, render, heat]))
+    write_png(folder / _picture_name(index), np.hstack([truth, render, error_heat_map(truth, render)]))
 
 
-def write_summary(folder: Path, title: str, scores: list[Score]) -> Path:
+def write_report(folder: Path, title: str, scores: list[ScoreRow]) -> Path:
     """Write scores.csv and index.html, and return the page's path."""
-    with replacing(folder / "scores.csv") as scratch, scratch.open("w", newline="", encoding="utf-8") as stream:
-        table = csv.writer(stream)
-        table.writerow(["picture", "view", "psnr", "ssim"])
-        table.writerows([f"{i:04d}.png", s.view, f"{s.psnr:.3f}", f"{s.ssim:.5f}"] for i, s in enumerate(scores))
+    table = [(_picture_name(index), row.view, f"{row.psnr:.3f}", f"{row.ssim:.5f}") for index, row in enumerate(scores)]
+    write_csv(folder / "scores.csv", ("picture", "view", "psnr", "ssim"), table)
     rows, figures = [], []
     for index, score in sorted(enumerate(scores), key=lambda entry: entry[1].psnr):
         name = html.escape(score.view)
         rows.append(f'<tr><td><a href="#v{index}">{name}</a><td>{score.psnr:.2f}<td>{score.ssim:.4f}')
         figures.append(
-            f'<figure id="v{index}"><img src="{index:04d}.png" alt="Truth, render and error" loading="lazy">'
+            f'<figure id="v{index}"><img src="{_picture_name(index)}" alt="Truth, render and error" loading="lazy">'
             f"<figcaption>{name}: {score.psnr:.2f} dB, SSIM {score.ssim:.4f}</figcaption></figure>"
         )
     page = _PAGE.format(
@@ -63,10 +64,14 @@ def write_summary(folder: Path, title: str, scores: list[Score]) -> Path:
         count=len(scores),
         psnr=np.mean([score.psnr for score in scores]),
         ssim=np.mean([score.ssim for score in scores]),
-        full=_FULL_ERROR,
+        full=HOTTEST_ERROR,
         rows="\n".join(rows),
         figures="\n".join(figures),
     )
     with replacing(folder / "index.html") as scratch:
         scratch.write_text(page, encoding="utf-8")
     return folder / "index.html"
+
+
+def _picture_name(index: int) -> str:
+    return f"{index:04d}.png"

@@ -1,18 +1,23 @@
-"""Scores on the held-out views, over white."""
+"""Scores on the held-out views. Pixels that a view's mask ignores do not count."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from statistics import fmean
 
 import numpy as np
 
 from nerfkiln import images
+from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.dataset import Dataset, Frame
 from nerfkiln.evaluation.metrics import over_white, psnr, ssim
 from nerfkiln.model import Model
+from nerfkiln.scene.views import resize_straight
 
+# The live score takes its time from training, so it looks at few views, and at few pixels of each.
 _QUICK_VIEWS = 8
-_QUICK_PIXELS, _QUICK_PIXELS_ON_SLOW_KERNELS = 4096, 256  # in each
+_QUICK_PIXELS = 4096
+_QUICK_PIXELS_ON_SLOW_KERNELS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,22 +30,62 @@ class ViewScore:
 
 
 def score_views(model: Model, dataset: Dataset) -> Iterator[ViewScore]:
-    """Every pixel of every held-out view, but for those that its mask ignores."""
-    if not dataset.test:
-        raise KilnError(f"{dataset.path} has no held-out views to score. Add a test split, or more images.")
-    for frame in dataset.test:
-        truth = over_white(images.read_rgba(frame.image))
-        render = over_white(model.encoding.to_display(model.render(frame.camera).rgba))
-        usable = images.read_mask(frame)
-        if not usable.all() and usable.any():
-            masked = np.where(usable[..., None], render, truth)
-            yield ViewScore(frame, truth, render, psnr(truth[usable], render[usable]), ssim(truth, masked))
-        else:
-            yield ViewScore(frame, truth, render, psnr(truth, render), ssim(truth, render))
+    """Every pixel of every held-out view. One view is in memory at a time."""
+    for frame in _held_out(dataset):
+        yield HeldOutView(frame).score(model)
+
+
+def render_over_white(
+    model: Model, camera: Camera, pixels: np.ndarray | None = None, antialias: bool = True
+) -> np.ndarray:
+    """What is scored: (height, width, 3) display values, or (n, 3) at (n, 2) columns and rows."""
+    picture = model.render_view(replace(model.view(camera), antialias=antialias), pixels)
+    return over_white(model.encoding.to_display(picture.rgba))
+
+
+class HeldOutView:
+    def __init__(self, frame: Frame, downscale: float = 1) -> None:
+        self.frame = frame
+        self.camera = frame.camera.shrunk(downscale)
+        size = self.camera.width, self.camera.height
+        self.truth = over_white(resize_straight(images.read_rgba(frame.image), *size))
+        usable = images.resize(images.read_mask(frame), *size)
+        self.usable = usable if usable.any() else ~usable  # A mask that leaves nothing to score is not heeded.
+
+    def score(self, model: Model, antialias: bool = True) -> ViewScore:
+        render = render_over_white(model, self.camera, antialias=antialias)
+        # SSIM needs whole pictures, so there the ignored pixels count as right.
+        patched = np.where(self.usable[..., None], render, self.truth)
+        scores = psnr(self.truth[self.usable], render[self.usable]), ssim(self.truth, patched)
+        return ViewScore(self.frame, self.truth, render, *scores)
+
+
+class Evaluator:
+    """Some held-out views, spread through their list and kept in memory, to score one model after another."""
+
+    def __init__(self, dataset: Dataset, views: int, downscale: float) -> None:
+        frames = _held_out(dataset)
+        count = min(views, len(frames))
+        middles = ((2 * index + 1) * len(frames) // (2 * count) for index in range(count))
+        self.views = [HeldOutView(frames[index], downscale) for index in middles]
+
+    def scores(self, model: Model, antialias: bool = True) -> tuple[float, float]:
+        """Mean PSNR and SSIM."""
+        scores = [view.score(model, antialias) for view in self.views]
+        return fmean(score.psnr for score in scores), fmean(score.ssim for score in scores)
+
+    def estimate(self, model: Model, pixel_count: int) -> float:
+        """Mean PSNR, from about so many pixels in all. They are the same at every call."""
+        random = np.random.default_rng(0)
+        scores = []
+        for view in self.views:
+            pixels = _sample_pixels(view.usable, -(-pixel_count // len(self.views)), random)
+            scores.append(psnr(view.truth[pixels[:, 1], pixels[:, 0]], render_over_white(model, view.camera, pixels)))
+        return fmean(scores)
 
 
 class QuickScore:
-    """The PSNR of a fixed random sample of the held-out pixels, quick enough to take while training runs."""
+    """The PSNR of a fixed sample of the held-out pixels, for while training runs. It keeps only that sample."""
 
     def __init__(self, model: Model, dataset: Dataset) -> None:
         self._model = model
@@ -52,24 +97,30 @@ class QuickScore:
 
     def psnr(self) -> float | None:
         scores = list(self.scores())
-        return float(np.mean(scores)) if scores else None
+        return fmean(scores) if scores else None
 
     def scores(self) -> Iterator[float]:
         """The PSNR of one view after another. Each is read when it is first needed."""
-        model = self._model
         for index, frame in enumerate(self._frames):
             if index == len(self._samples):
-                self._samples.append(self._sample(frame))
+                pixels = _sample_pixels(images.read_mask(frame), self._count, self._random)
+                rgba = images.read_rgba8(frame.image)[pixels[:, 1], pixels[:, 0]] / np.float32(255)
+                self._samples.append((pixels, over_white(rgba)))
             pixels, truth = self._samples[index]
             if len(pixels):
-                rgba = model.render_view(model.view(frame.camera), pixels).rgba
-                yield psnr(truth, over_white(model.encoding.to_display(rgba)))
+                yield psnr(truth, render_over_white(self._model, frame.camera, pixels))
 
-    def _sample(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
-        """Stratified, over the pixels that the mask leaves."""
-        usable = np.flatnonzero(images.read_mask(frame))
-        count = min(self._count, len(usable))
-        chosen = usable[((np.arange(count) + self._random.random(count)) * (len(usable) / max(count, 1))).astype(int)]
-        rows, columns = np.divmod(chosen, frame.camera.width)
-        truth = images.read_rgba8(frame.image)[rows, columns] / np.float32(255)
-        return np.stack([columns, rows], -1), over_white(truth)
+
+def _held_out(dataset: Dataset) -> list[Frame]:
+    if not dataset.test:
+        raise KilnError(f"{dataset.path} has no held-out views to score. Add a test split, or more images.")
+    return dataset.test
+
+
+def _sample_pixels(usable: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """(n, 2) columns and rows of up to `count` usable pixels: one at random from each of that many equal runs."""
+    candidates = np.flatnonzero(usable)
+    count = min(count, len(candidates))
+    chosen = ((np.arange(count) + random.random(count)) * (len(candidates) / max(count, 1))).astype(int)
+    rows, columns = np.divmod(candidates[chosen], usable.shape[1])
+    return np.stack([columns, rows], -1)

@@ -1,22 +1,26 @@
 """A multiplane image: a view cut by depth into RGBA planes, which give that view again when laid over each other."""
 
-import json
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.cameras import NO_DISTORTION, Camera
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import write_json
 from nerfkiln.core.progress import Report, silent
 from nerfkiln.images import write_exr, write_png
-from nerfkiln.meshing.extent import NothingThere
+from nerfkiln.meshing.extent import NothingToExportError
 from nerfkiln.model import Model
 
-_FAINT = 1 / 255
-_EVERYTHING = 1e30
+_FAINTEST_PLANE = 1 / 255  # alpha; a plane with no more than this would be clear in a PNG
+_FAINTEST_PIXEL = _FAINTEST_PLANE / 4  # of the whole view; fainter ones are not rendered again for each plane
+# The planes span the depths of the pixels that are this opaque, less a few strays at either end, with a little room.
+_LEAST_ALPHA = 0.05
+_DEPTH_PERCENTILES = (0.2, 99.8)
+_DEPTH_MARGINS = (0.995, 1.005)
 
 
 def write_planes(model: Model, camera: Camera, count: int, folder: Path, exr: bool, report: Report = silent) -> None:
@@ -32,8 +36,7 @@ def write_planes(model: Model, camera: Camera, count: int, folder: Path, exr: bo
         corners = camera.unproject(frame, np.full(4, depth)).tolist()
         entries.append({"file": path.name, "depth": depth, "corners": corners, "used": _used_part(rgba[..., 3])})
         report((index + 1) / count)
-    with replacing(folder / "planes.json") as scratch:
-        scratch.write_text(json.dumps({"version": 1, "planes": entries}, indent=1))
+    write_json(folder / "planes.json", {"version": 1, "planes": entries})
 
 
 def _used_part(alpha: np.ndarray) -> list[float]:
@@ -48,19 +51,20 @@ def cut_planes(model: Model, camera: Camera, count: int) -> Iterator[tuple[float
     if not camera.has_z_depth or camera.distortion != NO_DISTORTION:
         raise KilnError("Flat planes need a perspective or orthographic camera with no distortion. Choose another.")
     whole = model.render(camera)
-    shown = (whole.rgba[..., 3] > 0.05) & (whole.depth > 0)
+    shown = (whole.rgba[..., 3] > _LEAST_ALPHA) & (whole.depth > 0)
     if not shown.any():
-        raise NothingThere("subject to this camera")
-    near, far = np.percentile(whole.depth[shown], [0.2, 99.8]) * [0.995, 1.005]
+        raise NothingToExportError("subject to this camera")
+    near, far = np.percentile(whole.depth[shown], _DEPTH_PERCENTILES) * _DEPTH_MARGINS
     # Even steps of parallax. Odd entries are the planes, and even ones the cuts between them.
     steps = 2 * count + 1
     perspective = camera.projection == "perspective"
     depths = 1 / np.linspace(1 / near, 1 / far, steps) if perspective else np.linspace(near, far, steps)
-    cuts = [0, *depths[2:-1:2], _EVERYTHING]
+    cuts = [0, *depths[2:-1:2], math.inf]
 
-    rows, columns = np.nonzero(whole.rgba[..., 3] > _FAINT / 4)
+    rows, columns = np.nonzero(whole.rgba[..., 3] > _FAINTEST_PIXEL)
     for depth, start, end in zip(depths[1::2], cuts, cuts[1:], strict=False):
-        rgba, slab = np.zeros_like(whole.rgba), replace(model.view(camera), near=start, far=end, antialias=False)
+        slab = replace(model.view(camera), near=start, far=end, antialias=False)
+        rgba = np.zeros_like(whole.rgba)
         rgba[rows, columns] = model.render_view(slab, np.stack([columns, rows], -1)).rgba
-        if rgba[..., 3].max() > _FAINT:
+        if rgba[..., 3].max() > _FAINTEST_PLANE:
             yield float(depth), rgba

@@ -1,4 +1,7 @@
-"""H.264 video that every player and browser opens."""
+"""H.264 video that every player and browser opens.
+
+ffmpeg is run directly. imageio's writer does not look at its exit status, and so would take a full disk for success.
+"""
 
 import contextlib
 import itertools

@@ -1,32 +1,26 @@
 """Rendered views and their passes, as image files or a video."""
 
-import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import write_json
 from nerfkiln.core.progress import Report, silent
 from nerfkiln.core.view import Picture
-from nerfkiln.export import shots
+from nerfkiln.export.cameras import at_size, stereo_eye
 from nerfkiln.export.video import write_video
 from nerfkiln.images import write_exr, write_png
 from nerfkiln.model import Model
 
 PASSES = ("colour", "alpha", "depth", "normals")
 
-_LARGEST_CODE = 65535
+_LARGEST_CODE = 65535  # of a 16-bit PNG
+_LEAST_CONVERGENCE = 10  # eye distances. Eyes that converge nearer than that cannot fuse the background
 _BEYOND_BOUNDS = 8  # how much farther than its bounds an unbounded model's integer depth reaches
-
-
-@dataclass(frozen=True)
-class Stereo:
-    separation: float  # between the eyes, in scene units
-    convergence: float | None = None  # the depth that lies on the screen; by default the model's distance
 
 
 def write_views(
@@ -35,15 +29,17 @@ def write_views(
     folder: Path,
     passes: Sequence[str] = ("colour",),
     exr: bool = False,
-    stereo: Stereo | None = None,
+    eye_distance: float = 0.0,
     report: Report = silent,
 ) -> None:
-    """Colour goes to `folder` as 0000.png and so on, and each other pass to a folder of its name inside it."""
+    """Colour goes to `folder` as 0000.png and so on, and each other pass to a folder of its name inside it.
+
+    With an `eye_distance` above 0, in scene units, each camera gives a stereo pair.
+    """
     depth_step = _farthest(model, cameras) / _LARGEST_CODE
     if "depth" in passes and not exr:
-        with replacing(folder / "depth" / "scale.json") as scratch:
-            scratch.write_text(json.dumps({"version": 1, "integer_depth_scale": depth_step}))
-    for index, eyes in enumerate(_pictures(model, cameras, "normals" in passes, stereo, report)):
+        write_json(folder / "depth" / "scale.json", {"version": 1, "integer_depth_scale": depth_step})
+    for index, eyes in enumerate(_pictures(model, cameras, "normals" in passes, eye_distance, report)):
         for suffix, picture in eyes.items():
             for name in passes:
                 path = (folder if name == "colour" else folder / name) / f"{index:04d}{suffix}"
@@ -59,15 +55,15 @@ def write_movie(
     path: Path,
     fps: float,
     background: float = 1.0,
-    stereo: Stereo | None = None,
+    eye_distance: float = 0.0,
     report: Report = silent,
 ) -> None:
     """Colour over a grey level. The eyes lie side by side, or for a panorama left above right, as players expect."""
     first = cameras[0]
-    cameras = [shots.at_size(camera, first.width, first.height) for camera in cameras]
+    cameras = [at_size(camera, first.width, first.height) for camera in cameras]
 
     def frames() -> Iterator[np.ndarray]:
-        for eyes in _pictures(model, cameras, False, stereo, report):
+        for eyes in _pictures(model, cameras, False, eye_distance, report):
             shown = [model.encoding.to_display(picture.rgba) for picture in eyes.values()]
             rgba = np.concatenate(shown, 0 if first.projection == "equirectangular" else 1)
             yield rgba[..., :3] * rgba[..., 3:] + background * (1 - rgba[..., 3:])
@@ -76,28 +72,30 @@ def write_movie(
 
 
 def _pictures(
-    model: Model, cameras: Sequence[Camera], normals: bool, stereo: Stereo | None, report: Report
+    model: Model, cameras: Sequence[Camera], normals: bool, eye_distance: float, report: Report
 ) -> Iterator[dict[str, Picture]]:
     """For each camera, its picture or its two eyes', by the suffix that Blender gives their files."""
-    if stereo and any(camera.projection == "orthographic" for camera in cameras):
+    if eye_distance and any(camera.projection == "orthographic" for camera in cameras):
         raise KilnError("An orthographic camera has no parallax. Use a perspective one for stereo.")
     for index, camera in enumerate(cameras):
-        if stereo:
-            yield {name: _eye(model, camera, side, stereo, normals) for name, side in (("_L", -1), ("_R", 1))}
+        if eye_distance:
+            yield {name: _eye(model, camera, side, eye_distance, normals) for name, side in (("_L", -1), ("_R", 1))}
         else:
             yield {"": model.render(camera, normals=normals)}
         report((index + 1) / len(cameras))
 
 
-def _eye(model: Model, camera: Camera, side: int, stereo: Stereo, normals: bool) -> Picture:
-    offset = side * stereo.separation / 2
+def _eye(model: Model, camera: Camera, side: int, eye_distance: float, normals: bool) -> Picture:
+    """`side` is -1 for the left eye, and 1 for the right. They converge on the middle of the model."""
+    offset = side * eye_distance / 2
     if camera.projection != "equirectangular":
-        distance = max(float(np.linalg.norm(model.bounds.mean(0) - camera.position)), 10 * stereo.separation)
-        return model.render(shots.eye(camera, offset, stereo.convergence or distance), normals=normals)
+        distance = max(float(np.linalg.norm(model.bounds.mean(0) - camera.position)), _LEAST_CONVERGENCE * eye_distance)
+        return model.render(stereo_eye(camera, offset, distance), normals=normals)
     return model.render_view(replace(model.view(camera, normals), eye_offset=offset))
 
 
 def _as_floats(model: Model, picture: Picture, name: str) -> np.ndarray:
+    """A pass as an EXR holds it."""
     if name == "colour":
         return model.encoding.to_linear(picture.rgba)
     if name == "normals":
@@ -106,6 +104,7 @@ def _as_floats(model: Model, picture: Picture, name: str) -> np.ndarray:
 
 
 def _as_codes(model: Model, picture: Picture, name: str, depth_step: float) -> np.ndarray:
+    """A pass as a PNG holds it."""
     if name == "colour":
         return model.encoding.to_display(picture.rgba)
     values = _as_floats(model, picture, name)
@@ -116,6 +115,7 @@ def _as_codes(model: Model, picture: Picture, name: str, depth_step: float) -> n
 
 
 def _farthest(model: Model, cameras: Sequence[Camera]) -> float:
+    """No camera sees a greater depth than this."""
     low, high = model.bounds
     reach = np.linalg.norm(high - low) * (_BEYOND_BOUNDS if model.unbounded else 1)
     return float(reach + max(np.linalg.norm(camera.position - (low + high) / 2) for camera in cameras))

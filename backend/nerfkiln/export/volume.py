@@ -1,114 +1,152 @@
 """A model's density and colour on a sparse lattice, from which the add-on writes OpenVDB."""
 
-import functools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
 from nerfkiln.core.atomic import replacing
+from nerfkiln.core.geometry import normalised
 from nerfkiln.core.progress import Report, part, silent
 from nerfkiln.core.regions import Region
-from nerfkiln.export.skin import Skin
-from nerfkiln.meshing.extent import Extent, NothingThere, find_extent
-from nerfkiln.meshing.mesh import MeshOptions
-from nerfkiln.meshing.survey import Survey, from_blendable, to_blendable
-from nerfkiln.meshing.triangles import unit
+from nerfkiln.meshing import triangles
+from nerfkiln.meshing.colours import quick_tree
+from nerfkiln.meshing.extent import Extent, NothingToExportError, find_extent
+from nerfkiln.meshing.fusion import DepthFusion, from_blendable, to_blendable
+from nerfkiln.meshing.mesh import MeshOptions, find_surface
 from nerfkiln.model import Model
 from nerfkiln.protocol import exchange
 
-_BLOCK = 32
+_BLOCK = 32  # voxels along a side. Only blocks that hold something are stored
 _HALO = 2  # voxels of its neighbours that a block looks at
+
+# Optical depths across one voxel.
+_DENSEST = 2.0  # a renderer interpolates density linearly, so more would only swell the surface
+_HARD = 1.0  # most of a ray stops within the voxel, so it is part of a surface
+_FAINTEST = 2e-4  # a whole row of such voxels would hardly show
+
+# Depth maps tell from where a voxel can be seen, for which few and coarse ones will do.
 _VIEWS = 32
-_DIRECTIONS = 6  # that a voxel's colour is averaged over
-# Optical depth across one voxel. A renderer interpolates density linearly, so more would only swell the surface.
-_DENSEST = 2.0
-_HARD, _FAINTEST = 1.0, 2e-4
-_FINEST_SKIN = 512
-_SIGHT_VOXELS = 3  # how far behind the visible surface a voxel still counts as seen
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    first: np.ndarray  # (3,) index of its lowest voxel
-    density: np.ndarray  # (32, 32, 32) per scene unit
-    vectors: dict[str, np.ndarray]  # (32, 32, 32, 3) straight linear colour and, on a hard surface, normal and sheen
+_VIEW_PIXELS = 160  # across the model
+_LEAST_ALPHA = 0.05  # if no pixel of them has more, the model is empty
+_SIGHT_VOXELS = 3  # the step in which it is measured how far behind the visible surface a voxel lies
+_DIRECTIONS = 6  # at most, that a voxel's colour is averaged over
+_FINEST_SURFACE = 512  # the resolution of the mesh that colours hard voxels, which bounds its time and memory
 
 
 def write_volume(model: Model, resolution: int, crop: Region | None, path: Path, report: Report = silent) -> None:
-    """Voxel (i, j, k) is centred on `origin` + `voxel` * (i, j, k)."""
+    """Voxel (i, j, k) is centred on `origin` + `voxel` * (i, j, k). `firsts` holds each block's lowest (i, j, k)."""
     extent = find_extent(model, crop, "density")
-    voxel = extent.longest / resolution
-    model = model.edited([crop]) if crop else model
+    sampler = _BlockSampler(model.edited([crop]) if crop else model, extent, resolution, crop, part(report, 0, 0.1))
+    counts = ((extent.high - extent.low) / sampler.voxel // _BLOCK + 1).astype(int)
+    arrays = {"origin": extent.low, "voxel": np.array(sampler.voxel)}
+    firsts: list[np.ndarray] = []
+    for done, place in enumerate(np.ndindex(*counts)):
+        report(0.1 + 0.9 * done / counts.prod())
+        first = _BLOCK * np.array(place)
+        if grids := sampler.sample(first):
+            arrays |= {f"{name}_{len(firsts)}": grid for name, grid in grids.items()}
+            firsts.append(first)
+    with replacing(path) as scratch:
+        exchange.write(scratch, {**arrays, "firsts": np.array(firsts)})
 
-    @functools.cache
-    def skin() -> Skin | None:
+
+class _HardSurface:
+    """Colours the voxels on a surface as a mesh would be coloured.
+
+    The field's own colours are of no use there: only the layer where rays stop was trained, and it is thinner than a
+    voxel.
+    """
+
+    def __init__(self, model: Model, options: MeshOptions) -> None:
+        self._vertices, faces, self._colours = find_surface(model, options, silent)
+        self._normals = triangles.vertex_normals(self._vertices, faces)
+        self._slopes = self._colours.fit_slopes(self._vertices, self._normals, faces)
+        self._tree = quick_tree(self._vertices)
+
+    def look_up(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Which of (n, 3) points lie near a part that some view shows, and that part's colour, normal and sheen."""
+        # A vertex up to a fifth farther than the nearest has the same tangent plane, and is quicker to find.
+        gaps, nearest = self._tree.query(points, eps=0.2, distance_upper_bound=2 * self._colours.tolerance)
+        rows = np.flatnonzero(np.isfinite(gaps))
+        vertices, normals, slopes = (values[nearest[rows]] for values in (self._vertices, self._normals, self._slopes))
+        on_surface = points[rows] - normals * ((points[rows] - vertices) * normals).sum(1, keepdims=True)
+        colours = self._colours.at(on_surface, normals, slopes, fallback=np.full_like(on_surface, np.nan))
+        seen = ~np.isnan(colours[:, 0])
+        return rows[seen], colours[seen], normals[seen], self._colours.sheen(colours[seen], slopes[seen])
+
+
+class _BlockSampler:
+    def __init__(self, model: Model, extent: Extent, resolution: int, crop: Region | None, report: Report) -> None:
+        self.voxel = extent.longest / resolution
+        self._model = model
+        self._extent = extent
+        self._surface_options = MeshOptions(min(resolution, _FINEST_SURFACE), crop=crop)
+        self._fusion = DepthFusion(model, extent, _VIEWS, extent.longest / _VIEW_PIXELS, report)
+        if self._fusion.greatest_alpha < _LEAST_ALPHA:
+            raise NothingToExportError("density")
+
+    def sample(self, first: np.ndarray) -> dict[str, np.ndarray]:
+        """The grids of the block that starts at this (3,) voxel, or none if it is empty.
+
+        Density is for each scene unit, and colour is straight linear light. A hard surface adds its normal and sheen.
+        """
+        corner = self._extent.low + (first - _HALO) * self.voxel
+        held = self._extent.holds(*(corner[:, None] + np.arange(_BLOCK + 2 * _HALO) * self.voxel))
+        if not held.any():
+            return {}
+        density = np.zeros(held.shape, np.float32)
+        density[held] = np.minimum(self._model.density(corner + np.argwhere(held) * self.voxel), _DENSEST / self.voxel)
+        density[density < _FAINTEST / self.voxel] = 0
+        core = (slice(_HALO, -_HALO),) * 3
+        # Colour must reach a voxel past the density, or interpolation darkens its edge.
+        voxels = np.argwhere(ndimage.maximum_filter(density > 0, 3)[core])
+        if not len(voxels):
+            return {}
+
+        grids = {"density": density[core].copy()}
+        points = corner + (voxels + _HALO) * self.voxel
+        colours = np.zeros(points.shape, np.float32)
+        is_soft = np.ones(len(points), bool)
+        near_hard = np.flatnonzero(ndimage.maximum_filter(density > _HARD / self.voxel, 2 * _HALO + 1)[core][*voxels.T])
+        if len(near_hard) and self._surface:
+            found, surface_colours, normals, sheen = self._surface.look_up(points[near_hard])
+            hard = near_hard[found]
+            colours[hard] = surface_colours
+            is_soft[hard] = False
+            grids |= {"normal": _vector_grid(voxels[hard], normals), "sheen": _vector_grid(voxels[hard], sheen)}
+        colours[is_soft] = self._mean_colour(points[is_soft])
+        return grids | {"colour": _vector_grid(voxels, self._model.encoding.light_of(colours).clip(0))}
+
+    @cached_property
+    def _surface(self) -> _HardSurface | None:
+        """Made only when a hard voxel is met, so that smoke does not pay for a mesh."""
         try:
-            return Skin(model, MeshOptions(min(resolution, _FINEST_SKIN), crop=crop))
-        except NothingThere:
+            return _HardSurface(self._model, self._surface_options)
+        except NothingToExportError:
             return None
 
-    blocks = list(_sample_blocks(model, extent, voxel, skin, report))
-    arrays = {"origin": extent.low, "voxel": np.array(voxel), "firsts": np.array([block.first for block in blocks])}
-    for index, block in enumerate(blocks):
-        arrays |= {f"{name}_{index}": values for name, values in {"density": block.density, **block.vectors}.items()}
-    with replacing(path) as scratch:
-        exchange.write(scratch, arrays)
+    def _mean_colour(self, points: np.ndarray) -> np.ndarray:
+        """A voxel has one colour, so average over the directions that it is seen from. Others were never trained."""
+        hidden = np.floor(self._fusion.depth_behind(points) / (_SIGHT_VOXELS * self.voxel))
+        # Of equally good views the first are taken, which lie far apart.
+        best = np.argsort(hidden, axis=1, kind="stable")[:, :_DIRECTIONS]
+        hidden = np.take_along_axis(hidden, best, 1)
+        total = np.zeros((len(points), 3), np.float32)
+        count = np.zeros((len(points), 1), np.float32)
+        for rank in range(best.shape[1]):
+            asked = (hidden[:, rank] <= 1) | (rank == 0)  # A voxel that no view sees takes the least bad one.
+            if asked.any():
+                directions = normalised(points[asked] - self._fusion.eyes[best[asked, rank]])
+                total[asked] += to_blendable(self._model.query(points[asked], directions)[1], self._model.encoding)
+                count[asked] += 1
+        return from_blendable(total / count, self._model.encoding)
 
 
-def _sample_blocks(
-    model: Model, extent: Extent, voxel: float, skin: Callable[[], Skin | None], report: Report
-) -> Iterator[Block]:
-    survey = Survey(model, extent, _VIEWS, extent.longest / 160, part(report, 0, 0.1))
-    if survey.most_opaque < 0.05:
-        raise NothingThere("density")
-    firsts = _BLOCK * np.array(list(np.ndindex(*((extent.high - extent.low) / voxel // _BLOCK + 1).astype(int))))
-    core = (slice(_HALO, -_HALO),) * 3
-    for done, first in enumerate(firsts):
-        report(0.1 + 0.9 * done / len(firsts))
-        corner = extent.low + (first - _HALO) * voxel
-        held = extent.holds(*(corner[:, None] + np.arange(_BLOCK + 2 * _HALO) * voxel))
-        if not held.any():
-            continue
-        density = np.zeros(held.shape, np.float32)
-        density[held] = np.minimum(model.density(corner + np.argwhere(held) * voxel), _DENSEST / voxel)
-        density[density < _FAINTEST / voxel] = 0
-        # Colour must reach a voxel past the density, or interpolation darkens its edge.
-        cells = np.argwhere(ndimage.maximum_filter(density > 0, 3)[core])
-        if not len(cells):
-            continue
-        points, vectors = corner + (cells + _HALO) * voxel, {}
-        colours, bare = np.zeros(points.shape, np.float32), np.ones(len(points), bool)
-        hard = np.flatnonzero(ndimage.maximum_filter(density > _HARD / voxel, 2 * _HALO + 1)[core][*cells.T])
-        if len(hard) and (surface := skin()):
-            coat = surface.coat(points[hard])
-            coated = hard[coat.rows]
-            colours[coated], bare[coated] = coat.colours, False
-            vectors = {"normal": _filled(cells[coated], coat.normals), "sheen": _filled(cells[coated], coat.sheen)}
-        colours[bare] = _mean_colour(model, survey, points[bare], voxel)
-        light = model.encoding.light_of(colours).clip(0)
-        yield Block(first, density[core].copy(), {"colour": _filled(cells, light), **vectors})
-
-
-def _filled(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-    block, most = np.zeros((_BLOCK, _BLOCK, _BLOCK, 3), np.float16), np.finfo(np.float16).max
-    block[*cells.T] = values.clip(-most, most)
-    return block
-
-
-def _mean_colour(model: Model, survey: Survey, points: np.ndarray, voxel: float) -> np.ndarray:
-    """A voxel has one colour, so average those of the directions that it is seen from. Others were never trained."""
-    hidden = np.floor(survey.depth_behind(points) / (_SIGHT_VOXELS * voxel))
-    # Of equally good views the first are taken, which lie far apart.
-    best = np.argsort(hidden, axis=1, kind="stable")[:, :_DIRECTIONS]
-    hidden = np.take_along_axis(hidden, best, 1)
-    total, count = np.zeros((len(points), 3), np.float32), np.zeros((len(points), 1), np.float32)
-    for rank in range(best.shape[1]):
-        asked = (hidden[:, rank] <= 1) | (rank == 0)
-        if asked.any():
-            _, colour = model.query(points[asked], unit(points[asked] - survey.eyes[best[asked, rank]]))
-            total[asked] += to_blendable(colour, model.encoding)
-            count[asked] += 1
-    return from_blendable(total / count, model.encoding)
+def _vector_grid(voxels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A block of half floats, with (n, 3) values at (n, 3) indices and zeros elsewhere."""
+    grid = np.zeros((_BLOCK, _BLOCK, _BLOCK, 3), np.float16)
+    most = np.finfo(np.float16).max
+    grid[*voxels.T] = values.clip(-most, most)
+    return grid

@@ -5,17 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import EmptyModelError
 from nerfkiln.core.regions import Region
 from nerfkiln.model import Model
 
-_CORNERS = np.array(list(np.ndindex(2, 2, 2)))
-_WIDEST_LEAK = 4  # cells from its middle to its rim
+_HOLE_RADIUS = 4  # cells. A narrower hole in a solid's shell, as a highlight wears, does not make its inside outside
+_MOST_OUTLINE_POINTS = 20_000  # each camera that is fitted to the outline projects them all
+# An island of cells is a stray if it is both small and faint.
 _SMALL_ISLAND = 200  # cells
-_FAINT_ISLAND = 3.0  # the sum of its cells' optical depths
+_FAINT_ISLAND = 3.0  # the sum of its cells' optical depths; that much in a row would stop 95% of a ray
+_FOG_CONTRAST = 3  # between the greatest and the least density. Whatever was learned has an edge, and so far more
+_FOG_SAMPLES = 5000
 
 
-class NothingThere(EmptyModelError):
+class NothingToExportError(EmptyModelError):
     def __init__(self, what: str = "surface") -> None:
         super().__init__(
             f"The model shows no {what}: it is empty, untrained or cropped away. "
@@ -27,11 +31,11 @@ class NothingThere(EmptyModelError):
 class Extent:
     """The model's occupied cells, grown by one so that a surface on a cell's wall lies inside, and their box."""
 
-    low: np.ndarray
+    low: np.ndarray  # (3,) corners of the box, which a crop may make smaller than the cells
     high: np.ndarray
-    corner: np.ndarray
+    corner: np.ndarray  # (3,) the lowest, of the grid of cells
     cell_size: float
-    occupied: np.ndarray
+    occupied: np.ndarray  # (n, n, n) booleans, indexed x, y, z
 
     @property
     def centre(self) -> np.ndarray:
@@ -41,22 +45,18 @@ class Extent:
     def longest(self) -> float:
         return float((self.high - self.low).max())
 
-    @property
-    def corners(self) -> np.ndarray:
-        return np.where(_CORNERS, self.high, self.low)
-
     def outline(self) -> np.ndarray:
         """(n, 3) points whose convex hull is about that of the occupied part of the box."""
         rim = self.occupied & ~ndimage.binary_erosion(self.occupied)
         points = self.corner + (np.argwhere(rim) + 0.5) * self.cell_size
-        return np.clip(points[:: 1 + len(points) // 20_000], self.low, self.high)
+        return np.clip(points[:: 1 + len(points) // _MOST_OUTLINE_POINTS], self.low, self.high)
 
     def filled(self) -> "Extent":
         """With the cells that it all but encloses. Training empties the inside of a solid, since no ray gets there."""
-        padded = np.pad(self.occupied, _WIDEST_LEAK)
-        spaces, _ = ndimage.label(~ndimage.maximum_filter(padded, 2 * _WIDEST_LEAK - 1))
-        outside = ndimage.maximum_filter(spaces == spaces[0, 0, 0], 2 * _WIDEST_LEAK - 1)
-        return replace(self, occupied=~outside[(slice(_WIDEST_LEAK, -_WIDEST_LEAK),) * 3])
+        padded = np.pad(self.occupied, _HOLE_RADIUS)
+        spaces, _ = ndimage.label(~ndimage.maximum_filter(padded, 2 * _HOLE_RADIUS - 1))
+        outside = ndimage.maximum_filter(spaces == spaces[0, 0, 0], 2 * _HOLE_RADIUS - 1)
+        return replace(self, occupied=~outside[(slice(_HOLE_RADIUS, -_HOLE_RADIUS),) * 3])
 
     def holds(self, xs: np.ndarray, ys: np.ndarray, zs: np.ndarray) -> np.ndarray:
         """Which nodes of the lattice with these world coordinates are in an occupied cell, and in the box."""
@@ -69,16 +69,19 @@ class Extent:
 
 
 def find_extent(model: Model, crop: Region | None = None, what: str = "surface") -> Extent:
+    """Within the `crop` box. If there is nothing, the error says that the model shows no `what`."""
     cells = model.occupied_cells()
-    held, corner = np.pad(cells.occupied, 1), np.asarray(cells.corner, float) - cells.size
+    held = np.pad(cells.occupied, 1)
+    corner = np.asarray(cells.corner, float) - cells.size
     centres = corner + (np.argwhere(held) + 0.5) * cells.size
     if not len(centres) or (model.has_density and _is_even_fog(model, centres)):
-        raise NothingThere(what)
+        raise NothingToExportError(what)
     # A few stray cells, far out and all but clear, would widen the box and so coarsen every export.
     islands, _ = ndimage.label(ndimage.maximum_filter(held, 3))
     island = islands[held]
     sizes = np.bincount(island)
-    kept, small = sizes >= min(sizes.max(), _SMALL_ISLAND), sizes[island] < _SMALL_ISLAND
+    kept = sizes >= min(sizes.max(), _SMALL_ISLAND)
+    small = sizes[island] < _SMALL_ISLAND
     if small.any() and model.has_density:
         kept |= np.bincount(island[small], model.density(centres[small]) * cells.size, len(sizes)) > _FAINT_ISLAND
     occupied = kept[islands]
@@ -87,13 +90,19 @@ def find_extent(model: Model, crop: Region | None = None, what: str = "surface")
     high = corner + np.array([span[-1] + 1 for span in spans]) * cells.size
     if crop:
         reach = np.abs(crop.matrix[:3, :3]).sum(1) + cells.size
-        low, high = np.maximum(low, crop.matrix[:3, 3] - reach), np.minimum(high, crop.matrix[:3, 3] + reach)
+        low = np.maximum(low, crop.matrix[:3, 3] - reach)
+        high = np.minimum(high, crop.matrix[:3, 3] + reach)
     if (high <= low).any():
-        raise NothingThere(what)
+        raise NothingToExportError(what)
     return Extent(low, high, corner, float(cells.size), occupied)
 
 
+def slopes_from(pose: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For fitting a lens to an outline: the (n, 2) tangents of the points' angles, right and down, and their depths."""
+    return Camera(pose, width=1, height=1, fx=1, fy=1, cx=0, cy=0).project(points)
+
+
 def _is_even_fog(model: Model, centres: np.ndarray) -> bool:
-    """Whether density is still the same everywhere, as before training. Whatever was learned has an edge."""
-    density = model.density(centres[:: 1 + len(centres) // 5000])
-    return bool(0 < density.max() <= 3 * density.min())
+    """Whether density is still the same everywhere, as before training."""
+    density = model.density(centres[:: 1 + len(centres) // _FOG_SAMPLES])
+    return bool(0 < density.max() <= _FOG_CONTRAST * density.min())

@@ -1,30 +1,46 @@
-"""The surface that a survey's depth maps agree on, by marching cubes in blocks.
+"""The surface that fused depth maps agree on, by marching cubes in blocks.
 
 A coarse lattice over the occupied cells tells inside from outside. Only the bricks of that lattice which a surface
 touches are fused voxel by voxel, so time and memory follow the surface's area and not the box's volume.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 from scipy import ndimage
 from skimage.measure import marching_cubes
 
-from nerfkiln.core.progress import Report, silent
+from nerfkiln.core.geometry import transform_points
+from nerfkiln.core.progress import Report
 from nerfkiln.core.regions import Region
-from nerfkiln.meshing.extent import Extent, NothingThere
-from nerfkiln.meshing.survey import Survey
+from nerfkiln.meshing.extent import Extent, NothingToExportError
+from nerfkiln.meshing.fusion import DepthFusion
+from nerfkiln.meshing.triangles import Triangles
 
-_BRICK = 4  # voxels along a brick
-_BLOCK = 16  # bricks along a block
+_BRICK = 4  # voxels along a brick, the spacing of the coarse lattice
+_BLOCK = 16  # bricks along a block, which is marched at once and so bounds the memory
 _OFF_ZERO = 1e-2  # keeps vertices off the lattice's nodes, where several would coincide
 
 
-class _Field:
+@dataclass(frozen=True, eq=False)
+class _DistanceLattice:
     """Truncated signed distance on a lattice whose outermost nodes are all outside, so that the surface closes."""
 
-    def __init__(self, survey: Survey, extent: Extent, voxel: float, band: float, crop: Region | None) -> None:
-        self.survey, self.extent, self.voxel, self.band, self.crop = survey, extent, voxel, band, crop
-        self.origin = extent.low - voxel
-        self.bricks = np.ceil((extent.high + voxel - self.origin) / (_BRICK * voxel)).astype(int)
+    fusion: DepthFusion
+    extent: Extent
+    voxel: float
+    truncation: float
+    crop: Region | None
+
+    @cached_property
+    def origin(self) -> np.ndarray:
+        return self.extent.low - self.voxel
+
+    @cached_property
+    def bricks(self) -> np.ndarray:
+        """(3,) how many there are along each axis."""
+        return np.ceil((self.extent.high + self.voxel - self.origin) / (_BRICK * self.voxel)).astype(int)
 
     def fill(self, values: np.ndarray, wanted: np.ndarray, first: np.ndarray, stride: int) -> None:
         """Fuse the `wanted` nodes of `values`, which starts at voxel `first` and has a node every `stride` voxels."""
@@ -33,56 +49,56 @@ class _Field:
         values[~held] = 1
         nodes = np.nonzero(wanted & held)
         points = np.stack([along[index] for along, index in zip(axes, nodes, strict=True)], 1)
-        distance = self.survey.signed_distance(points, self.band)
+        distance = self.fusion.signed_distance(points, self.truncation)
         if self.crop:
-            distance = np.maximum(distance, np.minimum(_box_distance(points, self.crop) / self.band, 1))
+            distance = np.maximum(distance, np.minimum(_box_distance(points, self.crop) / self.truncation, 1))
         values[nodes] = np.where(np.abs(distance) < _OFF_ZERO, _OFF_ZERO, distance)
 
     def touched_bricks(self) -> np.ndarray:
         """Bricks within two voxels of a point that some view shows: thin parts slip between the coarse nodes."""
         halves = np.zeros(2 * self.bricks, bool)
-        for points in self.survey.surface_points(max(1, round(2 * self.voxel / self.survey.pixel_size))):
+        for points in self.fusion.surface_points(max(1, round(2 * self.voxel / self.fusion.pixel_size))):
             index = np.floor((points - self.origin) / (_BRICK / 2 * self.voxel)).astype(int)
             halves[tuple(index[((index >= 0) & (index < halves.shape)).all(1)].T)] = True
         halves = ndimage.maximum_filter(halves, 3)
         return np.logical_or.reduce([halves[x::2, y::2, z::2] for x, y, z in np.ndindex(2, 2, 2)])
 
 
-def extract(
-    survey: Survey, extent: Extent, voxel: float, band: float, crop: Region | None, report: Report = silent
-) -> tuple[np.ndarray, np.ndarray]:
-    """(n, 3) world vertices and (m, 3) outward faces of closed surfaces. Depths within `band` are averaged."""
-    field = _Field(survey, extent.filled(), voxel, band, crop)
-    coarse = np.ones(field.bricks + 1, np.float32)
-    field.fill(coarse, np.ones(coarse.shape, bool), np.zeros(3, int), _BRICK)
-    # Node i takes its brick's, i // _BRICK. A brick is fused if it or a neighbour's corner has the other sign.
+def extract_isosurface(
+    fusion: DepthFusion, extent: Extent, voxel: float, truncation: float, crop: Region | None, report: Report
+) -> Triangles:
+    """Closed surfaces, in the world. The views' depths are averaged where they lie within `truncation`."""
+    lattice = _DistanceLattice(fusion, extent.filled(), voxel, truncation, crop)
+    coarse = np.ones(lattice.bricks + 1, np.float32)
+    lattice.fill(coarse, np.ones(coarse.shape, bool), np.zeros(3, int), _BRICK)
+    # A brick is fused if the sign changes among the coarse nodes around it. Any other keeps its lowest node's value.
     inside = coarse < 0
     fused = ndimage.maximum_filter(inside, 3) & ~ndimage.minimum_filter(inside, 3)
-    fused[:-1, :-1, :-1] |= field.touched_bricks()
+    fused[:-1, :-1, :-1] |= lattice.touched_bricks()
 
     pieces = []
-    blocks = _BLOCK * np.array(list(np.ndindex(*-(-field.bricks // _BLOCK))))
+    blocks = _BLOCK * np.array(list(np.ndindex(*-(-lattice.bricks // _BLOCK))))
     for done, start in enumerate(blocks):
         window = tuple(slice(brick, brick + _BLOCK + 1) for brick in start)
         if fused[window].any():
             values = _by_voxel(coarse[window])
-            field.fill(values, _by_voxel(fused[window]), start * _BRICK, 1)
+            lattice.fill(values, _by_voxel(fused[window]), start * _BRICK, 1)
             if values.min() < 0 < values.max():
                 vertices, faces, _, _ = marching_cubes(values, 0.0)
                 pieces.append((vertices.astype(float) + start * _BRICK, faces))
         report((done + 1) / len(blocks))
     if not pieces:
-        raise NothingThere
+        raise NothingToExportError
     vertices, faces = _weld(pieces)
-    return field.origin + vertices * voxel, faces
+    return lattice.origin + vertices * voxel, faces
 
 
 def _by_voxel(by_brick: np.ndarray) -> np.ndarray:
-    """The last layer of nodes is the next block's first, so both find the same vertices there."""
+    """Each brick's value at each of its nodes. A block ends with the next one's first layer, so their meshes meet."""
     return by_brick[np.ix_(*(np.arange(_BRICK * (size - 1) + 1) // _BRICK for size in by_brick.shape))]
 
 
-def _weld(pieces: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+def _weld(pieces: list[Triangles]) -> Triangles:
     """Join the blocks' meshes. A vertex on a wall between blocks is known by the lattice edge that it lies on."""
     firsts = np.cumsum([0] + [len(vertices) for vertices, _ in pieces])
     vertices = np.concatenate([vertices for vertices, _ in pieces])
@@ -96,6 +112,7 @@ def _weld(pieces: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.n
 
 
 def _box_distance(points: np.ndarray, box: Region) -> np.ndarray:
+    """(n,) signed distance from the plane of the box's nearest side, negative inside."""
     inverse = np.linalg.inv(box.matrix)
-    local = points @ inverse[:3, :3].T + inverse[:3, 3]
+    local = transform_points(inverse, points)
     return ((np.abs(local) - 1) / np.linalg.norm(inverse[:3, :3], axis=1)).max(1)

@@ -1,24 +1,32 @@
 """Meshes and point clouds of a model's surface."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nerfkiln.core.progress import Report, part, silent
 from nerfkiln.core.regions import Region
-from nerfkiln.meshing import isosurface, sheen, texture, triangles
-from nerfkiln.meshing.denoise import denoised
-from nerfkiln.meshing.extent import Extent, NothingThere, find_extent
+from nerfkiln.meshing import texture, triangles
+from nerfkiln.meshing.colours import SurfaceColours
+from nerfkiln.meshing.denoise import denoised, smoothed
+from nerfkiln.meshing.extent import Extent, NothingToExportError, find_extent
+from nerfkiln.meshing.fusion import DepthFusion, to_blendable
+from nerfkiln.meshing.isosurface import extract_isosurface
 from nerfkiln.meshing.simplify import simplified
-from nerfkiln.meshing.survey import Survey, to_blendable
 from nerfkiln.model import Model
 
-_VIEWS = 64
-_BAND_VOXELS = 2.5
-_FINEST_BAND = 1 / 160  # of the model's size: its views disagree by about that, however fine the lattice
-_LEAST_PART = 5e-4  # of the whole area: anything smaller is a floater
-_SMOOTHING_ROUNDS = 3
-_COLOUR_WEIGHT = 20.0
+_VIEWS = 64  # at most; rendering them is most of the work
+_MOST_PIXELS = 640  # across the model in one view, which bounds time and memory
+_TEXELS_A_PIXEL = 4  # along a side: a texture holds all sides of the model, and a view only one
+# The truncation distance, within which the views' depths are averaged.
+_TRUNCATION_VOXELS = 2.5
+_LEAST_TRUNCATION = 1 / 160  # of the model's size: its views disagree by about that, however fine the lattice
+# A loose part is a floater if its area is below either.
+_FLOATER_SHARE = 5e-4  # of the whole area
+_FLOATER_VOXELS = 30  # squares of a voxel's side: about a ball three voxels wide
+# How much simplification spares a vertex whose colour differs from its neighbours': see `simplified`.
+_DETAIL_PER_CONTRAST = 20.0
+_MOST_DETAIL = 0.2  # so that noisy colour cannot take the faces that the shape needs
 
 
 @dataclass(frozen=True)
@@ -39,71 +47,79 @@ class Mesh:
     faces: np.ndarray  # (m, 3)
     colours: np.ndarray  # (n, 3) at the vertices or, with `uvs`, a (size, size, 3) texture with rows from the top
     uvs: np.ndarray | None = None  # (m, 3, 2), v upwards
-    sheen: np.ndarray | None = None  # (n, 3) linear light; see sheen.py
+    sheen: np.ndarray | None = None  # (n, 3) linear light; see colours.py
 
 
 def make_mesh(model: Model, options: MeshOptions, report: Report = silent) -> Mesh:
     textured = options.texture_size > 0
-    survey, band, vertices, faces = find_surface(model, options, part(report, 0, 0.5 if textured else 0.85))
+    vertices, faces, colours = find_surface(model, options, part(report, 0, 0.5 if textured else 0.85))
     if 0 < options.faces < len(faces):
-        detail = 0.0 if textured else _colour_detail(model, survey, band, vertices, faces)
+        detail = 0.0 if textured else _colour_detail(vertices, faces, colours)
         vertices, faces = simplified(vertices, faces, options.faces, detail)
     normals = triangles.vertex_normals(vertices, faces)
-    slopes = sheen.fit_sheen(survey, vertices, normals, faces, band) if options.sheen else np.zeros_like(normals)
-    colours = survey.colours(vertices, normals, band, slopes=slopes)
-    light = sheen.as_light(to_blendable(colours, model.encoding), slopes, model.encoding) if options.sheen else None
+    slopes = colours.fit_slopes(vertices, normals, faces) if options.sheen else np.zeros_like(normals)
+    mesh = Mesh(vertices, normals, faces, colours.at(vertices, normals, slopes))
+    if options.sheen:
+        mesh = replace(mesh, sheen=colours.sheen(mesh.colours, slopes))
     if not textured:
-        return Mesh(vertices, normals, faces, colours, sheen=light)
-
-    size = options.texture_size
-    uvs = texture.unwrap(vertices, faces, size)
+        return mesh
+    uvs = texture.unwrap(vertices, faces, options.texture_size)
     report(0.85)
-    image, filled = np.zeros((size * size, 3), np.float32), np.zeros(size * size, bool)
-    for texels, face, weights in texture.covered_texels(uvs, size):
-        points, facing, guess, slope = (
-            triangles.blend(values, faces[face], weights) for values in (vertices, normals, colours, slopes)
-        )
-        image[texels], filled[texels] = survey.colours(points, triangles.unit(facing), band, guess, slope), True
-    image = texture.bleed(image.reshape(size, size, 3), filled.reshape(size, size))
-    return Mesh(vertices, normals, faces, image, uvs, light)
+    return replace(mesh, uvs=uvs, colours=_baked_texture(mesh, uvs, options.texture_size, colours, slopes))
 
 
 def make_points(model: Model, count: int, options: MeshOptions, report: Report = silent) -> Mesh:
     """`count` points, spread evenly over the surface."""
-    survey, band, vertices, faces = find_surface(model, options, part(report, 0, 0.9))
-    corners, weights = triangles.scatter(vertices, faces, count)
-    points = triangles.blend(vertices, corners, weights)
-    normals = triangles.unit(triangles.blend(triangles.vertex_normals(vertices, faces), corners, weights))
-    return Mesh(points, normals, np.empty((0, 3), int), survey.colours(points, normals, band))
+    vertices, faces, colours = find_surface(model, options, part(report, 0, 0.9))
+    corners, weights = triangles.sample_surface(vertices, faces, count)
+    points = triangles.interpolate(vertices, corners, weights)
+    normals = triangles.as_normals(triangles.interpolate(triangles.vertex_normals(vertices, faces), corners, weights))
+    return Mesh(points, normals, np.empty((0, 3), int), colours.at(points, normals))
 
 
-def find_surface(model: Model, options: MeshOptions, report: Report) -> tuple[Survey, float, np.ndarray, np.ndarray]:
-    """The survey, the distance within which its views agree, and the clean surface at full resolution."""
+def find_surface(model: Model, options: MeshOptions, report: Report) -> tuple[np.ndarray, np.ndarray, SurfaceColours]:
+    """The vertices and faces of the clean surface at full resolution, and what colours it."""
     extent = find_extent(model, options.crop)
     voxel = extent.longest / options.resolution
-    band = max(_BAND_VOXELS * voxel, _FINEST_BAND * extent.longest)
-    pixels = min(max(options.resolution, options.texture_size / 4), 640)
-    survey = Survey(model, extent, _VIEWS, extent.longest / pixels, part(report, 0, 0.6))
-    vertices, faces = isosurface.extract(survey, extent, voxel, band, options.crop, part(report, 0.6, 0.95))
+    truncation = max(_TRUNCATION_VOXELS * voxel, _LEAST_TRUNCATION * extent.longest)
+    pixels = min(max(options.resolution, options.texture_size / _TEXELS_A_PIXEL), _MOST_PIXELS)
+    fusion = DepthFusion(model, extent, _VIEWS, extent.longest / pixels, part(report, 0, 0.6))
+    colours = SurfaceColours(fusion, truncation)
+    vertices, faces = extract_isosurface(fusion, extent, voxel, truncation, options.crop, part(report, 0.6, 0.95))
 
     closed = not _is_scenery(model, extent)
     if not closed:
-        seen = survey.sees(vertices, triangles.vertex_normals(vertices, faces), band)
+        seen = colours.is_seen(vertices, triangles.vertex_normals(vertices, faces))
         faces = faces[seen[faces].any(1)]
-    area = np.linalg.norm(triangles.area_vectors(vertices, faces), axis=1).sum()
-    vertices, faces = triangles.without_debris(vertices, faces, max(_LEAST_PART * area, 30 * voxel**2), closed)
+    least_area = max(_FLOATER_SHARE * triangles.face_areas(vertices, faces).sum(), _FLOATER_VOXELS * voxel**2)
+    vertices, faces = triangles.without_floaters(vertices, faces, least_area, closed)
     if not len(faces):
-        raise NothingThere
-    return survey, band, denoised(triangles.smoothed(vertices, faces, _SMOOTHING_ROUNDS), faces), faces
+        raise NothingToExportError
+    return denoised(smoothed(vertices, faces), faces), faces, colours
 
 
-def _colour_detail(model: Model, survey: Survey, band: float, vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    """Where colour changes quickly. Print on a flat wall needs vertices, though the wall's shape does not."""
-    colours = to_blendable(survey.colours(vertices, triangles.vertex_normals(vertices, faces), band), model.encoding)
-    return np.minimum(_COLOUR_WEIGHT * triangles.contrast(faces, colours), 0.2)
+def _baked_texture(mesh: Mesh, uvs: np.ndarray, size: int, colours: SurfaceColours, slopes: np.ndarray) -> np.ndarray:
+    """(size, size, 3). A texel that no view shows takes the colour of the vertices around it."""
+    image = np.zeros((size * size, 3), np.float32)
+    filled = np.zeros(size * size, bool)
+    for texels, faces, weights in texture.covered_texels(uvs, size):
+        points, normals, texel_slopes, fallback = (
+            triangles.interpolate(values, mesh.faces[faces], weights)
+            for values in (mesh.vertices, mesh.normals, slopes, mesh.colours)
+        )
+        image[texels] = colours.at(points, triangles.as_normals(normals), texel_slopes, fallback)
+        filled[texels] = True
+    return texture.bleed(image.reshape(size, size, 3), filled.reshape(size, size))
+
+
+def _colour_detail(vertices: np.ndarray, faces: np.ndarray, colours: SurfaceColours) -> np.ndarray:
+    """(n,) where colour changes quickly. Print on a flat wall needs vertices, though the wall's shape does not."""
+    values = to_blendable(colours.at(vertices, triangles.vertex_normals(vertices, faces)), colours.fusion.encoding)
+    contrast = np.square(triangles.neighbour_mean(len(vertices), faces) @ values - values).sum(1)
+    return np.minimum(_DETAIL_PER_CONTRAST * contrast, _MOST_DETAIL)
 
 
 def _is_scenery(model: Model, extent: Extent) -> bool:
-    """Whether cameras stood in the scene rather than around it. A room or a street has no back to close."""
+    """Whether most cameras stood in the scene rather than around it. A room or a street has no back to close."""
     within = ((model.viewpoints > extent.low) & (model.viewpoints < extent.high)).all(1)
     return bool(model.unbounded or within.mean() > 0.5)

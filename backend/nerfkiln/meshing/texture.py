@@ -8,22 +8,22 @@ from scipy import ndimage
 
 from nerfkiln.meshing import triangles
 
-_GUTTER = 2  # texels around each chart
-_FACES_AT_ONCE = 8000
-_TEXELS_AT_ONCE = 1_000_000
+_GUTTER = 2  # texels around each chart, so that bilinear filtering never reaches another
+_FACES_AT_ONCE = 8000  # xatlas takes time by the square of a chart's size, so it is given the mesh in pieces
+_TEXELS_AT_ONCE = 1_000_000  # bounds the memory
 
 
 def unwrap(vertices: np.ndarray, faces: np.ndarray, size: int) -> np.ndarray:
     """(m, 3, 2) coordinates of each face's corners in a square texture of `size` texels, with v upwards."""
     atlas = xatlas.Atlas()
-    # The library's tolerances are absolute, so it is given the mesh at one size.
-    placed = (vertices - vertices.min(0)) * (100 / np.ptp(vertices, axis=0).max())
+    placed = (vertices - vertices.min(0)) * (triangles.STANDARD_SIZE / np.ptp(vertices, axis=0).max())
     pieces = _pieces(placed[faces].mean(1), np.arange(len(faces)))
     for piece in pieces:
         points, corners = triangles.compact(placed, faces[piece])
         atlas.add_mesh(points.astype(np.float32), corners.astype(np.uint32))
     packing = xatlas.PackOptions()
-    packing.resolution, packing.padding = size, _GUTTER
+    packing.resolution = size
+    packing.padding = _GUTTER
     atlas.generate(xatlas.ChartOptions(), packing)
     result = np.empty((len(faces), 3, 2), np.float32)
     for index, piece in enumerate(pieces):
@@ -33,7 +33,7 @@ def unwrap(vertices: np.ndarray, faces: np.ndarray, size: int) -> np.ndarray:
 
 
 def _pieces(centres: np.ndarray, chosen: np.ndarray) -> list[np.ndarray]:
-    """Halve the `chosen` faces until the pieces are small: growing a chart takes time by the square of its size."""
+    """Halve the `chosen` faces across their longest axis, again and again, until the pieces are small."""
     if len(chosen) <= _FACES_AT_ONCE:
         return [chosen]
     along = centres[chosen, np.ptp(centres[chosen], axis=0).argmax()]
@@ -49,6 +49,7 @@ def covered_texels(uvs: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.
     middle = np.rint(corners.mean(1)).astype(int).clip(0, size - 1)
     yield middle[:, 1] * size + middle[:, 0], np.arange(len(uvs)), np.full((len(uvs), 3), 1 / 3)
 
+    # Every texel in a face's bounding box is a candidate. They are numbered through all faces, to be taken in batches.
     low = np.ceil(corners.min(1)).astype(int).clip(0, size - 1)
     span = (np.floor(corners.max(1)).astype(int).clip(0, size - 1) - low + 1).clip(0)
     sides = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)

@@ -1,11 +1,21 @@
-"""Operations on a triangle mesh: (n, 3) vertices, and (m, 3) faces that run anticlockwise seen from outside."""
+# mypy: disable-error-code="valid-type"
+"""Operations on a triangle mesh: (n, 3) vertices, and (m, 3) faces that run anticlockwise seen from outside.
+
+trimesh has namesakes of a few, but its normals are weighted by angle, its samples are not stratified, its distances
+need another compiled package, and its smoothing is slower.
+"""
 
 import numpy as np
 from scipy import sparse
 
+from nerfkiln.compute.warp_setup import wp
+from nerfkiln.core.geometry import normalised
+
 Triangles = tuple[np.ndarray, np.ndarray]
 
-_TAUBIN_STEPS = (0.5, -0.53)
+# Code with absolute tolerances, such as Warp's and xatlas's test for a degenerate face, gets a mesh at this size.
+STANDARD_SIZE = 100
+_DISTANCE_SAMPLES = 20_000  # their mean is then good to about a hundredth of their spread
 
 
 def area_vectors(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
@@ -14,26 +24,30 @@ def area_vectors(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
     return np.cross(second - first, third - first) / 2
 
 
+def face_areas(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(area_vectors(vertices, faces), axis=1)
+
+
 def vertex_normals(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """(n, 3), with each face weighted by its area."""
     vectors = np.repeat(area_vectors(vertices, faces), 3, axis=0)
-    return unit(np.stack([np.bincount(faces.ravel(), along, len(vertices)) for along in vectors.T], 1))
+    return as_normals(np.stack([np.bincount(faces.ravel(), along, len(vertices)) for along in vectors.T], 1))
 
 
-def unit(vectors: np.ndarray) -> np.ndarray:
-    """A vector of no length points up, since file formats demand unit normals."""
-    length = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return np.where(length > 0, vectors / np.where(length > 0, length, 1), [0, 0, 1])
+def as_normals(vectors: np.ndarray) -> np.ndarray:
+    """(n, 3) at unit length. A vector of no length points up, since file formats allow no other normals."""
+    return np.where(vectors.any(1, keepdims=True), normalised(vectors), [0, 0, 1])
 
 
-def scatter(vertices: np.ndarray, faces: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points spread evenly by area, as (count, 3) vertex indices and (count, 3) weights for `blend`."""
-    area_so_far = np.cumsum(np.linalg.norm(area_vectors(vertices, faces), axis=1))
+def sample_surface(vertices: np.ndarray, faces: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points stratified by area, as (count, 3) vertex indices and (count, 3) barycentric weights."""
+    area_so_far = np.cumsum(face_areas(vertices, faces))
     chosen = np.searchsorted(area_so_far, (np.arange(count) + 0.5) * (area_so_far[-1] / count))
     return faces[chosen], np.random.default_rng(0).dirichlet(np.ones(3), count)
 
 
-def blend(values: np.ndarray, corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Interpolate (n, k) values of the vertices."""
+def interpolate(values: np.ndarray, corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(count, k) from the vertices' (n, k) values, at points as `sample_surface` gives them."""
     return np.einsum("nc,nck->nk", weights, values[corners])
 
 
@@ -44,44 +58,53 @@ def compact(vertices: np.ndarray, faces: np.ndarray) -> Triangles:
     return vertices[used], (np.cumsum(used) - 1)[faces]
 
 
-def without_debris(vertices: np.ndarray, faces: np.ndarray, least_area: float, closed: bool = True) -> Triangles:
+def without_floaters(vertices: np.ndarray, faces: np.ndarray, least_area: float, closed: bool = True) -> Triangles:
     """Drop the parts of under `least_area` and, from a `closed` mesh, those that face inwards: walls of cavities."""
-    _, part_of_vertex = sparse.csgraph.connected_components(neighbours(len(vertices), faces), directed=False)
+    _, part_of_vertex = sparse.csgraph.connected_components(adjacency(len(vertices), faces), directed=False)
     part = part_of_vertex[faces[:, 0]]
     vectors = area_vectors(vertices, faces)
     kept = np.bincount(part, np.linalg.norm(vectors, axis=1)) >= least_area
     if closed:
-        kept &= np.bincount(part, np.einsum("ij,ij->i", vectors, vertices[faces[:, 0]] - vertices[0])) > 0
+        volumes = np.bincount(part, np.einsum("ij,ij->i", vectors, vertices[faces[:, 0]] - vertices[0])) / 3
+        kept &= volumes > 0
     return compact(vertices, faces[kept[part]])
 
 
-def smoothed(vertices: np.ndarray, faces: np.ndarray, rounds: int) -> np.ndarray:
-    """Taubin's filter, which takes out the lattice's ripple and does not shrink."""
-    mean = _neighbour_mean(len(vertices), faces)
-    for step in _TAUBIN_STEPS * rounds:
-        vertices = vertices + step * (mean @ vertices - vertices)
-    return vertices
+def adjacency(count: int, faces: np.ndarray) -> sparse.csr_matrix:
+    """(count, count) how many faces share the edge between two vertices."""
+    edges = sparse.csr_matrix((np.ones(faces.size), (faces.ravel(), faces[:, [1, 2, 0]].ravel())), (count, count))
+    return edges + edges.T
 
 
-def diffused(faces: np.ndarray, values: np.ndarray, rounds: int) -> np.ndarray:
-    """(n, k) values of the vertices, each replaced `rounds` times by the mean of its neighbours'."""
-    mean = _neighbour_mean(len(values), faces)
-    for _ in range(rounds):
-        values = mean @ values
-    return values
+def neighbour_mean(count: int, faces: np.ndarray) -> sparse.csr_matrix:
+    """(count, count). Times the vertices' values, it gives each the mean of its neighbours'."""
+    edges = adjacency(count, faces)
+    return sparse.diags(1 / np.maximum(np.asarray(edges.sum(1)).ravel(), 1)) @ edges
 
 
-def contrast(faces: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """(n,) how far each vertex's (n, k) values lie from the mean of its neighbours', squared."""
-    return np.square(_neighbour_mean(len(values), faces) @ values - values).sum(1)
+def distances(points: np.ndarray, vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """(n,) exact distance from each of (n, 3) points to the nearest face."""
+    origin = points.mean(0)
+    scale = STANDARD_SIZE / (np.ptp(points, axis=0).max() or 1)
+    queries, corners = (wp.array((each - origin) * scale, wp.vec3, device="cpu") for each in (points, vertices))
+    mesh = wp.Mesh(corners, wp.array(faces.ravel(), wp.int32, device="cpu"))
+    result = wp.empty(len(points), float, device="cpu")
+    wp.launch(_nearest_distance, len(points), [mesh.id, queries, result], device="cpu")
+    return result.numpy() / scale
 
 
-def neighbours(count: int, faces: np.ndarray) -> sparse.csr_matrix:
-    """(count, count) how many faces share each edge."""
-    links = sparse.csr_matrix((np.ones(faces.size), (faces.ravel(), faces[:, [1, 2, 0]].ravel())), (count, count))
-    return links + links.T
+def distances_between(mesh: Triangles, reference: Triangles, samples: int = _DISTANCE_SAMPLES) -> np.ndarray:
+    """(samples,) distances from `reference`, of points that are spread evenly over `mesh`."""
+    vertices, faces = mesh
+    return distances(interpolate(vertices, *sample_surface(vertices, faces, samples)), *reference)
 
 
-def _neighbour_mean(count: int, faces: np.ndarray) -> sparse.csr_matrix:
-    links = neighbours(count, faces)
-    return sparse.diags(1 / np.maximum(np.asarray(links.sum(1)).ravel(), 1)) @ links
+def mean_distance(mesh: Triangles, reference: Triangles) -> float:
+    return float(distances_between(mesh, reference).mean())
+
+
+@wp.kernel
+def _nearest_distance(mesh: wp.uint64, points: wp.array(dtype=wp.vec3), result: wp.array(dtype=float)) -> None:
+    point = points[wp.tid()]
+    found = wp.mesh_query_point_no_sign(mesh, point, 1.0e15)  # at any distance
+    result[wp.tid()] = wp.length(point - wp.mesh_eval_position(mesh, found.face, found.u, found.v))

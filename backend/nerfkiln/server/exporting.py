@@ -59,8 +59,8 @@ def answer(request: Message, device: str, report: Report) -> Reply:
 def _export_shape(request: exports.Export, model: "Model", folder: Path, report: Report) -> Reply:
     from nerfkiln.export.mesh_files import write_mesh
     from nerfkiln.export.volume import write_volume
-    from nerfkiln.meshing.distance import mean_distance
     from nerfkiln.meshing.mesh import MeshOptions, make_mesh, make_points
+    from nerfkiln.meshing.triangles import mean_distance
 
     path = folder / exchange.ARRAYS
     match request:
@@ -84,7 +84,7 @@ def _export_shape(request: exports.Export, model: "Model", folder: Path, report:
 
 
 def _export_pictures(request: exports.Export, model: "Model", folder: Path, report: Report) -> Reply:
-    from nerfkiln.export.flights import read_flight
+    from nerfkiln.export.cameras import read_camera_path
     from nerfkiln.export.planes import write_planes
 
     match request:
@@ -93,7 +93,7 @@ def _export_pictures(request: exports.Export, model: "Model", folder: Path, repo
         case exports.ExportPlanes():
             write_planes(model, request.camera, request.count, folder, True, report)
         case exports.ReadCameraPath():
-            cameras = read_flight(Path(request.file), model.image_size, request.fps).cameras
+            cameras = read_camera_path(Path(request.file), model.image_size, request.fps).cameras
             exchange.write_cameras(folder / exchange.CAMERAS, cameras)
         case _:
             raise garbled("an export is of no known kind")
@@ -101,21 +101,23 @@ def _export_pictures(request: exports.Export, model: "Model", folder: Path, repo
 
 
 def _export_views(request: exports.ExportViews, model: "Model", folder: Path, report: Report) -> Reply:
-    from nerfkiln.export import shots, views
+    from nerfkiln.export import views
+    from nerfkiln.export.cameras import panorama_camera, turntable_cameras
     from nerfkiln.meshing.extent import find_extent
 
     find_extent(model, what="subject")  # An empty model gets a message, and no blank pictures.
     if request.turntable:
-        cameras = shots.turntable(model, request.turntable, *request.size)
+        cameras = turntable_cameras(model, request.turntable, *request.size)
     else:
         cameras = exchange.read_cameras(Path(request.attachment))
     if request.panorama:
-        cameras = [shots.panorama(camera, *request.size) for camera in cameras]
-    stereo = views.Stereo(request.eye_distance) if request.eye_distance else None
+        cameras = [panorama_camera(camera, *request.size) for camera in cameras]
     if request.file_format == "mp4":
-        views.write_movie(model, cameras, folder / exchange.VIDEO, request.fps, stereo=stereo, report=report)
+        path = folder / exchange.VIDEO
+        views.write_movie(model, cameras, path, request.fps, eye_distance=request.eye_distance, report=report)
     else:
-        views.write_views(model, cameras, folder, request.passes, request.file_format == "exr", stereo, report)
+        exr = request.file_format == "exr"
+        views.write_views(model, cameras, folder, request.passes, exr, request.eye_distance, report)
     exchange.write_cameras(folder / exchange.CAMERAS, cameras)
     return exports.ViewsMade(model.encoding.linear, model.bounds)
 

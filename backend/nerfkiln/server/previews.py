@@ -14,6 +14,7 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.core.view import Picture
 from nerfkiln.datasets.dataset import Frame
 from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.evaluation import metrics
 from nerfkiln.model import Model
 from nerfkiln.protocol.instances import NerfInstance, PreviewFrame
 from nerfkiln.protocol.messages import COMPARISONS, Display, Preview
@@ -33,8 +34,6 @@ _SAME_POSE = 1e-3  # Blender holds a camera in single precision, and as Euler an
 _SMALLEST_RIG = 1e-2  # scene units; it gives cameras that all stand in one place some tolerance too
 _FARTHEST_GREY = 0.1  # of a depth display: not black, which would hide it in a dark viewport
 _WIPE_GREY = 0.25  # behind both halves of a wipe
-_HEAT = np.array([(0, 0, 0), (0.3, 0.05, 0.45), (0.8, 0.2, 0.3), (1, 0.6, 0.1), (1, 1, 0.7)])
-_HOTTEST_ERROR = 0.25
 
 
 class Previews:
@@ -126,13 +125,12 @@ def _comparison(model: Model, picture: Picture, display: Display, held_out: Fram
     truth = _read_truth(held_out.image, held_out.image.stat().st_mtime_ns)
     if truth.shape != render.shape:
         truth = images.resize(truth, render.shape[1], render.shape[0], nearest=True)
-    error = _over(render, 1) - _over(truth, 1)
+    scored = metrics.over_white(truth), metrics.over_white(render)
     if display == "wipe":
         colours = np.stack([_over(render, _WIPE_GREY), _over(truth, _WIPE_GREY)])
     else:
-        heat = np.abs(error).mean(-1) / _HOTTEST_ERROR
-        colours = np.stack([np.interp(heat, np.linspace(0, 1, len(_HEAT)), channel) for channel in _HEAT.T], -1)[None]
-    return opaque(srgb_to_linear(colours)), -10 * np.log10(max(float(np.square(error).mean()), 1e-10))
+        colours = metrics.error_heat_map(*scored)[None]
+    return opaque(srgb_to_linear(colours)), metrics.psnr(*scored)
 
 
 def _over(display: np.ndarray, grey: float) -> np.ndarray:

@@ -1,0 +1,174 @@
+"""Depth fusion: depth and colour maps of a model, rendered from all sides, and what they say together of any point.
+
+Density alone does not tell where a surface is: its level differs from place to place, and nothing trains the inside.
+Rendered depth is what training did constrain, so it is fused as a scanner's would be (Curless and Levoy 1996).
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nerfkiln.compute.warp_launch import launch_rows
+from nerfkiln.compute.warp_setup import wp
+from nerfkiln.core.cameras import Camera, look_at
+from nerfkiln.core.colour import Encoding
+from nerfkiln.core.geometry import farthest_points
+from nerfkiln.core.progress import Report, silent
+from nerfkiln.meshing import fusion_kernels as kernels
+from nerfkiln.meshing.extent import Extent, NothingToExportError, slopes_from
+from nerfkiln.model import Model
+
+_WIDEST_SLOPE = 1.2  # tangent of the largest half-angle of one picture; a wider one spends its pixels on its rim
+_MARGIN_PIXELS = 3  # around the subject, so that its outline has neighbours to interpolate with
+_CUBE_MAP_DISTANCE = 0.35  # of the model's size: how far from a camera inside the scene a surface is taken to be
+# A bulky subject fills its pictures, and more of them would only show the same surface again. So after the fewest
+# viewpoints, more are added only while the pixels stay within a budget: this share of the model's size squared, a view.
+_MEAN_PICTURE_AREA = 0.7
+_FEWEST_VIEWPOINTS = 28
+
+_LEAST_POINTS_A_THREAD = 2048  # fewer cost less than handing them over does
+_UNSEEN_VOTE = np.array([-1e-6, 1e-6], np.float32)  # "inside", with a weight that any view outvotes
+_LEAST_ALPHA = 0.25  # that colour is divided by. A pixel with a surface has at least twice as much
+_BLEND_TOE = 0.25  # of displayed white: light below it is averaged about linearly, and brighter light as its logarithm
+
+
+class ColourSums(NamedTuple):
+    """For n surface points, over the views that show each. A view's weight is the cosine at which it sees the surface.
+
+    Its slant is (1 - that cosine)², 0 head on and 1 at the outline. Colours are blendable: see `to_blendable`.
+    """
+
+    plain: np.ndarray  # (n, 4) weight times colour, then weight
+    by_slant: np.ndarray  # (n, 4) the same, times slant
+    by_slant_squared: np.ndarray  # (n,) weight times slant squared
+
+
+class DepthFusion:
+    """Points and lengths go in and out in world units. Inside, the model's box is of unit size, for float32's sake."""
+
+    def __init__(self, model: Model, extent: Extent, views: int, pixel_size: float, report: Report = silent) -> None:
+        """Render from up to `views` viewpoints, with pixels that are about `pixel_size` wide at the model."""
+        self.cameras = _fusion_cameras(model.viewpoints, extent, views, pixel_size)
+        if not self.cameras:
+            raise NothingToExportError
+        self.eyes = np.array([camera.position for camera in self.cameras])
+        self.pixel_size = pixel_size
+        self.encoding = model.encoding
+        self.greatest_alpha = 0.0
+        self._threads = model.runtime.threads
+        self._origin = extent.centre
+        self._unit = extent.longest
+        # The pictures differ in size, so their pixels lie one after another in flat arrays.
+        self._starts = np.cumsum([0] + [camera.width * camera.height for camera in self.cameras])
+        self._depth = np.full(self._starts[-1], kernels.FAR, np.float32)
+        self._colour = np.zeros((self._starts[-1], 3), np.float16)
+        maps = []
+        for camera, start in zip(self.cameras, self._starts, strict=False):
+            picture = model.render_view(replace(model.view(camera, voxel_size=pixel_size), antialias=False))
+            self.greatest_alpha = max(self.greatest_alpha, float(picture.rgba[..., 3].max()))
+            hit = np.flatnonzero(picture.surface > 0)
+            rgba = picture.rgba.reshape(-1, 4)[hit]
+            self._depth[start + hit] = picture.surface.ravel()[hit] / self._unit
+            self._colour[start + hit] = to_blendable(rgba[:, :3] / rgba[:, 3:].clip(_LEAST_ALPHA), model.encoding)
+            maps.append(self._depth_map(camera, int(start)))
+            report(len(maps) / len(self.cameras))
+        self._maps = wp.array(maps, kernels.DepthMap, device="cpu")
+
+    def surface_points(self, stride: int) -> Iterator[np.ndarray]:
+        """For each view, the (n, 3) points that every `stride`-th pixel shows."""
+        for camera, start in zip(self.cameras, self._starts, strict=False):
+            depth = self._depth[start : start + camera.width * camera.height].reshape(camera.height, camera.width)
+            rows, columns = (stride * index for index in np.nonzero(depth[::stride, ::stride] < kernels.FAR))
+            yield camera.unproject(np.stack([columns, rows], 1) + 0.5, depth[rows, columns] * self._unit)
+
+    def signed_distance(self, points: np.ndarray, truncation: float) -> np.ndarray:
+        """(n,) distance to the surface as a share of `truncation`, from -1 inside to 1 outside."""
+        votes = np.tile(_UNSEEN_VOTE, (len(points), 1))
+        self._launch(kernels.signed_distance, [truncation / self._unit], [self._local(points), votes])
+        return votes[:, 0] / votes[:, 1]
+
+    def depth_behind(self, points: np.ndarray) -> np.ndarray:
+        """(n, views) how far behind the visible surface each point is: 0 if in plain sight, huge if out of frame."""
+        result = np.empty((len(points), len(self.cameras)), np.float32)
+        self._launch(kernels.depth_behind, [], [self._local(points), result])
+        return result * np.float32(self._unit)
+
+    def colour_sums(self, points: np.ndarray, normals: np.ndarray, tolerance: float) -> ColourSums:
+        """A view counts if it shows a surface within `tolerance` of the point, from the front of its normal."""
+        sums = ColourSums(*(np.zeros((len(points), *shape), np.float32) for shape in ((4,), (4,), ())))
+        colour = wp.array(self._colour, wp.vec3h, device="cpu", copy=False)
+        rows = [self._local(points), np.ascontiguousarray(normals, np.float32), *sums]
+        self._launch(kernels.colour_sums, [colour, tolerance / self._unit], rows)
+        return sums
+
+    def _local(self, points: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray((points - self._origin) / self._unit, np.float32)
+
+    def _depth_map(self, camera: Camera, start: int) -> Any:
+        # The kernels interpolate between pixels, which is simplest with their centres on whole numbers.
+        matrix = replace(camera, cx=camera.cx - 0.5, cy=camera.cy - 0.5).matrix(self._origin)
+        depth_map = kernels.DepthMap()
+        depth_map.projection = wp.mat33(*matrix[:, :3].ravel())
+        depth_map.eye = wp.vec3(*self._local(camera.position))
+        depth_map.focal = camera.fx
+        depth_map.width, depth_map.height = camera.width, camera.height
+        depth_map.start = start
+        return depth_map
+
+    def _launch(self, kernel: Any, shared: list[Any], rows: list[np.ndarray]) -> None:
+        """Run a kernel over arrays that have a row for each point."""
+        depth = wp.array(self._depth, float, device="cpu", copy=False)
+        launch_rows(kernel, [self._maps, depth, *shared], rows, self._threads, _LEAST_POINTS_A_THREAD, kernels.RUN)
+
+
+def to_blendable(colour: np.ndarray, encoding: Encoding) -> np.ndarray:
+    """Model colour on a scale where averaging looks right: one glint of linear light would outweigh all else."""
+    return np.log1p(colour.clip(0) * np.float32(2**encoding.exposure / _BLEND_TOE)) if encoding.linear else colour
+
+
+def from_blendable(value: np.ndarray, encoding: Encoding) -> np.ndarray:
+    return np.expm1(value) * np.float32(_BLEND_TOE / 2**encoding.exposure) if encoding.linear else value
+
+
+def _fusion_cameras(viewpoints: np.ndarray, extent: Extent, count: int, pixel_size: float) -> list[Camera]:
+    """Pinholes that stand where training cameras stood, since only from there is the model known to be right."""
+    outline = extent.outline()
+    most_pixels = _MEAN_PICTURE_AREA * count * (extent.longest / pixel_size) ** 2
+    cameras: list[Camera] = []
+    for index, eye in enumerate(viewpoints[farthest_points(viewpoints, count)].astype(float)):
+        if index >= _FEWEST_VIEWPOINTS and sum(camera.width * camera.height for camera in cameras) > most_pixels:
+            break
+        framing = _framing_camera(eye, extent.centre, outline, pixel_size)
+        cameras += [framing] if framing else _cube_map(eye, outline, _CUBE_MAP_DISTANCE * extent.longest / pixel_size)
+    return cameras
+
+
+def _framing_camera(eye: np.ndarray, centre: np.ndarray, outline: np.ndarray, pixel_size: float) -> Camera | None:
+    """One picture that just holds the outline, if the eye is far enough for that."""
+    distance = float(np.linalg.norm(eye - centre))
+    if distance < pixel_size:
+        return None
+    pose = look_at(eye, centre)
+    slopes, depth = slopes_from(pose, outline)
+    if depth.min() <= 0 or np.abs(slopes).max() > _WIDEST_SLOPE:
+        return None
+    return _camera_spanning(pose, distance / pixel_size, slopes.min(0), slopes.max(0))
+
+
+def _cube_map(eye: np.ndarray, outline: np.ndarray, focal: float) -> list[Camera]:
+    """Those of the six faces that show anything."""
+    cameras = []
+    for direction in (*np.eye(3), *-np.eye(3)):
+        pose = look_at(eye, eye + direction)
+        slopes, depth = slopes_from(pose, outline)
+        if ((depth > 0) & (np.abs(slopes).max(1) < 1)).any():
+            cameras.append(_camera_spanning(pose, focal, -np.ones(2), np.ones(2)))
+    return cameras
+
+
+def _camera_spanning(pose: np.ndarray, focal: float, least_slopes: np.ndarray, most_slopes: np.ndarray) -> Camera:
+    width, height = np.ceil((most_slopes - least_slopes) * focal).astype(int) + 2 * _MARGIN_PIXELS
+    cx, cy = _MARGIN_PIXELS - least_slopes * focal
+    return Camera(pose, int(width), int(height), focal, focal, float(cx), float(cy))
