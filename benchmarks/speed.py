@@ -2,7 +2,7 @@
 
 python -m benchmarks.speed DATASET --work FOLDER [--parts PART...]
 
-The targets are for NeRF's synthetic Lego on two cores. With a GPU, the same command measures the GPU.
+The targets are for NeRF's synthetic Lego on two cores. It measures a GPU too, but `python build.py gpu` says more.
 """
 
 import argparse
@@ -87,7 +87,7 @@ class Benchmark:
         times, samples = [], 0
         for frame in self.dataset.test:
             times.append(_seconds(functools.partial(model.render, frame.camera, antialias=False)))
-            samples += model.renderer.samples
+            samples += model.representation.renderer.samples
         yield f"Rendering a held-out view | {median(times):.2f} s (target 0.2)"
         smooth = median(_seconds(functools.partial(model.render, frame.camera)) for frame in self.dataset.test)
         yield f"The same with smoothed silhouettes | {smooth:.2f} s"
@@ -96,6 +96,8 @@ class Benchmark:
         yield f"From the command to the first step | {self._start_seconds():.1f} s (target 5)"
 
     def scaling(self) -> Iterator[str]:
+        if self.runtime.on_gpu:  # threads mean nothing there, and two trainers would share one stream
+            return
         few = replace(self.dataset, train=self.dataset.train[::2])
         many, alone = replace(few, train=10 * few.train), replace(self.runtime, threads=1)
         trainers, grown = [], []
@@ -111,7 +113,7 @@ class Benchmark:
         single, base, large, pair = seconds
         yield f"{self.runtime.threads} threads against 1 | {single / base:.2f} x (target 1.8 for two)"
         yield f"Two separate trainers at once against one: the machine's limit | {2 * single / pair:.2f} x"
-        added = trainers[2].lesson.pixels.colours.nbytes - trainers[1].lesson.pixels.colours.nbytes
+        added = trainers[2].learner.train.views.colours.nbytes - trainers[1].learner.train.views.colours.nbytes
         memory = f"{(grown[2] - grown[1]) / 1e6:.0f} MB more, for {added / 1e6:.0f} MB more of images"
         yield f"{len(many.train)} views against {len(few.train)} | {large / base:.2f} x the time a step; {memory}"
 

@@ -5,7 +5,7 @@ import torch
 
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.compute.warp_setup import wp
-from nerfkiln.devices import choose_runtime, self_check
+from nerfkiln.devices import self_check
 from nerfkiln.methods.voxels import warp_interpolation
 from nerfkiln.radiance.kernels.portable import MODULES
 from tests.runs import finish, held_out_psnr, start
@@ -26,19 +26,13 @@ def test_every_kernel_compiles_for_every_supported_card(module, tmp_path):
 
 
 @needs_a_card
-def test_the_card_passes_the_self_check_and_is_chosen(tmp_path):
-    runtime = Runtime(torch.device("cuda", 0), "portable", 1)
-    self_check.check_kernels(runtime)
-    assert self_check.check_training(runtime, tmp_path) > 0
-    assert choose_runtime().device.type == "cuda"
+@pytest.mark.parametrize("kernels", ["fused", "portable", "reference"])
+def test_the_card_passes_the_self_check_with_nothing_given_up(kernels):
+    assert self_check.examine(Runtime(torch.device("cuda", 0), kernels, 1)).notes == []
 
 
 @needs_a_card
-@pytest.mark.filterwarnings("error:Training without CUDA graphs")
 def test_the_card_trains_through_a_graph(ball_dataset):
-    assert (
-        held_out_psnr(
-            finish(start(ball_dataset, Runtime(torch.device("cuda", 0), "portable", 1), steps=300)), ball_dataset
-        )
-        > 28
-    )
+    trainer = finish(start(ball_dataset, Runtime(torch.device("cuda", 0), "portable", 1), steps=300))
+    assert held_out_psnr(trainer, ball_dataset) > 28
+    assert trainer.model.runtime.notes == []

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from nerfkiln.devices.self_check import exercise
+from nerfkiln.devices.twins import operation_results
 from nerfkiln.radiance import sampling
 from nerfkiln.radiance.kernels import REFERENCE, kernels_for
 from nerfkiln.radiance.kernels.levels import geometric_levels, level_rows
@@ -37,9 +37,9 @@ def rays_along_x(count):
 @pytest.mark.parametrize("unbounded", [False, True])
 @pytest.mark.parametrize("threads", [1, 3])
 def test_every_kernel_and_gradient_equals_its_twin(unbounded, threads):
-    expected = exercise(REFERENCE, CPU, unbounded)
+    expected = operation_results(on_cpu("reference"), unbounded)
     assert all(value.any() for value in expected.values())
-    assert_close(exercise(kernels_for(on_cpu("portable", threads)), CPU, unbounded), expected, rtol=5e-4, atol=5e-4)
+    assert_close(operation_results(on_cpu("portable", threads), unbounded), expected, rtol=5e-4, atol=5e-4)
 
 
 @both

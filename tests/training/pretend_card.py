@@ -4,8 +4,16 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from nerfkiln.compute.runtime import Runtime
+
 CARD = torch.device("cpu", 1)
 _CROSSINGS = ("copy_", "to", "_has_compatible_shallow_copy_type")
+
+
+class HostAsGpu(Runtime):
+    """It is sized, timed and bounded as a GPU is."""
+
+    on_gpu = True
 
 
 def is_on_card(tensor):

@@ -68,8 +68,6 @@ def train(
     with locked(output):
         check_replaceable(output)
         runtime = choose_runtime(device, kernels, threads, say)
-        for note in runtime.notes:
-            say(f"Note: {note}")
         trainer = Trainer(views, options, runtime, output if resume else None, say)
         say(f"Training on {trainer.model.runtime.description}.")
         _run(trainer, output, save_every)
@@ -77,17 +75,8 @@ def train(
     if as_json:
         times = {"load_seconds": trainer.load_seconds, "train_seconds": progress.seconds - trainer.began.seconds}
         counts = {"steps": progress.steps, "samples": progress.samples, "stopped": not trainer.done}
-        print(
-            json.dumps(
-                {
-                    **times,
-                    **counts,
-                    "kernels": trainer.model.runtime.kernels,
-                    "device": str(runtime.device),
-                    "psnr_estimate": psnr,
-                }
-            )
-        )
+        used = {"kernels": trainer.model.runtime.kernels, "device": str(trainer.model.runtime.device)}
+        print(json.dumps(times | counts | used | {"psnr_estimate": psnr}))
     else:
         score = "" if psnr is None else f", about {psnr:.1f} dB on the held-out views"
         outcome = "Saved" if trainer.done else "Stopped and saved"

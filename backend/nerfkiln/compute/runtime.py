@@ -1,17 +1,23 @@
 """Where the work runs, and on which kernels."""
 
 import contextlib
-from collections.abc import Iterator
+import logging
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 import psutil
 import torch
 
+from nerfkiln.core.errors import KilnError
+
 # From the fastest down. Fused kernels do a method's whole step or picture. Portable ones are single operations in Warp,
 # joined by torch. Reference ones are plain torch: the oracle for the others, and they run on any device.
 KERNELS = ("fused", "portable", "reference")
 MOST_THREADS = 256
+
+Say = Callable[[str], object]  # takes a sentence for the user
+log_warning: Say = logging.getLogger("nerfkiln").warning  # to standard error, unless the program has set up logging
 
 
 @dataclass(frozen=True)
@@ -28,8 +34,12 @@ class Runtime:
     kernels: str  # the fastest of KERNELS that may be used
     threads: int
     name: str = ""  # of the processor or the graphics card
-    notes: list[str] = field(default_factory=list)  # what the user should know, such as why a GPU was passed over
+    # What the user should know, such as why a GPU was passed over. Training adds whatever it has had to give up.
+    notes: list[str] = field(default_factory=list)
     build: NativeBuild = field(default_factory=NativeBuild)
+    trial_rate: float | None = None  # on a GPU: the samples that the default method took in a second of its self-check
+    # Makes the user's choice again among other values of `backend`, for a method that lacks this one.
+    choose_among: Callable[[Collection[str], Say], "Runtime"] | None = None
 
     @property
     def backend(self) -> str:
@@ -37,22 +47,40 @@ class Runtime:
         return f"fused-{self.device.type}" if self.kernels == "fused" else self.kernels
 
     @property
+    def on_gpu(self) -> bool:
+        return self.device.type != "cpu"
+
+    @property
     def description(self) -> str:
-        threads = f", {self.threads} thread{'s' * (self.threads > 1)}" if self.device.type == "cpu" else ""
+        threads = "" if self.on_gpu else f", {self.threads} thread{'s' * (self.threads > 1)}"
         return f"{self.name}, {self.kernels} kernels{threads}"
 
     def free_bytes(self) -> int:
-        if self.device.type == "cuda":
-            return torch.cuda.mem_get_info(self.device)[0]
-        return psutil.virtual_memory().available
+        return free_bytes(self.device)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
 
     def floats(self, values: object) -> torch.Tensor:
         """A contiguous float32 copy on the device."""
         return torch.as_tensor(np.array(values, np.float32, order="C"), device=self.device)
 
-    def working(self) -> contextlib.AbstractContextManager[None]:
-        """Give torch its threads. They spin after each operation, so beside fused kernels it gets only one."""
-        return torch_threads(1 if self.backend == "fused-cpu" else self.threads)
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        """Around all work. Torch's threads spin after each operation, so beside fused kernels it gets only one."""
+        try:
+            with torch_threads(1 if self.backend == "fused-cpu" else self.threads):
+                yield
+        except torch.OutOfMemoryError as error:
+            raise KilnError("The GPU is out of memory. Close other programs that use it, or use the CPU.") from error
+
+
+def free_bytes(device: torch.device) -> int:
+    if device.type != "cuda":
+        return psutil.virtual_memory().available
+    held_for_reuse = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + held_for_reuse
 
 
 @contextlib.contextmanager

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nerfkiln.compute.runtime import Say
 from nerfkiln.compute.threads import run_together
 from nerfkiln.compute.warp_setup import wp
 
@@ -72,10 +72,11 @@ class GraphReplayer:
     """Runs `step` once plainly, then as a CUDA graph: launching its hundreds of small kernels one by one would leave
     the GPU idle. The step must use only fixed buffers, and never read from the device."""
 
-    def __init__(self, step: Callable[[], None], device: torch.device) -> None:
+    def __init__(self, step: Callable[[], None], device: torch.device, note: Say) -> None:
         self._step = step
+        self._note = note
         self._device = device
-        self._can_capture = device.type == "cuda"
+        self._can_capture = True
         self.forget()
 
     def forget(self) -> None:
@@ -91,7 +92,8 @@ class GraphReplayer:
                 raise
             except RuntimeError as error:
                 self._can_capture = False
-                warnings.warn(f"Training without CUDA graphs, which is slower: {error}", stacklevel=1)
+                cause = str(error).partition("\n")[0].rstrip(".")
+                self._note(f"A CUDA graph could not be captured, so training is slower: {cause}.")
         if self._graph is None:
             self._step()
             self._warm = True
@@ -101,7 +103,9 @@ class GraphReplayer:
     def _capture(self) -> torch.cuda.CUDAGraph:
         graph, torch_stream = torch.cuda.CUDAGraph(), torch.cuda.current_stream(self._device)
         stream = _warp_stream(torch_stream)
-        with wp.ScopedStream(stream), torch.cuda.graph(graph, stream=torch_stream):
+        # In the default mode, whatever another thread did on the card meanwhile would spoil the capture.
+        capturing = torch.cuda.graph(graph, stream=torch_stream, capture_error_mode="thread_local")
+        with wp.ScopedStream(stream), capturing:
             wp.capture_begin(stream=stream, force_module_load=False, external=True)
             try:
                 self._step()

@@ -1,8 +1,15 @@
-"""Warp, started quietly and strictly. Import it from here."""
+"""Warp, started quietly and strictly. Import it from here, and only for work that needs it."""
 
 import os
 
-import warp as wp
+from nerfkiln.core.errors import KilnError
+
+try:
+    import warp as wp
+except ImportError as error:
+    raise KilnError(
+        f"This needs NVIDIA Warp, which could not be imported ({error}). Run `pip install warp-lang`."
+    ) from error
 
 wp.config.log_level = wp.LOG_WARNING
 wp.config.launch_array_access_mode = wp.config.LaunchArrayAccessMode.STRICT

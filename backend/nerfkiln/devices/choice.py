@@ -1,91 +1,97 @@
-"""Choosing the device and the kernels: the fastest that pass the self-check."""
+"""Choosing the device and the kernels: of those that pass the self-check, whichever trained fastest in it."""
 
-import os
-import shutil
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 
-import psutil
-import torch
-
-from nerfkiln.compute.runtime import KERNELS, MOST_THREADS, Runtime
-from nerfkiln.compute.warp_setup import wp
+from nerfkiln.compute.runtime import KERNELS, MOST_THREADS, Runtime, Say, log_warning
 from nerfkiln.core.errors import KilnError
-from nerfkiln.devices.cache import verdict_on
+from nerfkiln.devices import hardware
+from nerfkiln.devices.cache import CheckResult, self_check
 
 CHOICES = ("auto", *KERNELS[1:])
-_OLDEST_CARD = (7, 5)
-_MOST_DEFAULT_THREADS = 32
 
 
 def choose_runtime(
     device: str = "auto",
     kernels: str = "auto",
     threads: int | None = None,
-    report: Callable[[str], object] = lambda text: None,
+    report: Say = log_warning,
     check_again: bool = False,
 ) -> Runtime:
-    """`device` is auto, cpu, cuda, cuda:N or mps. Whatever fails its self-check is passed over, with a note."""
-    if kernels not in CHOICES:
-        raise KilnError(f"There are no kernels called {kernels!r}. Choose from {', '.join(CHOICES)}.")
-    if threads is not None and not 1 <= threads <= MOST_THREADS:
-        raise KilnError(f"The number of threads must be from 1 to {MOST_THREADS}, not {threads}.")
-    threads = threads or _default_threads()
-    notes: list[str] = []
+    """`device` is auto, cpu, cuda, cuda:N or mps. One that is named is used or refused, and never replaced.
 
-    def first_sound(candidates: list[Runtime]) -> tuple[Runtime, float] | None:
-        for runtime in candidates:
-            verdict = verdict_on(runtime, report, check_again)
-            if not verdict.failure:
-                return runtime, verdict.speed
-            notes.append(f"{runtime.description} failed its self-check and is not used: {verdict.failure}.")
+    Whatever is passed over gets a note, which goes to `report` and stays in the runtime's `notes`.
+    """
+    return Chooser(device, kernels, threads, check_again).choose(None, report)
+
+
+@dataclass
+class Chooser:
+    """One wish of the user's. Methods have different kernels, so it may be granted differently for each."""
+
+    device: str = "auto"
+    kernels: str = "auto"
+    threads: int | None = None
+    check_again: bool = False
+    checked: list[tuple[Runtime, CheckResult]] = field(default_factory=list)  # all that it has considered
+    _said: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        if self.kernels not in CHOICES:
+            raise KilnError(f"There are no kernels called {self.kernels!r}. Choose from {', '.join(CHOICES)}.")
+        if self.threads is not None and not 1 <= self.threads <= MOST_THREADS:
+            raise KilnError(f"The number of threads must be from 1 to {MOST_THREADS}, not {self.threads}.")
+
+    def choose(self, backends: Collection[str] | None, report: Say) -> Runtime:
+        """Among these values of `Runtime.backend`, or else among all."""
+        notes: list[str] = []
+        gpu = hardware.find_gpu(self.device)
+        if self.device == "auto" and gpu is None:
+            notes.append(hardware.hidden_card_note())
+        processors = [gpu] if gpu else []
+        if self.device in ("auto", "cpu"):
+            processors.append(hardware.find_cpu())
+        finalists = [found for each in processors if (found := self._best_on(each, backends, notes, report))]
+        if not finalists:
+            fix = "Install the backend again" if self.device in ("auto", "cpu") else "Update its driver, or use the CPU"
+            raise KilnError(" ".join([f"{processors[-1].name} cannot be used.", *filter(None, notes), f"{fix}."]))
+        runtime, result = max(finalists, key=lambda found: self._speed(*found))
+        if len(finalists) > 1 and not runtime.on_gpu:
+            loser, lead = finalists[0][0], self._speed(runtime, result) / self._speed(*finalists[0])
+            notes.append(
+                f"The CPU trained {lead:.1f} times as fast as {loser.description} in a short trial, so it is used. "
+                f"Choose the device {loser.device.type} to use the GPU anyway."
+            )
+        notes = [note for note in dict.fromkeys([*notes, *result.notes]) if note]
+        for note in notes:
+            if note not in self._said:
+                report(f"Note: {note}")
+        self._said.update(notes)
+        threads = self.threads or runtime.threads
+        trial_rate = result.samples_a_second if runtime.on_gpu else None
+        return replace(runtime, threads=threads, notes=notes, trial_rate=trial_rate, choose_among=self.choose)
+
+    def _best_on(
+        self, processor: hardware.Processor, backends: Collection[str] | None, notes: list[str], report: Say
+    ) -> tuple[Runtime, CheckResult] | None:
+        for kernels in KERNELS[CHOICES.index(self.kernels) :]:
+            runtime = Runtime(processor.device, kernels, hardware.default_threads(), processor.name)
+            if backends is not None and runtime.backend not in backends:
+                continue
+            if kernels in processor.obstacles:
+                notes.append(processor.obstacles[kernels])
+                continue
+            result = next((result for known, result in self.checked if known == runtime), None)
+            if result is None:
+                result = self_check(runtime, report, self.check_again)
+                self.checked.append((runtime, result))
+            if not result.failure:
+                return runtime, result
+            notes.append(f"{runtime.description} failed its self-check and is not used: {result.failure}.")
         return None
 
-    best = first_sound(_gpu_runtimes(device, kernels, threads, notes))
-    # A GPU that only the plain kernels reach may well be slower than the processor.
-    if best is None or (device == "auto" and kernels == "auto" and best[0].kernels == "reference"):
-        on_cpu = first_sound(_cpu_runtimes(kernels, threads))
-        best = max(filter(None, (best, on_cpu)), key=lambda found: found[1], default=None)
-    if best is None:
-        raise KilnError(f"Nothing on this machine can train. {notes[-1]} Install the backend again.")
-    return replace(best[0], notes=notes)
-
-
-def _default_threads() -> int:
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(allowed, max(psutil.cpu_count(logical=False) or allowed, 4), _MOST_DEFAULT_THREADS)
-
-
-def _cpu_runtimes(kernels: str, threads: int) -> list[Runtime]:
-    paths = KERNELS[CHOICES.index(kernels) :]
-    model = wp.get_device("cpu").name
-    name = "the CPU" if model == "CPU" else f"the CPU ({model})"
-    return [Runtime(torch.device("cpu"), path, threads, name) for path in paths]
-
-
-def _gpu_runtimes(device: str, kernels: str, threads: int, notes: list[str]) -> list[Runtime]:
-    kind, _, number = device.partition(":")
-    if kind not in ("auto", "cpu", "cuda", "mps") or (number and not (kind == "cuda" and number.isdecimal())):
-        raise KilnError(f"There is no device called {device!r}. Choose auto, cpu, cuda, cuda:N or mps.")
-    if kind in ("auto", "mps") and torch.backends.mps.is_available():
-        return [Runtime(torch.device("mps", 0), "reference", threads, "the Apple GPU")]
-    index = int(number or 0)
-    if kind in ("auto", "cuda") and index < torch.cuda.device_count():
-        card, name = torch.device("cuda", index), torch.cuda.get_device_name(index)
-        paths = ["portable", "reference"][kernels == "reference" :]
-        if not torch.version.hip and torch.cuda.get_device_capability(index) < _OLDEST_CARD:
-            notes.append(f"{name} is too old for the fast kernels, which need a GTX 16 or RTX 20 series card or newer.")
-            paths = ["reference"]
-        elif torch.version.hip or index >= wp.get_cuda_device_count():
-            notes.append(
-                f"The fast GPU kernels need an NVIDIA card with driver 580 or newer, so {name} cannot use them."
-            )
-            paths = ["reference"]
-        return [Runtime(card, path, threads, name) for path in paths]
-    if kind in ("cuda", "mps"):
-        raise KilnError(f"There is no {device} device that torch can use here. Choose the device auto or cpu.")
-    if kind == "auto" and shutil.which("nvidia-smi"):
-        notes.append(
-            "This machine has NVIDIA's tools, but torch sees no card. Update the driver, or install torch's CUDA build."
-        )
-    return []
+    def _speed(self, runtime: Runtime, result: CheckResult) -> float:
+        """The trial had the default number of threads."""
+        if runtime.on_gpu or self.threads is None:
+            return result.speed
+        return result.speed * min(self.threads / runtime.threads, 1)

@@ -65,7 +65,10 @@ class Implementation(Protocol):
     """A method on one back end. Every implementation of a method reads the states that the others write."""
 
     def prepare(self) -> float:
-        """Compile whatever training needs, before its clock starts. Returns the samples to expect in a second."""
+        """Compile whatever training needs, before its clock starts. Returns the samples to expect in a second.
+
+        That is a round figure for a CPU. A GPU's pace is measured instead: see `training.pace`.
+        """
 
     def load(self, header: Header, state: State) -> Representation:
         """`state` comes from a file, so it may be anything. Raises ValueError if it is not this method's."""

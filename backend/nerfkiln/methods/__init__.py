@@ -3,7 +3,7 @@
 from dataclasses import replace
 from importlib import import_module
 
-from nerfkiln.compute.runtime import KERNELS, Runtime
+from nerfkiln.compute.runtime import KERNELS, Runtime, Say, log_warning
 from nerfkiln.core.methods import method_info
 from nerfkiln.interface import Implementation, Method
 
@@ -12,9 +12,12 @@ def find_method(name: str) -> Method:
     return import_module(method_info(name).package).METHOD
 
 
-def pick_implementation(name: str, runtime: Runtime) -> tuple[Implementation, Runtime]:
-    """The method's fastest that `runtime` allows, and the runtime with the kernels that it really uses."""
+def pick_implementation(name: str, runtime: Runtime, report: Say = log_warning) -> tuple[Implementation, Runtime]:
+    """The method's fastest that `runtime` allows, and the runtime with the device and kernels that it really uses."""
     offered = find_method(name).implementations
-    allowed = (replace(runtime, kernels=kernels) for kernels in KERNELS[KERNELS.index(runtime.kernels) :])
+    if runtime.backend not in offered and runtime.choose_among:
+        runtime = runtime.choose_among(offered, report)
+    slower = KERNELS[KERNELS.index(runtime.kernels) :]
+    allowed = (replace(runtime, kernels=kernels, notes=list(runtime.notes)) for kernels in slower)
     picked = next(each for each in allowed if each.backend in offered)
     return offered[picked.backend](picked), picked

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nerfkiln.core.regions import survives_table
 from nerfkiln.radiance.field import Field, Points
+from nerfkiln.radiance.footprint import SMALL_FIELD, Footprint, TooManySamples
 from nerfkiln.radiance.kernels import Kernels
 from nerfkiln.radiance.sampling import Rays, Samples, allocate
 from nerfkiln.scene.space import to_grid
@@ -29,7 +30,12 @@ class Volume:
     occupied: Tensor  # (GRID, GRID, GRID) booleans, indexed x, y, z
     unbounded: bool
     kernels: Kernels
+    field_footprint: Footprint = SMALL_FIELD
     revision: int = 0  # counts changes to `occupied`, of which fused kernels keep a packed copy
+
+    @property
+    def footprint(self) -> Footprint:
+        return self.field_footprint + self.kernels.footprint
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,7 @@ class MarchSettings:
     regions: Tensor | None = None  # from `region_table`, for points of model space
     capacities: Sequence[int | None] = UNLIMITED  # rows for each round, then for the samples that are kept
     damping_distance: float = 0.0  # nearer samples learn less
+    most_samples: int | None = None  # for the field at once; more raise `TooManySamples`
 
 
 @dataclass(frozen=True)
@@ -85,7 +92,7 @@ def march_occupied(volume: Volume, rays: Rays, settings: MarchSettings) -> March
     found = prepass(volume, rays, settings, volume.field.density)
     visible = torch.zeros_like(rays.near, dtype=torch.int32)
     for each in found.rounds:
-        visible.index_add_(0, each.samples.rays, each.reached.int())
+        visible += _counted_before(each.reached).index_select(0, each.samples.starts).diff()
     samples = _march(volume, rays, settings, 0, visible * found.complete, settings.capacities[-1])
     return found.counted_in(shade(volume, rays, samples, settings))
 
@@ -117,6 +124,10 @@ def composite(
         thickness, values, samples.starts, incoming, settings.min_transmittance
     )
     complete, demand = samples.counts == samples.wanted, samples.wanted.sum()[None]
+    if settings.capacities[-1] is not None:
+        # Padding is dealt out among the rays, or on a GPU its atomic operations would all queue for the first.
+        rows = torch.arange(len(thickness), dtype=torch.int32, device=thickness.device)
+        samples = replace(samples, rays=torch.where(rows < samples.starts[-1], samples.rays, rows % len(incoming)))
     return Marched(
         sums[:, :3], alpha, sums[:, 3], complete, samples, points, colour, thickness, weights, arriving, demand
     )
@@ -124,6 +135,8 @@ def composite(
 
 def locate(volume: Volume, rays: Rays, samples: Samples, settings: MarchSettings) -> Points:
     """A sample that the regions erase has no length."""
+    if settings.most_samples is not None and len(samples.t) > settings.most_samples:
+        raise TooManySamples
     origins, directions, times, radii = (
         values.index_select(0, samples.rays) for values in (rays.origins, rays.directions, rays.times, rays.radii)
     )
@@ -164,7 +177,7 @@ def thin(rays: Rays, found: Prepass, chance_of: Callable[[Tensor], Tensor], sett
         owners, chance = samples.rays, chance_of(thickness)
         is_lucky = _scrambled(samples.t, rays.jitter.index_select(0, owners)) < chance
         kept = reached & is_lucky & found.complete.index_select(0, owners)
-        before = torch.nn.functional.pad(kept.cumsum(0, dtype=torch.int32), (1, 0))
+        before = _counted_before(kept)
         at_starts = before.index_select(0, samples.starts)
         rank = before[:-1] + (wanted - at_starts[:-1]).index_select(0, owners)
         wanted = wanted + at_starts.diff()
@@ -175,6 +188,11 @@ def thin(rays: Rays, found: Prepass, chance_of: Callable[[Tensor], Tensor], sett
     rows = torch.where(kept & (rows < starts[1:].index_select(0, values[0])), rows, size).long()
     a, b, c, d = (column.new_zeros(size + 1).scatter_(0, rows, column)[:size] for column in values)
     return Samples(starts, a, b, c, d, wanted)
+
+
+def _counted_before(flags: Tensor) -> Tensor:
+    """(n + 1,) how many of the (n,) flags are set before each place."""
+    return torch.nn.functional.pad(flags.cumsum(0, dtype=torch.int32), (1, 0))
 
 
 def _scrambled(t: Tensor, jitter: Tensor) -> Tensor:

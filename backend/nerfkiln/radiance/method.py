@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from nerfkiln.compute.runtime import Runtime
+from nerfkiln.core.errors import KilnError
 from nerfkiln.core.validation import structure
 from nerfkiln.interface import Header, Implementation, Representation, State, TrainingTask
 from nerfkiln.radiance.error_map import ErrorMap
 from nerfkiln.radiance.field import Field, FieldSetup
+from nerfkiln.radiance.footprint import SMALL_FIELD, Footprint
 from nerfkiln.radiance.kernels import kernels_for
 from nerfkiln.radiance.learner import RadianceLearner
 from nerfkiln.radiance.marching import Marched, Sampler, Volume, march_occupied
@@ -28,8 +30,7 @@ from nerfkiln.scene.camera_table import CameraTable
 from nerfkiln.scene.refinement import ViewRefinement
 from nerfkiln.scene.space import GRID
 
-# Round figures, so that a budget gives the same model on a busy day as on a quiet one.
-_SAMPLES_A_THREAD_SECOND, _SAMPLES_A_GPU_SECOND = 0.15e6, 40e6
+_SAMPLES_A_THREAD_SECOND = 0.15e6  # a round figure: see `Implementation.prepare`
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class FieldDesign:
     begin: Callable[[Volume, Tensor], None] | None = None
     after_burst: Callable[[Any, float], bool | None] | None = None  # see `RadianceLearner`
     warp_modules: tuple[str, ...] = ()  # of its own portable kernels, to be compiled before training starts
+    footprint: Callable[[Any], Footprint] = lambda shape: SMALL_FIELD
 
     def implementations(self) -> dict[str, Callable[[Runtime], Implementation]]:
         """Those that every design has."""
@@ -66,10 +68,11 @@ class RadianceImplementation:
             from nerfkiln.compute.warp_setup import wp
             from nerfkiln.radiance.kernels.portable import MODULES
 
+            if self.runtime.device.type == "cuda" and not wp.is_cuda_available():
+                raise KilnError("Warp cannot use this NVIDIA driver. Update it, or choose the reference kernels.")
             for module in (*MODULES, *map(import_module, self.design.warp_modules)):
                 wp.load_module(module, wp.device_from_torch(self.runtime.device))
-        is_on_cuda = self.runtime.device.type == "cuda"
-        return _SAMPLES_A_GPU_SECOND if is_on_cuda else _SAMPLES_A_THREAD_SECOND * self.runtime.threads
+        return _SAMPLES_A_THREAD_SECOND * self.runtime.threads
 
     def renderer(self, volume: Volume) -> Renderer:
         return Renderer(volume, self.design.sampler)
@@ -81,9 +84,10 @@ class RadianceImplementation:
         shape: Any = structure(self.design.shape_type, state.fields["shape"], strict=True)
         # No size that a file declares is allocated until its tensors bear it out.
         no_memory = replace(self.runtime, device=torch.device("meta"), kernels="reference")
-        self._build(header, shape, no_memory).check_shapes(state)
-        model = self._build(header, shape, self.runtime)
-        model.load_state(state)
+        self.build(header, shape, runtime=no_memory).check_shapes(state)
+        with self.runtime.working():
+            model = self.build(header, shape)
+            model.load_state(state)
         return model
 
     def start(self, task: TrainingTask, model: Representation | None) -> RadianceLearner:
@@ -93,14 +97,14 @@ class RadianceImplementation:
             header.space.side / header.pixel_size,
             header.space.unbounded,
             task.views.depths is not None,
-            device.type != "cpu",
+            self.runtime.on_gpu,
             self.runtime.free_bytes(),
             options.method_options,
         )
         recipe = self.design.recipe(workload)
         if model is None:
             assert task.hull
-            model = self._build(header, self.design.choose_shape(workload), self.runtime, options.seed)
+            model = self.build(header, self.design.choose_shape(workload), options.seed)
             model.step_length = recipe.first_step_length * recipe.render_step_share
             model.volume.occupied.copy_(torch.from_numpy(task.hull()))
             if self.design.begin is not None:
@@ -127,9 +131,12 @@ class RadianceImplementation:
             self.design.after_burst,
         )
 
-    def _build(self, header: Header, shape: Any, runtime: Runtime, seed: int = 0) -> RadianceField:
+    def build(self, header: Header, shape: Any, seed: int = 0, runtime: Runtime | None = None) -> RadianceField:
+        """Untrained, and with all of its space occupied."""
+        runtime = runtime or self.runtime
         space, generator = header.space, torch.Generator().manual_seed(seed)
         setup = FieldSetup(runtime, header.encoding.linear, generator, space.unbounded, self.table_type)
         occupied = torch.ones((GRID,) * 3, dtype=torch.bool, device=runtime.device)
-        volume = Volume(self.design.field(shape, setup), occupied, space.unbounded, kernels_for(runtime))
+        field, footprint = self.design.field(shape, setup), self.design.footprint(shape)
+        volume = Volume(field, occupied, space.unbounded, kernels_for(runtime), footprint)
         return RadianceField(shape, volume, self.design.sampler, self.renderer, space, runtime)

@@ -16,6 +16,7 @@ HIDDEN = 64
 GEOMETRY = 16  # outputs of the first network: the first gives the density, and all feed the colour
 _INITIAL_SPREAD = 1e-4  # of a hash table's entries, as in Instant-NGP
 _PATTERN = 65521  # entries; a prime, so that it lines up with no level
+_LARGEST_HALF = torch.finfo(torch.float16).max
 
 
 @dataclass(frozen=True)
@@ -63,14 +64,13 @@ class Network(nn.Module):
 
     def __init__(self, widths: list[int], setup: FieldSetup) -> None:
         super().__init__()
-        # On a GPU the products are in half precision; the weights themselves stay in float32.
-        self.precision = torch.float16 if setup.device.type == "cuda" else torch.float32
+        self.precision = product_precision(setup.device)
         self.weights = nn.ParameterList(_glorot(*pair, setup) for pair in itertools.pairwise(widths))
 
     def forward(self, values: Tensor) -> Tensor:
         values = values.to(self.precision)
         for index, weights in enumerate(self.weights):
-            values = (values.relu() if index else values) @ weights.to(self.precision)
+            values = (values.relu() if index else values) @ _lowered(weights, self.precision)
         return values
 
 
@@ -87,7 +87,7 @@ class ColourNetwork(Network):
 
 
 class Linear(nn.Module):
-    """A layer with a bias. Its first weights are Glorot's times `gain`."""
+    """A layer with a bias. Its first weights are Glorot's times `gain`. It works in the precision of its input."""
 
     def __init__(self, inputs: int, outputs: int, setup: FieldSetup, gain: float = 1.0) -> None:
         super().__init__()
@@ -95,7 +95,20 @@ class Linear(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs, device=setup.device))
 
     def forward(self, values: Tensor) -> Tensor:
-        return torch.addmm(self.bias, values, self.weights)
+        return torch.addmm(_lowered(self.bias, values.dtype), values, _lowered(self.weights, values.dtype))
+
+
+def product_precision(device: torch.device) -> torch.dtype:
+    """A card multiplies halves on its tensor cores, in half the memory. The weights themselves stay in float32."""
+    return torch.float16 if device.type == "cuda" else torch.float32
+
+
+def _lowered(weights: Tensor, precision: torch.dtype) -> Tensor:
+    """Their gradient is a sum over the whole batch, which may overflow a half. It then saturates instead."""
+    lowered = weights.to(precision)
+    if precision == torch.float16 and lowered.requires_grad:
+        lowered.register_hook(lambda gradient: gradient.clamp(-_LARGEST_HALF, _LARGEST_HALF))
+    return lowered
 
 
 def _glorot(inputs: int, outputs: int, setup: FieldSetup) -> Tensor:

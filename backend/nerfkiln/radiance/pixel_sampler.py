@@ -63,7 +63,10 @@ class PixelSampler:
         supplied = (views.supplied.rows, views.supplied.rays) if views.supplied else (None, None)
         arrays = (views.colours, views.depths, views.usable, *supplied)
         size = sum(array.nbytes for array in arrays if array is not None)
-        self.device = runtime.device if size < _MOST_OF_THE_GPU * runtime.free_bytes() else torch.device("cpu")
+        self.device = runtime.device
+        if runtime.on_gpu and size >= _MOST_OF_THE_GPU * runtime.free_bytes():
+            self.device = torch.device("cpu")
+            runtime.note("The images do not fit on the GPU, so the CPU draws their pixels, which is slower.")
         self._colours = views.colours.to(self.device)
         self._depths, self._usable, self._supplied_rows, self._supplied_rays = (
             None if array is None else array.to(self.device) for array in arrays[1:]

@@ -1,10 +1,16 @@
 """Pictures and queries in model space, through any sampler. A fused back end has a subclass that does the same."""
 
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from nerfkiln.compute.runtime import free_bytes
 from nerfkiln.interface import Rendered
 from nerfkiln.radiance.field import Points
+from nerfkiln.radiance.footprint import TooManySamples
 from nerfkiln.radiance.marching import Marched, MarchSettings, Sampler, Volume
 from nerfkiln.radiance.sampling import Rays, camera_rays
 from nerfkiln.scene.camera_table import CameraTable, pixel_centres
@@ -12,6 +18,8 @@ from nerfkiln.scene.camera_table import CameraTable, pixel_centres
 RENDER_MIN_TRANSMITTANCE = 0.01  # a ray that is this nearly spent counts as opaque
 _CPU_BATCH, _GPU_BATCH = 4096, 65536  # rays: the first stays in the cache, and the second fills a GPU
 _POINTS_A_RAY = 8  # a batch of points is so many times larger
+_FIRST_SAMPLES_PER_RAY = 16  # a guess, for the first batch: about what a trained surface takes
+_SPARE_ROOM = 3  # times what a batch took, that must be free for the next to be twice as large
 
 
 class Renderer:
@@ -19,7 +27,8 @@ class Renderer:
 
     def __init__(self, volume: Volume, sampler: Sampler) -> None:
         self.volume, self._sampler = volume, sampler
-        self._batch = _CPU_BATCH if volume.occupied.device.type == "cpu" else _GPU_BATCH
+        self._device = volume.occupied.device
+        self._batch = _CPU_BATCH if self._device.type == "cpu" else _GPU_BATCH
         self.samples = 0  # evaluations of the density in the latest picture
 
     def view(
@@ -34,32 +43,54 @@ class Renderer:
 
     @torch.no_grad()
     def rays(self, rays: Rays, step_length: float, regions: Tensor | None) -> Rendered:
+        """A ray takes anything from no samples to thousands, so each batch is sized by what the last one took."""
+        free, footprint = free_bytes(self._device), self.volume.footprint
+        most_samples = footprint.most_samples(free, training=False)
+        most_rays = min(footprint.most_rays(free, step_length), self._batch)
         settings = MarchSettings(rays.near.new_tensor(step_length), RENDER_MIN_TRANSMITTANCE, regions)
-        parts, self.samples = [rays.near.new_zeros(0, 6)], 0
-        for first in range(0, len(rays), self._batch):
-            marched = self._sampler(self.volume, rays[first : first + self._batch], settings)
-            alpha = torch.where(marched.alpha > 1 - RENDER_MIN_TRANSMITTANCE, 1, marched.alpha)
-            scale = 1 / marched.alpha.clamp(min=1e-12)
-            columns = torch.stack([alpha, marched.depth * scale, self._surface(marched)], -1)
-            parts.append(torch.cat([marched.colour * (alpha * scale)[:, None], columns], -1))
-            self.samples += int(marched.demand.sum())
-        whole = torch.cat(parts)
+        whole, self.samples = rays.near.new_empty(len(rays), 6), 0
+        first, count = 0, max(min(most_rays, most_samples // _FIRST_SAMPLES_PER_RAY), 1)
+        while first < len(rays):
+            batch = rays[first : first + count]
+            try:
+                found, demand = self._march(batch, replace(settings, most_samples=most_samples if count > 1 else None))
+            except (TooManySamples, torch.OutOfMemoryError) as error:
+                if count == 1:
+                    raise
+                if isinstance(error, torch.OutOfMemoryError):  # another program has taken memory meanwhile
+                    most_samples //= 2
+                count = max(len(batch) // 2, 1)
+                continue
+            whole[first : first + count] = found
+            first += count
+            self.samples += sum(demand)
+            if _SPARE_ROOM * max(demand) < most_samples:
+                count = min(2 * count, most_rays)
         return Rendered(whole[:, :4], whole[:, 4], whole[:, 5])
 
     @torch.no_grad()
     def density(self, positions: Tensor, times: Tensor) -> Tensor:
         """The field itself at (n, 3) points of the grid, occupied or not."""
-        size = _POINTS_A_RAY * self._batch
-        batches = zip(positions.split(size), times.split(size), strict=True)
-        return torch.cat([self.volume.field.density(Points(*batch)) for batch in batches])
+        return torch.cat([self.volume.field.density(points) for points in self._batches(positions, times)])
 
     @torch.no_grad()
     def colour(self, positions: Tensor, times: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         """Density and colour, likewise."""
-        size = _POINTS_A_RAY * self._batch
-        batches = zip(positions.split(size), times.split(size), directions.split(size), strict=True)
-        densities, colours = zip(*(self.volume.field(Points(*batch)) for batch in batches), strict=True)
+        densities, colours = zip(*map(self.volume.field, self._batches(positions, times, directions)), strict=True)
         return torch.cat(densities), torch.cat(colours)
+
+    def _batches(self, *columns: Tensor) -> Iterator[Points]:
+        room = self.volume.footprint.most_samples(free_bytes(self._device), training=False)
+        size = max(min(_POINTS_A_RAY * self._batch, room), 1)
+        return itertools.starmap(Points, zip(*(column.split(size) for column in columns), strict=True))
+
+    def _march(self, rays: Rays, settings: MarchSettings) -> tuple[Tensor, list[int]]:
+        """(rays, 6) colour, alpha, depth and surface; and the samples of each pass."""
+        marched = self._sampler(self.volume, rays, settings)
+        alpha = torch.where(marched.alpha > 1 - RENDER_MIN_TRANSMITTANCE, 1, marched.alpha)
+        scale = 1 / marched.alpha.clamp(min=1e-12)
+        columns = torch.stack([alpha, marched.depth * scale, self._surface(marched)], -1)
+        return torch.cat([marched.colour * (alpha * scale)[:, None], columns], -1), marched.demand.tolist()
 
     def _surface(self, marched: Marched) -> Tensor:
         """Within the sample in which transmittance passes one half, taking its density to be even."""

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from nerfkiln.core.errors import KilnError
 from nerfkiln.interface import BurstStats
 from nerfkiln.radiance import losses
 from nerfkiln.radiance.field import Field
@@ -21,8 +20,9 @@ _FIRST_SAMPLES_PER_RAY = (8.0, 24.0, 64.0, 64.0)  # a guess, for each of `MarchS
 _FEWEST_RAYS = 16
 _SMALLEST_BATCH_SHARE = 1 / 64  # to which a lack of memory may shrink the batch
 _LOSS_SCALE = 16.0  # lifts small gradients into half precision's range; both optimisers ignore the scale
-# Fixed buffers are this much larger than is needed, and are kept while the rays wanted stay within this factor.
-_HEADROOM, _RAY_TOLERANCE = 1.3, 1.25
+# Fixed buffers are this much larger than is needed. A new size costs a new graph and a wait for the device, so they are
+# kept until they are nearly full, or half idle, or the rays that are wanted differ by this factor.
+_HEADROOM, _NEARLY_FULL, _RAY_TOLERANCE = 1.3, 0.95, 1.5
 
 
 class TorchStepper:
@@ -51,8 +51,9 @@ class TorchStepper:
         if uses_graph:
             from nerfkiln.compute.warp_launch import GraphReplayer
 
-            self._replayer = GraphReplayer(self.step, self._device)
+            self._replayer = GraphReplayer(self.step, self._device, runtime.note)
         self._batch_share = 1.0
+        self._free_bytes = runtime.free_bytes() if runtime.on_gpu else None  # on a CPU, a run must repeat exactly
         self._capacities = UNLIMITED
         # All that changes between replays of a graph lives on the device.
         self.rows = torch.zeros(0, COLUMNS, device=self._device)
@@ -64,12 +65,12 @@ class TorchStepper:
             try:
                 with self._own_stream():
                     return self._run(batch)
-            except torch.OutOfMemoryError as error:
+            except torch.OutOfMemoryError:
                 self._batch_share /= 2
                 self.rows = self.rows[:0]
                 if self._batch_share < _SMALLEST_BATCH_SHARE:
-                    message = "The GPU is out of memory. Close other programs that use it, or train on the CPU."
-                    raise KilnError(message) from error
+                    raise
+                self._state.model.runtime.note("The GPU ran out of memory, so training went on with smaller batches.")
 
     def step(self) -> None:
         """One step on the pixels in `rows`, at `step_length` and `lr_scale`."""
@@ -96,13 +97,20 @@ class TorchStepper:
             self._squared_error += (errors * counted).mean()
             self._demand[-len(marched.demand) :] += marched.demand
 
-    def size_buffers(self, samples: float) -> None:
-        """For about so many kept samples a step. Fixed ones change seldom, since each change needs a new graph."""
+    def size_buffers(self, samples: float, step_length: float) -> None:
+        """For about so many kept samples a step, or as many as a GPU has room for."""
         per_ray, count = self.samples_per_ray.clamp(0, 4096).tolist(), len(self.rows)
-        wanted = max(round(samples / max(per_ray[-1], 0.5)), _FEWEST_RAYS)
+        rays = samples / max(per_ray[-1], 0.5)
+        if self._free_bytes is not None:
+            footprint, free = self._state.model.volume.footprint, self._free_bytes
+            by_training = footprint.most_samples(free, training=True) / max(per_ray[-1], 0.5)
+            by_prepass = footprint.most_samples(free, training=False) / max(*per_ray, 0.5)
+            rays = min(rays, by_training, by_prepass, footprint.most_rays(free, step_length))
+        wanted = max(round(rays * self._batch_share), _FEWEST_RAYS)
         if self._fixed and wanted / _RAY_TOLERANCE < count < wanted * _RAY_TOLERANCE:
-            needs = [(each * count, capacity or 0) for each, capacity in zip(per_ray, self._capacities, strict=True)]
-            if all(1.05 * need < capacity < 2 * need + 1024 for need, capacity in needs):  # neither tight nor half idle
+            needs, rooms = [each * count for each in per_ray], [capacity or 0 for capacity in self._capacities]
+            has_room = all(need < _NEARLY_FULL * room for need, room in zip(needs, rooms, strict=True))
+            if has_room and sum(rooms) < 2 * sum(needs) + 4096:
                 return
         self.rows = torch.zeros(wanted, COLUMNS, device=self._device)
         if self._fixed:
@@ -111,7 +119,7 @@ class TorchStepper:
             self._replayer.forget()
 
     def _run(self, batch: StepBatch) -> BurstStats:
-        self.size_buffers(batch.samples * self._batch_share)
+        self.size_buffers(batch.samples, batch.step_length)
         self.step_length.fill_(batch.step_length)
         self.lr_scale.fill_(batch.lr_scale)
         self._demand.zero_()
@@ -122,9 +130,9 @@ class TorchStepper:
             (self._replayer or self.step)()
         demand = self._demand.cpu()
         self.samples_per_ray.lerp_(demand.double() / rays, 1.0 if self._fixed else 0.5)
-        rows_evaluated = [batch.steps * (capacity or 0) for capacity in self._capacities]
-        samples = sum(max(int(used), rows) if used else 0 for used, rows in zip(demand, rows_evaluated, strict=True))
-        return BurstStats(samples, float(self._squared_error) / batch.steps)
+        if self._fixed:  # padding does not count as samples, nor does what found no room
+            demand = demand.minimum(batch.steps * demand.new_tensor(self._capacities))
+        return BurstStats(int(demand.sum()), float(self._squared_error) / batch.steps)
 
     def _loss(self, marched: Marched, rays: Rays, drawn: Drawn, appearance: Tensor | None) -> tuple[Tensor, Tensor]:
         """The sum, and each ray's mean squared error."""
@@ -171,6 +179,8 @@ class TorchStepper:
             return
         outside = torch.cuda.current_stream(self._device)
         self._stream.wait_stream(outside)
-        with torch.cuda.stream(self._stream):
-            yield
-        outside.wait_stream(self._stream)
+        try:
+            with torch.cuda.stream(self._stream):
+                yield
+        finally:
+            outside.wait_stream(self._stream)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from nerfkiln.interface import TrainOptions
+from nerfkiln.training.pace import Pace
 
 _DEFAULT_SECONDS = 60.0
-_SAMPLES_A_STEP = 16384  # about the mean batch, by which a budget of steps is sized
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,6 @@ class Clock:
     def extend(self, unit: str, amount: float) -> None:
         self.unit, self.total = unit, getattr(self, unit) + amount
 
-    def expected_work(self, samples_a_second: float) -> float:
+    def expected_work(self, pace: Pace) -> float:
         """Samples that the whole budget should allow."""
-        return self.total * {"seconds": samples_a_second, "steps": _SAMPLES_A_STEP, "samples": 1}[self.unit]
+        return self.total * {"seconds": pace.samples_a_second, "steps": pace.samples_a_step, "samples": 1}[self.unit]

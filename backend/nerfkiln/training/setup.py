@@ -1,12 +1,13 @@
 """From a dataset to a learner at work on it."""
 
+import functools
 import threading
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from nerfkiln.compute.runtime import Runtime
+from nerfkiln.compute.runtime import Runtime, Say
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.methods import method_info
 from nerfkiln.datasets.dataset import Dataset
@@ -44,7 +45,7 @@ def checked_views(dataset: Dataset, options: TrainOptions) -> Dataset:
     return replace(dataset, train=[dataset.train[index * count // kept] for index in range(kept)])
 
 
-def prepare_kernels(implementation: Implementation, report: Callable[[str], object]) -> float:
+def prepare_kernels(implementation: Implementation, report: Say) -> float:
     """`Implementation.prepare`, with a word to the user if it takes a while."""
     notice = threading.Timer(
         _LONGER_THAN_LOADING, report, ["Compiling the kernels for this machine. This happens once."]
@@ -56,43 +57,45 @@ def prepare_kernels(implementation: Implementation, report: Callable[[str], obje
         notice.cancel()
 
 
-def start_learning(
+def learner_maker(
     dataset: Dataset,
     views: TrainingViews,
     options: TrainOptions,
-    work: float,
     implementation: Implementation,
     runtime: Runtime,
     earlier: ModelFile | None,
-) -> tuple[Learner, Model]:
-    """The learner, and the model that shows what it has learned so far. `views` are used up."""
+) -> Callable[[float], tuple[Learner, Model]]:
+    """Fit the scene, which uses up `views`. The result takes the work that the budget allows, and gives a fresh learner
+    with the model that shows what it has learned so far."""
     maps = free_space_maps(views, runtime.threads)
-    hull: Callable[[], np.ndarray] | None
+    hull: Callable[[], np.ndarray] | None = None
     if earlier is None:
         is_still = not method_info(options.method).needs_times
         fit = fit_scene(dataset, maps, _POSE_SLACK * options.refine_poses, is_still)
         first, viewpoints = dataset.train[0].camera, np.array([camera.position for camera in views.cameras])
         size, detail = (first.width, first.height), pixel_size(views.cameras, fit.space)
         header = Header(options.method, fit.space, dataset.encoding, size, viewpoints, detail)
-        begun, hull = None, fit.hull
+        hull = functools.cache(fit.hull)
         # Mirrors are found in the views by their depth, and stand only where the poses are exact.
         is_traced = bool(dataset.optics and dataset.probe) and find_method(options.method).casts_rays
         is_traced &= options.use_depth and not (options.refine_poses or fit.space.unbounded)
     else:
-        header, hull = earlier.header, None
+        header = earlier.header
         is_traced = "optics" in earlier.features
-        with blaming(earlier.path):
-            begun = implementation.load(header, earlier.state)
     depths_to_lengths(views, header.space.side)
+    if is_traced:
+        from nerfkiln.optics import WithOptics, read_tracer, supply_rays
 
-    def start(views: TrainingViews) -> Learner:
-        return implementation.start(TrainingTask(header, views, maps, hull, work, options), begun)
+        tracer = read_tracer(dataset, header.space, runtime.threads)
+        views = supply_rays(views, dataset, tracer, runtime.threads)
 
-    if not is_traced:
-        learner = start(views)
-        return learner, Model(header, learner.model, runtime)
-    from nerfkiln.optics import WithOptics, read_tracer, supply_rays
+    def make(work: float) -> tuple[Learner, Model]:
+        begun = None
+        if earlier:
+            with blaming(earlier.path):
+                begun = implementation.load(header, earlier.state)
+        learner = implementation.start(TrainingTask(header, views, maps, hull, work, options), begun)
+        shown = WithOptics(learner.model, tracer, header.encoding.exposure) if is_traced else learner.model
+        return learner, Model(header, shown, runtime)
 
-    tracer = read_tracer(dataset, header.space, runtime.threads)
-    learner = start(supply_rays(views, dataset, tracer, runtime.threads))
-    return learner, Model(header, WithOptics(learner.model, tracer, header.encoding.exposure), runtime)
+    return make

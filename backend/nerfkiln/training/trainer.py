@@ -1,24 +1,28 @@
 """The training loop, advanced a moment at a time so that its caller can draw, report and stop."""
 
+import gc
 import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from nerfkiln.compute.runtime import Runtime, torch_threads
+from nerfkiln.compute.runtime import Runtime, Say, log_warning, torch_threads
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.dataset import Dataset
-from nerfkiln.interface import Burst, State, TrainOptions
+from nerfkiln.interface import Burst, Learner, State, TrainOptions
 from nerfkiln.methods import pick_implementation
+from nerfkiln.model import Model
 from nerfkiln.model.files import blaming, read_model_file, write_model_file
 from nerfkiln.scene.views import load_views, suitable_downscale
 from nerfkiln.training.budget import Progress
 from nerfkiln.training.checkpoint import Checkpoint, LoopState, check_same_views
-from nerfkiln.training.setup import checked_views, prepare_kernels, start_learning
+from nerfkiln.training.pace import Pace, rehearse
+from nerfkiln.training.setup import checked_views, learner_maker, prepare_kernels
 
 _SECONDS_BETWEEN_SNAPSHOTS = 10.0  # the most that a blow-up can cost
 _LEAST_CAUTION = 1 / 16  # so four blow-ups are survived
+_FAR_OFF = 3  # times the work that was rehearsed: a model of that size may go at another pace
 
 
 class Trainer:
@@ -28,9 +32,9 @@ class Trainer:
         options: TrainOptions,
         runtime: Runtime,
         resume: Path | None = None,
-        report: Callable[[str], object] = lambda text: None,
+        report: Say = log_warning,
     ) -> None:
-        """Reading the images and compiling do not count against the budget. All that follows does."""
+        """The budget pays neither for reading the images and compiling, nor for anything before a GPU's first step."""
         started = time.perf_counter()
         earlier = None if resume is None else read_model_file(Path(resume), with_training=True)
         checkpoint = Checkpoint.of(earlier, options)
@@ -38,9 +42,10 @@ class Trainer:
         dataset = checked_views(dataset, options)
         if earlier:
             check_same_views(earlier, dataset)
-        implementation, runtime = pick_implementation(options.method, runtime)
-        samples_a_second = prepare_kernels(implementation, report)
-        self._loop = checkpoint.loop or LoopState(self._clock.expected_work(samples_a_second))
+        implementation, runtime = pick_implementation(options.method, runtime, report)
+        self._notes_said = len(runtime.notes)
+        round_figure = prepare_kernels(implementation, report)
+        self._loop = checkpoint.loop or LoopState(self._clock.expected_work(Pace(runtime.trial_rate or round_figure)))
         downscale = options.downscale or suitable_downscale(dataset, self._loop.work)
         self._options = replace(options, downscale=downscale)
         with torch_threads(1):  # the images have threads of their own
@@ -49,19 +54,21 @@ class Trainer:
             first = views.cameras[0]
             report(f"Training at {first.width} x {first.height}, 1/{downscale:g} of the images' size.")
         loaded = time.perf_counter()
-        self.load_seconds = loaded - started
 
         with runtime.working():
-            self.learner, self.model = start_learning(
-                dataset, views, self._options, self._loop.work, implementation, runtime, earlier
-            )
+            make_learner = learner_maker(dataset, views, self._options, implementation, runtime, earlier)
+            if runtime.on_gpu:
+                self._rehearse(make_learner, is_sized=checkpoint.loop is not None)
+            self.learner, self.model = make_learner(self._loop.work)
             if earlier and checkpoint.learner:
                 with blaming(earlier.path):
                     self.learner.load_state(checkpoint.learner)
             self._keep_snapshot()
         self.began = self.progress
         self._step_seconds = 0.0
-        self._clock.seconds += time.perf_counter() - loaded
+        ready = time.perf_counter()
+        self.load_seconds = (ready if runtime.on_gpu else loaded) - started
+        self._clock.seconds += ready - started - self.load_seconds
 
     @property
     def done(self) -> bool:
@@ -81,12 +88,26 @@ class Trainer:
                 self._clock.seconds += time.perf_counter() - started
                 if self._clock.seconds >= until:
                     break
+        for note in self.model.runtime.notes[self._notes_said :]:
+            self._report(f"Note: {note}")
+            self._notes_said += 1
 
     def save(self, path: Path) -> None:
         if not self._is_finite():
             self._roll_back()
         training = Checkpoint(self._options, self._clock, self._loop, self.learner.state()).to_state()
         write_model_file(Path(path), self.model.header, self.model.representation.state(), training)
+
+    def _rehearse(self, make_learner: Callable[[float], tuple[Learner, Model]], is_sized: bool) -> None:
+        """Warm the GPU up on this very scene, and size a new run for the pace that it shows."""
+        for _ in range(2):
+            rehearsed = self._loop.work
+            pace = rehearse(make_learner(rehearsed)[0])
+            gc.collect()  # a learner holds cycles, and the next is sized by the memory that is free
+            if not is_sized:
+                self._loop.work = self._clock.expected_work(pace)
+            if rehearsed / _FAR_OFF <= self._loop.work <= rehearsed * _FAR_OFF:
+                break
 
     def _take_burst(self, seconds: float) -> None:
         clock = self._clock

@@ -7,6 +7,7 @@ from nerfkiln.interface import Method
 from nerfkiln.interface.options import choice, switch, whole_number
 from nerfkiln.methods.nerf.field import ENCODINGS, MOST_FREQUENCIES, NerfField, NerfShape
 from nerfkiln.methods.nerf.hierarchy import Hierarchy, sample_hierarchy
+from nerfkiln.radiance.footprint import Footprint
 from nerfkiln.radiance.marching import Marched, MarchSettings, Volume
 from nerfkiln.radiance.method import FieldDesign
 from nerfkiln.radiance.recipe import Recipe, Workload, default_recipe
@@ -17,6 +18,8 @@ SIZES = {
     "paper": NerfShape(),
     "small": NerfShape(depth=4, width=64, coarse_samples=32, fine_samples=12, skip_empty=True),
 }
+_LAYERS_ALIVE = 5  # outputs at once without gradients, counting the encoded position and its copy at the skip
+_SAMPLER_BYTES = 1000  # for each sample: the encodings, the hierarchy and compositing
 
 
 def _size(options: dict[str, str], on_gpu: bool) -> str:
@@ -61,6 +64,7 @@ def _recipe(workload: Workload) -> Recipe:
     if _size(workload.options, workload.on_gpu) == "small":
         batch = recipe.first_batch // 2
         return replace(recipe, first_batch=batch, last_batch=batch, network_lr=7e-3, muon=True)
+    # The paper's 4,096 rays. The stepper takes fewer on a card that has no room for them.
     batch = (4096 if workload.on_gpu else 128) * (samples.coarse_samples + samples.fine_samples)
     # As in the paper: a plain squared error, pixels drawn evenly, and a rate that falls to a tenth.
     plain: dict[str, Any] = {"huber_delta": 1e3, "importance_share": 0.0}
@@ -77,5 +81,11 @@ def _sample(volume: Volume, rays: Rays, settings: MarchSettings) -> Marched:
     return sample_hierarchy(volume, rays, settings, hierarchy)
 
 
-_DESIGN = FieldDesign(NerfShape, _shape, NerfField, _recipe, _sample)
+def _footprint(shape: NerfShape) -> Footprint:
+    """For float32, which leaves room to spare on a card. Training keeps every layer's output, of both networks."""
+    layer = 4 * shape.width
+    return Footprint(_LAYERS_ALIVE * layer + _SAMPLER_BYTES, 2 * (shape.depth + 3) * layer + _SAMPLER_BYTES)
+
+
+_DESIGN = FieldDesign(NerfShape, _shape, NerfField, _recipe, _sample, footprint=_footprint)
 METHOD = Method(_DESIGN.implementations(), casts_rays=True, check_options=nerf_shape)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from nerfkiln.radiance.encodings import frustum_variances, gaussian_frequencies, octaves, waves
 from nerfkiln.radiance.field import Field, FieldSetup, Points, to_colour
-from nerfkiln.radiance.networks import Linear
+from nerfkiln.radiance.networks import Linear, product_precision
 
 ENCODINGS = ("positional", "none", "fourier", "integrated")
 MOST_FREQUENCIES = 16
@@ -49,6 +49,7 @@ class NerfNetwork(Field):
     def __init__(self, shape: NerfShape, setup: FieldSetup) -> None:
         super().__init__()
         self.shape, self._linear = shape, setup.linear
+        self._precision = product_precision(setup.device)  # of the layers; phases need all of float32
         self._shift = math.log(setup.thinness) - 1  # of the raw density, as in mip-NeRF
         frequencies = octaves(3, shape.position_frequencies)
         if shape.encoding == "fourier":
@@ -77,15 +78,16 @@ class NerfNetwork(Field):
         if self.shape.view_dependence:
             direction = points.directions.detach()
             direction = direction if self.shape.encoding == "none" else waves(direction, self.direction_frequencies)
-            feature = torch.cat([feature, direction], -1)
+            feature = torch.cat([feature, direction.to(self._precision)], -1)
         return self._density(hidden), to_colour(self.to_colour(self.to_hidden(feature).relu_()), self._linear)
 
     def _density(self, hidden: Tensor) -> Tensor:
         # mip-NeRF's softplus: with the paper's rectifier, a density that starts below zero never learns.
-        return _DENSITY_SCALE * nn.functional.softplus(self.to_density(hidden)[:, 0].clamp(min=-30) + self._shift)
+        raw = self.to_density(hidden)[:, 0].float()
+        return _DENSITY_SCALE * nn.functional.softplus(raw.clamp(min=-30) + self._shift)
 
     def _trunk(self, points: Points) -> Tensor:
-        values = position = self._encode(points)
+        values = position = self._encode(points).to(self._precision)
         for index, layer in enumerate(self.trunk):
             values = layer(torch.cat([position, values], -1) if index == self._skip else values).relu_()
         return values

@@ -31,13 +31,15 @@ def voxel_shape(workload: Workload) -> VoxelShape:
 
 def _recipe(workload: Workload) -> Recipe:
     shape, spread = voxel_shape(workload), 2 if workload.unbounded else 1
+    recipe = default_recipe(workload)
+    first_batch = max(recipe.first_batch, _BATCH)
     return replace(
-        default_recipe(workload),
+        recipe,
         first_step_length=spread / shape.coarsest,
         last_step_length=spread / max(shape.finest, 64),
         shorten_until=_REFINEMENTS[-1],
-        first_batch=_BATCH,
-        last_batch=max(shape.rows // 16, _BATCH),
+        first_batch=first_batch,
+        last_batch=max(shape.rows // 16, first_batch),
         table_lr=0.15,
         table_beta=0.95,
         hold_lr_until=_REFINEMENTS[-1],

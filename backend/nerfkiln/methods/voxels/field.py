@@ -21,6 +21,7 @@ from nerfkiln.radiance.field import Field, FieldSetup, Points, to_colour, to_den
 FINEST = 640  # cells along a side: the links then take 1 GB
 _HARMONICS = 9  # degrees 0 to 2
 _COLUMNS = 28  # red, green, blue and one unused; then the other eight harmonics of each colour
+WIDTHS = (1, _COLUMNS)  # of the two tables
 # What a step of the optimiser is worth in each kind of value.
 _DENSITY_GAIN, _HARMONIC_GAIN = 4.0, 0.5
 _EMPTY, _FIRST_FOG = -8.0, -2.0  # logarithms of density
@@ -137,7 +138,9 @@ class VoxelField(Field):
     def watch(self, positions: Tensor, weights: Tensor) -> None:
         """Note which vertices a step's samples have used."""
         rows = self.links().view(-1)[self._flat(self._nearest(positions))]
-        self.peak_weights.scatter_reduce_(0, rows.long() + 1, weights.half(), "amax")
+        # A weight of 0 changes nothing wherever it goes. Padding is spread out, or on a GPU it would queue for one row.
+        elsewhere = torch.arange(len(rows), device=rows.device) % len(self.peak_weights)
+        self.peak_weights.scatter_reduce_(0, torch.where(weights > 0, rows + 1, elsewhere), weights.half(), "amax")
         self.steps_watched += 1
 
     @torch.no_grad()

@@ -9,8 +9,7 @@ from torch import Tensor
 from nerfkiln.compute.memory import zeros_on
 from nerfkiln.compute.warp_launch import launch_items
 from nerfkiln.compute.warp_setup import wp
-
-WIDTHS = (1, 28)
+from nerfkiln.methods.voxels.field import WIDTHS
 
 
 class VoxelKernels(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from nerfkiln.compute.runtime import Runtime
+from nerfkiln.radiance.footprint import Footprint
 from nerfkiln.radiance.kernels import reference
 from nerfkiln.radiance.sampling import Rays, Samples
 
@@ -18,9 +19,15 @@ class Kernels:
     march: Callable[[Rays, Tensor, bool, Tensor, int, Tensor, int | None], Samples]
     composite: Callable[[Tensor, Tensor, Tensor, Tensor, float], tuple[Tensor, ...]]
     update_table: Callable[[Tensor, Tensor, Tensor, Tensor, float, float, float], None]
+    footprint: Footprint
 
 
-REFERENCE = Kernels(reference.encode, reference.march, reference.composite, reference.update_table)
+# Plain torch keeps every corner of every level, and tests all of a ray's lattice points at once.
+_REFERENCE_FOOTPRINT = Footprint(rendered_sample=4500, trained_sample=9000, lattice_point=128)
+_PORTABLE_FOOTPRINT = Footprint(lattice_point=16)
+REFERENCE = Kernels(
+    reference.encode, reference.march, reference.composite, reference.update_table, _REFERENCE_FOOTPRINT
+)
 
 
 def kernels_for(runtime: Runtime) -> Kernels:
@@ -30,4 +37,5 @@ def kernels_for(runtime: Runtime) -> Kernels:
     from nerfkiln.radiance.kernels import portable
 
     operations: list[Any] = [portable.Encode.apply, portable.march, portable.Composite.apply, portable.update_table]
-    return Kernels(*(partial(operation, runtime.threads) for operation in operations))
+    encode, march, composite, update_table = (partial(operation, runtime.threads) for operation in operations)
+    return Kernels(encode, march, composite, update_table, _PORTABLE_FOOTPRINT)

@@ -1,0 +1,74 @@
+"""The self-check finds what is wrong, and its cache forgets when it should."""
+
+import sys
+from dataclasses import replace
+
+import pytest
+import torch
+
+from nerfkiln.compute.runtime import NativeBuild, Runtime
+from nerfkiln.devices import cache, choose_runtime, hardware, twins
+from nerfkiln.methods.voxels import warp_interpolation
+from nerfkiln.radiance import losses
+from nerfkiln.radiance.kernels import portable
+from tests.runs import on_cpu
+
+
+@pytest.mark.parametrize(
+    ("operation", "complaint"), [(portable.Encode, "features"), (warp_interpolation.Interpolate, "voxels")]
+)
+def test_a_wrong_operation_is_found(monkeypatch, operation, complaint):
+    right = operation.apply
+    monkeypatch.setattr(operation, "apply", lambda *given: 1.01 * right(*given))
+    with pytest.raises(ArithmeticError, match=complaint):
+        twins.check_operations(on_cpu("portable"))
+
+
+def test_fused_gradients_pass_with_room_to_spare_and_fail_against_another_loss(monkeypatch):
+    assert twins.check_gradients(on_cpu()) < twins._GRADIENT_TOLERANCE / 2
+    monkeypatch.setattr(losses, "ALPHA_WEIGHT", 0.0)  # the kernels are already compiled with the true weight
+    with pytest.raises(ArithmeticError, match="gradient of"):
+        twins.check_gradients(on_cpu())
+
+
+@pytest.fixture
+def checker(tmp_path, monkeypatch):
+    monkeypatch.setenv("NERFKILN_CACHE", str(tmp_path))
+    return lambda program: monkeypatch.setattr(cache, "CHECKER", (sys.executable, "-c", program))
+
+
+@pytest.mark.parametrize(
+    ("failing", "reason"), [("os._exit(9)", "crashed with code 9"), ("1 / 0", "is not used: division by zero.")]
+)
+def test_kernels_that_fail_are_passed_over_and_remembered(checker, failing, reason):
+    checker(f"import os, sys; {failing} if 'fused' in sys.argv else print('{{}}')")
+    for checks in (2, 0):
+        said = []
+        runtime = choose_runtime("cpu", report=said.append)
+        assert (runtime.kernels, len(said)) == ("portable", checks + 1)
+        assert reason in runtime.notes[0]
+
+
+def test_the_check_is_repeated_when_the_source_the_driver_or_the_build_changes(checker, monkeypatch, tmp_path):
+    def is_checked(runtime):
+        said = []
+        cache._source_digest.cache_clear()
+        assert not cache.self_check(runtime, said.append).failure
+        cache._source_digest.cache_clear()
+        return bool(said)
+
+    checker("print('{}')")
+    card, kernel = Runtime(torch.device("cuda", 0), "fused", 1), tmp_path / "methods" / "kernels" / "step.h"
+    kernel.parent.mkdir(parents=True)
+    kernel.write_text("one")
+    monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
+    assert is_checked(card)
+    assert not is_checked(card)
+    kernel.write_text("two")
+    assert is_checked(card)
+    monkeypatch.setattr(hardware, "nvidia_driver", lambda: "999.1")
+    assert is_checked(card)
+    assert is_checked(replace(card, build=NativeBuild(float32=True)))
+    for path in tmp_path.glob("self-check-*.json"):
+        path.write_text('{"speed": "dam')
+    assert is_checked(card)
