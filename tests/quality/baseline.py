@@ -45,6 +45,9 @@ CASES = {
     # Even without it, one run varies by 0.4 dB. But the score climbs so steeply that a third fewer steps cost 1.6 dB.
     "photos": Case("photos", "hashgrid", steps=400, seeds=6, tolerance=0.7, views_left_out=1),
     "nerf": Case("cutout", "nerf", steps=120, seeds=1),
+    "voxels": Case("cutout", "voxels", steps=70, seeds=1, recorded_seeds=3),
+    "surface": Case("cutout", "surface", steps=100, seeds=2, recorded_seeds=3),
+    "dynamic": Case("moving", "dynamic", steps=80, seeds=2, recorded_seeds=3),
 }
 
 
