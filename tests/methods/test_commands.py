@@ -17,7 +17,11 @@ from typer.testing import CliRunner
 import nerfkiln
 from nerfkiln import KilnError, images
 from nerfkiln.cli import app
+from nerfkiln.core.progress import silent
+from nerfkiln.evaluation.comparison import train_and_score
 from nerfkiln.evaluation.metrics import psnr
+from nerfkiln.evaluation.scoring import Evaluator
+from tests.runs import start
 
 NOTEBOOK = Path(__file__).parents[2] / "examples" / "tour.ipynb"
 
@@ -48,13 +52,24 @@ def test_compare_writes_scores_curves_snapshots_and_models(ball_dataset, tmp_pat
     assert [float(each) for each in re.findall(r"PSNR (\S+)", printed)] == pytest.approx(
         [float(row["psnr"]) for row in scores], abs=0.006
     )
+    # The views are so small that the curve's sample holds all their pixels.
     ends = {row["method"]: float(row["psnr"]) for row in table(tmp_path / "curves.csv")}
-    assert list(ends.values()) == pytest.approx([float(row["psnr"]) for row in scores], abs=1)
+    assert list(ends.values()) == pytest.approx([float(row["psnr"]) for row in scores], abs=0.05)
     plot = ElementTree.parse(tmp_path / "curves.svg")
     assert [len(plot.findall(f".//{{*}}g[@id='{name}']//{{*}}use")) for name in names] == [7, 7]  # a marker a moment
     assert set(names) < {text.text for text in plot.findall(".//{*}text")}
     assert images.read_rgba(tmp_path / "progress.png").shape[1] > 5 * 200
     assert nerfkiln.load_model(tmp_path / "nerf-encoding-integrated-hierarchy-off.nerf").method == "nerf"
+
+
+def test_a_curve_follows_the_training(ball_dataset):
+    evaluator = Evaluator(nerfkiln.read_dataset(ball_dataset), views=2, downscale=2)
+    scored = train_and_score("hashgrid", start(ball_dataset, steps=96, downscale=2), evaluator, silent)
+    steps = [point.steps for point in scored.curve]
+    assert steps == sorted(steps)
+    assert steps[0] <= 16 and 48 <= steps[4] < steps[-1] == 96
+    assert scored.curve[0].psnr + 6 < scored.curve[-1].psnr == pytest.approx(scored.psnr, abs=0.05)
+    assert [point.snapshot.shape for point in scored.curve if point.snapshot is not None] == [(32, 32, 3)] * 4
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from nerfkiln.images import write_exr, write_png
 from nerfkiln.meshing.extent import NothingToExportError
 from nerfkiln.model import Model
 
-_FAINTEST_PLANE = 1 / 255  # alpha; a plane with no more than this would be clear in a PNG
+_FAINTEST_PLANE = 1 / 255  # alpha; a plane with no more than this would be all but clear in a PNG
 _FAINTEST_PIXEL = _FAINTEST_PLANE / 4  # of the whole view; fainter ones are not rendered again for each plane
 # The planes span the depths of the pixels that are this opaque, less a few strays at either end, with a little room.
 _LEAST_ALPHA = 0.05

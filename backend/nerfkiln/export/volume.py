@@ -24,7 +24,7 @@ _HALO = 2  # voxels of its neighbours that a block looks at
 # Optical depths across one voxel.
 _DENSEST = 2.0  # a renderer interpolates density linearly, so more would only swell the surface
 _HARD = 1.0  # most of a ray stops within the voxel, so it is part of a surface
-_FAINTEST = 2e-4  # a whole row of such voxels would hardly show
+_FAINTEST = 2e-4  # a row of a hundred such voxels would stop 2% of a ray
 
 # Depth maps tell from where a voxel can be seen, for which few and coarse ones will do.
 _VIEWS = 32

@@ -1,4 +1,5 @@
-# mypy: disable-error-code="valid-type"
+# mypy: disable-error-code="operator, valid-type"
+# (The types that Warp declares do not fit the code of its kernels.)
 """Two filters for an isosurface: one for the steps that the lattice leaves, and one for the model's own noise."""
 
 import numpy as np

@@ -1,4 +1,5 @@
-# mypy: disable-error-code="valid-type"
+# mypy: disable-error-code="arg-type, call-overload, index, operator, valid-type"
+# (The types that Warp declares do not fit the code of its kernels.)
 """Edge collapse by quadric error (Garland and Heckbert 1997), in rounds: each prices every edge, then collapses the
 cheapest ones, moving no vertex twice.
 
@@ -18,7 +19,7 @@ from nerfkiln.meshing import triangles
 # Stiffness is the cost of the squared distance that a vertex slides, against 1 for that by which it leaves the surface.
 _LEAST_STIFFNESS = 2e-4  # keeps flat parts from becoming slivers
 _BORDER_STIFFNESS = 4.0  # keeps the outline of an open mesh
-_SHARE_OF_EDGES = 0.2  # that a round may try. Prices go stale within a round, so more would pick worse edges
+_SHARE_OF_EDGES = 0.2  # that a round may try. More would reach costly edges while cheap ones still wait
 _STALLED = 0.97  # the share of faces left by a round, above which the next one tries twice as many edges
 _LEAST_AGREEMENT = wp.constant(wp.float64(0.3))  # cosine between a face's normals before and after; less is a fold
 

@@ -1,4 +1,5 @@
-# mypy: disable-error-code="valid-type"
+# mypy: disable-error-code="attr-defined, valid-type"
+# (The types that Warp declares do not fit the code of its kernels.)
 """Operations on a triangle mesh: (n, 3) vertices, and (m, 3) faces that run anticlockwise seen from outside.
 
 trimesh has namesakes of a few, but its normals are weighted by angle, its samples are not stratified, its distances
