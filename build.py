@@ -47,7 +47,7 @@ NEWEST_PACKAGES = [
     "trimesh",
 ]
 
-TESTS_ASIDE = ("tests/fused", "tests/kernels", "tests/training")
+TESTS_ASIDE = ("tests/native", "tests/kernels", "tests/training")
 
 # What the bpy module loads on Linux, and the Debian package of each.
 SYSTEM_LIBRARIES = {

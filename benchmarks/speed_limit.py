@@ -7,30 +7,44 @@ from collections.abc import Callable
 import torch
 
 from nerfkiln.compute.memory import zeros_on
+from nerfkiln.compute.native.library import Crew, Operation, Program, load
+from nerfkiln.compute.structs import Struct, declared, member
+from nerfkiln.compute.warp_launch import launch_items
 from nerfkiln.compute.warp_setup import wp
-from nerfkiln.methods.hashgrid.cpu.job import NATIVE
-from nerfkiln.radiance.kernels.portable import _launch
 from nerfkiln.model import Model
 
 _SAMPLES, _PRODUCTS, _SIDE = 1 << 20, 1 << 14, 64
 
 
-@wp.func_native("""
-    alignas(64) static const kiln::u32 zeros[64 * 64] = {};
-    alignas(64) float sums[64 * 64];
-    const void* matrix = zeros;
-    __asm__ volatile("" : "+r"(matrix));
-    kiln::multiply<64, 64 / kiln::PACK, 1>(matrix, matrix, 64, 64 / kiln::PACK, [&](int row, int column, auto sum) {
-        kiln::store(sums + 64 * row + column, sum);
+@declared
+class Products(Struct):
+    batches = member("int")
+
+
+_BATCH = 256  # products in a task
+_MULTIPLY = Operation("multiply_in_cache", Products)
+# Products that stay in the first-level cache, in the widest instructions. The assembly keeps the compiler from
+# seeing that the matrix is zero, and that nobody reads the sums.
+_CODE = (
+    f"namespace kiln {{ constexpr int SIDE = {_SIDE}, BATCH = {_BATCH};"
+    + """
+STAGE void multiply_in_cache(const Products& job, const Worker& worker) {
+    alignas(64) static const u32 zeros[SIDE * SIDE] = {};
+    alignas(64) float sums[SIDE * SIDE];
+    drain(worker, job.batches, [&](i64) {
+        for (int i = 0; i < BATCH; i++) {
+            const void* matrix = zeros;
+            __asm__ volatile("" : "+r"(matrix));
+            multiply<SIDE, SIDE / PACK, 1>(matrix, matrix, SIDE, SIDE / PACK, [&](int row, int column, Floats sum) {
+                store(sums + SIDE * row + column, sum);
+            });
+            __asm__ volatile("" : : "r"(sums) : "memory");
+        }
     });
-    __asm__ volatile("" : : "r"(sums) : "memory");
-""")
-def _product(): ...
-
-
-def _multiply(first: int, unused: wp.array[float]):
-    """Products that stay in the first-level cache, in the widest instructions."""
-    _product()
+}
+}
+"""
+)
 
 
 @wp.kernel(module="unique", module_options={"optimization_level": 3})
@@ -46,7 +60,7 @@ def _gather(first: int, table: wp.array[wp.vec4], starts: wp.array[int], bits: w
 
 def limit_nanoseconds(model: Model) -> tuple[float, float]:
     """For each sample, all the way forward and backward, on all threads: the networks, and the table."""
-    device, field, threads = model.runtime.device, model.volume.field, model.runtime.threads
+    device, field, threads = model.runtime.device, model.representation.volume.field, model.runtime.threads
 
     def fastest(work: Callable[[], object]) -> float:
         times = []
@@ -62,14 +76,9 @@ def limit_nanoseconds(model: Model) -> tuple[float, float]:
         matrix = torch.ones(4096, 4096, dtype=torch.half, device=device)
         seconds_a_multiply = fastest(lambda: matrix @ matrix) / 4096**3
     else:
-        sources = wp.ModuleBuildOptions(
-            extra_cpu_include_dirs=[str(NATIVE)], extra_cpu_preamble='#include "matrix.h"\n'
-        )
-        options = {"extra_build_options": sources, "optimization_level": 3}
-        kernel = wp.kernel(_multiply, module="unique", module_options=options)
-        seconds_a_multiply = (
-            fastest(lambda: _launch(kernel, threads, _PRODUCTS, [torch.zeros(1)])) / _PRODUCTS / _SIDE**3
-        )
+        crew = Crew(load(Program(_CODE, (_MULTIPLY,)), model.runtime.build), threads, 0)
+        job = Products(batches=_PRODUCTS // _BATCH)
+        seconds_a_multiply = fastest(lambda: crew.run(_MULTIPLY, job)) / _PRODUCTS / _SIDE**3
     networks = 3 * sum(layer.numel() for layer in field.layers) * seconds_a_multiply
 
     levels, integers = field.encoding.levels, functools.partial(torch.tensor, dtype=torch.int32, device=device)
@@ -79,4 +88,4 @@ def limit_nanoseconds(model: Model) -> tuple[float, float]:
         integers([(level.entries // 2).bit_length() - 1 for level in levels]),
         torch.empty(_SAMPLES, 4, device=device),
     ]
-    return 1e9 * networks, 1e9 * 2 * fastest(lambda: _launch(_gather, threads, _SAMPLES, arguments)) / _SAMPLES
+    return 1e9 * networks, 1e9 * 2 * fastest(lambda: launch_items(_gather, threads, _SAMPLES, arguments)) / _SAMPLES

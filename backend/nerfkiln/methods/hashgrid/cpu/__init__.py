@@ -1,8 +1,9 @@
-"""The default method's whole training step and whole picture, in SIMD for the CPU. native/ has the kernels."""
+"""The default method's whole training step and whole picture, in SIMD for the CPU. kernels/ has the C++."""
 
 import torch
 
-from nerfkiln.methods.hashgrid.cpu.library import library
+from nerfkiln.compute.native.library import load
+from nerfkiln.methods.hashgrid.cpu.jobs import program
 from nerfkiln.methods.hashgrid.cpu.renderer import CpuRenderer
 from nerfkiln.methods.hashgrid.cpu.stepper import CpuStepper
 from nerfkiln.methods.hashgrid.design import LEVELS
@@ -18,7 +19,7 @@ class CpuImplementation(RadianceImplementation):
     table_type = torch.float16
 
     def prepare(self) -> float:
-        precision = "bfloat16" if library(LEVELS, self.runtime.build).bfloat16 else "float32"
+        precision = "bfloat16" if load(program(LEVELS), self.runtime.build).bfloat16 else "float32"
         return _SAMPLES_A_THREAD_SECOND[precision] * self.runtime.threads
 
     def renderer(self, volume: Volume) -> CpuRenderer:

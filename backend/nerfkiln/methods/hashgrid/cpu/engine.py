@@ -1,51 +1,66 @@
-"""A hash-grid volume, laid before the native kernels."""
+"""A hash-grid volume, laid before the CPU's kernels."""
 
 import torch
 from torch import Tensor
 
 from nerfkiln.compute.memory import large_zeros
+from nerfkiln.compute.native.library import Crew, Operation, load
 from nerfkiln.compute.runtime import Runtime
-from nerfkiln.methods.hashgrid.cpu.job import Job
-from nerfkiln.methods.hashgrid.cpu.library import Operation, library
+from nerfkiln.compute.structs import Struct
+from nerfkiln.methods.hashgrid.cpu import jobs
 from nerfkiln.methods.hashgrid.field import HashGridField
 from nerfkiln.radiance.field import DENSITY_SCALE
 from nerfkiln.radiance.marching import Volume
 from nerfkiln.scene.camera_table import CameraTable
 
 
-class Engine:
-    def __init__(self, volume: Volume, runtime: Runtime) -> None:
-        assert isinstance(volume.field, HashGridField)
-        self.volume, self.field, self.job = volume, volume.field, Job()
-        self.library = library(len(self.field.encoding.levels), runtime.build)
-        self._runner = self.library.bind(self.job, runtime.threads)
+class CpuEngine:
+    """`workspace` names the C++ struct that each thread works in."""
+
+    def __init__(self, volume: Volume, runtime: Runtime, workspace: str) -> None:
+        field = volume.field
+        assert isinstance(field, HashGridField)
+        self._volume = volume
+        self.levels = len(field.encoding.levels)
+        self.library = load(jobs.program(self.levels), runtime.build)
+        self.crew = Crew(self.library, runtime.threads, self._size_of(workspace))
+        self.field = jobs.HashGrid(
+            table=field.encoding.table,
+            levels=field.encoding.rows,
+            weights=field.layers,
+            network=self.allocate("Network"),
+            density_scale=DENSITY_SCALE * field.thinness,
+            linear=field.linear,
+            has_sky=field.unbounded,
+        )
+        self._occupancy = self.allocate("PackedOccupancy")
         self._packed_revision = -1
-        self.job.assign(
-            table=self.field.encoding.table,
-            levels=self.field.encoding.rows,
-            weights=self.field.layers,
-            network=raw_bytes(self.library.network_bytes),
-            density_scale=DENSITY_SCALE * self.field.thinness,
-            linear=self.field.linear,
-            occupied=volume.occupied,
-            skipping=raw_bytes(self.library.skipping_bytes),
-            unbounded=volume.unbounded,
-            workspaces=[raw_bytes(self.library.workspace_bytes) for _ in range(runtime.threads)],
+
+    def allocate(self, struct: str, count: int = 1) -> Tensor:
+        return large_zeros((count * self._size_of(struct),), torch.uint8)
+
+    def marching(self, step_length: float, min_transmittance: float) -> jobs.Marching:
+        """Through the occupancy grid as it now stands."""
+        if self._packed_revision != self._volume.revision:
+            packing = jobs.OccupancyJob(occupied=self._volume.occupied, packed=self._occupancy)
+            self.crew.run(jobs.PACK_OCCUPANCY, packing)
+            self._packed_revision = self._volume.revision
+        return jobs.Marching(
+            occupancy=self._occupancy,
+            unbounded=self._volume.unbounded,
+            step_length=step_length,
+            min_transmittance=min_transmittance,
         )
 
-    def look_through(self, cameras: CameraTable) -> None:
-        self.job.assign(poses=cameras.poses, layouts=cameras.layouts, lenses=cameras.lenses, near=cameras.near)
+    def run(self, operation: Operation, job: Struct) -> None:
+        """On the weights as they now stand."""
+        job.assign(field=self.field)
+        self.crew.run(jobs.PACK_NETWORK, self.field)
+        self.crew.run(operation, job)
 
-    def run(self, operation: Operation) -> None:
-        """Bring the packed copies up to date, reset the counts and run."""
-        job = self.job
-        job.samples = job.shaded_samples = job.backward_samples = job.rays = job.squared_error = 0
-        self._runner.run(Operation.PACK_NETWORK)
-        if operation != Operation.QUERY and self._packed_revision != self.volume.revision:
-            self._runner.run(Operation.PACK_OCCUPANCY)
-            self._packed_revision = self.volume.revision
-        self._runner.run(operation)
+    def _size_of(self, struct: str) -> int:
+        return self.library.constants[f"sizeof({struct})"]
 
 
-def raw_bytes(size: int) -> Tensor:
-    return large_zeros((size,), torch.uint8)
+def cameras_of(table: CameraTable) -> jobs.Cameras:
+    return jobs.Cameras(poses=table.poses, layouts=table.layouts, lenses=table.lenses, near=table.near)

@@ -4,38 +4,46 @@ import torch
 from torch import Tensor
 
 from nerfkiln.compute.memory import large_zeros
+from nerfkiln.compute.native.library import Operation
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.interface import Rendered
-from nerfkiln.methods.hashgrid.cpu.engine import Engine
-from nerfkiln.methods.hashgrid.cpu.library import Operation
+from nerfkiln.methods.hashgrid.constants import RENDER_SHORTCUTS
+from nerfkiln.methods.hashgrid.cpu import jobs
+from nerfkiln.methods.hashgrid.cpu.engine import CpuEngine, cameras_of
 from nerfkiln.radiance.marching import Volume, march_occupied
 from nerfkiln.radiance.renderer import RENDER_MIN_TRANSMITTANCE, Renderer
 from nerfkiln.radiance.sampling import FAR, Rays
 from nerfkiln.scene.camera_table import CameraTable
 
-_SHORTCUTS = {"shading_roulette": 0.01, "clear": 0.005, "run_weight": 0.4, "run_reach": 3.0}  # see native/job.h
-
 
 class CpuRenderer(Renderer):
     def __init__(self, volume: Volume, runtime: Runtime) -> None:
         super().__init__(volume, march_occupied)
-        self.engine = Engine(volume, runtime)
-        self.engine.job.assign(min_transmittance=RENDER_MIN_TRANSMITTANCE, **_SHORTCUTS)
+        self.engine = CpuEngine(volume, runtime, "RenderSpace")
+        self.shortcuts = RENDER_SHORTCUTS
+        self.shaded_samples = 0  # evaluations of the colour in the latest picture
 
     def view(
         self, cameras: CameraTable, positions: Tensor | None, step_length: float, regions: Tensor | None
     ) -> Rendered:
-        job = self.engine.job
-        self.engine.look_through(cameras)
-        job.assign(z_depth=cameras.z_depth, near_depth=cameras.near_depth, far_depth=min(cameras.far_depth, FAR))
-        job.assign(positions=None if positions is None else positions.contiguous())
-        count = int(cameras.layouts[0, :2].prod()) if positions is None else len(positions)
-        return self._render(Operation.RENDER_VIEW, count, step_length, regions)
+        job = jobs.RenderJob(
+            count=int(cameras.layouts[0, :2].prod()) if positions is None else len(positions),
+            cameras=cameras_of(cameras),
+            positions=None if positions is None else positions.contiguous(),
+            z_depth=cameras.z_depth,
+            near_depth=cameras.near_depth,
+            far_depth=min(cameras.far_depth, FAR),
+        )
+        return self._render(jobs.RENDER_VIEW, job, step_length, regions)
 
     def rays(self, rays: Rays, step_length: float, regions: Tensor | None) -> Rendered:
-        spans = torch.stack([rays.near, rays.far], -1)
-        self.engine.job.assign(origins=rays.origins.contiguous(), directions=rays.directions.contiguous(), spans=spans)
-        return self._render(Operation.RENDER_RAYS, len(rays), step_length, regions)
+        job = jobs.RenderJob(
+            count=len(rays),
+            origins=rays.origins.contiguous(),
+            directions=rays.directions.contiguous(),
+            spans=torch.stack([rays.near, rays.far], -1),
+        )
+        return self._render(jobs.RENDER_RAYS, job, step_length, regions)
 
     def density(self, positions: Tensor, times: Tensor) -> Tensor:
         return self._query(positions, None, None)
@@ -46,17 +54,20 @@ class CpuRenderer(Renderer):
 
     def _query(self, positions: Tensor, directions: Tensor | None, colours: Tensor | None) -> Tensor:
         densities = positions.new_empty(len(positions))
-        self.engine.job.assign(count=len(positions), origins=positions.contiguous(), directions=directions)
-        self.engine.job.assign(densities=densities, colours=colours)
-        self.engine.run(Operation.QUERY)
+        job = jobs.QueryJob(count=len(positions), points=positions.contiguous(), directions=directions)
+        job.assign(densities=densities, colours=colours)
+        self.engine.run(jobs.QUERY, job)
         return densities
 
-    def _render(self, operation: Operation, count: int, step_length: float, regions: Tensor | None) -> Rendered:
-        job = self.engine.job
-        rgba, depth, surface = (large_zeros(shape) for shape in ((count, 4), (count,), (count,)))
-        job.assign(count=count, step_length=step_length, colours=rgba, depths=depth, surfaces=surface)
+    def _render(
+        self, operation: Operation, job: jobs.RenderJob, step_length: float, regions: Tensor | None
+    ) -> Rendered:
+        rgba, depth, surface = (large_zeros(shape) for shape in ((job.count, 4), (job.count,), (job.count,)))
+        job.assign(marching=self.engine.marching(step_length, RENDER_MIN_TRANSMITTANCE), **self.shortcuts)
         job.assign(regions=regions, region_count=0 if regions is None else len(regions))
-        if count:
-            self.engine.run(operation)
+        job.assign(colours=rgba, depths=depth, surfaces=surface)
+        if job.count:  # an empty list of positions has no address, and would read as "every pixel"
+            self.engine.run(operation, job)
         self.samples = job.samples
+        self.shaded_samples = job.shaded_samples
         return Rendered(rgba, depth, surface)

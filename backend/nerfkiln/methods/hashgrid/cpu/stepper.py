@@ -5,20 +5,19 @@ import math
 import torch
 
 from nerfkiln.compute.memory import large_zeros
+from nerfkiln.compute.structs import Struct
 from nerfkiln.interface import BurstStats
-from nerfkiln.methods.hashgrid.cpu.engine import Engine, raw_bytes
-from nerfkiln.methods.hashgrid.cpu.library import Operation
+from nerfkiln.methods.hashgrid.cpu import jobs
+from nerfkiln.methods.hashgrid.cpu.engine import CpuEngine, cameras_of
 from nerfkiln.radiance.losses import middle_grey
+from nerfkiln.radiance.recipe import Recipe
 from nerfkiln.radiance.stepper import StepBatch, TrainState
 
 _CHUNK_SAMPLES = 640  # a chunk's activations stay in the second-level cache
-_MOST_CHUNK_RAYS = 128
-_FIRST_SAMPLES_PER_RAY = 64.0
-_FROM_THE_RECIPE = (
-    *("min_transmittance", "shading_roulette", "backward_roulette", "huber_delta", "error_beta"),
-    *("table_beta", "table_clip", "table_decay", "network_decay"),
-    *("depth_weight", "distortion_weight", "damping_distance", "nearness_weight"),
-)
+_FIRST_SAMPLES_PER_RAY = 64.0  # a guess, until a burst has measured it
+_FEWEST_SAMPLES_PER_RAY = 0.5  # it bounds the rays of a step in which nearly all miss
+_TABLE_TASKS_A_THREAD = 1.5  # at least, so that a thread that ends early finds more to do
+_SEED_SPREAD = 0x9E3779B97F4A7C15  # 2^64 over the golden ratio: seeds that are neighbours differ in many bits
 
 
 class CpuStepper:
@@ -26,50 +25,70 @@ class CpuStepper:
     state_key = "pace.FusedStepper"
 
     def __init__(self, train: TrainState) -> None:
-        recipe, optimiser, views = train.recipe, train.optimiser, train.views
-        self._recipe, threads = recipe, train.model.runtime.threads
+        self._recipe = recipe = train.recipe
         self.samples_per_ray = torch.tensor([_FIRST_SAMPLES_PER_RAY], dtype=torch.float64, device="cpu")
-        self.engine = engine = Engine(train.model.volume, train.model.runtime)
-        engine.look_through(train.cameras)
-        levels = engine.field.encoding.levels
-        largest = max(level.entries for level in levels)
+        self.engine = engine = CpuEngine(train.model.volume, train.model.runtime, "TrainSpace")
         self._most_chunks = 2 * max(recipe.first_batch, recipe.last_batch) // _CHUNK_SAMPLES + 2
-        engine.job.assign(
-            pixels=views.colours,
-            true_depths=views.depths,
-            usable=views.usable,
-            supplied_rows=views.supplied and views.supplied.rows,
-            supplied_rays=views.supplied and views.supplied.rays,
-            draw_table=train.error_map.draw_table,
-            draw_table_size=len(train.error_map.draw_table),
-            blocks_across=train.error_map.across,
+        threads = train.model.runtime.threads
+        loss = jobs.LossSettings(background=middle_grey(train.linear), appearances=train.refinement.appearances)
+        self.job = job = jobs.TrainJob(
+            cameras=cameras_of(train.cameras),
+            pixels=_pixel_source(train),
+            loss=_with_recipe(loss, recipe),
+            optimiser=_with_recipe(_optimiser_state(train), recipe),
             block_errors=train.error_map.errors,
             hit_mask=train.hit_mask,
-            solid_density=recipe.occupancy_threshold,
-            appearances=train.refinement.appearances,
             view_gradients=train.refinement.gradients,
             refine_poses=train.refinement.refine_poses,
-            table_variance=optimiser.variances["encoding.table"],
-            weight_means=list(optimiser.means.values()),
-            weight_variances=[optimiser.variances[name] for name in optimiser.means],
-            background=middle_grey(train.linear),
-            seed=train.seed * 0x9E3779B97F4A7C15 % (1 << 64),
-            table_parts=math.ceil(1.5 * threads / len(levels)),
-            chunk_results=raw_bytes(self._most_chunks * engine.library.chunk_bytes),
-            # An entry's four floats, and a byte for every four entries; then room for the spare entries.
-            table_gradients=[large_zeros((4 * largest + largest // 16 + 1024,)) for _ in range(threads)],
+            seed=train.seed * _SEED_SPREAD % (1 << 64),
+            chunk_results=engine.allocate("ChunkResult", self._most_chunks),
+            table_parts=math.ceil(_TABLE_TASKS_A_THREAD * threads / engine.levels),
         )
-        engine.job.assign(**{name: getattr(recipe, name) for name in _FROM_THE_RECIPE})
+        _with_recipe(job, recipe)
+        engine.run(jobs.MEASURE_TABLE_SCRATCH, job)
+        job.assign(table_scratch=[large_zeros((job.table_scratch_quads, 4)) for _ in range(threads)])
 
     def run(self, batch: StepBatch) -> BurstStats:
-        job, rays = self.engine.job, batch.samples / max(float(self.samples_per_ray), 0.5)
+        job = self.job
+        rays = batch.samples / max(float(self.samples_per_ray), _FEWEST_SAMPLES_PER_RAY)
         # An even number of chunks keeps two threads level.
-        chunks = 2 * int(max(batch.samples / _CHUNK_SAMPLES, rays / _MOST_CHUNK_RAYS) / 2 + 0.999)
-        job.chunks = min(chunks, self._most_chunks)
-        job.chunk_rays = min(max(round(rays / job.chunks), 1), _MOST_CHUNK_RAYS)
-        job.first_step, job.steps, job.step_length = batch.first_step, batch.steps, batch.step_length
-        job.table_lr = batch.lr_scale * self._recipe.table_lr
-        job.network_lr = batch.lr_scale * self._recipe.network_lr
-        self.engine.run(Operation.TRAIN)
-        self.samples_per_ray[0] = max(job.samples / (job.steps * job.chunks * job.chunk_rays), 0.5)
+        chunks = 2 * int(max(batch.samples / _CHUNK_SAMPLES, rays / jobs.MOST_CHUNK_RAYS) / 2 + 0.999)
+        job.chunks = min(max(chunks, 2), self._most_chunks)
+        job.chunk_rays = min(max(round(rays / job.chunks), 1), jobs.MOST_CHUNK_RAYS)
+        job.optimiser.table_lr = batch.lr_scale * self._recipe.table_lr
+        job.optimiser.network_lr = batch.lr_scale * self._recipe.network_lr
+        job.assign(marching=self.engine.marching(batch.step_length, self._recipe.min_transmittance))
+        job.assign(first_step=batch.first_step, steps=batch.steps)
+        job.assign(samples=0, backward_samples=0, rays=0, squared_error=0)
+        self.engine.run(jobs.TRAIN, job)
+        self.samples_per_ray[0] = max(job.samples / (job.steps * job.chunks * job.chunk_rays), _FEWEST_SAMPLES_PER_RAY)
         return BurstStats(job.samples, job.squared_error / max(job.rays, 1))
+
+
+def _with_recipe(struct: Struct, recipe: Recipe) -> Struct:
+    """Set each member that has a namesake in the recipe."""
+    struct.assign(**{name: value for name, value in vars(recipe).items() if name in struct.members})
+    return struct
+
+
+def _pixel_source(train: TrainState) -> jobs.PixelSource:
+    views = train.views
+    return jobs.PixelSource(
+        colours=views.colours,
+        depths=views.depths,
+        usable=views.usable,
+        supplied_rows=views.supplied and views.supplied.rows,
+        supplied_rays=views.supplied and views.supplied.rays,
+        draw_table=train.error_map.draw_table,
+        draw_table_size=len(train.error_map.draw_table),
+        blocks_across=train.error_map.across,
+    )
+
+
+def _optimiser_state(train: TrainState) -> jobs.OptimiserState:
+    optimiser = train.optimiser
+    return jobs.OptimiserState(
+        table_variance=optimiser.variances["encoding.table"],
+        weight_means=list(optimiser.means.values()),
+        weight_variances=[optimiser.variances[name] for name in optimiser.means],
+    )

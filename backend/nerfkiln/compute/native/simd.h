@@ -2,6 +2,7 @@
 #pragma once
 #pragma clang fp contract(fast)
 
+// Small functions are INLINE. A STAGE is a loop large enough to deserve all the registers for itself.
 #define INLINE static inline __attribute__((always_inline))
 // Without the attribute, Clang splits 512-bit vectors in two on Intel processors.
 #define STAGE static __attribute__((noinline, min_vector_width(512)))
@@ -9,6 +10,7 @@
 
 namespace kiln {
 
+// The floats in a vector, and the vectors that the processor can hold.
 #if defined(__AVX512F__)
 constexpr int LANES = 16, REGISTERS = 32;
 #elif defined(__AVX__)
@@ -29,7 +31,9 @@ template <class T, int N> using Vector = T __attribute__((ext_vector_type(N)));
 using Floats = Vector<float, LANES>;
 using Ints = Vector<int, LANES>;
 using Words = Vector<u32, LANES>;
-using Quad = Vector<float, 4>;  // a point, a colour, or the features of one level
+using Quad = Vector<float, 4>;  // such as a point or a colour
+
+constexpr float TINY = 1e-30f;  // keeps a square root or a division finite, and is not subnormal, which would be slow
 
 template <class V> INLINE V load(const void* from) {
     V value;
@@ -97,6 +101,7 @@ INLINE Quad quad_of(Floats values, int i) {
     return Quad{values[4 * i], values[4 * i + 1], values[4 * i + 2], values[4 * i + 3]};
 }
 
+// Bit i says whether byte i, of 64, is not zero.
 INLINE u64 nonzero_bits(const u8* bytes) {
     return reinterpret<u64>(convert<Vector<bool, 64>>(load<Vector<u8, 64>>(bytes) != 0));
 }
@@ -110,6 +115,7 @@ INLINE Floats quad_means(Floats x) {
     return 0.25f * (x + swapped);
 }
 
+// Each of LANES / 4 values, in all four lanes of its quad.
 INLINE Floats spread_over_quads(const float* values) {
     auto loaded = load<Vector<float, LANES / 4>>(values);
     Floats spread;
@@ -117,13 +123,15 @@ INLINE Floats spread_over_quads(const float* values) {
     return spread;
 }
 
+// The inverse of that.
 INLINE void store_quad_firsts(float* to, Floats x) {
     Vector<float, LANES / 4> firsts;
     UNROLL for (int i = 0; i < LANES / 4; i++) firsts[i] = x[4 * i];
     store(to, firsts);
 }
 
-// Half-precision floats, finite. Processors from before 2012 have no instruction for them.
+// Half-precision floats, finite. Processors from before 2012 have no instruction for them: there the bits are moved
+// into place, and a product makes up the difference of 112 between the exponents' biases.
 #if defined(__F16C__) || defined(__aarch64__)
 template <int N> INLINE Vector<float, N> from_halves(Vector<u16, N> bits) {
     return convert<Vector<float, N>>(reinterpret<Vector<_Float16, N>>(bits));
@@ -142,7 +150,7 @@ INLINE Vector<u16, LANES> to_halves(Floats x) {
 }
 #endif
 
-// e^x to six digits, for x within +-80.
+// e^x to six digits, for x within +-80: a power of two, times the series of what is left.
 template <int N> INLINE Vector<float, N> exponential(Vector<float, N> x) {
     auto biased = convert<Vector<int, N>>(x * 1.44269504f + 127.5f);
     auto r = x - convert<Vector<float, N>>(biased - 127) * 0.693147181f;
@@ -154,13 +162,16 @@ template <int N> INLINE Vector<float, N> exponential(Vector<float, N> x) {
 INLINE Quad logarithm(Quad x) {
     auto bits = reinterpret<Vector<int, 4>>(x);
     auto power = (bits - 0x3f3504f3) >> 23;  // leaves a mantissa between sqrt(1/2) and sqrt(2)
-    Quad mantissa = reinterpret<Quad>(bits - (power << 23)), r = (mantissa - 1) / (mantissa + 1);
+    Quad mantissa = reinterpret<Quad>(bits - (power << 23));
+    Quad r = (mantissa - 1) / (mantissa + 1);
     return convert<Quad>(power) * 0.693147181f + r * (2 + r * r * (2 / 3.f + r * r * (2 / 5.f)));
 }
 
-// 1 / sqrt(x) to five digits. The instructions for it differ between makers, and a division is several times slower.
+// 1 / sqrt(x) to five digits: a guess from the float's bits, and two steps of Newton's method. The instructions for it
+// differ between makers, and a division is several times slower.
 INLINE Floats inverse_root(Floats x) {
-    Floats y = reinterpret<Floats>(0x5f375a86 - (reinterpret<Ints>(x) >> 1)), half = 0.5f * x;
+    Floats y = reinterpret<Floats>(0x5f375a86 - (reinterpret<Ints>(x) >> 1));
+    Floats half = 0.5f * x;
     y *= 1.5f - half * y * y;
     return y * (1.5f - half * y * y);
 }

@@ -1,24 +1,26 @@
-// The two small networks of fields/hashgrid.py: their layers, forward and backward.
+// The two small networks of methods/hashgrid/field.py: their layers, forward and backward.
 #pragma once
 #include "matrix.h"
 
 namespace kiln {
 
-constexpr int LEVELS = KILN_LEVELS, FEATURES = 4 * LEVELS;
-constexpr int TILE = 16;       // rows are processed in multiples of this
-constexpr int BLOCK = 64;      // rows that pass through all layers together, in the first-level cache
+constexpr int ENCODED = 4 * LEVELS;  // the features of a point: a Quad from each level
+constexpr int TILE = 16;             // samples are processed in multiples of this, one to a row
+constexpr int BAND = 64;             // rows that pass through all layers together, in the first-level cache
 
+// A layer's weights, packed for the forward product and, transposed, for the backward one.
 template <int INPUTS_, int OUTPUTS_> struct Layer {
-    static constexpr int INPUTS = INPUTS_, OUTPUTS = OUTPUTS_, PADDED = (OUTPUTS + LANES - 1) / LANES * LANES;
+    static constexpr int INPUTS = INPUTS_, OUTPUTS = OUTPUTS_;
+    static constexpr int PADDED = (OUTPUTS + LANES - 1) / LANES * LANES;  // outputs, in whole vectors
     alignas(64) u32 ahead[INPUTS / PACK][PADDED];
     alignas(64) u32 back[PADDED / PACK][INPUTS];
 
     void pack(const float* weights) {
-        float plain[INPUTS][PADDED] = {}, turned[PADDED][INPUTS] = {};
+        float plain[INPUTS][PADDED] = {}, transposed[PADDED][INPUTS] = {};
         for (int i = 0; i < INPUTS; i++)
-            for (int o = 0; o < OUTPUTS; o++) plain[i][o] = turned[o][i] = weights[i * OUTPUTS + o];
+            for (int o = 0; o < OUTPUTS; o++) plain[i][o] = transposed[o][i] = weights[i * OUTPUTS + o];
         pack_matrix<INPUTS, PADDED>(plain[0], ahead[0]);
-        pack_matrix<PADDED, INPUTS>(turned[0], back[0]);
+        pack_matrix<PADDED, INPUTS>(transposed[0], back[0]);
     }
 
     template <int ROWS, int COLUMNS> INLINE void pack_matrix(const float* matrix, u32* words) {
@@ -29,26 +31,34 @@ template <int INPUTS_, int OUTPUTS_> struct Layer {
 };
 
 struct Network {
-    Layer<FEATURES, HIDDEN> density_in;
+    Layer<ENCODED, HIDDEN> density_in;
     Layer<HIDDEN, GEOMETRY> density_out;
     Layer<GEOMETRY + HARMONICS, HIDDEN> colour_in;
     Layer<HIDDEN, HIDDEN> colour_middle;
     Layer<HIDDEN, 3> colour_out;
 };
-constexpr int LAYERS = 5;
+enum { DENSITY_IN, DENSITY_OUT, COLOUR_IN, COLOUR_MIDDLE, COLOUR_OUT };  // their places in Python's lists
+static_assert(COLOUR_OUT + 1 == LAYERS);
 
 template <class Visit> INLINE void with_layer(Network& network, int index, Visit visit) {
-    if (index == 0) visit(network.density_in);
-    if (index == 1) visit(network.density_out);
-    if (index == 2) visit(network.colour_in);
-    if (index == 3) visit(network.colour_middle);
-    if (index == 4) visit(network.colour_out);
+    if (index == DENSITY_IN) visit(network.density_in);
+    if (index == DENSITY_OUT) visit(network.density_out);
+    if (index == COLOUR_IN) visit(network.colour_in);
+    if (index == COLOUR_MIDDLE) visit(network.colour_middle);
+    if (index == COLOUR_OUT) visit(network.colour_out);
 }
 
+STAGE void pack_network(const HashGrid& field) {
+    for (int index = 0; index < LAYERS; index++)
+        with_layer(*field.network, index, [&](auto& layer) { layer.pack(field.weights[index]); });
+}
+
+// `finish` receives the outputs as in `multiply`.
 template <class L, class Finish> INLINE void forward(const L& layer, const Value* inputs, int rows, Finish finish) {
     multiply<L::PADDED, L::INPUTS / PACK, 1>(inputs, layer.ahead, rows, L::INPUTS / PACK, finish);
 }
 
+// The same, with the rectifier after the layer.
 template <class L> STAGE void forward_hidden(const L& layer, const Value* inputs, int rows, Value* outputs) {
     forward(layer, inputs, rows, [&](int row, int column, Floats sums) {
         store(outputs + row * HIDDEN + column, narrow(greater(sums, 0.f)));
@@ -71,13 +81,13 @@ STAGE void backward_hidden(const L& layer, const Value* gradients, int rows, Inp
     });
 }
 
-constexpr int WIDEST_INPUT = FEATURES > HIDDEN ? FEATURES : HIDDEN;
+constexpr int WIDEST_INPUT = ENCODED > HIDDEN ? ENCODED : HIDDEN;
 
 struct PackedRows {
-    alignas(64) u32 inputs[BLOCK / PACK * WIDEST_INPUT], gradients[BLOCK / PACK * HIDDEN];
+    alignas(64) u32 inputs[BAND / PACK * WIDEST_INPUT], gradients[BAND / PACK * HIDDEN];
 };
 
-// Add a block's share of the gradient of a layer's weights to `sum`, (INPUTS, PADDED).
+// Add a band's share of the gradient of a layer's weights to `sum`, (INPUTS, PADDED).
 template <class L, class Input> STAGE void add_weight_gradient(const L&, Input input, const Value* gradients, int rows,
                                                                PackedRows& packed, float* sum) {
     pack_rows<L::INPUTS>(input, rows, packed.inputs);
@@ -90,7 +100,7 @@ template <class L, class Input> STAGE void add_weight_gradient(const L&, Input i
                                       });
 }
 
-// Real spherical harmonics of degrees 0 to 3.
+// Real spherical harmonics of degrees 0 to 3, as in radiance/encodings.py.
 INLINE void write_harmonics(Quad direction, Value* values) {
     float x = direction.x, y = direction.y, z = direction.z, xx = x * x, yy = y * y, zz = z * z;
     float terms[HARMONICS] = {

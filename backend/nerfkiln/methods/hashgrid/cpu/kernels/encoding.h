@@ -1,6 +1,6 @@
 // The multiresolution hash encoding. Points are in the grid's cube, 0 to 1.
+// The twin is `encode` in radiance/kernels/reference.py, and levels.py beside it explains the table.
 #pragma once
-#include "job.h"
 #include "network.h"
 
 namespace kiln {
@@ -12,6 +12,7 @@ struct Level {
 struct PointTile {
     alignas(64) float x[TILE], y[TILE], z[TILE];
 
+    // Whatever the point, even NaN, what is stored lies in a cell.
     void set(int i, Quad point) {
         point = clamp(point, 0.f, BELOW_ONE);
         x[i] = point.x, y[i] = point.y, z[i] = point.z;
@@ -34,7 +35,8 @@ struct Cells {
 
 INLINE Cells find_cells(const Level& level, const PointTile& points, int first) {
     float scale = float(level.resolution);
-    Floats x = load<Floats>(points.x + first) * scale, y = load<Floats>(points.y + first) * scale;
+    Floats x = load<Floats>(points.x + first) * scale;
+    Floats y = load<Floats>(points.y + first) * scale;
     Floats z = load<Floats>(points.z + first) * scale;
     Ints i = convert<Ints>(x), j = convert<Ints>(y), k = convert<Ints>(z);
     Cells cells = {.x = x - convert<Floats>(i), .y = y - convert<Floats>(j), .z = z - convert<Floats>(k)};
@@ -54,26 +56,29 @@ using Edge = Vector<float, 8>;  // the features at both ends
 
 INLINE Edge join(Quad low, Quad high) { return __builtin_shufflevector(low, high, 0, 1, 2, 3, 4, 5, 6, 7); }
 
-// What each end of an edge gets of a pull at `x` along it.
-INLINE Edge share_out(Quad pull, float x) { return join(pull - x * pull, x * pull); }
+// What each end of an edge gets of a gradient at `x` along it.
+INLINE Edge share_out(Quad gradient, float x) { return join(gradient - x * gradient, x * gradient); }
 
 // The cells of a tile's points on every level.
 struct TileCells {
     alignas(64) u32 edges[LEVELS][4][TILE];  // within the table
     alignas(64) float x[LEVELS][TILE], y[LEVELS][TILE], z[LEVELS][TILE];
 
-    void find(const Job& job, const PointTile& points) {
-        const Level* levels = (const Level*)job.levels;
+    void find(const HashGrid& field, const PointTile& points) {
+        const Level* levels = field.levels;
         for (int level = 0; level < LEVELS; level++) {
             for (int first = 0; first < TILE; first += LANES) {
                 Cells cells = find_cells(levels[level], points, first);
                 UNROLL for (int e = 0; e < 4; e++)
                     store(edges[level][e] + first, cells.edges[e] + u32(levels[level].first));
-                store(x[level] + first, cells.x), store(y[level] + first, cells.y), store(z[level] + first, cells.z);
+                store(x[level] + first, cells.x);
+                store(y[level] + first, cells.y);
+                store(z[level] + first, cells.z);
             }
         }
     }
 
+    // An entry of the table is four halves, and so one u64.
     Edge edge(const u64* table, int level, int e, int point) const {
         return from_halves(load<Vector<u16, 8>>(table + edges[level][e][point]));
     }
@@ -91,20 +96,21 @@ struct TileCells {
 };
 
 // The features of `count` tiles. If their points are SCATTERED, each tile's entries are fetched during the one before.
-template <bool SCATTERED> STAGE void encode(const Job& job, const PointTile* tiles, int count, Value* features) {
-    const u64* table = (const u64*)job.table;
+template <bool SCATTERED> STAGE void encode(const HashGrid& field, const PointTile* tiles, int count, Value* features) {
+    const u64* table = (const u64*)field.table;
     TileCells cells[2];
-    if (count) cells[0].find(job, tiles[0]);
-    for (int tile = 0; tile < count; tile++, features += TILE * FEATURES) {
-        const TileCells &current = cells[tile % 2], &next = cells[tile + 1 < count ? 1 - tile % 2 : tile % 2];
-        if (tile + 1 < count) cells[1 - tile % 2].find(job, tiles[tile + 1]);
+    if (count) cells[0].find(field, tiles[0]);
+    for (int tile = 0; tile < count; tile++, features += TILE * ENCODED) {
+        const TileCells& current = cells[tile % 2];
+        const TileCells& next = cells[tile + 1 < count ? 1 - tile % 2 : tile % 2];
+        if (tile + 1 < count) cells[1 - tile % 2].find(field, tiles[tile + 1]);
         for (int first = 0; first < LEVELS; first += LANES / 4) {
             _Pragma("clang loop unroll(disable)") for (int i = 0; i < TILE; i++) {
                 Floats piece = join_quads([&](int level) {
                     if (SCATTERED) next.prefetch(table, first + level, i);
                     return current.interpolate(table, first + level, i);
                 });
-                store(features + i * FEATURES + 4 * first, narrow(piece));
+                store(features + i * ENCODED + 4 * first, narrow(piece));
             }
         }
     }
@@ -117,18 +123,19 @@ struct GradientTile {
 };
 
 // The gradient at the points themselves, which moves the cameras.
-STAGE void point_gradients(const Job& job, const GradientTile& tile, Quad* gradients) {
-    const u64* table = (const u64*)job.table;
+STAGE void point_gradients(const HashGrid& field, const GradientTile& tile, Quad* gradients) {
+    const u64* table = (const u64*)field.table;
     TileCells cells;
-    cells.find(job, tile.points);
+    cells.find(field, tile.points);
     for (int i = 0; i < TILE; i++) {
         Edge slopes[3] = {};
         for (int level = 0; level < LEVELS; level++) {
             auto at = [&](int e) { return cells.edge(table, level, e, i); };
-            Quad pull = tile.features[level][i] * float(((const Level*)job.levels)[level].resolution);
-            Edge y = cells.y[level][i], z = cells.z[level][i], shared = share_out(pull, cells.x[level][i]);
+            Quad gradient = tile.features[level][i] * float(field.levels[level].resolution);
+            Edge y = cells.y[level][i], z = cells.z[level][i];
+            Edge shared = share_out(gradient, cells.x[level][i]);
             Edge low = mix(at(0), at(1), y), high = mix(at(2), at(3), y);
-            slopes[0] += mix(low, high, z) * join(-pull, pull);
+            slopes[0] += mix(low, high, z) * join(-gradient, gradient);
             slopes[1] += mix(at(1) - at(0), at(3) - at(2), z) * shared;
             slopes[2] += (high - low) * shared;
         }

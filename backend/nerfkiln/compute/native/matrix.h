@@ -30,11 +30,13 @@ INLINE Floats multiply_add(Floats sum, Words a, Words b) {
 }
 #endif
 
+// `narrow` rounds floats to the values that the product takes. This gives each such value a word of its own.
 INLINE Words widen(const Value* values) { return convert<Words>(load<Values>(values)); }
 
 // WIDTH vectors of the product's columns, from COLUMN on.
 template <int COLUMN, int WIDTH, int ROW_STRIDE, int SUM_STRIDE, int RIGHT_STRIDE, class Finish>
 INLINE void multiply_columns(const void* left, const void* right, int rows, int depth, Finish finish) {
+    // About half of the registers hold sums. ROWS divides 16.
     constexpr int ROWS = WIDTH == 3 ? 4 : REGISTERS / 2 / WIDTH;
     for (int row = 0; row < rows; row += ROWS) {
         Floats sums[ROWS][WIDTH] = {};
@@ -58,8 +60,10 @@ INLINE void multiply_columns(const void* left, const void* right, int rows, int 
 template <int COLUMNS, int ROW_STRIDE, int SUM_STRIDE, int RIGHT_STRIDE = COLUMNS, int DONE = 0, class Finish>
 INLINE void multiply(const void* left, const void* right, int rows, int depth, Finish finish) {
     // The more sums in registers, the fewer loads for each.
-    constexpr int LEFT = (COLUMNS - DONE) / LANES, WIDEST = REGISTERS == 32 ? 4 : LEFT == 4 ? 2 : 3;
-    constexpr int WIDTH = LEFT < WIDEST ? LEFT : WIDEST, NEXT = DONE + WIDTH * LANES;
+    constexpr int LEFT = (COLUMNS - DONE) / LANES;
+    constexpr int WIDEST = REGISTERS == 32 ? 4 : LEFT == 4 ? 2 : 3;
+    constexpr int WIDTH = LEFT < WIDEST ? LEFT : WIDEST;
+    constexpr int NEXT = DONE + WIDTH * LANES;
     multiply_columns<DONE, WIDTH, ROW_STRIDE, SUM_STRIDE, RIGHT_STRIDE>(left, right, rows, depth, finish);
     if constexpr (NEXT < COLUMNS)
         multiply<COLUMNS, ROW_STRIDE, SUM_STRIDE, RIGHT_STRIDE, NEXT>(left, right, rows, depth, finish);

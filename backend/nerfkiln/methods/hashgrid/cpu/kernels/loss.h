@@ -1,0 +1,134 @@
+// From a group's samples to the gradient at each one's outputs. The twin is radiance/losses.py, through autograd.
+#pragma once
+#include "pixel_sampling.h"
+
+namespace kiln {
+
+// What a ray tells the rest of training.
+struct RayReport {
+    Quad shift, turn, gain, offset;  // the gradients of its view's values; see scene/refinement.py
+    int block, view;
+    float error;  // mean squared; negative if the group had no room for all of the ray's samples
+};
+
+// For each row of `Shaded`.
+struct OutputGradients {
+    alignas(64) float boost[CAPACITY];  // 1 over the chance that the sample had of being shaded
+    Quad raw[CAPACITY];                 // before the activations: colour, then density
+    alignas(64) float size[CAPACITY];   // the sum of those four, without their signs
+};
+
+// Russian roulette: a faint sample is shaded with a chance in proportion to its weight, and then counts for more.
+// Each sample is written to the list, and stays only if the count moves on: a branch on chance would be slow.
+STAGE void choose_shaded(float roulette, Random& random, const Samples& samples, Shaded& shaded, OutputGradients& out) {
+    int count = 0;
+    for (int first = 0; first < samples.count; first += 4) {
+        Quad weight = load<Quad>(samples.weight + first);
+        Quad bar = random.uniform4() * roulette;
+        Quad boost = greater(roulette / greater(weight, 1e-12f), 1.f);
+        UNROLL for (int i = 0; i < 4; i++) {
+            shaded.sample[count] = u16(first + i);
+            out.boost[count] = boost[i];
+            count += weight[i] > bar[i];
+        }
+    }
+    shaded.count = count;
+}
+
+// The gradient of `picture_loss` at one ray's premultiplied colour and alpha.
+INLINE Quad ray_gradient(const TrainJob& job, const Targets& targets, int ray, Quad colour, float alpha,
+                         RayReport& report) {
+    const LossSettings& loss = job.loss;
+    Quad target = targets.colour[ray];
+    bool is_alpha_known = targets.is_alpha_known[ray];
+    Quad background = is_alpha_known ? Quad(loss.background) : target;
+    Quad gain = 1, offset = 0;
+    if (loss.appearances) {
+        gain = load3(loss.appearances + 6 * report.view);
+        offset = load3(loss.appearances + 6 * report.view + 3);
+    }
+    Quad behind = 1 - alpha < job.marching.min_transmittance ? colour * gain / alpha + offset : background;
+    Quad seen = colour * gain + alpha * offset + (1 - alpha) * behind;
+    Quad truth = target + (1 - target.w) * background;
+    Quad error = seen - truth;
+    Quad slope = 1;  // of the tone curve
+    if (job.field.linear) {
+        Quad lifted = greater(seen, 0.f) + TONE_TOE;
+        Quad scale = 1 / logarithm(Quad(1 + 1 / TONE_TOE));
+        error = logarithm(lifted / (greater(truth, 0.f) + TONE_TOE)) * scale;
+        slope = scale / lifted;
+    }
+    report.error = dot3(error, error) * (1 / 3.f);
+    Quad at_seen = clamp(error, -loss.huber_delta, loss.huber_delta) * slope;
+    Quad gradient = at_seen * gain;
+    report.gain = at_seen * colour;
+    report.offset = at_seen * alpha;
+    float alpha_error = is_alpha_known ? clamp(alpha - target.w, -2 * loss.huber_delta, 2 * loss.huber_delta) : 0;
+    gradient.w = dot3(at_seen, offset - behind) + ALPHA_WEIGHT * alpha_error;
+    return gradient;
+}
+
+// Composite, take the loss, and carry its gradient back along each ray. `at_x` is the loss's gradient at x.
+STAGE void composite_backward(const TrainJob& job, const ForwardPass& pass, const Targets& targets,
+                              OutputGradients& out, RayReport* reports) {
+    const LossSettings& loss = job.loss;
+    auto& [group, samples, shaded] = pass;
+    Quad colours[GROUP] = {};   // the last lane is the weight that was shaded
+    float moments[GROUP] = {};  // t times weight, summed
+    for (int i = 0; i < shaded.count; i++) {
+        int sample = shaded.sample[i], ray = samples.ray[sample];
+        float weight = samples.weight[sample] * out.boost[i];
+        Quad colour = shaded.colour[i];
+        colour.w = 1;
+        colours[ray] += weight * colour;
+        moments[ray] += weight * samples.t[sample];
+    }
+    Quad gradients[GROUP];
+    float is_complete[GROUP];
+    for (int ray = 0; ray < group.count; ray++) {
+        reports[ray] = {.block = targets.block[ray], .view = targets.view[ray]};
+        gradients[ray] = ray_gradient(job, targets, ray, colours[ray], 1 - group.transmittance[ray], reports[ray]);
+        is_complete[ray] = 1;
+    }
+    for (int i = 0; i < group.live_count; i++) {
+        is_complete[group.live[i]] = 0;
+        reports[group.live[i]] = {.error = -1};
+    }
+
+    // From far to near, with sums over the samples behind. `occluded` is of weight times `at_weight`: what a sample
+    // that grows thicker takes away from those.
+    float occluded[GROUP] = {}, weight_behind[GROUP] = {}, moment_behind[GROUP] = {};
+    for (int i = shaded.count - 1; i >= 0; i--) {
+        int sample = shaded.sample[i], ray = samples.ray[sample];
+        float weight = samples.weight[sample] * out.boost[i];
+        Quad colour = shaded.colour[i];
+        float at_weight = dot3(gradients[ray], colour) + gradients[ray].w;
+        if (targets.depth[ray] > 0) {  // `depth_loss`
+            const Walk& walk = group.walks[ray];
+            float surface = job.marching.unbounded ? walk.t_at(targets.depth[ray]) : targets.depth[ray];
+            float miss = magnitude((samples.t[sample] - surface) / walk.spacing) - 1;
+            at_weight += loss.depth_weight * clamp(0.5f * miss, 0.f, 1.f);
+        }
+        if (loss.distortion_weight) {  // `distortion_loss`
+            float t = samples.t[sample], moment = weight * t;
+            float weight_before = colours[ray].w - weight_behind[ray] - weight;
+            float moment_before = moments[ray] - moment_behind[ray] - moment;
+            at_weight += 2 * loss.distortion_weight *
+                         (t * (weight_before - weight_behind[ray]) + moment_behind[ray] - moment_before);
+            weight_behind[ray] += weight;
+            moment_behind[ray] += moment;
+        }
+        float damping = loss.damping_distance ? lesser(samples.distance[sample] / loss.damping_distance, 1.f) : 1;
+        at_weight += loss.nearness_weight * (1 - damping) * (1 - damping);  // `nearness_loss`
+        float leaving = samples.arriving[sample] - samples.weight[sample];
+        Quad raw = gradients[ray] * weight * (job.field.linear ? colour : colour * (1 - colour));
+        raw.w = out.boost[i] * lesser(samples.thickness[sample], THICKEST) * (leaving * at_weight - occluded[ray]);
+        occluded[ray] += weight * at_weight;
+        raw *= is_complete[ray] * damping * damping;
+        Quad size = magnitude(raw);
+        out.raw[i] = raw;
+        out.size[i] = sum3(size) + size.w;
+    }
+}
+
+}  // namespace kiln

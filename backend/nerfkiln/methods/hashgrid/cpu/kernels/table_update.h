@@ -1,0 +1,142 @@
+// Summing the chunks' gradients for the table, always in the same order, and moving its entries.
+// The twin is `update_table` in radiance/kernels/reference.py.
+#pragma once
+#include "backward.h"
+
+namespace kiln {
+
+constexpr int LINE = 4;  // entries in a cache line of the gradient
+// A task owns one part of a level. So that it needs no branch, it adds what belongs to other parts to spare entries
+// after its own: an edge for each of a cell's four, in each lane.
+constexpr int SPARE_ENTRIES = 2 * 4 * LANES;
+constexpr int FLAGS_A_WORD = 64;  // that `nonzero_bits` reads at once
+
+// A thread's gradient for entries `first` to `first + count` of one level, and a flag for each line of it that is not
+// zero. The line before it is spare too, for edges that only end in the part.
+struct TablePart {
+    int first, count;
+    Quad* gradient;
+    u8* touched;
+};
+
+// A thread's scratch is a spare line, room for the largest level, the spare entries, a line of margin, and the flags.
+INLINE int quads_before_flags(const HashGrid& field) {
+    int largest = 0;
+    for (int i = 0; i < LEVELS; i++) largest = greater(largest, field.levels[i].entries);
+    return LINE + largest + SPARE_ENTRIES + LINE;
+}
+
+STAGE void measure_table_scratch(TrainJob& job) {
+    int quads = quads_before_flags(job.field);
+    job.table_scratch_quads = quads + round_up(quads / LINE, FLAGS_A_WORD) / sizeof(Quad);
+}
+
+// Where a tile's gradients go on one level, and in what shares.
+struct Destinations {
+    alignas(64) u32 edges[4][TILE];  // counted from the spare line before the part
+    alignas(64) float shares[4][TILE], x[TILE];
+    const Quad* at_features;
+
+    void find(const Level& level, const TablePart& part, const PointTile& points) {
+        u32 end = LINE + part.count;
+        Words spare = 2 * convert<Words>(lane_numbers()) + end;
+        UNROLL for (int first = 0; first < TILE; first += LANES) {
+            Cells cells = find_cells(level, points, first);
+            store(x + first, cells.x);
+            UNROLL for (int e = 0; e < 4; e++) {
+                Words entry = cells.edges[e] + u32(LINE - part.first);
+                store(edges[e] + first, entry < end ? entry : spare + u32(2 * e * LANES));
+                store(shares[e] + first, (e & 1 ? cells.y : 1 - cells.y) * (e & 2 ? cells.z : 1 - cells.z));
+            }
+        }
+    }
+};
+
+// Add every chunk's gradients to the part. Each tile's lines are fetched while the tile before it is added.
+STAGE void scatter(const TrainJob& job, int level_index, const TablePart& part) {
+    const Level level = job.field.levels[level_index];
+    Quad* gradient = part.gradient - LINE;
+    u8* touched = part.touched - 1;
+    Destinations buffers[2];
+    Destinations *ready = nullptr, *next = buffers;
+    auto add = [&](const Destinations& now, const Destinations& soon) {
+        const Quad* at_features = now.at_features;
+        _Pragma("clang loop unroll(disable)") for (int i = 0; i < TILE; i++) {
+            Edge at_ends = share_out(at_features[i], now.x[i]);
+            UNROLL for (int e = 0; e < 4; e++) __builtin_prefetch(gradient + soon.edges[e][i], 1);
+            UNROLL for (int e = 0; e < 4; e++) {
+                u64 entry = now.edges[e][i];
+                store(gradient + entry, load<Edge>(gradient + entry) + now.shares[e][i] * at_ends);
+                touched[entry / LINE] = touched[(entry + 1) / LINE] = 1;
+            }
+        }
+    };
+    for (int chunk = 0; chunk < job.chunks; chunk++) {
+        const ChunkResult& result = job.chunk_results[chunk];
+        for (const GradientTile* tile = result.tiles; tile < result.tiles + result.tile_count; tile++) {
+            UNROLL for (u32 at = 0; at < sizeof(PointTile); at += 64) __builtin_prefetch((const char*)(tile + 1) + at);
+            UNROLL for (int i = 0; i < TILE; i += LINE) __builtin_prefetch(tile->features[level_index] + i);
+            next->find(level, part, tile->points);
+            next->at_features = tile->features[level_index];
+            if (ready) add(*ready, *next);
+            ready = next;
+            next = buffers + (next == buffers);
+        }
+    }
+    if (ready) add(*ready, *ready);
+    __builtin_memset(gradient, 0, LINE * sizeof(Quad));
+    __builtin_memset(part.gradient + part.count, 0, SPARE_ENTRIES * sizeof(Quad));
+    __builtin_memset(part.touched + part.count / LINE, 0, SPARE_ENTRIES / LINE);
+}
+
+// RMSprop on the touched lines, which also returns the part's gradient to zero.
+STAGE void apply_to_table(const TrainJob& job, i64 first_entry, const TablePart& part) {
+    // The touched lines of a span are listed first, so that each can be fetched some way ahead of its turn.
+    constexpr int SPAN = 4096, AHEAD = 48;
+    u16* values = job.field.table + 4 * first_entry;
+    float* variances = job.optimiser.table_variance + first_entry;
+    float* gradients = (float*)part.gradient;
+    const float lr = job.optimiser.table_lr, beta = job.optimiser.table_beta;
+    const float clip = job.optimiser.table_clip, decay = job.optimiser.table_decay;
+    int line_count = part.count / LINE;
+    for (int start = 0; start < line_count; start += SPAN) {
+        u32 offsets[SPAN + AHEAD];  // in floats
+        u32 count = 0;
+        for (int line = start; line < lesser(start + SPAN, line_count); line += FLAGS_A_WORD) {
+            u64 bits = nonzero_bits(part.touched + line);
+            store(part.touched + line, Vector<u8, FLAGS_A_WORD>(0));
+            for (; bits; bits &= bits - 1) offsets[count++] = (line + __builtin_ctzll(bits)) * 4 * LINE;
+        }
+        for (int i = 0; i < AHEAD; i++) offsets[count + i] = 0;
+        for (u32 i = 0; i < count; i++) {
+            u32 soon = offsets[i + AHEAD];
+            __builtin_prefetch(values + soon, 1);
+            __builtin_prefetch(variances + soon / 4, 1);
+            __builtin_prefetch(gradients + soon, 1);
+            UNROLL for (u32 at = offsets[i], piece = 0; piece < 4 * LINE; piece += LANES, at += LANES) {
+                Floats gradient = load<Floats>(gradients + at);
+                Floats square = quad_means(gradient * gradient);
+                Floats variance = spread_over_quads(variances + at / 4);
+                variance += square > 0 ? (1 - beta) * (square + TINY - variance) : Floats(0);
+                Floats change = clamp(gradient * inverse_root(variance + TINY), -clip, clip);
+                Floats value = from_halves(load<Vector<u16, LANES>>(values + at));
+                change += square > 0 ? decay * value : Floats(0);
+                store(values + at, to_halves(value - lr * change));
+                store_quad_firsts(variances + at / 4, variance);
+                store(gradients + at, Floats(0));
+            }
+        }
+    }
+}
+
+STAGE void update_table(const TrainJob& job, int level_index, int part_index, Quad* scratch) {
+    const Level& level = job.field.levels[level_index];
+    int size = round_up((level.entries + job.table_parts - 1) / job.table_parts, LINE);
+    TablePart part = {part_index * size, lesser(size, level.entries - part_index * size), scratch + LINE};
+    if (part.count <= 0) return;
+    part.touched = (u8*)(scratch + quads_before_flags(job.field));
+    scatter(job, level_index, part);
+    apply_to_table(job, level.first + part.first, part);
+}
+
+}  // namespace kiln

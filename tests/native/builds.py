@@ -1,0 +1,24 @@
+"""Every form of the vector code that this processor can run. Narrower ones stand in for other people's processors."""
+
+import torch
+
+from nerfkiln.compute.runtime import NativeBuild
+
+CLANG = "clang++-19"  # for the sanitisers
+
+_AVX2 = ("avx2", "fma3", "f16c", "bmi", "bmi2", "lzcnt")
+_AVX512 = (*_AVX2, "avx512_f", "avx512_bw", "avx512_cd", "avx512_dq", "avx512_vl")
+# Its name, the lanes of its vectors, Clang's flags, and what it needs. From the narrowest up.
+_KINDS = [
+    ("4 lanes", 4, "", ()),
+    # As on Arm. No real x86 has instructions for halves without wider vectors, so those are hidden.
+    ("4 lanes with halves", 4, "-target-cpu x86-64-v3 -U__AVX__", _AVX2),
+    ("avx2", 8, "-target-cpu x86-64-v3", _AVX2),
+    ("avx512", 16, "-target-cpu x86-64-v4", _AVX512),
+    ("avx512 bfloat16", 16, "-target-cpu x86-64-v4 -target-feature +avx512bf16", (*_AVX512, "avx512_bf16")),
+]
+_RUNNABLE = [kind for kind in _KINDS if all(torch.cpu.get_capabilities().get(need) for need in kind[3])]
+
+BUILDS = {name: NativeBuild(flags) for name, _, flags, _ in _RUNNABLE}
+LANES = {name: lanes for name, lanes, _, _ in _RUNNABLE}
+BUILDS[_RUNNABLE[-1][0]] = NativeBuild()  # the widest is tested as users get it

@@ -1,0 +1,153 @@
+"""The fused step against torch's autograd, in every build that this processor can run."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+from nerfkiln.radiance import torch_stepper
+from nerfkiln.radiance.stepper import StepBatch
+from nerfkiln.scene.refinement import GAIN, OFFSET, SHIFT, TURN, ViewRefinement
+from nerfkiln.scene.space import GRID
+from tests.native.builds import BUILDS, LANES
+from tests.native.rigs import fused_stepper
+from tests.native.twins import library_of, pixels_drawn_by, relative_error, round_like
+from tests.runs import finish, on_cpu, start, weights
+
+STEP = StepBatch(first_step=7, steps=1, step_length=1 / 48, samples=4096, lr_scale=1.0)
+NO_ROULETTES = {"shading_roulette": 1e-9, "backward_roulette": 0}
+
+
+def forget(train):
+    """After one more step, the optimiser's moments then show that step's gradient alone."""
+    for state in (*train.optimiser.means.values(), *train.optimiser.variances.values(), train.hit_mask):
+        state.zero_()
+
+
+def take_both_steps(fused, plain, monkeypatch):
+    """Returns the blocks that were drawn."""
+    stepper = fused_stepper(fused)
+    stats = stepper.run(STEP)
+    round_like(fused.model.runtime.build, monkeypatch)
+    monkeypatch.setattr(torch_stepper, "_LOSS_SCALE", 1.0)
+    pixels = pixels_drawn_by(stepper.job, plain)
+    twin = torch_stepper.TorchStepper(plain)
+    twin.rows = twin.pixels.gather(*pixels)
+    twin.step_length.fill_(STEP.step_length)
+    twin.lr_scale.fill_(STEP.lr_scale)
+    twin.step()
+    assert stepper.job.rays == len(twin.rows)
+    assert stats.error == pytest.approx(float(twin._squared_error), rel=1e-3)
+    return pixels[0]
+
+
+@pytest.mark.parametrize("name", BUILDS)
+def test_each_build_is_what_its_name_says(name):
+    library = library_of(BUILDS[name])
+    assert (library.constants["LANES"], library.bfloat16) == (LANES[name], "bfloat16" in name)
+
+
+def test_the_scenes_reach_every_kind_of_ray(scene_named):
+    captured, photos, depth, smoke, mirrors = (
+        scene_named(name).state(on_cpu())
+        for name in ("captured", "photos", "unbounded depth", "smoke, lenses and masks", "mirrors")
+    )
+    assert captured.linear and captured.recipe.depth_weight and not captured.model.volume.unbounded
+    assert photos.model.volume.unbounded and photos.recipe.nearness_weight and photos.recipe.distortion_weight
+    assert depth.model.volume.unbounded and depth.recipe.depth_weight
+    forget(smoke)
+    stepper = fused_stepper(smoke)
+    stepper.run(STEP)
+    assert stepper.job.rays < stepper.job.chunks * stepper.job.chunk_rays
+    assert smoke.hit_mask[GRID**3 :].any()
+    stepper = fused_stepper(mirrors)
+    stepper.run(STEP)
+    drawn = torch_stepper.TorchStepper(mirrors).pixels.gather(*pixels_drawn_by(stepper.job, mirrors))
+    drawn = torch_stepper.Drawn.unpack(drawn)
+    assert set(drawn.is_alpha_known[drawn.is_supplied].tolist()) == {False, True}
+
+
+def test_gradients_and_reports_equal_their_twins(scene, build, monkeypatch):
+    fused = scene.state(on_cpu(threads=2, build=build), **NO_ROULETTES)
+    plain = scene.state(on_cpu("reference"))
+    forget(fused)
+    forget(plain)
+    blocks = take_both_steps(fused, plain, monkeypatch)
+
+    # Sums in another order now and then tip a rectifier, or a rounding to bfloat16, the other way.
+    tolerance = 0.01 if library_of(build).bfloat16 else 0.003
+    for name, mean in plain.optimiser.means.items():
+        assert relative_error(fused.optimiser.means[name], mean) < tolerance, name
+    for name, variance in plain.optimiser.variances.items():
+        assert relative_error(fused.optimiser.variances[name].sqrt(), variance.sqrt()) < tolerance, name
+    refinement = plain.refinement
+    for part in [SHIFT, TURN] * refinement.refine_poses + [GAIN, OFFSET] * (refinement.appearances is not None):
+        assert relative_error(fused.refinement.gradients[:, part], refinement.gradients[:, part]) < tolerance, part
+    marks = plain.hit_mask[:-1]  # the last byte is the twin's spare
+    assert (fused.hit_mask[:-1] != marks).sum() < 0.01 * marks.sum()
+    # Where several rays report to one block, the kernels blend them all in, and the twin only one.
+    alone = torch.bincount(blocks, minlength=len(plain.error_map.errors)) <= 1
+    assert alone[blocks].sum() > 50
+    torch.testing.assert_close(fused.error_map.errors[alone], plain.error_map.errors[alone], rtol=tolerance, atol=1e-6)
+
+
+def test_updates_equal_their_twins(scene, build, monkeypatch):
+    """With the moments that training had. From none, the optimisers would lift mere rounding to a full step."""
+    fused = scene.state(on_cpu(threads=2, build=build), **NO_ROULETTES)
+    plain = scene.state(on_cpu("reference"))
+    before = {name: value.detach().clone() for name, value in plain.optimiser.parameters.items()}
+    take_both_steps(fused, plain, monkeypatch)
+    for name, value in plain.optimiser.parameters.items():
+        found = fused.optimiser.parameters[name]
+        expected = value.to(found.dtype)  # the kernels keep the table in half precision
+        assert relative_error(found - before[name], expected - before[name]) < 0.02, name
+
+
+def gradients_by_step(train, **recipe):
+    """(steps, weights) of both networks, which stay as they are, and the samples that went backward.
+
+    A step's pixels depend on its number alone, and so do its roulettes' draws.
+    """
+    stepper = fused_stepper(replace(train, recipe=replace(train.recipe, **NO_ROULETTES | recipe)))
+    rows, backward_samples = [], 0
+    for step in range(64):
+        for mean in train.optimiser.means.values():
+            mean.zero_()
+        stepper.samples_per_ray[0] = 24
+        stepper.run(replace(STEP, first_step=step, lr_scale=0))
+        rows.append(torch.cat([mean.flatten() for mean in train.optimiser.means.values()]).double())
+        backward_samples += stepper.job.backward_samples
+    return torch.stack(rows), backward_samples
+
+
+def assert_unbiased(train, roulette):
+    """What it adds to the gradient must average away as pure noise does: the mean is then about one standard error."""
+    exact, every = gradients_by_step(train)
+    chancy, some = gradients_by_step(train, **{roulette: getattr(train.recipe, roulette)})
+    noise = chancy - exact
+    standard_error = (noise.var(0).sum() / len(noise)).sqrt()
+    assert some < 0.9 * every
+    assert noise.mean(0).norm() < 3 * standard_error < 0.05 * exact.mean(0).norm()
+
+
+@pytest.mark.parametrize("name", ["captured", "photos", "smoke, lenses and masks"])
+def test_the_backward_roulette_is_unbiased(scene_named, name):
+    assert_unbiased(scene_named(name).state(on_cpu()), "backward_roulette")
+
+
+@pytest.mark.parametrize("name", ["photos", "smoke, lenses and masks"])
+def test_the_shading_roulette_is_unbiased_for_a_linear_loss(scene_named, name):
+    """It gives each ray's colour without bias. A squared error also counts that colour's variance, and so its gradient
+    does have a bias, towards fewer and heavier samples. Against black, with a narrow Huber loss, the loss is linear."""
+    train = scene_named(name).state(on_cpu(), huber_delta=1e-4, min_transmittance=1e-6, distortion_weight=0)
+    black = torch.tensor([0, 0, 0, 255], dtype=torch.uint8).repeat(len(train.views.colours), 1)
+    train = replace(
+        train, views=replace(train.views, colours=black), refinement=ViewRefinement(train.cameras, False, False)
+    )
+    assert_unbiased(train, "shading_roulette")
+
+
+def test_the_number_of_threads_changes_nothing(ball_dataset):
+    one, *others = (weights(finish(start(ball_dataset, on_cpu(threads=count), steps=20)).model) for count in (1, 2, 16))
+    assert all(torch.equal(one, other) for other in others)
+    assert not torch.equal(one, weights(finish(start(ball_dataset, steps=20, seed=1)).model))
