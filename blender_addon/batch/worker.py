@@ -1,15 +1,60 @@
-"""One asset, from its file to a dataset. It replaces the open file, so it belongs in a Blender of its own."""
+"""One asset from its file to a dataset: import it without running anything that it holds, light it, centre and
+scale it, and capture it. This replaces the open file, so it belongs in a Blender of its own.
+"""
 
+import math
+import os
+import random
+import re
 import time
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import bpy
+import numpy as np
+from mathutils import Matrix
+
+from nerfkiln.core.errors import KilnError
 
 from ..capture.job import CaptureJob
 from ..capture.options import CaptureOptions
+from ..capture.scene.shapes import box_of
+from ..capture.scene.stage import replace_world
+from ..capture.scene.subject import read_rendered_subject
 from ..capture.worker import capture
-from . import assets, lighting, placement
+
+_IMPORTERS = {
+    **dict.fromkeys((".glb", ".gltf"), "import_scene.gltf"),
+    **dict.fromkeys((".usd", ".usda", ".usdc", ".usdz"), "wm.usd_import"),
+    ".obj": "wm.obj_import",
+    ".fbx": "import_scene.fbx",
+}
+_OBJ_HEAD_BYTES = 1 << 16  # exporters name the material library before any geometry
+
+_MOST_DRIFT = 0.02  # of the size. Bounds that end up further off show that a constraint or simulation stayed behind
+
+
+@dataclass(frozen=True)
+class Sun:
+    azimuth: float  # degrees from the front (-Y) towards +X
+    elevation: float
+    strength: float
+    warmth: float = 0.0  # -1 is bluish, 1 orange
+    width: float = 25.0  # degrees
+
+
+# Suns and a sky have no position, so this light suits an asset of any size.
+# A white matt surface that faces the key comes to just under 1, and undersides still get a third of that.
+_SKY_BELOW = 0.35
+_SKY_ABOVE = 0.7
+_HORIZON_HEIGHT = 0.3  # the sky blends from the one to the other within this sine of the horizon
+_STUDIO = (Sun(-35, 45, 1.3), Sun(150, 25, 0.8))  # a key light from the front left, and a rim light from behind
+
+# Random light varies round the studio's, within ranges that leave no asset black or burnt out.
+_RANDOM_SKY = (0.5, 1.0)
+_RANDOM_STRENGTHS = (1.6, 0.7)  # of the key and the fill
+_WARM_TINT = (0.25, 0, -0.3)  # added to white at a warmth of 1: about that of an evening sun
 
 
 def fulfil(request: dict[str, Any]) -> dict[str, Any]:
@@ -21,12 +66,12 @@ def fulfil(request: dict[str, Any]) -> dict[str, Any]:
     if "asset" not in request:
         return {"capture": options.to_json(), "blender": bpy.app.version_string}
     started = time.perf_counter()
-    scene = assets.load(Path(request["asset"]))
+    scene = _load(Path(request["asset"]))
     imported = time.perf_counter()
-    used, missing = assets.linked_files(Path(request["asset"]))
+    used, missing = _linked_files(Path(request["asset"]))
     if request["lighting"]["kind"] != "own":
-        lighting.light(scene, request["lighting"], request["name"])
-    matrix, warnings = placement.place(scene, options, request["size"])
+        _light(scene, request["lighting"], request["name"])
+    matrix, warnings = _place(scene, options, request["size"])
     if request["threads"]:
         scene.render.threads_mode = "FIXED"
         scene.render.threads = request["threads"]
@@ -41,3 +86,198 @@ def fulfil(request: dict[str, Any]) -> dict[str, Any]:
         "device": report.device,
         "seconds": {"import": imported - started, "render": ticks[-1] - ticks[0]},
     }
+
+
+def _load(path: Path) -> Any:
+    """Replace the open file with the asset, and return its scene."""
+    suffix = path.suffix.lower()
+    outcome: Any
+    try:
+        if suffix == ".blend":
+            outcome = bpy.ops.wm.open_mainfile(filepath=str(path), load_ui=False, use_scripts=False)
+        else:
+            bpy.ops.wm.read_homefile(use_empty=True, use_factory_startup=True)
+            group, name = _IMPORTERS[suffix].split(".")
+            outcome = getattr(getattr(bpy.ops, group), name)(filepath=str(path))
+    except RuntimeError as error:
+        # An importer that is written in Python reports its whole traceback.
+        lines = [line for line in str(error).splitlines() if line.strip() and not line.startswith("Location:")]
+        cause = lines[-1].removeprefix("Error: ").replace(str(path), path.name).strip(" .")
+        raise KilnError(f"Blender cannot import it ({cause}). Is the file truncated or damaged?") from error
+    if "FINISHED" not in outcome:
+        raise KilnError("Blender cannot import it. Is the file truncated or damaged?")
+    scene: Any = bpy.context.scene
+    scene.cycles.shading_system = False  # Open Shading Language is a script too
+    if suffix != ".blend":
+        scene.render.engine = "CYCLES"
+        if spans := [action.frame_range for action in bpy.data.actions]:
+            scene.frame_start = max(math.floor(min(span[0] for span in spans)), 0)
+            scene.frame_end = math.ceil(max(span[1] for span in spans))
+        scene.frame_set(scene.frame_start)
+    return scene
+
+
+def _linked_files(asset: Path) -> tuple[list[str], list[str]]:
+    """The other files that the asset uses, and the names of those among them that are missing or unreadable."""
+    used = {Path(bpy.path.abspath(library.filepath)) for library in bpy.data.libraries}
+    if asset.suffix.lower() == ".obj":  # Blender only prints that a material library is missing
+        with asset.open("rb") as file:
+            names = re.findall(rb"(?m)^mtllib[ \t]+(.*\S)", file.read(_OBJ_HEAD_BYTES))
+        used |= {asset.parent / os.fsdecode(name).strip('"').replace("\\", "/") for name in names}
+    missing = {path.name for path in used if not path.exists()}
+    if asset.suffix.lower() == ".obj" and asset.with_suffix(".mtl").exists():  # Blender falls back on this one
+        used.add(asset.with_suffix(".mtl"))
+        missing.clear()
+    if asset.suffix.lower() == ".gltf":
+        used.add(asset.with_suffix(".bin"))
+    images: Any = bpy.data.images
+    for image in images:
+        if image.users and image.source in ("FILE", "TILED"):
+            path = Path(bpy.path.abspath(image.filepath, library=image.library))
+            if not image.packed_file:
+                used.add(path)
+            if not image.size[0]:  # asking for the size loads it
+                missing.add(path.name or image.name)
+            image.buffers_free()
+    if emptied := _materials_without_their_image():
+        missing |= {f"a texture of the material {name}" for name in emptied}
+        used.add(asset.parent / "textures")  # USD's usual place, so that a rerun notices when they arrive
+    return sorted(map(str, used)), sorted(missing)
+
+
+def _materials_without_their_image() -> list[str]:
+    """Where a file is missing, the USD importer leaves an image node with no image."""
+    materials: Any = bpy.data.materials
+    return [
+        material.name
+        for material in materials
+        if material.users and material.node_tree
+        for node in material.node_tree.nodes
+        if node.type == "TEX_IMAGE" and not (node.image or node.mute) and any(o.is_linked for o in node.outputs)
+    ]
+
+
+def _place(scene: Any, options: CaptureOptions, size: float | None) -> tuple[np.ndarray, list[str]]:
+    """Centre the asset's bounds and make their longest side `size`, or with None leave it where it is.
+
+    Returns the (4, 4) matrix from the imported asset to the dataset, and warnings.
+    """
+    matrix = np.eye(4)
+    if size is None:
+        return matrix, []
+    box = _measure(scene, options)
+    scale = size / float(np.ptp(box, axis=0).max())
+    matrix[:3] = np.column_stack([np.eye(3), -box.mean(0)]) * scale
+    _move_everything(scene, Matrix(matrix.tolist()))
+    lights: Any = bpy.data.lights
+    for light in lights:
+        if light.type != "SUN":
+            light.energy *= scale**2  # light falls off with the square of distance
+    if np.abs(_measure(scene, options) - (box - box.mean(0)) * scale).max() > _MOST_DRIFT * size:
+        return matrix, ["Parts of it did not follow when it was centred and scaled. Try normalise = false."]
+    return matrix, []
+
+
+def _measure(scene: Any, options: CaptureOptions) -> np.ndarray:
+    """(2, 3) bounds of what shows in renders."""
+    subject = read_rendered_subject(scene, options)
+    if not subject.shapes or not np.ptp(subject.hull, axis=0).any():
+        raise KilnError("It is empty: it has no surface that shows in renders.")
+    return box_of(subject.hull).astype(float)
+
+
+def _move_everything(scene: Any, matrix: Matrix) -> None:
+    if bpy.data.libraries:
+        bpy.ops.object.make_local(type="ALL")  # a linked object cannot take a new parent
+    items = list(bpy.data.objects)
+    root = bpy.data.objects.new("NeRF Kiln placement", None)
+    root.matrix_world = matrix
+    scene.collection.objects.link(root)
+    for item in items:
+        if item.parent is None:
+            item.parent = root
+        if item.instance_type == "COLLECTION" and item.instance_collection:
+            item.instance_collection = _moved_back(item.instance_collection, matrix)
+
+
+def _moved_back(collection: Any, matrix: Matrix) -> Any:
+    """A collection's objects get the new parent, and so does the empty that instances it, so the instance would move
+    twice. This returns a collection that shows the same objects with one of those moves undone."""
+    undo = bpy.data.objects.new(collection.name, None)
+    undo.instance_type = "COLLECTION"
+    undo.instance_collection = collection
+    offset = Matrix.Translation(collection.instance_offset)
+    undo.matrix_world = offset.inverted() @ matrix.inverted() @ offset
+    wrapper = bpy.data.collections.new(collection.name)
+    wrapper.objects.link(undo)
+    return wrapper
+
+
+def _light(scene: Any, settings: dict[str, Any], name: str) -> None:
+    """Replace the scene's lights, world and view transform. `name` gives each asset its own random light."""
+    for lamp in list(bpy.data.lights):
+        bpy.data.lights.remove(lamp)
+    view = scene.view_settings
+    scene.display_settings.display_device = "sRGB"
+    view.view_transform = "Standard"
+    view.look = "None"
+    view.exposure = 0
+    view.gamma = 1
+    view.use_curve_mapping = view.use_white_balance = False
+    scene.render.engine = "CYCLES"
+    scene.cycles.film_exposure = 1
+    background = replace_world(scene, "NeRF Kiln light")
+    world = scene.world
+    background.inputs["Strength"].default_value = settings["strength"]
+    if settings["kind"] == "hdri":
+        world.node_tree.links.new(_photographed_sky(world.node_tree, settings["hdri"]), background.inputs["Color"])
+        return
+    world.node_tree.links.new(_graded_sky(world.node_tree), background.inputs["Color"])
+    world.cycles.sampling_method = "NONE"  # an importance map is slow to build, and so smooth a sky needs none
+    suns = list(_STUDIO)
+    if settings["kind"] == "random":
+        chance = random.Random(f"{settings['seed']} {name}")
+        background.inputs["Strength"].default_value *= chance.uniform(*_RANDOM_SKY)
+        suns = [_random_sun(chance, strength) for strength in _RANDOM_STRENGTHS]
+    for sun in suns:
+        _add_sun(scene, sun, settings["strength"])
+
+
+def _graded_sky(tree: Any) -> Any:
+    """Brighter above than below, which gives metal a horizon to reflect."""
+    kinds = ("ShaderNodeTexCoord", "ShaderNodeSeparateXYZ", "ShaderNodeMapRange")
+    direction, axes, grade = map(tree.nodes.new, kinds)
+    tree.links.new(direction.outputs["Generated"], axes.inputs[0])
+    tree.links.new(axes.outputs["Z"], grade.inputs[0])
+    ranges = (-_HORIZON_HEIGHT, _HORIZON_HEIGHT, _SKY_BELOW, _SKY_ABOVE)
+    for socket, value in zip(grade.inputs[1:5], ranges, strict=True):
+        socket.default_value = value
+    return grade.outputs[0]
+
+
+def _photographed_sky(tree: Any, path: str) -> Any:
+    texture = tree.nodes.new("ShaderNodeTexEnvironment")
+    texture.image = bpy.data.images.load(path)
+    if not texture.image.size[0]:
+        raise KilnError(f"Blender cannot read {path}. Give an .hdr or .exr panorama.")
+    return texture.outputs["Color"]
+
+
+def _random_sun(chance: random.Random, strength: float) -> Sun:
+    return Sun(
+        azimuth=chance.uniform(0, 360),
+        elevation=chance.uniform(10, 80),
+        strength=strength * chance.uniform(0.7, 1.3),
+        warmth=chance.uniform(-1, 1),
+        width=chance.uniform(3, 40),
+    )
+
+
+def _add_sun(scene: Any, sun: Sun, strength: float) -> None:
+    lamp: Any = bpy.data.lights.new("NeRF Kiln sun", "SUN")
+    lamp.energy = sun.strength * strength
+    lamp.angle = math.radians(sun.width)
+    lamp.color = tuple(1 + tint * sun.warmth for tint in _WARM_TINT)
+    item = bpy.data.objects.new(lamp.name, lamp)
+    item.rotation_euler = (math.radians(90 - sun.elevation), 0, math.radians(sun.azimuth))
+    scene.collection.objects.link(item)

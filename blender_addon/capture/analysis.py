@@ -12,8 +12,7 @@ from nerfkiln.core.errors import KilnError
 
 from .optics import OpticsCapture, Pane, find_optics, read_panes
 from .options import CaptureOptions
-from .rigs.listed import frames_of
-from .rigs.plan import CapturePlan, plan_capture
+from .rigs.plan import CapturePlan, frames_of, plan_capture
 from .rigs.visibility import Visibility
 from .scene import stage
 from .scene.fingerprint import fingerprint

@@ -14,20 +14,6 @@ _PASS_BYTES = 1.5  # normals or albedo
 _FULL_FRAME_FACTOR = 3
 
 
-class RenderPace:
-    """The first view also loads the scene and compiles shaders, so it counts only while it is the only one."""
-
-    def __init__(self) -> None:
-        self._views: list[tuple[float, float]] = []
-
-    def add(self, work: float, seconds: float) -> None:
-        self._views.append((work, seconds))
-
-    def seconds_for(self, work: float) -> float:
-        done, seconds = map(sum, zip(*(self._views[1:] or self._views), strict=True))
-        return work * seconds / done
-
-
 def count_pixels(cameras: Iterable[Camera]) -> int:
     return sum(camera.width * camera.height for camera in cameras)
 

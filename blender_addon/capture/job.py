@@ -15,7 +15,7 @@ class CaptureJob:
     shard: tuple[int, int] = (1, 1)  # i of n, counted from 1
     dry_run: bool = False  # analyse the scene and estimate the cost, but write nothing
     warn_of_missing_textures: bool = True  # a batch makes a closer check of its own
-    gpus: dict[str, Any] | None = None  # from render.device.artists_gpus
+    gpus: dict[str, Any] | None = None  # the artist's Cycles backend, and which of its devices are used
 
     blend: str = ""  # the file to open
     scene: str = ""  # by default the file's active scene and view layer

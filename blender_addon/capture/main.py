@@ -4,7 +4,6 @@ nerfkiln.protocol.workers describes the order, and the events that go back. Capt
 """
 
 import importlib
-import importlib.util
 import json
 import os
 import shutil
@@ -13,6 +12,7 @@ import threading
 import traceback
 from importlib.machinery import SOURCE_SUFFIXES, FileFinder, ModuleSpec, SourceFileLoader
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 _ADDON = "nerfkiln_addon"
@@ -35,13 +35,6 @@ class SourceFinder:
         return None
 
 
-def _mount_addon() -> None:
-    """Under a fixed name, whatever its folder is called and whether or not it is enabled."""
-    spec = ModuleSpec(_ADDON, None, is_package=True)
-    spec.submodule_search_locations = [str(Path(__file__).parents[1])]
-    sys.modules[_ADDON] = importlib.util.module_from_spec(spec)
-
-
 def _leave_with_parent() -> None:
     """The parent holds our standard input open and never writes, so the read returns when the parent has died."""
     os.read(0, 1)
@@ -50,7 +43,9 @@ def _leave_with_parent() -> None:
 
 def _fulfil(order: dict[str, Any]) -> int:
     sys.meta_path.insert(0, SourceFinder(order["packages"]))
-    _mount_addon()
+    # The add-on gets a fixed name, whatever its folder is called and whether or not it is enabled.
+    addon = sys.modules[_ADDON] = ModuleType(_ADDON)
+    addon.__path__ = [str(Path(__file__).parents[1])]
     from nerfkiln.core.errors import KilnError
     from nerfkiln.protocol.workers import send_event
 

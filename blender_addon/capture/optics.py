@@ -20,9 +20,8 @@ from nerfkiln.datasets.optics import BARE, MOST_BOUNCES, MOST_TRIANGLES, PROBE_C
 
 from .options import CaptureOptions
 from .rigs.plan import Shot
-from .scene import materials, stage
-from .scene.materials import input_level
-from .scene.shapes import Shape, array_of, box_of, diagonal_of, keep_facing, triangle_areas, triangles_by_material
+from .scene import shapes, stage
+from .scene.shapes import Shape, array_of, box_of, diagonal_of, input_level, keep_facing, triangle_areas
 from .scene.subject import Subject
 
 TRIANGLES_FILE = "optics.npy"
@@ -88,7 +87,7 @@ class OpticsCapture:
     ) -> np.ndarray:
         """A chrome ball in the subject's place sees lamps, hidden objects and the world as a mirror does.
 
-        `render(shot, samples)` gives (height, width, 3) scene-linear light. The subject is gone from later renders.
+        `render(shot, samples)` gives (height, width, 4) scene-linear light. The subject is gone from later renders.
         """
         self._hide_glass(scene)  # as it is in a shard that rendered bare views, so that all shards agree
         stage.leave_only_shadows(scene, options)
@@ -104,7 +103,7 @@ class OpticsCapture:
                 pose = np.diag([1.0, up, up, 1.0])
                 pose[:3, 3] = place + np.array([0, 0, 2 * up * radius])
                 camera = Camera(pose, size, size, focal, focal, size / 2, size / 2, "orthographic")
-                halves.append(render(Shot("probe", 0, camera), _PROBE_SAMPLES))
+                halves.append(render(Shot("probe", 0, camera), _PROBE_SAMPLES)[..., :3])
             return np.concatenate(halves)
 
         # The subject's centre may be inside another object, as a ring's is inside the finger, and there the probe is
@@ -129,7 +128,7 @@ class OpticsCapture:
         while self.visible_glass:
             material = self.visible_glass.pop()
             tree = material.node_tree
-            surface = materials.output_node(material).inputs["Surface"]
+            surface = shapes.output_node(material).inputs["Surface"]
             mix = tree.nodes.new("ShaderNodeMixShader")
             tree.links.new(tree.nodes.new("ShaderNodeLightPath").outputs["Is Camera Ray"], mix.inputs[0])
             tree.links.new(surface.links[0].from_socket, mix.inputs[1])
@@ -140,7 +139,7 @@ class OpticsCapture:
 def read_panes(item: Any, shape: Shape) -> list[Pane]:
     """Those of an evaluated mesh object."""
     panes = []
-    for material, wearing in triangles_by_material(item):
+    for material, wearing in shapes.triangles_by_material(item):
         finish = _perfect_finish(material)
         if finish and len(shape.triangles) and triangle_areas(shape.points, shape.triangles[wearing]).any():
             loops = array_of(item.data.loop_triangles, "loops", 3, np.int32)[wearing]
@@ -182,8 +181,8 @@ def find_optics(
 
 def _perfect_finish(material: Any) -> Finish | None:
     """That of a plain, polished mirror or glass, as Cycles shades it. None for any other material."""
-    nodes = [node for socket in ("Surface", "Displacement") for node in materials.nodes_feeding(material, socket)]
-    kind = materials.surface_kind(material)
+    nodes = [node for socket in ("Surface", "Displacement") for node in shapes.nodes_feeding(material, socket)]
+    kind = shapes.surface_kind(material)
     if len(nodes) != 1 or kind not in ("mirror", "glass") or input_level(nodes[0], "Roughness") > _PERFECT_ROUGHNESS:
         return None
     (node,) = nodes

@@ -5,6 +5,7 @@ import shutil
 import sys
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import bpy
 import numpy as np
@@ -13,7 +14,6 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.protocol.workers import EventFile, write_order
 
 from .job import CaptureJob
-from .render.device import artists_gpus
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ def prepare_worker(job: CaptureJob, scratch: Path) -> WorkerLaunch:
         job,
         edited_images=_save_edited_images(scratch),
         blend=str(_save_copy(scratch)),
-        gpus=artists_gpus(),
+        gpus=_artists_gpus(),
         run_scripts=bpy.context.preferences.filepaths.use_scripts_auto_execute and not bpy.app.autoexec_fail,
     )
     order = scratch / "order.json"
@@ -48,6 +48,15 @@ def prepare_worker(job: CaptureJob, scratch: Path) -> WorkerLaunch:
     private = dict.fromkeys(("TMPDIR", "TEMP", "TMP", "BLENDER_USER_EXTENSIONS"), str(scratch))
     events = EventFile(scratch / "events")
     return WorkerLaunch([*command, str(order)], {**os.environ, **private, **events.environment}, events)
+
+
+def _artists_gpus() -> dict[str, Any] | None:
+    """The Cycles devices of Blender's preferences, for a worker that starts from factory settings. None if unset."""
+    addon = bpy.context.preferences.addons.get("cycles")
+    preferences: Any = addon and addon.preferences
+    if not preferences or preferences.compute_device_type == "NONE":
+        return None
+    return {"backend": preferences.compute_device_type, "used": {d.id: d.use for d in preferences.devices}}
 
 
 def _save_edited_images(scratch: Path) -> dict[str, str]:

@@ -16,19 +16,17 @@ from nerfkiln.core.settings import read_settings
 from nerfkiln.protocol.workers import send_event
 
 from .analysis import analyse_scene, missing_texture_warnings
-from .estimate import RenderPace, count_pixels, dataset_bytes
+from .estimate import count_pixels, dataset_bytes
 from .job import CaptureJob, CaptureReport
-from .optics import OpticsCapture
-from .render import device, trials
 from .render.renderer import RenderedView, ViewRenderer, can_denoise, sample_factor
 from .render.view_transform import measure_encoding
 from .rigs.plan import Shot
 from .scene.stage import CYCLES
-from .store.dataset import DatasetFolder
-from .store.views import files_of, write_view
+from .store.dataset import DatasetFolder, files_of, write_view
 
 ProgressListener: TypeAlias = Callable[[CaptureReport], None]
 
+_BACKENDS = ("OPTIX", "CUDA", "HIP", "METAL", "ONEAPI")  # OptiX before CUDA, as it uses the ray-tracing cores
 _DRY_RUN_VIEWS = (0.5, 0.25, 0.75)  # how far down the rig. The first only warms the engine up
 
 
@@ -69,13 +67,14 @@ class _CaptureRun:
         self.options = options = job.options
         self.scene = scene
         self.scratch = scratch
+        self.timings: list[tuple[float, float]] = []  # the work and the seconds of each view so far
         self.analysis = analysis = analyse_scene(scene, layer, options)
         self.training = analysis.plan.shots_of("train")
         self.shots = analysis.plan.shots + (analysis.optics.bare_shots(self.training) if analysis.optics else [])
         self.pixel_count = count_pixels(shot.camera for shot in self.shots)
         self.dataset = DatasetFolder(Path(job.folder), options, analysis, self.shots, measure_encoding(scene))
         preferences = bpy.context.preferences.addons["cycles"].preferences
-        cycles_device = device.take_cycles_device(scene, preferences, options.use_gpu, job.gpus)
+        cycles_device = take_cycles_device(scene, preferences, options.use_gpu, job.gpus)
         self.renderer = ViewRenderer(scene, layer, options, analysis, scratch)
         self.report = CaptureReport(
             device=cycles_device if scene.render.engine == CYCLES else "",
@@ -106,8 +105,10 @@ class _CaptureRun:
         if missing or lacks_probe:
             self._run_trials()
         self._render_and_store(missing, on_progress)
-        if lacks_probe and self.analysis.optics:
-            dataset.store_probe(self._photograph_probe(self.analysis.optics))
+        if lacks_probe and (optics := self.analysis.optics):
+            self.renderer.look_beyond_the_subject()
+            subject = self.analysis.subject
+            dataset.store_probe(optics.photograph_probe(self.scene, self.options, subject, self.renderer.render_light))
         dataset.store_index(self.scene)
         report.complete = dataset.has_every_view()
         if report.complete:
@@ -116,16 +117,14 @@ class _CaptureRun:
 
     def _run_trials(self) -> None:
         """They may add a light, and switch the denoiser on."""
-        scene = self.scene
-        self.report.warnings += trials.check_light(scene, self.renderer, self.training, self.analysis.subject.has_light)
-        may_denoise = self.options.denoise == "AUTO" and scene.render.engine == CYCLES and can_denoise()
-        if may_denoise and trials.is_noisy(scene, self.renderer, self.training):
+        self.report.warnings += self.renderer.check_light(self.training, self.analysis.subject.has_light)
+        may_denoise = self.options.denoise == "AUTO" and self.scene.render.engine == CYCLES and can_denoise()
+        if may_denoise and self.renderer.is_noisy(self.training):
             self.renderer.denoise_quickly()
             self.report.denoised = True
 
     def _render_and_store(self, shots: list[Shot], on_progress: ProgressListener) -> None:
         """One view's files are written while the next renders."""
-        pace = RenderPace()
         work_left = sum(map(self._work, shots))
         stored: list[Future[bool]] = []
         with ThreadPoolExecutor(1) as writer:
@@ -135,10 +134,10 @@ class _CaptureRun:
                 if stored:
                     stored[-1].result()  # so that scratch files never pile up, and a full disk stops the renders
                 stored.append(writer.submit(self.dataset.store_view, view))
-                pace.add(self._work(shot), time.perf_counter() - started)
+                self.timings.append((self._work(shot), time.perf_counter() - started))
                 work_left -= self._work(shot)
                 self.report.rendered = len(stored)
-                self.report.seconds_left = pace.seconds_for(work_left)
+                self.report.seconds_left = self._seconds_for(work_left)
                 on_progress(self.report)
         if blank := sum(is_blank.result() for is_blank in stored):
             self.report.warnings.append(f"Views that show nothing: {blank}. Aim their cameras at the subject.")
@@ -148,14 +147,13 @@ class _CaptureRun:
         self.report.cameras = [(shot.split, shot.camera.to_json()) for shot in self.analysis.plan.shots]
         self._run_trials()
         shots = [self.training[int(share * len(self.training))] for share in _DRY_RUN_VIEWS]
-        pace = RenderPace()
         written = 0
         for shot in shots:
             started = time.perf_counter()
             write_view(self._render(shot), self.options, self.scratch)
-            pace.add(self._work(shot), time.perf_counter() - started)
+            self.timings.append((self._work(shot), time.perf_counter() - started))
             written += sum((self.scratch / name).stat().st_size for name in files_of(shot, self.options).values())
-        self.report.seconds_left = pace.seconds_for(sum(map(self._work, missing)))
+        self.report.seconds_left = self._seconds_for(sum(map(self._work, missing)))
         bytes_per_pixel = written / count_pixels(shot.camera for shot in shots)
         self.report.disk_bytes = dataset_bytes(self.options, self.pixel_count, bytes_per_pixel)
 
@@ -163,16 +161,42 @@ class _CaptureRun:
         if self.analysis.optics:
             self.analysis.optics.ready_scene_for(shot, self.scene)
         view = self.renderer.render_view(shot)
-        self.report.device = self.report.device or device.drawing_device()
+        self.report.device = self.report.device or _drawing_device()
         return view
 
-    def _photograph_probe(self, optics: OpticsCapture) -> np.ndarray:
-        def render(shot: Shot, samples: int) -> np.ndarray:
-            return self.renderer.render_light(shot, samples)[..., :3]
-
-        self.renderer.look_beyond_the_subject()
-        return optics.photograph_probe(self.scene, self.options, self.analysis.subject, render)
+    def _seconds_for(self, work: float) -> float:
+        """The first view also loads the scene and compiles shaders, so it counts only while it is the only one."""
+        done, seconds = map(sum, zip(*(self.timings[1:] or self.timings), strict=True))
+        return work * seconds / done
 
     def _work(self, shot: Shot) -> float:
         """In proportion to the time that it takes."""
         return shot.camera.width * shot.camera.height * sample_factor(shot, self.options)
+
+
+def take_cycles_device(scene: Any, preferences: Any, use_gpu: bool, chosen: dict[str, Any] | None) -> str:
+    """Render on the chosen GPUs, or with no choice on the first kind that is present. Returns their names."""
+    scene.cycles.device = "CPU"
+    offered = [entry[0] for entry in preferences.get_device_types(bpy.context)]
+    for backend in ([chosen["backend"]] if chosen else _BACKENDS) if use_gpu else ():
+        # Of the GPU backends, only OptiX runs Open Shading Language.
+        if backend not in offered or (scene.cycles.shading_system and backend != "OPTIX"):
+            continue
+        devices = preferences.get_devices_for_type(backend)
+        for device in devices:
+            device.use = (chosen["used"] if chosen else {}).get(device.id, device.type != "CPU")
+        if any(device.use and device.type != "CPU" for device in devices):
+            preferences.compute_device_type = backend
+            scene.cycles.device = "GPU"
+            return f"{' + '.join(device.name for device in devices if device.use)} ({backend})"
+    return "the CPU"
+
+
+def _drawing_device() -> str:
+    """What EEVEE and Workbench draw on. Blender knows only after a render."""
+    import gpu
+
+    try:
+        return gpu.platform.renderer_get()
+    except SystemError:
+        return "the graphics device"

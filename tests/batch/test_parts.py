@@ -8,8 +8,20 @@ import pytest
 from blender_addon.batch.recipes import recipe_text
 from blender_addon.capture.options import CaptureOptions, Rig
 from nerfkiln import images
-from nerfkiln.batch import driver, records
-from nerfkiln.batch.plan import Asset, BatchPlan, BatchTask, find_sources, name_assets
+from nerfkiln.batch import driver
+from nerfkiln.batch.plan import (
+    Asset,
+    AssetRecord,
+    BatchPlan,
+    BatchTask,
+    StageRecord,
+    find_sources,
+    name_assets,
+    read_record,
+    stage_digest,
+    wanted_stages,
+    write_record,
+)
 from nerfkiln.batch.recipe import BatchRecipe, LightingTable, TrainTable, read_recipe
 from nerfkiln.batch.report import find_faults
 from tests.datasets.readers.samples import HEIGHT, VIEWS, WIDTH, Sample, refusal
@@ -77,15 +89,15 @@ def test_blank_dark_and_cut_off_views_are_found(tmp_path):
 
 def test_a_stage_falls_with_its_settings_its_files_or_the_stage_before_it(tmp_path):
     plan, asset = BatchPlan(tmp_path, tmp_path, BatchRecipe(train=TrainTable()), [], "run"), Asset("a", "a.glb")
-    record = records.AssetRecord()
-    for name, settings in records.wanted_stages(plan).items():
-        stage = records.StageRecord(["a.glb", "lost.png"] if name == "capture" else [])
-        stage.digest = records.stage_digest(plan, asset, record, settings, stage)
+    record = AssetRecord()
+    for name, settings in wanted_stages(plan).items():
+        stage = StageRecord(["a.glb", "lost.png"] if name == "capture" else [])
+        stage.digest = stage_digest(plan, asset, record, settings, stage)
         record.stages[name] = stage
-    records.write_record(plan, asset, record)
+    write_record(plan, asset, record)
 
     def standing(**changes):
-        return list(records.read_record(replace(plan, recipe=replace(plan.recipe, **changes)), asset).stages)
+        return list(read_record(replace(plan, recipe=replace(plan.recipe, **changes)), asset).stages)
 
     assert standing(timeout=5) == standing(train=TrainTable(mesh="ply")) == ["capture", "train", "score"]
     assert standing(train=TrainTable(5)) == ["capture"]

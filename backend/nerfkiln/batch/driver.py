@@ -14,9 +14,18 @@ from pathlib import Path
 
 import filelock
 
-from nerfkiln.batch import records, report, slurm
+from nerfkiln.batch import report, slurm
 from nerfkiln.batch.children import JobSlot, ask_blender, blender_command
-from nerfkiln.batch.plan import STATE_FOLDER, Asset, BatchPlan, BatchTask, find_sources, name_assets
+from nerfkiln.batch.plan import (
+    STATE_FOLDER,
+    Asset,
+    BatchPlan,
+    BatchTask,
+    find_sources,
+    is_complete,
+    name_assets,
+    read_record,
+)
 from nerfkiln.batch.recipe import BatchRecipe
 from nerfkiln.batch.stages import run_task
 from nerfkiln.core.atomic import check_writable
@@ -73,8 +82,8 @@ def _run_missing(plan: BatchPlan, assets: list[Asset], options: BatchOptions, sa
     shards: list[BatchTask] = []
     wholes: list[BatchTask] = []
     for asset in assets:
-        record = records.read_record(plan, asset)
-        if not records.is_complete(plan, record):
+        record = read_record(plan, asset)
+        if not is_complete(plan, record):
             wholes.append(BatchTask(asset))
             if options.shards > 1 and "capture" not in record.stages:
                 shards += [BatchTask(asset, (index + 1, options.shards)) for index in range(options.shards)]

@@ -1,10 +1,12 @@
-"""What a batch is to do: its assets, the name that each keeps for good, their tasks, and where their files go."""
+"""What a batch is to do: its assets, their names and files, and the records of what is done and still holds."""
 
+import hashlib
 import itertools
 import json
 import os
 from collections import Counter
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -16,7 +18,7 @@ SUFFIXES = (".glb", ".gltf", ".obj", ".fbx", ".usd", ".usda", ".usdc", ".usdz", 
 STATE_FOLDER = ".batch"
 
 _REPORT_FILES = ("manifest.json", "contact_sheet")  # they lie beside the assets' folders
-_NAMES_VERSION = 1
+_VERSION = 1  # of the names and of the records
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ def name_assets(sources: list[str], names_file: Path) -> list[Asset]:
             choices = itertools.chain([whole] if clashes else [stem, whole], numbered)
             names[source] = next(name for name in choices if name.casefold() not in taken)
             taken.add(names[source].casefold())
-    write_json(names_file, {"version": _NAMES_VERSION, "names": names})
+    write_json(names_file, {"version": _VERSION, "names": names})
     return [Asset(names[source], source) for source in sources]
 
 
@@ -111,3 +113,78 @@ def _read_names(file: Path) -> dict[str, str]:
         return {source: name for source, name in names if name and Path(name).name == name and name[0] != "."}
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return {}
+
+
+@dataclass
+class StageRecord:
+    """A finished piece of work. It holds for as long as its settings, and the files it read and made, are unchanged."""
+
+    inputs: list[str] = field(default_factory=list)  # within the folder of assets, or absolute
+    outputs: list[str] = field(default_factory=list)  # within the dataset's folder
+    results: dict[str, Any] = field(default_factory=dict)  # for the manifest
+    digest: str = ""  # from `stage_digest`
+
+
+@dataclass
+class AssetRecord:
+    run: str = ""  # the last that saw the asset to its end, good or bad
+    error: str | None = None
+    stages: dict[str, StageRecord] = field(default_factory=dict)
+
+
+def read_record(plan: BatchPlan, asset: Asset) -> AssetRecord:
+    """Without the stages that no longer hold. A damaged record counts as none."""
+    try:
+        fields = json.loads(plan.state_file(BatchTask(asset), ".json").read_bytes())
+        if fields["version"] != _VERSION:
+            return AssetRecord()
+        record = AssetRecord(fields["run"], fields["error"])
+        for name, settings in wanted_stages(plan).items():
+            stage = StageRecord(**fields["stages"].get(name, {}))
+            if stage.digest != stage_digest(plan, asset, record, settings, stage):
+                break
+            record.stages[name] = stage
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return AssetRecord()
+    return record
+
+
+def write_record(plan: BatchPlan, asset: Asset, record: AssetRecord) -> None:
+    write_json(plan.state_file(BatchTask(asset), ".json"), {"version": _VERSION, **asdict(record)})
+
+
+def wanted_stages(plan: BatchPlan) -> dict[str, Any]:
+    """In order, each with the settings that decide its result."""
+    recipe = plan.recipe
+    stages: dict[str, Any] = {"capture": [asdict(recipe.asset), asdict(recipe.lighting), recipe.capture]}
+    if recipe.train:
+        stages |= {"train": recipe.train.budget, "score": None}
+        if recipe.train.mesh != "none":
+            stages["mesh"] = recipe.train.mesh
+    return stages
+
+
+def is_complete(plan: BatchPlan, record: AssetRecord) -> bool:
+    return record.stages.keys() == wanted_stages(plan).keys()
+
+
+def stage_digest(plan: BatchPlan, asset: Asset, earlier: AssetRecord, settings: Any, stage: StageRecord) -> str:
+    """Of a stage's settings, its files, and the stages before it. A new formula would redo every stored batch.
+
+    Outputs count by size alone, so that a copied batch stays done.
+    """
+    facts = [
+        [each.digest for each in earlier.stages.values()],
+        settings,
+        [stat and (stat.st_size, int(stat.st_mtime)) for stat in _stats(plan.sources, stage.inputs)],
+        [stat and stat.st_size for stat in _stats(plan.dataset(asset), stage.outputs)],
+    ]
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+
+
+def _stats(folder: Path, names: Iterable[str]) -> Iterator[os.stat_result | None]:
+    for name in names:
+        try:
+            yield (folder / name).stat()
+        except (OSError, ValueError):
+            yield None

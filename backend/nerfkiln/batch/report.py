@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from nerfkiln import images
-from nerfkiln.batch import records
-from nerfkiln.batch.plan import Asset, BatchPlan, BatchTask
+from nerfkiln.batch.plan import Asset, BatchPlan, BatchTask, is_complete, read_record
 from nerfkiln.core.atomic import replacing
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.dataset import Dataset
@@ -71,13 +70,13 @@ def write_preview(dataset: Dataset, path: Path) -> None:
 
 
 def manifest_entry(plan: BatchPlan, asset: Asset) -> dict[str, Any]:
-    record = records.read_record(plan, asset)
+    record = read_record(plan, asset)
     results: dict[str, Any] = {"flags": {}}
     seconds: dict[str, float] = {}
     for stage in record.stages.values():
         results |= stage.results
         seconds |= {name: round(value, 2) for name, value in stage.results["seconds"].items()}
-    if records.is_complete(plan, record):
+    if is_complete(plan, record):
         status = "flagged" if results["flags"] else "ok"
     else:
         status = "failed" if record.error and record.run == plan.run else "pending"

@@ -16,9 +16,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from nerfkiln.batch import records
 from nerfkiln.batch.children import JobSlot
-from nerfkiln.batch.plan import STATE_FOLDER, Asset, BatchPlan, BatchTask
+from nerfkiln.batch.plan import STATE_FOLDER, Asset, BatchPlan, BatchTask, read_record, write_record
 from nerfkiln.batch.stages import run_task
 from nerfkiln.core.errors import KilnError
 
@@ -47,7 +46,7 @@ class ArrayElement:
         plan = BatchPlan.from_json(fields["plan"])
         for name, source, shard in fields["tasks"]:
             task = BatchTask(Asset(name, source), shard and tuple(shard))
-            if records.read_record(plan, task.asset).run != plan.run:
+            if read_record(plan, task.asset).run != plan.run:
                 run_task(plan, task, JobSlot(threads=fields["threads"]))
 
     def checkpoint(self, file: str) -> Any:
@@ -86,7 +85,7 @@ def run_on_slurm(plan: BatchPlan, phases: list[list[BatchTask]], finished: Calla
             for states in _watch(plan.output):
                 for job in shares.keys() - _active(states):
                     for task in shares.pop(job):
-                        if task.shard or records.read_record(plan, task.asset).run == plan.run:
+                        if task.shard or read_record(plan, task.asset).run == plan.run:
                             finished(task)
                         elif states.get(job) != "CANCELLED":
                             lost.append(task)
@@ -95,10 +94,10 @@ def run_on_slurm(plan: BatchPlan, phases: list[list[BatchTask]], finished: Calla
         subprocess.run(["scancel", "--name", _job_name(plan.output)], capture_output=True, check=False)
         raise
     for task in phases[0]:
-        record = records.read_record(plan, task.asset)
+        record = read_record(plan, task.asset)
         record.run = plan.run
         record.error = f"Its Slurm job died {_ATTEMPTS} times. See {plan.state / 'slurm'}."
-        records.write_record(plan, task.asset, record)
+        write_record(plan, task.asset, record)
         finished(task)
 
 

@@ -7,10 +7,18 @@ import traceback
 from dataclasses import asdict
 from typing import Any
 
-from nerfkiln.batch import records, report
+from nerfkiln.batch import report
 from nerfkiln.batch.children import BatchStoppedError, JobSlot, ask_backend, ask_blender
-from nerfkiln.batch.plan import BatchPlan, BatchTask
-from nerfkiln.batch.records import AssetRecord, StageRecord
+from nerfkiln.batch.plan import (
+    AssetRecord,
+    BatchPlan,
+    BatchTask,
+    StageRecord,
+    read_record,
+    stage_digest,
+    wanted_stages,
+    write_record,
+)
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import write_json
 from nerfkiln.core.validation import some
@@ -27,9 +35,9 @@ def run_task(plan: BatchPlan, task: BatchTask, slot: JobSlot) -> None:
         with contextlib.suppress(KilnError):  # the asset's own task follows, renders what is missing, and reports
             stages.render()
         return
-    record = records.read_record(plan, task.asset)
+    record = read_record(plan, task.asset)
     record.error = None
-    for name, settings in records.wanted_stages(plan).items():
+    for name, settings in wanted_stages(plan).items():
         if name in record.stages:
             continue
         started = time.monotonic()
@@ -41,15 +49,15 @@ def run_task(plan: BatchPlan, task: BatchTask, slot: JobSlot) -> None:
             record.error = stages.explain(error)
             break
         stage.results.setdefault("seconds", {})[name] = time.monotonic() - started
-        stage.digest = records.stage_digest(plan, task.asset, record, settings, stage)
+        stage.digest = stage_digest(plan, task.asset, record, settings, stage)
         record.stages[name] = stage
-        records.write_record(plan, task.asset, record)
+        write_record(plan, task.asset, record)
     record.run = plan.run
-    records.write_record(plan, task.asset, record)
+    write_record(plan, task.asset, record)
 
 
 class _AssetStages:
-    """A method for each of `records.wanted_stages`, which takes the record of the stages before it."""
+    """A method for each of `wanted_stages`, which takes the record of the stages before it."""
 
     def __init__(self, plan: BatchPlan, task: BatchTask, slot: JobSlot) -> None:
         self.plan = plan

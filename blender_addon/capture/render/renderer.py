@@ -2,7 +2,8 @@
 
 import itertools
 import zlib
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +11,16 @@ import bpy
 import numpy as np
 
 from nerfkiln.core.cameras import Camera
+from nerfkiln.core.colour import TONE_TOE
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.geometry import box_corners
 
 from .. import pixels
 from ..analysis import SceneAnalysis
 from ..options import CaptureOptions
-from ..rigs.plan import Shot
+from ..rigs.plan import Shot, evenly_among
 from ..scene.cameras import apply_camera
-from ..scene.stage import CYCLES, EEVEE
+from ..scene.stage import CYCLES, EEVEE, WORKBENCH, add_studio_light
 from .view_transform import set_file_format
 
 _HELD_OUT_SAMPLE_FACTOR = 4  # training averages its views' noise away. A score cannot, so its views get half as much
@@ -29,6 +31,20 @@ _CROP_MARGIN = 3  # pixels beyond the filter, as Blender rounds a border down
 # Near over far, for a camera among the geometry. A depth buffer loses precision as this shrinks.
 _NEAR_CLIP_RANGE = (1e-5, 1e-3)
 _CLEARANCE_OVER_NEAR = 10  # the corners of a wide frame lie much farther out than the near distance
+
+# Small trial views tell whether a scene is lit, and how noisy. Every shard renders the same ones, and decides alike.
+_TRIAL_VIEWS = 4  # spread over the rig, so that a lit side is found
+_TRIAL_SIDE = 40  # pixels: a hundredth of the work of a default view
+_SMALLEST_SIDE = 4  # Blender's limit
+
+# Levels of linear light after exposure. A picture's level is that of its brightest hundredth.
+_BLACK_LEVEL = 0.01  # 25 of 255 in sRGB
+_DIM_LEVEL = 0.05  # 63 of 255
+_GLOW_LEVEL = 0.25  # one pixel this bright shows that the darkness round it is meant
+_LEAST_ALPHA = 0.25  # dividing by less would make a faint edge's noise look like light
+
+_NOISE_LIMIT = 0.03  # standard deviation, of a display's range. Training averages less than that away
+_MEDIAN_DIFFERENCE = 0.6745 * 2**0.5  # between two draws of a normal distribution, in standard deviations
 
 
 @dataclass(frozen=True)
@@ -116,6 +132,43 @@ class ViewRenderer:
         cycles.denoising_quality = "BALANCED"
         cycles.denoising_use_gpu = cycles.device == "GPU"
 
+    def check_light(self, training: list[Shot], has_light: bool) -> list[str]:
+        """Light a lampless scene that renders black, and return the warnings."""
+        if self._scene.render.engine == WORKBENCH:  # it brings its own light
+            return []
+        readings = []
+        for shot in _trial_shots(training):
+            rgba = self._exposed(shot)
+            shown = rgba[(rgba > 0).any(-1)]
+            if len(shown):
+                light = shown[:, :3].max(1) / shown[:, 3].clip(_LEAST_ALPHA)
+                if (level := np.percentile(light, 99)) >= _DIM_LEVEL:
+                    return []
+                readings.append((level, light.max()))
+        if not readings:
+            return []
+        level, peak = np.max(readings, 0)
+        if has_light or level >= _BLACK_LEVEL or peak >= _GLOW_LEVEL:
+            return ["The subject is very dark. If that is not meant, add light or raise the exposure."]
+        add_studio_light(self._scene)
+        return ["The scene has no light to see by, so it was captured in a plain studio light. Add lights of your own."]
+
+    def is_noisy(self, training: list[Shot]) -> bool:
+        """By how much the subject's pixels differ from one seed to another. A median keeps edges out of it."""
+        differences = []
+        for shot in _trial_shots(training):
+            reseeded = replace(shot, index=-1 - shot.index)  # the seed follows the shot's name
+            pair = np.stack([self._exposed(shot), self._exposed(reseeded)])
+            light = pair[:, (pair[..., 3] > 0).all(0), :3].clip(0, 1)
+            first, second = np.log1p(light / TONE_TOE) / np.log1p(1 / TONE_TOE)  # about as a display shows it
+            differences.append(np.abs(first - second))
+        joined = np.concatenate(differences)
+        return len(joined) > 0 and float(np.median(joined)) / _MEDIAN_DIFFERENCE > _NOISE_LIMIT
+
+    def _exposed(self, shot: Shot) -> np.ndarray:
+        gain = 2**self._scene.view_settings.exposure
+        return self.render_light(shot) * (gain, gain, gain, 1)
+
     def _set_up(self, shot: Shot, samples: int, denoise: bool) -> float:
         """Returns the far clipping distance."""
         scene = self._scene
@@ -186,3 +239,11 @@ def _render(scene: Any, shot: Shot, path: Path) -> Path:
         cause = str(error).removeprefix("Error: ").strip().rstrip(".")
         raise KilnError(f"Blender could not render {shot.name}: {cause}. Check that the scene renders.") from error
     return path
+
+
+def _trial_shots(training: list[Shot]) -> Iterator[Shot]:
+    for index in evenly_among(len(training), _TRIAL_VIEWS):
+        camera = training[index].camera
+        shrink = min(_TRIAL_SIDE / max(camera.width, camera.height), 1)
+        size = (max(round(side * shrink), _SMALLEST_SIDE) for side in (camera.width, camera.height))
+        yield replace(training[index], camera=camera.resized(*size))

@@ -1,15 +1,22 @@
-"""The list of views to render: the cameras of each split, and for an animated scene their frames."""
+"""The list of views to render: the cameras of each split, and for an animated scene their frames.
+
+A rig either fits its cameras to the subject, or lists some that exist: in the scene, on a mesh or in a file.
+"""
 
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nerfkiln.core.cameras import Camera
+from nerfkiln.core.cameras import NO_DISTORTION, Camera
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.geometry import transform_points
 
 from ..options import LISTED_RIGS, CaptureOptions, Rig
-from . import listed
+from ..scene.cameras import read_camera, rigid
+from ..scene.objects import RESULT_TAG
+from ..scene.shapes import array_of
 from .fitted import RigFitter, directions, spiral
 from .visibility import Visibility
 
@@ -69,7 +76,7 @@ def plan_capture(
         views["test"], views["val"] = _hold_out(place(test_rig, "test"), options.val_views)
     if not views["train"]:
         raise KilnError("Every camera is buried inside an object. Move the cameras out, or choose another rig.")
-    span = listed.frames_of(scene, options.rig)
+    span = frames_of(scene, options.rig)
     for split in SPLITS:
         for index, (camera, frame) in enumerate(views[split]):
             time = None if frame is None else float(np.clip((frame - span[0]) / max(span[-1] - span[0], 1), 0, 1))
@@ -86,13 +93,13 @@ def _cameras(scene: Any, depsgraph: Any, fitter: RigFitter, count: int, visibili
     rig = fitter.rig
     match rig.kind:
         case "SCENE_CAMERAS":
-            return listed.scene_cameras(scene, depsgraph)
+            return _scene_cameras(scene, depsgraph)
         case "ANIMATION":
-            return listed.animated_cameras(scene, depsgraph, rig)
+            return _animated_cameras(scene, depsgraph, rig)
         case "FILE":
-            return listed.file_cameras(rig, fitter.size)
+            return _file_cameras(rig, fitter.size)
         case "MESH_VERTICES" | "MESH_FACES":
-            places = listed.mesh_places(scene, depsgraph, rig)
+            places = _mesh_places(scene, depsgraph, rig)
             at_centre = np.isclose(places, fitter.centre, rtol=0, atol=1e-9).all(1, keepdims=True)
             return fitter.aimed(places, fitter.centre + at_centre * (0, 1, 0))  # none can aim at its own place
         case "GRID":
@@ -110,8 +117,8 @@ def _frames(scene: Any, options: CaptureOptions, rig: Rig, count: int, random: n
     if not options.animate:
         return [None] * count
     if rig.kind == "ANIMATION":
-        return list(listed.frames_of(scene, rig))
-    span = listed.frames_of(scene, options.rig)
+        return list(frames_of(scene, rig))
+    span = frames_of(scene, options.rig)
     frames = np.linspace(0, len(span) - 1, count).round().astype(int)
     # A rig's cameras run from the top down. In that order, the start would be seen only from above and the end only
     # from below, so the frames are shuffled. The first stays, so that each split begins at time 0.
@@ -132,3 +139,60 @@ def _hold_out(views: list[Any], most: int) -> tuple[list[Any], list[Any]]:
     """The views that are kept, and up to `most` that are taken evenly from among them."""
     taken = evenly_among(len(views), min(most, (len(views) + _HOLD_OUT_ONE_IN // 2) // _HOLD_OUT_ONE_IN))
     return [views[index] for index in sorted(set(range(len(views))) - set(taken))], [views[index] for index in taken]
+
+
+def frames_of(scene: Any, rig: Rig) -> range:
+    first, last, step = rig.frames or (scene.frame_start, scene.frame_end, scene.frame_step)
+    return range(first, last + 1, step)
+
+
+def _scene_cameras(scene: Any, depsgraph: Any) -> list[Camera]:
+    """In the order of their names."""
+    found = [item for item in scene.objects if item.type == "CAMERA" and not item.get(RESULT_TAG)]
+    if not found:
+        raise KilnError("The scene has no camera. Add cameras, or choose a rig that places its own, such as Sphere.")
+    return [read_camera(item.evaluated_get(depsgraph), scene.render) for item in sorted(found, key=lambda c: c.name)]
+
+
+def _animated_cameras(scene: Any, depsgraph: Any, rig: Rig) -> list[Camera]:
+    """The active camera at each frame. Setting the frame applies constraints, and switches camera at markers."""
+    now, subframe = scene.frame_current, scene.frame_subframe
+    active = scene.camera
+    cameras = []
+    try:
+        for frame in frames_of(scene, rig):
+            scene.frame_set(frame)
+            if scene.camera is None or scene.camera.type != "CAMERA":
+                raise KilnError("The scene has no active camera to follow. Set one, or choose another rig.")
+            cameras.append(read_camera(scene.camera.evaluated_get(depsgraph), scene.render))
+    finally:
+        scene.frame_set(now, subframe=subframe)
+        scene.camera = active
+    return cameras
+
+
+def _mesh_places(scene: Any, depsgraph: Any, rig: Rig) -> np.ndarray:
+    """(n, 3) world positions of a mesh's vertices, or of the centres of its faces."""
+    item = scene.objects.get(rig.mesh)
+    if item is None or item.type != "MESH":
+        raise KilnError("The rig has no mesh to put cameras on. Choose a mesh object of this scene.")
+    item = item.evaluated_get(depsgraph)
+    on_faces = rig.kind == "MESH_FACES"
+    places = array_of(item.data.polygons, "center", 3) if on_faces else array_of(item.data.vertices, "co", 3)
+    if not len(places):
+        raise KilnError(f'"{rig.mesh}" has no {"faces" if on_faces else "vertices"} for cameras. Choose another mesh.')
+    return transform_points(np.array(item.matrix_world), places)
+
+
+def _file_cameras(rig: Rig, size: tuple[int, int]) -> list[Camera]:
+    """Blender renders no lens distortion, so these come without theirs."""
+    from nerfkiln.datasets.readers import read_cameras
+
+    from .. import pixels  # it loads OpenImageIO, which the viewport's other rigs do without
+
+    if not rig.file:
+        raise KilnError("The rig has no file to take cameras from. Choose a transforms.json.")
+    cameras = read_cameras(Path(rig.file), fallback_size=size, codec=pixels)
+    if any(camera.projection == "fisheye" for camera in cameras):
+        raise KilnError(f"{rig.file} has fisheye cameras, which cannot be captured. Choose another file or rig.")
+    return [replace(c, pose=rigid(c.pose, rig.file), distortion=NO_DISTORTION, time=None) for c in cameras]

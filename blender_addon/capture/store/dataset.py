@@ -1,7 +1,7 @@
-"""The dataset folder of one capture: which views it lacks, and all the files that describe or derive from them."""
+"""The dataset folder of one capture: which views it lacks, how a render becomes its files, and what describes them."""
 
 import shutil
-from functools import cached_property
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +24,10 @@ from ..estimate import spell_bytes
 from ..job import CaptureReport
 from ..optics import PROBE_FILE, TRIANGLES_FILE
 from ..options import CaptureOptions
-from ..render.renderer import RenderedView
+from ..render.renderer import RenderedView, read_passes
 from ..rigs.plan import SPLITS, Shot
 from ..scene.stage import ENGINE_NAMES
 from .receipts import ReceiptStore, key_of
-from .views import files_of, view_key, write_view
 
 _VERSION = 1
 _VIEW_TABLE_FILE = "view_table.npy"
@@ -51,6 +50,16 @@ _CONVENTIONS = {
     "time": "0 at the first frame of the range, 1 at the last",
 }
 
+# Where a ray meets nothing, Cycles gives a depth of 1e10, and EEVEE in Blender 4 about the far clipping distance.
+_NO_DEPTH = 1e9
+_NO_DEPTH_SHARE = 0.9  # of that distance. The subject ends at half of it
+_SHORTEST_NORMAL = 1e-6  # keeps the background's at zero
+# Passes by their names in Blender 4 and 5.
+_COLOUR_PASSES = (("DiffCol", "Diffuse Color"), ("GlossCol", "Glossy Color"), ("TransCol", "Transmission Color"))
+_INDEX_PASS = ("IndexOB", "Object Index")
+_PNG_SIGNATURE_BYTES = 8
+_PNG_CHUNK_OVERHEAD = 12  # bytes: its length, type and checksum
+
 
 class DatasetFolder:
     """Making one writes nothing. `shots` are those of every shard."""
@@ -63,7 +72,7 @@ class DatasetFolder:
         self._analysis = analysis
         self._encoding = encoding
         self._receipts = ReceiptStore(folder)
-        self._view_keys = {shot.name: view_key(shot, options, analysis) for shot in shots}
+        self._view_keys = {shot.name: _view_key(shot, options, analysis) for shot in shots}
         self._key = key_of(self._view_keys)  # for what is made from all the views
         self._bounds = analysis.box if options.background == "TRANSPARENT" else None
         for layout in options.export_layouts:
@@ -135,9 +144,14 @@ class DatasetFolder:
 
     def store_points_and_exports(self, scratch: Path, report: CaptureReport) -> None:
         """They need every view. The report gets each export's warnings and training command."""
+        splits: dict[str, list[Frame]] = {split: [] for split in SPLITS}
+        for shot in self._analysis.plan.shots:
+            paths = {key: self._folder / name for key, name in files_of(shot, self._options).items()}
+            splits[shot.split].append(Frame(shot.camera, paths["file_path"], depth=paths.get("depth_file_path")))
+        dataset = Dataset(self._folder, "capture", splits["train"], splits["test"], splits["val"], bounds=self._bounds)
+        cloud = cache(lambda: gather_cloud(dataset, pixels))
         if self._options.point_cloud and not self._receipts.is_current(_POINTS, self._key):
-            cloud = self._cloud
-            write_points(scratch / _POINTS / _POINTS_FILE, cloud.positions, cloud.normals, cloud.colours)
+            write_points(scratch / _POINTS / _POINTS_FILE, cloud().positions, cloud().normals, cloud().colours)
             self._receipts.adopt(_POINTS, self._key, scratch / _POINTS, self._folder)
         for layout in self._options.export_layouts:
             name = f"exports/{layout}"
@@ -146,25 +160,13 @@ class DatasetFolder:
             background = _FLAT_COLOURS.get("BLACK" if is_flattened_anyway else self._options.flatten)
             key = f"{self._key} {background}"
             if not self._receipts.is_current(name, key):
-                export = writers.write_export(self._dataset, layout, scratch / name, pixels, background, self._cloud)
+                export = writers.write_export(dataset, layout, scratch / name, pixels, background, cloud())
                 lines = ["Train with this command, putting the path of this folder for FOLDER:", ""]
                 lines += [writers.training_command(layout, Path("FOLDER"), background), "", *export.warnings]
                 (scratch / name / "README.txt").write_text("\n".join(lines).strip() + "\n", encoding="utf-8")
                 self._receipts.adopt(name, key, scratch / name, self._folder / name)
                 report.warnings += export.warnings
             report.commands[layout] = writers.training_command(layout, self._folder / name, background)
-
-    @cached_property
-    def _dataset(self) -> Dataset:
-        splits: dict[str, list[Frame]] = {split: [] for split in SPLITS}
-        for shot in self._analysis.plan.shots:
-            paths = {key: self._folder / name for key, name in files_of(shot, self._options).items()}
-            splits[shot.split].append(Frame(shot.camera, paths["file_path"], depth=paths.get("depth_file_path")))
-        return Dataset(self._folder, "capture", splits["train"], splits["test"], splits["val"], bounds=self._bounds)
-
-    @cached_property
-    def _cloud(self) -> Any:
-        return gather_cloud(self._dataset, pixels)
 
     def _index_files(self) -> list[str]:
         files = [f"transforms_{split}.json" for split in sorted(SPLITS) if self._analysis.plan.shots_of(split)]
@@ -201,3 +203,81 @@ class DatasetFolder:
             },
             "conventions": _CONVENTIONS,
         }
+
+
+def files_of(shot: Shot, options: CaptureOptions) -> dict[str, str]:
+    """A view's files within the dataset, by their keys in the transforms files."""
+    files = {
+        "file_path": f"{shot.name}.png",
+        "linear_path": f"linear/{shot.name}.exr",
+        "depth_file_path": options.needs_depth and f"depth/{shot.name}.exr",
+        "normal_path": options.normals != "NONE" and f"normals/{shot.name}.exr",
+        "albedo_path": options.albedo and f"albedo/{shot.name}.exr",
+        "object_mask_path": options.masks and f"objects/{shot.name}.png",
+    }
+    if shot.light_and_depth_only:
+        files = {key: files[key] for key in ("linear_path", "depth_file_path")}
+    return {key: name for key, name in files.items() if isinstance(name, str)}
+
+
+def _view_key(shot: Shot, options: CaptureOptions, analysis: SceneAnalysis) -> str:
+    """Stands for all that decides a view's pixels. Receipts store it, so a new formula renders every dataset again."""
+    camera = shot.camera
+    settings: list[Any] = [options.objects and sorted(options.objects), options.surroundings, options.background]
+    settings += [options.seed, options.samples, options.denoise, options.normals, files_of(shot, options)]
+    # Rounded, as another machine's last bits may differ. Adding zero turns -0.0 into 0.0.
+    pose = np.round([*camera.pose[:3, :3].ravel(), *camera.position / analysis.visibility.diagonal], 5) + 0.0
+    lens = [f"{value:.6g}" for value in (camera.width, camera.height, camera.fx, camera.fy, camera.cx, camera.cy)]
+    return key_of([analysis.fingerprint, settings, [pose.tolist(), lens, camera.projection, shot.frame]])
+
+
+def write_view(view: RenderedView, options: CaptureOptions, folder: Path) -> bool:
+    """Turn a view's scratch files into the dataset's, and say whether its picture is blank.
+
+    It never calls Blender, so it may run in a thread.
+    """
+    channels: dict[str, np.ndarray] = {}
+    for exr in reversed(view.exrs):
+        channels |= read_passes(exr)
+        exr.unlink()
+
+    def read_pass(names: tuple[str, ...], parts: str) -> np.ndarray:
+        name = next(name for name in names if f"{name}.{parts[0]}" in channels)
+        return np.nan_to_num(np.stack([channels[f"{name}.{part}"] for part in parts], -1))
+
+    paths = {key: folder / name for key, name in files_of(view.shot, options).items()}
+    light = read_pass(("Combined",), "RGBA")
+    covered = light[..., 3:] > 0
+    pixels.write(paths["linear_path"], pixels.to_half(light))
+    if path := paths.get("depth_file_path"):
+        depth = read_pass(("Depth",), "Z")
+        known = covered & (depth > 0) & (depth < min(_NO_DEPTH_SHARE * view.far, _NO_DEPTH))
+        pixels.write(path, np.where(known, depth, np.float32(0)), ("Z",))
+    if path := paths.get("normal_path"):
+        normals = read_pass(("Normal",), "XYZ")
+        normals /= np.maximum(np.linalg.norm(normals, axis=-1, keepdims=True), _SHORTEST_NORMAL)
+        if options.normals == "CAMERA":
+            normals = normals @ view.shot.camera.pose[:3, :3]
+        pixels.write(path, pixels.to_half(normals))
+    if path := paths.get("albedo_path"):
+        albedo = np.sum([read_pass(names, "RGB") for names in _COLOUR_PASSES], 0)
+        pixels.write(path, pixels.to_half(albedo.clip(0, 1)))
+    if path := paths.get("object_mask_path"):
+        pixels.write(path, read_pass(_INDEX_PASS, "X").round().astype(np.uint16))
+    if path := paths.get("file_path"):
+        with replacing(path) as scratch:
+            scratch.write_bytes(_without_text(view.png.read_bytes()))
+    view.png.unlink()
+    return "file_path" in paths and not covered.any()
+
+
+def _without_text(png: bytes) -> bytes:
+    """Blender notes the date and the .blend's path in a PNG. A dataset is shared, and should not depend on either."""
+    start = _PNG_SIGNATURE_BYTES
+    kept = [png[:start]]
+    while start < len(png):
+        end = start + _PNG_CHUNK_OVERHEAD + int.from_bytes(png[start : start + 4], "big")
+        if png[start + 4 : start + 8] != b"tEXt":
+            kept.append(png[start:end])
+        start = end
+    return b"".join(kept)

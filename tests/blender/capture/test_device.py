@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from blender_addon.capture.render.device import take_cycles_device
+from blender_addon.capture.worker import take_cycles_device
 
 
 def machine(**gpus):
