@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import trimesh
 
-from nerfkiln.meshing.denoise import denoised
+from nerfkiln.meshing.triangles import denoised
 
 
 def test_a_rippled_ball_gets_smooth_and_keeps_its_size():

@@ -7,10 +7,10 @@ import trimesh
 from nerfkiln.core.colour import linear_to_srgb, srgb_to_linear
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.regions import Region
-from nerfkiln.meshing import texture, triangles
+from nerfkiln.meshing import triangles
 from nerfkiln.meshing.extent import find_extent
 from nerfkiln.meshing.fusion import DepthFusion
-from nerfkiln.meshing.mesh import MeshOptions, make_mesh, make_points
+from nerfkiln.meshing.mesh import MeshOptions, covered_texels, make_mesh, make_points
 from tests.export.solids import CELL_CENTRES, ODD_PAIR, Ball, Box, Solids, around
 
 QUICK = MeshOptions(resolution=80, faces=0)
@@ -96,7 +96,7 @@ def test_a_turned_crop_box_cuts_and_caps():
 
 @pytest.mark.parametrize("faces_at_once", [1500, 400])
 def test_the_texture_shows_the_colour_of_each_point(monkeypatch, faces_at_once):
-    monkeypatch.setattr(texture, "_FACES_AT_ONCE", faces_at_once)
+    monkeypatch.setattr("nerfkiln.meshing.mesh._FACES_AT_ONCE", faces_at_once)
     solids = Solids(ODD_PAIR)
     mesh = make_mesh(solids.model, MeshOptions(resolution=64, faces=1500, texture_size=256))
     weights = np.random.default_rng(0).dirichlet(np.ones(3), len(mesh.faces))
@@ -109,7 +109,7 @@ def test_the_texture_shows_the_colour_of_each_point(monkeypatch, faces_at_once):
 
 def test_two_triangles_cover_every_texel():
     uvs = np.array([[[0, 0], [1, 0], [1, 1]], [[0, 0], [1, 1], [0, 1]]])
-    _, (texels, faces, weights) = texture.covered_texels(uvs, 8)
+    _, (texels, faces, weights) = covered_texels(uvs, 8)
     assert set(texels) == set(range(64))
     centres = np.stack([texels % 8 + 0.5, 7.5 - texels // 8], 1) / 8
     np.testing.assert_allclose(np.einsum("nc,nck->nk", weights, uvs[faces]), centres)

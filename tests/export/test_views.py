@@ -9,9 +9,8 @@ from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.core.colour import Encoding
 from nerfkiln.core.errors import KilnError
 from nerfkiln.export.cameras import at_size, panorama_camera, turntable_cameras
-from nerfkiln.export.planes import cut_planes
 from nerfkiln.export.video import write_video
-from nerfkiln.export.views import PASSES, write_movie, write_views
+from nerfkiln.export.views import PASSES, cut_planes, write_movie, write_views
 from nerfkiln.images import read_linear, read_rgba
 from tests.export.solids import ODD_PAIR, Ball, Box, Solids
 

@@ -13,8 +13,16 @@ from typer.testing import CliRunner
 from nerfkiln import images, load_model, read_dataset
 from nerfkiln.cli import app
 from nerfkiln.core.errors import KilnError
-from nerfkiln.evaluation.lpips import BACKBONE_FILE, BLOCKS, CALIBRATION_FILE, Lpips
-from nerfkiln.evaluation.metrics import HOTTEST_ERROR, error_heat_map, psnr, ssim
+from nerfkiln.evaluation.metrics import (
+    BACKBONE_FILE,
+    BLOCKS,
+    CALIBRATION_FILE,
+    HOTTEST_ERROR,
+    Lpips,
+    error_heat_map,
+    psnr,
+    ssim,
+)
 from nerfkiln.evaluation.scoring import Evaluator, QuickScore, score_views
 
 CPU = torch.device("cpu")

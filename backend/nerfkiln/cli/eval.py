@@ -29,9 +29,9 @@ def evaluate(
     threads: Threads = None,
 ) -> None:
     """Score a model on a dataset's held-out views."""
-    from nerfkiln.evaluation.lpips import Lpips
-    from nerfkiln.evaluation.report import ScoreRow, write_report, write_report_picture
-    from nerfkiln.evaluation.scoring import score_views
+    from nerfkiln.compute.runtime import torch_threads
+    from nerfkiln.evaluation.metrics import Lpips
+    from nerfkiln.evaluation.scoring import ScoreRow, score_views, write_report, write_report_picture
 
     dataset = read_dataset(dataset_path)
     for warning in dataset.warnings:
@@ -42,7 +42,7 @@ def evaluate(
     perceptual = Lpips(lpips_weights, model.runtime.device) if lpips or lpips_weights else None
     rows = []
     views = []  # the same as JSON, with LPIPS if it is wanted
-    with progress_bar("Scoring") as advance:
+    with progress_bar("Scoring") as advance, model.runtime.working(), torch_threads(model.runtime.threads):
         for index, score in enumerate(score_views(model, dataset)):
             rows.append(ScoreRow(score.frame.image.name, score.psnr, score.ssim))
             views.append(asdict(rows[-1]) | ({"lpips": perceptual(score.truth, score.render)} if perceptual else {}))

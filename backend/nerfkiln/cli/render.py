@@ -120,7 +120,7 @@ def planes(
 ) -> None:
     """Cut one view into a multiplane image: RGBA planes that show parallax."""
     from nerfkiln.export.cameras import at_size
-    from nerfkiln.export.planes import write_planes
+    from nerfkiln.export.views import write_planes
 
     if camera_file is None:
         raise KilnError("No camera was given. Name a file of them with --cameras.")

@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 from nerfkiln import images
 from nerfkiln.core.atomic import replacing
 from nerfkiln.core.progress import Report
-from nerfkiln.evaluation.report import write_csv
-from nerfkiln.evaluation.scoring import Evaluator, render_over_white
+from nerfkiln.evaluation.scoring import Evaluator, render_over_white, write_csv
 from nerfkiln.images.sheets import SheetCell, contact_sheet
 from nerfkiln.training import Trainer
 

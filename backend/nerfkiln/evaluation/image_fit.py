@@ -116,7 +116,7 @@ def fit_picture(picture: np.ndarray, encoding: str, steps: int, runtime: Runtime
     def places(pixels: Tensor) -> Tensor:
         return torch.stack([2 * (pixels % width) + 1 - width, 2 * (pixels // width) + 1 - height], -1) / side
 
-    with torch_threads(runtime.threads):
+    with runtime.working(), torch_threads(runtime.threads):
         field = PictureField(encoding, side, FieldSetup(runtime, False, generator))
         groups = [
             {"params": [value], "lr": _TABLE_RATE if name.endswith("table") else _NETWORK_RATE}

@@ -11,9 +11,8 @@ from nerfkiln.core.geometry import normalised
 from nerfkiln.core.progress import Report, part, silent
 from nerfkiln.core.regions import Region
 from nerfkiln.meshing import triangles
-from nerfkiln.meshing.colours import quick_tree
 from nerfkiln.meshing.extent import Extent, NothingToExportError, find_extent
-from nerfkiln.meshing.fusion import DepthFusion, from_blendable, to_blendable
+from nerfkiln.meshing.fusion import DepthFusion, from_blendable, quick_tree, to_blendable
 from nerfkiln.meshing.mesh import MeshOptions, find_surface
 from nerfkiln.model import Model
 from nerfkiln.protocol import exchange

@@ -1,4 +1,1 @@
-"""From a model to a triangle mesh. `mesh.py` runs the stages, which are all on the CPU:
-
-extent -> fusion (depth maps from all sides) -> isosurface -> denoise -> simplify -> colours, texture
-"""
+"""From a model to a mesh, on the CPU. `mesh.py` runs the stages: extent, fusion, isosurface, simplify."""

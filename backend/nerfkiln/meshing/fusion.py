@@ -2,13 +2,17 @@
 
 Density alone does not tell where a surface is: its level differs from place to place, and nothing trains the inside.
 Rendered depth is what training did constrain, so it is fused as a scanner's would be (Curless and Levoy 1996).
+
+Sheen is how colour changes towards a surface's outline, as on velvet or under a clear coat. No fixed colour can hold
+it, but a material can add it with no lamp: light = colour + sheen * slant, where slant = (1 - cos(view angle))².
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from nerfkiln.compute.warp_launch import launch_rows
 from nerfkiln.compute.warp_setup import wp
@@ -17,6 +21,7 @@ from nerfkiln.core.colour import Encoding
 from nerfkiln.core.geometry import farthest_points
 from nerfkiln.core.progress import Report, silent
 from nerfkiln.meshing import fusion_kernels as kernels
+from nerfkiln.meshing import triangles
 from nerfkiln.meshing.extent import Extent, NothingToExportError, slopes_from
 from nerfkiln.model import Model
 
@@ -33,16 +38,11 @@ _UNSEEN_VOTE = np.array([-1e-6, 1e-6], np.float32)  # "inside", with a weight th
 _LEAST_ALPHA = 0.25  # that colour is divided by. A pixel with a surface has at least twice as much
 _BLEND_TOE = 0.25  # of displayed white: light below it is averaged about linearly, and brighter light as its logarithm
 
-
-class ColourSums(NamedTuple):
-    """For n surface points, over the views that show each. A view's weight is the cosine at which it sees the surface.
-
-    Its slant is (1 - that cosine)², 0 head on and 1 at the outline. Colours are blendable: see `to_blendable`.
-    """
-
-    plain: np.ndarray  # (n, 4) weight times colour, then weight
-    by_slant: np.ndarray  # (n, 4) the same, times slant
-    by_slant_squared: np.ndarray  # (n,) weight times slant squared
+_LEAST_WEIGHT = 1e-3  # of all views together; with less, a point was only grazed and counts as unseen
+_MOST_DONORS = 300_000  # seen points that lend their colour to unseen ones; more would only slow the search
+_SHEEN_DIFFUSION_ROUNDS = 12  # one vertex's views tell too little, and would take a highlight for sheen
+_SHEEN_RIDGE = 0.005  # of the regression: it holds the slope at zero where all views have one angle
+_TYPICAL_SLANT = 0.35  # about 66 degrees. A straight line in blendable colour is curved in light; they agree here
 
 
 class DepthFusion:
@@ -95,9 +95,10 @@ class DepthFusion:
         self._launch(kernels.depth_behind, [], [self._local(points), result])
         return result * np.float32(self._unit)
 
-    def colour_sums(self, points: np.ndarray, normals: np.ndarray, tolerance: float) -> ColourSums:
-        """A view counts if it shows a surface within `tolerance` of the point, from the front of its normal."""
-        sums = ColourSums(*(np.zeros((len(points), *shape), np.float32) for shape in ((4,), (4,), ())))
+    def colour_sums(self, points: np.ndarray, normals: np.ndarray, tolerance: float) -> list[np.ndarray]:
+        """Over the views that show each point from its front and within `tolerance`, weighted by the view's cosine:
+        (n, 4) blendable colour and 1; (n, 4) the same times slant; and (n,) slant squared."""
+        sums = [np.zeros((len(points), *shape), np.float32) for shape in ((4,), (4,), ())]
         colour = wp.array(self._colour, wp.vec3h, device="cpu", copy=False)
         rows = [self._local(points), np.ascontiguousarray(normals, np.float32), *sums]
         self._launch(kernels.colour_sums, [colour, tolerance / self._unit], rows)
@@ -121,6 +122,68 @@ class DepthFusion:
         """Run a kernel over arrays that have a row for each point."""
         depth = wp.array(self._depth, float, device="cpu", copy=False)
         launch_rows(kernel, [self._maps, depth, *shared], rows, self._threads, _LEAST_POINTS_A_THREAD, kernels.RUN)
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceColours:
+    """The mean of the views that show a point. Arrays are (n, 3). A slope is of blendable colour against slant."""
+
+    fusion: DepthFusion
+    tolerance: float  # how far a view's surface may lie from a point, for that view to show the point
+
+    def is_seen(self, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """(n,) whether any view shows each point."""
+        return self.fusion.colour_sums(points, normals, self.tolerance)[0][:, 3] > 0
+
+    def at(
+        self,
+        points: np.ndarray,
+        normals: np.ndarray,
+        slopes: np.ndarray | float = 0.0,
+        fallback: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Model colour: the mean over all angles or, given the sheen's `slopes`, as it is seen head on.
+
+        A point that no view shows takes its row of `fallback`, or else the colour of the nearest one that is shown.
+        """
+        sums, by_slant, _ = self.fusion.colour_sums(points, normals, self.tolerance)
+        sums[:, :3] = (sums[:, :3] - slopes * by_slant[:, 3:]).clip(0)
+        seen = sums[:, 3] > _LEAST_WEIGHT
+        if fallback is None and not seen.all():
+            if not seen.any():
+                raise NothingToExportError
+            donors = np.flatnonzero(seen)[:: 1 + seen.sum() // _MOST_DONORS]
+            _, nearest = quick_tree(points[donors]).query(points[~seen], eps=1)  # roughly the nearest will do
+            sums[~seen] = sums[donors[nearest]]
+        mean = from_blendable(sums[:, :3] / sums[:, 3:].clip(_LEAST_WEIGHT), self.fusion.encoding)
+        return mean if fallback is None else np.where(seen[:, None], mean, fallback)
+
+    def fit_slopes(self, vertices: np.ndarray, normals: np.ndarray, faces: np.ndarray) -> np.ndarray:
+        """By least squares over the views, of each vertex together with its neighbours."""
+        sums, by_slant, by_slant_squared = self.fusion.colour_sums(vertices, normals, self.tolerance)
+        mean_slant = by_slant[:, 3:] / sums[:, 3:].clip(1e-6)
+        covariance = by_slant[:, :3] - mean_slant * sums[:, :3]
+        variance = by_slant_squared - mean_slant[:, 0] * by_slant[:, 3]
+        moments = np.column_stack([covariance, variance])
+        neighbour_mean = triangles.neighbour_mean(len(vertices), faces)
+        for _ in range(_SHEEN_DIFFUSION_ROUNDS):
+            moments = neighbour_mean @ moments
+        return moments[:, :3] / (moments[:, 3:] + _SHEEN_RIDGE)
+
+    def sheen(self, head_on: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """The linear light to add for each unit of slant, to points of this model colour."""
+        encoding = self.fusion.encoding
+        blendable = to_blendable(head_on, encoding)
+        plain, slanted = (
+            encoding.light_of(from_blendable(colours, encoding))
+            for colours in (blendable, (blendable + _TYPICAL_SLANT * slopes).clip(0))
+        )
+        return (slanted - plain) / _TYPICAL_SLANT
+
+
+def quick_tree(points: np.ndarray) -> cKDTree:
+    """A k-d tree that is left unbalanced. That is quicker to build, and building is much of the cost here."""
+    return cKDTree(points, balanced_tree=False, compact_nodes=False)
 
 
 def to_blendable(colour: np.ndarray, encoding: Encoding) -> np.ndarray:

@@ -116,7 +116,7 @@ def colour_sums(
     by_slant: wp.array(dtype=wp.vec4),
     by_slant_squared: wp.array(dtype=float),
 ):
-    """Add to the three arrays of `ColourSums`. Of the four pixels around a point, those at its depth count."""
+    """See `DepthFusion.colour_sums`. Of the four pixels around a point, those at its depth count."""
     for index in range(views.shape[0]):
         view = views[index]
         for row in range(RUN * wp.tid(), wp.min(RUN * (wp.tid() + 1), points.shape[0])):

@@ -1,16 +1,17 @@
-"""Meshes and point clouds of a model's surface."""
+"""Meshes and point clouds of a model's surface, with vertex colours or a baked texture."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import xatlas
+from scipy import ndimage
 
 from nerfkiln.core.progress import Report, part, silent
 from nerfkiln.core.regions import Region
-from nerfkiln.meshing import texture, triangles
-from nerfkiln.meshing.colours import SurfaceColours
-from nerfkiln.meshing.denoise import denoised, smoothed
+from nerfkiln.meshing import triangles
 from nerfkiln.meshing.extent import Extent, NothingToExportError, find_extent
-from nerfkiln.meshing.fusion import DepthFusion, to_blendable
+from nerfkiln.meshing.fusion import DepthFusion, SurfaceColours, to_blendable
 from nerfkiln.meshing.isosurface import extract_isosurface
 from nerfkiln.meshing.simplify import simplified
 from nerfkiln.model import Model
@@ -27,6 +28,10 @@ _FLOATER_VOXELS = 30  # squares of a voxel's side: about a ball three voxels wid
 # How much simplification spares a vertex whose colour differs from its neighbours': see `simplified`.
 _DETAIL_PER_CONTRAST = 20.0
 _MOST_DETAIL = 0.2  # so that noisy colour cannot take the faces that the shape needs
+
+_GUTTER = 2  # texels around each chart, so that bilinear filtering never reaches another
+_FACES_AT_ONCE = 8000  # xatlas takes time by the square of a chart's size, so it is given the mesh in pieces
+_TEXELS_AT_ONCE = 1_000_000  # bounds the memory
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,7 @@ class Mesh:
     faces: np.ndarray  # (m, 3)
     colours: np.ndarray  # (n, 3) at the vertices or, with `uvs`, a (size, size, 3) texture with rows from the top
     uvs: np.ndarray | None = None  # (m, 3, 2), v upwards
-    sheen: np.ndarray | None = None  # (n, 3) linear light; see colours.py
+    sheen: np.ndarray | None = None  # (n, 3) linear light; see fusion.py
 
 
 def make_mesh(model: Model, options: MeshOptions, report: Report = silent) -> Mesh:
@@ -63,7 +68,7 @@ def make_mesh(model: Model, options: MeshOptions, report: Report = silent) -> Me
         mesh = replace(mesh, sheen=colours.sheen(mesh.colours, slopes))
     if not textured:
         return mesh
-    uvs = texture.unwrap(vertices, faces, options.texture_size)
+    uvs = _unwrap(vertices, faces, options.texture_size)
     report(0.85)
     return replace(mesh, uvs=uvs, colours=_baked_texture(mesh, uvs, options.texture_size, colours, slopes))
 
@@ -95,21 +100,23 @@ def find_surface(model: Model, options: MeshOptions, report: Report) -> tuple[np
     vertices, faces = triangles.without_floaters(vertices, faces, least_area, closed)
     if not len(faces):
         raise NothingToExportError
-    return denoised(smoothed(vertices, faces), faces), faces, colours
+    return triangles.denoised(triangles.smoothed(vertices, faces), faces), faces, colours
 
 
 def _baked_texture(mesh: Mesh, uvs: np.ndarray, size: int, colours: SurfaceColours, slopes: np.ndarray) -> np.ndarray:
     """(size, size, 3). A texel that no view shows takes the colour of the vertices around it."""
     image = np.zeros((size * size, 3), np.float32)
     filled = np.zeros(size * size, bool)
-    for texels, faces, weights in texture.covered_texels(uvs, size):
+    for texels, faces, weights in covered_texels(uvs, size):
         points, normals, texel_slopes, fallback = (
             triangles.interpolate(values, mesh.faces[faces], weights)
             for values in (mesh.vertices, mesh.normals, slopes, mesh.colours)
         )
         image[texels] = colours.at(points, triangles.as_normals(normals), texel_slopes, fallback)
         filled[texels] = True
-    return texture.bleed(image.reshape(size, size, 3), filled.reshape(size, size))
+    # Every empty texel takes the nearest filled one's colour, so that filtering and mipmaps show no seams.
+    nearest = ndimage.distance_transform_edt(~filled.reshape(size, size), return_distances=False, return_indices=True)
+    return image.reshape(size, size, 3)[tuple(nearest)]
 
 
 def _colour_detail(vertices: np.ndarray, faces: np.ndarray, colours: SurfaceColours) -> np.ndarray:
@@ -123,3 +130,58 @@ def _is_scenery(model: Model, extent: Extent) -> bool:
     """Whether most cameras stood in the scene rather than around it. A room or a street has no back to close."""
     within = ((model.viewpoints > extent.low) & (model.viewpoints < extent.high)).all(1)
     return bool(model.unbounded or within.mean() > 0.5)
+
+
+def _unwrap(vertices: np.ndarray, faces: np.ndarray, size: int) -> np.ndarray:
+    """(m, 3, 2) coordinates of each face's corners in a square texture of `size` texels, with v upwards."""
+    atlas = xatlas.Atlas()
+    placed = (vertices - vertices.min(0)) * (triangles.STANDARD_SIZE / np.ptp(vertices, axis=0).max())
+    pieces = _pieces(placed[faces].mean(1), np.arange(len(faces)))
+    for piece in pieces:
+        points, corners = triangles.compact(placed, faces[piece])
+        atlas.add_mesh(points.astype(np.float32), corners.astype(np.uint32))
+    packing = xatlas.PackOptions()
+    packing.resolution = size
+    packing.padding = _GUTTER
+    atlas.generate(xatlas.ChartOptions(), packing)
+    result = np.empty((len(faces), 3, 2), np.float32)
+    for index, piece in enumerate(pieces):
+        _, corners, uvs = atlas[index]
+        result[piece] = uvs[corners]
+    return result
+
+
+def _pieces(centres: np.ndarray, chosen: np.ndarray) -> list[np.ndarray]:
+    """Halve the `chosen` faces across their longest axis, again and again, until the pieces are small."""
+    if len(chosen) <= _FACES_AT_ONCE:
+        return [chosen]
+    along = centres[chosen, np.ptp(centres[chosen], axis=0).argmax()]
+    return [piece for half in np.array_split(chosen[along.argsort()], 2) for piece in _pieces(centres, np.sort(half))]
+
+
+def covered_texels(uvs: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Batches of (n,) flat texel indices, rows from the top; (n,) their faces; and (n, 3) barycentric weights.
+
+    A face too small to hold a texel's centre claims the texel that it lies in. Those come first, to be overwritten.
+    """
+    corners = np.stack([uvs[..., 0], 1 - uvs[..., 1]], -1).astype(float) * size - 0.5
+    middle = np.rint(corners.mean(1)).astype(int).clip(0, size - 1)
+    yield middle[:, 1] * size + middle[:, 0], np.arange(len(uvs)), np.full((len(uvs), 3), 1 / 3)
+
+    # Every texel in a face's bounding box is a candidate. They are numbered through all faces, to be taken in batches.
+    low = np.ceil(corners.min(1)).astype(int).clip(0, size - 1)
+    span = (np.floor(corners.max(1)).astype(int).clip(0, size - 1) - low + 1).clip(0)
+    sides = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    proper = np.abs(np.linalg.det(sides)) > 1e-9
+    to_weights = np.linalg.inv(np.where(proper[:, None, None], sides, np.eye(2)))
+    counts = span.prod(1) * proper
+    ends = np.cumsum(counts)
+    for start in range(0, ends[-1], _TEXELS_AT_ONCE):
+        candidate = np.arange(start, min(start + _TEXELS_AT_ONCE, ends[-1]))
+        face = np.searchsorted(ends, candidate, "right")
+        row, column = np.divmod(candidate - (ends - counts)[face], span[face, 0])
+        texel = low[face] + np.stack([column, row], 1)
+        weights = np.einsum("nij,nj->ni", to_weights[face], texel - corners[face, 0])
+        weights = np.concatenate([1 - weights.sum(1, keepdims=True), weights], 1)
+        inside = weights.min(1) >= -1e-6
+        yield texel[inside, 1] * size + texel[inside, 0], face[inside], weights[inside]

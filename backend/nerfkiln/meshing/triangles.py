@@ -1,4 +1,4 @@
-# mypy: disable-error-code="attr-defined, valid-type"
+# mypy: disable-error-code="attr-defined, operator, valid-type"
 # (The types that Warp declares do not fit the code of its kernels.)
 """Operations on a triangle mesh: (n, 3) vertices, and (m, 3) faces that run anticlockwise seen from outside.
 
@@ -17,6 +17,13 @@ Triangles = tuple[np.ndarray, np.ndarray]
 # Code with absolute tolerances, such as Warp's and xatlas's test for a degenerate face, gets a mesh at this size.
 STANDARD_SIZE = 100
 _DISTANCE_SAMPLES = 20_000  # their mean is then good to about a hundredth of their spread
+
+_TAUBIN_STEPS = (0.5, -0.53)  # towards the neighbours, then a little farther away, which undoes the shrinking
+# A round reaches one edge farther, so these set how wide a ripple is taken out.
+_TAUBIN_ROUNDS = 3  # few, since it rounds edges too
+_NORMAL_ROUNDS = 8
+_VERTEX_ROUNDS = 10
+_CREASE = wp.constant(0.945)  # the cosine of 19 degrees: normals that differ by more belong to different features
 
 
 def area_vectors(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
@@ -96,12 +103,7 @@ def distances(points: np.ndarray, vertices: np.ndarray, faces: np.ndarray) -> np
 
 def distances_between(mesh: Triangles, reference: Triangles, samples: int = _DISTANCE_SAMPLES) -> np.ndarray:
     """(samples,) distances from `reference`, of points that are spread evenly over `mesh`."""
-    vertices, faces = mesh
-    return distances(interpolate(vertices, *sample_surface(vertices, faces, samples)), *reference)
-
-
-def mean_distance(mesh: Triangles, reference: Triangles) -> float:
-    return float(distances_between(mesh, reference).mean())
+    return distances(interpolate(mesh[0], *sample_surface(*mesh, samples)), *reference)
 
 
 @wp.kernel
@@ -109,3 +111,72 @@ def _nearest_distance(mesh: wp.uint64, points: wp.array(dtype=wp.vec3), result: 
     point = points[wp.tid()]
     found = wp.mesh_query_point_no_sign(mesh, point, 1.0e15)  # at any distance
     result[wp.tid()] = wp.length(point - wp.mesh_eval_position(mesh, found.face, found.u, found.v))
+
+
+def smoothed(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """(n, 3) vertices without the steps that a lattice leaves, by Taubin's filter (1995)."""
+    averaging = neighbour_mean(len(vertices), faces)
+    for step in _TAUBIN_STEPS * _TAUBIN_ROUNDS:
+        vertices = vertices + step * (averaging @ vertices - vertices)
+    return vertices
+
+
+def denoised(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """(n, 3) vertices without their fine ripple. Edges, studs and thin rods stay.
+
+    Normals are averaged with the neighbours that resemble them, and the vertices then move to fit the normals. The two
+    stages are those of Sun, Rosin, Martin and Langbein (2007), here on vertices rather than faces.
+    """
+    origin = vertices.mean(0)
+    scale = np.ptp(vertices, axis=0).max()
+    edges = adjacency(len(vertices), faces)
+    # A vertex's neighbours lie in the second array, from its own entry of the first to the next.
+    graph = [wp.array(array, wp.int32, device="cpu") for array in (edges.indptr, edges.indices)]
+    normals = wp.array(vertex_normals(vertices, faces), wp.vec3, device="cpu")
+    spare = wp.empty_like(normals)
+    for _ in range(_NORMAL_ROUNDS):
+        wp.launch(_blend_normals, len(vertices), [*graph, normals, spare], device="cpu")
+        normals, spare = spare, normals
+    points = wp.array((vertices - origin) / scale, wp.vec3, device="cpu")
+    for _ in range(_VERTEX_ROUNDS):
+        wp.launch(_follow_normals, len(vertices), [*graph, normals, points], device="cpu")
+    return origin + scale * points.numpy().astype(float)
+
+
+@wp.func
+def _likeness(one: wp.vec3, other: wp.vec3) -> float:
+    """1 for equal normals, falling to 0 at a crease."""
+    return wp.max(wp.dot(one, other) - _CREASE, 0.0) / (1.0 - _CREASE)
+
+
+@wp.kernel
+def _blend_normals(
+    starts: wp.array(dtype=int),
+    neighbours: wp.array(dtype=int),
+    normals: wp.array(dtype=wp.vec3),
+    result: wp.array(dtype=wp.vec3),
+) -> None:
+    own = normals[wp.tid()]
+    total = normals[wp.tid()]
+    for slot in range(starts[wp.tid()], starts[wp.tid() + 1]):
+        other = normals[neighbours[slot]]
+        likeness = _likeness(own, other)
+        total += likeness * likeness * other
+    result[wp.tid()] = wp.normalize(total)
+
+
+@wp.kernel
+def _follow_normals(
+    starts: wp.array(dtype=int),
+    neighbours: wp.array(dtype=int),
+    normals: wp.array(dtype=wp.vec3),
+    points: wp.array(dtype=wp.vec3),
+) -> None:
+    """Make each edge perpendicular to the mean of its ends' normals. A ball's are, so it does not shrink."""
+    vertex = wp.tid()
+    lift = wp.float32(0.0)
+    for slot in range(starts[vertex], starts[vertex + 1]):
+        other = neighbours[slot]
+        rise = 0.5 * wp.dot(points[other] - points[vertex], normals[vertex] + normals[other])
+        lift += rise * _likeness(normals[vertex], normals[other])
+    points[vertex] = points[vertex] + normals[vertex] * (lift / float(starts[vertex + 1] - starts[vertex] + 1))

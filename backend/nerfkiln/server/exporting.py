@@ -60,7 +60,7 @@ def _export_shape(request: exports.Export, model: "Model", folder: Path, report:
     from nerfkiln.export.mesh_files import write_mesh
     from nerfkiln.export.volume import write_volume
     from nerfkiln.meshing.mesh import MeshOptions, make_mesh, make_points
-    from nerfkiln.meshing.triangles import mean_distance
+    from nerfkiln.meshing.triangles import distances_between
 
     path = folder / exchange.ARRAYS
     match request:
@@ -77,7 +77,7 @@ def _export_shape(request: exports.Export, model: "Model", folder: Path, report:
                 return exports.MeshMade(distance=None)
             with exchange.opened(Path(request.attachment)) as source:
                 triangles = source["vertices"], source["faces"]
-            return exports.MeshMade(mean_distance((mesh.vertices, mesh.faces), triangles))
+            return exports.MeshMade(float(distances_between((mesh.vertices, mesh.faces), triangles).mean()))
         case _:
             raise garbled("an export is of no known shape")
     return Done()
@@ -85,7 +85,7 @@ def _export_shape(request: exports.Export, model: "Model", folder: Path, report:
 
 def _export_pictures(request: exports.Export, model: "Model", folder: Path, report: Report) -> Reply:
     from nerfkiln.export.cameras import read_camera_path
-    from nerfkiln.export.planes import write_planes
+    from nerfkiln.export.views import write_planes
 
     match request:
         case exports.ExportViews():
