@@ -21,7 +21,7 @@ import psutil
 import trimesh
 
 from benchmarks.surface_scores import score_surface, visible_part
-from blender_addon.capture.intrinsics import apply_camera
+from blender_addon.capture.scene.cameras import apply_camera
 from blender_addon.scene import nerfs
 from nerfkiln.core.cameras import Camera
 from nerfkiln.datasets.dataset import Dataset

@@ -17,8 +17,7 @@ from nerfkiln.protocol.messages import Answer, Failed, Reply, Request, RunState
 from nerfkiln.protocol.wire import NO_REQUEST, Envelope, Outbox, read_envelopes
 
 from .backend import BackendCommand
-from .home import log
-from .process import kill_tree, lines_of, spawn
+from .process import kill_tree, lines_of, log, spawn
 from .steps import Status, Steps
 
 SILENCE_SECONDS = 45.0  # the backend speaks every second, even while it works

@@ -16,7 +16,7 @@ from nerfkiln.core.atomic import replacing
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.validation import structure
 
-from .home import home
+from .process import home
 
 _RECEIPT = "nerfkiln.json"
 _RECEIPT_VERSION = 1

@@ -1,7 +1,12 @@
-"""Install Backend: an environment of our own, made from Blender's Python. Every step can be cancelled and repeated."""
+"""Install Backend: an environment of our own, made from Blender's Python, with the PyTorch that suits this machine.
+
+Every step can be cancelled and repeated.
+"""
 
 import contextlib
+import ctypes
 import functools
+import platform
 import re
 import shutil
 import sys
@@ -14,9 +19,19 @@ from nerfkiln.core.errors import KilnError
 
 from . import environment
 from .environment import InstallReceipt, Wheel
-from .hardware import TorchBuild
 from .process import run_program
 from .steps import Status, Steps, in_thread
+
+TORCH_VERSION = "2.13.0"
+_TORCH_INDEX = "https://download.pytorch.org/whl"
+
+_OTHER_MEGABYTES = 330  # Warp, SciPy, FFmpeg and the rest
+_NVML_TEXT_BYTES = 96  # enough for a name or a version
+_TOO_NEW_FOR_CUDA_12 = 10.0  # compute capability
+_OLDEST_GPU = 7.5  # compute capability, for the fast kernels
+_CUDA_13_DRIVER = 580  # which Warp and PyTorch's default build need
+_CUDA_12_DRIVER = 528
+_OLDEST_MACOS = 14
 
 _PIP = "pip>=24.1"  # the first that reports progress to a pipe
 _RAW_PROGRESS = ("--progress-bar", "raw")
@@ -25,6 +40,90 @@ _FULL_DISK_BYTES = 200e6  # with less than this free, that is why pip failed
 _QUOTED_LETTERS = 200
 _DOWNLOAD_SHARE = 0.85  # of the progress bar
 _UNITS = {"kB": 1e-3, "MB": 1.0, "GB": 1e3}
+
+
+@dataclass(frozen=True)
+class Gpu:
+    name: str
+    capability: float
+    driver: int
+
+
+@dataclass(frozen=True)
+class TorchBuild:
+    device: str  # in words
+    flavour: str | None  # as PyTorch's own index names it; None for PyPI's build
+    torch_megabytes: int
+    note: str = ""
+
+    @property
+    def requirement(self) -> str:
+        return f"torch=={TORCH_VERSION}+{self.flavour}" if self.flavour else f"torch=={TORCH_VERSION}"
+
+    @property
+    def index(self) -> str | None:
+        return f"{_TORCH_INDEX}/{self.flavour}" if self.flavour else None
+
+    @property
+    def megabytes(self) -> int:
+        """Roughly, to download."""
+        return self.torch_megabytes + _OTHER_MEGABYTES
+
+    def describe(self) -> str:
+        size = f"{self.megabytes / 1000:.1f} GB" if self.megabytes >= 1000 else f"{round(self.megabytes, -1)} MB"
+        return f"It downloads about {size}, to train on {self.device}. {self.note}".strip()
+
+
+def detect() -> Steps[TorchBuild]:
+    gpu = yield from in_thread(best_gpu)  # Waking the driver can take a second.
+    return choose(sys.platform, platform.machine(), platform.mac_ver()[0], gpu)
+
+
+def best_gpu() -> Gpu | None:
+    """From the driver's own library, which is there even where nvidia-smi is not, as in a Flatpak. 0 is success."""
+    try:
+        nvml = ctypes.CDLL("nvml.dll" if sys.platform == "win32" else "libnvidia-ml.so.1")
+    except OSError:
+        return None
+    if nvml.nvmlInit_v2():
+        return None
+    driver, name = (ctypes.create_string_buffer(_NVML_TEXT_BYTES) for _ in range(2))
+    count, major, minor = (ctypes.c_int() for _ in range(3))
+    handle = ctypes.c_void_p()
+    nvml.nvmlSystemGetDriverVersion(driver, _NVML_TEXT_BYTES)
+    nvml.nvmlDeviceGetCount_v2(ctypes.byref(count))
+    gpus = [
+        Gpu(name.value.decode(), major.value + minor.value / 10, int(driver.value.partition(b".")[0] or 0))
+        for index in range(count.value)
+        if nvml.nvmlDeviceGetHandleByIndex_v2(index, ctypes.byref(handle)) == 0
+        and nvml.nvmlDeviceGetName(handle, name, _NVML_TEXT_BYTES) == 0
+        and nvml.nvmlDeviceGetCudaComputeCapability(handle, ctypes.byref(major), ctypes.byref(minor)) == 0
+    ]
+    nvml.nvmlShutdown()
+    return max(gpus, key=lambda gpu: gpu.capability, default=None)
+
+
+def choose(system: str, machine: str, macos: str, gpu: Gpu | None) -> TorchBuild:
+    if system == "darwin":
+        if machine != "arm64" or int(macos.split(".")[0] or 0) < _OLDEST_MACOS:
+            raise KilnError("The backend needs Apple Silicon and macOS 14 or later. This Mac can still capture.")
+        return TorchBuild("Apple Silicon", None, 90)
+    is_windows = system == "win32"  # PyPI's build is for the CPU on Windows, and for CUDA 13 on Linux.
+
+    def on_cpu(note: str) -> TorchBuild:
+        return TorchBuild("the CPU", None if is_windows else "cpu", 120 if is_windows else 190, note)
+
+    if gpu is None:
+        return on_cpu("No NVIDIA card was found.")
+    if gpu.capability < _OLDEST_GPU:  # Gigabytes for plain kernels would seldom buy more speed than the CPU's own.
+        return on_cpu(f"The fast GPU kernels need a GTX 16, an RTX 20 or newer, so the {gpu.name} is not used.")
+    if gpu.driver >= _CUDA_13_DRIVER:
+        return TorchBuild(f"the {gpu.name}", "cu130" if is_windows else None, 1900 if is_windows else 2700)
+    update = f"Update the NVIDIA driver to {_CUDA_13_DRIVER} or later, then install again"
+    if gpu.driver < _CUDA_12_DRIVER or gpu.capability >= _TOO_NEW_FOR_CUDA_12:
+        return on_cpu(f"The driver is too old to use the {gpu.name}. {update}.")
+    note = f"With driver {gpu.driver} only the default method gets its fast kernels. {update}, for the others."
+    return TorchBuild(f"the {gpu.name}", "cu126", 2600 if is_windows else 3300, note)
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Child processes that never make Blender wait, and never outlive their job."""
+"""Child processes that never make Blender wait and never outlive their job, and the log of what they print."""
 
 import contextlib
 import os
@@ -8,18 +8,59 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
 from nerfkiln.core.errors import KilnError
 
-from .home import log
 from .steps import Status, Steps
+
+_LARGEST_LOG_BYTES = 2 << 20  # beyond which it becomes the old log, so that the two never grow without end
+_TAIL_BYTES = 8 << 10
 
 # Blender sets these for itself, or ignores them where another Python would not.
 _FOREIGN_PREFIXES = ("PYTHON", "OCIO", "MATERIALX_", "PXR_", "SYCL_UR_", "VK_LOADER_LAYERS_")
 _LONGEST_LINE = 4096  # bytes, so that a program that prints no line ends cannot fill the memory
+
+
+def home() -> Path:
+    """The user's own NeRF Kiln folder. Unlike the extension's, it outlives the add-on's removal."""
+    if chosen := os.environ.get("NERFKILN_HOME"):
+        return Path(chosen)
+    if sys.platform == "win32":
+        return Path(os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local") / "nerfkiln"
+    if sys.platform == "darwin":
+        return Path.home() / "Library" / "Application Support" / "nerfkiln"
+    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local" / "share") / "nerfkiln"
+
+
+def log_path() -> Path:
+    return home() / "backend.log"
+
+
+def log(*lines: str) -> None:
+    """Keep what the backend or its installer printed. A log that cannot be written stops no job."""
+    if not lines:
+        return
+    path = log_path()
+    now = time.strftime("%Y-%m-%d %H:%M:%S")
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("a", encoding="utf-8", errors="replace") as file:
+            file.writelines(f"{now} {line}\n" for line in lines)
+        if path.stat().st_size > _LARGEST_LOG_BYTES:
+            path.replace(path.with_suffix(".old.log"))
+
+
+def log_tail(count: int) -> list[str]:
+    try:
+        with log_path().open("rb") as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
+            return file.read().decode(errors="replace").splitlines()[-count:]
+    except OSError:
+        return []
 
 
 def clean_environment() -> dict[str, str]:

@@ -13,7 +13,7 @@ from nerfkiln.protocol.messages import Remove, RunState, Steer, Train
 from . import transfer
 from .backend import BackendCommand
 from .connection import REMOTE_PATIENCE_SECONDS, Connection, Connections, LinkLostError, Route
-from .home import log
+from .process import log
 from .steps import Status, Steps, in_thread, pause
 
 _RETRY_SECONDS = 2.0

@@ -18,10 +18,10 @@ from nerfkiln.protocol.messages import (
     Chunk,
     Get,
     ListFiles,
-    Listing,
     Put,
     Remove,
     Request,
+    StoreContents,
 )
 from nerfkiln.protocol.wire import garbled
 
@@ -78,19 +78,19 @@ def list_dataset(folder: Path) -> tuple[str, dict[str, Path]]:
     return there, {f"{there}/{name}": path for name, path in files.items()}
 
 
-def list_files(connection: Connection, names: list[str]) -> Steps[Listing]:
+def list_files(connection: Connection, names: list[str]) -> Steps[StoreContents]:
     """What the store holds of these files and folders."""
-    held = Listing("", {})
+    held = StoreContents("", {})
     for start in range(0, len(names), LISTED_AT_ONCE):
         for skip in itertools.count(0, LISTED_AT_ONCE):
             page = yield from connection.ask(ListFiles(names[start : start + LISTED_AT_ONCE], skip))
-            held = Listing(page.root, held.sizes | page.sizes)
+            held = StoreContents(page.root, held.sizes | page.sizes)
             if len(page.sizes) < LISTED_AT_ONCE:
                 break
     return held
 
 
-def upload(connection: Connection, files: dict[str, Path], held: Listing, label: str) -> Steps[None]:
+def upload(connection: Connection, files: dict[str, Path], held: StoreContents, label: str) -> Steps[None]:
     """Send those of `files` that the store lacks."""
     lacking = {name: path for name, path in files.items() if name not in held.sizes}
     try:
@@ -101,7 +101,7 @@ def upload(connection: Connection, files: dict[str, Path], held: Listing, label:
         raise KilnError(f"Cannot read {error.filename}: {error.strerror}. Restore it, then try again.") from error
 
 
-def download(connection: Connection, files: dict[str, Path], held: Listing, label: str) -> Steps[None]:
+def download(connection: Connection, files: dict[str, Path], held: StoreContents, label: str) -> Steps[None]:
     """`files` says where each name goes. The caller makes the writing atomic."""
     wanted = [Get(name, offset) for name in files for offset in range(0, max(held.sizes[name], 1), CHUNK_BYTES)]
     expected = iter(wanted)

@@ -1,23 +1,34 @@
 """Drawing a preview frame in a viewport, at its own depth.
 
 A frame may be a moment older than the view. It is drawn on a plane through the NeRF, facing the camera that it was
-made for, so it keeps its place in the scene until the next one comes.
+made for, so it keeps its place in the scene until the next one comes. Blender applies no view transform to what
+add-ons draw, so the shader does, from a table.
 """
 
+import contextlib
 import functools
+import hashlib
+import os
+import time
+from collections.abc import Hashable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import bpy
 import gpu
 import numpy as np
 from gpu_extras.batch import batch_for_shader
 from mathutils import Matrix
 
+from nerfkiln.core.atomic import replacing
 from nerfkiln.core.cameras import Camera
-from nerfkiln.core.colour import VIEW_TABLE_SPAN, VIEW_TABLE_TOE
+from nerfkiln.core.colour import VIEW_TABLE_SPAN, VIEW_TABLE_TOE, opaque
+from nerfkiln.core.errors import KilnError
 from nerfkiln.protocol.instances import PreviewFrame
 
-from . import view_table
+from ..capture.render.view_transform import measure_view_table
+from ..link.process import home
 
 _CLEAR = 1 / 255  # alpha below which a pixel shows nothing, and so must write no depth
 _WIPE_GAP = 0.002  # of the width, on each side of a wipe's edge, to show where that is
@@ -51,6 +62,9 @@ void main() {
     fragment = vec4(colour * alpha, alpha);
 }
 """
+
+_TABLE_SIZE = 32  # nodes along each channel
+_STALL_SECONDS = 0.025  # a redraw or two
 
 
 @dataclass(frozen=True)
@@ -126,7 +140,7 @@ def _program() -> tuple[Any, Any]:
     interface.smooth("VEC4", "ray_start")
     interface.smooth("VEC4", "ray_step")
     info: Any = gpu.types.GPUShaderCreateInfo()
-    constants = {"TOE": VIEW_TABLE_TOE, "LOG_SPAN": VIEW_TABLE_SPAN, "SIZE": view_table.SIZE, "CLEAR": _CLEAR}
+    constants = {"TOE": VIEW_TABLE_TOE, "LOG_SPAN": VIEW_TABLE_SPAN, "SIZE": _TABLE_SIZE, "CLEAR": _CLEAR}
     for name, value in constants.items():
         info.define(name, f"{value:.9f}")
     info.push_constant("MAT4", "clip_from_camera")
@@ -146,3 +160,41 @@ def _program() -> tuple[Any, Any]:
     info.fragment_source(_FRAGMENT)
     shader = gpu.shader.create_from_info(info)
     return shader, batch_for_shader(shader, "TRI_STRIP", {"corner": [(0, 0), (1, 0), (0, 1), (1, 1)]})
+
+
+def view_settings_of(scene: Any) -> Hashable:
+    """All that the table depends on. Exposure is applied before it, unless there are curves."""
+    view = scene.view_settings
+    balance = view.use_white_balance and (view.white_balance_temperature, view.white_balance_tint)
+    curves: Hashable = None
+    if view.use_curve_mapping:
+        mapping = view.curve_mapping
+        points = tuple(tuple(point.location) for curve in mapping.curves for point in curve.points)
+        curves = (points, tuple(mapping.black_level), tuple(mapping.white_level), view.exposure)
+    space = getattr(getattr(bpy.data, "colorspace", None), "working_space", None)  # since Blender 5
+    return space, scene.display_settings.display_device, view.view_transform, view.look, view.gamma, balance, curves
+
+
+def view_table(scene: Any) -> np.ndarray:
+    """The scene's view transform as (n, n, n, 4) display values, by red, green and blue.
+
+    Blender stalls at its first use of a transform, to read its files, so such a table is kept on disk.
+    """
+    facts = (_TABLE_SIZE, bpy.app.version, bpy.app.build_hash, _configuration(), view_settings_of(scene))
+    path = home() / "view_tables" / f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:20]}.rgba"
+    with contextlib.suppress(OSError, ValueError):
+        return np.frombuffer(path.read_bytes(), np.uint8).reshape(
+            _TABLE_SIZE, _TABLE_SIZE, _TABLE_SIZE, 4
+        ) / np.float32(255)
+    began = time.perf_counter()
+    table = opaque(measure_view_table(scene, _TABLE_SIZE))
+    if time.perf_counter() - began > _STALL_SECONDS:
+        with contextlib.suppress(KilnError), replacing(path) as scratch:
+            scratch.write_bytes(np.round(table * 255).astype(np.uint8).tobytes())
+    return table
+
+
+def _configuration() -> tuple[str, float | None]:
+    """A studio's own OpenColorIO file, and when it last changed."""
+    path = Path(os.environ.get("OCIO", ""))
+    return str(path), path.stat().st_mtime if path.is_file() else None

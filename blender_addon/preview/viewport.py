@@ -17,7 +17,7 @@ from nerfkiln.protocol.messages import COMPARISONS
 from ..link.backend import BackendCommand
 from ..link.connection import Connection, Connections
 from ..scene import cameras, nerfs
-from . import drawing, view_table
+from . import drawing
 from .feed import Feed
 
 _POLL_SECONDS = 0.01
@@ -150,8 +150,8 @@ class Viewports:
         for address in self.views.keys() - regions.keys():
             self._keep_only(address, set())
         for address, (scene, region) in regions.items():
-            if self._tables.get(settings := view_table.settings_of(scene), ()) is None:
-                self._tables[settings] = view_table.find(scene)
+            if self._tables.get(settings := drawing.view_settings_of(scene), ()) is None:
+                self._tables[settings] = drawing.view_table(scene)
                 redraw_viewports()
                 return _POLL_SECONDS
             for view in self.views.get(address, {}).values():
@@ -174,7 +174,7 @@ class Viewports:
         return self._connections.local() or self._connections.connect(self._find_backend())
 
     def _look(self, scene: Any) -> drawing.Look | None:
-        settings = view_table.settings_of(scene)
+        settings = drawing.view_settings_of(scene)
         table = self._tables.setdefault(settings, None)
         if isinstance(table, np.ndarray):
             table = self._tables[settings] = drawing.texture(table)

@@ -150,7 +150,8 @@ def place_beside(scene: Any, obj: Any, bounds: np.ndarray) -> None:
     obj.location = centre
     if others or any(_overlaps(other, bounds) for other in scene.objects):
         obj.location.x = max([bounds[1, 0], *map(_right_edge, others)]) + (0.5 + _GAP) * size[0]
-    obj.nerfkiln.centre, obj.nerfkiln.size = centre, size
+    obj.nerfkiln.centre = centre
+    obj.nerfkiln.size = size
     obj.empty_display_size = _AXES_SIZE * size.max()
 
 

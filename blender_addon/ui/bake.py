@@ -4,10 +4,9 @@ from typing import Any
 
 import bpy
 
-from ..link.steps import Steps
 from ..workflows import backend
 from ..workflows.bake import bake_steps
-from ..workflows.session import SceneRef, session
+from ..workflows.session import session
 from .jobs import JobOperator
 from .widgets import KilnPanel, draw_installer, draw_job, paragraph
 
@@ -17,9 +16,7 @@ class NERFKILN_OT_bake(JobOperator):
 
     bl_idname = "nerfkiln.bake"
     bl_label = "Bake"
-
-    def steps(self, scene: SceneRef) -> Steps[str]:
-        return bake_steps(scene)
+    steps = staticmethod(bake_steps)
 
 
 class NERFKILN_PT_bake(KilnPanel, bpy.types.Panel):

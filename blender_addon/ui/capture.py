@@ -1,15 +1,19 @@
-"""The Capture panel and its buttons."""
+"""The Capture panel and its buttons, and its cameras in the viewport, which are only drawn."""
 
+from contextlib import ExitStack
 from typing import Any
 
 import bpy
+import gpu
 from bpy.props import BoolProperty, IntProperty, StringProperty
 from bpy_extras.io_utils import ExportHelper
+from gpu_extras.batch import batch_for_shader
 
 from ..capture.estimate import count_pixels, dataset_bytes, spell_bytes
 from ..capture.options import CALIBRATED_RIGS, LISTED_RIGS
 from ..link.steps import Steps
-from ..workflows import capture, capture_setup, workspace
+from ..preview.viewport import add_draw_handler
+from ..workflows import capture, workspace
 from ..workflows.session import SceneRef, session
 from .jobs import JobOperator, KilnOperator
 from .widgets import FoldedPanel, KilnPanel, form, paragraph
@@ -27,6 +31,9 @@ _RIG_SETTINGS = {
     "ANIMATION": ("frames",),
     "FILE": ("rig_file",),
 }
+
+_SPLIT_COLOURS = {"train": (1.0, 0.62, 0.15, 0.9), "val": (0.45, 0.9, 0.4, 0.9), "test": (0.25, 0.7, 1.0, 0.9)}
+_LINE_PIXELS = 1.2
 
 
 class NERFKILN_OT_capture(JobOperator):
@@ -52,9 +59,7 @@ class NERFKILN_OT_check_capture(JobOperator):
     bl_idname = "nerfkiln.check_capture"
     bl_label = "Check"
     bl_options = set()  # noqa: RUF012
-
-    def steps(self, scene: SceneRef) -> Steps[str]:
-        return capture.check_steps(scene)
+    steps = staticmethod(capture.check_steps)
 
 
 class NERFKILN_OT_copy_command(KilnOperator):
@@ -89,7 +94,7 @@ class NERFKILN_OT_save_recipe(KilnOperator, ExportHelper):  # type: ignore[misc]
 
     def act(self, context: Any) -> None:
         path = workspace.absolute(self.properties.filepath)
-        capture_setup.save_recipe(context.scene, path, self.train, self.as_it_is)
+        capture.save_recipe(context.scene, path, self.train, self.as_it_is)
         self.report({"INFO"}, f"Saved the recipe {path}")
 
 
@@ -125,7 +130,7 @@ class NERFKILN_PT_capture(KilnPanel, bpy.types.Panel):
         row.operator("nerfkiln.capture", icon="OUTLINER_OB_CAMERA")
 
     def _draw_outlook(self, layout: Any, context: Any) -> None:
-        sketch = capture_setup.rig_sketch(context)
+        sketch = capture.rig_sketch(context)
         if sketch.problem:
             paragraph(layout, sketch.problem, "ERROR")
         elif sketch.options and sketch.views:
@@ -196,6 +201,31 @@ class NERFKILN_PT_batch(CaptureSection, bpy.types.Panel):
         layout.operator("nerfkiln.save_recipe", text="Save Recipe...", icon="FILE_TEXT")
 
 
+def _draw_cameras() -> None:
+    context: Any = bpy.context
+    space = context.space_data
+    tab = next(region for region in context.area.regions if region.type == "UI").active_panel_category
+    shown = space.overlay.show_overlays and space.show_region_ui and tab == KilnPanel.bl_category
+    if not (shown and context.scene.nerfkiln.show_rig) or context.region_data.view_perspective == "CAMERA":
+        return
+    shader: Any = gpu.shader.from_builtin("POLYLINE_UNIFORM_COLOR")
+    shader.bind()
+    shader.uniform_float("viewportSize", (context.region.width, context.region.height))
+    shader.uniform_float("lineWidth", _LINE_PIXELS * context.preferences.system.ui_scale)
+    gpu.state.blend_set("ALPHA")
+    gpu.state.depth_test_set("LESS_EQUAL")
+    for split, lines in capture.rig_sketch(context).lines.items():
+        shader.uniform_float("color", _SPLIT_COLOURS[split])
+        batch_for_shader(shader, "LINES", {"pos": lines}).draw(shader)  # type: ignore[dict-item]
+    gpu.state.depth_test_set("NONE")
+    gpu.state.blend_set("NONE")
+
+
+def _forget_timer() -> None:
+    if bpy.app.timers.is_registered(capture.redo_sketch):
+        bpy.app.timers.unregister(capture.redo_sketch)
+
+
 classes = (
     NERFKILN_OT_capture,
     NERFKILN_OT_check_capture,
@@ -208,3 +238,8 @@ classes = (
     NERFKILN_PT_capture_exports,
     NERFKILN_PT_batch,
 )
+
+
+def register(undo: ExitStack) -> None:
+    undo.callback(_forget_timer)
+    add_draw_handler(_draw_cameras, "POST_VIEW", undo)

@@ -22,6 +22,7 @@ class KilnOperator(bpy.types.Operator):
     """Subclasses give `bl_idname`, `bl_label`, a tooltip as their docstring, and `act`, which must be quick."""
 
     bl_options = {"INTERNAL"}  # noqa: RUF012
+    needs_idle = False  # whether a running job disables it
 
     def act(self, context: Any) -> None:
         raise NotImplementedError
@@ -33,7 +34,8 @@ class KilnOperator(bpy.types.Operator):
 
     @classmethod
     def poll(cls, context: bpy.types.Context) -> bool:
-        if reason := cls.obstacle(context):
+        job = cls.needs_idle and session.job
+        if reason := f"Wait for {job.label} to finish, or stop it" if job else cls.obstacle(context):
             cls.poll_message_set(reason)
         return not reason
 
@@ -51,17 +53,12 @@ class JobOperator(KilnOperator):
 
     # Not REGISTER: Repeat Last and the redo panel would run the job as a script does, and freeze Blender.
     bl_options = {"UNDO"}  # noqa: RUF012
+    needs_idle = True
     is_clicked = False
 
     def steps(self, scene: SceneRef) -> Steps[str]:
         """The work. It returns one sentence for the artist. Read the operator's properties before the first yield."""
         raise NotImplementedError
-
-    @classmethod
-    def poll(cls, context: bpy.types.Context) -> bool:
-        if reason := busy() or cls.obstacle(context):
-            cls.poll_message_set(reason)
-        return not reason
 
     def execute(self, context: bpy.types.Context) -> set[Any]:
         job = self._begin(context)
@@ -129,10 +126,6 @@ class ModelJobOperator(JobOperator):
     @classmethod
     def obstacle(cls, context: Any) -> str | None:
         return nerfs.missing(context.scene)
-
-
-def busy() -> str | None:
-    return f"Wait for {session.job.label} to finish, or stop it" if session.job else None
 
 
 def no_nerf(context: Any) -> str | None:

@@ -8,7 +8,7 @@ from bpy.props import BoolProperty, EnumProperty, StringProperty
 from nerfkiln import __version__
 
 from ..link import environment
-from ..link.home import log_path, log_tail
+from ..link.process import log_path, log_tail
 from ..link.steps import Steps
 from ..workflows import backend
 from ..workflows.session import SceneRef, session

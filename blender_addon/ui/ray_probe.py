@@ -54,7 +54,9 @@ class NERFKILN_OT_trace_ray(KilnOperator):
         self._wanted: tuple[NerfInstance, float, float] | None = None
         self._asking: Steps[RaySamples | None] | None = None
         self._is_dragging = False
-        manager, window, workspace = context.window_manager, context.window, context.workspace
+        manager = context.window_manager
+        window = context.window
+        workspace = context.workspace
         timer = manager.event_timer_add(_TICK_SECONDS, window=window)
 
         def end() -> None:

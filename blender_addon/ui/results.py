@@ -4,9 +4,7 @@ from typing import Any
 
 import bpy
 
-from ..link.steps import Steps
 from ..workflows import shapes, views
-from ..workflows.session import SceneRef
 from .jobs import KilnOperator, ModelJobOperator, no_nerf
 from .widgets import FoldedPanel, KilnPanel, form, paragraph
 
@@ -16,9 +14,7 @@ class NERFKILN_OT_import_views(ModelJobOperator):
 
     bl_idname = "nerfkiln.import_views"
     bl_label = "Import Views"
-
-    def steps(self, scene: SceneRef) -> Steps[str]:
-        return views.import_views_steps(scene)
+    steps = staticmethod(views.import_views_steps)
 
 
 class NERFKILN_OT_import_cards(ModelJobOperator):
@@ -26,9 +22,7 @@ class NERFKILN_OT_import_cards(ModelJobOperator):
 
     bl_idname = "nerfkiln.import_cards"
     bl_label = "Import Cards"
-
-    def steps(self, scene: SceneRef) -> Steps[str]:
-        return shapes.import_planes_steps(scene)
+    steps = staticmethod(shapes.import_planes_steps)
 
 
 class NERFKILN_OT_import_mesh(ModelJobOperator):
@@ -36,9 +30,7 @@ class NERFKILN_OT_import_mesh(ModelJobOperator):
 
     bl_idname = "nerfkiln.import_mesh"
     bl_label = "Import Mesh"
-
-    def steps(self, scene: SceneRef) -> Steps[str]:
-        return shapes.import_mesh_steps(scene)
+    steps = staticmethod(shapes.import_mesh_steps)
 
 
 class NERFKILN_OT_import_points(ModelJobOperator):
@@ -46,9 +38,7 @@ class NERFKILN_OT_import_points(ModelJobOperator):
 
     bl_idname = "nerfkiln.import_points"
     bl_label = "Import Points"
-
-    def steps(self, scene: SceneRef) -> Steps[str]:
-        return shapes.import_points_steps(scene)
+    steps = staticmethod(shapes.import_points_steps)
 
 
 class NERFKILN_OT_import_volume(ModelJobOperator):
@@ -56,9 +46,7 @@ class NERFKILN_OT_import_volume(ModelJobOperator):
 
     bl_idname = "nerfkiln.import_volume"
     bl_label = "Import Volume"
-
-    def steps(self, scene: SceneRef) -> Steps[str]:
-        return shapes.import_volume_steps(scene)
+    steps = staticmethod(shapes.import_volume_steps)
 
 
 class NERFKILN_OT_add_crop(KilnOperator):
@@ -67,10 +55,7 @@ class NERFKILN_OT_add_crop(KilnOperator):
     bl_idname = "nerfkiln.add_crop"
     bl_label = "Add Crop Box"
     bl_options = {"INTERNAL", "UNDO"}  # noqa: RUF012
-
-    @classmethod
-    def obstacle(cls, context: Any) -> str | None:
-        return no_nerf(context)
+    obstacle = staticmethod(no_nerf)
 
     def act(self, context: Any) -> None:
         shapes.add_crop(context.scene)

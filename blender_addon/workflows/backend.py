@@ -9,7 +9,7 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.protocol.exports import Export, SelfCheck
 from nerfkiln.protocol.messages import Answer
 
-from ..link import environment, hardware, install, transfer
+from ..link import environment, install, transfer
 from ..link.backend import BackendCommand, find_local, over_ssh
 from ..link.connection import Connection
 from ..link.environment import EnvironmentState
@@ -89,7 +89,7 @@ def install_steps() -> Steps[str]:
     elif not bpy.app.online_access:
         raise KilnError("Blender's online access is off. Allow it in Preferences > System > Network, then try again.")
     else:
-        build = yield from hardware.detect()
+        build = yield from install.detect()
         yield Status(build.describe(), 0)
         if not (yield from install.install(build, wheel)):
             sentences.append("Find Poses will not work, as pycolmap could not be installed: the log says why.")
@@ -126,7 +126,7 @@ def _look_at_machine() -> Steps[None]:
     if environment.state() is EnvironmentState.READY:
         return  # Asking the driver wakes a laptop's GPU, which is not worth it at every start.
     try:
-        session.install_offer = (yield from hardware.detect()).describe()
+        session.install_offer = (yield from install.detect()).describe()
     except KilnError as error:
         session.install_offer = str(error)
     redraw_panels()

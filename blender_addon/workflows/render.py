@@ -18,7 +18,7 @@ from nerfkiln.protocol.messages import MakeBillboard
 from nerfkiln.protocol.wire import Envelope
 
 from ..capture.scene.cameras import read_camera
-from ..importers.meshes import load_mesh
+from ..importers.shapes import load_mesh
 from ..link.steps import Status, Steps
 from ..link.transfer import digest
 from ..preview import stand_ins

@@ -11,7 +11,7 @@ from nerfkiln.protocol import exchange
 from nerfkiln.protocol.exports import ExportMesh, ExportPlanes, ExportPoints, ExportVolume
 from nerfkiln.protocol.instances import is_invertible
 
-from ..importers import meshes, planes, volumes
+from ..importers.shapes import load_mesh, load_planes, load_volume, openvdb
 from ..link.steps import Steps
 from ..scene import cameras, nerfs, placing, source
 from . import workspace
@@ -42,7 +42,7 @@ def import_mesh_steps(scene: SceneRef) -> Steps[str]:
             attachment=str(scratch / "source.npz") if is_measured else "",
         )
         made = yield from export(request, "Making the mesh")
-        obj = yield from meshes.load_mesh(scratch / "made" / exchange.ARRAYS, f"{nerf.name} Mesh", smooth)
+        obj = yield from load_mesh(scratch / "made" / exchange.ARRAYS, f"{nerf.name} Mesh", smooth)
     _place(scene.get(), obj, width)
     summary = f"Imported a mesh of {len(obj.data.polygons):,} faces."
     if made.distance is None:
@@ -62,7 +62,7 @@ def import_points_steps(scene: SceneRef) -> Steps[str]:
             str(scratch / "made"), model, settings.mesh_resolution, _crop(settings), settings.point_count
         )
         yield from export(request, "Making the points")
-        obj = yield from meshes.load_mesh(scratch / "made" / exchange.ARRAYS, f"{nerf.name} Points")
+        obj = yield from load_mesh(scratch / "made" / exchange.ARRAYS, f"{nerf.name} Points")
     _place(scene.get(), obj, width)
     return f"Imported {len(obj.data.vertices):,} points."
 
@@ -72,12 +72,12 @@ def import_volume_steps(scene: SceneRef) -> Steps[str]:
     nerf = nerfs.current(now)
     width = _width_if_beside(now)
     model = nerf.edited(now.frame_current_final)
-    volumes.openvdb()  # a Blender without it is told so before the work
+    openvdb()  # a Blender without it is told so before the work
     with workspace.scratch_folder() as scratch, workspace.new_result_folder(now, "volume") as folder:
         request = ExportVolume(str(scratch / "made"), model, now.nerfkiln.volume_resolution, _crop(now.nerfkiln))
         yield from export(request, "Sampling the volume")
         blocks = scratch / "made" / exchange.ARRAYS
-        obj = yield from volumes.load_volume(blocks, folder / "volume.vdb", f"{nerf.name} Volume")
+        obj = yield from load_volume(blocks, folder / "volume.vdb", f"{nerf.name} Volume")
         _place(scene.get(), obj, width)
     return f"Imported a volume, kept in {folder}. Render it with Cycles."
 
@@ -92,7 +92,7 @@ def import_planes_steps(scene: SceneRef) -> Steps[str]:
             str(scratch / "made"), nerf.edited(now.frame_current_final), camera, now.nerfkiln.card_count
         )
         yield from export(request, "Cutting cards")
-        stack = planes.load_planes(scratch / "made", camera.pose, f"{nerf.name} Cards")
+        stack = load_planes(scratch / "made", camera.pose, f"{nerf.name} Cards")
     placing.add_to_scene(scene.get(), stack)
     count = len(stack) - 1
     cycles = getattr(scene.get(), "cycles", None)

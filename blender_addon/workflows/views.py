@@ -8,7 +8,7 @@ from typing import Any
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
 from nerfkiln.protocol import exchange
-from nerfkiln.protocol.exports import ExportViews, ReadCameraPath, ViewsMade
+from nerfkiln.protocol.exports import ReadCameraPath, RenderViews, ViewsMade
 
 from ..importers import backgrounds
 from ..importers.backgrounds import BackgroundFile
@@ -51,7 +51,7 @@ def import_views_steps(scene: SceneRef, source: str | None = None) -> Steps[str]
     return f"Imported {len(views)} views as backgrounds of their cameras."
 
 
-def _request(scene: Any, nerf: Nerf, source: str, folder: Path) -> ExportViews:
+def _request(scene: Any, nerf: Nerf, source: str, folder: Path) -> RenderViews:
     """The settings as they are when the button is pressed."""
     settings = scene.nerfkiln
     render = scene.render
@@ -60,7 +60,7 @@ def _request(scene: Any, nerf: Nerf, source: str, folder: Path) -> ExportViews:
         height = max(width // 2, 1)
         width = 2 * height
     further_passes = [] if settings.view_format == "MP4" else sorted(name.lower() for name in settings.view_passes)
-    return ExportViews(
+    return RenderViews(
         str(folder),
         nerf.edited(scene.frame_current_final),
         file_format=settings.view_format.lower(),
@@ -73,7 +73,7 @@ def _request(scene: Any, nerf: Nerf, source: str, folder: Path) -> ExportViews:
     )
 
 
-def _listed_cameras(scene: Any, nerf: Nerf, source: str, request: ExportViews, scratch: Path) -> Steps[list[Camera]]:
+def _listed_cameras(scene: Any, nerf: Nerf, source: str, request: RenderViews, scratch: Path) -> Steps[list[Camera]]:
     if source == "HELD_OUT":
         if nerf.dataset is None or not nerf.dataset.exists():
             raise KilnError(
@@ -117,7 +117,7 @@ def _animation(scene: SceneRef, nerf: Nerf) -> Steps[tuple[list[Camera], set[str
     return listed, names
 
 
-def _attach_stills(scene: Any, nerf: Nerf, request: ExportViews, made: ViewsMade, views: list[Camera]) -> None:
+def _attach_stills(scene: Any, nerf: Nerf, request: RenderViews, made: ViewsMade, views: list[Camera]) -> None:
     """Each view goes on its own camera, which is added if the scene lacks it."""
     present = cameras.editable_in(scene)
     added = []
@@ -132,7 +132,7 @@ def _attach_stills(scene: Any, nerf: Nerf, request: ExportViews, made: ViewsMade
 
 
 def _attach_sequence(
-    scene: Any, nerf: Nerf, request: ExportViews, made: ViewsMade, views: list[Camera], first_frame: int, owner: str
+    scene: Any, nerf: Nerf, request: RenderViews, made: ViewsMade, views: list[Camera], first_frame: int, owner: str
 ) -> None:
     obj = scene.objects.get(owner)
     if obj is None:
@@ -147,7 +147,7 @@ def _reach(view: Camera, made: ViewsMade) -> float:
     return max(math.dist(view.position, (low + high) / 2), math.dist(low, high) / 2)
 
 
-def _files(request: ExportViews, made: ViewsMade, index: int) -> list[BackgroundFile]:
+def _files(request: RenderViews, made: ViewsMade, index: int) -> list[BackgroundFile]:
     """Each pass of each eye of one view, where `nerfkiln render` puts it."""
     folder = Path(request.folder)
     if request.file_format == "mp4":

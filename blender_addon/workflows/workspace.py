@@ -14,7 +14,7 @@ import bpy
 
 from nerfkiln.core.errors import KilnError
 
-from ..link.home import home
+from ..link.process import home
 from ..scene import nerfs
 from .session import session
 

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 from blender_addon.capture.scene.cameras import apply_camera, read_camera
-from blender_addon.importers import meshes, planes, volumes
+from blender_addon.importers import shapes
 from blender_addon.link.steps import complete
 from blender_addon.scene import cameras, placing
 from nerfkiln.core.cameras import Camera, look_at
@@ -44,7 +44,7 @@ def render(scene, camera, folder, samples=4):
 
 def add_mesh(scene, folder, arrays):
     exchange.write(folder / "mesh.npz", arrays)
-    obj = complete(meshes.load_mesh(folder / "mesh.npz", "Mesh"))
+    obj = complete(shapes.load_mesh(folder / "mesh.npz", "Mesh"))
     placing.add_to_scene(scene, [obj])
     return obj
 
@@ -96,7 +96,7 @@ def test_a_volume_follows_the_rendering_integral_in_its_place(scene, tmp_path, s
     colour = np.broadcast_to(np.float16([0.2, 0.5, 2]), (32, 32, 32, 3))
     arrays = {"origin": centre - 39.5 * voxel, "voxel": np.array(voxel), "firsts": np.full((1, 3), 32)}
     exchange.write(tmp_path / "a.npz", arrays | {"density_0": density, "colour_0": colour})
-    placing.add_to_scene(scene, [complete(volumes.load_volume(tmp_path / "a.npz", tmp_path / "a.vdb", "Smoke"))])
+    placing.add_to_scene(scene, [complete(shapes.load_volume(tmp_path / "a.npz", tmp_path / "a.vdb", "Smoke"))])
     for direction in ([0, 0, 1], [0, -1, 0]):
         camera = flat_camera(centre + 1.5 * scale * np.array(direction), centre, 2 * scale)
         picture = render(scene, camera, tmp_path, samples=32)
@@ -116,7 +116,7 @@ def test_a_volumes_sheen_follows_the_angle_however_the_object_is_turned(scene, t
     arrays = {name: np.broadcast_to(np.float16(value), (32, 32, 32, 3)) for name, value in vectors.items()}
     arrays |= {"origin": np.full(3, -15.5 / 16), "voxel": np.array(1 / 16), "firsts": np.zeros((1, 3), int)}
     exchange.write(tmp_path / "a.npz", arrays | {"density_0": density})
-    obj = complete(volumes.load_volume(tmp_path / "a.npz", tmp_path / "a.vdb", "Velvet"))
+    obj = complete(shapes.load_volume(tmp_path / "a.npz", tmp_path / "a.vdb", "Velvet"))
     placing.add_to_scene(scene, [obj])
     obj.rotation_euler.x, obj.scale = np.pi / 2, (1.5, 1.5, 1.5)
     for direction, light in (([0, -1, 0], [0.2, 0.2, 0.2]), ([0, 0, 1], [0.8, 0.1, 0.2])):
@@ -134,7 +134,7 @@ def test_planes_lay_over_each_other(scene, tmp_path):
         corners = camera.unproject(frame, np.full(4, depth)).tolist()
         entries.append({"file": f"{depth}.exr", "depth": depth, "corners": corners, "used": used})
     (tmp_path / "planes.json").write_text(json.dumps({"planes": entries}))
-    placing.add_to_scene(scene, planes.load_planes(tmp_path, camera.pose, "Cards"))
+    placing.add_to_scene(scene, shapes.load_planes(tmp_path, camera.pose, "Cards"))
     for path in tmp_path.glob("*.exr"):
         path.unlink()
     assert np.abs(render(scene, camera, tmp_path, samples=64) - (near + (1 - near[..., 3:]) * far)).mean() < 0.005

@@ -9,8 +9,7 @@ import pytest
 
 from blender_addon.link import connection as link
 from blender_addon.link.backend import BackendCommand, find_local, over_ssh
-from blender_addon.link.home import log_path
-from blender_addon.link.process import clean_environment, run_program
+from blender_addon.link.process import clean_environment, log_path, run_program
 from blender_addon.link.steps import Status, complete
 from nerfkiln.core.errors import KilnError
 from nerfkiln.protocol.messages import Describe

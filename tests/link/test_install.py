@@ -1,14 +1,16 @@
 """The installer, with the real venv and pip, but with small stand-ins for the packages and no network."""
 
+import ctypes
 import json
 import subprocess
 import zipfile
+from types import SimpleNamespace
 
 import pytest
 
-from blender_addon.link import environment, hardware, install
+from blender_addon.link import environment, install
 from blender_addon.link.environment import EnvironmentState
-from blender_addon.link.hardware import Gpu, TorchBuild
+from blender_addon.link.install import Gpu, TorchBuild
 from blender_addon.link.steps import complete
 from nerfkiln.core.errors import KilnError
 
@@ -34,27 +36,45 @@ def make_wheel(folder, name, version, code="", requires=()):
         ("win32", None, None, "the CPU"),
         ("linux", Gpu("RTX 4070", 8.9, 580), None, "3.0 GB, to train on the RTX 4070"),
         ("win32", Gpu("RTX 2060", 7.5, 591), "cu130", "the RTX 2060"),
-        ("win32", Gpu("GTX 1080", 6.1, 580), "cu126", "this card gets the slower"),
+        ("win32", Gpu("GTX 1080", 6.1, 580), None, "GTX 1080 is not used"),
         ("linux", Gpu("RTX 3090", 8.6, 550), "cu126", "Update the NVIDIA driver to 580"),
         ("linux", Gpu("RTX 5080", 12.0, 570), "cpu", "Update the NVIDIA driver to 580"),
-        ("linux", Gpu("GTX 780", 3.5, 470), "cpu", "GTX 780 is too old"),
+        ("linux", Gpu("GTX 780", 3.5, 470), "cpu", "GTX 780 is not used"),
     ],
 )
 def test_the_build_suits_the_machine(system, gpu, flavour, words):
-    build = hardware.choose(system, "x86_64", "", gpu)
+    build = install.choose(system, "x86_64", "", gpu)
     assert build.flavour == flavour
     assert words in build.describe()
 
 
 def test_a_mac_needs_apple_silicon():
-    assert hardware.choose("darwin", "arm64", "15.1", None).flavour is None
+    assert install.choose("darwin", "arm64", "15.1", None).flavour is None
     with pytest.raises(KilnError, match="Apple Silicon"):
-        hardware.choose("darwin", "x86_64", "15.1", None)
+        install.choose("darwin", "x86_64", "15.1", None)
 
 
-def test_the_best_of_several_gpus_counts():
-    listing = "Quadro P400, 6.1, 580.65.06\nNVIDIA RTX A6000, 8.6, 580.65.06\nUnknown, [N/A], 580.65.06"
-    assert hardware.best_gpu(listing.splitlines()) == Gpu("NVIDIA RTX A6000", 8.6, 580)
+def test_the_best_of_several_gpus_counts(monkeypatch):
+    gpus = [(b"Quadro P400", 6, 1), (b"NVIDIA RTX A6000", 8, 6), None]  # the last has fallen off its bus
+
+    def fill(target, value):
+        getattr(target, "_obj", target).value = value
+        return 0
+
+    def capability(handle, major, minor):
+        return fill(major, gpus[handle.value - 1][1]) or fill(minor, gpus[handle.value - 1][2])
+
+    nvml = SimpleNamespace(
+        nvmlInit_v2=lambda: 0,
+        nvmlShutdown=lambda: 0,
+        nvmlSystemGetDriverVersion=lambda text, size: fill(text, b"580.65.06"),
+        nvmlDeviceGetCount_v2=lambda count: fill(count, len(gpus)),
+        nvmlDeviceGetHandleByIndex_v2=lambda index, handle: fill(handle, index + 1) if gpus[index] else 15,
+        nvmlDeviceGetName=lambda handle, text, size: fill(text, gpus[handle.value - 1][0]),
+        nvmlDeviceGetCudaComputeCapability=capability,
+    )
+    monkeypatch.setattr(ctypes, "CDLL", lambda name: nvml)
+    assert install.best_gpu() == Gpu("NVIDIA RTX A6000", 8.6, 580)
 
 
 def test_progress_follows_pip():
@@ -98,7 +118,7 @@ def test_an_installation_survives_a_cancel_a_failure_an_update_and_a_new_python(
         complete(install.install(PLAIN, wheel))
     assert environment.working_python() is None
 
-    make_wheel(index, "torch", hardware.TORCH_VERSION)
+    make_wheel(index, "torch", install.TORCH_VERSION)
     complete(install.install(PLAIN, wheel))
     assert backend_says() == "first"
     steps = install.install(PLAIN, wheel)

@@ -19,7 +19,7 @@ from nerfkiln import images, load_model
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.protocol import exchange
-from nerfkiln.protocol.exports import EditedModel, ExportViews
+from nerfkiln.protocol.exports import EditedModel, RenderViews
 from nerfkiln.protocol.instances import NerfInstance
 from tests.link.sshd import SSHD, running_host
 
@@ -107,7 +107,7 @@ def test_views_are_rendered_there_and_come_home(connections, host, gpu, ball_dat
     held_out = read_dataset(ball_dataset).test
     exchange.write_cameras(tmp_path / "cameras.json", [frame.camera for frame in held_out])
     model, passes = EditedModel(str(ball_model)), ["colour", "depth"]
-    request = ExportViews(
+    request = RenderViews(
         str(tmp_path / "views"), model, "png", passes, 24.0, (1, 1), attachment=str(tmp_path / "cameras.json")
     )
     connection = connections.connect(gpu)

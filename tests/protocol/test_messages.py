@@ -110,7 +110,7 @@ def test_a_bad_message_is_refused(data, reason):
         (replace(PREVIEW, instance=replace(INSTANCE, regions=[BALL] * 257)), "over 256 regions"),
         (replace(PREVIEW, instance=replace(INSTANCE, regions=[replace(BALL, shape="cone")])), "shape"),
         (exports.ExportVolume("out", replace(MODEL, time=2), 64, None), "time"),
-        (messages.Listing("/store", {"exports/../../elsewhere": 1}), "outside the store"),
+        (messages.StoreContents("/store", {"exports/../../elsewhere": 1}), "outside the store"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -24,7 +24,7 @@ from nerfkiln.core.regions import Region
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.model.files import read_model_file
 from nerfkiln.protocol.instances import NerfInstance
-from nerfkiln.protocol.messages import CHUNK_BYTES, LISTED_AT_ONCE, Listing, MakeBillboard, Put, Train
+from nerfkiln.protocol.messages import CHUNK_BYTES, LISTED_AT_ONCE, MakeBillboard, Put, StoreContents, Train
 from tests.server.serving import BACKEND, FRONT, finest, preview, until
 
 
@@ -151,7 +151,7 @@ def test_a_folder_of_many_files_of_any_size_goes_to_the_store_and_back(link, tmp
     files = {f"exports/many/{index}": tmp_path / str(index) for index in range(len(sizes))}
     for path, size in zip(files.values(), sizes, strict=True):
         path.write_bytes(np.random.default_rng(size).bytes(size))
-    complete(transfer.upload(link, files, Listing("", {}), ""))
+    complete(transfer.upload(link, files, StoreContents("", {}), ""))
     held = complete(transfer.list_files(link, ["exports/many"]))
     assert held.sizes == dict(zip(files, sizes, strict=True))
     copies = {name: tmp_path / "back" / files[name].name for name in list(files)[:4]}

@@ -8,7 +8,7 @@ from blender_addon.link.steps import complete
 from nerfkiln.core.errors import EmptyModelError, GarbledError, KilnError
 from nerfkiln.core.regions import Region
 from nerfkiln.protocol import exchange
-from nerfkiln.protocol.exports import EditedModel, ExportMesh, ExportViews, FindPoses, SelfCheck
+from nerfkiln.protocol.exports import EditedModel, ExportMesh, FindPoses, RenderViews, SelfCheck
 from nerfkiln.protocol.instances import NerfInstance
 from tests.server.serving import FRONT, finest, until
 
@@ -22,7 +22,7 @@ def mesh_request(model, folder, resolution=24, regions=()):
 
 
 def endless_request(model, folder):
-    return ExportViews(str(folder), EditedModel(str(model)), "png", ["colour"], 24.0, (256, 256), turntable=2000)
+    return RenderViews(str(folder), EditedModel(str(model)), "png", ["colour"], 24.0, (256, 256), turntable=2000)
 
 
 def test_exports_share_a_worker_until_a_render_wants_its_memory(connections, link, ball_model, tmp_path):

@@ -87,6 +87,13 @@ def click_bake():
     yield from click(sidebar.x + sidebar.width // 2, sidebar.y + sidebar.height - _BAKE_BELOW_TOP)
 
 
+def leave_sidebar():
+    """Blender does not restyle the button that a resting mouse is on."""
+    for offset in (200, 201):
+        window().event_simulate("MOUSEMOVE", "NOTHING", x=region().x + offset, y=region().y + offset)
+        yield 0.15
+
+
 def press(key, **modifiers):
     for value in ("PRESS", "RELEASE"):
         window().event_simulate(key, value, x=region().x + 200, y=region().y + 200, **modifiers)

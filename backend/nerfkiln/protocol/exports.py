@@ -106,7 +106,7 @@ class ViewsMade(Reply):
 
 
 @message
-class ExportViews(Export[ViewsMade]):
+class RenderViews(Export[ViewsMade]):
     """From the attached cameras. Its folder gets the pictures or `exchange.VIDEO`, and their `exchange.CAMERAS`."""
 
     file_format: Literal["exr", "png", "mp4"]

@@ -14,7 +14,7 @@ from nerfkiln.core.validation import numbers
 from nerfkiln.protocol.instances import NerfInstance
 from nerfkiln.protocol.wire import Message, message
 
-LISTED_AT_ONCE = 2000  # files in one `Listing`, whose names must fit in a header
+LISTED_AT_ONCE = 2000  # files in one `StoreContents`, whose names must fit in a header
 CHUNK_BYTES = 512 << 10  # of a file in one message: small enough that a preview frame never queues long behind it
 
 
@@ -195,7 +195,7 @@ def is_store_name(name: str) -> bool:
 
 
 @message
-class Listing(Reply):
+class StoreContents(Reply):
     root: str  # the store's path
     sizes: dict[str, int]  # bytes, by name
 
@@ -205,7 +205,7 @@ class Listing(Reply):
 
 
 @message
-class ListFiles(Request[Listing]):
+class ListFiles(Request[StoreContents]):
     """Those of `names` that are there; a folder stands for all that is in it."""
 
     names: list[str]

@@ -42,7 +42,7 @@ KINDS: dict[str, type[Message]] = {}
 Kind = TypeVar("Kind", bound=Message)
 
 
-@dataclass_transform(eq_default=False)
+@dataclass_transform(eq_default=False, field_specifiers=(dataclasses.field,))
 def message(kind: type[Kind]) -> type[Kind]:
     """Make a class a dataclass that may cross the link."""
     KINDS[kind.__name__.lower()] = kind

@@ -1,19 +1,21 @@
-"""The server's end of the link. Threads do all the waiting, so training never does."""
+"""The server's end of the link, and the form of its work. Threads do all the waiting, so training never does."""
 
 import contextlib
+import math
 import os
 import queue
 import sys
 import threading
 import time
 import traceback
-from typing import IO
+from collections.abc import Callable, Generator
+from typing import IO, TypeAlias, TypeVar
 
 from nerfkiln._version import __version__
 from nerfkiln.core.errors import BugError, GarbledError, KilnError
 from nerfkiln.protocol import exports  # noqa: F401 (so that its kinds are known before the slow imports end)
-from nerfkiln.protocol.messages import Alive, Failed, Hello, Ping
-from nerfkiln.protocol.wire import NO_REQUEST, Envelope, Outbox, read_envelopes
+from nerfkiln.protocol.messages import Alive, Failed, Hello, Ping, Reply
+from nerfkiln.protocol.wire import NO_REQUEST, Envelope, Message, Outbox, read_envelopes
 
 CLOSED = Envelope("closed", NO_REQUEST, {})
 
@@ -21,6 +23,17 @@ _BEAT_SECONDS = 1.0
 _LAST_SAVE_SECONDS = 120  # how long a server outlives its link, at most
 _FLUSH_SECONDS = 5  # for the last messages to leave
 _LONGEST_FAILURE = 4000  # letters
+
+Result = TypeVar("Result")
+
+# The server's work, in slices short enough that a new request never waits long.
+# After each slice, it yields for how many seconds it wants to rest. It is cancelled by being closed.
+Slices: TypeAlias = Generator[float, None, Result]
+Work: TypeAlias = Slices[Reply | None]  # None leaves its request open
+Tell: TypeAlias = Callable[[Message], None]  # sends news of one request
+
+GO_ON = 0.0
+UNTIL_WOKEN = math.inf
 
 
 def note(text: str) -> None:

@@ -46,10 +46,15 @@ def answer(request: Message, device: str, report: Report) -> Reply:
         return exports.PosesFound(found.photos, found.placed, found.error, found.warnings)
 
     from nerfkiln.devices import choose_runtime
+    from nerfkiln.devices.hardware import warp_version
 
     runtime = choose_runtime(device, report=note, check_again=isinstance(request, exports.SelfCheck))
     if not isinstance(request, exports.Export):
-        versions = {"Python": platform.python_version(), "PyTorch": version("torch"), "Warp": version("warp-lang")}
+        versions = {
+            "Python": platform.python_version(),
+            "PyTorch": version("torch"),
+            "Warp": warp_version() or "absent",
+        }
         return exports.BackendFacts(runtime.description, list(runtime.notes), versions)
     model = load_model(Path(request.model.path), runtime).at(request.model.time).edited(request.model.regions)
     export = _export_shape if isinstance(request, exports.ShapeExport) else _export_pictures
@@ -88,7 +93,7 @@ def _export_pictures(request: exports.Export, model: "Model", folder: Path, repo
     from nerfkiln.export.views import write_planes
 
     match request:
-        case exports.ExportViews():
+        case exports.RenderViews():
             return _export_views(request, model, folder, report)
         case exports.ExportPlanes():
             write_planes(model, request.camera, request.count, folder, True, report)
@@ -100,7 +105,7 @@ def _export_pictures(request: exports.Export, model: "Model", folder: Path, repo
     return Done()
 
 
-def _export_views(request: exports.ExportViews, model: "Model", folder: Path, report: Report) -> Reply:
+def _export_views(request: exports.RenderViews, model: "Model", folder: Path, report: Report) -> Reply:
     from nerfkiln.export import views
     from nerfkiln.export.cameras import panorama_camera, turntable_cameras
     from nerfkiln.meshing.extent import find_extent

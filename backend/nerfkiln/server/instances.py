@@ -1,25 +1,35 @@
-"""From a NeRF object of the scene to views of its model, and rendering those in slices of time."""
+"""A NeRF object of the scene as views of its model, rendered in slices of time: a picture, a billboard or one ray."""
 
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
+from nerfkiln import images
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.geometry import box_corners, transform_points
 from nerfkiln.core.view import Picture, RenderOptions, View
 from nerfkiln.model import Model
 from nerfkiln.protocol.instances import LARGEST_NUMBER, NerfInstance
-from nerfkiln.protocol.messages import RaySamples
-from nerfkiln.server.tasks import GO_ON, Slices
+from nerfkiln.protocol.messages import Done, MakeBillboard, RaySamples, ShareDone
+from nerfkiln.server.channel import GO_ON, Slices, Tell, Work
 
 _SLICE_SECONDS = 0.025  # the longest that another viewport, or training, waits for this one
 _FEWEST_RAYS = 256  # in fewer, the cost of the call itself would pass for that of the rays
 _SLICE_GROWTH = 1.25  # from one to the next, at most
 _MOST_SUPERSAMPLED_SIDE = 2048  # rays. A picture that is so large already does not flicker enough to pay for more
 _BOX_MARGIN = 0.05  # of the bounds: a model may reach a little beyond them
+
+_MOST_CELLS = 600_000  # that show something. Blender builds the mesh anew for each frame
+_LEAST_SHOWN = 1 / 4  # of the picture. Cells that show nothing cost too, until Blender has deleted them
+_FAINTEST = 1 / 512  # alpha that rounds to nothing in 8 bits
+_FRINGE_PIXELS = 3  # how far a solid pixel lends its depth to faint ones
+_CLIP_MARGIN = 1e-3  # of the near clipping depth, so that rounding clips no vertex
+_NOTHING = np.zeros((2, 2, 4), np.float32)  # the least that makes a grid
 
 
 @dataclass
@@ -140,3 +150,45 @@ def with_pixels(camera: Camera, count: int) -> Camera:
     """The same view in about `count` pixels, or `camera` itself if that has no more."""
     pixels = camera.width * camera.height
     return camera if pixels <= count else camera.shrunk(math.sqrt(pixels / count))
+
+
+def make_billboard(model: Model, request: MakeBillboard, cost: RayCost, tell: Tell) -> Work:
+    """For a final render: a picture on a relief, which Blender's own engines render with the rest of the scene.
+
+    The picture is a premultiplied linear EXR. The relief is a float EXR with one pixel for each vertex of a grid
+    over the picture: its place in the scene's world in RGB, and in A a weight, which is 0 where there is nothing to
+    show. Under perspective the weight is the depth, as (u * depth, v * depth, depth) is linear in space: the picture
+    then lands on the right pixels however a face is tilted.
+    """
+    instance = request.instance
+    colour = relief = _NOTHING
+    if camera := crop(model, instance):
+        picture = yield from render_instance(model, instance, camera, cost, report=lambda share: tell(ShareDone(share)))
+        colour = model.encoding.to_linear(picture.rgba)
+        relief = _relief(camera, picture, instance.near)
+    images.write_exr(Path(request.colour), colour, half=False)
+    images.write_exr(Path(request.relief), relief, half=False)
+    return Done()
+
+
+def _relief(camera: Camera, picture: Picture, near: float) -> np.ndarray:
+    alpha = picture.rgba[..., 3]
+    shown = alpha > _FAINTEST
+    if not shown.any():
+        return _NOTHING
+    step = math.ceil(math.sqrt(max(shown.sum(), _LEAST_SHOWN * shown.size) / _MOST_CELLS))
+    columns = np.linspace(0, camera.width, math.ceil(camera.width / step) + 1)
+    rows = np.linspace(0, camera.height, math.ceil(camera.height / step) + 1)
+    vertices = np.stack(np.meshgrid(columns, rows), -1)
+
+    # Faint pixels have vague depths, so each takes that of the nearest solid one, unless that is far off.
+    solid = alpha > min(0.5, alpha.max() / 2)
+    distance, nearest = ndimage.distance_transform_edt(~solid, return_indices=True)
+    depth = np.where(shown & (distance > _FRINGE_PIXELS), picture.depth, picture.depth[tuple(nearest)])
+    at = [vertices[..., 1] - 0.5, vertices[..., 0] - 0.5]
+    depth = ndimage.map_coordinates(depth, at, order=1, mode="nearest")
+    depth = np.maximum(depth, near + _CLIP_MARGIN * abs(near))
+    # A face stays only if all its vertices do, so those within a cell and a pixel of anything shown are kept.
+    needed = ndimage.map_coordinates(ndimage.maximum_filter(shown, 2 * step + 3), at, order=0, mode="nearest")
+    weight = np.where(needed, depth if camera.projection == "perspective" else 1, 0)
+    return np.concatenate([camera.unproject(vertices, depth), weight[..., None]], -1).astype(np.float32)

@@ -11,13 +11,11 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.protocol import exports, messages
 from nerfkiln.protocol.wire import Message, garbled
 from nerfkiln.server import store
-from nerfkiln.server.billboards import make_billboard
-from nerfkiln.server.channel import CLOSED, Channel, as_failure
-from nerfkiln.server.instances import probe_ray
+from nerfkiln.server.channel import CLOSED, GO_ON, UNTIL_WOKEN, Channel, Work, as_failure
+from nerfkiln.server.instances import make_billboard, probe_ray
 from nerfkiln.server.models import Models, describe
 from nerfkiln.server.previews import Previews
 from nerfkiln.server.run import TrainingRun
-from nerfkiln.server.tasks import GO_ON, UNTIL_WOKEN, Work
 from nerfkiln.server.workers import Workers
 
 _LONGEST_WAIT_SECONDS = 0.5  # for training, however busy the previews keep the server
@@ -91,7 +89,9 @@ class Server:
             case messages.Preview():
                 self._schedule(request, self._previews.serve(content, tell), Rank.PREVIEW)
             case messages.MakeBillboard():
-                self._schedule(request, make_billboard(content, self._models, tell), Rank.BILLBOARD)
+                shown = self._models.get(content.instance.model)
+                work = make_billboard(shown, content, self._models.ray_cost(shown), tell)
+                self._schedule(request, work, Rank.BILLBOARD)
             case exports.FolderRequest() | exports.SelfCheck():
                 self._schedule(request, self._workers.serve(content, tell), Rank.RELAY)
             case messages.Train():

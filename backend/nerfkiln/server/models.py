@@ -63,12 +63,17 @@ class Models:
             torch.mps.empty_cache()
 
     def bytes_in_use(self) -> int:
-        if torch.cuda.is_initialized():
-            return torch.cuda.memory_reserved()
+        if gpu := self._gpu():
+            return torch.cuda.memory_reserved(gpu)
         return psutil.Process().memory_info().rss
 
+    def _gpu(self) -> torch.device | None:
+        """The CUDA device in use. A memory call that names none would open a context on the first."""
+        models = [model for _, model in self._open.values()] + [trainer.model for trainer in self.trainers.values()]
+        return next((model.runtime.device for model in models if model.runtime.device.type == "cuda"), None)
+
     def _make_room(self) -> None:
-        if torch.cuda.is_initialized() and torch.cuda.mem_get_info()[0] < _SPARE_BYTES:
+        if (gpu := self._gpu()) and torch.cuda.mem_get_info(gpu)[0] < _SPARE_BYTES:
             self.release()
         while len(self._open) >= _MOST_OPEN:
             del self._open[next(iter(self._open))]

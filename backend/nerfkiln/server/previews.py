@@ -18,9 +18,9 @@ from nerfkiln.evaluation import metrics
 from nerfkiln.model import Model
 from nerfkiln.protocol.instances import NerfInstance, PreviewFrame
 from nerfkiln.protocol.messages import COMPARISONS, Display, Preview
+from nerfkiln.server.channel import GO_ON, Slices, Tell, Work
 from nerfkiln.server.instances import corners, crop, instance_view, render_instance, with_pixels
 from nerfkiln.server.models import Models
-from nerfkiln.server.tasks import GO_ON, Slices, Tell, Work
 
 _COARSE_SECONDS = 0.025  # what a first frame may cost, so that orbiting feels direct
 _SETTLE_SECONDS = 0.1  # a view that has not changed for this long is at rest

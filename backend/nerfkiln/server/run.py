@@ -11,10 +11,9 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.evaluation.scoring import QuickScore
-from nerfkiln.protocol.messages import ModelFacts, RunState, Train, Trained
-from nerfkiln.server.channel import note
+from nerfkiln.protocol.messages import RunState, Train, Trained
+from nerfkiln.server.channel import GO_ON, UNTIL_WOKEN, Slices, Tell, Work, note
 from nerfkiln.server.models import Models, describe
-from nerfkiln.server.tasks import GO_ON, UNTIL_WOKEN, Slices, Tell, Work
 from nerfkiln.training import Trainer, TrainOptions
 from nerfkiln.training.locking import locked
 
@@ -59,20 +58,18 @@ class TrainingRun:
 
     def _train(self, dataset: Dataset, resume: bool) -> Slices[bool]:
         """Train until the end, and return True, or until Blender wants the device."""
-        request, state = self._request, self._state
-        state.phase = "preparing"
+        request = self._request
+        self._state.phase = "preparing"
         self._say("Choosing a device")
         runtime = self._models.runtime(self._log_and_say)
-        state.device = runtime.description
-        state.notes = [*runtime.notes, *dataset.warnings]
         self._say("Loading the images")
-        seconds = max(request.seconds - state.seconds, _LEAST_SECONDS)
+        seconds = max(request.seconds - self._state.seconds, _LEAST_SECONDS)
         options = TrainOptions(
             seconds=seconds, method=request.method, refine_poses=request.refine_poses, wild=request.wild
         )
         trainer = Trainer(dataset, options, runtime, resume=self._path if resume else None, report=self._log_and_say)
         quick_score = QuickScore(trainer.model, dataset)
-        state.model = _facts(dataset, trainer)
+        self._describe(dataset, trainer)
         self._models.trainers[request.model] = trainer
         try:
             yield from self._advance(trainer, quick_score)
@@ -84,7 +81,7 @@ class TrainingRun:
             self._models.changing.discard(request.model)
         self._save(trainer)
         self._record(list(quick_score.scores()))
-        state.model = _facts(dataset, trainer)
+        self._describe(dataset, trainer)
         return trainer.done or self.stopped
 
     def _advance(self, trainer: Trainer, quick_score: QuickScore) -> Slices[None]:
@@ -130,6 +127,13 @@ class TrainingRun:
         self._record(scores)
         return cost
 
+    def _describe(self, dataset: Dataset, trainer: Trainer) -> None:
+        """A model's own bounds are loose until it has learnt where space is empty, so the dataset's come first."""
+        facts = describe(trainer.model)
+        self._state.model = facts if dataset.bounds is None else replace(facts, bounds=dataset.bounds)
+        self._state.device = trainer.model.runtime.description
+        self._state.notes = [*trainer.model.runtime.notes, *dataset.warnings]
+
     def _record(self, scores: list[float]) -> None:
         if scores and math.isfinite(psnr := fmean(scores)):
             self._state.score = (self._state.seconds, psnr)
@@ -156,9 +160,3 @@ class TrainingRun:
         self._state.text = text
         self._state.memory = self._models.bytes_in_use()
         self._tell(self._state)
-
-
-def _facts(dataset: Dataset, trainer: Trainer) -> ModelFacts:
-    """A model's own bounds are loose until it has learnt where space is empty, so the dataset's come first."""
-    facts = describe(trainer.model)
-    return facts if dataset.bounds is None else replace(facts, bounds=dataset.bounds)

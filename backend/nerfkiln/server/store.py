@@ -12,7 +12,7 @@ import platformdirs
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.protocol import messages
-from nerfkiln.protocol.messages import Chunk, Done, Get, ListFiles, Listing, Put, Remove, Reply
+from nerfkiln.protocol.messages import Chunk, Done, Get, ListFiles, Put, Remove, Reply, StoreContents
 from nerfkiln.protocol.wire import garbled
 
 _KEPT_SECONDS = 30 * 24 * 3600
@@ -43,11 +43,11 @@ def answer(request: ListFiles | Put | Get | Remove) -> Reply:
     return Done()
 
 
-def _list(names: list[str], skip: int) -> Listing:
+def _list(names: list[str], skip: int) -> StoreContents:
     paths = [_path(name) for name in names]
     _forget_old(in_use={root().joinpath(*name.split("/")[:2]) for name in names})
     files = itertools.islice(_files_in(paths), skip, skip + messages.LISTED_AT_ONCE)
-    return Listing(str(root()), {file.relative_to(root()).as_posix(): file.stat().st_size for file in files})
+    return StoreContents(str(root()), {file.relative_to(root()).as_posix(): file.stat().st_size for file in files})
 
 
 def _files_in(paths: list[Path]) -> Iterator[Path]:

@@ -20,8 +20,7 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.protocol.exports import Export, FolderRequest, SelfCheck
 from nerfkiln.protocol.messages import Failed, Reply
 from nerfkiln.protocol.wire import Envelope, Outbox, read_envelopes
-from nerfkiln.server.channel import note
-from nerfkiln.server.tasks import Slices, Tell
+from nerfkiln.server.channel import Slices, Tell, note
 
 _POLL_SECONDS = 0.02
 _SPARE_SECONDS = 60  # Exports come in bunches, as in Bake. The next saves the seconds that torch takes to import.

@@ -6,7 +6,7 @@ import bpy
 import pytest
 
 from blender_addon.capture.options import PRESETS, CaptureOptions, Rig, parse_angles
-from blender_addon.workflows.capture_setup import options_of
+from blender_addon.workflows.capture import options_of
 from nerfkiln.core.errors import KilnError
 
 

@@ -47,6 +47,7 @@ def scenario():
     assert run.is_training, "The NeRF did not show while it trained."
     bpy.ops.nerfkiln.stop()
     yield from driver.job_done()
+    yield from driver.leave_sidebar()
     nerf = scene.objects["NeRF"]
     shift = np.array(nerf.location) - nerf.nerfkiln.centre
     picture = yield from shot("baked")
