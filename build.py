@@ -5,6 +5,9 @@ python build.py setup    make .venv, which holds the `nerfkiln` command and Blen
 python build.py demo     set up, then the whole loop on a built-in scene; the results go to demo/
 python build.py lint     set up, then style, types and the direction of imports
 python build.py test     set up, then lint and the tests
+
+python build.py gpu DATASET    check and time the CUDA kernels on this machine's card, with no set-up; see its --help
+python build.py gpu-wheels     gather the small wheels that `gpu` needs on a machine with no network
 """
 
 from __future__ import annotations
@@ -230,9 +233,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("command", nargs="?", choices=["setup", "demo", "lint", "test"])
     parser.add_argument("--strict", action="store_true", help="fail, rather than skip Blender 5, without its Python")
-    options = parser.parse_args()
     # Modules are compiled as they are first used. Unless that is kept, every start of torch takes seconds longer.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    if sys.argv[1:2] in (["gpu"], ["gpu-wheels"]):  # they have options of their own
+        from benchmarks.gpu import runner, wheels
+
+        sys.exit((runner.main if sys.argv[1] == "gpu" else wheels.main)(sys.argv[2:]))
+    options = parser.parse_args()
     try:
         if options.command is None:
             print(build_extension(ROOT / "dist"))

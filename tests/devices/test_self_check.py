@@ -1,5 +1,7 @@
 """The self-check finds what is wrong, and its cache forgets when it should."""
 
+import os
+import subprocess
 import sys
 from dataclasses import replace
 
@@ -29,6 +31,22 @@ def test_fused_gradients_pass_with_room_to_spare_and_fail_against_another_loss(m
     monkeypatch.setattr(losses, "ALPHA_WEIGHT", 0.0)  # the kernels are already compiled with the true weight
     with pytest.raises(ArithmeticError, match="gradient of"):
         twins.check_gradients(on_cpu())
+
+
+def test_without_warp_the_cpu_gets_plain_kernels_and_what_needs_warp_names_the_fix(tmp_path):
+    program = """
+import sys
+sys.modules["warp"] = None
+import nerfkiln.cli, nerfkiln.devices.self_check
+nerfkiln.devices.cache.CHECKER = (sys.executable, "-c", "print('{}')")
+print(nerfkiln.devices.choose_runtime("cpu").kernels)
+import nerfkiln.compute.warp_setup
+"""
+    environment = os.environ | {"NERFKILN_CACHE": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
+    assert done.stdout == "reference\n"
+    assert "Note: Warp is not installed" in done.stderr
+    assert "KilnError: This needs NVIDIA Warp" in done.stderr
 
 
 @pytest.fixture

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+import torch
+
 from nerfkiln.compute.runtime import Runtime, Say, log_warning, torch_threads
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.dataset import Dataset
@@ -104,6 +106,7 @@ class Trainer:
             rehearsed = self._loop.work
             pace = rehearse(make_learner(rehearsed)[0])
             gc.collect()  # a learner holds cycles, and the next is sized by the memory that is free
+            torch.cuda.empty_cache()
             if not is_sized:
                 self._loop.work = self._clock.expected_work(pace)
             if rehearsed / _FAR_OFF <= self._loop.work <= rehearsed * _FAR_OFF:
