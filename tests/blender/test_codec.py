@@ -38,4 +38,4 @@ def test_both_codecs_read_the_same_header(tmp_path, name):
     write(tmp_path / name)
     image = check_image(tmp_path / name, pixels.read_header)
     assert image == check_image(tmp_path / name, images.read_header)
-    assert image.upright_size == upright_size
+    assert image.size() == upright_size

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import MAX_JSON_VALUES, read_array, read_json
+from nerfkiln.core.files import MAX_JSON_STRING, MAX_JSON_VALUES, read_array, read_json
 
 UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le"]
 
@@ -20,6 +20,19 @@ def test_names_survive_every_encoding_that_can_hold_them(tmp_path, name, layout)
         assert read_json(tmp_path / "a.json") == {"frames": frames}, encoding
 
 
+def test_utf8_does_not_hang_on_the_version_of_the_library(tmp_path, monkeypatch):
+    monkeypatch.delattr("charset_normalizer.from_bytes")
+    for encoding in ("utf-8", "utf-8-sig"):
+        (tmp_path / "a.json").write_bytes('{"name": "Größe_写真"}\x1a\0'.encode(encoding))
+        assert read_json(tmp_path / "a.json") == {"name": "Größe_写真"}
+
+
+def test_plain_json_may_hold_a_string_of_any_length(tmp_path):
+    content = {"thumbnail": "x" * (MAX_JSON_STRING + 1)}
+    (tmp_path / "a.json").write_text(json.dumps(content))
+    assert read_json(tmp_path / "a.json") == content
+
+
 def test_comments_and_trailing_commas_go_and_their_likes_in_strings_stay(tmp_path):
     (tmp_path / "a.json").write_text('// by hand [[["\n{"url": "a//b,] /* \\" */", "list": [1, /* 2 */ ], } // end')
     assert read_json(tmp_path / "a.json") == {"url": 'a//b,] /* " */', "list": [1]}
@@ -32,7 +45,7 @@ def test_comments_and_trailing_commas_go_and_their_likes_in_strings_stay(tmp_pat
         pytest.param(b'{"a": "' + b'\\"' * 50_000, "not valid JSON", id="unclosed string"),
         pytest.param(b"{} " + b"/* " * 50_000, "not valid JSON", id="unclosed comment"),
         pytest.param(b"[" + b"0," * MAX_JSON_VALUES, "values, the limit", id="many"),
-        pytest.param(b'{"a": "' + b"x" * 4_000_001 + b'"}', "characters, the limit", id="long string"),
+        pytest.param(b'{"a": "' + b"x" * 4_000_001 + b'",}', "characters, the limit", id="long string"),
         pytest.param(b'{"a": ' + b"9" * 50_000 + b"}", "too long", id="long number"),
         pytest.param(b"\x81\x8d\x8f" * 33, "not text", id="binary"),
     ],

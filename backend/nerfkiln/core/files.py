@@ -1,7 +1,11 @@
 """Text, JSON and arrays from users' files, however they were saved. A file that is too large is refused unread."""
 
+import contextlib
 import json
+import math
 import warnings
+from collections.abc import Callable, Iterator
+from io import BufferedReader
 from pathlib import Path
 from typing import Any
 
@@ -16,61 +20,60 @@ from nerfkiln.core.validation import brief
 # docs/limits.md lists these.
 MAX_JSON_BYTES = 128 << 20
 MAX_JSON_VALUES = 10_000_000  # a parsed value takes tens of bytes, however short its text
-MAX_JSON_STRING = 4_000_000  # characters; jsonc takes over 100 bytes for each while it scans one string
+MAX_JSON_STRING = 4_000_000  # characters, in a file that needs jsonc: it takes over 100 bytes for each
 MAX_ARRAY_BYTES = 1 << 30
 
-# Unicode, and what older programs write on Western Windows. A few file names are too little text to tell more apart.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
+_LEGACY_ENCODINGS = ["cp1252"]  # Western Windows'. A few file names are too little text to tell more apart
 _END_OF_FILE_MARKS = "\x1a\0"  # left by Windows' `copy`, and by writers that pad
 # A comment to a valid file. In a cut one it closes the open string or comment, whose end jsonc would otherwise seek
 # again from every later quote, in quadratic time.
 _JSON_EPILOGUE = '\n// */ "\n'
 _QUOTED = 30  # characters on each side of a fault
 
-_LFS_POINTER = b"version https://git-lfs"
-_LONGEST_LFS_POINTER = 1024  # bytes, by its specification
 
-
-def check_file(path: Path, most_bytes: int) -> None:
-    """Refuse what is missing, too large, or no ordinary file: reading a pipe or a device would never end."""
+@contextlib.contextmanager
+def opened(path: Path, most_bytes: int, damage: str = "is damaged. Copy it again.") -> Iterator[BufferedReader]:
+    """A file to parse. Parsers raise all kinds for a bad one, so a failure of the block is reported as `damage`."""
     try:
         size = path.stat().st_size
-        is_pointer = 0 < size <= _LONGEST_LFS_POINTER and path.is_file() and path.read_bytes().startswith(_LFS_POINTER)
-    except (OSError, ValueError) as error:
-        raise unreadable(path, error) from error
-    if not path.is_file():
-        raise KilnError(f"{path} is not an ordinary file. Put the file itself there.")
-    if size == 0:
-        raise KilnError(f"{path} is empty. Copy or export it again.")
-    if is_pointer:
-        raise KilnError(f"{path} is a Git LFS pointer, not the file itself. Run `git lfs pull`.")
-    if size > most_bytes:
-        raise KilnError(f"{path} holds {size >> 20} MB, and the limit is {most_bytes >> 20} MB. Is it the right file?")
-
-
-def unreadable(path: Path, error: Exception) -> KilnError:
-    cause = getattr(error, "strerror", None) or error
-    return KilnError(f"Cannot read {path}: {cause}. Check its path and its permissions.")
+        if not path.is_file():  # reading a pipe or a device would never end
+            raise KilnError(f"{path} is not an ordinary file. Put the file itself there.")
+        if size == 0:
+            raise KilnError(f"{path} is empty. Copy or export it again.")
+        if size > most_bytes:
+            raise KilnError(
+                f"{path} holds {size >> 20} MB, and the limit is {most_bytes >> 20} MB. Is it the right file?"
+            )
+        with path.open("rb") as stream:
+            if stream.peek().startswith(b"version https://git-lfs"):
+                raise KilnError(f"{path} is a Git LFS pointer, not the file itself. Run `git lfs pull`.")
+            yield stream
+    except (KilnError, ImportError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.strerror:  # the system's own, and not a parser's
+            raise KilnError(f"Cannot read {path}: {error.strerror}. Check its path and its permissions.") from error
+        raise KilnError(f"{path} {damage}") from error
 
 
 def read_bytes(path: Path, most_bytes: int, count: int = -1) -> bytes:
-    """The whole of a checked file, or its first `count` bytes."""
-    check_file(path, most_bytes)
-    try:
-        with path.open("rb") as stream:
-            return stream.read(count)
-    except OSError as error:
-        raise unreadable(path, error) from error
+    """The whole file, or its first `count` bytes."""
+    with opened(path, most_bytes) as stream:
+        return stream.read(count)
 
 
 def read_text(path: Path, most_bytes: int) -> str:
-    # The threshold is how unlike prose a text may be, and lists of numbers are very unlike it.
-    text = charset_normalizer.from_bytes(
-        read_bytes(path, most_bytes), threshold=1.0, cp_isolation=_ENCODINGS, preemptive_behaviour=False
-    ).best()
-    if text is None:
-        raise KilnError(f"{path} is not text in an encoding that we know. Save it as UTF-8.")
-    return str(text).lstrip("\ufeff").rstrip(_END_OF_FILE_MARKS)
+    """Unicode is never left to a guess: Blender may have loaded its own charset_normalizer, and 2.0 misreads it."""
+    data = read_bytes(path, most_bytes)
+    try:
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError as error:
+        # The threshold is how unlike prose a text may be, and lists of numbers are very unlike it.
+        guess = charset_normalizer.from_bytes(data, threshold=math.inf, cp_isolation=_LEGACY_ENCODINGS).best()
+        if guess is None:
+            raise KilnError(f"{path} is not text in an encoding that we know. Save it as UTF-8.") from error
+        text = str(guess)
+    return text.lstrip("\ufeff").rstrip(_END_OF_FILE_MARKS)
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -81,8 +84,6 @@ def parse_json(text: str, path: Path) -> dict[str, Any]:
     """A JSON object. Comments, which instant-ngp allows, and trailing commas are let through."""
     if sum(map(text.count, ',[{"')) > MAX_JSON_VALUES:
         raise KilnError(f"{path} holds more than {MAX_JSON_VALUES:,} values, the limit. Keep fewer frames.")
-    if max(map(len, text.split('"')[1::2]), default=0) > MAX_JSON_STRING:
-        raise KilnError(f"{path} holds a string of more than {MAX_JSON_STRING:,} characters, the limit. Take it out.")
 
     def refuse_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         fields = dict(pairs)
@@ -92,7 +93,7 @@ def parse_json(text: str, path: Path) -> dict[str, Any]:
         return fields
 
     try:
-        document = jsonc.loads(text + _JSON_EPILOGUE, object_pairs_hook=refuse_conflicts)
+        document = _load_json(text, refuse_conflicts, path)
     except RecursionError as error:
         raise KilnError(f"{path} nests deeper than the limit of Python's parser. Is it the right file?") from error
     except json.JSONDecodeError as error:
@@ -108,6 +109,17 @@ def parse_json(text: str, path: Path) -> dict[str, Any]:
     return document
 
 
+def _load_json(text: str, make_object: Callable[[list], dict], path: Path) -> Any:
+    with contextlib.suppress(json.JSONDecodeError):  # plain JSON is spared jsonc, and so its limit
+        return json.loads(text, object_pairs_hook=make_object)
+    if max(map(len, text.split('"')[1::2]), default=0) > MAX_JSON_STRING:
+        raise KilnError(
+            f"{path} is not plain JSON, and holds a string of more than {MAX_JSON_STRING:,} characters, the limit "
+            "for such a file. Take out its comments and trailing commas, or export it again."
+        )
+    return jsonc.loads(text + _JSON_EPILOGUE, object_pairs_hook=make_object)
+
+
 def write_json(path: Path, content: dict[str, Any]) -> None:
     with replacing(path) as scratch:
         scratch.write_bytes(json.dumps(content, indent=1, allow_nan=False).encode() + b"\n")
@@ -115,14 +127,9 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 def map_array(path: Path) -> np.ndarray:
     """A .npy file's numbers, left on the disk until they are used. Pickles are never loaded."""
-    check_file(path, MAX_ARRAY_BYTES)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            array = np.lib.format.open_memmap(path, mode="r")
-    except OSError as error:
-        raise unreadable(path, error) from error
-    except Exception as error:  # the header is Python source, and its parser raises all kinds
-        raise KilnError(f"{path} is truncated, or is no plain array of numbers. Save it with numpy.save.") from error
+    damage = "is truncated, or is no plain array of numbers. Save it with numpy.save."
+    with opened(path, MAX_ARRAY_BYTES, damage), warnings.catch_warnings(action="ignore"):
+        array = np.lib.format.open_memmap(path, mode="r")
     if array.dtype.kind not in "biuf" or array.ndim == 0 or array.size == 0:
         raise KilnError(f"{path} does not hold a plain array of numbers. Save it as one, with numpy.save.")
     return array

@@ -29,14 +29,14 @@ class Frame:
     sidecar_orientation: int = 1  # the EXIF turn that depth and mask need to lie on the upright image
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Dataset:
     """Views by split. `test` is held out: nothing in training may read it."""
 
     path: Path
     format: str
-    train: list[Frame]
-    test: list[Frame]
+    train: list[Frame] = field(default_factory=list)
+    test: list[Frame] = field(default_factory=list)
     val: list[Frame] = field(default_factory=list)
     encoding: Encoding = field(default_factory=Encoding)
     bounds: np.ndarray | None = None  # (2, 3) lowest and highest corner of all that is visible, if it was recorded

@@ -4,13 +4,13 @@ import itertools
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import Literal
 
 import numpy as np
 
 from nerfkiln.core.atomic import replacing
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import MAX_ARRAY_BYTES, check_file, unreadable
+from nerfkiln.core.files import MAX_ARRAY_BYTES, opened
 
 _TYPE_NAMES = {
     "int8": "char",
@@ -32,14 +32,26 @@ _LONGEST_HEADER_LINE = 1000
 
 def read_vertices(path: Path) -> np.ndarray:
     """(n,) records of a text or binary file. Whatever follows the vertices is not read."""
-    check_file(path, MAX_ARRAY_BYTES)
-    try:
-        with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
-            return _parse(stream, path.stat().st_size)
-    except OSError as error:
-        raise unreadable(path, error) from error
-    except (ValueError, LookupError) as error:
-        raise KilnError(f"{path} is not a PLY point cloud, or is damaged. Export it again.") from error
+    damage = "is not a PLY point cloud, or is damaged. Export it again."
+    with opened(path, MAX_ARRAY_BYTES, damage) as stream, warnings.catch_warnings(action="ignore"):
+        lines = (stream.readline(_LONGEST_HEADER_LINE).decode("latin-1").split() for _ in range(_MOST_HEADER_LINES))
+        header = [words for words in itertools.takewhile(lambda words: words != ["end_header"], lines) if words]
+        layout = {words[0]: words[1:] for words in header}["format"][0]
+        first, *later = (at for at, words in enumerate(header) if words[0] == "element")
+        _, element, stated_count = header[first]
+        count = int(stated_count)
+        properties = [words[1:] for words in header[first : min(later, default=None)] if words[0] == "property"]
+        record = np.dtype([(name, _TYPES[kind]) for kind, name in properties])
+        if element != "vertex" or not properties or not 0 <= count * len(properties) <= path.stat().st_size:
+            raise ValueError("vertices must come first, and fit the file")
+        if layout == "ascii":  # as doubles, since writers give more digits than the type that they state can hold
+            record = np.dtype([(name, float) for _, name in properties])
+            vertices = np.loadtxt(stream, record, usecols=range(len(properties)), max_rows=count, ndmin=1)
+        else:
+            vertices = np.fromfile(stream, record.newbyteorder(_BYTE_ORDERS[layout]), count).astype(record)
+        if len(vertices) != count:
+            raise ValueError("truncated")
+    return vertices
 
 
 def read_positions(path: Path) -> np.ndarray:
@@ -97,24 +109,3 @@ def write_mesh(path: Path, parts: Iterable[tuple[np.ndarray, np.ndarray]]) -> No
             triangles.append(corners + count)
             count += len(points)
     write_ply(path, vertex_table(np.concatenate(positions)), np.concatenate(triangles))
-
-
-def _parse(stream: BinaryIO, size: int) -> np.ndarray:
-    lines = (stream.readline(_LONGEST_HEADER_LINE).decode("latin-1").split() for _ in range(_MOST_HEADER_LINES))
-    header = [words for words in itertools.takewhile(lambda words: words != ["end_header"], lines) if words]
-    layout = {words[0]: words[1:] for words in header}["format"][0]
-    first, *later = (at for at, words in enumerate(header) if words[0] == "element")
-    _, element, stated_count = header[first]
-    count = int(stated_count)
-    properties = [words[1:] for words in header[first : min(later, default=None)] if words[0] == "property"]
-    record = np.dtype([(name, _TYPES[kind]) for kind, name in properties])
-    if element != "vertex" or not properties or not 0 <= count * len(properties) <= size:
-        raise ValueError("vertices must come first, and fit the file")
-    if layout == "ascii":  # as doubles, since writers give more digits than the type that they state can hold
-        record = np.dtype([(name, float) for _, name in properties])
-        vertices = np.loadtxt(stream, record, usecols=range(len(properties)), max_rows=count, ndmin=1)
-    else:
-        vertices = np.fromfile(stream, record.newbyteorder(_BYTE_ORDERS[layout]), count).astype(record, copy=False)
-    if len(vertices) != count:
-        raise ValueError("truncated")
-    return vertices

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from nerfkiln.core.cameras import Camera
 from nerfkiln.core.geometry import focus
 from nerfkiln.datasets.dataset import Dataset
 
@@ -46,15 +45,9 @@ def _bounds(dataset: Dataset) -> tuple[np.ndarray | None, str | None]:
         return dataset.bounds, "capture"
     if dataset.points is not None:
         return np.percentile(dataset.points, _INLIERS, axis=0), "points"
-    framed = _framed_box([frame.camera for frame in dataset.train])
-    return (None, None) if framed is None else (framed, "cameras")
-
-
-def _framed_box(cameras: list[Camera]) -> np.ndarray | None:
-    """The (2, 3) cube that fills a typical view, around the point that the cameras look at, if there is one."""
-    found = focus(cameras)
-    if found is None:
-        return None
-    centre, distance = found
-    side = np.median([max(camera.width, camera.height) * camera.pixel_width(distance) for camera in cameras])
-    return np.stack([centre - side / 2, centre + side / 2])
+    cameras = [frame.camera for frame in dataset.train]
+    if found := focus(cameras):  # the cube that fills a typical view, around the point that they look at
+        centre, distance = found
+        side = np.median([max(camera.width, camera.height) * camera.pixel_width(distance) for camera in cameras])
+        return np.stack([centre - side / 2, centre + side / 2]), "cameras"
+    return None, None

@@ -8,7 +8,7 @@ from PIL import Image
 
 from nerfkiln.core.cameras import Camera
 from nerfkiln.datasets.readers import read_dataset
-from nerfkiln.datasets.readers.colmap_lenses import MODELS, colmap_lens
+from nerfkiln.datasets.readers.colmap import MODELS, colmap_lens
 from tests.datasets.readers.samples import DISTORTION, HEIGHT, LENS, VIEWS, WIDTH, assert_is_clean, camera, refusal
 
 pycolmap = pytest.importorskip("pycolmap")
@@ -94,11 +94,11 @@ def test_broken_models(sample):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_every_camera_model_projects_as_colmap_does(model):
-    pinhole = [500, 310, 250] if MODELS[model][0] == "f" else [500, 480, 310, 250]
+    pinhole = [500, 310, 250] if MODELS[model].startswith("f ") else [500, 480, 310, 250]
     parameters = [640, 480] if model == "EQUIRECTANGULAR" else pinhole + EXTRA_PARAMETERS.get(model, [])
     theirs = pycolmap.Camera(model=model, width=640, height=480, params=parameters)
     assert int(theirs.model) == list(MODELS).index(model)
-    ours: Camera = colmap_lens(model, 640, 480, parameters, "here", []).camera(np.eye(4), 640, 480)
+    ours: Camera = colmap_lens(model, 640, 480, parameters, "here", print).camera(np.eye(4), 640, 480)
     pixels = ours.pixel_centres()[::29, ::29].reshape(-1, 2)
     directions = ours.rays(pixels)[1] * [1, -1, -1]
     np.testing.assert_allclose(theirs.img_from_cam(directions), pixels, atol=0.1)

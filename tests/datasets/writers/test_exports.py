@@ -11,7 +11,7 @@ from nerfkiln.core.cameras import Camera, Distortion, look_at
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.dataset import Dataset, Frame
 from nerfkiln.datasets.readers import read_dataset
-from nerfkiln.datasets.writers import LAYOUTS, write_export
+from nerfkiln.datasets.writers import LAYOUTS, training_command, write_export
 from nerfkiln.datasets.writers.points import gather_cloud
 
 CENTRE, RADIUS = np.array([40.0, -25.0, 3.0]), 7.0
@@ -213,8 +213,8 @@ def test_without_depth_the_cloud_fills_the_silhouettes(tmp_path):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_background_is_flattened_in_and_a_used_folder_is_refused(tmp_path, layout):
     dataset, folder = make_dataset(tmp_path / "source", train=2, test=1), tmp_path / "my set"
-    export = write_export(dataset, layout, folder, images, background=(1, 1, 1))
-    assert f"'{folder}'" in export.command
+    write_export(dataset, layout, folder, images, background=(1, 1, 1))
+    assert f"'{folder}'" in training_command(layout, folder, (1, 1, 1))
     pictures = [images.read_rgba8(path) for path in folder.rglob("*.png") if "depth" not in path.parts]
     assert [picture[0, 0].tolist() for picture in pictures] == [[255] * 4] * 3
     with pytest.raises(KilnError, match="already holds files"):

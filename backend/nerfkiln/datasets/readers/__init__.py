@@ -6,9 +6,8 @@ This module finds out which formats a path holds. A format's reader then makes a
 
 import os
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from nerfkiln.core.cameras import Camera
@@ -24,19 +23,9 @@ from nerfkiln.datasets.readers.listing import IncompleteError, Listing
 from nerfkiln.datasets.readers.llff import list_llff
 from nerfkiln.datasets.readers.transforms import list_transforms, parse_frames, read_document
 
-__all__ = ["read_cameras", "read_dataset"]
-
 _SPLIT_FILE = re.compile(r"(transforms.*_)(?:train|val|test)\.json", re.IGNORECASE)
 _COLMAP_FILE = re.compile(r"(cameras|images|points3d)\.(bin|txt)", re.IGNORECASE)
 _COLMAP_FOLDERS = ("", "sparse", "colmap/sparse", "reconstruction", "colmap", "colmap_text", "colmap_sparse", "model")
-
-
-@dataclass(frozen=True)
-class _Candidate:
-    """What looks like a dataset, by the names of its files."""
-
-    path: Path  # its main file, or the folder of a COLMAP model
-    read: Callable[[], Listing]
 
 
 def read_dataset(path: str | os.PathLike[str], codec: Codec | None = None) -> Dataset:
@@ -51,15 +40,15 @@ def read_dataset(path: str | os.PathLike[str], codec: Codec | None = None) -> Da
     faults: list[KilnError] = []
     for candidate in candidates:
         try:
-            listing = candidate.read()
-            listing.warnings += [f"Passed over: {fault}" for fault in faults]
+            listing = _list(candidate, finder)
+            for fault in faults:
+                listing.warn(f"Passed over: {fault}")
             # Another JSON file does not count: a capture's transforms.json only repeats its split files.
-            if faults or any(other.path.suffix != ".json" for other in candidates if other is not candidate):
-                used = candidate.path.relative_to(folder)
-                listing.warnings.append(f"The folder holds several datasets; {used} is used.")
-            return assemble_dataset(listing, folder, finder, codec or _backend_codec())
-        except IncompleteError as fault:
-            faults.append(fault)
+            if faults or any(other.suffix != ".json" for other in candidates if other is not candidate):
+                listing.warn(f"The folder holds several datasets; {candidate.relative_to(folder)} is used.")
+            return replace(assemble_dataset(listing, codec or _backend_codec()), path=folder)
+        except IncompleteError as error:
+            faults.append(error)
     raise faults[0]
 
 
@@ -72,10 +61,20 @@ def read_cameras(
     """
     path = Path(path).absolute()
     finder = Finder()
-    listing = _list_json(path, finder) if path.suffix.lower() == ".json" else _find_candidates(path, finder)[0].read()
+    if path.suffix.lower() == ".json":
+        document = read_document(path)
+        listing = Listing(Dataset(path, "cameras"), [path.parent], finder)
+        if "camera_path" in document:
+            listing.entries = parse_nerfstudio_path(document, path, finder)
+        elif "path" in document and "frames" not in document:
+            listing.entries = parse_ngp_path(document, path, finder)
+        else:
+            listing.entries = parse_frames(document, path, listing)
+    else:
+        listing = _list(_find_candidates(path, finder)[0], finder)
     if not listing.entries:
         raise KilnError(f"{path} lists no cameras. Export it again.")
-    return assemble_cameras(listing, fallback_size, finder, codec or _backend_codec())
+    return assemble_cameras(listing, fallback_size, codec or _backend_codec())
 
 
 def _backend_codec() -> Codec:
@@ -84,19 +83,8 @@ def _backend_codec() -> Codec:
     return images
 
 
-def _list_json(path: Path, finder: Finder) -> Listing:
-    document = read_document(path)
-    if "camera_path" in document:
-        entries = parse_nerfstudio_path(document, path, finder)
-    elif "path" in document and "frames" not in document:
-        entries = parse_ngp_path(document, path, finder)
-    else:
-        entries = parse_frames(document, path, [])
-    return Listing(path, "cameras", entries, [path.parent])
-
-
-def _find_candidates(path: Path, finder: Finder) -> list[_Candidate]:
-    """At least one, in the order in which they are tried, or a KilnError."""
+def _find_candidates(path: Path, finder: Finder) -> list[Path]:
+    """The main file, or COLMAP's folder, of whatever looks like a dataset: at least one, in the order of trial."""
     try:
         is_folder = path.is_dir()
         if not is_folder and not path.exists():
@@ -104,7 +92,7 @@ def _find_candidates(path: Path, finder: Finder) -> list[_Candidate]:
     except (OSError, ValueError) as error:
         raise KilnError(f"Cannot open the dataset {path}: {error}. Check its path and its permissions.") from error
     if not is_folder:
-        return [_file_candidate(path, finder)]
+        return [path]
     names = finder.names(path)
     # The add-on's folder keeps its dataset one level down, and so does many an unpacked archive.
     inner = [path / name for name in names if name != "__MACOSX" and (path / name).is_dir()]
@@ -120,12 +108,14 @@ def _find_candidates(path: Path, finder: Finder) -> list[_Candidate]:
     )
 
 
-def _file_candidate(path: Path, finder: Finder) -> _Candidate:
+def _list(path: Path, finder: Finder) -> Listing:
     suffix = path.suffix.lower()
+    if path.is_dir() and suffix not in (".json", ".npy"):  # a folder in a main file's place is refused as that
+        return list_colmap(path, finder)
     if _COLMAP_FILE.fullmatch(path.name):
-        return _Candidate(path.parent, partial(list_colmap, path.parent, finder, suffix))
+        return list_colmap(path.parent, finder, suffix)
     if suffix == ".npy":
-        return _Candidate(path, partial(list_llff, path, finder))
+        return list_llff(path, finder)
     if suffix in (".zip", ".tar", ".gz", ".7z"):
         raise KilnError(f"{path} is an archive. Unpack it, and give the folder.")
     files = {}
@@ -135,19 +125,18 @@ def _file_candidate(path: Path, finder: Finder) -> _Candidate:
         parent = path.parent.parent if path.parent.name.lower() == "train" else path.parent
         files = {split: file for split in SPLITS if (file := finder.descend(parent, [split, path.name]))}
         files["train"] = path
-    files = files if "train" in files else {"train": path}
-    return _Candidate(files["train"], partial(list_transforms, files, finder))
+    return list_transforms(files if "train" in files else {"train": path}, finder)
 
 
-def _folder_candidates(folder: Path, finder: Finder) -> Iterator[_Candidate]:
+def _folder_candidates(folder: Path, finder: Finder) -> Iterator[Path]:
     for name in ("transforms_train.json", "transforms.json", "train/transforms.json"):
         if file := finder.descend(folder, name.split("/")):
-            yield _file_candidate(file, finder)
+            yield file
     for place in _COLMAP_FOLDERS:
         if parent := finder.descend(folder, place.split("/") if place else []):
             numbered = sorted(filter(str.isdecimal, finder.names(parent)), key=int) if place else []
             for model in [*(parent / name for name in numbered), parent]:
                 if any(map(_COLMAP_FILE.fullmatch, finder.names(model))):
-                    yield _Candidate(model, partial(list_colmap, model, finder))
+                    yield model
     if file := finder.child(folder, "poses_bounds.npy"):
-        yield _file_candidate(file, finder)
+        yield file

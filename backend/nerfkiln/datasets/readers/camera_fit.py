@@ -6,6 +6,7 @@ format says which. A camera for stored pixels is turned here, so that each pixel
 
 import math
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from nerfkiln.core.cameras import NO_DISTORTION, Camera
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.validation import some
-from nerfkiln.datasets.codec import ImageFile
+from nerfkiln.datasets.codec import ImageHeader
 from nerfkiln.datasets.dataset import Frame
 from nerfkiln.datasets.readers.listing import Entry, Intrinsics, Listing
 
@@ -29,27 +30,28 @@ _MOST_DECENTRING = 0.2
 
 class LocatedEntry(NamedTuple):
     entry: Entry
-    image: ImageFile
+    path: Path
+    image: ImageHeader
 
 
 def fit_cameras(listing: Listing, views: list[LocatedEntry]) -> list[Frame]:
     """For each view, a frame of its image and its camera once upright."""
     frames, resized = [], []
     distorted: dict[Intrinsics, tuple[Entry, Camera]] = {}
-    for (entry, image), as_stored in zip(views, _describe_stored_pixels(listing, views), strict=True):
-        width, height = image.size if as_stored else image.upright_size
-        _check_size(entry, image, width, height)
+    for (entry, path, image), as_stored in zip(views, _describe_stored_pixels(listing, views), strict=True):
+        width, height = image.size(upright=not as_stored)
+        _check_size(entry, path, width, height)
         camera = entry.lens.camera(entry.pose, width, height, entry.time)
         if entry.lens.width not in (None, width) or entry.lens.height not in (None, height):
-            resized.append(image.path.name)
+            resized.append(path.name)
         if entry.lens.distortion != NO_DISTORTION:
             distorted.setdefault(entry.lens, (entry, camera))
         orientation = image.orientation if as_stored else 1
-        frames.append(Frame(_turned(camera, orientation, entry.where), image.path, sidecar_orientation=orientation))
+        frames.append(Frame(_turned(camera, orientation, entry.where), path, sidecar_orientation=orientation))
     if resized:
-        listing.warnings.append(f"Intrinsics were rescaled for images of another size than stated: {some(resized)}.")
+        listing.warn(f"Intrinsics were rescaled for images of another size than stated: {some(resized)}.")
     if folded := [entry.where for entry, camera in distorted.values() if _folds_back(camera)]:
-        listing.warnings.append(f"{folded[0]}: the lens distortion folds back, so rays near the corners are wrong.")
+        listing.warn(f"{folded[0]}: the lens distortion folds back, so rays near the corners are wrong.")
     return frames
 
 
@@ -59,41 +61,37 @@ def _describe_stored_pixels(listing: Listing, views: list[LocatedEntry]) -> list
     Its stated size tells, where the image lies on its side. Otherwise the other views' sizes do, if they agree; then
     the poses; and last, the habit of the tool that wrote the file.
     """
-    by_size = [_judge_by_size(view) for view in views]
+    fits = [(entry.lens.fits(*image.size(upright=False)), entry.lens.fits(*image.size())) for entry, _, image in views]
+    by_size = [None if stored == upright else stored for stored, upright in fits]
     verdicts = set(by_size) - {None}
     unsure = [view for view, told in zip(views, by_size, strict=True) if told is None and view.image.orientation > 1]
     usual = verdicts.pop() if len(verdicts) == 1 else _judge_by_poses(unsure, views) if unsure else False
     if usual is None:
         usual = listing.ignores_exif
-        listing.warnings.append(
-            f"{listing.path.name} does not show whether its poses include the EXIF rotation of "
-            f"{some([view.image.path.name for view in unsure])}. They are taken to describe the pixels "
+        listing.warn(
+            f"{listing.dataset.path.name} does not show whether its poses include the EXIF rotation of "
+            f"{some([view.path.name for view in unsure])}. They are taken to describe the pixels "
             f"{'as stored' if usual else 'as a viewer shows them'}. If that is wrong, save the images without the tag."
         )
     return [usual if told is None else told for told in by_size]
 
 
-def _judge_by_size(view: LocatedEntry) -> bool | None:
-    fits_stored = view.entry.lens.fits(*view.image.size)
-    return None if fits_stored == view.entry.lens.fits(*view.image.upright_size) else fits_stored
-
-
 def _judge_by_poses(unsure: list[LocatedEntry], views: list[LocatedEntry]) -> bool | None:
     """Upright photos agree on where up is, so untagged ones show which way the tagged ones' poses are meant."""
-    plain_ups = [entry.pose[:3, 1] for entry, image in views if image.orientation == 1]
+    plain_ups = [entry.pose[:3, 1] for entry, _, image in views if image.orientation == 1]
     if not plain_ups:
         return None
     up = np.mean(plain_ups, 0)
     lead = 0.0
-    for entry, image in unsure:
+    for entry, _, image in unsure:
         turned = entry.pose @ np.linalg.matrix_power(_QUARTER_TURN, _QUARTER_TURNS.get(image.orientation, 0))
         lead += (turned[:3, 1] - entry.pose[:3, 1]) @ up / len(unsure)
     return bool(lead > 0) if abs(lead) > _CLEAR_LEAD else None
 
 
-def _check_size(entry: Entry, image: ImageFile, width: int, height: int) -> None:
+def _check_size(entry: Entry, path: Path, width: int, height: int) -> None:
     lens = entry.lens
-    actual = f"{image.path.name} is {width} x {height}"
+    actual = f"{path.name} is {width} x {height}"
     if not lens.fits(width, height):
         cause = "turned" if lens.fits(height, width) else "cropped or stretched"
         raise KilnError(
@@ -111,9 +109,7 @@ def _check_size(entry: Entry, image: ImageFile, width: int, height: int) -> None
 
 def _turned(camera: Camera, orientation: int, where: str) -> Camera:
     """The camera that gives every pixel the same ray after the image is turned upright."""
-    if orientation == 1:
-        return camera
-    if orientation not in _QUARTER_TURNS or camera.projection == "equirectangular":
+    if orientation not in _QUARTER_TURNS or (orientation > 1 and camera.projection == "equirectangular"):
         raise KilnError(f"{where}: its pose cannot follow the image's EXIF orientation. Save it without that tag.")
     for _ in range(_QUARTER_TURNS[orientation]):
         camera = replace(

@@ -12,15 +12,7 @@ from nerfkiln.core.validation import brief
 from nerfkiln.datasets.limits import check_frame_count
 from nerfkiln.datasets.readers.finder import Finder
 from nerfkiln.datasets.readers.listing import Entry, Intrinsics
-from nerfkiln.datasets.readers.values import (
-    FLIP_Y_AND_Z,
-    number,
-    parse_pose,
-    positive,
-    quaternion_matrix,
-    rigid,
-    vector,
-)
+from nerfkiln.datasets.readers.values import number, opencv_pose, parse_pose, positive, quaternion_matrix, rigid, vector
 
 # instant-ngp puts a point p at p * scale + offset in its unit cube. These are its defaults.
 _NGP_SCALE = 0.33
@@ -56,13 +48,11 @@ def parse_ngp_path(document: dict[str, Any], path: Path, finder: Finder) -> list
     scale, offset = _ngp_placement(read_json(file) if file else {}, file)
     entries = []
     for where, frame in _frames(document, "path", path):
-        xyzw = vector(frame.get("R"), (4,), "R", where)
-        rotation = quaternion_matrix(np.roll(xyzw, 1), where)
+        wxyz = np.roll(vector(frame.get("R"), (4,), "R", where), 1)
+        position = (np.roll(vector(frame.get("T"), (3,), "T", where), 1) - offset) / scale
         # instant-ngp's axes are our y, z, x.
-        matrix = np.roll(np.column_stack([rotation, vector(frame.get("T"), (3,), "T", where)]), 1, axis=0)
-        matrix[:, 3] = (matrix[:, 3] - offset) / scale
-        lens = Intrinsics(angle_y=_field_of_view(frame.get("fov"), where))
-        entries.append(Entry(where, "", rigid(matrix @ FLIP_Y_AND_Z, where), lens))
+        pose = opencv_pose(np.roll(quaternion_matrix(wxyz, where), 1, axis=0), position, where)
+        entries.append(Entry(where, "", pose, Intrinsics(angle_y=_field_of_view(frame.get("fov"), where))))
     return entries
 
 

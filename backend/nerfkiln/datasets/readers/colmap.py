@@ -1,24 +1,27 @@
-"""COLMAP's sparse models, binary or text."""
+"""COLMAP's sparse models, binary or text.
 
-import contextlib
+Its camera models become our lenses exactly where the formulas agree, and else by a fit whose error is reported.
+"""
+
+import math
 import mmap
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
+from nerfkiln.core.cameras import Distortion, Projection
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import MAX_ARRAY_BYTES, MAX_JSON_BYTES, check_file, read_json, read_text, unreadable
+from nerfkiln.core.files import MAX_ARRAY_BYTES, MAX_JSON_BYTES, opened, read_json, read_text
 from nerfkiln.core.validation import brief
+from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.datasets.limits import MAX_COLMAP_BYTES, check_frame_count
-from nerfkiln.datasets.readers.colmap_lenses import MODELS, colmap_lens
 from nerfkiln.datasets.readers.finder import Finder
-from nerfkiln.datasets.readers.listing import Entry, IncompleteError, Intrinsics, Listing
-from nerfkiln.datasets.readers.own_blocks import back_in_scene, read_export_transform
-from nerfkiln.datasets.readers.values import FLIP_Y_AND_Z, number, quaternion_matrix, rigid, usable_points
+from nerfkiln.datasets.readers.listing import COEFFICIENTS, Entry, IncompleteError, Intrinsics, Listing
+from nerfkiln.datasets.readers.values import export_transform, number, opencv_pose, quaternion_matrix
 
 _LONGEST_NAME = 4096  # bytes; no system has longer paths
 _KEYPOINT_BYTES = struct.calcsize("<2dQ")  # x, y and the id of its point
@@ -26,18 +29,41 @@ _OBSERVATION_BYTES = struct.calcsize("<2I")  # an image's id and the index of a 
 _IMAGE_WORDS = 10  # on an image's line: id, quaternion, translation, camera and name
 _MOST_CAMERA_WORDS = 32  # more than any model has
 
+# The parameters of each model, in the order of the ids in binary files. d1 to d3 are the denominator's terms,
+# which COLMAP calls k4 to k6.
+MODELS = {
+    "SIMPLE_PINHOLE": "f cx cy",
+    "PINHOLE": "fx fy cx cy",
+    "SIMPLE_RADIAL": "f cx cy k1",
+    "RADIAL": "f cx cy k1 k2",
+    "OPENCV": "fx fy cx cy k1 k2 p1 p2",
+    "OPENCV_FISHEYE": "fx fy cx cy k1 k2 k3 k4",
+    "FULL_OPENCV": "fx fy cx cy k1 k2 p1 p2 k3 d1 d2 d3",
+    "FOV": "fx fy cx cy omega",
+    "SIMPLE_RADIAL_FISHEYE": "f cx cy k1",
+    "RADIAL_FISHEYE": "f cx cy k1 k2",
+    "THIN_PRISM_FISHEYE": "fx fy cx cy k1 k2 p1 p2 k3 k4 sx1 sy1",
+    "RAD_TAN_THIN_PRISM_FISHEYE": "fx fy cx cy k1 k2 k3 k4 k5 k6 p2 p1 sx1 sx2 sy1 sy2",
+    "SIMPLE_DIVISION": "f cx cy division",
+    "DIVISION": "fx fy cx cy division",
+    "SIMPLE_FISHEYE": "f cx cy",
+    "FISHEYE": "fx fy cx cy",
+    "EUCM": "fx fy cx cy alpha beta",
+    "EQUIRECTANGULAR": "w h",
+}
 
-class _CameraRecord(NamedTuple):
-    model: str
-    width: float
-    height: float
-    parameters: tuple[float, ...]
+# The largest miss of a fit, in pixels. A calibration is seldom truer than the first; the second blurs a model visibly.
+_NOTICEABLE_MISS = 0.1
+_UNUSABLE_MISS = 3.0
 
+# Rays are sampled on rings around the axis and spokes out from it: many times more than the fit's seven unknowns.
+_RINGS = 96
+_SPOKES = 48
+_FEWEST_RAYS = 100
+_WIDEST_ANGLE = math.pi / 2 - 0.01  # from the axis; the tangent must stay finite
 
-class _ImageRecord(NamedTuple):
-    name: str
-    camera: int
-    pose: tuple[float, ...]  # world to camera: quaternion w, x, y, z, then translation
+_Lens = tuple[str, float, float, tuple[float, ...]]  # model, width, height and parameters
+_Image = tuple[str, int, list[float]]  # name, camera, and world to camera: quaternion w, x, y, z, then translation
 
 
 def list_colmap(model: Path, finder: Finder, only_suffix: str | None = None) -> Listing:
@@ -48,50 +74,43 @@ def list_colmap(model: Path, finder: Finder, only_suffix: str | None = None) -> 
             break
     else:
         raise IncompleteError(f"The COLMAP model in {model} needs both its cameras and its images file. Copy both.")
-    listing = Listing(model, "colmap", [], _image_roots(model, finder), ignores_exif=True)
-    listing.entries = _read_entries(cameras, images, suffix == ".bin", listing.warnings)
+    listing = Listing(Dataset(model, "colmap"), _image_roots(model, finder), finder, ignores_exif=True)
+    listing.entries = _read_entries(cameras, images, suffix == ".bin", listing)
     listing.mask_folder = finder.child(listing.roots[0].parent, "masks")
-    try:
-        if points and points.stat().st_size:
-            rows = _binary_points(points) if suffix == ".bin" else _text_points(points)
-            listing.points = usable_points(np.fromiter(rows, "3f8"))
-    except (KilnError, OSError) as error:
-        listing.warnings.append(f"The sparse points are not used. {error}")
-    _undo_export_transform(listing, finder)
+    file = finder.child(listing.roots[0].parent, "scale.json")
+    transform = None
+    if file and "nerfkiln_export" in read_text(file, MAX_JSON_BYTES):  # another tool's may hold anything
+        transform = export_transform(read_json(file), file)
+    if transform:
+        for entry in listing.entries:
+            entry.undo(transform)
+    if points and not (points.is_file() and points.stat().st_size == 0):
+        rows = _binary(points, _binary_point) if suffix == ".bin" else _text_points(points)
+        listing.add_points(lambda: np.fromiter(rows, "3f8"), transform)
     return listing
 
 
-def _read_entries(cameras: Path, images: Path, binary: bool, warnings: list[str]) -> list[Entry]:
-    records: dict[int, _CameraRecord] = {}
-    for key, record in _binary_cameras(cameras) if binary else _text_cameras(cameras):
+def _read_entries(cameras: Path, images: Path, binary: bool, listing: Listing) -> list[Entry]:
+    records: dict[int, _Lens] = {}
+    for key, record in _binary(cameras, _binary_camera) if binary else _text_cameras(cameras):
         if records.setdefault(key, record) != record:
             raise KilnError(f"{cameras} describes camera {key} twice. Remove one.")
         check_frame_count(len(records), cameras)
     lenses: dict[int, Intrinsics] = {}  # only those in use, since another may be beyond our lens models
     entries = []
-    for name, key, pose in _binary_images(images) if binary else _text_images(images):
+    for name, key, pose in _binary(images, _binary_image) if binary else _text_images(images):
         where = f"{images}, image {brief(name)}"
         if key not in records:
             raise KilnError(f"{where} uses camera {key}, which {cameras.name} lacks. Export the model again.")
         if key not in lenses:
-            lenses[key] = colmap_lens(*records[key], f"{cameras}, camera {key}", warnings)
+            lenses[key] = colmap_lens(*records[key], f"{cameras}, camera {key}", listing.warn)
         to_world = quaternion_matrix(np.array(pose[:4]), where).T
         position = -to_world @ [number(value, "the translation", where) for value in pose[4:]]
-        matrix = np.column_stack([to_world, position]) @ FLIP_Y_AND_Z
-        entries.append(Entry(where, name, rigid(matrix, where), lenses[key]))
+        entries.append(Entry(where, name, opencv_pose(to_world, position, where), lenses[key]))
         check_frame_count(len(entries), images)
     if not entries:
         raise IncompleteError(f"{images} lists no images. Run COLMAP's mapper, or `nerfkiln poses`, again.")
     return sorted(entries, key=lambda entry: entry.image)
-
-
-def _undo_export_transform(listing: Listing, finder: Finder) -> None:
-    file = finder.child(listing.roots[0].parent, "scale.json")
-    if not file or "nerfkiln_export" not in read_text(file, MAX_JSON_BYTES):  # another tool's may hold anything
-        return
-    if transform := read_export_transform(read_json(file), file):
-        listing.entries = [back_in_scene(entry, transform) for entry in listing.entries]
-        listing.points = None if listing.points is None else transform.undo(listing.points)
 
 
 def _image_roots(model: Path, finder: Finder) -> list[Path]:
@@ -107,68 +126,41 @@ def _image_roots(model: Path, finder: Finder) -> list[Path]:
     return [project / "images", project, model]
 
 
-class _Cursor:
-    """A place in a little-endian binary file, which starts with its number of records."""
-
-    def __init__(self, data: mmap.mmap) -> None:
-        self._data = data
-        self._offset = 0
-
-    def take(self, layout: str) -> tuple:
-        values = struct.unpack_from("<" + layout, self._data, self._offset)
-        self._offset += struct.calcsize("<" + layout)
-        return values
-
-    def name(self) -> str:
-        text, _ = self._data[self._offset : self._offset + _LONGEST_NAME].split(b"\0", 1)
-        self._offset += len(text) + 1
-        try:
-            return text.decode()
-        except UnicodeDecodeError:  # COLMAP stores the system's own bytes, and one name is too short to guess from
-            return text.decode("cp1252", "replace")
-
-    def skip_list(self, item_bytes: int) -> None:
-        (count,) = self.take("Q")
-        self._offset += count * item_bytes
-        if self._offset > len(self._data):
-            raise ValueError("past the end")
+def _binary(path: Path, take_record: Callable[[mmap.mmap, Path], Any]) -> Iterator[Any]:
+    """The records of a binary file, which starts with their number."""
+    damage = "is truncated or damaged. Export the model again."
+    with opened(path, MAX_COLMAP_BYTES, damage) as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        for _ in range(*_take(data, "<Q")):
+            yield take_record(data, path)
 
 
-@contextlib.contextmanager
-def _records(path: Path) -> Iterator[_Cursor]:
-    check_file(path, MAX_COLMAP_BYTES)
+def _take(data: mmap.mmap, layout: str) -> tuple:
+    return struct.unpack(layout, data.read(struct.calcsize(layout)))
+
+
+def _binary_camera(data: mmap.mmap, path: Path) -> tuple[int, _Lens]:
+    key, kind, width, height = _take(data, "<IIQQ")
+    if kind >= len(MODELS):
+        raise KilnError(f"{path}, camera {key}: model {kind} is unknown. Run `colmap image_undistorter` first.")
+    model = list(MODELS)[kind]
+    return key, (model, width, height, _take(data, f"<{len(MODELS[model].split())}d"))
+
+
+def _binary_image(data: mmap.mmap, path: Path) -> _Image:
+    *pose, camera = _take(data, "<4x7dI")
+    length = data[data.tell() : data.tell() + _LONGEST_NAME].index(b"\0")
+    name, keypoints = _take(data, f"<{length}sxQ")
+    data.seek(keypoints * _KEYPOINT_BYTES, os.SEEK_CUR)  # past the end, it raises
     try:
-        with path.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
-            yield _Cursor(data)
-    except OSError as error:
-        raise unreadable(path, error) from error
-    except (struct.error, ValueError) as error:
-        raise KilnError(f"{path} is truncated or damaged. Export the model again.") from error
+        return name.decode(), camera, pose
+    except UnicodeDecodeError:  # COLMAP stores the system's own bytes, and one name is too short to guess from
+        return name.decode("cp1252", "replace"), camera, pose
 
 
-def _binary_cameras(path: Path) -> Iterator[tuple[int, _CameraRecord]]:
-    models = list(MODELS)
-    with _records(path) as records:
-        for _ in range(*records.take("Q")):
-            key, kind, width, height = records.take("IIQQ")
-            if kind >= len(models):
-                raise KilnError(f"{path}, camera {key}: model {kind} is unknown. Run `colmap image_undistorter` first.")
-            yield key, _CameraRecord(models[kind], width, height, records.take(f"{len(MODELS[models[kind]])}d"))
-
-
-def _binary_images(path: Path) -> Iterator[_ImageRecord]:
-    with _records(path) as records:
-        for _ in range(*records.take("Q")):
-            _, *pose, camera = records.take("I7dI")
-            yield _ImageRecord(records.name(), camera, tuple(pose))
-            records.skip_list(_KEYPOINT_BYTES)
-
-
-def _binary_points(path: Path) -> Iterator[tuple[float, ...]]:
-    with _records(path) as records:
-        for _ in range(*records.take("Q")):
-            yield records.take("8x3d11x")  # past the id, and then the colour and the error
-            records.skip_list(_OBSERVATION_BYTES)
+def _binary_point(data: mmap.mmap, path: Path) -> list[float]:
+    *position, observations = _take(data, "<8x3d11xQ")  # past the id, and then the colour and the error
+    data.seek(observations * _OBSERVATION_BYTES, os.SEEK_CUR)
+    return position
 
 
 def _lines(path: Path, most_words: int) -> Iterator[tuple[str, list[str]]]:
@@ -179,15 +171,15 @@ def _lines(path: Path, most_words: int) -> Iterator[tuple[str, list[str]]]:
             yield f"{path}, line {index}", words
 
 
-def _text_cameras(path: Path) -> Iterator[tuple[int, _CameraRecord]]:
+def _text_cameras(path: Path) -> Iterator[tuple[int, _Lens]]:
     for where, words in _lines(path, _MOST_CAMERA_WORDS):
         if len(words) < 5:
             raise KilnError(f"{where} should give a camera's id, model, width, height and parameters. Correct it.")
         key, width, height, *parameters = (number(word, "a value", where) for word in (words[0], *words[2:]))
-        yield int(key), _CameraRecord(words[1].upper(), width, height, tuple(parameters))
+        yield int(key), (words[1].upper(), width, height, tuple(parameters))
 
 
-def _text_images(path: Path) -> Iterator[_ImageRecord]:
+def _text_images(path: Path) -> Iterator[_Image]:
     """Keypoint lines are told by their content, since editors and scripts drop the empty ones."""
     keypoints_may_follow = False
     for where, words in _lines(path, _IMAGE_WORDS):
@@ -198,7 +190,7 @@ def _text_images(path: Path) -> Iterator[_ImageRecord]:
             raise KilnError(f"{where} should give an image's id, rotation, translation, camera and name. Correct it.")
         *values, name = words
         _, *pose, camera = (number(word, f"a value for {brief(name)}", where) for word in values)
-        yield _ImageRecord(name.strip('"'), int(camera), tuple(pose))
+        yield name.strip('"'), int(camera), pose
         keypoints_may_follow = True
 
 
@@ -216,3 +208,95 @@ def _text_points(path: Path) -> Iterator[tuple[float, ...]]:
             yield float(words[1]), float(words[2]), float(words[3])
         except (ValueError, IndexError) as error:
             raise KilnError(f"{where} should give a point's id and position. Export the model again.") from error
+
+
+def colmap_lens(
+    model: str, width: float, height: float, parameters: tuple[float, ...], where: str, warn: Callable[[str], None]
+) -> Intrinsics:
+    if model not in MODELS:
+        raise KilnError(f"{where}: the model {brief(model)} is unknown. Run `colmap image_undistorter` first.")
+    names = MODELS[model].split()
+    if len(parameters) != len(names):
+        raise KilnError(f"{where}: {model} takes {len(names)} parameters, not {len(parameters)}. Correct it.")
+    if model == "EQUIRECTANGULAR":
+        return Intrinsics.panorama(width, height).checked(where)
+    stated = {name: number(value, name, where) for name, value in zip(names, parameters, strict=True)}
+    if "f" in stated:
+        stated["fx"] = stated["fy"] = stated.pop("f")
+    fx, fy, cx, cy = (stated.pop(name) for name in ("fx", "fy", "cx", "cy"))
+    projection: Projection = "fisheye" if "FISHEYE" in model else "perspective"
+    distortion = Distortion(**{name: stated.get(name, 0.0) for name in COEFFICIENTS})
+    lens = Intrinsics(width, height, fx, fy, cx, cy, projection, distortion).checked(where)
+    # That one model applies its tangential terms after the radial ones, so it differs even with no further terms.
+    if model != "RAD_TAN_THIN_PRISM_FISHEYE" and not any(stated[name] for name in stated.keys() - COEFFICIENTS):
+        return lens
+    with np.errstate(all="ignore"):
+        angle, turn, sensor = _sample(model, stated, (-cx / fx, -cy / fy), ((width - cx) / fx, (height - cy) / fy))
+        fits = [_fit(kind, angle, turn, sensor) for kind in ("perspective", "fisheye")]
+    miss, projection, zoom, distortion = min(fits, key=lambda fit: fit[0])
+    miss *= max(fx, fy)
+    if not miss < _UNUSABLE_MISS or not zoom > 0:
+        raise KilnError(f"{where}: this {model} lens is beyond our lens models. Run `colmap image_undistorter` first.")
+    if miss > _NOTICEABLE_MISS:
+        warn(f"{where}: the {model} lens is matched to within {miss:.1f} pixels.")
+    return Intrinsics(width, height, fx * zoom, fy * zoom, cx, cy, projection, distortion)
+
+
+def _sample(
+    model: str, stated: dict[str, float], low: tuple[float, float], high: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rays that land on the image: angle from the axis, angle around it, and (n, 2) place on the sensor."""
+    widest = _WIDEST_ANGLE
+    for _ in range(2):  # the second pass spends its samples on the field of view that the first found
+        rings = np.linspace(widest / _RINGS, widest, _RINGS)
+        angle, turn = np.meshgrid(rings, np.linspace(0, math.tau, _SPOKES, endpoint=False))
+        sensor = _project(model, stated, angle, turn)
+        # A polynomial folds back into the image far outside it, so each spoke ends where it first leaves.
+        inside = np.logical_and.accumulate(((sensor >= low) & (sensor <= high)).all(-1), axis=1)
+        widest = min(angle[inside].max(initial=0) + 2 * widest / _RINGS, widest)
+    return angle[inside], turn[inside], sensor[inside]
+
+
+def _project(model: str, stated: dict[str, float], angle: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    """(..., 2) places on the sensor, in focal lengths from the principal point, by COLMAP's formula for `model`."""
+
+    def series(r2: np.ndarray, letter: str) -> np.ndarray:
+        """For "k": k1 r^2 + k2 r^4 + ..."""
+        return np.polyval([stated.get(f"{letter}{power}", 0.0) for power in range(6, 0, -1)] + [0.0], r2)
+
+    radius = angle if "FISHEYE" in model else np.tan(angle)
+    if model == "FOV":
+        bent = np.arctan(2 * radius * math.tan(stated["omega"] / 2)) / stated["omega"]
+    elif model == "EUCM":
+        bent = radius / (stated["alpha"] * np.sqrt(stated["beta"] * radius**2 + 1) + 1 - stated["alpha"])
+    elif "DIVISION" in model:
+        bent = 2 * radius / (1 + np.sqrt(1 - 4 * stated["division"] * radius**2))
+    else:
+        bent = radius * (1 + series(radius**2, "k")) / (1 + series(radius**2, "d"))
+    if model == "RAD_TAN_THIN_PRISM_FISHEYE":
+        radius = bent  # its other terms act on the radially distorted point
+    prism = np.stack([series(radius**2, "sx"), series(radius**2, "sy")], -1)
+    tangential = _tangential(radius, turn) @ [stated.get("p1", 0.0), stated.get("p2", 0.0)]
+    return bent[..., None] * np.stack([np.cos(turn), np.sin(turn)], -1) + tangential + prism
+
+
+def _tangential(radius: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    """(..., 2, 2): how x and y move with p1 and p2."""
+    x, y = radius * np.cos(turn), radius * np.sin(turn)
+    r2 = radius**2
+    return np.stack([np.stack([2 * x * y, r2 + 2 * x * x], -1), np.stack([r2 + 2 * y * y, 2 * x * y], -1)], -2)
+
+
+def _fit(
+    projection: Projection, angle: np.ndarray, turn: np.ndarray, sensor: np.ndarray
+) -> tuple[float, Projection, float, Distortion]:
+    """Largest miss on the sensor, factor on the focal length and coefficients. The problem is linear in them."""
+    if len(angle) < _FEWEST_RAYS:
+        return math.inf, projection, 1.0, Distortion()
+    radius = angle if projection == "fisheye" else np.tan(angle)
+    spoke = np.stack([np.cos(turn), np.sin(turn)], -1)
+    radial = spoke[:, :, None] * radius[:, None, None] ** np.arange(1, 10, 2)
+    terms = np.concatenate([radial, _tangential(radius, turn)], -1).reshape(-1, 1 + len(COEFFICIENTS))
+    solution = np.linalg.lstsq(terms, sensor.ravel(), rcond=None)[0]
+    miss = float(np.abs(terms @ solution - sensor.ravel()).max())
+    return miss, projection, float(solution[0]), Distortion(*(solution[1:] / solution[0]).tolist())

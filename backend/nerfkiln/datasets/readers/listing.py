@@ -1,22 +1,23 @@
 """What a dataset's own files say, before anyone has looked for its images. Every format's reader makes one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from nerfkiln.core.cameras import NO_DISTORTION, Camera, Distortion, Projection
-from nerfkiln.core.colour import Encoding
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.codec import IMAGE_SUFFIXES
-from nerfkiln.datasets.limits import check_image_size
-from nerfkiln.datasets.optics import Optics
+from nerfkiln.datasets.dataset import Dataset, ExportTransform
+from nerfkiln.datasets.limits import MAX_COORDINATE, check_image_size
 from nerfkiln.datasets.readers.finder import Finder
+from nerfkiln.datasets.readers.values import rigid
 
 COEFFICIENTS = ("k1", "k2", "k3", "k4", "p1", "p2")  # of `Distortion`, in the order in which nerfstudio lists them
 
+_MOST_WARNINGS = 20  # some are given once for each frame
 _TINY = 1e-9  # a focal length or an angle below this would make rays infinite
 _ANGLE_ROUNDING = 1e-6  # radians: pi and 2 pi, as a file or a float32 holds them
 
@@ -85,7 +86,7 @@ class Intrinsics:
         return pixels / (2 * math.tan(angle / 2) if self.projection == "perspective" else angle)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Entry:
     """One listed view. File names are as written."""
 
@@ -101,33 +102,40 @@ class Entry:
     depth_scale: float | None = None  # scene units for each stored unit, if the file says
     root: Path | None = None  # where its file names start, if its split has a folder of its own
 
+    def undo(self, transform: ExportTransform) -> None:
+        self.pose = rigid(np.column_stack([self.pose[:3, :3], transform.undo(self.pose[:3, 3])]), self.where)
+
 
 @dataclass(eq=False)
 class Listing:
-    path: Path  # the file or folder that was read
-    format: str
-    entries: list[Entry]
+    dataset: Dataset  # as yet without views; its path is that of the file, or the model's folder, that was read
     roots: list[Path]  # where image names start, likeliest first
+    finder: Finder
+    entries: list[Entry] = field(default_factory=list)
     ignores_exif: bool = False  # the tool that wrote it is known to describe pixels as stored, not as shown
     splits_are_final: bool = False  # an artist who captures no test views wants none
     mask_folder: Path | None = None  # COLMAP's: a mask is named after its image
-    # The rest are as in `Dataset`.
-    encoding: Encoding = field(default_factory=Encoding)
-    bounds: np.ndarray | None = None
-    depth_is_exact: bool = False
-    points: np.ndarray | None = None
-    depth_range: tuple[float, float] | None = None
-    warnings: list[str] = field(default_factory=list)
-    optics: Optics | None = None
-    probe: Path | None = None
 
-    def locate(
-        self, finder: Finder, entries: list[Entry], names: list[str | None], suffixes: Sequence[str] = IMAGE_SUFFIXES
-    ) -> list[Path | None]:
-        """The file for one name of each entry."""
-        located: list[Path | None] = [None] * len(names)
-        for root in {entry.root for entry in entries}:
-            own = [name if entry.root == root else None for entry, name in zip(entries, names, strict=True)]
-            files = finder.locate(own, [root] if root else self.roots, suffixes)
-            located = [file or earlier for file, earlier in zip(files, located, strict=True)]
-        return located
+    def warn(self, text: str) -> None:
+        warnings = self.dataset.warnings
+        if text not in warnings and len(warnings) <= _MOST_WARNINGS:
+            warnings.append(text if len(warnings) < _MOST_WARNINGS else "There are more.")
+
+    def add_points(self, read: Callable[[], np.ndarray], transform: ExportTransform | None) -> None:
+        """Keep those of (n, 3) sparse points that are finite and within the limit. A dataset can do without them."""
+        try:
+            points = read()
+        except KilnError as error:
+            self.warn(f"The sparse points are not used. {error}")
+            return
+        if len(points := points[(np.abs(points) <= MAX_COORDINATE).all(1)]):
+            self.dataset.points = transform.undo(points) if transform else points
+
+    def locate(self, names: Mapping[Entry, str | None], suffixes: Sequence[str] = IMAGE_SUFFIXES) -> dict[Entry, Path]:
+        """The file for one name of each entry, where there is one."""
+        located: dict[Entry, Path | None] = dict.fromkeys(names)
+        for root in {entry.root for entry in names}:
+            own = {entry: name for entry, name in names.items() if entry.root == root}
+            files = self.finder.locate(list(own.values()), [root] if root else self.roots, suffixes)
+            located |= zip(own, files, strict=True)
+        return {entry: file for entry, file in located.items() if file}

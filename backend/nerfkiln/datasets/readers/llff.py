@@ -11,6 +11,7 @@ import numpy as np
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import read_array
 from nerfkiln.datasets.codec import IMAGE_SUFFIXES
+from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.datasets.limits import check_frame_count
 from nerfkiln.datasets.readers.finder import Finder
 from nerfkiln.datasets.readers.listing import Entry, IncompleteError, Intrinsics, Listing
@@ -33,15 +34,14 @@ def list_llff(path: Path, finder: Finder) -> Listing:
         entries.append(Entry(where, name, pose, Intrinsics(width, height, focal, focal).checked(where)))
     near = float(rows[:, 15].min())
     far = float(rows[:, 16].max())
-    depth_range = (near, far) if 0 < near < far < np.inf else None
-    return Listing(path, "llff", entries, [folder], ignores_exif=True, depth_range=depth_range)
+    dataset = Dataset(path, "llff", depth_range=(near, far) if 0 < near < far < np.inf else None)
+    return Listing(dataset, [folder], finder, entries, ignores_exif=True)
 
 
 def _images(path: Path, count: int, finder: Finder) -> tuple[Path, list[str]]:
     """The largest set of images that has one for each pose. With one absent, every later pose would be misplaced."""
-    full_size = finder.child(path.parent, "images")
     counted = []
-    for folder in [*([full_size] if full_size else []), *finder.scaled_copies(path.parent, "images")]:
+    for folder in filter(None, [finder.child(path.parent, "images"), *finder.scaled_copies(path.parent, "images")]):
         names = [name for name in finder.names(folder) if name.lower().endswith(IMAGE_SUFFIXES)]
         names = [name for name in names if not name.startswith("dynamic_mask_")]
         if len(names) == count:

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from nerfkiln.core.cameras import Distortion, Projection
+from nerfkiln.core.colour import Encoding
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import MAX_JSON_BYTES, parse_json, read_text
+from nerfkiln.core.files import MAX_JSON_BYTES, parse_json, read_array, read_text
 from nerfkiln.core.validation import brief
-from nerfkiln.datasets.dataset import SPLITS
+from nerfkiln.datasets.dataset import SPLITS, Dataset
 from nerfkiln.datasets.limits import check_frame_count
+from nerfkiln.datasets.optics import Optics
 from nerfkiln.datasets.ply import read_positions
 from nerfkiln.datasets.readers.finder import Finder
 from nerfkiln.datasets.readers.listing import COEFFICIENTS, Entry, Intrinsics, Listing
-from nerfkiln.datasets.readers.own_blocks import back_in_scene, read_capture_block, read_export_transform
-from nerfkiln.datasets.readers.values import file_name, flag, number, parse_pose, usable_points, vector
+from nerfkiln.datasets.readers.values import export_transform, file_name, flag, number, own_block, parse_pose, vector
 
 _PROJECTIONS: dict[str, Projection] = {
     **dict.fromkeys(("OPENCV", "PINHOLE", "SIMPLE_PINHOLE", "RADIAL", "SIMPLE_RADIAL", "PERSPECTIVE"), "perspective"),
@@ -35,30 +36,37 @@ _FOCAL_KEYS = ("fl_x", "fl_y", "camera_angle_x", "camera_angle_y", "x_fov", "y_f
 _LENS_KEYS = frozenset((*_PROJECTION_KEYS, *_FOCAL_KEYS, *COEFFICIENTS, "k5", "k6", "w", "h", "cx", "cy"))
 _ALIASES = {"fx": "fl_x", "fy": "fl_y", "width": "w", "height": "h"}
 _UNSUPPORTED_SWITCHES = ("white_transparent", "black_transparent", "fix_premult", "from_mitsuba")
+_MOST_STOPS = 64  # of exposure; twice what Blender allows, and still finite in a float32
+_BRIGHTEST_DISPLAY_VALUE = 1e4  # they lie in 0-1, so only damage comes near this
 
 
 def list_transforms(files: dict[str, Path], finder: Finder) -> Listing:
     """Read a file for each split. The training file's settings hold for the whole dataset."""
     path = files["train"]
     document = read_document(path)
-    listing = Listing(path, "transforms", [], [path.parent])
-    read_capture_block(document, listing, finder)
-    listing.entries = _split_by_lists(parse_frames(document, path, listing.warnings), document, path)
+    listing = Listing(Dataset(path, "transforms"), [path.parent], finder)
+    if block := own_block(document, "nerfkiln", path):
+        _read_capture(block, path, listing)
+    listing.entries = _split_by_lists(parse_frames(document, path, listing), document, path)
     if not listing.entries:
         raise KilnError(f"{path} lists no frames. Capture or export the dataset again.")
     for split in SPLITS[1:]:
         if split in files:
-            entries = parse_frames(read_document(files[split]), files[split], listing.warnings)
+            entries = parse_frames(read_document(files[split]), files[split], listing)
             root = None if files[split].parent == path.parent else files[split].parent
             listing.entries += [replace(entry, split=split, root=root) for entry in entries]
     check_frame_count(len(listing.entries), path)
     # These keys mark the scripts that convert from COLMAP, which does not apply EXIF rotation.
     listing.ignores_exif = any(key in document["frames"][0] for key in ("sharpness", "colmap_im_id"))
     listing.splits_are_final = "nerfkiln" in document and "test" not in files
-    listing.points = _read_points(document, listing, finder)
+    transform = export_transform(document, path)
+    # Our "nerf" export leaves its points where splat trainers look for them, and has no key for that.
+    name = file_name(document, "ply_file_path", path) or ("points3d.ply" if transform else None)
+    if points := finder.locate([name], [path.parent], [".ply"])[0]:
+        listing.add_points(lambda: read_positions(points), transform)
     for key in _UNSUPPORTED_SWITCHES:
         if flag(document.get(key)):
-            listing.warnings.append(f"{path.name}: instant-ngp's switch {key} is not applied.")
+            listing.warn(f"{path.name}: instant-ngp's switch {key} is not applied.")
     return listing
 
 
@@ -69,7 +77,7 @@ def read_document(path: Path) -> dict[str, Any]:
     return parse_json(text, path)
 
 
-def parse_frames(document: dict[str, Any], path: Path, warnings: list[str]) -> list[Entry]:
+def parse_frames(document: dict[str, Any], path: Path, listing: Listing) -> list[Entry]:
     """An entry for each frame of one file, all of them for training."""
     frames = document.get("frames")
     if not isinstance(frames, list):
@@ -82,6 +90,7 @@ def parse_frames(document: dict[str, Any], path: Path, warnings: list[str]) -> l
     entries = []
     overridden = set()
     shared_lens = None
+    transform = export_transform(document, path)
     for index, frame in enumerate(frames):
         where = f"{path}, frame {index}"
         if not isinstance(frame, dict):
@@ -96,29 +105,21 @@ def parse_frames(document: dict[str, Any], path: Path, warnings: list[str]) -> l
             lens = shared_lens = shared_lens or _parse_lens(shared, {}, where, is_capture)
         # For motion blur, instant-ngp gives a start and an end in its place.
         matrix = frame.get("transform_matrix", frame.get("transform_matrix_start"))
-        depth, depth_scale = _depth(frame, document, where, warnings)
-        entries.append(
-            Entry(
-                where,
-                image,
-                parse_pose(matrix, "transform_matrix", where),
-                lens,
-                time=None if frame.get("time") is None else number(frame["time"], "time", where),
-                linear_image=file_name(frame, "linear_path", where),
-                mask=file_name(frame, "mask_path", where),
-                depth=depth,
-                depth_scale=depth_scale,
-            )
-        )
+        entry = Entry(where, image, parse_pose(matrix, "transform_matrix", where), lens)
+        entry.time = None if frame.get("time") is None else number(frame["time"], "time", where)
+        entry.linear_image = file_name(frame, "linear_path", where)
+        entry.mask = file_name(frame, "mask_path", where)
+        entry.depth, entry.depth_scale = _depth(frame, document, where, listing)
+        if transform:
+            entry.undo(transform)
+        entries.append(entry)
     if overridden:
-        keys = ", ".join(sorted(overridden))
-        warnings.append(f"{path.name}: frames give their own {keys}, which win over the file's.")
-    transform = read_export_transform(document, path)
-    return [back_in_scene(entry, transform) for entry in entries] if transform else entries
+        listing.warn(f"{path.name}: frames give their own {', '.join(sorted(overridden))}, which win over the file's.")
+    return entries
 
 
 def _depth(
-    frame: dict[str, Any], document: dict[str, Any], where: str, warnings: list[str]
+    frame: dict[str, Any], document: dict[str, Any], where: str, listing: Listing
 ) -> tuple[str | None, float | None]:
     """The depth file, and the scene units in each of its units if the dataset says."""
     name = file_name(frame, "depth_file_path", where) or file_name(frame, "depth_path", where)
@@ -132,9 +133,7 @@ def _depth(
     # The original Blender script, known by its "rotation", saves depth only as a picture to look at.
     if name.lower().endswith(".exr") or (frame.get("depth_file_path") and "rotation" not in frame):
         return name, None
-    warning = "The depth maps are not used, as their unit is unknown. Add integer_depth_scale to use them."
-    if warning not in warnings:
-        warnings.append(warning)
+    listing.warn("The depth maps are not used, as their unit is unknown. Add integer_depth_scale to use them.")
     return None, None
 
 
@@ -164,17 +163,45 @@ def _split_by_lists(entries: list[Entry], document: dict[str, Any], path: Path) 
     ]
 
 
-def _read_points(document: dict[str, Any], listing: Listing, finder: Finder) -> np.ndarray | None:
-    transform = read_export_transform(document, listing.path)
-    # Our "nerf" export leaves its points where splat trainers look for them, and has no key for that.
-    name = file_name(document, "ply_file_path", listing.path) or ("points3d.ply" if transform else None)
-    (file,) = finder.locate([name], listing.roots, [".ply"])
+def _read_capture(block: dict[str, Any], path: Path, listing: Listing) -> None:
+    """What only Blender knew: colour management, bounds, and mirrors and glass."""
+    dataset = listing.dataset
+    exposure = number(block.get("exposure") or 0, "exposure", path)
+    if abs(exposure) > _MOST_STOPS:
+        raise KilnError(f"{path}: an exposure of {exposure:g} stops is impossible. Correct it.")
+    table = None
+    if name := file_name(block, "view_table", path):
+        if not (file := listing.finder.locate([name], [path.parent], [".npy"])[0]):
+            raise KilnError(
+                f"{path} needs {brief(name)}, which is missing. Copy the whole dataset, or capture it again."
+            )
+        table = read_array(file)
+        size = len(table)
+        if table.shape != (size, size, size, 3) or size < 2 or not (np.abs(table) < _BRIGHTEST_DISPLAY_VALUE).all():
+            raise KilnError(f"{file} is not a view table. Capture the dataset again.")
+    dataset.encoding = Encoding(True, exposure, None if table is None else table.astype(np.float32))
+    dataset.depth_is_exact = flag(block.get("depth_is_exact"))
+    if block.get("optics") is not None:
+        _read_optics(block["optics"], path, listing)
+    if block.get("bounds") is not None:
+        dataset.bounds = vector(block["bounds"], (6,), "bounds", path).reshape(2, 3)
+        sides = dataset.bounds[1] - dataset.bounds[0]
+        if sides.min() < 0 or sides.max() == 0:
+            raise KilnError(f"{path}: bounds should be the lowest corner, then the highest. Correct or remove them.")
+
+
+def _read_optics(fields: Any, path: Path, listing: Listing) -> None:
+    if not isinstance(fields, dict):
+        raise KilnError(f'{path}: "optics" should be an object. Capture the dataset again.')
+    names = [file_name(fields, key, path) for key in ("corners", "probe")]
+    corners, listing.dataset.probe = listing.finder.locate(names, [path.parent], [".npy", ".exr"])
+    if corners is None or listing.dataset.probe is None:
+        listing.warn("The mirrors and glass are missing, and will be blurred. Copy the whole dataset.")
+        return
     try:
-        points = usable_points(read_positions(file)) if file else None
-    except KilnError as error:
-        listing.warnings.append(f"The sparse points are not used. {error}")
-        return None
-    return transform.undo(points) if transform and points is not None else points
+        listing.dataset.optics = Optics.from_json(fields, read_array(corners))
+    except ValueError as error:
+        raise KilnError(f"{path}: {error}. Capture the dataset again.") from error
 
 
 def _lens_fields(fields: dict[str, Any], where: str) -> dict[str, Any]:

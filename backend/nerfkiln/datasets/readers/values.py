@@ -1,15 +1,14 @@
 """Numbers, switches and poses from other tools' files. `where` names the file and the frame, for messages."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.validation import brief
+from nerfkiln.datasets.dataset import FORMAT_VERSION, ExportTransform
 from nerfkiln.datasets.limits import MAX_COORDINATE
-
-# Multiplied from the right, it turns a camera with Y down and Z forward (OpenCV's) into ours, and back.
-FLIP_Y_AND_Z = np.diag([1.0, -1.0, -1.0, 1.0])
 
 _MOST_SHEAR = 0.02  # the cosine between two axes; rounding a rotation to two decimals stays below this
 _FLOAT32_SHEAR = 1e-6  # what single precision leaves, which is not worth changing a file's numbers for
@@ -60,10 +59,21 @@ def file_name(fields: dict[str, object], key: str, where: object) -> str | None:
     return value or None
 
 
-def usable_points(points: np.ndarray) -> np.ndarray | None:
-    """Those of (n, 3) sparse points that are finite and within the limit, or None if none is."""
-    points = points[(np.abs(points) <= MAX_COORDINATE).all(1)]
-    return points if len(points) else None
+def own_block(document: dict[str, Any], key: str, where: object) -> dict[str, Any] | None:
+    """What NeRF Kiln added to a JSON file under `key`, if anything, provided that we know its version."""
+    block = document.get(key)
+    if block is not None and not isinstance(block, dict):
+        raise KilnError(f'{where}: "{key}" should be an object. Capture the dataset again.')
+    if block is not None and number(block.get("version"), f"the version of {key}", where) > FORMAT_VERSION:
+        raise KilnError(f"{where} was written by a newer NeRF Kiln. Update NeRF Kiln to open it.")
+    return block
+
+
+def export_transform(document: dict[str, Any], where: object) -> ExportTransform | None:
+    if block := own_block(document, "nerfkiln_export", where):
+        centre = vector(block.get("centre"), (3,), "the export's centre", where)
+        return ExportTransform(centre, positive(block.get("scale"), "the export's scale", where))
+    return None
 
 
 def parse_pose(value: object, name: str, where: str) -> np.ndarray:
@@ -95,6 +105,11 @@ def rigid(matrix: np.ndarray, where: str) -> np.ndarray:
     pose[:3, :3] = axes
     pose[:3, 3] = matrix[:, 3]
     return pose
+
+
+def opencv_pose(rotation: np.ndarray, position: np.ndarray, where: str) -> np.ndarray:
+    """The (4, 4) pose of a camera whose (3, 3) axes have Y down and Z forward."""
+    return rigid(np.column_stack([rotation * (1, -1, -1), position]), where)
 
 
 def quaternion_matrix(wxyz: np.ndarray, where: str) -> np.ndarray:

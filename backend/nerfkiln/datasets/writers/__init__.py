@@ -3,45 +3,24 @@
 import shlex
 import subprocess
 import sys
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
 from pathlib import Path
 
-from nerfkiln.core.cameras import Camera, Projection
+from nerfkiln.core.cameras import Camera
 from nerfkiln.core.colour import Colour
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.codec import Codec
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.datasets.writers import colmap, transforms
 from nerfkiln.datasets.writers.points import PointCloud
-from nerfkiln.datasets.writers.views import ExportViews
+from nerfkiln.datasets.writers.views import Export
 
-__all__ = ["LAYOUTS", "WrittenDataset", "check_cameras", "training_command", "write_export"]
-
-
-@dataclass(frozen=True)
-class _LayoutWriter:
-    write: Callable[[ExportViews, Path], list[str]]  # into a folder; returns warnings
-    command: Callable[[Path, Colour | None], list[str | Path]]  # that trains on a folder with this background
-    projections: tuple[Projection, ...] = ("perspective", "fisheye")
-
-
-_WRITERS = {
-    "nerf": _LayoutWriter(transforms.write_nerf, transforms.nerf_command),
-    "instant-ngp": _LayoutWriter(transforms.write_instant_ngp, transforms.instant_ngp_command),
-    # nerfstudio has an orthographic camera too, but rescales the scene without rescaling that.
-    "nerfstudio": _LayoutWriter(
-        transforms.write_nerfstudio, transforms.nerfstudio_command, ("perspective", "fisheye", "equirectangular")
-    ),
-    "colmap": _LayoutWriter(colmap.write_colmap, colmap.splat_command),
+LAYOUTS = {
+    "nerf": transforms.write_nerf,
+    "instant-ngp": transforms.write_instant_ngp,
+    "nerfstudio": transforms.write_nerfstudio,
+    "colmap": colmap.write_colmap,
 }
-LAYOUTS = tuple(_WRITERS)
-
-
-@dataclass(frozen=True)
-class WrittenDataset:
-    command: str  # trains on it in the other tool
-    warnings: list[str]
 
 
 def write_export(
@@ -51,26 +30,41 @@ def write_export(
     codec: Codec,
     background: Colour | None = None,
     cloud: PointCloud | None = None,
-) -> WrittenDataset:
+) -> Export:
     """Write into a new or empty `folder`. `background` is display values in 0-1; without it, alpha is kept."""
     check_cameras(layout, [frame.camera for frame in dataset.frames])
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise KilnError(f"{folder} already holds files. Choose a new or empty folder.")
-    warnings = _WRITERS[layout].write(ExportViews(dataset, codec, background, cloud), folder)
-    return WrittenDataset(training_command(layout, folder.absolute(), background), warnings)
+    export = Export(dataset, codec, background, cloud)
+    LAYOUTS[layout](export, folder)
+    return export
 
 
 def check_cameras(layout: str, cameras: Iterable[Camera]) -> None:
     """Refuse, before any work, cameras that the layout cannot hold."""
-    if layout not in _WRITERS:
+    if layout not in LAYOUTS:
         raise KilnError(f"There is no layout called {layout}. Choose one of {', '.join(LAYOUTS)}.")
     kinds = {camera.projection for camera in cameras}
-    if unknown := sorted(kinds - set(_WRITERS[layout].projections)):
+    # nerfstudio has an orthographic camera too, but rescales the scene without rescaling that.
+    known = {"perspective", "fisheye"} | ({"equirectangular"} if layout == "nerfstudio" else set())
+    if unknown := sorted(kinds - known):
         raise KilnError(f"The {layout} layout cannot hold {unknown[0]} cameras. Use perspective ones, or leave it out.")
     if len(kinds) > 1:
         raise KilnError(f"The {layout} layout cannot mix {' and '.join(sorted(kinds))} cameras. Use one kind.")
 
 
 def training_command(layout: str, folder: Path, background: Colour | None) -> str:
-    words = [str(word) for word in _WRITERS[layout].command(folder, background)]
+    """The shell command that trains on an export in the other tool."""
+    shades: dict[object, str] = {None: "random", (1, 1, 1): "white", (0, 0, 0): "black"}  # random makes alpha count
+    shade = shades.get(background and tuple(background), "last_sample")
+    command = {
+        "nerf": "python run_nerf.py --expname kiln --datadir FOLDER --dataset_type blender --white_bkgd "
+        "--use_viewdirs --no_batching --N_importance 128 --testskip 1",
+        "instant-ngp": "instant-ngp FOLDER",
+        # The poses are known, and nerfstudio would otherwise refine them.
+        "nerfstudio": "ns-train nerfacto --data FOLDER --pipeline.model.camera-optimizer.mode off "
+        f"--pipeline.model.background-color {shade}",
+        "colmap": "python train.py -s FOLDER --eval --resolution 1" + " --white_background" * (shade == "white"),
+    }[layout]
+    words = [str(folder) if word == "FOLDER" else word for word in command.split()]
     return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)

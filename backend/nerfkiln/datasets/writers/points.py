@@ -39,8 +39,15 @@ def gather_cloud(dataset: Dataset, codec: Codec) -> PointCloud:
     outside = np.zeros(len(positions), bool)  # of some silhouette
     visible = []
     for frame in dataset.train:
-        framed, rgba, unhidden = _observe(frame, codec, positions, on_surface)
-        seen = unhidden & (rgba[:, 3] > 0)
+        camera = frame.camera
+        pixels, depth = camera.project(positions)
+        framed = np.flatnonzero((depth > 0) & ((pixels >= 0) & (pixels < (camera.width, camera.height))).all(1))
+        columns, rows = pixels[framed].astype(int).T
+        rgba = codec.read_rgba(frame.image)[rows, columns]
+        seen = codec.read_mask(frame)[rows, columns] & (rgba[:, 3] > 0)
+        if on_surface:
+            slack = _DEPTH_AGREEMENT * camera.pixel_width(depth[framed])
+            seen &= np.abs(codec.read_depth(frame)[rows, columns] - depth[framed]) < slack
         outside[framed[rgba[:, 3] == 0]] = is_carved
         sums[framed[seen]] += np.c_[rgba[seen, :3], np.ones(seen.sum())] * rgba[seen, 3:]
         visible.append(framed[seen])
@@ -70,16 +77,3 @@ def _unproject_sample(frame: Frame, codec: Codec, count: int, random: np.random.
         nearer = np.linalg.norm(after, axis=1, keepdims=True) < np.linalg.norm(before, axis=1, keepdims=True)
         tangents.append(np.where(nearer, after, before))
     return np.stack([points, normalised(np.cross(tangents[1], tangents[0]))])
-
-
-def _observe(frame: Frame, codec: Codec, points: np.ndarray, use_depth: bool) -> tuple[np.ndarray, ...]:
-    """The indices of the points within a view, the colours there, and whether each is what the view shows."""
-    camera = frame.camera
-    pixels, depth = camera.project(points)
-    framed = np.flatnonzero((depth > 0) & ((pixels >= 0) & (pixels < (camera.width, camera.height))).all(1))
-    columns, rows = pixels[framed].astype(int).T
-    unhidden = codec.read_mask(frame)[rows, columns]
-    if use_depth:
-        slack = _DEPTH_AGREEMENT * camera.pixel_width(depth[framed])
-        unhidden &= np.abs(codec.read_depth(frame)[rows, columns] - depth[framed]) < slack
-    return framed, codec.read_rgba(frame.image)[rows, columns], unhidden

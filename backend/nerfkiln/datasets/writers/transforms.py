@@ -10,11 +10,10 @@ import numpy as np
 
 from nerfkiln.core.atomic import replacing
 from nerfkiln.core.cameras import NO_DISTORTION, Camera
-from nerfkiln.core.colour import Colour
 from nerfkiln.core.files import write_json
 from nerfkiln.datasets.dataset import ExportTransform
 from nerfkiln.datasets.ply import write_points
-from nerfkiln.datasets.writers.views import ExportViews, uniform_pinholes
+from nerfkiln.datasets.writers.views import Export, uniform_pinholes
 
 # NeRF's loader fixes the depths that it samples. Other tools that read its layout assume a box of this half-side.
 _NERF_NEAR = 2.0
@@ -51,56 +50,50 @@ def describe_views(cameras: Sequence[Camera], files: Sequence[dict[str, str]]) -
     return {**(lenses[0] if shared and lenses else {}), "frames": frames}
 
 
-def write_nerf(views: ExportViews, folder: Path) -> list[str]:
+def write_nerf(export: Export, folder: Path) -> None:
     """The layout of NeRF's synthetic scenes. The scene is moved and scaled into the depths that its loader knows."""
-    dataset = views.dataset
+    dataset = export.dataset
     cameras = dict(zip(dataset.frames, uniform_pinholes([frame.camera for frame in dataset.frames]), strict=True))
-    centre, points = views.subject()
+    centre, points = export.subject()
     depths = [cameras[frame].project(points)[1] for frame in dataset.train]
     nearest = min(depth.min() for depth in depths)
     farthest = max(depth.max() for depth in depths)
     midway = (_NERF_NEAR + _NERF_FAR) / (max(nearest, 0) + farthest)
     scale = min(midway, _NERF_FAR / farthest, _NERF_HALF_BOX / np.abs(points - centre).max())
     transform = ExportTransform(centre, scale)
-    listed: dict[str, list[tuple[str, Camera]]] = {}
+    listed: dict[str, list[tuple[str, Camera]]] = {split: [] for split in dataset.splits}
     for split, frames in dataset.splits.items():
-        listed[split] = []
         for index, frame in enumerate(frames):
             name = f"./{split}/r_{index:04d}"
-            views.codec.write_png(folder / f"{name}.png", views.picture(frame, cameras[frame], always_alpha=True))
-            listed[split].append((name, _transformed(cameras[frame], transform)))
-    if views.has_depth:
-        cloud = views.cloud
+            export.write_image(folder / f"{name}.png", frame, cameras[frame], always_alpha=True)
+            pose = cameras[frame].pose.copy()
+            pose[:3, 3] = transform.apply(pose[:3, 3])
+            listed[split].append((name, replace(cameras[frame], pose=pose)))
+    if any(frame.depth for frame in dataset.train):
+        cloud = export.cloud
         write_points(folder / "points3d.ply", transform.apply(cloud.positions), cloud.normals, cloud.colours)
     # The loader needs all three. The training file comes last, so that a folder which has it is whole.
     for split in reversed(listed):
         shown = listed[split] or listed["test"] or listed["val"] or listed["train"][:1]
         content = describe_views([camera for _, camera in shown], [{"file_path": name} for name, _ in shown])
         write_json(folder / f"transforms_{split}.json", transform.to_json() | content)
-    warnings = []
     if any(camera is not frame.camera for frame, camera in cameras.items()):
-        warnings.append("NeRF knows only one centred lens, so its images were resampled to that.")
+        export.warn("NeRF knows only one centred lens, so its images were resampled to that.")
     if nearest * scale < _NERF_NEAR * (1 - 1e-6):
-        warnings.append("NeRF sees only depths from 2 to 6, and part of the subject is nearer. Move the cameras back.")
+        export.warn("NeRF sees only depths from 2 to 6, and part of the subject is nearer. Move the cameras back.")
     if not (dataset.test or dataset.val):
-        warnings.append("NeRF needs a test view and there is none, so the first training view stands in.")
-    if views.has_masks:
-        warnings.append("NeRF knows no masks, so they were left out.")
-    return warnings
+        export.warn("NeRF needs a test view and there is none, so the first training view stands in.")
+    if any(frame.mask for frame in dataset.frames):
+        export.warn("NeRF knows no masks, so they were left out.")
 
 
-def nerf_command(folder: Path, background: Colour | None) -> list[str | Path]:
-    options = "--dataset_type blender --white_bkgd --use_viewdirs --no_batching --N_importance 128 --testskip 1"
-    return ["python", "run_nerf.py", "--expname", "kiln", "--datadir", folder, *options.split()]
-
-
-def write_instant_ngp(views: ExportViews, folder: Path) -> list[str]:
+def write_instant_ngp(export: Export, folder: Path) -> None:
     """instant-ngp trains on every JSON in a folder, so each held-out split has a folder of its own."""
-    dataset, codec = views.dataset, views.codec
-    centre, points = views.subject()
+    dataset, codec = export.dataset, export.codec
+    centre, points = export.subject()
     scale = _NGP_FILL / 2 / float(np.abs(points - centre).max())
     header: dict[str, Any] = {"scale": scale, "offset": (0.5 - centre * scale).tolist()}
-    is_bounded = dataset.bounds is not None and views.background is None
+    is_bounded = dataset.bounds is not None and export.background is None
     header["aabb_scale"] = 1 if is_bounded else _NGP_OPEN_AABB_SCALE
     deepest = max((float(codec.read_depth(frame).max()) for frame in dataset.frames if frame.depth), default=0.0)
     if deepest:
@@ -111,7 +104,7 @@ def write_instant_ngp(views: ExportViews, folder: Path) -> list[str]:
         for index, frame in enumerate(frames):
             name = f"r_{index:04d}.png"
             paths = {"file_path": f"images/{name}"}
-            codec.write_png(root / paths["file_path"], views.picture(frame, frame.camera))
+            export.write_image(root / paths["file_path"], frame, frame.camera)
             if frame.mask:  # it finds these by name, and ignores what is not black
                 codec.write_png(root / f"images/dynamic_mask_{name}", ~codec.read_mask(frame) * np.uint8(255))
             if frame.depth and deepest:
@@ -122,50 +115,43 @@ def write_instant_ngp(views: ExportViews, folder: Path) -> list[str]:
         if frames:
             write_json(root / "transforms.json", header | describe_views([frame.camera for frame in frames], files))
     if any(frame.camera.projection == "perspective" and frame.camera.distortion.k3 for frame in dataset.frames):
-        return ["instant-ngp ignores the k3 of a perspective lens. Undistort first, by converting to colmap."]
-    return []
+        export.warn("instant-ngp ignores the k3 of a perspective lens. Undistort first, by converting to colmap.")
 
 
-def instant_ngp_command(folder: Path, background: Colour | None) -> list[str | Path]:
-    return ["instant-ngp", folder]
-
-
-def write_nerfstudio(views: ExportViews, folder: Path) -> list[str]:
+def write_nerfstudio(export: Export, folder: Path) -> None:
     """One transforms.json, which names its splits."""
-    dataset, codec = views.dataset, views.codec
+    dataset, codec = export.dataset, export.codec
+    has_masks = any(frame.mask for frame in dataset.frames)
+    has_depth = any(frame.depth for frame in dataset.train)
     files = []
     names = {}
     for split, frames in dataset.splits.items():
         names[split] = [f"images/{split}_{index:04d}.png" for index in range(len(frames))]
         for frame, name in zip(frames, names[split], strict=True):
             paths = {"file_path": name}
-            codec.write_png(folder / name, views.picture(frame, frame.camera))
-            if views.has_masks:  # every frame has one, or none does
+            export.write_image(folder / name, frame, frame.camera)
+            if has_masks:  # every frame has one, or none does
                 paths["mask_path"] = f"masks/{Path(name).name}"
                 codec.write_png(folder / paths["mask_path"], codec.read_mask(frame) * np.uint8(255))
-            if views.has_depth:
+            if has_depth:
                 paths["depth_file_path"] = f"depth/{Path(name).stem}.npy"
                 with replacing(folder / paths["depth_file_path"]) as scratch:
                     np.save(scratch, codec.read_depth(frame) * np.float32(_NERFSTUDIO_DEPTH_UNITS))
             files.append(paths)
-    content = describe_views([_in_nerfstudio_units(frame.camera) for frame in dataset.frames], files)
+    cameras = [frame.camera for frame in dataset.frames]
+    if cameras[0].projection == "equirectangular":  # it counts pixels for each half turn, and we for each radian
+        cameras = [replace(camera, fx=camera.fx * math.pi, fy=camera.fy * math.pi) for camera in cameras]
+    content = describe_views(cameras, files)
     content.setdefault("camera_model", content["frames"][0].get("camera_model"))  # it reads this at the top alone
     held_out = names["test"] or names["val"]
     content |= {f"{split}_filenames": listed or held_out or names["train"][:1] for split, listed in names.items()}
-    cloud = views.cloud
+    cloud = export.cloud
     if len(cloud.positions):
         content["ply_file_path"] = "points3d.ply"
         write_points(folder / "points3d.ply", cloud.positions, cloud.normals, cloud.colours)
     write_json(folder / "transforms.json", content)
-    return [] if held_out else ["nerfstudio needs a test view and there is none, so the first training view stands in."]
-
-
-def nerfstudio_command(folder: Path, background: Colour | None) -> list[str | Path]:
-    """The poses are known, and it would otherwise refine them. A random background makes alpha count."""
-    options = ["--pipeline.model.camera-optimizer.mode", "off"]
-    shades: dict[object, str] = {None: "random", (1, 1, 1): "white", (0, 0, 0): "black"}
-    shade = shades.get(background and tuple(background), "last_sample")
-    return ["ns-train", "nerfacto", "--data", folder, *options, "--pipeline.model.background-color", shade]
+    if not held_out:
+        export.warn("nerfstudio needs a test view and there is none, so the first training view stands in.")
 
 
 def _describe_lens(camera: Camera) -> dict[str, Any]:
@@ -178,16 +164,3 @@ def _describe_lens(camera: Camera) -> dict[str, Any]:
     elif camera.distortion != NO_DISTORTION:
         lens |= asdict(camera.distortion)
     return lens
-
-
-def _transformed(camera: Camera, transform: ExportTransform) -> Camera:
-    pose = camera.pose.copy()
-    pose[:3, 3] = transform.apply(camera.position)
-    return replace(camera, pose=pose)
-
-
-def _in_nerfstudio_units(camera: Camera) -> Camera:
-    """Its panoramas count pixels for each half turn, and ours for each radian."""
-    if camera.projection == "equirectangular":
-        return replace(camera, fx=camera.fx * math.pi, fy=camera.fy * math.pi)
-    return camera

@@ -1,8 +1,9 @@
 """A dataset's views as another tool needs them: flattened onto a background, and resampled to plain pinholes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -20,24 +21,26 @@ _BORDER_SAMPLES = 257  # on each side of a picture; odd, to include the middle, 
 _SHORTEST_FOCAL = 0.25  # of the longer side: 127 degrees, beyond which a pinhole spends its pixels on the edges
 
 
-class ExportViews:
-    """What every layout's writer draws on."""
+@dataclass
+class Export:
+    """A dataset on its way into another tool's layout: what every writer draws on, and what it has to warn of."""
 
-    def __init__(self, dataset: Dataset, codec: Codec, background: Colour | None, cloud: PointCloud | None) -> None:
-        self.dataset = dataset
-        self.codec = codec
-        self.background = background
-        self.has_depth = any(frame.depth for frame in dataset.train)
-        self.has_masks = any(frame.mask for frame in dataset.frames)
-        self._given_cloud = cloud
+    dataset: Dataset
+    codec: Codec
+    background: Colour | None
+    given_cloud: PointCloud | None
+    warnings: list[str] = field(default_factory=list)
 
     @cached_property
     def cloud(self) -> PointCloud:
         """Gathering it reads every training view, so that waits until a writer asks."""
-        return self._given_cloud or gather_cloud(self.dataset, self.codec)
+        return self.given_cloud or gather_cloud(self.dataset, self.codec)
 
-    def picture(self, frame: Frame, camera: Camera, always_alpha: bool = False) -> np.ndarray:
-        """(h, w, 3 or 4) uint8: the frame's image as `camera`, which stands at the same place, would see it."""
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)
+
+    def write_image(self, path: Path, frame: Frame, camera: Camera, always_alpha: bool = False) -> bool:
+        """Write the frame's image as `camera`, at the same place, would see it. Returns whether it is opaque."""
         rgba = self.codec.read_rgba(frame.image)
         if camera is not frame.camera:
             rgba = _resampled(rgba, frame.camera, camera)
@@ -45,12 +48,14 @@ class ExportViews:
             alpha = rgba[..., 3:]
             rgba = np.concatenate([rgba[..., :3] * alpha + (1 - alpha) * self.background, np.ones_like(alpha)], -1)
         values = (rgba.clip(0, 1) * 255).round().astype(np.uint8)
-        return values if always_alpha or self.background is None else values[..., :3]
+        self.codec.write_png(path, values if always_alpha or self.background is None else values[..., :3])
+        return bool((values[..., 3] == 255).all())
 
     def subject(self) -> tuple[np.ndarray, np.ndarray]:
         """The subject's (3,) centre, and (n, 3) points that span it."""
         dataset = self.dataset
-        points = self.cloud.positions if self.has_depth or dataset.points is not None else np.empty((0, 3))
+        has_surface = dataset.points is not None or any(frame.depth for frame in dataset.train)
+        points = self.cloud.positions if has_surface else np.empty((0, 3))
         if dataset.bounds is not None:
             box = dataset.bounds
         elif len(points):
@@ -65,16 +70,16 @@ class ExportViews:
 
 def centred_pinhole(camera: Camera) -> Camera:
     """The camera itself, if it is a centred pinhole already. Else one that turns to face the middle of its picture."""
-    if _is_centred(camera):
-        return camera
-    return _widest_pinhole(camera, camera.width, camera.height, camera.fy / camera.fx)
+    offset = max(abs(camera.cx - camera.width / 2), abs(camera.cy - camera.height / 2))
+    is_centred = camera.projection == "perspective" and camera.distortion == NO_DISTORTION and offset < _CENTRED
+    return camera if is_centred else _widest_pinhole(camera, camera.width, camera.height, camera.fy / camera.fx)
 
 
 def uniform_pinholes(cameras: Sequence[Camera]) -> list[Camera]:
     """Centred pinholes with square pixels, all of one size and focal length. Each sees a part of what it saw."""
     first = cameras[0]
     if all(
-        _is_centred(camera)
+        centred_pinhole(camera) is camera
         and (camera.width, camera.height) == (first.width, first.height)
         and np.allclose((camera.fx, camera.fy), first.fx, rtol=1e-6)
         for camera in cameras
@@ -95,11 +100,6 @@ def _box_in_view(dataset: Dataset) -> np.ndarray:
         distance = float(np.sqrt(np.prod(dataset.depth_range))) if dataset.depth_range else spread or 1.0
         targets = np.array([camera.position - distance * camera.pose[:3, 2] for camera in cameras])
     return np.stack([targets.min(0) - _SUBJECT_RADIUS * distance, targets.max(0) + _SUBJECT_RADIUS * distance])
-
-
-def _is_centred(camera: Camera) -> bool:
-    offset = max(abs(camera.cx - camera.width / 2), abs(camera.cy - camera.height / 2))
-    return camera.projection == "perspective" and camera.distortion == NO_DISTORTION and offset < _CENTRED
 
 
 def _widest_pinhole(camera: Camera, width: int, height: int, stretch: float) -> Camera:
