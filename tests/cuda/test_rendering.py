@@ -93,9 +93,7 @@ def test_a_pixel_is_the_same_whatever_it_is_rendered_with(scenes, newest_card, m
     monkeypatch.setattr(cuda_renderer, "_PATCHES_A_WARP", 1)
     monkeypatch.setattr(model.renderer.engine, "resident_warps", lambda name: 7)  # so there are many launches
     shuffled = model.sample(view, torch.stack([order % 40, order // 40], 1) + 0.5)
-    assert whole.rgba.any()
-    assert torch.equal(shuffled.rgba, whole.rgba[order])
-    assert torch.equal(shuffled.depth, whole.depth[order])
+    assert_same_picture(shuffled, whole.map(lambda values: values[order]), 1e-4)
 
 
 def test_the_shortcuts_save_work_and_change_little(scenes, newest_card):

@@ -12,6 +12,7 @@ import pytest
 
 from nerfkiln import load_model
 from nerfkiln.interface import Burst
+from nerfkiln.methods.hashgrid import cuda
 from nerfkiln.methods.hashgrid.design import DESIGN
 from tests.cuda.rigs import runtime_of, using
 from tests.runs import finish, held_out_psnr, on_cpu, start
@@ -26,9 +27,10 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture
-def small_batches():
+def small_batches(monkeypatch):
     recipe = DESIGN.recipe
     sizes = {"first_batch": 2048, "last_batch": 2048}
+    monkeypatch.setattr(cuda, "_SAMPLES_A_MULTIPROCESSOR", 0)
     with mock.patch.dict(vars(DESIGN), recipe=lambda workload: replace(recipe(workload), **sizes)):
         yield
 
@@ -53,7 +55,6 @@ def test_a_short_run_learns_as_the_cpu_does_and_can_move_to_it(folder, newest_ca
     ours.save(tmp_path / "card.nerf")
     moved = start(folder, resume=tmp_path / "card.nerf", steps=8)
     psnr = held_out_psnr(moved, folder)
-    print(errors[:4], np.mean(errors[-8:]), last_errors, psnr, psnrs)
     # So short a run depends on its random numbers, which the two do not share.
     assert np.mean(errors[-8:]) < 1.25 * max(last_errors)
     assert psnr > min(psnrs) - 0.5

@@ -17,17 +17,17 @@ from nerfkiln.radiance.method import FieldDesign, RadianceImplementation
 from nerfkiln.radiance.recipe import Recipe, Workload
 from nerfkiln.radiance.stepper import TrainState
 
+# A multiprocessor traces sixteen rays at once, of about a dozen samples each. A step with fewer takes hardly less time.
+_SAMPLES_A_MULTIPROCESSOR = 192
+
 
 class CudaImplementation(RadianceImplementation):
     table_type = torch.float16
 
     def __init__(self, design: FieldDesign, runtime: Runtime) -> None:
-        def recipe(workload: Workload) -> Recipe:
-            """The CPU's. A GPU's wider batches only hide the cost of many launches; this step has three."""
-            return design.recipe(replace(workload, on_gpu=False))
-
         self.card = driver.card_of(runtime.device)
-        super().__init__(replace(design, recipe=recipe, occupancy=partial(CudaOccupancy, self.card)), runtime)
+        recipe, occupancy = partial(_recipe, self.card, design), partial(CudaOccupancy, self.card)
+        super().__init__(replace(design, recipe=recipe, occupancy=occupancy), runtime)
 
     def prepare(self) -> float:
         self.card.load(program.source(LEVELS), program.KERNEL_THREADS)
@@ -38,3 +38,13 @@ class CudaImplementation(RadianceImplementation):
 
     def stepper(self, train: TrainState) -> CudaStepper:
         return CudaStepper(self.card, train)
+
+
+def _recipe(card: driver.Card, design: FieldDesign, workload: Workload) -> Recipe:
+    """The CPU's small batches, which learn most from each sample, but enough to fill the card.
+
+    A GPU's usual batches are far wider only to hide the cost of torch's many launches. This step has three.
+    """
+    recipe = design.recipe(replace(workload, on_gpu=False))
+    least = _SAMPLES_A_MULTIPROCESSOR * card.multiprocessors
+    return replace(recipe, first_batch=max(recipe.first_batch, least), last_batch=max(recipe.last_batch, least))

@@ -50,7 +50,7 @@ class Job(Struct):
     origins = member("const float*")  # (count, 3); null renders view 0. For a query, the points in the grid
     directions = member("const float*")  # (count, 3)
     spans = member("const float*")  # (count, 2) nearest and farthest distance
-    positions = member("const float*")  # (count, 2) places in view 0; null takes the centre of every pixel
+    positions = member("const float*")  # (count, 2) in the image of view 0; null takes the centre of every pixel
     z_depth = member("int")
     near_depth = member("float")  # a view is clipped to these, in its own measure of depth
     far_depth = member("float")
@@ -70,9 +70,7 @@ class Job(Struct):
     pixels = member("const void*")  # (pixels, 4) straight bytes, or premultiplied halves if linear
     true_depths = member("const float*")  # (pixels,) along the ray, 0 where unknown; or null
     usable = member("const u8*")  # (pixels,) or null
-    supplied_rows = member(
-        "const int*"
-    )  # (pixels,) the supplied ray that a pixel trains in place of its own, or -1; or null
+    supplied_rows = member("const int*")  # (pixels,) the supplied ray that each trains instead, or -1; or null
     supplied_rays = member("const float*")  # (rows, SUPPLIED_COLUMNS); see `SuppliedRays` in scene/views.py
     draw_table = member("const int*")  # (draw_table_size,) blocks, each as often as it should be drawn
     draw_table_size = member("int")
@@ -89,9 +87,7 @@ class Job(Struct):
     distortion_weight = member("float")
     damping_distance = member("float")  # nearer samples learn less, which keeps floaters away from the cameras
     nearness_weight = member("float")  # and their weight is penalised
-    backward_roulette = member(
-        "float"
-    )  # a sample with less than this share of the mean gradient goes backward by chance
+    backward_roulette = member("float")  # below this share of the mean gradient, a sample goes backward by chance
     appearances = member("const float*")  # (views, 2, 3) gain and offset, or null
     view_gradients = member("float*")  # (views, 12) summed: force, torque, gain, offset; or null
     refine_poses = member("int")
