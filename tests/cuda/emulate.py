@@ -9,7 +9,6 @@ from unittest import mock
 if __name__ == "__main__":
     sys.modules["warp"] = None  # importing it now fails
 
-    sys.modules["nerfkiln.compute.warp_setup"] = mock.Mock()  # TEMP
     from nerfkiln.cli import main
     from tests.cuda.emulator import EmulatedCard
     from tests.cuda.rigs import runtime_of, using

@@ -239,6 +239,18 @@ def test_a_step_that_overflows_or_meets_nothing_stays_within_its_memory(scenes, 
     assert train.optimiser.is_finite()
 
 
+def test_images_that_do_not_fit_the_card_are_read_from_the_host(scenes, newest_card, monkeypatch):
+    train = scenes("captured").learner(newest_card).train
+    expected = take_step(CudaStepper(newest_card, train), 32, lr_scale=0.0)
+    monkeypatch.setattr(type(train.model.runtime), "free_bytes", lambda runtime: 1000)
+    if newest_card.device.type == "cpu":  # only a real driver can pin memory
+        monkeypatch.setattr(torch.Tensor, "pin_memory", torch.Tensor.clone)
+    stepper = CudaStepper(newest_card, train)
+    assert stepper.engine.job.tensors["pixels"].is_cpu
+    assert take_step(stepper, 32, lr_scale=0.0).error == pytest.approx(expected.error, rel=1e-5)
+    assert "main memory" in train.model.runtime.notes[-1]
+
+
 def test_a_field_or_a_pose_of_nans_neither_hangs_nor_strays(scenes, newest_card):
     train = scenes("photos").learner(newest_card).train
     train.cameras.poses[::2] = math.nan

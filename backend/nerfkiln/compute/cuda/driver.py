@@ -4,17 +4,15 @@ import contextlib
 import ctypes
 import functools
 import hashlib
-import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from ctypes import POINTER, byref, c_char_p, c_int, c_size_t, c_uint, c_void_p
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Protocol
 
-import platformdirs
 import torch
 
+from nerfkiln.compute.cache import cache_folder
 from nerfkiln.compute.cuda.nvrtc import OLDEST_ARCHITECTURE, Compiled, Source, installed_nvrtc
 from nerfkiln.core.atomic import replacing
 from nerfkiln.core.errors import KilnError
@@ -148,7 +146,7 @@ class Card:
 
 def _cached(name: str, make: Callable[[], bytes]) -> bytes:
     """The file starts with its content's digest: the driver is not told an image's size, and trusts it to be whole."""
-    path = Path(os.environ.get("NERFKILN_CACHE") or platformdirs.user_cache_dir("nerfkiln", False)) / "cuda" / name
+    path = cache_folder() / "cuda" / name
     with contextlib.suppress(OSError):
         digest, _, image = path.read_bytes().partition(b"\n")
         if digest == _digest(image):

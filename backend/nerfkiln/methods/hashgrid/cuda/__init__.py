@@ -8,9 +8,8 @@ import torch
 from nerfkiln.compute.cuda import driver
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.methods.hashgrid.cuda import program
-from nerfkiln.methods.hashgrid.cuda.occupancy import CudaOccupancy
 from nerfkiln.methods.hashgrid.cuda.renderer import CudaRenderer
-from nerfkiln.methods.hashgrid.cuda.stepper import CudaStepper
+from nerfkiln.methods.hashgrid.cuda.stepper import CudaOccupancy, CudaStepper
 from nerfkiln.methods.hashgrid.design import LEVELS
 from nerfkiln.radiance.marching import Volume
 from nerfkiln.radiance.method import FieldDesign, RadianceImplementation

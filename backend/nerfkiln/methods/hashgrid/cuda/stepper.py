@@ -1,7 +1,8 @@
-"""Whole steps of the default method on a card: three launches each, and no waiting until the burst is over."""
+"""Training the default method on a card: three launches a step, and no waiting until the burst is over."""
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +13,11 @@ from nerfkiln.methods.hashgrid.cuda import program
 from nerfkiln.methods.hashgrid.cuda.engine import CudaEngine
 from nerfkiln.methods.hashgrid.cuda.program import Sum
 from nerfkiln.radiance.losses import middle_grey
+from nerfkiln.radiance.occupancy import REFRESH_SLICES, StillOccupancy, threshold_of
+from nerfkiln.radiance.recipe import Recipe
+from nerfkiln.radiance.representation import RadianceField
 from nerfkiln.radiance.stepper import StepBatch, TrainState
+from nerfkiln.scene.space import GRID
 
 _FIRST_SAMPLES_PER_RAY = 64.0
 _MOST_OF_THE_GPU = 0.5  # of the memory that the model leaves free, for the images
@@ -52,13 +57,8 @@ class CudaStepper:
             running_means=self.samples_per_ray,
             **{name: getattr(train.recipe, name) for name in _FROM_THE_RECIPE},
         )
-        try:
-            self._allocate()
-            engine.job.assign(**_placed_images(train, card.device))
-        except torch.OutOfMemoryError as error:
-            raise KilnError(
-                "The GPU is out of memory. Close other programs that use it, or train on the CPU."
-            ) from error
+        self._allocate()
+        engine.job.assign(**_placed_images(train, card.device))
 
     def run(self, batch: StepBatch) -> BurstStats:
         job, totals = self.engine.job, self.engine.zeros(len(Sum), dtype=torch.float64)
@@ -98,6 +98,38 @@ class CudaStepper:
         )
 
 
+class CudaOccupancy(StillOccupancy):
+    """A refresh is one kernel."""
+
+    def __init__(self, card: Card, model: RadianceField, candidates: Tensor, recipe: Recipe) -> None:
+        super().__init__(model, candidates, recipe)
+        self.engine = CudaEngine(card, model.volume)
+        self.engine.job.assign(
+            occupied=model.volume.occupied,
+            candidates=self._cells,
+            peaks=self.peaks,
+            empty_probe_interval=recipe.empty_probe_interval,
+            occupancy_decay=recipe.occupancy_decay,
+            peak_ceiling=recipe.occupancy_ceiling * recipe.occupancy_threshold,
+        )
+
+    def refresh(self, turn: int, random: np.random.Generator, hit_mask: Tensor) -> int:
+        engine, count = self.engine, len(range(turn % REFRESH_SLICES, len(self._cells), REFRESH_SLICES))
+        probes = engine.zeros(1, dtype=torch.int64)
+        engine.job.assign(
+            count=count, counts=probes, hit_mask=hit_mask, threshold=threshold_of(self.peaks, self._recipe)
+        )
+        # The pattern of turns repeats, and the kernel's number has only 32 bits.
+        engine.job.assign(
+            turn=turn % (REFRESH_SLICES * self._recipe.empty_probe_interval), seed=int(random.integers(1 << 63))
+        )
+        with engine.running(marches=False) as run:
+            run("refresh_occupancy", math.ceil(count / program.TILE))
+        hit_mask[GRID**3 :] = 0
+        engine.volume.revision += 1
+        return int(probes)
+
+
 def _placed_images(train: TrainState, device: torch.device) -> dict[str, Tensor]:
     """On the card if they fit. Otherwise in pinned host memory, which kernels can read too: a step takes few pixels."""
     views, supplied = train.views, train.views.supplied
@@ -107,6 +139,7 @@ def _placed_images(train: TrainState, device: torch.device) -> dict[str, Tensor]
     present = {name: array for name, array in arrays.items() if array is not None}
     if sum(array.nbytes for array in present.values()) < _MOST_OF_THE_GPU * train.model.runtime.free_bytes():
         return {name: array.to(device) for name, array in present.items()}
+    train.model.runtime.note("The images do not fit on the GPU, which reads them from main memory. That is slower.")
     try:
         return {name: array.pin_memory() for name, array in present.items()}
     except RuntimeError as error:
