@@ -50,7 +50,7 @@ NEWEST_PACKAGES = [
     "trimesh",
 ]
 
-TESTS_ASIDE = ("tests/native", "tests/kernels", "tests/training")
+TESTS_ASIDE = ("tests/native", "tests/kernels", "tests/training", "tests/devices")
 
 # What the bpy module loads on Linux, and the Debian package of each.
 SYSTEM_LIBRARIES = {

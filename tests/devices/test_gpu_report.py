@@ -48,7 +48,7 @@ def test_paths_and_the_machines_name_are_taken_out(monkeypatch):
         'File "/home/a user/venvs/client/torch/x.py", line 3': 'File ".../x.py", line 3',
         "/mnt/client work/lego/train/r_0.png is damaged": "DATASET/train/r_0.png is damaged",
         r"C:\Users\someone\lib\nvrtc.dll on studio-7": ".../nvrtc.dll on HOST",
-        "tests/cuda/test_step.py failed at 1/2 on studio-7.example.org": "tests/cuda/test_step.py failed at 1/2 on HOST",
+        "tests/x.py failed at 1/2 on studio-7.example.org": "tests/x.py failed at 1/2 on HOST",
     }
     for line, expected in lines.items():
         assert report.anonymous(line, {Path("/mnt/client work/lego"): "DATASET"}) == expected

@@ -10,14 +10,14 @@ import torch
 
 from nerfkiln.compute.runtime import NativeBuild, Runtime
 from nerfkiln.devices import cache, choose_runtime, hardware, twins
-from nerfkiln.methods.voxels import warp_interpolation
+from nerfkiln.methods import voxels_warp
 from nerfkiln.radiance import losses
 from nerfkiln.radiance.kernels import portable
 from tests.runs import on_cpu
 
 
 @pytest.mark.parametrize(
-    ("operation", "complaint"), [(portable.Encode, "features"), (warp_interpolation.Interpolate, "voxels")]
+    ("operation", "complaint"), [(portable.Encode, "features"), (voxels_warp.Interpolate, "voxels")]
 )
 def test_a_wrong_operation_is_found(monkeypatch, operation, complaint):
     right = operation.apply

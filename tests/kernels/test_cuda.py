@@ -6,7 +6,7 @@ import torch
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.compute.warp_setup import wp
 from nerfkiln.devices import self_check
-from nerfkiln.methods.voxels import warp_interpolation
+from nerfkiln.methods import voxels_warp
 from nerfkiln.radiance.kernels.portable import MODULES
 from tests.runs import finish, held_out_psnr, start
 
@@ -15,7 +15,7 @@ needs_a_card = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a
 
 
 @pytest.mark.skipif(not wp.get_cuda_supported_archs(), reason="this platform's Warp has no CUDA compiler")
-@pytest.mark.parametrize("module", [*MODULES, warp_interpolation], ids=lambda module: module.__name__)
+@pytest.mark.parametrize("module", [*MODULES, voxels_warp], ids=lambda module: module.__name__)
 def test_every_kernel_compiles_for_every_supported_card(module, tmp_path):
     wp.compile_aot_module(module, arch=ARCHITECTURES, module_dir=tmp_path, use_ptx=False)
     binaries = [path.read_bytes() for path in tmp_path.rglob("*.cubin")]

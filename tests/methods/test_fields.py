@@ -4,10 +4,9 @@ import pytest
 import torch
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.methods.nerf import nerf_shape
-from nerfkiln.methods.nerf.field import NerfField, NerfShape
-from nerfkiln.methods.surface.field import SurfaceField
-from nerfkiln.methods.voxels.field import VoxelField, VoxelShape, interpolation_for
+from nerfkiln.methods.nerf import NerfField, NerfShape, nerf_shape
+from nerfkiln.methods.surface import SurfaceField
+from nerfkiln.methods.voxels import VoxelField, VoxelShape, interpolation_for
 from nerfkiln.radiance.encodings import frustum_variances, octaves, waves
 from nerfkiln.radiance.field import FieldSetup, Points
 from nerfkiln.radiance.networks import GridShape

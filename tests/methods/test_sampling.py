@@ -5,9 +5,8 @@ from dataclasses import replace
 import pytest
 import torch
 
-from nerfkiln.methods.nerf.hierarchy import Hierarchy, inverse_transform, sample_hierarchy, stratified
-from nerfkiln.methods.surface.field import SurfaceField
-from nerfkiln.methods.surface.level_set import march_level_set
+from nerfkiln.methods.nerf import Hierarchy, inverse_transform, sample_hierarchy, stratified
+from nerfkiln.methods.surface import SurfaceField, march_level_set
 from nerfkiln.radiance.field import Field, FieldSetup
 from nerfkiln.radiance.kernels import REFERENCE
 from nerfkiln.radiance.marching import MarchSettings, Volume, march_occupied, march_thinned

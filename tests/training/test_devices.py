@@ -14,16 +14,16 @@ from nerfkiln.compute.warp_launch import GraphReplayer
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.evaluation.scoring import score_views
 from nerfkiln.interface import BurstStats
-from nerfkiln.methods.nerf import field as nerf_field
+from nerfkiln.methods import nerf
 from nerfkiln.model.files import read_model_file
 from nerfkiln.radiance import learner, method, pixel_sampler, recipe
 from nerfkiln.radiance.field import FieldSetup
 from nerfkiln.radiance.networks import Linear
 from nerfkiln.radiance.stepper import StepBatch
 from nerfkiln.radiance.torch_stepper import TorchStepper
-from nerfkiln.training import pace
+from nerfkiln.training import budget
 from nerfkiln.training import trainer as training
-from nerfkiln.training.pace import Pace
+from nerfkiln.training.budget import Pace
 from tests.runs import finish, held_out_psnr, on_cpu, start, under_a_sky
 from tests.scenes import write_ball_dataset
 from tests.training.pretend_card import CARD, HostAsGpu, PretendCard
@@ -56,8 +56,8 @@ def test_host_and_card_are_never_mixed(tmp_path, card, monkeypatch, kernels, ima
     monkeypatch.setattr(method, "TorchStepper", functools.partial(TorchStepper, fixed=kernels == "portable"))
     monkeypatch.setattr(learner, "STEPS_AN_UPDATE", 2)
     folder = write_ball_dataset(tmp_path, 8, 16, exposure=0, depth=True, paint=None if images_fit else under_a_sky)
-    monkeypatch.setattr(pace, "_UNTIMED_BURSTS", 0)
-    monkeypatch.setattr(pace, "_REHEARSAL_SECONDS", 1e-6)
+    monkeypatch.setattr(budget, "_UNTIMED_BURSTS", 0)
+    monkeypatch.setattr(budget, "_REHEARSAL_SECONDS", 1e-6)
     monkeypatch.setattr(recipe, "_GPU_WIDENING", 1)
     runtime, path = HostAsGpu(card, kernels, 1), tmp_path / "model.nerf"
     first = finish(start(folder, runtime, steps=2, refine_poses=True, wild=True))
@@ -129,7 +129,7 @@ def test_the_original_nerf_learns_the_same_in_half_precision(ball_dataset, monke
         return torch.cat([mean.flatten() for mean in trainer.learner.train.optimiser.means.values()])
 
     exact = gradients()
-    monkeypatch.setattr(nerf_field, "product_precision", lambda device: torch.float16)
+    monkeypatch.setattr(nerf, "product_precision", lambda device: torch.float16)
     assert 0 < (gradients() - exact).norm() < 0.02 * exact.norm()
 
 
@@ -139,11 +139,11 @@ def test_a_gradient_that_overflows_a_half_saturates():
     assert (layer.weights.grad == 65504).all()
 
 
-@pytest.mark.parametrize(("budget", "work"), [({"seconds": 10}, 5e7), ({"steps": 100}, 2e7), ({"samples": 1e6}, 1e6)])
-def test_a_gpus_budget_follows_its_pace_and_starts_at_its_first_step(ball_dataset, tmp_path, monkeypatch, budget, work):
+@pytest.mark.parametrize(("asked", "work"), [({"seconds": 10}, 5e7), ({"steps": 100}, 2e7), ({"samples": 1e6}, 1e6)])
+def test_a_gpus_budget_follows_its_pace_and_starts_at_its_first_step(ball_dataset, tmp_path, monkeypatch, asked, work):
     monkeypatch.setattr(training, "rehearse", Mock(return_value=Pace(5e6, 2e5)))
     runtime = HostAsGpu(torch.device("cpu"), "reference", 1)
-    trainer = start(ball_dataset, runtime, **budget)
+    trainer = start(ball_dataset, runtime, **asked)
     assert trainer.progress.seconds == 0
     trainer.save(tmp_path / "model.nerf")
     training.rehearse.return_value = Pace(1, 1)
@@ -159,7 +159,7 @@ def test_a_rehearsal_leaves_out_the_slow_start_and_the_chores(monkeypatch):
         now[0] += 2.0 * (burst.first_step == 0) + 0.03 * (len(bursts) % 5 == 0) + 0.001 * burst.steps
         return BurstStats(3000 * burst.steps, 0.0)
 
-    monkeypatch.setattr(pace, "time", Mock(perf_counter=lambda: now[0]))
-    found = pace.rehearse(Mock(advance=advance, longest_burst=16))
+    monkeypatch.setattr(budget, "time", Mock(perf_counter=lambda: now[0]))
+    found = budget.rehearse(Mock(advance=advance, longest_burst=16))
     assert (found.samples_a_second, found.samples_a_step) == pytest.approx((3e6, 3000))
     assert all(burst.first_step % 16 + burst.steps <= 16 for burst in bursts)

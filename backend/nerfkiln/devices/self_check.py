@@ -26,7 +26,7 @@ from nerfkiln.model import Model
 from nerfkiln.radiance.learner import RadianceLearner
 from nerfkiln.scene.hull import free_space_maps
 from nerfkiln.scene.views import load_views
-from nerfkiln.training.pace import REHEARSED_FRACTION, rehearse
+from nerfkiln.training.budget import REHEARSED_FRACTION, rehearse
 from nerfkiln.training.trainer import Trainer
 
 _STEPS = 50

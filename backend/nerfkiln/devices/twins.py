@@ -12,7 +12,7 @@ from nerfkiln.devices.ball import ball_cameras
 from nerfkiln.interface import Header, TrainingTask, TrainOptions
 from nerfkiln.methods import pick_implementation
 from nerfkiln.methods.hashgrid.design import LEVELS
-from nerfkiln.methods.voxels.field import WIDTHS, interpolation_for
+from nerfkiln.methods.voxels import WIDTHS, interpolation_for
 from nerfkiln.radiance.kernels import kernels_for
 from nerfkiln.radiance.kernels.levels import geometric_levels, level_rows
 from nerfkiln.radiance.method import RadianceImplementation

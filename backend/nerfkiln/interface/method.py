@@ -67,7 +67,7 @@ class Implementation(Protocol):
     def prepare(self) -> float:
         """Compile whatever training needs, before its clock starts. Returns the samples to expect in a second.
 
-        That is a round figure for a CPU. A GPU's pace is measured instead: see `training.pace`.
+        That is a round figure for a CPU. A GPU's pace is measured instead: see `training.budget`.
         """
 
     def load(self, header: Header, state: State) -> Representation:

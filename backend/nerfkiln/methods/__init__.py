@@ -1,4 +1,4 @@
-"""One package for each row of `core.methods`, and the choice among a method's implementations."""
+"""One module for each row of `core.methods`, and the choice among a method's implementations."""
 
 from dataclasses import replace
 from importlib import import_module

@@ -17,9 +17,8 @@ from nerfkiln.methods import pick_implementation
 from nerfkiln.model import Model
 from nerfkiln.model.files import blaming, read_model_file, write_model_file
 from nerfkiln.scene.views import load_views, suitable_downscale
-from nerfkiln.training.budget import Progress
+from nerfkiln.training.budget import Pace, Progress, rehearse
 from nerfkiln.training.checkpoint import Checkpoint, LoopState, check_same_views
-from nerfkiln.training.pace import Pace, rehearse
 from nerfkiln.training.setup import checked_views, learner_maker, prepare_kernels
 
 _SECONDS_BETWEEN_SNAPSHOTS = 10.0  # the most that a blow-up can cost

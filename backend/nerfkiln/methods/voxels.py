@@ -1,12 +1,12 @@
 """Plenoxels (Fridovich-Keil and Yu et al. 2022): a sparse grid of density and spherical harmonics, with no network.
 
-The tables never change size. Refining the grid shares their rows out afresh, to the vertices that rays have shown to
-matter. A vertex with no row is empty.
+The grid is refined in stages over the first half of the budget. The tables never change size: refining shares their
+rows out afresh, to the vertices that rays have shown to matter. A vertex with no row is empty.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,8 +15,12 @@ from torch import Tensor, nn
 
 from nerfkiln.compute.memory import zeros_on
 from nerfkiln.compute.runtime import Runtime
+from nerfkiln.interface import Method
 from nerfkiln.radiance.encodings import harmonics
 from nerfkiln.radiance.field import Field, FieldSetup, Points, to_colour, to_density
+from nerfkiln.radiance.marching import Marched, march_thinned
+from nerfkiln.radiance.method import FieldDesign
+from nerfkiln.radiance.recipe import Recipe, Workload, default_recipe
 
 FINEST = 640  # cells along a side: the links then take 1 GB
 _HARMONICS = 9  # degrees 0 to 2
@@ -28,6 +32,14 @@ _EMPTY, _FIRST_FOG = -8.0, -2.0  # logarithms of density
 _LEAST_WEIGHT = 0.02  # of some sample, for its vertex to survive a refinement
 _CHUNK = 1 << 18  # vertices resampled at a time, to bound the memory
 _CORNERS = [(x, y, z) for x in (0, 1) for y in (0, 1) for z in (0, 1)]
+
+_REFINEMENTS = (0.06, 0.14, 0.26, 0.45)  # shares of the budget
+_FEWEST_STEPS_A_STAGE = 12  # for rays to have shown which voxels matter
+_ROWS_A_SQUARE = 16  # for each cell of one face of the grid: rows follow a surface's area
+_BYTES_A_ROW = 29 * 4 * 4  # the row, its gradient, its variance and the last good copy
+_BATCH = 16384  # samples, at least: every step pays for a pass over the whole tables
+_VARIATION_SAMPLES = 2048  # in a step, at which the total variation is taken
+_DENSITY_VARIATION, _COLOUR_VARIATION = 1e-4, 1e-4  # weights in the loss
 
 
 @dataclass(frozen=True)
@@ -63,7 +75,7 @@ def interpolate(points: Tensor, table: Tensor, links: Tensor) -> Tensor:
 def interpolation_for(runtime: Runtime) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
     if runtime.kernels != "portable":
         return interpolate
-    from nerfkiln.methods.voxels.warp_interpolation import Interpolate
+    from nerfkiln.methods.voxels_warp import Interpolate
 
     return partial(Interpolate.apply, runtime.threads)
 
@@ -184,3 +196,61 @@ class VoxelField(Field):
     def _check_loaded(self, _: Any) -> None:
         if self.vertices.max() >= self._side**3 or not 2 <= self.resolution <= self.shape.finest:
             raise ValueError("its voxels lie outside their grid")
+
+
+def voxel_shape(workload: Workload) -> VoxelShape:
+    """As fine as the budget, the images and a quarter of the free memory allow. It starts a fifth as fine."""
+    spread = 1.5 if workload.unbounded else 1  # only part of an unbounded grid is the subject
+    affordable = (workload.free_bytes / 4 / _BYTES_A_ROW / _ROWS_A_SQUARE) ** 0.5
+    finest = round(
+        max(min(spread * workload.by_work(160, 260, 380, 512), spread * workload.detail, affordable, FINEST), 32)
+    )
+    return VoxelShape(min(max(finest // 5, 16), 64), finest, _ROWS_A_SQUARE * finest**2)
+
+
+def _recipe(workload: Workload) -> Recipe:
+    shape, spread = voxel_shape(workload), 2 if workload.unbounded else 1
+    recipe = default_recipe(workload)
+    first_batch = max(recipe.first_batch, _BATCH)
+    return replace(
+        recipe,
+        first_step_length=spread / shape.coarsest,
+        last_step_length=spread / max(shape.finest, 64),
+        shorten_until=_REFINEMENTS[-1],
+        first_batch=first_batch,
+        last_batch=max(shape.rows // 16, first_batch),
+        table_lr=0.15,
+        table_beta=0.95,
+        hold_lr_until=_REFINEMENTS[-1],
+        occupancy_threshold=1.0 if workload.unbounded else 3.0,
+    )
+
+
+def _loss(field: VoxelField, marched: Marched) -> Tensor:
+    positions = marched.points.positions
+    field.watch(positions, marched.weights)
+    density, colour = field.total_variation(positions[:: len(positions) // _VARIATION_SAMPLES + 1])
+    return _DENSITY_VARIATION * density + _COLOUR_VARIATION * colour
+
+
+def _after_burst(field: VoxelField, fraction: float) -> bool:
+    field.links()  # A replayed CUDA graph would not notice a roll-back by itself.
+    shape, stage = field.shape, sum(fraction >= share for share in _REFINEMENTS)
+    if stage <= field.stage or field.steps_watched < _FEWEST_STEPS_A_STAGE:
+        return False
+    field.stage.fill_(stage)
+    field.refine(round(shape.coarsest * (shape.finest / shape.coarsest) ** (stage / len(_REFINEMENTS))))
+    return True
+
+
+_DESIGN = FieldDesign(
+    VoxelShape,
+    voxel_shape,
+    VoxelField,
+    _recipe,
+    march_thinned,
+    loss=_loss,
+    after_burst=_after_burst,
+    warp_modules=("nerfkiln.methods.voxels_warp",),
+)
+METHOD = Method(_DESIGN.implementations(), casts_rays=True)

@@ -1,5 +1,5 @@
 # mypy: ignore-errors
-"""The twin in Warp of `field.interpolate`, with its gradients, for rows of each width that the voxels use."""
+"""The twin in Warp of `voxels.interpolate`, with its gradients, for rows of each width that the voxels use."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from torch import Tensor
 from nerfkiln.compute.memory import zeros_on
 from nerfkiln.compute.warp_launch import launch_items
 from nerfkiln.compute.warp_setup import wp
-from nerfkiln.methods.voxels.field import WIDTHS
+from nerfkiln.methods.voxels import WIDTHS
 
 
 class VoxelKernels(NamedTuple):
