@@ -1,6 +1,5 @@
 // The operations of a renderer: whole pictures, lists of rays, and the field at given points.
 #pragma once
-#include "cameras.h"
 #include "wavefront.h"
 
 namespace kiln {

@@ -1,8 +1,7 @@
 // The operation that trains: a burst of whole steps, as tasks that any number of threads share.
 #pragma once
-#include "network_update.h"
-#include "table_update.h"
 #include "tasks.h"
+#include "update.h"
 
 namespace kiln {
 
