@@ -2,9 +2,8 @@
 
 import contextlib
 import json
-import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from io import BufferedReader
 from pathlib import Path
 from typing import Any
@@ -20,10 +19,11 @@ from nerfkiln.core.validation import brief
 # docs/limits.md lists these.
 MAX_JSON_BYTES = 128 << 20
 MAX_JSON_VALUES = 10_000_000  # a parsed value takes tens of bytes, however short its text
-MAX_JSON_STRING = 4_000_000  # characters, in a file that needs jsonc: it takes over 100 bytes for each
+MAX_JSON_STRING = 4_000_000  # characters: jsonc takes over 100 bytes for each
 MAX_ARRAY_BYTES = 1 << 30
 
-_LEGACY_ENCODINGS = ["cp1252"]  # Western Windows'. A few file names are too little text to tell more apart
+# Unicode, and Western Windows'. A few file names are too little text to tell more encodings apart.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
 _END_OF_FILE_MARKS = "\x1a\0"  # left by Windows' `copy`, and by writers that pad
 # A comment to a valid file. In a cut one it closes the open string or comment, whose end jsonc would otherwise seek
 # again from every later quote, in quadratic time.
@@ -63,17 +63,13 @@ def read_bytes(path: Path, most_bytes: int, count: int = -1) -> bytes:
 
 
 def read_text(path: Path, most_bytes: int) -> str:
-    """Unicode is never left to a guess: Blender may have loaded its own charset_normalizer, and 2.0 misreads it."""
-    data = read_bytes(path, most_bytes)
-    try:
-        text = data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError as error:
-        # The threshold is how unlike prose a text may be, and lists of numbers are very unlike it.
-        guess = charset_normalizer.from_bytes(data, threshold=math.inf, cp_isolation=_LEGACY_ENCODINGS).best()
-        if guess is None:
-            raise KilnError(f"{path} is not text in an encoding that we know. Save it as UTF-8.") from error
-        text = str(guess)
-    return text.lstrip("\ufeff").rstrip(_END_OF_FILE_MARKS)
+    # The threshold is how unlike prose a text may be, and lists of numbers are very unlike it.
+    text = charset_normalizer.from_bytes(
+        read_bytes(path, most_bytes), threshold=1.0, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    ).best()
+    if text is None:
+        raise KilnError(f"{path} is not text in an encoding that we know. Save it as UTF-8.")
+    return str(text).lstrip("\ufeff").rstrip(_END_OF_FILE_MARKS)
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -84,6 +80,8 @@ def parse_json(text: str, path: Path) -> dict[str, Any]:
     """A JSON object. Comments, which instant-ngp allows, and trailing commas are let through."""
     if sum(map(text.count, ',[{"')) > MAX_JSON_VALUES:
         raise KilnError(f"{path} holds more than {MAX_JSON_VALUES:,} values, the limit. Keep fewer frames.")
+    if max(map(len, text.split('"')[1::2]), default=0) > MAX_JSON_STRING:
+        raise KilnError(f"{path} holds a string of more than {MAX_JSON_STRING:,} characters, the limit. Take it out.")
 
     def refuse_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         fields = dict(pairs)
@@ -93,7 +91,7 @@ def parse_json(text: str, path: Path) -> dict[str, Any]:
         return fields
 
     try:
-        document = _load_json(text, refuse_conflicts, path)
+        document = jsonc.loads(text + _JSON_EPILOGUE, object_pairs_hook=refuse_conflicts)
     except RecursionError as error:
         raise KilnError(f"{path} nests deeper than the limit of Python's parser. Is it the right file?") from error
     except json.JSONDecodeError as error:
@@ -107,17 +105,6 @@ def parse_json(text: str, path: Path) -> dict[str, Any]:
     if not isinstance(document, dict):
         raise KilnError(f"{path} should hold a JSON object, in braces, but holds {brief(document)}. Give another file.")
     return document
-
-
-def _load_json(text: str, make_object: Callable[[list], dict], path: Path) -> Any:
-    with contextlib.suppress(json.JSONDecodeError):  # plain JSON is spared jsonc, and so its limit
-        return json.loads(text, object_pairs_hook=make_object)
-    if max(map(len, text.split('"')[1::2]), default=0) > MAX_JSON_STRING:
-        raise KilnError(
-            f"{path} is not plain JSON, and holds a string of more than {MAX_JSON_STRING:,} characters, the limit "
-            "for such a file. Take out its comments and trailing commas, or export it again."
-        )
-    return jsonc.loads(text + _JSON_EPILOGUE, object_pairs_hook=make_object)
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
