@@ -46,7 +46,7 @@ class Optimiser:
     def is_finite(self) -> bool:
         """Of the networks alone, which is quick. Kernels clamp a NaN away before it reaches the error, but not them."""
         dense = [*self.means.values(), *(self.parameters[name].detach() for name in self.means)]
-        return math.isfinite(torch.cat([each.flatten() for each in dense]).sum())
+        return not dense or math.isfinite(torch.cat([each.flatten() for each in dense]).sum())
 
     @torch.no_grad()
     def step(self, gradients: Sequence[Tensor | None], lr_scale: Tensor) -> None:
