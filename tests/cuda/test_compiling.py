@@ -32,4 +32,7 @@ def test_every_kernel_compiles_and_fits(architecture, levels, capsys):
     assert usages.keys() == program.KERNEL_THREADS.keys()
     for name, usage in usages.items():
         assert int(usage["shared"] or 0) <= 32 * 1024, f"two blocks of {name} no longer fit a Turing multiprocessor"
-        assert levels != LEVELS or int(usage["stack"]) == 0, f"{name} keeps registers in memory"
+        # The compiler overlaps loads until the registers run out, and for Blackwell overshoots by four words.
+        # An array that has landed in memory is larger.
+        allowed = 16 if architecture >= 100 else 0
+        assert levels != LEVELS or int(usage["stack"]) <= allowed, f"{name} keeps registers in memory"
