@@ -29,8 +29,8 @@ from nerfkiln import images
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.devices import choose_runtime
-from nerfkiln.devices.ball import ball_dataset
 from nerfkiln.evaluation.scoring import Evaluator
+from nerfkiln.images.ball import ball_dataset
 from nerfkiln.meshing.mesh import MeshOptions, make_mesh
 from nerfkiln.model import Model
 from nerfkiln.training import Trainer, TrainOptions

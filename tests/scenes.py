@@ -7,7 +7,7 @@ import numpy as np
 
 from nerfkiln import images
 from nerfkiln.core.colour import Encoding
-from nerfkiln.devices.ball import ball_cameras, ball_picture
+from nerfkiln.images.ball import ball_cameras, ball_picture
 
 
 def write_ball_dataset(folder, views=24, size=64, centre=(0, 0, 0), radius=1, paint=None, exposure=None, depth=False):

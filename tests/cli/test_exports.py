@@ -10,8 +10,8 @@ import trimesh
 
 from nerfkiln import Camera, read_dataset
 from nerfkiln.cli import main
-from nerfkiln.devices.ball import ball_picture
 from nerfkiln.images import read_rgba
+from nerfkiln.images.ball import ball_picture
 from tests.runs import start
 
 

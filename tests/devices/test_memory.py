@@ -12,8 +12,8 @@ from torch.utils._pytree import tree_leaves
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.view import View
-from nerfkiln.devices.ball import ball_cameras
 from nerfkiln.devices.twins import one_pixel_views
+from nerfkiln.images.ball import ball_cameras
 from nerfkiln.methods import pick_implementation
 from nerfkiln.radiance import renderer
 from nerfkiln.radiance.stepper import StepBatch

@@ -7,8 +7,8 @@ import pytest
 
 from nerfkiln import images, load_model
 from nerfkiln.core.errors import KilnError
-from nerfkiln.devices.ball import ball_dataset, ball_picture
 from nerfkiln.evaluation.scoring import score_views
+from nerfkiln.images.ball import ball_dataset, ball_picture
 from nerfkiln.meshing.mesh import MeshOptions, make_mesh
 from nerfkiln.training import Trainer, TrainOptions
 

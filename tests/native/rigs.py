@@ -10,8 +10,8 @@ import numpy as np
 from nerfkiln.core.cameras import Distortion
 from nerfkiln.datasets.dataset import Dataset, Frame
 from nerfkiln.datasets.readers import read_dataset
-from nerfkiln.devices.ball import ball_cameras, ball_picture
 from nerfkiln.images import write_png
+from nerfkiln.images.ball import ball_cameras, ball_picture
 from nerfkiln.methods.hashgrid.cpu.stepper import CpuStepper
 from nerfkiln.training import Trainer, TrainOptions
 from tests.runs import finish, on_cpu, under_a_sky

@@ -14,8 +14,8 @@ from nerfkiln.core.regions import Region
 from nerfkiln.datasets.optics import PROBE_CROP, Finish, Optics
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.datasets.writers.transforms import describe_views
-from nerfkiln.devices.ball import ball_cameras
 from nerfkiln.evaluation.scoring import score_views
+from nerfkiln.images.ball import ball_cameras
 from nerfkiln.meshing.mesh import MeshOptions, make_mesh
 from nerfkiln.optics import WithOptics
 from tests.runs import finish, on_cpu, start

@@ -17,9 +17,9 @@ from nerfkiln import load_model
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.devices import twins
-from nerfkiln.devices.ball import ball_dataset
 from nerfkiln.devices.cache import CheckResult
 from nerfkiln.evaluation.scoring import QuickScore
+from nerfkiln.images.ball import ball_dataset
 from nerfkiln.interface import TrainingTask, TrainOptions
 from nerfkiln.methods import pick_implementation
 from nerfkiln.model import Model

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.colour import Encoding
-from nerfkiln.devices.ball import ball_cameras
+from nerfkiln.images.ball import ball_cameras
 from nerfkiln.interface import Header, TrainingTask, TrainOptions
 from nerfkiln.methods import pick_implementation
 from nerfkiln.methods.hashgrid.design import LEVELS
