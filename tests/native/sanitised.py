@@ -40,16 +40,16 @@ _SANITISE += ["-fsanitize-address-outline-instrumentation"]
 _ROLLED_UP = '#include "simd.h"\n#undef UNROLL\n#define UNROLL\n'
 
 
-def compile_sanitised(source, folders, flags):
+def compile_sanitised(root, source, folders, flags):
     """In place of Warp's compiler, which has no sanitisers."""
     target = ["-march=native"] if flags is None else [part for flag in flags.split() for part in ("-Xclang", flag)]
     source = f"{_ROLLED_UP}{source}"
     source += 'extern "C" void enter(kiln::u64 address, int thread) { kiln::run(address, thread); }'
     options = ["-std=c++17", "-O1", "-gline-tables-only", "-w", "-shared", "-fPIC", *_SANITISE, *target]
-    with tempfile.TemporaryDirectory() as folder:
-        command = [CLANG, *options, *(f"-I{each}" for each in folders), "-xc++", "-", "-o", f"{folder}/kernels.so"]
-        subprocess.run(command, input=source, text=True, check=True, env=os.environ | {"LD_PRELOAD": ""})
-        enter = ctypes.CDLL(f"{folder}/kernels.so").enter
+    path = f"{tempfile.mkdtemp(dir=root)}/kernels.so"  # it stays, so that a report can name its lines
+    command = [CLANG, *options, *(f"-I{each}" for each in folders), "-xc++", "-", "-o", path]
+    subprocess.run(command, input=source, text=True, check=True, env=os.environ | {"LD_PRELOAD": ""})
+    enter = ctypes.CDLL(path).enter
     return lambda address, thread: functools.partial(enter, ctypes.c_uint64(address), thread)
 
 
@@ -178,7 +178,7 @@ def overrun(scene, build):
 
 
 def main(root):
-    library._compile = compile_sanitised
+    library._compile = functools.partial(compile_sanitised, root)
     allocate_where_the_sanitiser_looks()
     scenes = {name: Scene(root, name) for name in SCENES}
     for name, build in BUILDS.items():
