@@ -55,7 +55,8 @@ def test_a_traced_ray_adds_up_to_its_pixel(trainer):
     np.testing.assert_allclose(ray.transmittance[1:], (ray.transmittance - ray.weights)[:-1], atol=1e-4)
     assert ray.weights @ ray.distances / ray.weights.sum() == pytest.approx(3.03, abs=0.25)
     heaviest = ray.weights.argmax(keepdims=True)
-    assert ray.density[heaviest] == pytest.approx(model.density(ray.points[heaviest]), rel=0.5)
+    if model.method != "surface":  # whose samples stand for the fall in distance over a step, not for a density
+        assert ray.density[heaviest] == pytest.approx(model.density(ray.points[heaviest]), rel=0.05)
     assert not len(model.trace(origin, -direction).weights)
 
 

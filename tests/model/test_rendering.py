@@ -82,6 +82,13 @@ def test_a_camera_too_far_for_single_precision_sees_the_same(model):
     assert np.abs(seen_from(1e7) - seen_from(120)).mean() < 0.005
 
 
+def test_the_bands_of_a_curved_lens_share_one_table(model, monkeypatch):
+    camera, tabulated, rays = replace(CAMERAS["fisheye"], cx=30.25), [], Camera.rays
+    monkeypatch.setattr(Camera, "rays", lambda self, pixels: tabulated.append(pixels.ndim == 3) or rays(self, pixels))
+    result_of(model.render_in_slices(model.view(camera), lambda: 300))
+    assert sum(tabulated) <= 1
+
+
 class Wall:
     """White, in the plane y = 0, below the line z = 0.3 x."""
 

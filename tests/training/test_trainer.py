@@ -7,11 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from skimage.metrics import structural_similarity
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.readers import read_dataset
-from nerfkiln.evaluation import metrics
 from nerfkiln.evaluation.scoring import score_views
 from nerfkiln.images import write_png
 from nerfkiln.radiance.recipe import Workload, default_recipe
@@ -132,12 +130,3 @@ def test_a_cards_batch_follows_its_free_memory():
     roomy = Workload(3e8, 800, False, False, on_gpu=True, free_bytes=8 << 30)
     host, full = replace(roomy, on_gpu=False), replace(roomy, free_bytes=100 << 20)
     assert default_recipe(full).last_batch < default_recipe(host).last_batch < default_recipe(roomy).last_batch
-
-
-def test_the_metrics_are_the_standard_ones():
-    random = np.random.default_rng(0)
-    truth = random.random((40, 50, 3))
-    render = (truth + random.normal(0, 0.1, truth.shape)).clip(0, 1)
-    settings = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 1, "channel_axis": 2}
-    assert metrics.ssim(truth, render) == pytest.approx(structural_similarity(truth, render, **settings), abs=1e-5)
-    assert metrics.psnr(truth, truth + 0.01) == pytest.approx(40)

@@ -61,6 +61,11 @@ class Camera:
         return self.projection in ("perspective", "orthographic")
 
     @property
+    def is_rectilinear(self) -> bool:
+        """Whether straight lines stay straight."""
+        return self.has_z_depth and self.distortion == NO_DISTORTION
+
+    @property
     def lens(self) -> tuple[int, int, Projection, float, float, float, float, Distortion]:
         """Everything but where and when it is. Cameras with equal lenses have the same rays in their own frames."""
         return self.width, self.height, self.projection, self.fx, self.fy, self.cx, self.cy, self.distortion

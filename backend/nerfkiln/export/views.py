@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nerfkiln.core.cameras import NO_DISTORTION, Camera
+from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import write_json
 from nerfkiln.core.progress import Report, silent
@@ -155,7 +155,7 @@ def _used_part(alpha: np.ndarray) -> list[float]:
 
 def cut_planes(model: Model, camera: Camera, count: int) -> Iterator[tuple[float, np.ndarray]]:
     """From near to far, each plane's z-depth and (h, w, 4) premultiplied colour. Empty planes are left out."""
-    if not camera.has_z_depth or camera.distortion != NO_DISTORTION:
+    if not camera.is_rectilinear:
         raise KilnError("Flat planes need a perspective or orthographic camera with no distortion. Choose another.")
     whole = model.render(camera)
     shown = (whole.rgba[..., 3] > _LEAST_ALPHA) & (whole.depth > 0)

@@ -17,13 +17,15 @@ from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.geometry import normalised
 from nerfkiln.core.view import Picture, View
 from nerfkiln.interface import Header, RayCaster, Rendered, Representation
+from nerfkiln.scene.camera_table import pixel_centres
 
 _EDGE_CONTRAST = 0.15  # between neighbours: of alpha, or in a mirror of the logarithm of brightness
 _DARKEST = 0.1  # added to the sum of the colours before that logarithm, so that noise in the dark is no edge
 _EDGE_OFFSETS = np.array([[1, 3], [3, -1], [-1, -3], [-3, 1]]) / 8  # pixels from the centre: a rotated grid
 _NEIGHBOURS = np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
 _EDGE_RAY_COST = 4  # in average rays of a picture: all of them hit something, and they share no cells
-_MOST_RAYS_A_SLICE = 1 << 22  # bounds the memory
+_MOST_RAYS_A_SLICE = 1 << 22
+_FREE_BYTES_A_RAY = 1024  # four times what finding its normal takes
 
 
 class Slice(NamedTuple):
@@ -54,20 +56,22 @@ class Painter:
     def slices(self, view: View, rays_a_slice: Callable[[], int]) -> Generator[Slice, None, Picture]:
         """A (height, width) picture, in bands of rows and then its edges, so that the caller can stop between them."""
         camera, across = view.camera, self.rays_across_a_pixel(view)
+        most_rays = min(_MOST_RAYS_A_SLICE, self._runtime.free_bytes() // _FREE_BYTES_A_RAY)
         bands, top = [], 0
         while top < camera.height:
-            rows = max(min(rays_a_slice(), _MOST_RAYS_A_SLICE) // (camera.width * across**2), 1)
-            band = camera.window(0, top, camera.width, min(top + rows, camera.height))
+            rows = max(min(rays_a_slice(), most_rays) // (camera.width * across**2), 1)
+            bottom = min(top + rows, camera.height)
             with self._runtime.working():
-                bands.append(self._render_band(replace(view, camera=band), across))
-            top += band.height
-            yield Slice(top / camera.height, band.width * band.height * across**2)
-        whole = Rendered.joined(bands)
+                bands.append(self._render_band(view, top, bottom, across))
+            yield Slice(bottom / camera.height, camera.width * (bottom - top) * across**2)
+            top = bottom
+        with self._runtime.working():
+            whole = Rendered.joined(bands)
         if view.antialias and across == 1 and self._caster:
             with self._runtime.working():
                 edges = _edge_pixels(_edge_signature(whole).view(-1, camera.height, camera.width))
             while len(edges):
-                count = max(min(rays_a_slice(), _MOST_RAYS_A_SLICE) // (_EDGE_RAY_COST * len(_EDGE_OFFSETS)), 1)
+                count = max(min(rays_a_slice(), most_rays) // (_EDGE_RAY_COST * len(_EDGE_OFFSETS)), 1)
                 some, edges = edges[:count], edges[count:]
                 with self._runtime.working():
                     self._smooth(whole, some, view, torch.stack([some % camera.width, some // camera.width], -1))
@@ -120,10 +124,19 @@ class Painter:
             rendered.rgba[:, :3] *= self.gain
         return rendered
 
-    def _render_band(self, view: View, across: int) -> Rendered:
-        width, height = view.camera.width, view.camera.height
-        large = replace(view, camera=view.camera.resized(width * across, height * across))
-        rendered = self.exposed(self._representation.render(large))
+    def _render_band(self, view: View, top: int, bottom: int, across: int) -> Rendered:
+        """Rows `top` to `bottom`, from `across` by `across` rays a pixel."""
+        width, height = view.camera.width, bottom - top
+        large = view.camera.resized(width * across, view.camera.height * across)
+        if self._caster and not large.is_rectilinear and height < view.camera.height:
+            # Each window of a curved lens would need a table of its own, which costs more than a band does.
+            positions = pixel_centres(large.width, height * across, self._runtime.device)
+            positions[:, 1] += top * across
+            rendered = self._caster.sample(replace(view, camera=large), positions)
+        else:
+            band = large.window(0, top * across, large.width, bottom * across)
+            rendered = self._representation.render(replace(view, camera=band))
+        self.exposed(rendered)
 
         def by_pixel(values: Tensor) -> Tensor:
             return values.unflatten(0, (height, across, width, across)).transpose(1, 2).flatten(0, 1).flatten(1, 2)

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from nerfkiln.core.cameras import NO_DISTORTION
 from nerfkiln.core.geometry import box_corners, transform_points
 from nerfkiln.core.regions import Region, survives
 from nerfkiln.core.view import RayBatch, View
@@ -46,7 +45,7 @@ class Tracer:
         places, ahead = camera.project(transform_points(view.matrix, box_corners(*self.optics.box)))
         size = np.array([camera.width, camera.height])
         low, high = 0 * size, size
-        if camera.has_z_depth and camera.distortion == NO_DISTORTION and ahead.min() > 0:
+        if camera.is_rectilinear and ahead.min() > 0:
             low, high = places.min(0).clip(0, size).astype(int), (places.max(0) + 1).clip(0, size).astype(int)
         rows, columns = np.mgrid[low[1] : high[1], low[0] : high[0]]
         return rows.ravel(), columns.ravel()

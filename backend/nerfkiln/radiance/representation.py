@@ -151,6 +151,8 @@ class RadianceField:
     def _density(self, points: Tensor, options: RenderOptions) -> Tensor:
         """For each scene unit, at (n, 3) points of model space."""
         positions, times, scale = self._locate(points, options)
+        if self.runtime.backend == "fused-cuda":  # choosing the points would wait for the GPU, and cost more
+            return scale * self.renderer.density(positions, times)
         held = scale > 0
         scale[held] *= self.renderer.density(positions[held], times[held])
         return scale

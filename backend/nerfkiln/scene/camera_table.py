@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from nerfkiln.compute.runtime import Runtime
-from nerfkiln.core.cameras import NO_DISTORTION, Camera
+from nerfkiln.core.cameras import Camera
 from nerfkiln.core.view import View
 from nerfkiln.scene.space import Space
 
@@ -93,8 +93,7 @@ def _lens_nodes(width: int, height: int, projection: Any, *intrinsics: Any) -> n
     """(n, n, 4) for a `Camera.lens`. Undoing distortion is slow, and a picture asks once for each of its parts."""
     fx, fy, cx, cy, distortion = intrinsics
     camera = Camera(np.eye(4), width, height, fx, fy, cx, cy, projection, distortion)
-    is_flat = camera.has_z_depth and distortion == NO_DISTORTION
-    along = np.linspace(0, 1, 2 if is_flat else _CURVED_NODES[projection])
+    along = np.linspace(0, 1, 2 if camera.is_rectilinear else _CURVED_NODES[projection])
     origins, directions = camera.rays(np.stack(np.meshgrid(along * width, along * height), -1))
     if projection == "perspective":
         directions = directions / -directions[..., 2:]  # on the plane one unit ahead, where they vary linearly
