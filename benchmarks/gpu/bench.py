@@ -25,6 +25,7 @@ from nerfkiln.model import Model
 from nerfkiln.training import Trainer, TrainOptions
 
 _MOST_SCORED_VIEWS = 25
+_STALL_CYCLES = 10_000_000  # about 5 ms, in which Python queues a whole burst
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,10 @@ class Bench:
 
     def wait(self) -> None:
         torch.cuda.synchronize()
+
+    def stall(self) -> None:
+        """Keep the card busy while launches are queued, so that it never waits for the host between two marks."""
+        torch.cuda._sleep(_STALL_CYCLES)
 
     def mark(self) -> Any:
         """A moment in the card's queue of work."""
@@ -143,6 +148,9 @@ class EmulatedBench(Bench):
         return replace(self.unchecked("fused"), choose_among=lambda *_: unfused) if kernels == "auto" else unfused
 
     def wait(self) -> None:
+        pass
+
+    def stall(self) -> None:
         pass
 
     def mark(self) -> float:

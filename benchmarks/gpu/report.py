@@ -92,7 +92,7 @@ def _markdown(results: dict[str, Facts]) -> Iterator[str]:
     yield from _table(("Kernels", "Seconds", "dB", "Steps", "Samples", "Seconds before the first step"), runs)
     for title, stage, key, columns in (
         ("First compilation", "compilation", "targets", ("Target", "First time, s", "From the cache, s")),
-        ("By kernel", "profile", "kernels", ("During", "Kernel", "Launches", "Mean, us", "Share of the time")),
+        ("By kernel", "profile", "kernels", ("During", "Kernel", "Launches", "Mean, us", "Share of the kernels' time")),
         ("With 4 GB, sized for a Good bake", "small_card", "methods", ("Method", "Kernels", "Peak, GB", "Notes")),
     ):
         if rows := results.get(stage, {}).get(key):

@@ -152,7 +152,7 @@ def main(words: list[str]) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the stage in progress is ended too
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         session = Session(options, Path(scratch))
-        probe = session.run(Stage("machine", 60))
+        probe = session.run(Stage("machine", 120))
         if probe.status != "passed":
             print(f"{probe.log.strip()}\nNothing can run. `python build.py gpu-wheels --help` says what is needed.")
             return 2

@@ -117,6 +117,8 @@ def twins(bench: Bench) -> None:
     class OnTheCard:
         def pytest_collection_modifyitems(self, items: list[pytest.Function]) -> None:
             items[:] = [item for item in items if "emulated" not in item.fixturenames]
+            # In case time runs out: the gradients first, and last those that compile for other numbers of levels.
+            items.sort(key=lambda item: ("levels" in item.name, item.path.name != "test_step.py"))
 
         def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
             if report.when == "call" or not report.passed:
@@ -146,15 +148,18 @@ def exercise(bench: Bench) -> None:
 
 
 def profile(bench: Bench) -> None:
-    """Halfway through the longer budget. Whatever the kernels leave of the time is the host's, or torch's."""
-    trainer, rows = bench.start(_fused(bench), _BUDGETS[-1]), []
+    """Halfway through the longer budget. What the kernels leave of a whole step is the host's, or torch's."""
+    trainer = bench.start(_fused(bench), _BUDGETS[-1])
     while trainer.progress.fraction < 0.5 and not isinstance(bench, EmulatedBench):
         trainer.advance(0.1)
-    model, camera = trainer.model, bench.wide_camera(0)
-    model.render(camera)
+    model, camera, progress = trainer.model, bench.wide_camera(0), trainer.progress
+    rows = [
+        ["training", "(whole steps so far)", progress.steps, round(1e6 * progress.seconds / max(progress.steps, 1)), ""]
+    ]
     activities = {"training": lambda: trainer.advance(0.3), "a view": lambda: model.render(camera, antialias=False)}
     for activity, work in activities.items():
-        whole, kernels = _kernel_seconds(bench, work)
+        kernels = _kernel_seconds(bench, work)
+        whole = sum(map(sum, kernels.values()))
         for name, each in sorted(kernels.items(), key=lambda item: -sum(item[1])):
             rows.append([activity, name, len(each), round(1e6 * sum(each) / len(each), 1), f"{sum(each) / whole:.1%}"])
         bench.record(kernels=rows)
@@ -210,12 +215,13 @@ def _race(bench: Bench, runtime: Runtime) -> None:
             bench.train(runtime, 2 * max(budgets))
 
 
-def _kernel_seconds(bench: Bench, work: Callable[[], object]) -> tuple[float, dict[str, list[float]]]:
-    """The time of `work`, and of each launch by kernel. One that finds the card idle includes its own latency."""
+def _kernel_seconds(bench: Bench, work: Callable[[], object]) -> dict[str, list[float]]:
+    """Of each launch that `work` makes, by kernel."""
     marks, launching = [], bench.card.launching
 
     @contextlib.contextmanager
     def marking():
+        bench.stall()
         with launching() as launch:
 
             def marked(kernel, *rest):
@@ -226,11 +232,12 @@ def _kernel_seconds(bench: Bench, work: Callable[[], object]) -> tuple[float, di
             yield marked
 
     with mock.patch.object(bench.card, "launching", marking):
-        whole = bench.timed(work)
+        work()
+    bench.wait()
     kernels = defaultdict(list)
     for name, start, end in marks:
         kernels[name].append(bench.seconds_between(start, end))
-    return whole, kernels
+    return kernels
 
 
 def _glimpse(bench: Bench, runtime: Runtime, method: str) -> Model:
@@ -238,7 +245,7 @@ def _glimpse(bench: Bench, runtime: Runtime, method: str) -> Model:
     trainer.advance(_GOOD_GLIMPSE * bench.sizes.time_scale)
     camera = bench.wide_camera(0)
     shrinking = 1 if trainer.model.runtime.kernels == "fused" else 6  # the others would take minutes
-    trainer.model.render(camera.shrunk(shrinking))
+    trainer.model.render(camera.shrunk(shrinking), normals=True)
     return trainer.model
 
 
