@@ -50,7 +50,7 @@ def exact_pair(scene, card):
 def assert_same_picture(found, expected, tolerance=0.002, unbounded=False):
     """A lattice point that rounding moves across a cell's wall changes its pixel, so a few may differ."""
     assert (expected.rgba[:, 3] > 0.1).float().mean() > 0.05
-    is_visible = expected.rgba[:, 3] > 0.002
+    is_visible = expected.rgba[:, 3].cpu() > 0.002
     for name in ("rgba", "depth", "surface"):
         ours, theirs = (getattr(each, name).cpu().view(len(is_visible), -1) for each in (found, expected))
         errors = ((ours - theirs).abs() / theirs.abs().clamp(min=1)).amax(1)
@@ -90,7 +90,7 @@ def test_a_pixel_is_the_same_whatever_it_is_rendered_with(scenes, newest_card, m
     model, view = scenes("smoke").model(newest_card).representation, view_of(scenes("smoke"), 40, 30)
     whole = model.render(view)
     order = torch.randperm(40 * 30, generator=torch.Generator().manual_seed(0)).to(newest_card.device)
-    monkeypatch.setattr(cuda_renderer, "_PATCHES_A_WARP", 1)
+    monkeypatch.setattr(cuda_renderer, "_ROUNDS_A_LAUNCH", 1)
     monkeypatch.setattr(model.renderer.engine, "resident_warps", lambda name: 7)  # so there are many launches
     shuffled = model.sample(view, torch.stack([order % 40, order // 40], 1) + 0.5)
     assert_same_picture(shuffled, whole.map(lambda values: values[order]), 1e-4)

@@ -249,6 +249,9 @@ def test_images_that_do_not_fit_the_card_are_read_from_the_host(scenes, newest_c
     assert stepper.engine.job.tensors["pixels"].is_cpu
     assert take_step(stepper, 32, lr_scale=0.0).error == pytest.approx(expected.error, rel=1e-5)
     assert "main memory" in train.model.runtime.notes[-1]
+    monkeypatch.setattr("psutil.virtual_memory", lambda: Mock(available=1000))
+    with pytest.raises(KilnError, match="larger downscale"):
+        CudaStepper(newest_card, train)
 
 
 def test_a_field_or_a_pose_of_nans_neither_hangs_nor_strays(scenes, newest_card):

@@ -15,8 +15,9 @@ from nerfkiln.radiance.renderer import RENDER_MIN_TRANSMITTANCE, Renderer
 from nerfkiln.radiance.sampling import FAR, Rays
 from nerfkiln.scene.camera_table import CameraTable
 
-# In one launch. Windows resets a card that a kernel holds for two seconds, as a huge picture of haze could.
-_PATCHES_A_WARP = 64
+# Windows resets a card that one kernel holds for two seconds. So a launch gives each warp only so many rounds of
+# samples, even if haze fills all 2 / step_length lattice points of every ray.
+_ROUNDS_A_LAUNCH = 20_000
 
 
 class CudaRenderer(Renderer):
@@ -66,7 +67,7 @@ class CudaRenderer(Renderer):
         counts = engine.zeros(2, dtype=torch.int64)
         job.assign(count=count, colours=rendered.rgba, depths=rendered.depth, surfaces=rendered.surface, counts=counts)
         job.assign(step_length=step_length, regions=regions, region_count=0 if regions is None else len(regions))
-        most = _PATCHES_A_WARP * engine.resident_warps("render_rays")
+        most = math.ceil(_ROUNDS_A_LAUNCH * step_length / 2) * engine.resident_warps("render_rays")
         with engine.running(marches=True) as run:
             for first in range(0, patches, most):
                 end = min(first + most, patches)

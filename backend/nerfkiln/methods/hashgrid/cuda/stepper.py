@@ -1,8 +1,10 @@
 """Training the default method on a card: three launches a step, and no waiting until the burst is over."""
 
+import contextlib
 import math
 
 import numpy as np
+import psutil
 import torch
 from torch import Tensor
 
@@ -140,9 +142,8 @@ def _placed_images(train: TrainState, device: torch.device) -> dict[str, Tensor]
     if sum(array.nbytes for array in present.values()) < _MOST_OF_THE_GPU * train.model.runtime.free_bytes():
         return {name: array.to(device) for name, array in present.items()}
     train.model.runtime.note("The images do not fit on the GPU, which reads them from main memory. That is slower.")
-    try:
-        return {name: array.pin_memory() for name, array in present.items()}
-    except RuntimeError as error:
-        raise KilnError(
-            "The images fit neither on the GPU nor in the memory that it can share. Train with a larger downscale."
-        ) from error
+    # Pinning makes a copy, whose size torch rounds up to a power of two.
+    if sum(1 << array.nbytes.bit_length() for array in present.values()) < psutil.virtual_memory().available:
+        with contextlib.suppress(RuntimeError):  # the system limits pinned memory further
+            return {name: array.pin_memory() for name, array in present.items()}
+    raise KilnError("The images fit neither on the GPU nor in the memory that it can share. Use a larger downscale.")
