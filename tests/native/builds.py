@@ -10,7 +10,7 @@ _AVX2 = ("avx2", "fma3", "f16c", "bmi", "bmi2", "lzcnt")
 _AVX512 = (*_AVX2, "avx512_f", "avx512_bw", "avx512_cd", "avx512_dq", "avx512_vl")
 # Its name, the lanes of its vectors, Clang's flags, and what it needs. From the narrowest up.
 _KINDS = [
-    ("4 lanes", 4, "", ()),
+    ("4 lanes", 4, "-U__AVX__", ()),  # Warp turns AVX on for every x86
     # As on Arm. No real x86 has instructions for halves without wider vectors, so those are hidden.
     ("4 lanes with halves", 4, "-target-cpu x86-64-v3 -U__AVX__", _AVX2),
     ("avx2", 8, "-target-cpu x86-64-v3", _AVX2),
