@@ -110,7 +110,9 @@ def _speed(fused: Facts, oldest: Facts, unfused: Facts) -> list[tuple[str, ...]]
     def view(key: str) -> tuple[str, ...]:
         return tuple(f"{facts[key]:.1f} ms" if key in facts else "" for facts in (fused, oldest))
 
-    rows = [(f"{time:g} s", score(fused, time), score(oldest, time), target) for time, target in _TARGETS.items()]
+    rows: list[tuple[str, ...]] = [
+        (f"{time:g} s", score(fused, time), score(oldest, time), target) for time, target in _TARGETS.items()
+    ]
     rows.append(("A view of 1920 x 1080, on the card", *view("view_ms"), "10 ms"))
     rows.append(("The same, smoothed and copied to the host", *view("picture_ms"), ""))
     times = [seconds_to_target(facts["runs"]) for facts in (fused, unfused) if facts.get("runs")]
