@@ -63,6 +63,8 @@ def find_local(chosen: str = "", device: str = "auto") -> BackendCommand:
         return BackendCommand(_command_of(python), device)
     if program := shutil.which("nerfkiln"):
         return BackendCommand((program,), device)
+    if environment.state() is environment.EnvironmentState.OUTDATED:
+        raise KilnError("The backend needs an update. Press Install Backend, in the NeRF Kiln tab or its preferences.")
     raise KilnError("The backend is not installed. Press Install Backend, in the NeRF Kiln tab or its preferences.")
 
 

@@ -264,4 +264,6 @@ def _pip(folder: Path, progress: PipProgress | None, *arguments: str | Path) -> 
 
 
 def _last_words(lines: list[str]) -> str:
-    return next((line.strip()[:_QUOTED_LETTERS] for line in reversed(lines) if line.strip()), "it gave no reason")
+    """To quote. Of pip's errors, the first names the package."""
+    said = [line.strip() for line in lines if line.strip()] or ["it gave no reason"]
+    return next((line for line in said if line.startswith("ERROR")), said[-1])[:_QUOTED_LETTERS]

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from nerfkiln.core.atomic import filling
 from nerfkiln.core.errors import KilnError
-from nerfkiln.protocol.exports import Export
+from nerfkiln.protocol.exports import ExportRequest
 from nerfkiln.protocol.messages import (
     CHUNK_BYTES,
     LISTED_AT_ONCE,
@@ -32,7 +32,7 @@ _IN_FLIGHT = 16  # chunks, so that the network does not stand idle between two o
 _NOT_DATA = {".nerf", ".blend", ".blend1"}
 
 
-def export(connection: Connection, request: Export[Answer], label: str) -> Steps[Answer]:
+def export(connection: Connection, request: ExportRequest[Answer], label: str) -> Steps[Answer]:
     """The request names files of this machine, whichever one the connection leads to."""
     host = connection.backend.host
     if not host:

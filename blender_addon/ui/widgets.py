@@ -73,7 +73,7 @@ def draw_installer(layout: Any) -> None:
         lead = "Blender or the add-on has changed, so the backend needs an update. " * (
             state is EnvironmentState.OUTDATED
         )
-        unknown = "Installing again replaces it." if state is EnvironmentState.READY else "Looking at this machine..."
+        unknown = "It downloads 0.4 to 3.6 GB, as this machine needs."
         paragraph(layout, lead + (session.install_offer or unknown))
         if not bpy.app.online_access:
             paragraph(layout, "Blender's online access is off.", "INTERNET_OFFLINE")

@@ -6,7 +6,7 @@ from typing import Any
 import bpy
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.protocol.exports import Export, SelfCheck
+from nerfkiln.protocol.exports import ExportRequest, SelfCheck
 from nerfkiln.protocol.messages import Answer
 
 from ..link import environment, install, transfer
@@ -51,13 +51,9 @@ def remote_backend() -> BackendCommand | None:
 
 
 def repaired_backend() -> Steps[BackendCommand]:
-    """The local backend, repaired first if Blender's Python or this add-on has changed under it."""
-    if not preferences().python:
-        state = environment.state()
-        if state is EnvironmentState.UNLINKED:
-            yield from install.relink()
-        elif state is EnvironmentState.OUTDATED and bpy.app.online_access and environment.bundled_wheel():
-            yield from install_steps()
+    """The local backend, pointed first at Blender's Python if that has moved. Only Install Backend downloads."""
+    if not preferences().python and environment.state() is EnvironmentState.UNLINKED:
+        yield from install.relink()
     return local_backend()
 
 
@@ -65,7 +61,7 @@ def connect_locally() -> Steps[Connection]:
     return session.connections.connect((yield from repaired_backend()))
 
 
-def export(request: Export[Answer], label: str, here: bool = False) -> Steps[Answer]:
+def export(request: ExportRequest[Answer], label: str, here: bool = False) -> Steps[Answer]:
     """On the SSH host if the preferences say so, unless it must be done `here`."""
     remote = remote_backend() if preferences().ssh_exports and not here else None
     return transfer.export(session.connections.connect(remote or local_backend()), request, label)
@@ -123,7 +119,7 @@ def look_at_machine_soon(undo: ExitStack) -> None:
 
 
 def _look_at_machine() -> Steps[None]:
-    if environment.state() is EnvironmentState.READY:
+    if not problem():
         return  # Asking the driver wakes a laptop's GPU, which is not worth it at every start.
     try:
         session.install_offer = (yield from install.detect()).describe()

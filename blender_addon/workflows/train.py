@@ -124,7 +124,11 @@ def _add_object(scene: SceneRef, training: Training) -> Any | None:
     """Add an object for the model, and return it, unless it has one."""
     now = scene.get()
     facts = training.state.model
-    if facts is None or any(nerfs.describe(obj).model == training.model for obj in nerfs.in_scene(now)):
+    owners = [obj for obj in nerfs.in_scene(now) if nerfs.describe(obj).model == training.model]
+    for obj in owners:
+        if obj.is_editable and obj.nerfkiln.dataset_digest:  # which may be a half
+            obj.nerfkiln.dataset_digest = training.dataset_digest
+    if owners or facts is None:
         return None
     obj = nerfs.add(now, training.model, training.dataset, facts.bounds, facts.moves)
     obj.nerfkiln.dataset_digest = training.dataset_digest

@@ -185,3 +185,4 @@ def test_training_more_is_refused_once_a_capture_has_changed_even_the_colour(sce
     # Version 0.1.0 recorded the cameras alone, and its NeRFs can still be trained further.
     scene.objects["NeRF"].nerfkiln.dataset_digest = hashlib.sha256(kept[1]).hexdigest()
     assert bpy.ops.nerfkiln.train_more() == {"FINISHED"}
+    assert len(scene.objects["NeRF"].nerfkiln.dataset_digest) == 128  # From now on its pictures are checked too.

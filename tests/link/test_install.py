@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from blender_addon.link import environment, install
+from blender_addon.link.backend import find_local
 from blender_addon.link.environment import EnvironmentState
 from blender_addon.link.install import Gpu, TorchBuild
 from blender_addon.link.steps import complete
@@ -138,3 +139,6 @@ def test_an_installation_survives_a_cancel_a_failure_an_update_and_a_new_python(
 
     bundle("third", "", requires=("torch", "something-new"))
     assert environment.state() is EnvironmentState.OUTDATED
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(KilnError, match="needs an update"):
+        find_local()

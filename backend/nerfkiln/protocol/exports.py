@@ -35,7 +35,7 @@ class FolderRequest(Request[Answer]):
 
 
 @message
-class Export(FolderRequest[Answer]):
+class ExportRequest(FolderRequest[Answer]):
     model: EditedModel
     attachment: str = field(default="", kw_only=True)  # an exchange file with further input
 
@@ -45,7 +45,7 @@ class Export(FolderRequest[Answer]):
 
 
 @message
-class ShapeExport(Export[Answer]):
+class ShapeExport(ExportRequest[Answer]):
     """Its folder gets `exchange.ARRAYS`."""
 
     resolution: int  # voxels along the longest side
@@ -87,7 +87,7 @@ class ExportVolume(ShapeExport[Done]):
 
 
 @message
-class ExportPlanes(Export[Done]):
+class ExportPlanes(ExportRequest[Done]):
     """Its folder gets planes.json and EXR planes."""
 
     camera: Camera
@@ -106,7 +106,7 @@ class ViewsMade(Reply):
 
 
 @message
-class RenderViews(Export[ViewsMade]):
+class RenderViews(ExportRequest[ViewsMade]):
     """From the attached cameras. Its folder gets the pictures or `exchange.VIDEO`, and their `exchange.CAMERAS`."""
 
     file_format: Literal["exr", "png", "mp4"]
@@ -125,7 +125,7 @@ class RenderViews(Export[ViewsMade]):
 
 
 @message
-class ReadCameraPath(Export[Done]):
+class ReadCameraPath(ExportRequest[Done]):
     """Its folder gets `exchange.CAMERAS`, with one for each frame. The model gives a size, if the file has none."""
 
     file: str

@@ -49,7 +49,7 @@ def answer(request: Message, device: str, report: Report) -> Reply:
     from nerfkiln.devices.hardware import warp_version
 
     runtime = choose_runtime(device, report=note, check_again=isinstance(request, exports.SelfCheck))
-    if not isinstance(request, exports.Export):
+    if not isinstance(request, exports.ExportRequest):
         versions = {
             "Python": platform.python_version(),
             "PyTorch": version("torch"),
@@ -61,7 +61,7 @@ def answer(request: Message, device: str, report: Report) -> Reply:
     return export(request, model, Path(request.folder), report)
 
 
-def _export_shape(request: exports.Export, model: "Model", folder: Path, report: Report) -> Reply:
+def _export_shape(request: exports.ExportRequest, model: "Model", folder: Path, report: Report) -> Reply:
     from nerfkiln.export.mesh_files import write_mesh
     from nerfkiln.export.volume import write_volume
     from nerfkiln.meshing.mesh import MeshOptions, make_mesh, make_points
@@ -88,7 +88,7 @@ def _export_shape(request: exports.Export, model: "Model", folder: Path, report:
     return Done()
 
 
-def _export_pictures(request: exports.Export, model: "Model", folder: Path, report: Report) -> Reply:
+def _export_pictures(request: exports.ExportRequest, model: "Model", folder: Path, report: Report) -> Reply:
     from nerfkiln.export.cameras import read_camera_path
     from nerfkiln.export.views import write_planes
 

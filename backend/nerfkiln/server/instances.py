@@ -20,6 +20,7 @@ from nerfkiln.server.channel import GO_ON, Slices, Tell, Work
 
 _SLICE_SECONDS = 0.025  # the longest that another viewport, or training, waits for this one
 _FEWEST_RAYS = 256  # in fewer, the cost of the call itself would pass for that of the rays
+_MOST_FUSED_SLICES = 64  # A slice has a cost of its own, as with glass, which thinner ones would only multiply.
 _SLICE_GROWTH = 1.25  # from one to the next, at most
 _MOST_SUPERSAMPLED_SIDE = 2048  # rays. A picture that is so large already does not flicker enough to pay for more
 _BOX_MARGIN = 0.05  # of the bounds: a model may reach a little beyond them
@@ -57,7 +58,13 @@ class RayCost:
             self.in_slices = max(seconds / rays, self.in_slices / _SLICE_GROWTH)
 
 
-def instance_view(model: Model, instance: NerfInstance, camera: Camera, normals: bool = False) -> tuple[View, float]:
+def instance_view(
+    model: Model,
+    instance: NerfInstance,
+    camera: Camera,
+    normals: bool = False,
+    most_across: int = View.most_rays_across,
+) -> tuple[View, float]:
     """The view through `camera`, which is the instance's own, a crop of it or that at another size.
 
     Also the depth, in the instance's camera, at which the view's depths start.
@@ -70,7 +77,7 @@ def instance_view(model: Model, instance: NerfInstance, camera: Camera, normals:
         pose[:3, 3] -= start * pose[:3, 2]
         camera = replace(camera, pose=pose)
     options = RenderOptions(instance.regions, instance.camera.time or 0, normals)
-    most_across = min(max(_MOST_SUPERSAMPLED_SIDE // max(camera.width, camera.height), 1), View.most_rays_across)
+    most_across = min(max(_MOST_SUPERSAMPLED_SIDE // max(camera.width, camera.height), 1), most_across)
     near, far = max(instance.near - start, 0), max(instance.far - start, 0)
     return View(camera, options, instance.matrix, near, far, most_rays_across=most_across), start
 
@@ -83,11 +90,13 @@ def render_instance(
     normals: bool = False,
     antialias: bool = True,
     report: Callable[[float], None] = lambda fraction: None,
+    most_across: int = View.most_rays_across,
 ) -> Slices[Picture]:
     """Its `depth` is the one for Blender to test against: that of the surface if there is one, less the lift."""
-    view, start = instance_view(model, instance, camera, normals)
+    view, start = instance_view(model, instance, camera, normals, most_across)
     view = replace(view, antialias=antialias)
-    slices = model.render_in_slices(view, cost.rays_a_slice)
+    least = model.rays_for(view) // _MOST_FUSED_SLICES if model.runtime.kernels == "fused" else 0
+    slices = model.render_in_slices(view, lambda: max(cost.rays_a_slice(), least))
     total = 0.0
     while True:
         began = time.perf_counter()

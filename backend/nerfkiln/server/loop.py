@@ -97,6 +97,7 @@ class Server:
             case messages.Train():
                 if any(task.run for task in self._tasks.values()):
                     raise KilnError("The backend is still finishing its last training. Try again in a moment.")
+                self._workers.release()  # A new model is sized by the memory that is free now.
                 run = TrainingRun(content, self._models, tell)
                 self._schedule(request, run.work(), Rank.TRAINING, run)
             case messages.Steer(paused, stopped):

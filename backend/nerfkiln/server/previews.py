@@ -28,6 +28,7 @@ _LIVE_SECONDS = 0.25  # what a frame may cost during training
 _LIVE_REST = 9  # training then has this many times as long, for each view that watches it
 _LEAST_LIVE_REST_SECONDS = 0.25
 _GROWTH = 8  # in rays, from one frame to the next, so that all the coarse ones cost a seventh of the finest
+_MOST_RAYS_ACROSS = 2  # a pixel of a far NeRF. Final renders take more, but here they would delay settling
 _MOST_PIXELS = 1 << 22  # at up to 12 bytes each, a frame of the scene then fits a message
 
 _SAME_POSE = 1e-3  # Blender holds a camera in single precision, and as Euler angles
@@ -60,10 +61,12 @@ class Previews:
                 tell(_blank(request).packed())
                 return None
             finest = with_pixels(camera, most)
-            finest_rays = model.rays_for(instance_view(model, instance, finest)[0])
+            finest_rays = model.rays_for(instance_view(model, instance, finest, most_across=_MOST_RAYS_ACROSS)[0])
             is_finest = rays >= finest_rays
             camera = with_pixels(finest, rays)
-            picture = yield from render_instance(model, instance, camera, cost, request.display == "normals", is_finest)
+            picture = yield from render_instance(
+                model, instance, camera, cost, request.display == "normals", is_finest, most_across=_MOST_RAYS_ACROSS
+            )
             is_live = instance.model in models.changing
             is_final = is_finest and not is_live
             if held_out:

@@ -17,7 +17,7 @@ import psutil
 
 from nerfkiln.core.atomic import check_writable
 from nerfkiln.core.errors import KilnError
-from nerfkiln.protocol.exports import Export, FolderRequest, SelfCheck
+from nerfkiln.protocol.exports import ExportRequest, FolderRequest, SelfCheck
 from nerfkiln.protocol.messages import Failed, Reply
 from nerfkiln.protocol.wire import Envelope, Outbox, read_envelopes
 from nerfkiln.server.channel import Slices, Tell, note
@@ -106,7 +106,7 @@ class Workers:
 
     def _ask(self, request: FolderRequest | SelfCheck, tell: Tell) -> Slices[Reply]:
         # Only exports share a process: pycolmap clashes with torch's OpenMP, and a self-check must start afresh.
-        is_export = isinstance(request, Export)
+        is_export = isinstance(request, ExportRequest)
         worker = self._take_spare() if is_export else None
         if worker is None or worker.has_ended:
             worker = WorkerProcess(self._device)
