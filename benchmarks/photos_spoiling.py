@@ -10,9 +10,9 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from nerfkiln import images
-from nerfkiln.core.atomic import filling
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.colour import linear_to_srgb, srgb_to_linear
+from nerfkiln.core.files import filling
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.datasets.summary import summarise
 from nerfkiln.datasets.writers.transforms import describe_views, write_json

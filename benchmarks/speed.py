@@ -22,7 +22,7 @@ import psutil
 from benchmarks.speed_limit import limit_nanoseconds
 from build import TORCH, tool
 from nerfkiln import images, load_model
-from nerfkiln.compute.threads import run_together
+from nerfkiln.compute.host import run_together
 from nerfkiln.datasets.dataset import Frame
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.devices import choose_runtime

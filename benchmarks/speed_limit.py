@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import torch
 
-from nerfkiln.compute.memory import zeros_on
+from nerfkiln.compute.host import zeros_on
 from nerfkiln.compute.native.library import Crew, Operation, Program, load
 from nerfkiln.compute.structs import Struct, declared, member
 from nerfkiln.compute.warp_launch import launch_items

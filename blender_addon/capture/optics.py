@@ -13,8 +13,8 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.cameras import Camera
+from nerfkiln.core.files import replacing
 from nerfkiln.core.geometry import normalised, transform_points
 from nerfkiln.datasets.optics import BARE, MOST_BOUNCES, MOST_TRIANGLES, PROBE_CROP, Finish, Optics
 

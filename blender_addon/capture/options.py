@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.settings import read_settings
+from nerfkiln.core.validation import read_settings
 
 RigKind = Literal[
     "SPHERE",

@@ -8,8 +8,8 @@ from pathlib import Path
 import bpy
 import numpy as np
 
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import replacing
 from nerfkiln.datasets.codec import ImageHeader
 from nerfkiln.datasets.dataset import Frame
 

@@ -12,7 +12,7 @@ import bpy
 import numpy as np
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.settings import read_settings
+from nerfkiln.core.validation import read_settings
 from nerfkiln.protocol.workers import send_event
 
 from .analysis import analyse_scene, missing_texture_warnings

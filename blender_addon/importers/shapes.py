@@ -11,8 +11,8 @@ import bpy
 import numpy as np
 from mathutils import Matrix
 
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import replacing
 from nerfkiln.protocol import exchange
 
 from ..link.steps import Status, Steps

@@ -14,8 +14,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from nerfkiln.core.atomic import check_writable
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import check_writable
 
 from . import environment
 from .environment import InstallReceipt, Wheel

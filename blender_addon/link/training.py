@@ -6,8 +6,8 @@ import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from nerfkiln.core.atomic import check_writable, replacing
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import check_writable, replacing
 from nerfkiln.protocol.messages import Remove, RunState, Steer, Train
 
 from . import transfer

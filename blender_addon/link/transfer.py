@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from nerfkiln.core.atomic import filling
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import filling
 from nerfkiln.protocol.exports import ExportRequest
 from nerfkiln.protocol.messages import (
     CHUNK_BYTES,

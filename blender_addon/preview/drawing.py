@@ -21,10 +21,10 @@ import numpy as np
 from gpu_extras.batch import batch_for_shader
 from mathutils import Matrix
 
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.colour import VIEW_TABLE_SPAN, VIEW_TABLE_TOE, opaque
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import replacing
 from nerfkiln.protocol.instances import PreviewFrame
 
 from ..capture.render.view_transform import measure_view_table

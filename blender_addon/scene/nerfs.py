@@ -15,8 +15,7 @@ from mathutils import Matrix
 
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.geometry import transform_points
-from nerfkiln.core.regions import Region
+from nerfkiln.core.geometry import Region, transform_points
 from nerfkiln.protocol.exports import EditedModel
 from nerfkiln.protocol.instances import NerfInstance, is_invertible
 

@@ -12,9 +12,9 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.core.atomic import check_writable, replacing
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import check_writable, replacing
 from nerfkiln.protocol.workers import EventFile
 
 from ..batch.recipes import recipe_text

@@ -6,7 +6,7 @@ import bpy
 import numpy as np
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.regions import Region
+from nerfkiln.core.geometry import Region
 from nerfkiln.protocol import exchange
 from nerfkiln.protocol.exports import ExportMesh, ExportPlanes, ExportPoints, ExportVolume
 from nerfkiln.protocol.instances import is_invertible

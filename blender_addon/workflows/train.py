@@ -6,8 +6,8 @@ from typing import Any
 
 import bpy
 
-from nerfkiln.core.atomic import check_writable
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import check_writable
 
 from ..capture.estimate import spell_seconds
 from ..link.backend import BackendCommand

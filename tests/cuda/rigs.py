@@ -12,8 +12,8 @@ from nerfkiln.compute.cuda import driver
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.methods.hashgrid.cuda.stepper import CudaStepper
 from nerfkiln.methods.hashgrid.design import DESIGN
+from nerfkiln.radiance.learner import StepBatch
 from nerfkiln.radiance.networks import GridShape, Network
-from nerfkiln.radiance.stepper import StepBatch
 from nerfkiln.radiance.torch_stepper import _LOSS_SCALE, TorchStepper
 from tests.cuda.emulator import EmulatedRuntime
 from tests.runs import on_cpu, start

@@ -9,7 +9,7 @@ import torch
 from scipy import ndimage
 
 from nerfkiln.core.cameras import Distortion
-from nerfkiln.core.regions import Region
+from nerfkiln.core.geometry import Region
 from nerfkiln.core.view import RayBatch, RenderOptions, View
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.methods.hashgrid.cuda import renderer as cuda_renderer
@@ -121,10 +121,10 @@ def test_no_leap_passes_over_a_sample(scenes, newest_card, name):
     origins = ours.space.to_world(random.normal(size=(640, 3)) * 0.3 - 2 * directions * random.random((640, 1)))
     rays = RayBatch.of(origins, directions)
     leaping, samples = ours.cast(rays, RenderOptions()), ours.renderer.samples
-    clearance = ours.renderer.engine.job.tensors["clearance"]
-    assert clearance.float().mean() > 4
-    clearance.clamp_(max=1)
-    if name == "plain":  # even a clearance of 1 lets a straight ray leap to the cell's wall
+    empty_reach = ours.renderer.engine.job.tensors["empty_reach"]
+    assert empty_reach.float().mean() > 4
+    empty_reach.clamp_(max=1)
+    if name == "plain":  # even a empty_reach of 1 lets a straight ray leap to the cell's wall
         twin.volume.occupied.copy_(ours.volume.occupied)
         twin.step_length = ours.step_length
         with rounded_networks():
@@ -139,7 +139,7 @@ def test_clearance_is_the_distance_to_the_nearest_occupied_cell(scenes, newest_c
     occupied[0, 0, 0] = occupied[-1, 60, -1] = True
     model.volume.occupied.copy_(torch.from_numpy(occupied))
     with model.renderer.engine.running(marches=True):
-        found = model.renderer.engine.job.tensors["clearance"].cpu().numpy().reshape(occupied.shape)
+        found = model.renderer.engine.job.tensors["empty_reach"].cpu().numpy().reshape(occupied.shape)
     expected = ndimage.distance_transform_cdt(~occupied, "chessboard")
     assert expected.max() > found.max() > 8
     np.testing.assert_array_equal(found, expected.clip(max=found.max()))

@@ -13,9 +13,9 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.methods.hashgrid.cuda import program
 from nerfkiln.methods.hashgrid.cuda.program import Sum
 from nerfkiln.methods.hashgrid.cuda.stepper import CudaStepper
+from nerfkiln.radiance.learner import StepBatch
 from nerfkiln.radiance.occupancy import REFRESH_SLICES
 from nerfkiln.radiance.optimiser import MEAN_BETA
-from nerfkiln.radiance.stepper import StepBatch
 from nerfkiln.scene.camera_table import CameraTable
 from nerfkiln.scene.refinement import GAIN, OFFSET, SHIFT, TURN
 from nerfkiln.scene.space import GRID

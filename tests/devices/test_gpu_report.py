@@ -32,7 +32,7 @@ def test_a_rehearsal_without_warp_writes_a_folder_that_names_nobody(tmp_path):
     assert "no Warp" in stages["machine"]["software"]
     assert stages["speed"]["kernels"] == "fused"
     assert all(run["samples"] > 0 and run["psnr"] > 0 for run in stages["speed"]["runs"])
-    assert {"trace_rays", "run_backward", "apply_updates", "render_rays"} <= {
+    assert {"run_forward", "run_backward", "apply_updates", "render_rays"} <= {
         row[1] for row in stages["profile"]["kernels"]
     }
     assert {"pictures.png", "view.png"} <= {path.name for path in output.iterdir()}

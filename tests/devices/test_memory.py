@@ -16,7 +16,7 @@ from nerfkiln.devices.twins import one_pixel_views
 from nerfkiln.images.ball import ball_cameras
 from nerfkiln.methods import pick_implementation
 from nerfkiln.radiance import renderer
-from nerfkiln.radiance.stepper import StepBatch
+from nerfkiln.radiance.learner import StepBatch
 from nerfkiln.radiance.torch_stepper import TorchStepper
 from nerfkiln.scene.space import GRID
 from tests.runs import finish, on_cpu, start

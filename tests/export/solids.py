@@ -7,8 +7,7 @@ import numpy as np
 import torch
 
 from nerfkiln.core.colour import Encoding
-from nerfkiln.core.geometry import normalised
-from nerfkiln.core.regions import survives
+from nerfkiln.core.geometry import normalised, survives
 from nerfkiln.interface import Cells, Header, Rendered
 from nerfkiln.model import Model
 from nerfkiln.scene.space import Space

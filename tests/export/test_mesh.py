@@ -6,7 +6,7 @@ import trimesh
 
 from nerfkiln.core.colour import linear_to_srgb, srgb_to_linear
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.regions import Region
+from nerfkiln.core.geometry import Region
 from nerfkiln.meshing import triangles
 from nerfkiln.meshing.extent import find_extent
 from nerfkiln.meshing.fusion import DepthFusion

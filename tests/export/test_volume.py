@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from nerfkiln.core.colour import srgb_to_linear
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.regions import Region
+from nerfkiln.core.geometry import Region
 from nerfkiln.export.volume import write_volume
 from nerfkiln.protocol import exchange
 from tests.export.solids import Ball, Solids

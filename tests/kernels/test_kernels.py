@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from nerfkiln.devices.twins import operation_results
 from nerfkiln.radiance import sampling
 from nerfkiln.radiance.kernels import REFERENCE, kernels_for
-from nerfkiln.radiance.kernels.levels import geometric_levels, level_rows
+from nerfkiln.radiance.kernels.reference import geometric_levels, level_rows
 from nerfkiln.scene import space
 from tests.runs import on_cpu
 

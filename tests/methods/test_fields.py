@@ -7,9 +7,8 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.methods.nerf import NerfField, NerfShape, nerf_shape
 from nerfkiln.methods.surface import SurfaceField
 from nerfkiln.methods.voxels import VoxelField, VoxelShape, interpolation_for
-from nerfkiln.radiance.encodings import frustum_variances, octaves, waves
 from nerfkiln.radiance.field import FieldSetup, Points
-from nerfkiln.radiance.networks import GridShape
+from nerfkiln.radiance.networks import GridShape, frustum_variances, octaves, waves
 from nerfkiln.scene.space import GRID
 from tests.runs import on_cpu
 

@@ -6,8 +6,7 @@ It starts from a few of the true depths, and keeps adding points where its pictu
 import numpy as np
 import torch
 
-from nerfkiln.core.geometry import transform_points
-from nerfkiln.core.regions import survives
+from nerfkiln.core.geometry import survives, transform_points
 from nerfkiln.core.view import View
 from nerfkiln.interface import BurstStats, Cells, Method, Rendered, State
 

@@ -17,15 +17,15 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from nerfkiln.compute import memory
+from nerfkiln.compute import host
 from nerfkiln.compute.native import library
-from nerfkiln.core.regions import Region, region_table
+from nerfkiln.core.geometry import Region, region_table
 from nerfkiln.core.view import View
 from nerfkiln.methods.hashgrid.cpu import jobs
 from nerfkiln.methods.hashgrid.cpu.engine import cameras_of
 from nerfkiln.methods.hashgrid.cpu.renderer import CpuRenderer
+from nerfkiln.radiance.learner import StepBatch
 from nerfkiln.radiance.sampling import FAR, Rays
-from nerfkiln.radiance.stepper import StepBatch
 from nerfkiln.scene.camera_table import CameraTable
 from tests.native.builds import BUILDS, CLANG
 from tests.native.rigs import SCENES, Scene, fused_stepper
@@ -55,7 +55,7 @@ def compile_sanitised(root, source, folders, flags):
 
 def allocate_where_the_sanitiser_looks():
     """`large_zeros` maps whole pages, of which AddressSanitizer knows nothing."""
-    mapping = memory.large_zeros
+    mapping = host.large_zeros
     for name, module in list(sys.modules.items()):
         if name.startswith("nerfkiln.") and getattr(module, "large_zeros", None) is mapping:
             module.large_zeros = lambda shape, dtype=torch.float32: torch.zeros(shape, dtype=dtype)
@@ -173,7 +173,7 @@ def overrun(scene, build):
     """Ask for one density more than there is room for."""
     train = scene.state(on_cpu(build=build))
     engine = CpuRenderer(train.model.volume, train.model.runtime).engine
-    job = jobs.QueryJob(count=1 << 10, points=torch.zeros(1 << 10, 3), densities=memory.large_zeros((1023,)))
+    job = jobs.QueryJob(count=1 << 10, points=torch.zeros(1 << 10, 3), densities=host.large_zeros((1023,)))
     engine.run(jobs.QUERY, job)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nerfkiln import load_model
-from nerfkiln.core.regions import Region
+from nerfkiln.core.geometry import Region
 from tests.native.twins import relative_error, round_like
 from tests.runs import on_cpu
 

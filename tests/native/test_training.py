@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from nerfkiln.radiance import torch_stepper
-from nerfkiln.radiance.stepper import StepBatch
+from nerfkiln.radiance.learner import StepBatch
 from nerfkiln.scene.refinement import GAIN, OFFSET, SHIFT, TURN, ViewRefinement
 from nerfkiln.scene.space import GRID
 from tests.native.builds import BUILDS, LANES

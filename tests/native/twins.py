@@ -4,8 +4,7 @@ import torch
 
 from nerfkiln.compute.native.library import load
 from nerfkiln.methods.hashgrid.cpu.jobs import program
-from nerfkiln.methods.hashgrid.design import LEVELS
-from nerfkiln.methods.hashgrid.field import HashGridField
+from nerfkiln.methods.hashgrid.design import LEVELS, HashGridField
 from nerfkiln.radiance.networks import Network
 
 

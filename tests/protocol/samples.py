@@ -3,7 +3,7 @@
 import numpy as np
 
 from nerfkiln.core.cameras import Camera, Distortion, look_at
-from nerfkiln.core.regions import Region
+from nerfkiln.core.geometry import Region
 from nerfkiln.protocol import exports, messages
 from nerfkiln.protocol.instances import NerfInstance, PreviewFrame
 

@@ -19,8 +19,7 @@ from nerfkiln import images, load_model
 from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.core.colour import linear_to_srgb
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.geometry import transform_points
-from nerfkiln.core.regions import Region
+from nerfkiln.core.geometry import Region, transform_points
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.model.files import read_model_file
 from nerfkiln.protocol.instances import NerfInstance

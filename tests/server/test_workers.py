@@ -6,7 +6,7 @@ import pytest
 
 from blender_addon.link.steps import complete
 from nerfkiln.core.errors import EmptyModelError, GarbledError, KilnError
-from nerfkiln.core.regions import Region
+from nerfkiln.core.geometry import Region
 from nerfkiln.protocol import exchange
 from nerfkiln.protocol.exports import EditedModel, ExportMesh, FindPoses, RenderViews, SelfCheck
 from nerfkiln.protocol.instances import NerfInstance

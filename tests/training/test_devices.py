@@ -9,7 +9,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from nerfkiln import load_model
-from nerfkiln.compute import memory
+from nerfkiln.compute import host
 from nerfkiln.compute.warp_launch import GraphReplayer
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.evaluation.scoring import score_views
@@ -18,12 +18,12 @@ from nerfkiln.methods import nerf
 from nerfkiln.model.files import read_model_file
 from nerfkiln.radiance import learner, method, pixel_sampler, recipe
 from nerfkiln.radiance.field import FieldSetup
+from nerfkiln.radiance.learner import StepBatch
 from nerfkiln.radiance.networks import Linear
-from nerfkiln.radiance.stepper import StepBatch
 from nerfkiln.radiance.torch_stepper import TorchStepper
 from nerfkiln.training import budget
 from nerfkiln.training import trainer as training
-from nerfkiln.training.budget import Pace
+from nerfkiln.training.budget import Throughput
 from tests.runs import finish, held_out_psnr, on_cpu, start, under_a_sky
 from tests.scenes import write_ball_dataset
 from tests.training.pretend_card import CARD, HostAsGpu, PretendCard
@@ -36,7 +36,7 @@ def fixed_buffers(monkeypatch):
 
 @pytest.fixture
 def card(monkeypatch):
-    monkeypatch.setattr(memory, "large_zeros", lambda shape, dtype: torch.zeros(shape, dtype=dtype, device=CARD))
+    monkeypatch.setattr(host, "large_zeros", lambda shape, dtype: torch.zeros(shape, dtype=dtype, device=CARD))
     with PretendCard():
         yield CARD
 
@@ -141,12 +141,12 @@ def test_a_gradient_that_overflows_a_half_saturates():
 
 @pytest.mark.parametrize(("asked", "work"), [({"seconds": 10}, 5e7), ({"steps": 100}, 2e7), ({"samples": 1e6}, 1e6)])
 def test_a_gpus_budget_follows_its_pace_and_starts_at_its_first_step(ball_dataset, tmp_path, monkeypatch, asked, work):
-    monkeypatch.setattr(training, "rehearse", Mock(return_value=Pace(5e6, 2e5)))
+    monkeypatch.setattr(training, "rehearse", Mock(return_value=Throughput(5e6, 2e5)))
     runtime = HostAsGpu(torch.device("cpu"), "reference", 1)
     trainer = start(ball_dataset, runtime, **asked)
     assert trainer.progress.seconds == 0
     trainer.save(tmp_path / "model.nerf")
-    training.rehearse.return_value = Pace(1, 1)
+    training.rehearse.return_value = Throughput(1, 1)
     start(ball_dataset, runtime, tmp_path / "model.nerf").save(tmp_path / "model.nerf")
     assert read_model_file(tmp_path / "model.nerf", with_training=True).training.fields["ledger"]["work"] == work
 

@@ -10,7 +10,7 @@ from nerfkiln import images, load_model
 from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.core.colour import Encoding
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.regions import Region
+from nerfkiln.core.geometry import Region
 from nerfkiln.datasets.optics import PROBE_CROP, Finish, Optics
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.datasets.writers.transforms import describe_views

@@ -28,8 +28,8 @@ from nerfkiln.batch.plan import (
 )
 from nerfkiln.batch.recipe import BatchRecipe
 from nerfkiln.batch.stages import run_task
-from nerfkiln.core.atomic import check_writable
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import check_writable
 
 _START_SECONDS = 300  # Blender's first start can be slow, from a network disk or under a virus scanner
 _GPU_QUERY_SECONDS = 30  # nvidia-smi can hang on a broken driver

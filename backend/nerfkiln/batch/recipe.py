@@ -10,8 +10,7 @@ from typing import Any, Literal
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import read_text
-from nerfkiln.core.settings import read_settings
-from nerfkiln.core.validation import brief
+from nerfkiln.core.validation import brief, read_settings
 
 _VERSION = 1
 _MOST_BYTES = 1 << 20

@@ -13,8 +13,8 @@ import numpy as np
 
 from nerfkiln import images
 from nerfkiln.batch.plan import Asset, BatchPlan, BatchTask, is_complete, read_record
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import replacing
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.images.sheets import SheetCell, contact_sheet
 

@@ -6,26 +6,25 @@ from typing import Annotated
 import typer
 
 from nerfkiln._version import __version__
-from nerfkiln.cli import batch, compare, convert, doctor, fit_image, inspect, mesh, poses, render, serve, train
-from nerfkiln.cli.eval import evaluate
+from nerfkiln.cli import datasets, evaluation, exports, training
 from nerfkiln.core.errors import KilnError
 from nerfkiln.protocol.workers import send_event
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command()(inspect.inspect)
-app.command()(train.train)
-app.command("eval")(evaluate)
-app.command()(render.render)
-app.command()(render.planes)
-app.command()(mesh.mesh)
-app.command()(mesh.points)
-app.command()(convert.convert)
-app.command()(poses.poses)
-app.command()(batch.batch)
-app.command()(compare.compare)
-app.command()(fit_image.fit_image)
-app.command()(doctor.doctor)
-app.command()(serve.serve)
+app.command()(datasets.inspect)
+app.command()(training.train)
+app.command("eval")(evaluation.evaluate)
+app.command()(exports.render)
+app.command()(exports.planes)
+app.command()(exports.mesh)
+app.command()(exports.points)
+app.command()(datasets.convert)
+app.command()(datasets.poses)
+app.command()(datasets.batch)
+app.command()(evaluation.compare)
+app.command()(evaluation.fit_image)
+app.command()(training.doctor)
+app.command()(training.serve)
 
 
 def _print_version(asked: bool) -> None:

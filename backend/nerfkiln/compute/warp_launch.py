@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nerfkiln.compute.host import run_together
 from nerfkiln.compute.runtime import Say
-from nerfkiln.compute.threads import run_together
 from nerfkiln.compute.warp_setup import wp
 
 _LEAST_ITEMS_A_THREAD = 256  # fewer cost less than handing them over does

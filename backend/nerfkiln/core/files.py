@@ -1,7 +1,12 @@
-"""Text, JSON and arrays from users' files, however they were saved. A file that is too large is refused unread."""
+"""Users' files: reading text, JSON and arrays however they were saved, and writing so that a crash spoils nothing.
+
+A file that is too large is refused unread. A new one is written under a scratch name, and then renamed.
+"""
 
 import contextlib
 import json
+import os
+import shutil
 import warnings
 from collections.abc import Iterator
 from io import BufferedReader
@@ -12,7 +17,6 @@ import charset_normalizer
 import jsonc
 import numpy as np
 
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.validation import brief
 
@@ -29,6 +33,59 @@ _END_OF_FILE_MARKS = "\x1a\0"  # left by Windows' `copy`, and by writers that pa
 # again from every later quote, in quadratic time.
 _JSON_EPILOGUE = '\n// */ "\n'
 _QUOTED = 30  # characters on each side of a fault
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path with the same suffix, and move it onto `path` if the block succeeds."""
+    scratch = path.with_name(f".{path.stem}.{os.getpid()}.part{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        scratch.replace(path)
+    except OSError as error:
+        raise _unwritable(path, error) from error
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+
+@contextlib.contextmanager
+def filling(folder: Path) -> Iterator[Path]:
+    """Yield a scratch folder, whose contents become those of `folder`, new or empty, if the block succeeds."""
+    folder = folder.resolve()
+    scratch = folder.with_name(f".{folder.name}.{os.getpid()}.part")
+    try:
+        if folder.exists() and (folder.is_file() or any(folder.iterdir())):
+            raise KilnError(f"{folder} already exists, and would be overwritten. Choose a new or empty folder.")
+        scratch.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        if folder.exists():  # a shell may be standing in it
+            for child in list(scratch.iterdir()):
+                child.rename(folder / child.name)
+        else:
+            scratch.rename(folder)
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def check_writable(path: Path) -> None:
+    """Refuse now, rather than after long work, a file that could not be written."""
+    if path.is_dir():
+        raise KilnError(f"{path} is a folder. Give the name of a file.")
+    probe = path.with_name(f".{os.getpid()}.probe")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+def _unwritable(path: Path, error: OSError) -> KilnError:
+    return KilnError(f"Cannot write {path}: {error.strerror or error}. Choose a writable folder with free space.")
 
 
 @contextlib.contextmanager

@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nerfkiln.core.cameras import Camera
-from nerfkiln.core.geometry import transform_points
-from nerfkiln.core.regions import Region
+from nerfkiln.core.geometry import Region, transform_points
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,7 @@
-"""Image files are opened through the caller's codec: Blender and the backend have different libraries for them."""
+"""Checking a dataset's images and its size, before anything is decoded.
+
+Images are opened through the caller's codec, since Blender and the backend have different libraries for them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,11 +13,18 @@ import numpy as np
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import map_array, read_bytes
 from nerfkiln.datasets.dataset import Frame
-from nerfkiln.datasets.limits import MAX_IMAGE_BYTES, check_image_size
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".exr")
 PHOTO_SUFFIXES = (*IMAGE_SUFFIXES, ".heic", ".heif", ".avif", ".webp", ".tif", ".tiff")  # for `nerfkiln poses`
 _SIGNATURES = {b"\x89PNG\r\n\x1a\n": "png", b"\xff\xd8": "jpeg", b"\x76\x2f\x31\x01": "exr", b"\x93NUMPY": "npy"}
+
+# Sizes beyond which a dataset is refused, before it can exhaust memory. docs/limits.md lists them.
+MAX_FRAMES = 100_000
+MAX_SIDE = 32_768
+MAX_PIXELS = 1 << 27
+MAX_IMAGE_BYTES = 2 << 30
+MAX_COLMAP_BYTES = 8 << 30  # a binary file is mapped, and not held in memory
+MAX_COORDINATE = 1e12
 
 
 @dataclass(frozen=True)
@@ -61,3 +71,22 @@ def check_image(path: Path, read_header: Callable[[Path], ImageHeader]) -> Image
         header = read_header(path)
     check_image_size(header.width, header.height, path)
     return replace(header, kind=kind, orientation=header.orientation if header.orientation in range(1, 9) else 1)
+
+
+def check_frame_count(count: int, path: Path) -> None:
+    if count > MAX_FRAMES:
+        raise KilnError(f"{path} lists more than {MAX_FRAMES:,} frames, which is the limit. Keep fewer.")
+
+
+def check_image_size(width: float, height: float, where: object) -> None:
+    if width < 1 or height < 1:
+        raise KilnError(f"{where}: an image cannot be {width:g} x {height:g} pixels. Correct its size.")
+    if max(width, height) > MAX_SIDE or width * height > MAX_PIXELS:
+        raise too_many_pixels(where, f"{width:g} x {height:g} pixels")
+
+
+def too_many_pixels(where: object, size: str) -> KilnError:
+    return KilnError(
+        f"{where}: {size} is over the limit of {MAX_SIDE:,} a side and {MAX_PIXELS // 10**6} megapixels. "
+        "Scale the images down."
+    )

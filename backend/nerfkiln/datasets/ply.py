@@ -8,9 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import MAX_ARRAY_BYTES, opened
+from nerfkiln.core.files import MAX_ARRAY_BYTES, opened, replacing
 
 _TYPE_NAMES = {
     "int8": "char",

@@ -13,10 +13,10 @@ from pathlib import Path
 
 import torch
 
-from nerfkiln.compute.cache import cache_folder
+from nerfkiln.compute.host import cache_folder
 from nerfkiln.compute.runtime import Runtime, Say
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import replacing
 from nerfkiln.core.validation import structure
 from nerfkiln.devices import hardware
 

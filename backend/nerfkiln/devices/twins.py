@@ -14,11 +14,11 @@ from nerfkiln.methods import pick_implementation
 from nerfkiln.methods.hashgrid.design import LEVELS
 from nerfkiln.methods.voxels import WIDTHS, interpolation_for
 from nerfkiln.radiance.kernels import kernels_for
-from nerfkiln.radiance.kernels.levels import geometric_levels, level_rows
+from nerfkiln.radiance.kernels.reference import geometric_levels, level_rows
+from nerfkiln.radiance.learner import StepBatch
 from nerfkiln.radiance.method import RadianceImplementation
 from nerfkiln.radiance.networks import GridShape
 from nerfkiln.radiance.sampling import Rays
-from nerfkiln.radiance.stepper import StepBatch
 from nerfkiln.scene.hull import free_space_maps
 from nerfkiln.scene.space import GRID, Space
 from nerfkiln.scene.views import TrainingViews

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nerfkiln import images
-from nerfkiln.core.atomic import replacing
+from nerfkiln.core.files import replacing
 from nerfkiln.core.progress import Report
 from nerfkiln.evaluation.scoring import Evaluator, render_over_white, write_csv
 from nerfkiln.images.sheets import SheetCell, contact_sheet

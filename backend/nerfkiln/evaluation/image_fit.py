@@ -12,10 +12,9 @@ from torch import Tensor, nn
 from nerfkiln.compute.runtime import Runtime, torch_threads
 from nerfkiln.core.progress import Report
 from nerfkiln.images.sheets import SheetCell, contact_sheet
-from nerfkiln.radiance.encodings import gaussian_frequencies, octaves, waves
 from nerfkiln.radiance.field import FieldSetup
-from nerfkiln.radiance.kernels.levels import Y_PRIME
-from nerfkiln.radiance.networks import Linear
+from nerfkiln.radiance.kernels.reference import Y_PRIME
+from nerfkiln.radiance.networks import Linear, gaussian_frequencies, octaves, waves
 
 ENCODINGS = ("none", "positional", "fourier", "hashgrid")
 

@@ -10,9 +10,9 @@ from statistics import fmean
 import numpy as np
 
 from nerfkiln import images
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import replacing
 from nerfkiln.datasets.dataset import Dataset, Frame
 from nerfkiln.evaluation.metrics import HOTTEST_ERROR, error_heat_map, over_white, psnr, ssim
 from nerfkiln.model import Model

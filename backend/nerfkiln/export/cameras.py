@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import read_json
-from nerfkiln.datasets.limits import check_frame_count
+from nerfkiln.datasets.codec import check_frame_count
 from nerfkiln.datasets.readers import read_cameras
 from nerfkiln.datasets.readers.values import flag, number
 from nerfkiln.meshing.extent import find_extent, slopes_from

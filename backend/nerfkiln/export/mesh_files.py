@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from nerfkiln.core.atomic import check_writable, replacing
 from nerfkiln.core.colour import Encoding, linear_to_srgb, opaque, srgb_to_linear
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import check_writable, replacing
 from nerfkiln.datasets.ply import vertex_table, write_ply
 from nerfkiln.meshing.mesh import Mesh
 from nerfkiln.protocol import exchange

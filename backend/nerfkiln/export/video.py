@@ -13,8 +13,8 @@ from pathlib import Path
 import imageio_ffmpeg
 import numpy as np
 
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import replacing
 
 # Untagged video is decoded with a guessed matrix, which shifts its colours.
 _ENCODING = (

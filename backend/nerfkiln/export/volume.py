@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from nerfkiln.core.atomic import replacing
-from nerfkiln.core.geometry import normalised
+from nerfkiln.core.files import replacing
+from nerfkiln.core.geometry import Region, normalised
 from nerfkiln.core.progress import Report, part, silent
-from nerfkiln.core.regions import Region
 from nerfkiln.meshing import triangles
 from nerfkiln.meshing.extent import Extent, NothingToExportError, find_extent
 from nerfkiln.meshing.fusion import DepthFusion, from_blendable, quick_tree, to_blendable

@@ -15,13 +15,19 @@ import imageio.v3 as iio
 import numpy as np
 from PIL import ExifTags, Image
 
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.colour import Encoding, srgb_to_linear
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import opened, read_array
-from nerfkiln.datasets.codec import ImageHeader, check_image, image_kind
+from nerfkiln.core.files import opened, read_array, replacing
+from nerfkiln.datasets.codec import (
+    MAX_IMAGE_BYTES,
+    MAX_PIXELS,
+    ImageHeader,
+    check_image,
+    check_image_size,
+    image_kind,
+    too_many_pixels,
+)
 from nerfkiln.datasets.dataset import Frame
-from nerfkiln.datasets.limits import MAX_IMAGE_BYTES, MAX_PIXELS, check_image_size, too_many_pixels
 
 _DAMAGE = "is truncated or damaged. Copy or render it again."
 _END_MARKS = {"png": b"IEND\xaeB`\x82", "jpeg": b"\xff\xd9"}

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import EmptyModelError
-from nerfkiln.core.regions import Region
+from nerfkiln.core.geometry import Region
 from nerfkiln.model import Model
 
 _HOLE_RADIUS = 4  # cells. A narrower hole in a solid's shell, as a highlight wears, does not make its inside outside

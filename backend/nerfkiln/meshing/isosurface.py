@@ -11,9 +11,8 @@ import numpy as np
 from scipy import ndimage
 from skimage.measure import marching_cubes
 
-from nerfkiln.core.geometry import transform_points
+from nerfkiln.core.geometry import Region, transform_points
 from nerfkiln.core.progress import Report
-from nerfkiln.core.regions import Region
 from nerfkiln.meshing.extent import Extent, NothingToExportError
 from nerfkiln.meshing.fusion import DepthFusion
 from nerfkiln.meshing.triangles import Triangles

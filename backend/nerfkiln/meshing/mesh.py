@@ -7,8 +7,8 @@ import numpy as np
 import xatlas
 from scipy import ndimage
 
+from nerfkiln.core.geometry import Region
 from nerfkiln.core.progress import Report, part, silent
-from nerfkiln.core.regions import Region
 from nerfkiln.meshing import triangles
 from nerfkiln.meshing.extent import Extent, NothingToExportError, find_extent
 from nerfkiln.meshing.fusion import DepthFusion, SurfaceColours, to_blendable

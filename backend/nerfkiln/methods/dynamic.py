@@ -11,11 +11,21 @@ from torch import Tensor, nn
 
 from nerfkiln.interface import Method
 from nerfkiln.methods.hashgrid.design import unfused_grid_shape
-from nerfkiln.radiance.encodings import octaves, opened, waves
 from nerfkiln.radiance.field import Field, FieldSetup, Points, to_density
 from nerfkiln.radiance.marching import Marched, Volume, march_thinned
 from nerfkiln.radiance.method import FieldDesign
-from nerfkiln.radiance.networks import GEOMETRY, HIDDEN, ColourNetwork, GridShape, HashEncoding, Linear, Network
+from nerfkiln.radiance.networks import (
+    GEOMETRY,
+    HIDDEN,
+    ColourNetwork,
+    GridShape,
+    HashEncoding,
+    Linear,
+    Network,
+    octaves,
+    opened,
+    waves,
+)
 from nerfkiln.radiance.occupancy import raised_peaks, threshold_of
 from nerfkiln.radiance.recipe import Recipe, Workload, default_recipe
 from nerfkiln.radiance.representation import RadianceField

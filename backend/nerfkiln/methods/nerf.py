@@ -13,12 +13,18 @@ from torch import Tensor, nn
 
 from nerfkiln.interface import Method
 from nerfkiln.interface.options import choice, switch, whole_number
-from nerfkiln.radiance.encodings import frustum_variances, gaussian_frequencies, octaves, waves
 from nerfkiln.radiance.field import Field, FieldSetup, Points, to_colour
 from nerfkiln.radiance.footprint import Footprint
 from nerfkiln.radiance.marching import Marched, MarchSettings, Volume, shade
 from nerfkiln.radiance.method import FieldDesign
-from nerfkiln.radiance.networks import Linear, product_precision
+from nerfkiln.radiance.networks import (
+    Linear,
+    frustum_variances,
+    gaussian_frequencies,
+    octaves,
+    product_precision,
+    waves,
+)
 from nerfkiln.radiance.recipe import Recipe, Workload, default_recipe
 from nerfkiln.radiance.sampling import Rays, Samples, allocate, along_rays, is_occupied, t_range
 from nerfkiln.scene.camera_table import PIXEL_RADIUS

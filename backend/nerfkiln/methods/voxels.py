@@ -13,13 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nerfkiln.compute.memory import zeros_on
+from nerfkiln.compute.host import zeros_on
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.interface import Method
-from nerfkiln.radiance.encodings import harmonics
 from nerfkiln.radiance.field import Field, FieldSetup, Points, to_colour, to_density
 from nerfkiln.radiance.marching import Marched, march_thinned
 from nerfkiln.radiance.method import FieldDesign
+from nerfkiln.radiance.networks import harmonics
 from nerfkiln.radiance.recipe import Recipe, Workload, default_recipe
 
 FINEST = 640  # cells along a side: the links then take 1 GB

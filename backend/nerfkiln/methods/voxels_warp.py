@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nerfkiln.compute.memory import zeros_on
+from nerfkiln.compute.host import zeros_on
 from nerfkiln.compute.warp_launch import launch_items
 from nerfkiln.compute.warp_setup import wp
 from nerfkiln.methods.voxels import WIDTHS

@@ -17,9 +17,9 @@ import safetensors
 import safetensors.numpy
 import torch
 
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.colour import Encoding
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import replacing
 from nerfkiln.core.methods import METHODS
 from nerfkiln.core.validation import numbers
 from nerfkiln.interface import Header, State

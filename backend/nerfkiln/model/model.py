@@ -10,8 +10,7 @@ import numpy as np
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.geometry import normalised
-from nerfkiln.core.regions import Region
+from nerfkiln.core.geometry import Region, normalised
 from nerfkiln.core.view import Picture, RayBatch, RenderOptions, View
 from nerfkiln.interface import Cells, DensityField, Header, RayCaster, RayTrace, Representation
 from nerfkiln.methods import pick_implementation

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from nerfkiln import images
-from nerfkiln.compute.memory import large_zeros
+from nerfkiln.compute.host import large_zeros
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.view import View
 from nerfkiln.datasets.dataset import Dataset, Frame

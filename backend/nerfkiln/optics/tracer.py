@@ -6,8 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nerfkiln.core.geometry import box_corners, transform_points
-from nerfkiln.core.regions import Region, survives
+from nerfkiln.core.geometry import Region, box_corners, survives, transform_points
 from nerfkiln.core.view import RayBatch, View
 from nerfkiln.datasets.optics import Optics, look_up_probe
 from nerfkiln.optics.triangles import Hits, Triangles

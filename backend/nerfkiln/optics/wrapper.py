@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nerfkiln.core.regions import survives
+from nerfkiln.core.geometry import survives
 from nerfkiln.core.view import RayBatch, RenderOptions, View
 from nerfkiln.datasets.optics import Optics, check_probe
 from nerfkiln.interface import Cells, DensityField, Header, RayCaster, RayTrace, Rendered, Representation, State

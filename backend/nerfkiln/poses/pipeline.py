@@ -8,9 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nerfkiln.core.atomic import filling
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import write_json
+from nerfkiln.core.files import filling, write_json
 from nerfkiln.core.progress import Report, part
 from nerfkiln.core.validation import some
 from nerfkiln.datasets.codec import PHOTO_SUFFIXES

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from nerfkiln.core.cameras import Camera
-from nerfkiln.core.regions import Region
+from nerfkiln.core.geometry import Region
 from nerfkiln.core.validation import numbers
 from nerfkiln.protocol.instances import check_camera, check_regions, check_size
 from nerfkiln.protocol.messages import Answer, Done, Reply, Request

@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from nerfkiln.core.cameras import Camera
-from nerfkiln.core.regions import Region
+from nerfkiln.core.geometry import Region
 from nerfkiln.core.validation import numbers
 from nerfkiln.protocol.wire import Message, message
 

@@ -1,8 +1,9 @@
-"""The learner of every ray-marched method: the recipe's schedule, and the chores between a stepper's bursts."""
+"""The learner of every ray-marched method: its schedule, the chores between bursts, and what it asks of a stepper."""
 
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -10,12 +11,52 @@ from torch import Tensor
 
 from nerfkiln.core.validation import structure
 from nerfkiln.interface import Burst, BurstStats, State
-from nerfkiln.radiance.error_map import STEPS_A_REFILL
+from nerfkiln.radiance.error_map import STEPS_A_REFILL, ErrorMap
 from nerfkiln.radiance.field import Field
 from nerfkiln.radiance.occupancy import Occupancy
-from nerfkiln.radiance.representation import SHORTEST_STEP_LENGTH, pack_cells, unpack_cells
-from nerfkiln.radiance.stepper import StepBatch, Stepper, TrainState
-from nerfkiln.scene.refinement import STEPS_AN_UPDATE
+from nerfkiln.radiance.optimiser import Optimiser
+from nerfkiln.radiance.recipe import Recipe
+from nerfkiln.radiance.representation import SHORTEST_STEP_LENGTH, RadianceField, pack_cells, unpack_cells
+from nerfkiln.scene.camera_table import CameraTable
+from nerfkiln.scene.refinement import STEPS_AN_UPDATE, ViewRefinement
+from nerfkiln.scene.views import TrainingViews
+
+
+@dataclass(frozen=True)
+class TrainState:
+    """Everything that steps read and write. Its tensors keep their places in memory, so kernels may hold on to them."""
+
+    model: RadianceField
+    linear: bool  # colours are light
+    recipe: Recipe
+    views: TrainingViews
+    cameras: CameraTable
+    error_map: ErrorMap
+    refinement: ViewRefinement
+    optimiser: Optimiser
+    hit_mask: Tensor  # see `occupancy`
+    seed: int
+
+
+@dataclass(frozen=True)
+class StepBatch:
+    """Optimiser steps that share their settings."""
+
+    first_step: int
+    steps: int
+    step_length: float
+    samples: int  # wanted in each
+    lr_scale: float
+
+
+class Stepper(Protocol):
+    longest_burst: int
+    # What it has measured of the samples that a ray takes, by which it chooses how many to draw. It is saved under this
+    # key, so that a resumed run draws the same rays. Each kind of stepper has its own.
+    samples_per_ray: Tensor
+    state_key: str
+
+    def run(self, batch: StepBatch) -> BurstStats: ...
 
 
 @dataclass

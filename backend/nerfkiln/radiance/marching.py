@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nerfkiln.core.regions import survives_table
+from nerfkiln.core.geometry import survives_table
 from nerfkiln.radiance.field import Field, Points
 from nerfkiln.radiance.footprint import SMALL_FIELD, Footprint, TooManySamples
 from nerfkiln.radiance.kernels import Kernels

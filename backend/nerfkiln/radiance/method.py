@@ -17,14 +17,13 @@ from nerfkiln.radiance.error_map import ErrorMap
 from nerfkiln.radiance.field import Field, FieldSetup
 from nerfkiln.radiance.footprint import SMALL_FIELD, Footprint
 from nerfkiln.radiance.kernels import kernels_for
-from nerfkiln.radiance.learner import RadianceLearner
+from nerfkiln.radiance.learner import RadianceLearner, Stepper, TrainState
 from nerfkiln.radiance.marching import Marched, Sampler, Volume, march_occupied
 from nerfkiln.radiance.occupancy import Occupancy, StillOccupancy, new_hit_mask
 from nerfkiln.radiance.optimiser import Optimiser
 from nerfkiln.radiance.recipe import Recipe, Workload, default_recipe
 from nerfkiln.radiance.renderer import Renderer
 from nerfkiln.radiance.representation import RadianceField
-from nerfkiln.radiance.stepper import Stepper, TrainState
 from nerfkiln.radiance.torch_stepper import TorchStepper
 from nerfkiln.scene.camera_table import CameraTable
 from nerfkiln.scene.refinement import ViewRefinement

@@ -1,22 +1,80 @@
-"""The learned parts that fields are built from. Weights are (inputs, outputs), and start alike on every device."""
+"""What fields are built from: fixed encodings of places and directions, the hash encoding, and small networks.
+
+Fixed encodings take places from -1 to 1. Weights are (inputs, outputs), and start alike on every device.
+"""
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from nerfkiln.compute.memory import zeros_on
-from nerfkiln.radiance.encodings import HARMONICS, harmonics, opened
+from nerfkiln.compute.host import zeros_on
 from nerfkiln.radiance.field import FieldSetup, to_colour
 from nerfkiln.radiance.kernels import kernels_for
-from nerfkiln.radiance.kernels.levels import FEATURES, geometric_levels, level_rows
+from nerfkiln.radiance.kernels.reference import FEATURES, geometric_levels, level_rows
+
+# The factors of the real spherical harmonics, degree by degree.
+HARMONIC_SCALES = (
+    *(0.28209479, -0.48860251, 0.48860251, -0.48860251),
+    *(1.09254843, -1.09254843, 0.31539157, -1.09254843, 0.54627422),
+    *(-0.59004359, 2.89061144, -0.45704580, 0.37317633, -0.45704580, 1.44530572, -0.59004359),
+)
+HARMONICS = len(HARMONIC_SCALES)
 
 HIDDEN = 64
 GEOMETRY = 16  # outputs of the first network: the first gives the density, and all feed the colour
 _INITIAL_SPREAD = 1e-4  # of a hash table's entries, as in Instant-NGP
 _PATTERN = 65521  # entries; a prime, so that it lines up with no level
 _LARGEST_HALF = torch.finfo(torch.float16).max
+
+
+def octaves(dimensions: int, count: int) -> Tensor:
+    """(dimensions, count * dimensions) frequencies 2^l pi along each axis: NeRF's positional encoding."""
+    scales = math.pi * 2.0 ** torch.arange(count, device="cpu")
+    return (torch.eye(dimensions, device="cpu")[:, None] * scales[:, None]).flatten(1)
+
+
+def gaussian_frequencies(dimensions: int, count: int, cycles: float, generator: torch.Generator) -> Tensor:
+    """(dimensions, count) Fourier features (Tancik et al. 2020), whose deviation is `cycles` from -1 to 1."""
+    return math.pi * cycles * torch.randn(dimensions, count, generator=generator, device="cpu")
+
+
+def waves(values: Tensor, frequencies: Tensor, variances: Tensor | None = None) -> Tensor:
+    """(n, 2 * count) sines, then cosines.
+
+    With `variances`, each is its mean over a Gaussian, so waves shorter than the Gaussian fade: the integrated
+    encoding of mip-NeRF (Barron et al. 2021). That is exact for `octaves`, whose waves run along the axes.
+    """
+    phases = values @ frequencies
+    if variances is None:
+        return torch.cat([phases.sin(), phases.cos()], -1)
+    # The floor keeps the result clear of denormal numbers, on which a CPU is very slow.
+    fading = torch.exp((variances @ (-0.5 * frequencies.square())).clamp(min=-20))
+    return torch.cat([phases.sin() * fading, phases.cos() * fading], -1)
+
+
+def frustum_variances(directions: Tensor, lengths: Tensor, radii: Tensor) -> Tensor:
+    """(n, 3) variance along each axis of a slice of a cone that is short beside its distance from the apex."""
+    along = directions.square()
+    return (lengths.square() / 12)[:, None] * along + (radii.square() / 4)[:, None] * (1 - along)
+
+
+def opened(count: int, progress: Tensor) -> Tensor:
+    """(count,) weights that rise from 0 to 1 one after another, as `progress` goes from 0 to `count`."""
+    return (progress - torch.arange(count, device=progress.device)).clamp(0, 1)
+
+
+def harmonics(directions: Tensor) -> Tensor:
+    """(n, HARMONICS) real spherical harmonics of degrees 0 to 3, at (n, 3) unit directions."""
+    x, y, z = directions.unbind(-1)
+    xx, yy, zz = x * x, y * y, z * z
+    polynomials = [torch.ones_like(x), y, z, x]
+    polynomials += [x * y, y * z, 3 * zz - 1, x * z, xx - yy]
+    polynomials += [y * (3 * xx - yy), x * y * z, y * (5 * zz - 1), z * (5 * zz - 3)]
+    polynomials += [x * (5 * zz - 1), z * (xx - yy), x * (xx - 3 * yy)]
+    return torch.stack([scale * each for scale, each in zip(HARMONIC_SCALES, polynomials, strict=True)], -1)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nerfkiln.compute.memory import zeros_on
+from nerfkiln.compute.host import zeros_on
 from nerfkiln.radiance.marching import Marched
 from nerfkiln.radiance.recipe import Recipe
 from nerfkiln.radiance.representation import RadianceField

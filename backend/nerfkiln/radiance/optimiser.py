@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from nerfkiln.compute.memory import zeros_on
-from nerfkiln.radiance.kernels.levels import FEATURES
+from nerfkiln.compute.host import zeros_on
+from nerfkiln.radiance.kernels.reference import FEATURES
 from nerfkiln.radiance.marching import Volume
 from nerfkiln.radiance.recipe import Recipe
 

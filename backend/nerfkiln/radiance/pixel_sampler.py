@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nerfkiln.radiance.learner import TrainState
 from nerfkiln.radiance.sampling import Rays, camera_rays
-from nerfkiln.radiance.stepper import TrainState
 from nerfkiln.scene.camera_table import CameraTable
 from nerfkiln.scene.views import SUPPLIED_COLUMNS, premultiplied
 

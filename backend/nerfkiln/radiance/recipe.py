@@ -64,7 +64,8 @@ class Recipe:
     network_decay: float = 0.0
     muon: bool = False  # for the wide layers, in place of Adam. Fused kernels always use it
 
-    # Russian roulette, in fused kernels. What survives counts for more, so the gradient stays unbiased.
+    # Russian roulette, in fused kernels: what survives counts for more. The second is unbiased. The first gives each
+    # ray's colour without bias, but a squared loss also feels its noise, which favours fewer and heavier samples.
     shading_roulette: float = 0.03  # a sample of less weight gets a colour only by chance
     backward_roulette: float = 0.5  # one with less than this share of the mean gradient goes backward only by chance
 

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from nerfkiln.compute.runtime import Runtime
-from nerfkiln.core.geometry import box_corners
-from nerfkiln.core.regions import region_table, survives_table
+from nerfkiln.core.geometry import box_corners, region_table, survives_table
 from nerfkiln.core.validation import numbers
 from nerfkiln.core.view import RayBatch, RenderOptions, View
 from nerfkiln.interface import Cells, RayTrace, Rendered, State

@@ -10,11 +10,11 @@ from torch import Tensor
 from nerfkiln.interface import BurstStats
 from nerfkiln.radiance import losses
 from nerfkiln.radiance.field import Field
+from nerfkiln.radiance.learner import StepBatch, TrainState
 from nerfkiln.radiance.marching import UNLIMITED, Marched, MarchSettings
 from nerfkiln.radiance.occupancy import mark_hits
 from nerfkiln.radiance.pixel_sampler import COLUMNS, Drawn, PixelSampler
 from nerfkiln.radiance.sampling import Rays
-from nerfkiln.radiance.stepper import StepBatch, TrainState
 
 _FIRST_SAMPLES_PER_RAY = (8.0, 24.0, 64.0, 64.0)  # a guess, for each of `MarchSettings.capacities`
 _FEWEST_RAYS = 16

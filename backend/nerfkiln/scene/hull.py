@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from nerfkiln.compute.memory import large_zeros
+from nerfkiln.compute.host import large_zeros
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.geometry import farthest_points
 from nerfkiln.scene.views import TrainingViews

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from nerfkiln import images
-from nerfkiln.compute.memory import large_zeros
+from nerfkiln.compute.host import large_zeros
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.colour import Encoding
 from nerfkiln.core.errors import KilnError

@@ -15,7 +15,7 @@ from nerfkiln.protocol.messages import RunState, Train, Trained
 from nerfkiln.server.channel import GO_ON, UNTIL_WOKEN, Slices, Tell, Work, note
 from nerfkiln.server.models import Models, describe
 from nerfkiln.training import Trainer, TrainOptions
-from nerfkiln.training.locking import locked
+from nerfkiln.training.checkpoint import locked
 
 _SLICE_SECONDS = 0.02  # the longest that a moved viewport waits for training
 _REPORT_SECONDS = 0.25  # as often as the panel is redrawn

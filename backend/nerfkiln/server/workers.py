@@ -15,8 +15,8 @@ from pathlib import Path
 
 import psutil
 
-from nerfkiln.core.atomic import check_writable
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import check_writable
 from nerfkiln.protocol.exports import ExportRequest, FolderRequest, SelfCheck
 from nerfkiln.protocol.messages import Failed, Reply
 from nerfkiln.protocol.wire import Envelope, Outbox, read_envelopes

@@ -1,8 +1,8 @@
 """How much a run may do, and how far it has come.
 
-A budget is turned into the work that a model is sized for by the device's pace. A GPU's is measured, since cards differ
-a hundredfold. A CPU's is a round figure for each thread, so that a budget gives the same model on a busy day as on a
-quiet one.
+A budget is turned into the work that a model is sized for by the device's throughput. A GPU's is measured, since cards
+differ a hundredfold. A CPU's is a round figure for each thread, so that a budget gives the same model on a busy day as
+on a quiet one.
 """
 
 import time
@@ -20,12 +20,12 @@ _DEFAULT_SECONDS = 60.0
 
 
 @dataclass(frozen=True)
-class Pace:
+class Throughput:
     samples_a_second: float
     samples_a_step: float = 16384  # about a CPU's mean batch
 
 
-def rehearse(learner: Learner) -> Pace:
+def rehearse(learner: Learner) -> Throughput:
     """Train a learner that will be thrown away, for a moment. Medians leave out its occasional chores."""
     timed: list[tuple[float, int, int]] = []  # seconds, steps and samples of each burst
     done, length = 0, 1
@@ -38,7 +38,7 @@ def rehearse(learner: Learner) -> Pace:
         done += steps
         length = min(length * (2 if seconds < _SLOW_BURST else 1), learner.longest_burst)
     counted = timed[_UNTIMED_BURSTS:]
-    return Pace(
+    return Throughput(
         median(samples / seconds for seconds, _, samples in counted),
         median(samples / steps for _, steps, samples in counted),
     )
@@ -83,6 +83,7 @@ class Clock:
     def extend(self, unit: str, amount: float) -> None:
         self.unit, self.total = unit, getattr(self, unit) + amount
 
-    def expected_work(self, pace: Pace) -> float:
+    def expected_work(self, throughput: Throughput) -> float:
         """Samples that the whole budget should allow."""
-        return self.total * {"seconds": pace.samples_a_second, "steps": pace.samples_a_step, "samples": 1}[self.unit]
+        per_unit = {"seconds": throughput.samples_a_second, "steps": throughput.samples_a_step, "samples": 1}
+        return self.total * per_unit[self.unit]

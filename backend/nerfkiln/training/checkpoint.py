@@ -1,10 +1,15 @@
-"""The part of a model file that lets training go on exactly where it stopped."""
+"""A run in its model file: the part that lets it go on exactly, and the lock that keeps other runs out."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 
+import filelock
 import numpy as np
 
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import check_writable
 from nerfkiln.core.validation import structure
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.interface import State, TrainOptions
@@ -21,10 +26,10 @@ class LoopState:
     """The trainer's own numbers. The file holds them in one table with the learner's."""
 
     work: float  # samples that the first budget allowed. The model and its recipe were sized for it
-    caution: float = 1.0  # scales the learning rates, and halves at each blow-up
+    lr_scale: float = 1.0  # halves at each blow-up
 
     def __post_init__(self) -> None:
-        if self.work < 0 or not 0 <= self.caution <= 1:
+        if self.work < 0 or not 0 <= self.lr_scale <= 1:
             raise ValueError("its schedule is out of range")
 
 
@@ -38,7 +43,7 @@ class Checkpoint:
     def to_state(self) -> State:
         assert self.loop and self.learner
         options = {name: getattr(self.options, name) for name in _KEPT_OPTIONS}
-        numbers = asdict(self.loop) | self.learner.fields
+        numbers = {"work": self.loop.work, "caution": self.loop.lr_scale} | self.learner.fields
         return State({"options": options, "clock": asdict(self.clock), "ledger": numbers}, self.learner.tensors)
 
     @staticmethod
@@ -56,10 +61,11 @@ class Checkpoint:
             clock = structure(Clock, fields["clock"])
             if max(clock.total, clock.steps, clock.samples) > _LARGEST_COUNT:
                 raise ValueError("its schedule is out of range")
-            loop, learner = structure(LoopState, fields["ledger"]), State(fields["ledger"], file.training.tensors)
+            numbers = fields["ledger"]
+            loop = structure(LoopState, {"work": numbers["work"], "lr_scale": numbers["caution"]})
         if asked.budget is not None:
             clock.extend(*asked.budget)
-        return Checkpoint(replace(kept, method=options.method), clock, loop, learner)
+        return Checkpoint(replace(kept, method=options.method), clock, loop, State(numbers, file.training.tensors))
 
 
 def check_same_views(file: ModelFile, dataset: Dataset) -> None:
@@ -73,3 +79,24 @@ def check_same_views(file: ModelFile, dataset: Dataset) -> None:
             f"{file.path} was trained on other views than those of {dataset.path}. "
             "Give its own dataset, or train a new model."
         )
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """One job an output. The system holds the lock, so it dies with its process."""
+    check_writable(path)
+    lock = filelock.FileLock(path.with_name(f".{path.name}.lock"), thread_local=False)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout as error:
+        raise KilnError(f"Another job is training {path}. Wait for it, stop it, or choose another output.") from error
+    except NotImplementedError:
+        pass  # some network file systems have no locks, and saving is atomic without one
+    try:
+        for leftover in path.parent.iterdir():  # what a killed job was saving
+            process = leftover.name.removeprefix(f".{path.stem}.").removesuffix(f".part{path.suffix}")
+            if lock.is_locked and process.isdigit() and leftover.name == f".{path.stem}.{process}.part{path.suffix}":
+                leftover.unlink(missing_ok=True)
+        yield
+    finally:
+        lock.release()

@@ -17,13 +17,13 @@ from nerfkiln.methods import pick_implementation
 from nerfkiln.model import Model
 from nerfkiln.model.files import blaming, read_model_file, write_model_file
 from nerfkiln.scene.views import load_views, suitable_downscale
-from nerfkiln.training.budget import Pace, Progress, rehearse
+from nerfkiln.training.budget import Progress, Throughput, rehearse
 from nerfkiln.training.checkpoint import Checkpoint, LoopState, check_same_views
 from nerfkiln.training.setup import checked_views, learner_maker, prepare_kernels
 
 _SECONDS_BETWEEN_SNAPSHOTS = 10.0  # the most that a blow-up can cost
-_LEAST_CAUTION = 1 / 16  # so four blow-ups are survived
-_FAR_OFF = 3  # times the work that was rehearsed: a model of that size may go at another pace
+_LEAST_LR_SCALE = 1 / 16  # so four blow-ups are survived
+_FAR_OFF = 3  # times the work that was rehearsed: a model of that size may go at another throughput
 
 
 class Trainer:
@@ -46,7 +46,9 @@ class Trainer:
         implementation, runtime = pick_implementation(options.method, runtime, report)
         self._notes_said = len(runtime.notes)
         round_figure = prepare_kernels(implementation, report)
-        self._loop = checkpoint.loop or LoopState(self._clock.expected_work(Pace(runtime.trial_rate or round_figure)))
+        self._loop = checkpoint.loop or LoopState(
+            self._clock.expected_work(Throughput(runtime.trial_rate or round_figure))
+        )
         downscale = options.downscale or suitable_downscale(dataset, self._loop.work)
         self._options = replace(options, downscale=downscale)
         with torch_threads(1):  # the images have threads of their own
@@ -100,20 +102,20 @@ class Trainer:
         write_model_file(Path(path), self.model.header, self.model.representation.state(), training)
 
     def _rehearse(self, make_learner: Callable[[float], tuple[Learner, Model]], is_sized: bool) -> None:
-        """Warm the GPU up on this very scene, and size a new run for the pace that it shows."""
+        """Warm the GPU up on this very scene, and size a new run for the throughput that it shows."""
         for _ in range(2):
             rehearsed = self._loop.work
-            pace = rehearse(make_learner(rehearsed)[0])
+            throughput = rehearse(make_learner(rehearsed)[0])
             gc.collect()  # a learner holds cycles, and the next is sized by the memory that is free
             torch.cuda.empty_cache()
             if not is_sized:
-                self._loop.work = self._clock.expected_work(pace)
+                self._loop.work = self._clock.expected_work(throughput)
             if rehearsed / _FAR_OFF <= self._loop.work <= rehearsed * _FAR_OFF:
                 break
 
     def _take_burst(self, seconds: float) -> None:
         clock = self._clock
-        burst = Burst(clock.steps, self._burst_length(seconds), clock.fraction, self._loop.caution)
+        burst = Burst(clock.steps, self._burst_length(seconds), clock.fraction, self._loop.lr_scale)
         started = time.perf_counter()
         stats = self.learner.advance(burst)
         self._step_seconds = (time.perf_counter() - started) / burst.steps
@@ -150,7 +152,7 @@ class Trainer:
         """Return the model and its learner to the last snapshot, and go on more gently."""
         self.learner.model.load_state(self._snapshot[0])
         self.learner.load_state(self._snapshot[1])
-        self._loop.caution /= 2
-        if self._loop.caution < _LEAST_CAUTION:
+        self._loop.lr_scale /= 2
+        if self._loop.lr_scale < _LEAST_LR_SCALE:
             raise KilnError("Training keeps blowing up, even at low rates. Check the images and the camera poses.")
         self._report("Training blew up, and went back to its last good state at half the rate.")

@@ -8,10 +8,9 @@ from typing import Any
 import bpy
 import numpy as np
 
-from nerfkiln.core.atomic import check_writable, replacing
 from nerfkiln.core.colour import Encoding
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import write_json
+from nerfkiln.core.files import check_writable, replacing, write_json
 from nerfkiln.datasets import writers
 from nerfkiln.datasets.dataset import Dataset, Frame
 from nerfkiln.datasets.ply import write_mesh, write_points

@@ -14,8 +14,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import replacing
 
 _VERSION = 1
 

@@ -10,7 +10,7 @@ from PIL import Image
 
 from nerfkiln import images
 from nerfkiln.core.files import MAX_JSON_BYTES
-from nerfkiln.datasets.limits import MAX_FRAMES
+from nerfkiln.datasets.codec import MAX_FRAMES
 from nerfkiln.datasets.readers import read_dataset
 from tests.datasets.readers.samples import (
     DISTORTION,

@@ -12,10 +12,10 @@ from typing import Any, Protocol
 
 import torch
 
-from nerfkiln.compute.cache import cache_folder
 from nerfkiln.compute.cuda.nvrtc import OLDEST_ARCHITECTURE, Compiled, Source, installed_nvrtc
-from nerfkiln.core.atomic import replacing
+from nerfkiln.compute.host import cache_folder
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import replacing
 
 _MULTIPROCESSOR_COUNT, _CAPABILITY_MAJOR, _CAPABILITY_MINOR = 16, 75, 76  # CUdevice_attribute in cuda.h
 _OUT_OF_MEMORY = 2  # CUresult

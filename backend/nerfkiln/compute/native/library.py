@@ -9,10 +9,9 @@ from pathlib import Path
 
 import torch
 
-from nerfkiln.compute.memory import large_zeros
+from nerfkiln.compute.host import large_zeros, run_together
 from nerfkiln.compute.runtime import MOST_THREADS, NativeBuild
 from nerfkiln.compute.structs import Struct, declarations, declared, member
-from nerfkiln.compute.threads import run_together
 from nerfkiln.compute.warp_setup import wp
 
 _SLEEP_MICROSECONDS = 20  # a small part of a task, so that a thread that wakes is hardly late

@@ -9,7 +9,7 @@ import numpy as np
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import read_json
 from nerfkiln.core.validation import brief
-from nerfkiln.datasets.limits import check_frame_count
+from nerfkiln.datasets.codec import check_frame_count
 from nerfkiln.datasets.readers.finder import Finder
 from nerfkiln.datasets.readers.listing import Entry, Intrinsics
 from nerfkiln.datasets.readers.values import number, opencv_pose, parse_pose, positive, quaternion_matrix, rigid, vector

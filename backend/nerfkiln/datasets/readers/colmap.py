@@ -17,8 +17,8 @@ from nerfkiln.core.cameras import Distortion, Projection
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import MAX_ARRAY_BYTES, MAX_JSON_BYTES, opened, read_json, read_text
 from nerfkiln.core.validation import brief
+from nerfkiln.datasets.codec import MAX_COLMAP_BYTES, check_frame_count
 from nerfkiln.datasets.dataset import Dataset
-from nerfkiln.datasets.limits import MAX_COLMAP_BYTES, check_frame_count
 from nerfkiln.datasets.readers.finder import Finder
 from nerfkiln.datasets.readers.listing import COEFFICIENTS, Entry, IncompleteError, Intrinsics, Listing
 from nerfkiln.datasets.readers.values import export_transform, number, opencv_pose, quaternion_matrix

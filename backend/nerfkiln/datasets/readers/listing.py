@@ -9,9 +9,8 @@ import numpy as np
 
 from nerfkiln.core.cameras import NO_DISTORTION, Camera, Distortion, Projection
 from nerfkiln.core.errors import KilnError
-from nerfkiln.datasets.codec import IMAGE_SUFFIXES
+from nerfkiln.datasets.codec import IMAGE_SUFFIXES, MAX_COORDINATE, check_image_size
 from nerfkiln.datasets.dataset import Dataset, ExportTransform
-from nerfkiln.datasets.limits import MAX_COORDINATE, check_image_size
 from nerfkiln.datasets.readers.finder import Finder
 from nerfkiln.datasets.readers.values import rigid
 

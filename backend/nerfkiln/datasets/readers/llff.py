@@ -10,9 +10,8 @@ import numpy as np
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import read_array
-from nerfkiln.datasets.codec import IMAGE_SUFFIXES
+from nerfkiln.datasets.codec import IMAGE_SUFFIXES, check_frame_count
 from nerfkiln.datasets.dataset import Dataset
-from nerfkiln.datasets.limits import check_frame_count
 from nerfkiln.datasets.readers.finder import Finder
 from nerfkiln.datasets.readers.listing import Entry, IncompleteError, Intrinsics, Listing
 from nerfkiln.datasets.readers.values import number, rigid

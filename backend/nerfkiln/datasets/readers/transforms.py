@@ -12,8 +12,8 @@ from nerfkiln.core.colour import Encoding
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import MAX_JSON_BYTES, parse_json, read_array, read_text
 from nerfkiln.core.validation import brief
+from nerfkiln.datasets.codec import check_frame_count
 from nerfkiln.datasets.dataset import SPLITS, Dataset
-from nerfkiln.datasets.limits import check_frame_count
 from nerfkiln.datasets.optics import Optics
 from nerfkiln.datasets.ply import read_positions
 from nerfkiln.datasets.readers.finder import Finder

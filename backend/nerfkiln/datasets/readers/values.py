@@ -7,8 +7,8 @@ import numpy as np
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.validation import brief
+from nerfkiln.datasets.codec import MAX_COORDINATE
 from nerfkiln.datasets.dataset import FORMAT_VERSION, ExportTransform
-from nerfkiln.datasets.limits import MAX_COORDINATE
 
 _MOST_SHEAR = 0.02  # the cosine between two axes; rounding a rotation to two decimals stays below this
 _FLOAT32_SHEAR = 1e-6  # what single precision leaves, which is not worth changing a file's numbers for

@@ -9,9 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.cameras import Camera
-from nerfkiln.core.files import write_json
+from nerfkiln.core.files import replacing, write_json
 from nerfkiln.datasets.dataset import HOLD_OUT_EVERY, ExportTransform, Frame
 from nerfkiln.datasets.writers.points import PointCloud
 from nerfkiln.datasets.writers.views import Export, centred_pinhole

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from nerfkiln.core.atomic import replacing
 from nerfkiln.core.cameras import NO_DISTORTION, Camera
-from nerfkiln.core.files import write_json
+from nerfkiln.core.files import replacing, write_json
 from nerfkiln.datasets.dataset import ExportTransform
 from nerfkiln.datasets.ply import write_points
 from nerfkiln.datasets.writers.views import Export, uniform_pinholes

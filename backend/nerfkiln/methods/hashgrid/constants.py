@@ -1,20 +1,19 @@
 """The constants that fused kernels share with their torch twins, as a C++ header. Each is written in Python alone."""
 
-from nerfkiln.core import colour, regions
-from nerfkiln.radiance import encodings, field, losses, networks, occupancy, optimiser, sampling
-from nerfkiln.radiance.kernels import levels
+from nerfkiln.core import colour, geometry
+from nerfkiln.radiance import field, losses, networks, occupancy, optimiser, sampling
+from nerfkiln.radiance.kernels import reference
 from nerfkiln.scene import space, views
 
 _SHARED = {
     colour: "TONE_TOE",
-    encodings: "HARMONICS",
     field: "SKY SKY_BOOST SMALLEST_EXPONENT LARGEST_EXPONENT LIGHT_OFFSET",
-    levels: "BELOW_ONE Y_PRIME Z_PRIME",
+    reference: "BELOW_ONE Y_PRIME Z_PRIME",
     losses: "ALPHA_WEIGHT",
-    networks: "HIDDEN GEOMETRY",
+    networks: "HARMONICS HIDDEN GEOMETRY",
     occupancy: "COARSE REFRESH_SLICES HIT_PEAK SMOKE_ALPHA_MARGIN SMOKE_HEAVIEST_SHARE SMOKE_MARKED_SHARE",
     optimiser: "MEAN_BETA VARIANCE_BETA MUON_ROUNDS MUON_A MUON_B MUON_C MUON_LR_FACTOR MUON_NARROWEST",
-    regions: "REGION_COLUMNS",
+    geometry: "REGION_COLUMNS",
     sampling: "FARTHEST_T FAR",
     space: "GRID",
     views: "SUPPLIED_COLUMNS",
@@ -31,6 +30,7 @@ RENDER_SHORTCUTS = {"shading_roulette": 0.01, "clear": 0.005, "run_weight": 0.4,
 
 def header() -> str:
     shared = {name: getattr(module, name) for module, names in _SHARED.items() for name in names.split()}
+    shared |= {f"SH_{index}": scale for index, scale in enumerate(networks.HARMONIC_SCALES)}
     lines = [_declaration(name, value) for name, value in (shared | _FUSED).items()]
     return "\n".join(["namespace kiln {", *lines, "}", ""])
 

@@ -1,11 +1,13 @@
-"""The hash grid's size and recipe, for each budget."""
+"""Instant-NGP's field (Müller et al. 2022), with its size and its recipe for each budget."""
 
 import math
 from dataclasses import replace
 
-from nerfkiln.methods.hashgrid.field import HashGridField
+from torch import Tensor
+
+from nerfkiln.radiance.field import Field, FieldSetup, Points, to_density, with_sky
 from nerfkiln.radiance.method import FieldDesign
-from nerfkiln.radiance.networks import GridShape
+from nerfkiln.radiance.networks import GEOMETRY, HIDDEN, ColourNetwork, GridShape, HashEncoding, Network
 from nerfkiln.radiance.recipe import Recipe, Workload, default_recipe
 
 LEVELS = 8  # of four features each: half the memory reads of Instant-NGP's sixteen of two
@@ -14,6 +16,30 @@ _CELLS_A_PIXEL = 1.2  # at most, on the finest level: the training views hold no
 _FEWEST_CELLS, _FEWEST_TABLE_BITS = 32, 14
 _BYTES_AN_ENTRY = 4 * 16  # the entry, its variance, its gradient and the last good copy
 _MEMORY_SHARE = 1 / 4  # of what is free
+
+
+class HashGridField(Field):
+    def __init__(self, shape: GridShape, setup: FieldSetup) -> None:
+        super().__init__()
+        self.linear, self.unbounded, self.thinness = setup.linear, setup.unbounded, setup.thinness
+        self.encoding = HashEncoding(shape, setup)
+        self.density_network = Network([self.encoding.width, HIDDEN, GEOMETRY], setup)
+        self.colour_network = ColourNetwork(setup)
+
+    @property
+    def layers(self) -> list[Tensor]:
+        return [*self.density_network.weights, *self.colour_network.weights]
+
+    def density(self, points: Points) -> Tensor:
+        return self._density(self.density_network(self.encoding(points.positions)), points)
+
+    def forward(self, points: Points) -> tuple[Tensor, Tensor]:
+        geometry = self.density_network(self.encoding(points.positions))
+        return self._density(geometry, points), self.colour_network.colour(geometry, points.directions)
+
+    def _density(self, geometry: Tensor, points: Points) -> Tensor:
+        density = to_density(geometry[:, 0])
+        return with_sky(self.thinness * density, points.positions) if self.unbounded else density
 
 
 def grid_shape(workload: Workload) -> GridShape:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nerfkiln.compute.warp_launch import launch_items
 from nerfkiln.radiance.kernels import warp_encoding, warp_rays
-from nerfkiln.radiance.kernels.levels import FEATURES
+from nerfkiln.radiance.kernels.reference import FEATURES
 from nerfkiln.radiance.sampling import Rays, Samples, allocate
 
 MODULES = (warp_encoding, warp_rays)

@@ -5,7 +5,7 @@ Items run level by level, so that neighbours share a level's cache.
 """
 
 from nerfkiln.compute.warp_setup import wp
-from nerfkiln.radiance.kernels.levels import BELOW_ONE, Y_PRIME, Z_PRIME
+from nerfkiln.radiance.kernels.reference import BELOW_ONE, Y_PRIME, Z_PRIME
 
 _Y_PRIME = wp.constant(wp.uint32(Y_PRIME))
 _Z_PRIME = wp.constant(wp.uint32(Z_PRIME))
@@ -71,14 +71,14 @@ def table_gradient(
     item = first + wp.tid()
     index = item // points.shape[0]
     sample = item - index * points.shape[0]
-    pull = at_features[sample, index]
-    if pull == wp.vec4(0.0):
+    upstream = at_features[sample, index]
+    if upstream == wp.vec4(0.0):
         return  # padding all lies at one point, where its additions would queue up
     level = levels[index]
     scaled = _scaled(points[sample], level)
     for corner in range(8):
         shares = _shares(scaled, corner)
-        wp.atomic_add(at_table, _entry(scaled, corner, level), shares[0] * shares[1] * shares[2] * pull)
+        wp.atomic_add(at_table, _entry(scaled, corner, level), shares[0] * shares[1] * shares[2] * upstream)
 
 
 @wp.kernel
@@ -103,8 +103,8 @@ def point_gradient(
                 float((corner & 2) - 1) * shares[0] * shares[2],
                 float((corner & 4) // 2 - 1) * shares[0] * shares[1],
             )
-            pull = wp.dot(at_features[sample, index], table[_entry(scaled, corner, level)])
-            gradient += slopes * (pull * float(level[0]))
+            upstream = wp.dot(at_features[sample, index], table[_entry(scaled, corner, level)])
+            gradient += slopes * (upstream * float(level[0]))
     for axis in range(3):
         if point[axis] < 0.0 or point[axis] > BELOW_ONE:
             gradient[axis] = 0.0

@@ -7,9 +7,9 @@ from nerfkiln.methods.hashgrid.cpu.jobs import program
 from nerfkiln.methods.hashgrid.cpu.renderer import CpuRenderer
 from nerfkiln.methods.hashgrid.cpu.stepper import CpuStepper
 from nerfkiln.methods.hashgrid.design import LEVELS
+from nerfkiln.radiance.learner import TrainState
 from nerfkiln.radiance.marching import Volume
 from nerfkiln.radiance.method import RadianceImplementation
-from nerfkiln.radiance.stepper import TrainState
 
 # Round figures, so that a budget gives the same model on a busy day as on a quiet one.
 _SAMPLES_A_THREAD_SECOND = {"bfloat16": 2e6, "float32": 1.1e6}

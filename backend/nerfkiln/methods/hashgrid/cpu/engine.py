@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from nerfkiln.compute.memory import large_zeros
+from nerfkiln.compute.host import large_zeros
 from nerfkiln.compute.native.library import Crew, Operation, load
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.compute.structs import Struct
 from nerfkiln.methods.hashgrid.cpu import jobs
-from nerfkiln.methods.hashgrid.field import HashGridField
+from nerfkiln.methods.hashgrid.design import HashGridField
 from nerfkiln.radiance.field import DENSITY_SCALE
 from nerfkiln.radiance.marching import Volume
 from nerfkiln.scene.camera_table import CameraTable

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from nerfkiln.compute.memory import large_zeros
+from nerfkiln.compute.host import large_zeros
 from nerfkiln.compute.native.library import Operation
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.interface import Rendered

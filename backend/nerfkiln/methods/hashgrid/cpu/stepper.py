@@ -4,14 +4,14 @@ import math
 
 import torch
 
-from nerfkiln.compute.memory import large_zeros
+from nerfkiln.compute.host import large_zeros
 from nerfkiln.compute.structs import Struct
 from nerfkiln.interface import BurstStats
 from nerfkiln.methods.hashgrid.cpu import jobs
 from nerfkiln.methods.hashgrid.cpu.engine import CpuEngine, cameras_of
+from nerfkiln.radiance.learner import StepBatch, TrainState
 from nerfkiln.radiance.losses import middle_grey
 from nerfkiln.radiance.recipe import Recipe
-from nerfkiln.radiance.stepper import StepBatch, TrainState
 
 _CHUNK_SAMPLES = 640  # a chunk's activations stay in the second-level cache
 _FIRST_SAMPLES_PER_RAY = 64.0  # a guess, until a burst has measured it

@@ -11,10 +11,10 @@ from nerfkiln.methods.hashgrid.cuda import program
 from nerfkiln.methods.hashgrid.cuda.renderer import CudaRenderer
 from nerfkiln.methods.hashgrid.cuda.stepper import CudaOccupancy, CudaStepper
 from nerfkiln.methods.hashgrid.design import LEVELS
+from nerfkiln.radiance.learner import TrainState
 from nerfkiln.radiance.marching import Volume
 from nerfkiln.radiance.method import FieldDesign, RadianceImplementation
 from nerfkiln.radiance.recipe import Recipe, Workload
-from nerfkiln.radiance.stepper import TrainState
 
 # A multiprocessor traces sixteen rays at once, of about a dozen samples each. A step with fewer takes hardly less time.
 _SAMPLES_A_MULTIPROCESSOR = 192

@@ -10,7 +10,7 @@ from torch import Tensor
 from nerfkiln.compute.cuda.driver import Card
 from nerfkiln.methods.hashgrid.cuda import program
 from nerfkiln.methods.hashgrid.cuda.job import Job
-from nerfkiln.methods.hashgrid.field import HashGridField
+from nerfkiln.methods.hashgrid.design import HashGridField
 from nerfkiln.radiance.field import DENSITY_SCALE
 from nerfkiln.radiance.marching import Volume
 from nerfkiln.scene.camera_table import CameraTable
@@ -66,10 +66,10 @@ class CudaEngine:
 
     def _find_clearance(self, run: Run) -> None:
         cells = self.volume.occupied.numel()
-        clearance, scratch = self.empty(2, cells, dtype=torch.uint8)
-        grids = (self.volume.occupied, clearance, scratch, clearance)
+        empty_reach, scratch = self.empty(2, cells, dtype=torch.uint8)
+        grids = (self.volume.occupied, empty_reach, scratch, empty_reach)
         for axis in range(3):
             self.job.assign(pass_axis=axis, pass_input=grids[axis], pass_output=grids[axis + 1])
             run("find_clearance", cells // program.WARP)
-        self.job.assign(clearance=clearance)
+        self.job.assign(empty_reach=empty_reach)
         self._clearance_revision = self.volume.revision

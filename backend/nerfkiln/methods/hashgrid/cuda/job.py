@@ -16,7 +16,7 @@ class Job(Struct):
     density_scale = member("float")
 
     # Marching
-    clearance = member("const u8*")  # (GRID, GRID, GRID) how many cells away the nearest occupied one is
+    empty_reach = member("const u8*")  # (GRID, GRID, GRID) how many cells away the nearest occupied one is
     unbounded = member("int")
     step_length = member("float")
     near = member("float")
@@ -25,7 +25,7 @@ class Job(Struct):
     regions = member("const float*")  # (region_count, REGION_COLUMNS): a 3x4 matrix into the region, is a sphere, keeps
     region_count = member("int")
 
-    # One of the three passes that find the clearance
+    # One of the three passes that find the empty_reach
     pass_input = member("const u8*")  # for axis 0, whether each cell is occupied; then the last pass's output
     pass_output = member("u8*")
     pass_axis = member("int")
@@ -89,7 +89,7 @@ class Job(Struct):
     nearness_weight = member("float")  # and their weight is penalised
     backward_roulette = member("float")  # below this share of the mean gradient, a sample goes backward by chance
     appearances = member("const float*")  # (views, 2, 3) gain and offset, or null
-    view_gradients = member("float*")  # (views, 12) summed: force, torque, gain, offset; or null
+    view_gradients = member("float*")  # (views, 12) summed: shift, turn, gain, offset; or null
     refine_poses = member("int")
 
     # The optimiser

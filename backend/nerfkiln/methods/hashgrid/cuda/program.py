@@ -27,7 +27,7 @@ TALLY_BYTES = 288
 # warp for each tile of the largest layer.
 _THREADS = {"TRACE": 256, "BACKWARD": 256, "UPDATE": 512, "CLEARANCE": 256, "RENDER": 256}
 KERNEL_THREADS = {
-    "trace_rays": _THREADS["TRACE"],
+    "run_forward": _THREADS["TRACE"],
     "run_backward": _THREADS["BACKWARD"],
     "apply_updates": _THREADS["UPDATE"],
     "pack_network": _THREADS["UPDATE"],

@@ -14,11 +14,11 @@ from nerfkiln.interface import BurstStats
 from nerfkiln.methods.hashgrid.cuda import program
 from nerfkiln.methods.hashgrid.cuda.engine import CudaEngine
 from nerfkiln.methods.hashgrid.cuda.program import Sum
+from nerfkiln.radiance.learner import StepBatch, TrainState
 from nerfkiln.radiance.losses import middle_grey
 from nerfkiln.radiance.occupancy import REFRESH_SLICES, StillOccupancy, threshold_of
 from nerfkiln.radiance.recipe import Recipe
 from nerfkiln.radiance.representation import RadianceField
-from nerfkiln.radiance.stepper import StepBatch, TrainState
 from nerfkiln.scene.space import GRID
 
 _FIRST_SAMPLES_PER_RAY = 64.0
@@ -67,7 +67,9 @@ class CudaStepper:
         job.assign(step_length=batch.step_length, batch=batch.samples, totals=totals)
         job.assign(table_lr=batch.lr_scale * self._recipe.table_lr, network_lr=batch.lr_scale * self._recipe.network_lr)
         # Only the card knows how much work each kernel has, so each gets all the warps that it could use.
-        kernels = [(name, self.engine.resident_warps(name)) for name in ("trace_rays", "run_backward", "apply_updates")]
+        kernels = [
+            (name, self.engine.resident_warps(name)) for name in ("run_forward", "run_backward", "apply_updates")
+        ]
         with self.engine.running(marches=True) as run:
             for step in range(batch.first_step, batch.first_step + batch.steps):
                 job.step_number = step
@@ -79,7 +81,7 @@ class CudaStepper:
     def _allocate(self) -> None:
         """All the memory that steps will ever need."""
         engine, recipe = self.engine, self._recipe
-        warps, sample_bytes = engine.resident_warps("trace_rays"), program.sample_bytes(engine.levels)
+        warps, sample_bytes = engine.resident_warps("run_forward"), program.sample_bytes(engine.levels)
         # A ray's weights sum to at most 1, so on average it shades at most 1 / roulette samples. This is more than ten
         # standard deviations beyond that, or else all its lattice points.
         shaded = int(min(2 / max(recipe.shading_roulette, 1e-9) + 32, 2 / recipe.last_step_length + 2))

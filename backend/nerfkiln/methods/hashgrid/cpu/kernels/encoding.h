@@ -1,5 +1,5 @@
 // The multiresolution hash encoding. Points are in the grid's cube, 0 to 1.
-// The twin is `encode` in radiance/kernels/reference.py, and levels.py beside it explains the table.
+// The twin is `encode` in radiance/kernels/reference.py, which also explains the table.
 #pragma once
 #include "network.h"
 

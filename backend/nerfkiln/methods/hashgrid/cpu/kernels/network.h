@@ -1,4 +1,4 @@
-// The two small networks of methods/hashgrid/field.py: their layers, forward and backward.
+// The two small networks of methods/hashgrid/design.py: their layers, forward and backward.
 #pragma once
 #include "matrix.h"
 
@@ -100,17 +100,17 @@ template <class L, class Input> STAGE void add_weight_gradient(const L&, Input i
                                       });
 }
 
-// Real spherical harmonics of degrees 0 to 3, as in radiance/encodings.py.
+// Real spherical harmonics of degrees 0 to 3, as in radiance/networks.py.
 INLINE void write_harmonics(Quad direction, Value* values) {
     float x = direction.x, y = direction.y, z = direction.z, xx = x * x, yy = y * y, zz = z * z;
     float terms[HARMONICS] = {
-        0.28209479f,
-        -0.48860251f * y, 0.48860251f * z, -0.48860251f * x,
-        1.09254843f * x * y, -1.09254843f * y * z, 0.31539157f * (3 * zz - 1), -1.09254843f * x * z,
-        0.54627422f * (xx - yy),
-        -0.59004359f * y * (3 * xx - yy), 2.89061144f * x * y * z, -0.45704580f * y * (5 * zz - 1),
-        0.37317633f * z * (5 * zz - 3), -0.45704580f * x * (5 * zz - 1), 1.44530572f * z * (xx - yy),
-        -0.59004359f * x * (xx - 3 * yy),
+        SH_0,
+        SH_1 * y, SH_2 * z, SH_3 * x,
+        SH_4 * x * y, SH_5 * y * z, SH_6 * (3 * zz - 1), SH_7 * x * z,
+        SH_8 * (xx - yy),
+        SH_9 * y * (3 * xx - yy), SH_10 * x * y * z, SH_11 * y * (5 * zz - 1),
+        SH_12 * z * (5 * zz - 3), SH_13 * x * (5 * zz - 1), SH_14 * z * (xx - yy),
+        SH_15 * x * (xx - 3 * yy),
     };
     UNROLL for (int i = 0; i < HARMONICS; i += LANES) store(values + i, narrow(load<Floats>(terms + i)));
 }

@@ -76,7 +76,7 @@ INLINE void close_run(const RenderJob& job, Wavefront& front, Ray& ray) {
     if (queue.count == BAND) shade_runs(job, queue);
 }
 
-// A row of `region_table` in core/regions.py.
+// A row of `region_table` in core/geometry.py.
 struct Region {
     float to_local[3][4], is_sphere, keeps;
 };

@@ -84,7 +84,7 @@ INLINE Hidden backward_hidden(const StoredTile* back, const Strip<COUNT>& gradie
     return results;
 }
 
-// The force and torque that the samples put on their cameras. Two lanes take each, and half of its levels.
+// The gradients of the cameras' shifts and turns. Two lanes take each, and half of its levels.
 INLINE void push_cameras(const Job& job, const KeptSample& sample, const Quad* pulls, bool is_real) {
     Quad position = sample.position, point = to_grid(job, position), force = {};
     for (int level = lane() / TILE; level < LEVELS; level += WARP / TILE)

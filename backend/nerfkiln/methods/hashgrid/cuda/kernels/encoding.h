@@ -69,11 +69,11 @@ INLINE Features load_features(const Halves* upper, const Halves* lower) {
 }
 
 // The gradient at a point, from that at its features on one level.
-INLINE Quad point_gradient(const Job& job, Level level, Quad point, Quad pull) {
+INLINE Quad point_gradient(const Job& job, Level level, Quad point, Quad upstream) {
     Cell cell(level, point);
     Quad gradient = {};
     UNROLL for (int e = 0; e < 4; e++) {
-        float start = dot4(pull, cell.entry(job, e, 0)), end = dot4(pull, cell.entry(job, e, 1));
+        float start = dot4(upstream, cell.entry(job, e, 0)), end = dot4(upstream, cell.entry(job, e, 1));
         float middle = mix(start, end, cell.within.x);
         gradient.x += (end - start) * cell.share_of_edge(e);
         gradient.y += (e & 1 ? middle : -middle) * (e & 2 ? cell.within.z : 1 - cell.within.z);

@@ -1,4 +1,4 @@
-// The kernels. A training step is `trace_rays`, `run_backward` and `apply_updates`, in that order. Each takes its
+// The kernels. A training step is `run_forward`, `run_backward` and `apply_updates`, in that order. Each takes its
 // amount of work from the device's own counts, and any number of blocks will do it all.
 #include "backward.h"
 #include "loss.h"
@@ -11,7 +11,7 @@ using namespace kiln;
 // The second number is the blocks that a multiprocessor must have registers for.
 #define KERNEL(threads, blocks) extern "C" __global__ void __launch_bounds__(threads, blocks)
 
-KERNEL(TRACE_THREADS, 2) trace_rays(const __grid_constant__ Job job) {
+KERNEL(TRACE_THREADS, 2) run_forward(const __grid_constant__ Job job) {
     __shared__ SharedField field;
     __shared__ BlockTally tally;
     __shared__ int rings[TRACE_THREADS / WARP][MarchQueue::RING];

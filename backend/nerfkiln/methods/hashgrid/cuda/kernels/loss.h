@@ -1,6 +1,6 @@
 // From a traced ray to the gradients at its samples' outputs, and the choice of those that go backward.
 #pragma once
-#include "tracing.h"
+#include "forward.h"
 
 namespace kiln {
 
@@ -28,19 +28,19 @@ INLINE Quad ray_gradient(const Job& job, const TrainingRay& ray, Quad colour, fl
         error = scale * each(each(seen, lift) / each(truth, lift), [](float ratio) { return logf(ratio); });
         slope = all(scale) / each(seen, lift);
     }
-    Quad pull = clamp(error, -job.huber_delta, job.huber_delta) * slope;
+    Quad upstream = clamp(error, -job.huber_delta, job.huber_delta) * slope;
     if (lane() == 0) {
         float squared_error = dot3(error, error) / COLOURS;
         atomicAdd(&tally.sums[SQUARED_ERROR], squared_error);
         // Two rays in one block may race here. One's error is then lost, which a running mean can bear.
         job.block_errors[ray.block] = mix(squared_error, job.block_errors[ray.block], job.error_beta);
         if (job.appearances) {
-            atomic_add3(job.view_gradients + 12 * ray.view + 6, pull * colour);
-            atomic_add3(job.view_gradients + 12 * ray.view + 9, alpha * pull);
+            atomic_add3(job.view_gradients + 12 * ray.view + 6, upstream * colour);
+            atomic_add3(job.view_gradients + 12 * ray.view + 9, alpha * upstream);
         }
     }
     float alpha_error = ray.is_alpha_known ? clamp(alpha - ray.target.w, -2 * job.huber_delta, 2 * job.huber_delta) : 0;
-    return with_w(pull * gain, dot3(pull, offset - behind) + ALPHA_WEIGHT * alpha_error);
+    return with_w(upstream * gain, dot3(upstream, offset - behind) + ALPHA_WEIGHT * alpha_error);
 }
 
 // A sum along the ray from its far end, a warp of samples at a time.

@@ -81,18 +81,18 @@ struct Walk {
     // 0 if this lattice point has a sample. Otherwise, how many from it on certainly have none.
     INLINE int gap_at(const Job& job, int index) const {
         Sample sample = sample_at(job, index);
-        int clearance = job.clearance[cell_number(sample.point, GRID)];
-        if (!clearance) return 0;
-        float room = job.unbounded ? contracted_room(sample.t, clearance) : straight_room(sample.point, clearance);
+        int empty_reach = job.empty_reach[cell_number(sample.point, GRID)];
+        if (!empty_reach) return 0;
+        float room = job.unbounded ? contracted_room(sample.t, empty_reach) : straight_room(sample.point, empty_reach);
         return 1 + int(clamp(room / spacing, 0, float(end - index)));
     }
 
     // To where the ray leaves the box of cells that are known to be empty.
-    INLINE float straight_room(Quad point, int clearance) const {
+    INLINE float straight_room(Quad point, int empty_reach) const {
         constexpr float ROUNDING = 0.01f;  // cells
         Quad within = float(GRID) * point - cell_corner(point, GRID);
         auto along = [&](float offset, float heading) {
-            return (clearance - ROUNDING - (heading > 0 ? offset : 1 - offset)) / fabsf(heading);
+            return (empty_reach - ROUNDING - (heading > 0 ? offset : 1 - offset)) / fabsf(heading);
         };
         Quad rooms = {along(within.x, direction.x), along(within.y, direction.y), along(within.z, direction.z), 0};
         return least3(rooms) / GRID;
@@ -101,8 +101,8 @@ struct Walk {
     // In the contracted grid a ray bends, so this rests on bounds of its speed along any axis, for each unit of t.
     // Where the spacing is even, the ray covers `radius`, which the contraction stretches by at most 2/3. Anywhere,
     // its bearing from the centre changes by at most 3 and its contracted distance by 3/2, over half the grid each.
-    INLINE float contracted_room(float t, int clearance) const {
-        float room = (clearance - 1.f) / GRID;
+    INLINE float contracted_room(float t, int empty_reach) const {
+        float room = (empty_reach - 1.f) / GRID;
         float while_even = t > -1 ? fminf(room / (radius * (2 / 3.f)), 1 - t) : 0;
         return fmaxf(room / 2.25f, while_even);
     }

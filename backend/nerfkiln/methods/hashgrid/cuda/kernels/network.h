@@ -82,12 +82,12 @@ INLINE Quad raw_colour_of_row(Sums raw) {
 // The lane's four of the real spherical harmonics of degrees 0 to 3.
 INLINE Halves harmonics_of_lane(Quad direction) {
     float x = direction.x, y = direction.y, z = direction.z, xx = x * x, yy = y * y, zz = z * z;
-    Quad first = {0.28209479f, -0.48860251f * y, 0.48860251f * z, -0.48860251f * x};
-    Quad second = {1.09254843f * x * y, -1.09254843f * y * z, 0.31539157f * (3 * zz - 1), -1.09254843f * x * z};
-    Quad third = {0.54627422f * (xx - yy), -0.59004359f * y * (3 * xx - yy), 2.89061144f * x * y * z,
-                  -0.45704580f * y * (5 * zz - 1)};
-    Quad fourth = {0.37317633f * z * (5 * zz - 3), -0.45704580f * x * (5 * zz - 1), 1.44530572f * z * (xx - yy),
-                   -0.59004359f * x * (xx - 3 * yy)};
+    Quad first = {SH_0, SH_1 * y, SH_2 * z, SH_3 * x};
+    Quad second = {SH_4 * x * y, SH_5 * y * z, SH_6 * (3 * zz - 1), SH_7 * x * z};
+    Quad third = {SH_8 * (xx - yy), SH_9 * y * (3 * xx - yy), SH_10 * x * y * z,
+                  SH_11 * y * (5 * zz - 1)};
+    Quad fourth = {SH_12 * z * (5 * zz - 3), SH_13 * x * (5 * zz - 1), SH_14 * z * (xx - yy),
+                   SH_15 * x * (xx - 3 * yy)};
     Halves chosen = narrow(first);
     if (quarter() == 1) chosen = narrow(second);
     if (quarter() == 2) chosen = narrow(third);

@@ -35,7 +35,7 @@ INLINE int refresh_tile(const Job& job, const SharedField& field, int first) {
 // In cells. Finding it costs in proportion, and a ray crosses the whole grid in eight such leaps.
 constexpr int MOST_CLEARANCE = 16;
 
-// A cell's clearance is its distance from the nearest occupied one, along the axis where that is most.
+// A cell's empty_reach is its distance from the nearest occupied one, along the axis where that is most.
 // One pass for each axis finds it exactly.
 INLINE void spread_clearance(const Job& job, int cell) {
     int stride = job.pass_axis == 0 ? GRID * GRID : job.pass_axis == 1 ? GRID : 1, along = cell / stride % GRID;

@@ -4,7 +4,7 @@
 
 namespace kiln {
 
-// A sample of the ray that a warp is tracing, chosen to have a colour. Its boost is 1 over the chance that it had.
+// A sample of the ray that a warp is marching, chosen to have a colour. Its boost is 1 over the chance that it had.
 struct alignas(16) ShadedSample {
     Halves features[LEVELS];
     Quad colour;

@@ -114,11 +114,11 @@ INLINE void update_layer(const Job& job, int layer, NewtonSchulz& iteration) {
     Sums gradient = own.take_gradient(job), change;
     Sums means = own.load(job.weight_means[layer]), variances = own.load(job.weight_variances[layer]);
     UNROLL for (int half = 0; half < 2; half++) {
-        Quad pull = gradient.rows[half];
-        Quad mean = means.rows[half] = mix(pull, means.rows[half], MEAN_BETA);
-        Quad variance = variances.rows[half] = mix(pull * pull + all(TINY), variances.rows[half], VARIANCE_BETA);
+        Quad slope = gradient.rows[half];
+        Quad mean = means.rows[half] = mix(slope, means.rows[half], MEAN_BETA);
+        Quad variance = variances.rows[half] = mix(slope * slope + all(TINY), variances.rows[half], VARIANCE_BETA);
         change.rows[half] =
-            takes_muon ? mix(pull, mean, MEAN_BETA) : mean * each(variance, [](float value) { return rsqrtf(value); });
+            takes_muon ? mix(slope, mean, MEAN_BETA) : mean * each(variance, [](float value) { return rsqrtf(value); });
     }
     own.store(job.weight_means[layer], means);
     own.store(job.weight_variances[layer], variances);

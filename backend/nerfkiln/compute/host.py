@@ -1,9 +1,15 @@
-"""Host memory for arrays that are read at random."""
+"""The host's resources, for kernels: memory that is read at random, threads, and a folder for compiled code."""
 
 import contextlib
+import functools
 import math
 import mmap
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import platformdirs
 import torch
 
 _HUGE_PAGE = 2 << 20
@@ -24,3 +30,26 @@ def large_zeros(shape: tuple[int, ...], dtype: torch.dtype = torch.float32) -> t
 
 def zeros_on(device: torch.device, shape: tuple[int, ...], dtype: torch.dtype = torch.float32) -> torch.Tensor:
     return large_zeros(shape, dtype) if device.type == "cpu" else torch.zeros(shape, dtype=dtype, device=device)
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(256, "kiln")  # threads start only as they are needed
+
+
+def run_together(calls: Sequence[Callable[[], object]]) -> None:
+    """Run each call on a thread of its own, the first on this one, and wait for all.
+
+    A Warp launch on the CPU uses one thread, but releases the interpreter's lock.
+    """
+    others = [_pool().submit(call) for call in calls[1:]]
+    try:
+        calls[0]()
+    finally:
+        for other in others:
+            other.result()
+
+
+def cache_folder() -> Path:
+    """For compiled kernels and the results of self-checks."""
+    return Path(os.environ.get("NERFKILN_CACHE") or platformdirs.user_cache_dir("nerfkiln", False))

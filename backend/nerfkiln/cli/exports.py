@@ -1,22 +1,76 @@
-"""`nerfkiln render` and `nerfkiln planes`"""
+"""The commands that make files from a model: `render`, `planes`, `mesh` and `points`."""
 
 import math
+import re
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
+import numpy as np
 import typer
 
 from nerfkiln.cli.common import Device, Threads, progress_bar
-from nerfkiln.cli.exporting import ModelPath, Size, Time, open_model, parse_size
-from nerfkiln.core.atomic import check_writable
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import check_writable
+from nerfkiln.core.geometry import Region
 from nerfkiln.datasets.readers import read_cameras
-from nerfkiln.protocol.exports import MOST_PLANES, MOST_TURNTABLE_FRAMES
+from nerfkiln.protocol.exports import LARGEST_TEXTURE, MOST_PLANES, MOST_POINTS, MOST_TURNTABLE_FRAMES, RESOLUTIONS
+from nerfkiln.protocol.instances import LARGEST_SIDE
+
+if TYPE_CHECKING:
+    from nerfkiln.model import Model
+
+Corners = tuple[float, float, float, float, float, float]
+ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A trained model.", show_default=False)]
+Crop = Annotated[
+    Corners | None,
+    typer.Option(metavar="X0 Y0 Z0 X1 Y1 Z1", help="Keep only what is in this box, in world coordinates."),
+]
+Size = Annotated[str | None, typer.Option(metavar="WxH", help="The picture's size in pixels, such as 1920x1080.")]
+Time = Annotated[float, typer.Option(min=0, max=1, help="The moment of a moving scene, from 0 to 1.")]
 
 _PANORAMA_SIZE = (2048, 1024)
 _OTHER_FILES = (".png", ".jpg", ".exr", ".mov", ".mkv", ".avi", ".webm", ".gif")
 _OTHER_SPELLINGS = {"color": "colour", "rgb": "colour", "normal": "normals"}
+
+CameraFile = Annotated[
+    Path | None,
+    typer.Option("--cameras", metavar="FILE", help="A transforms file, or a nerfstudio or instant-ngp camera path."),
+]
+
+_SMALLEST_TEXTURE = 64
+
+Resolution = Annotated[
+    int, typer.Option(min=RESOLUTIONS[0], max=RESOLUTIONS[1], help="Voxels along the model's longest side.")
+]
+
+
+def open_model(path: Path, device: str, threads: int | None, time: float) -> "Model":
+    from nerfkiln import load_model
+    from nerfkiln.devices import choose_runtime
+
+    if math.isnan(time):
+        raise KilnError("--time is not a number. Give one from 0, the first frame, to 1, the last.")
+    return load_model(path, choose_runtime(device, threads=threads)).at(time)
+
+
+def crop_box(corners: Corners | None) -> Region | None:
+    if corners is None:
+        return None
+    box = np.reshape(corners, (2, 3))
+    half = np.abs(box[1] - box[0]) / 2
+    if not (np.isfinite(box).all() and half.all()):
+        raise KilnError("The crop box has no volume. Give two opposite corners: --crop X0 Y0 Z0 X1 Y1 Z1.")
+    matrix = np.diag([*half, 1])
+    matrix[:3, 3] = box.mean(0)
+    return Region("box", True, matrix)
+
+
+def parse_size(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*(\d{1,6})\s*[xX\u00d7,]\s*(\d{1,6})\s*", text)
+    if not match or not all(0 < int(side) <= LARGEST_SIDE for side in match.groups()):
+        raise KilnError(f"{text!r} is not a size. Write it as 1920x1080, with sides of 1 to {LARGEST_SIDE}.")
+    return int(match[1]), int(match[2])
 
 
 class ImageFormat(StrEnum):
@@ -29,10 +83,6 @@ class Background(StrEnum):
     black = "black"
 
 
-CameraFile = Annotated[
-    Path | None,
-    typer.Option("--cameras", metavar="FILE", help="A transforms file, or a nerfstudio or instant-ngp camera path."),
-]
 Format = Annotated[
     ImageFormat,
     typer.Option("--format", case_sensitive=False, help="PNG is as the training images were; EXR is linear light."),
@@ -140,3 +190,58 @@ def _parse_passes(text: str, known: tuple[str, ...]) -> list[str]:
     if not names or set(names) - set(known):
         raise KilnError(f"{text!r} is not a list of passes. Choose from {','.join(known)}.")
     return list(dict.fromkeys(names))
+
+
+def mesh(
+    model_path: ModelPath,
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .glb, .ply or .obj file.", show_default=False)],
+    resolution: Resolution = 256,
+    faces: Annotated[int, typer.Option(min=0, help="Simplify to this many triangles. 0 keeps them all.")] = 100_000,
+    texture: Annotated[
+        int,
+        typer.Option(
+            min=0, max=LARGEST_TEXTURE, metavar="PIXELS", help="Bake a texture of this size. 0 colours the vertices."
+        ),
+    ] = 0,
+    crop: Crop = None,
+    time: Time = 0,
+    device: Device = "auto",
+    threads: Threads = None,
+) -> None:
+    """Make a coloured mesh of a model's surface, at its true place and size."""
+    from nerfkiln.export.mesh_files import check_mesh_path, write_mesh
+    from nerfkiln.meshing.mesh import MeshOptions, make_mesh
+
+    if 0 < texture < _SMALLEST_TEXTURE:
+        raise KilnError(f"--texture is the texture's side in pixels. Give {_SMALLEST_TEXTURE} or more, such as 2048.")
+    options = MeshOptions(resolution, faces, texture, crop_box(crop))
+    check_mesh_path(output, texture > 0)
+    model = open_model(model_path, device, threads, time)
+    with progress_bar("Making the mesh") as report:
+        made = make_mesh(model, options, report)
+        write_mesh(output, made, model.encoding)
+    print(f"Wrote {output}: {len(made.faces):,} triangles.")
+
+
+def points(
+    model_path: ModelPath,
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .ply file.", show_default=False)],
+    count: Annotated[int, typer.Option(min=1, max=MOST_POINTS, help="How many points.")] = 200_000,
+    resolution: Resolution = 256,
+    crop: Crop = None,
+    time: Time = 0,
+    device: Device = "auto",
+    threads: Threads = None,
+) -> None:
+    """Make a coloured point cloud, with normals, of a model's surface."""
+    from nerfkiln.export.mesh_files import write_mesh
+    from nerfkiln.meshing.mesh import MeshOptions, make_points
+
+    if output.suffix.lower() != ".ply":
+        raise KilnError(f"Points are written as PLY. End the name {output.name} in .ply.")
+    options = MeshOptions(resolution, crop=crop_box(crop))
+    check_writable(output)
+    model = open_model(model_path, device, threads, time)
+    with progress_bar("Making the points") as report:
+        write_mesh(output, make_points(model, count, options, report), model.encoding)
+    print(f"Wrote {output}: {count:,} points.")

@@ -1,0 +1,134 @@
+"""The commands that read and make datasets: `inspect`, `convert`, `poses` and `batch`."""
+
+import json
+import signal
+from collections.abc import Iterator
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nerfkiln.cli.common import Threads, progress_bar
+
+_MOST_LENSES = 5
+
+
+def inspect(
+    dataset: Annotated[Path, typer.Argument(metavar="DATASET", help="A dataset's folder, or its JSON file.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Check a dataset, and show its views, sizes, intrinsics, bounds and warnings."""
+    from nerfkiln.datasets.readers import read_dataset
+    from nerfkiln.datasets.summary import summarise
+
+    summary = summarise(read_dataset(dataset))
+    typer.echo(json.dumps(summary) if as_json else "\n".join(f"{name:<9}{text}" for name, text in _rows(summary)))
+
+
+def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "Dataset", f"{summary['path']} ({summary['format']}, {summary['colour']} colour)"
+    yield "Views", ", ".join(f"{count} {split}" for split, count in summary["views"].items())
+    for lens in summary["intrinsics"][:_MOST_LENSES]:
+        terms = [f"{key} {lens[key]:.6g}" for key in ("fx", "fy", "cx", "cy")]
+        terms += [f"{key} {lens[key]:.4g}" for key in ("k1", "k2", "k3", "k4", "p1", "p2") if lens[key]]
+        size = f"{lens['width']} x {lens['height']}"
+        yield "Lens", f"{size} {lens['projection']}, {', '.join(terms)} ({lens['views']} views)"
+    if (others := len(summary["intrinsics"]) - _MOST_LENSES) > 0:
+        yield "", f"and {others} more, which --json lists"
+    if summary["bounds"]:
+        yield "Bounds", f"{_box(summary['bounds'])}, from the {summary['bounds_from']}"
+    yield "Cameras", _box(summary["camera_bounds"])
+    if extras := [
+        f"{summary[key]} {key.replace('_', ' ')}" for key in ("depth_maps", "masks", "points") if summary[key]
+    ]:
+        yield "With", ", ".join(extras)
+    for warning in summary["warnings"]:
+        yield "Warning", warning
+
+
+def _box(corners: list[list[float]]) -> str:
+    return " to ".join(f"({', '.join(f'{value:.4g}' for value in corner)})" for corner in corners)
+
+
+class Layout(StrEnum):
+    NERF = "nerf"
+    INSTANT_NGP = "instant-ngp"
+    NERFSTUDIO = "nerfstudio"
+    COLMAP = "colmap"
+
+
+class FlatBackground(StrEnum):
+    WHITE = "white"
+    BLACK = "black"
+
+
+def convert(
+    dataset_path: Annotated[Path, typer.Argument(metavar="DATASET", help="A dataset's folder or its JSON file.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="A new or empty folder.")],
+    layout: Annotated[Layout, typer.Option("--to", case_sensitive=False, help="The tool to write it for.")],
+    background: Annotated[
+        FlatBackground | None, typer.Option(case_sensitive=False, help="Flatten transparent images onto this.")
+    ] = None,
+) -> None:
+    """Write a dataset in another tool's layout, and print the command that trains on it there."""
+    from nerfkiln import images
+    from nerfkiln.core.files import filling
+    from nerfkiln.datasets.readers import read_dataset
+    from nerfkiln.datasets.writers import training_command, write_export
+
+    dataset = read_dataset(dataset_path)
+    colour = {None: None, FlatBackground.WHITE: (1.0, 1.0, 1.0), FlatBackground.BLACK: (0.0, 0.0, 0.0)}[background]
+    with filling(output) as scratch:
+        export = write_export(dataset, layout.value, scratch, images, colour)
+    for warning in dataset.warnings + export.warnings:
+        typer.echo(f"Warning: {warning}", err=True)
+    typer.echo(training_command(layout.value, output.absolute(), colour))
+
+
+def poses(
+    source: Annotated[Path, typer.Argument(metavar="PHOTOS", help="A folder of photos, or a video.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="A new folder for the dataset.")],
+    frames: Annotated[int, typer.Option(min=3, max=5000, help="How many frames to take from a video.")] = 80,
+    threads: Threads = None,
+) -> None:
+    """Find where photos, or the frames of a video, were taken from, and write an upright dataset."""
+    from nerfkiln.poses.pipeline import find_poses
+
+    with progress_bar("Finding poses") as report:
+        summary = find_poses(source, output, frames, threads, report)
+    typer.echo(f"Placed {summary.placed} of {summary.photos} images, with a mean error of {summary.error:.2f} pixels.")
+    for warning in summary.warnings:
+        typer.echo(warning)
+
+
+def batch(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="A folder of assets, or one asset.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Where each asset's dataset goes.")],
+    recipe: Annotated[Path | None, typer.Option(metavar="FILE", help="Settings, in TOML.")] = None,
+    slurm: Annotated[bool, typer.Option("--slurm", help="Send the jobs to Slurm as a job array.")] = False,
+    jobs: Annotated[int | None, typer.Option(min=1, help="Jobs at once here. By default, one for each GPU.")] = None,
+    shards: Annotated[int, typer.Option(min=1, max=1000, help="Split each capture into this many jobs.")] = 1,
+    blender: Annotated[Path | None, typer.Option(metavar="FILE", help="Blender, or a Python that has bpy.")] = None,
+) -> None:
+    """Import, centre, light and capture every asset in a folder. A rerun does only what is missing."""
+    from nerfkiln.batch.children import BatchStoppedError
+    from nerfkiln.batch.driver import BatchOptions, run_batch
+    from nerfkiln.batch.recipe import BatchRecipe, read_recipe
+
+    settings = read_recipe(recipe) if recipe else BatchRecipe()
+    options = BatchOptions(blender, slurm, jobs, shards)
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        counts = run_batch(folder, output, settings, options, lambda news: typer.echo(news, err=True))
+    except (KeyboardInterrupt, BatchStoppedError):
+        typer.echo("Stopped. Run the same command again to go on.", err=True)
+        raise typer.Exit(128 + signal.SIGINT) from None
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    tally = ", ".join(
+        f"{counts[status]} {status}" for status in ("ok", "flagged", "failed", "pending") if counts[status]
+    )
+    typer.echo(f"{tally}. See {output / 'manifest.json'} and {output / 'contact_sheet.png'}.")
+    if counts["pending"] or counts["failed"] == counts.total():
+        raise typer.Exit(1)
