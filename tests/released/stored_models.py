@@ -28,7 +28,9 @@ RUNS = {
     "hashgrid-optics": Run("optics", "--steps 150"),
     "hashgrid-portable": Run("cutout", "--steps 80 --kernels portable --downscale 1.5 --seed 3"),
     "hashgrid-unbounded-wild": Run("photos", "--steps 240 --refine-poses --wild", stopped_at=192),
-    "nerf": Run("cutout", "--steps 80 --method nerf"),
+    # Its samples can fall exactly on the walls of occupied cells, where rounding decides. While the field is still hazy
+    # there, two right renders agree to only about 50 dB, so this one trains for longer.
+    "nerf": Run("capture", "--steps 300 --method nerf"),
     "nerf-unbounded": Run("photos", "--steps 60 --method nerf --option encoding=fourier --option hierarchy=off"),
     "voxels": Run("capture", "--steps 60 --method voxels --no-depth"),
     "voxels-unbounded": Run("photos", "--steps 60 --method voxels"),
