@@ -46,7 +46,8 @@ CASES = {
     "photos": Case("photos", "hashgrid", steps=400, seeds=6, tolerance=0.7, views_left_out=1),
     "nerf": Case("cutout", "nerf", steps=120, seeds=1),
     "voxels": Case("cutout", "voxels", steps=70, seeds=1, recorded_seeds=3),
-    "surface": Case("cutout", "surface", steps=100, seeds=2, recorded_seeds=3),
+    # One run varies by 0.15 dB, and more seeds would be slow. Twenty more steps give 0.6 dB.
+    "surface": Case("cutout", "surface", steps=100, seeds=2, tolerance=0.4),
     # At 80 steps it scores 5 dB less, and varies by 0.6 dB.
     "dynamic": Case("moving", "dynamic", steps=150, seeds=1, recorded_seeds=4, tolerance=0.5),
 }
