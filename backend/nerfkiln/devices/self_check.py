@@ -76,10 +76,10 @@ def _trial(model: Model, dataset: Dataset) -> tuple[float, float]:
     task = TrainingTask(header, views, free_space_maps(views), lambda: cells, _TRIAL_WORK, TrainOptions())
     with runtime.working():
         learner = implementation.start(task, None)
-        pace = rehearse(learner)
+        throughput = rehearse(learner)
     assert isinstance(learner, RadianceLearner)
-    steps_a_second = pace.samples_a_second / pace.samples_a_step
-    return steps_a_second * learner.train.recipe.batch(REHEARSED_FRACTION), pace.samples_a_second
+    steps_a_second = throughput.samples_a_second / throughput.samples_a_step
+    return steps_a_second * learner.train.recipe.batch(REHEARSED_FRACTION), throughput.samples_a_second
 
 
 def main(device: str, kernels: str, threads: str) -> None:

@@ -10,7 +10,6 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-import imageio_ffmpeg
 import numpy as np
 
 from nerfkiln.core.errors import KilnError
@@ -25,6 +24,8 @@ _ENCODING = (
 
 def write_video(path: Path, frames: Iterator[np.ndarray], fps: float) -> None:
     """Encode (h, w, 3) display values in 0-1. An odd size gains a row or a column, as 4:2:0 colour needs."""
+    import imageio_ffmpeg  # it is large, and a machine that renders only images can do without it
+
     try:
         ffmpeg = imageio_ffmpeg.get_ffmpeg_exe()
     except RuntimeError as error:
