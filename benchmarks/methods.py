@@ -1,4 +1,4 @@
-"""Measures everything in docs/methods.md.
+"""Compares the methods at equal time, for docs/benchmarks.md.
 
     .venv/bin/python -m benchmarks.methods CHAIR --work FOLDER [JOB ...]
 

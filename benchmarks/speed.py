@@ -1,4 +1,4 @@
-"""How soon the picture is good, and what that costs: the tables and the plot of docs/performance.md.
+"""How soon the picture is good, and what that costs: the speed tables and the plot of docs/benchmarks.md.
 
 python -m benchmarks.speed DATASET --work FOLDER [--parts PART...]
 
