@@ -50,7 +50,7 @@ NEWEST_PACKAGES = [
     "trimesh",
 ]
 
-TESTS_ASIDE = ("tests/native", "tests/kernels", "tests/training", "tests/devices")
+TESTS_ASIDE = ("tests/native", "tests/kernels", "tests/training", "tests/devices", "tests/quality")
 
 # What the bpy module loads on Linux, and the Debian package of each.
 SYSTEM_LIBRARIES = {
@@ -216,6 +216,7 @@ def test_aside(strict: bool, output: IO[bytes]) -> None:
 
 def test(strict: bool) -> None:
     set_up(display=True)
+    os.environ["OMP_WAIT_POLICY"] = "passive"  # the halves share the cores, and torch's idle threads would spin on them
     with tempfile.TemporaryFile() as log, ThreadPoolExecutor() as pool:
         aside = pool.submit(test_aside, strict, log)
         try:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from nerfkiln.datasets.codec import PHOTO_SUFFIXES
 from nerfkiln.datasets.dataset import Dataset
-from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.datasets.readers import read_with_codec
 from nerfkiln.protocol.exports import FindPoses
 
 from ..importers import backgrounds
@@ -17,14 +17,14 @@ from .session import SceneRef, session
 def read(path: Path) -> Dataset:
     from ..capture import pixels  # not sooner: a Blender without OpenImageIO is told so only when it needs it
 
-    return read_dataset(path, codec=pixels)
+    return read_with_codec(path, pixels)
 
 
 def read_steps(path: Path) -> Steps[Dataset]:
     from ..capture import pixels
 
     yield Status("Reading the dataset")
-    return (yield from in_thread(lambda: read_dataset(path, codec=pixels)))
+    return (yield from in_thread(lambda: read_with_codec(path, pixels)))
 
 
 def find_poses_steps(scene: SceneRef, source: Path, frames: int) -> Steps[str]:

@@ -10,7 +10,7 @@ from blender_addon.capture import pixels, worker
 from blender_addon.capture.job import CaptureJob
 from blender_addon.capture.options import CaptureOptions
 from nerfkiln.core.cameras import look_at
-from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.datasets.readers import read_with_codec
 
 QUICK = {"views": 3, "test_views": 0, "size": 32, "samples": 2, "engine": "CYCLES", "use_gpu": False}
 QUICK["denoise"] = "OFF"
@@ -20,7 +20,7 @@ def capture(folder, shard=(1, 1), **options):
     """Capture in this Blender, which spares starting another but spoils the scene. Returns the dataset and report."""
     bpy.context.scene.render.threads_mode, bpy.context.scene.render.threads = "FIXED", 1
     report = worker.capture(CaptureJob(str(folder), CaptureOptions.from_json({**QUICK, **options}), shard))
-    return read_dataset(folder, codec=pixels), report
+    return read_with_codec(folder, pixels), report
 
 
 def header(folder):

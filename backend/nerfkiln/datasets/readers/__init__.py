@@ -28,11 +28,13 @@ _COLMAP_FILE = re.compile(r"(cameras|images|points3d)\.(bin|txt)", re.IGNORECASE
 _COLMAP_FOLDERS = ("", "sparse", "colmap/sparse", "reconstruction", "colmap", "colmap_text", "colmap_sparse", "model")
 
 
-def read_dataset(path: str | os.PathLike[str], codec: Codec | None = None) -> Dataset:
-    """Read a dataset's folder or main file. Where a folder holds several formats, the first complete one is taken.
+def read_dataset(path: str | os.PathLike[str]) -> Dataset:
+    """Read a dataset's folder or main file. Where a folder holds several formats, the first complete one is taken."""
+    return read_with_codec(path, _backend_codec())
 
-    Inside Blender, which lacks the backend's image libraries, give a `codec`.
-    """
+
+def read_with_codec(path: str | os.PathLike[str], codec: Codec) -> Dataset:
+    """`read_dataset` for Blender, which lacks the backend's image libraries."""
     path = Path(path).absolute()
     finder = Finder()
     candidates = _find_candidates(path, finder)
@@ -46,7 +48,7 @@ def read_dataset(path: str | os.PathLike[str], codec: Codec | None = None) -> Da
             # Another JSON file does not count: a capture's transforms.json only repeats its split files.
             if faults or any(other.suffix != ".json" for other in candidates if other is not candidate):
                 listing.warn(f"The folder holds several datasets; {candidate.relative_to(folder)} is used.")
-            return replace(assemble_dataset(listing, codec or _backend_codec()), path=folder)
+            return replace(assemble_dataset(listing, codec), path=folder)
         except IncompleteError as error:
             faults.append(error)
     raise faults[0]
