@@ -50,7 +50,14 @@ NEWEST_PACKAGES = [
     "trimesh",
 ]
 
-TESTS_ASIDE = ("tests/native", "tests/kernels", "tests/training", "tests/devices", "tests/quality")
+TESTS_ASIDE = (
+    "tests/native",
+    "tests/kernels",
+    "tests/training",
+    "tests/devices",
+    "tests/quality",
+    "tests/test_packaging.py",
+)
 
 # What the bpy module loads on Linux, and the Debian package of each.
 SYSTEM_LIBRARIES = {
