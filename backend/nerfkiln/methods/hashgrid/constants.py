@@ -5,6 +5,7 @@ from nerfkiln.radiance import field, losses, networks, occupancy, optimiser, sam
 from nerfkiln.radiance.kernels import reference
 from nerfkiln.scene import space, views
 
+LAYERS = 5  # two for density, and three for colour
 _SHARED = {
     colour: "TONE_TOE",
     field: "SKY SKY_BOOST SMALLEST_EXPONENT LARGEST_EXPONENT LIGHT_OFFSET",

@@ -11,7 +11,6 @@ from nerfkiln.compute.runtime import MOST_THREADS
 from nerfkiln.compute.structs import Struct, declared, member
 from nerfkiln.methods.hashgrid import constants
 
-LAYERS = 5  # two for density, and three for colour
 MOST_CHUNK_RAYS = 128  # a chunk is the rays that one task of training takes forward and backward together
 _BUFFERS = ("Network", "PackedOccupancy", "ChunkResult", "RenderSpace", "TrainSpace")  # that Python allocates
 
@@ -20,7 +19,7 @@ _BUFFERS = ("Network", "PackedOccupancy", "ChunkResult", "RenderSpace", "TrainSp
 class HashGrid(Struct):
     table = member("u16*")  # (entries, 4) halves: the encoder waits on memory, not on arithmetic
     levels = member("const struct Level*")
-    weights = member("float*", LAYERS)  # each (inputs, outputs)
+    weights = member("float*", constants.LAYERS)  # each (inputs, outputs)
     network = member("struct Network*")  # the same, packed for the matrix product
     density_scale = member("float")
     linear = member("bool")  # colours are light, not display values
@@ -121,8 +120,8 @@ class LossSettings(Struct):
 @declared
 class OptimiserState(Struct):
     table_variance = member("float*")  # (entries,)
-    weight_means = member("float*", LAYERS)
-    weight_variances = member("float*", LAYERS)
+    weight_means = member("float*", constants.LAYERS)
+    weight_variances = member("float*", constants.LAYERS)
     table_lr = member("float")
     table_beta = member("float")
     table_clip = member("float")
@@ -179,7 +178,8 @@ TRAIN = Operation("train", TrainJob)
 
 @functools.cache
 def program(levels: int) -> Program:
-    sizes = f"namespace kiln {{ constexpr int LEVELS = {levels}, LAYERS = {LAYERS}, GROUP = {MOST_CHUNK_RAYS}; }}"
+    values = f"LEVELS = {levels}, LAYERS = {constants.LAYERS}, GROUP = {MOST_CHUNK_RAYS}"
+    sizes = f"namespace kiln {{ constexpr int {values}; }}"
     return Program(
         f'{constants.header()}{sizes}\n#include "rendering.h"\n#include "training.h"\n',
         (PACK_NETWORK, PACK_OCCUPANCY, MEASURE_TABLE_SCRATCH, QUERY, RENDER_VIEW, RENDER_RAYS, TRAIN),

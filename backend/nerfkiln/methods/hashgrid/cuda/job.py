@@ -1,6 +1,7 @@
 """The one argument of every kernel. Lengths and points are in model space."""
 
 from nerfkiln.compute.structs import Struct, declared, member
+from nerfkiln.methods.hashgrid.constants import LAYERS
 
 
 @declared
@@ -10,7 +11,7 @@ class Job(Struct):
     # The field
     table = member("u16*")  # (entries, 4) halves
     levels = member("const int*")  # (LEVELS, 4): resolution, first entry, entries, the hash's mask or 0
-    weights = member("float*", 5)  # each layer's (inputs, outputs)
+    weights = member("float*", LAYERS)  # each layer's (inputs, outputs)
     network = member("void*")  # the same in half precision: a PackedNetwork
     linear = member("int")  # colours are light, not display values
     density_scale = member("float")
@@ -94,8 +95,8 @@ class Job(Struct):
 
     # The optimiser
     table_variance = member("float*")  # (entries,)
-    weight_means = member("float*", 5)
-    weight_variances = member("float*", 5)
+    weight_means = member("float*", LAYERS)
+    weight_variances = member("float*", LAYERS)
     table_lr = member("float")
     table_beta = member("float")
     table_clip = member("float")

@@ -13,7 +13,6 @@ _FOLDER = Path(__file__).parent / "kernels"
 
 WARP = 32  # lanes
 TILE = 16  # rows and columns of the tensor cores' matrices
-LAYERS = 5
 LINE = 4  # entries of the table that share a flag: their gradients are 64 bytes, which memory moves as one
 SPAN = 4 * WARP  # flags that a warp reads at once
 PATCH_WIDTH, PATCH_HEIGHT = 8, 4  # the pixels that a warp renders together: their rays meet the same cells
@@ -37,7 +36,7 @@ KERNEL_THREADS = {
     "query_points": _THREADS["RENDER"],
 }
 # These give each layer a block, and the update one more for the table.
-FEWEST_BLOCKS = {"pack_network": LAYERS, "apply_updates": LAYERS + 1}
+FEWEST_BLOCKS = {"pack_network": constants.LAYERS, "apply_updates": constants.LAYERS + 1}
 
 
 class Sum(enum.IntEnum):
