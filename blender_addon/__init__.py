@@ -5,8 +5,24 @@ from importlib import import_module
 
 # Each may have `classes`, and a `register(undo)` for anything else. A panel must come after its parent.
 _MODULES = (
-    *("ui.preferences", "ui.scene_settings", "ui.object_settings", "ui.jobs"),
-    *("ui.bake", "ui.capture", "ui.train", "ui.results", "ui.nerf_object", "ui.ray_probe"),
+    # Settings
+    "ui.preferences",
+    "ui.scene_settings",
+    "ui.object_settings",
+    "ui.jobs",
+    # Making a NeRF
+    "ui.bake",
+    "ui.capture",
+    "ui.train",
+    # The list of NeRFs
+    "ui.assets_panel",
+    "ui.nerf_object",
+    "ui.ray_probe",
+    # Rendering them
+    "ui.render",
+    # What is made from them
+    "ui.results",
+    # Last, so that it is the first to be undone
     "workflows.events",
 )
 

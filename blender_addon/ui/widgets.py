@@ -7,6 +7,7 @@ import bpy
 
 from ..link import environment
 from ..link.environment import EnvironmentState
+from ..scene import nerfs
 from ..workflows.session import session
 
 # Blender cannot wrap a label, so lines are cut by the mean width of its font's letters.
@@ -18,7 +19,7 @@ RELATIVE_PATHS: dict[str, Any] = {"options": {"PATH_SUPPORTS_BLEND_RELATIVE"} if
 
 
 class KilnPanel:
-    """A panel of the sidebar tab. By `bl_order`: Bake 0, Capture 1, Train 2, Result 3."""
+    """A panel of the sidebar tab. By `bl_order`: Bake 0, NeRFs 1, Capture 2, Train 3, From Photos 4."""
 
     bl_space_type: Any = "VIEW_3D"
     bl_region_type: Any = "UI"
@@ -27,6 +28,16 @@ class KilnPanel:
 
 class FoldedPanel(KilnPanel):
     bl_options: Any = {"DEFAULT_CLOSED"}  # noqa: RUF012
+
+
+class AssetPanel(FoldedPanel):
+    """A section under the list of NeRFs. It is drawn only while there is a current one."""
+
+    bl_parent_id = "NERFKILN_PT_assets"
+
+    @classmethod
+    def poll(cls, context: bpy.types.Context) -> bool:
+        return nerfs.current_object(context.scene) is not None
 
 
 def form(panel: Any) -> Any:
