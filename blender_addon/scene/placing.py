@@ -4,8 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import bpy
+import numpy as np
 
 from ..capture.scene.objects import RESULT_TAG
+
+_ASIDE = "nerfkiln_aside"  # on a NeRF object: how far along X it was put aside, and the X and Y at which it then stood
+_SAME_PLACE = 1e-6  # relative: a few steps of the single precision in which Blender holds a location
 
 
 def view_layer(scene: Any) -> Any:
@@ -43,3 +47,19 @@ def add_to_scene(scene: Any, objects: Sequence[Any], collection_name: str = "NeR
 def results_in(scene: Any) -> list[Any]:
     """The objects of our collections. A panel may ask at every redraw, however many objects the scene has."""
     return [obj for group in scene.collection.children_recursive if group.get(RESULT_TAG) for obj in group.objects]
+
+
+def stand_aside(obj: Any, distance: float) -> None:
+    """Move a NeRF object along X from its true place, to be seen beside what is there. Exports leave that step out."""
+    obj.location.x += distance
+    obj[_ASIDE] = [distance, *obj.location.xy]
+
+
+def distance_aside(obj: Any) -> float:
+    """What `stand_aside` added. Once the NeRF has been moved, parented or animated, it is where it is meant to be."""
+    centre = obj.nerfkiln.centre
+    unrecorded = (max(obj.location.x - centre[0], 0), obj.location.x, centre[1])  # as version 0.1 left it
+    distance, *place = obj.get(_ASIDE, unrecorded)
+    keys = obj.animation_data
+    is_driven = obj.parent or obj.constraints or (keys and (keys.action or keys.drivers or keys.nla_tracks))
+    return distance if not is_driven and np.allclose(obj.location.xy, place, _SAME_PLACE, 0) else 0.0
