@@ -77,13 +77,15 @@ def owner(obj: Any) -> Any | None:
 
 
 def current_object(scene: Any) -> Any:
-    """The NeRF object that the buttons act on: the active one, or else the newest, or None."""
+    """The NeRF object that the buttons act on: the active one, or else the chosen, or else the newest, or None."""
+    chosen = scene.nerfkiln_assets.current
     active = owner(view_layer(scene).objects.active)
-    return active or max(in_scene(scene), key=lambda obj: obj.session_uid, default=None)
+    return active or max(in_scene(scene), key=lambda obj: (obj.session_uid == chosen, obj.session_uid), default=None)
 
 
 def make_current(scene: Any, obj: Any) -> None:
-    """The newest is the current one anyway, unless another NeRF is active. Any other selection stays."""
+    """The selection stays, as it may say what the next Bake takes."""
+    scene.nerfkiln_assets.current = obj.session_uid
     layer = view_layer(scene)
     layer.update()
     if owner(layer.objects.active) and obj.name in layer.objects:

@@ -1,4 +1,4 @@
-"""`object.nerfkiln`: what makes an empty a NeRF, or one of its regions."""
+"""`object.nerfkiln`: what makes an empty a NeRF, or one of its regions. And what a scene remembers of its NeRFs."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -6,9 +6,11 @@ from typing import Any
 import bpy
 from bpy.props import (
     BoolProperty,
+    CollectionProperty,
     EnumProperty,
     FloatProperty,
     FloatVectorProperty,
+    IntProperty,
     IntVectorProperty,
     PointerProperty,
     StringProperty,
@@ -20,6 +22,26 @@ from .widgets import RELATIVE_PATHS
 
 def _move_over_source(self: Any, context: bpy.types.Context) -> None:
     nerfs.follow_over_source(self.id_data)
+
+
+class NERFKILN_PG_source_object(bpy.types.PropertyGroup):
+    """Known by `name`. A pointer would keep a deleted source alive, and drag it into every file that took the NeRF."""
+
+    library: StringProperty()  # type: ignore[valid-type]
+    uid: IntProperty()  # type: ignore[valid-type]  # its session_uid, which outlasts a renaming; 0 if it is gone
+    matrix: FloatVectorProperty(size=16)  # type: ignore[valid-type]  # its matrix_world at the capture, by rows
+
+
+class NERFKILN_PG_source(bpy.types.PropertyGroup):
+    """What a capture showed, and how."""
+
+    objects: CollectionProperty(type=NERFKILN_PG_source_object)  # type: ignore[valid-type]
+    fingerprint: StringProperty()  # type: ignore[valid-type]
+    options: StringProperty()  # type: ignore[valid-type]  # CaptureOptions, as JSON
+
+
+class NERFKILN_PG_part(bpy.types.PropertyGroup):
+    object: PointerProperty(type=bpy.types.Object)  # type: ignore[valid-type]
 
 
 class NERFKILN_PG_object(bpy.types.PropertyGroup):
@@ -93,11 +115,30 @@ class NERFKILN_PG_object(bpy.types.PropertyGroup):
     own_place: FloatVectorProperty(size=16, options={"HIDDEN"})  # type: ignore[valid-type]
     has_own_place: BoolProperty(options={"HIDDEN"})  # type: ignore[valid-type]
     dataset_digest: StringProperty(options={"HIDDEN"})  # type: ignore[valid-type]
+    version: IntProperty(options={"HIDDEN"})  # type: ignore[valid-type]  # of these settings; see scene/upgrade.py
+    folder: StringProperty(options={"HIDDEN"})  # type: ignore[valid-type]  # empty if the model was not trained here
+    method: StringProperty(options={"HIDDEN"})  # type: ignore[valid-type]
+    score: FloatProperty(options={"HIDDEN"})  # type: ignore[valid-type]  # held-out PSNR in dB; 0 if unknown
+    disk_bytes: FloatProperty(options={"HIDDEN"})  # type: ignore[valid-type]  # an IntProperty ends at 2 GB
+    source: PointerProperty(type=NERFKILN_PG_source, options={"HIDDEN"})  # type: ignore[valid-type]
+    mesh: PointerProperty(type=bpy.types.Object, options={"HIDDEN"})  # type: ignore[valid-type]  # that Bake made
+    # Its children, while it is being saved: Blender appends and links only what an object points to.
+    parts: CollectionProperty(type=NERFKILN_PG_part, options={"HIDDEN"})  # type: ignore[valid-type]
 
 
-classes = (NERFKILN_PG_object,)
+class NERFKILN_PG_assets(bpy.types.PropertyGroup):
+    """`scene.nerfkiln_assets`."""
+
+    current: IntProperty()  # type: ignore[valid-type]  # the session_uid of the NeRF that was last made or chosen
+    dataset: StringProperty()  # type: ignore[valid-type]  # of the last capture, which Train takes
+    source: PointerProperty(type=NERFKILN_PG_source)  # type: ignore[valid-type]  # of that capture
+
+
+classes = (NERFKILN_PG_source_object, NERFKILN_PG_source, NERFKILN_PG_part, NERFKILN_PG_object, NERFKILN_PG_assets)
 
 
 def register(undo: ExitStack) -> None:
     bpy.types.Object.nerfkiln = PointerProperty(type=NERFKILN_PG_object)  # type: ignore[attr-defined]
     undo.callback(delattr, bpy.types.Object, "nerfkiln")
+    bpy.types.Scene.nerfkiln_assets = PointerProperty(type=NERFKILN_PG_assets)  # type: ignore[attr-defined]
+    undo.callback(delattr, bpy.types.Scene, "nerfkiln_assets")

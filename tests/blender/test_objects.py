@@ -105,7 +105,7 @@ def test_no_setting_in_a_blend_can_name_a_program_or_a_host(scene, nerf):
         if setting.type == "STRING"
     }
     files = {"folder", "dataset", "model", "rig_file", "test_rig_file", "view_path"}
-    assert texts == files | {"name", "dataset_digest", "angles", "test_angles"}
+    assert texts == files | {"name", "dataset_digest", "method", "angles", "test_angles"}
 
 
 def test_a_model_that_is_a_program_is_only_read(scene, nerf, tmp_path):
