@@ -120,6 +120,35 @@ class JobOperator(KilnOperator):
         return {"CANCELLED"} if failed else {"FINISHED"}
 
 
+class FileJobOperator(JobOperator):
+    """A job with a `filepath`. Clicked, it first opens the file browser."""
+
+    _is_choosing = False
+
+    def invoke(self, context: bpy.types.Context, event: bpy.types.Event) -> set[Any]:
+        if self.properties.is_property_set("filepath"):
+            return super().invoke(context, event)
+        return self.choose_file(context)
+
+    def choose_file(self, context: bpy.types.Context) -> set[Any]:
+        self._is_choosing = True
+        context.window_manager.fileselect_add(self)
+        return {"RUNNING_MODAL"}
+
+    def execute(self, context: bpy.types.Context) -> set[Any]:
+        if not self._is_choosing:
+            return super().execute(context)
+        # The file browser would have the job run to its end at once, so it starts afresh, as if clicked.
+        operators: Any = bpy.ops
+        name = self.properties.bl_rna.identifier.split("_OT_")[1]
+        getattr(operators.nerfkiln, name)("INVOKE_DEFAULT", **self.as_keywords())
+        return {"CANCELLED"}
+
+    def cancel(self, context: bpy.types.Context) -> None:
+        if not self._is_choosing:
+            super().cancel(context)
+
+
 class ModelJobOperator(JobOperator):
     """A job on the model of the current NeRF."""
 

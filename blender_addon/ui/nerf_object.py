@@ -10,33 +10,8 @@ from ..link.steps import Steps
 from ..scene import nerfs
 from ..workflows import backend, nerf_objects, workspace
 from ..workflows.session import SceneRef, session
-from .jobs import JobOperator, KilnOperator, no_nerf
+from .jobs import FileJobOperator, KilnOperator, no_nerf
 from .widgets import AssetPanel, paragraph
-
-
-class ModelChooser(JobOperator):
-    """Clicked, it first asks for a model's file."""
-
-    def invoke(self, context: bpy.types.Context, event: bpy.types.Event) -> set[Any]:
-        if self.properties.is_property_set("filepath"):
-            return super().invoke(context, event)
-        self._is_choosing = True
-        context.window_manager.fileselect_add(self)
-        return {"RUNNING_MODAL"}
-
-    def execute(self, context: bpy.types.Context) -> set[Any]:
-        if not getattr(self, "_is_choosing", False):
-            return super().execute(context)
-        # The file browser would have the job run to its end at once, so it starts afresh, as if clicked.
-        getattr(bpy.ops.nerfkiln, self.properties.bl_rna.identifier.split("_OT_")[1])(  # type: ignore[attr-defined]
-            "INVOKE_DEFAULT",
-            filepath=self.filepath,  # type: ignore[attr-defined]
-        )
-        return {"CANCELLED"}
-
-    def cancel(self, context: bpy.types.Context) -> None:
-        if not getattr(self, "_is_choosing", False):
-            super().cancel(context)
 
 
 class FileProperties:
@@ -44,7 +19,7 @@ class FileProperties:
     filter_glob: StringProperty(default="*.nerf", options={"HIDDEN"})  # type: ignore[valid-type]
 
 
-class NERFKILN_OT_add_nerf(FileProperties, ModelChooser):
+class NERFKILN_OT_add_nerf(FileProperties, FileJobOperator):
     """Add a trained model to the scene, as a NeRF object"""
 
     bl_idname = "nerfkiln.add_nerf"
@@ -54,7 +29,7 @@ class NERFKILN_OT_add_nerf(FileProperties, ModelChooser):
         return nerf_objects.add_steps(scene, workspace.absolute(self.filepath))
 
 
-class NERFKILN_OT_locate_model(FileProperties, ModelChooser):
+class NERFKILN_OT_locate_model(FileProperties, FileJobOperator):
     """Find the model of this NeRF object, after its file was moved or renamed"""
 
     bl_idname = "nerfkiln.locate_model"

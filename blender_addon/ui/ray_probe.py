@@ -21,7 +21,7 @@ _TICK_SECONDS = 0.02
 _HINT = "Click or drag on the NeRF to trace a ray. Orbit to see its samples. Right click or Esc ends it"
 
 
-def _instance_under(context: Any, event: Any) -> tuple[NerfInstance, float, float] | None:
+def instance_under(context: Any, event: Any) -> tuple[NerfInstance, float, float] | None:
     """The current NeRF as the viewport under the mouse sees it, and the mouse's place there."""
     obj = nerfs.current_object(context.scene)
     regions = [region for area in context.window.screen.areas if area.type == "VIEW_3D" for region in area.regions]
@@ -85,7 +85,7 @@ class NERFKILN_OT_trace_ray(KilnOperator):
                 return {"CANCELLED"}
         elif event.type == "LEFTMOUSE" or (event.type == "MOUSEMOVE" and self._is_dragging):
             # With Alt, the left button orbits for those who emulate three.
-            picked = None if event.alt else _instance_under(context, event)
+            picked = None if event.alt else instance_under(context, event)
             if event.type == "LEFTMOUSE":
                 self._is_dragging = event.value == "PRESS" and picked is not None
             if picked and self._is_dragging:
