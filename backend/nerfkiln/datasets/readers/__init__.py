@@ -18,8 +18,7 @@ from nerfkiln.datasets.dataset import SPLITS, Dataset
 from nerfkiln.datasets.readers.assembly import assemble_cameras, assemble_dataset
 from nerfkiln.datasets.readers.camera_paths import parse_nerfstudio_path, parse_ngp_path
 from nerfkiln.datasets.readers.colmap import list_colmap
-from nerfkiln.datasets.readers.finder import Finder
-from nerfkiln.datasets.readers.listing import IncompleteError, Listing
+from nerfkiln.datasets.readers.listing import Finder, IncompleteError, Listing
 from nerfkiln.datasets.readers.llff import list_llff
 from nerfkiln.datasets.readers.transforms import list_transforms, parse_frames, read_document
 
@@ -67,9 +66,9 @@ def read_cameras(
         document = read_document(path)
         listing = Listing(Dataset(path, "cameras"), [path.parent], finder)
         if "camera_path" in document:
-            listing.entries = parse_nerfstudio_path(document, path, finder)
+            listing.entries = parse_nerfstudio_path(document, path)
         elif "path" in document and "frames" not in document:
-            listing.entries = parse_ngp_path(document, path, finder)
+            listing.entries = parse_ngp_path(document, path)
         else:
             listing.entries = parse_frames(document, path, listing)
     else:
@@ -125,17 +124,17 @@ def _list(path: Path, finder: Finder) -> Listing:
         files = {split: file for split in SPLITS if (file := finder.child(path.parent, f"{named[1]}{split}.json"))}
     elif path.name.lower() == "transforms.json":  # instant-ngp needs each split in a folder of its own
         parent = path.parent.parent if path.parent.name.lower() == "train" else path.parent
-        files = {split: file for split in SPLITS if (file := finder.descend(parent, [split, path.name]))}
+        files = {split: file for split in SPLITS if (file := finder.child(parent, split, path.name))}
         files["train"] = path
     return list_transforms(files if "train" in files else {"train": path}, finder)
 
 
 def _folder_candidates(folder: Path, finder: Finder) -> Iterator[Path]:
     for name in ("transforms_train.json", "transforms.json", "train/transforms.json"):
-        if file := finder.descend(folder, name.split("/")):
+        if file := finder.child(folder, *name.split("/")):
             yield file
     for place in _COLMAP_FOLDERS:
-        if parent := finder.descend(folder, place.split("/") if place else []):
+        if parent := finder.child(folder, *place.split("/")):
             numbered = sorted(filter(str.isdecimal, finder.names(parent)), key=int) if place else []
             for model in [*(parent / name for name in numbered), parent]:
                 if any(map(_COLMAP_FILE.fullmatch, finder.names(model))):

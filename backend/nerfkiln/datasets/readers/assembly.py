@@ -19,7 +19,8 @@ from nerfkiln.datasets.codec import IMAGE_SUFFIXES, Codec, ImageHeader, check_im
 from nerfkiln.datasets.dataset import HOLD_OUT_EVERY, Dataset, Frame
 from nerfkiln.datasets.optics import bare_twin
 from nerfkiln.datasets.readers.camera_fit import LocatedEntry, fit_cameras
-from nerfkiln.datasets.readers.listing import Entry, IncompleteError, Intrinsics, Listing
+from nerfkiln.datasets.readers.listing import Entry, IncompleteError, Listing, split_path
+from nerfkiln.datasets.readers.values import Intrinsics
 
 _MILLIMETRE = 1e-3  # nerfstudio's unit of depth, where a file states none
 
@@ -169,9 +170,9 @@ def _with_unlisted_mask(frame: Frame, entry: Entry, listing: Listing) -> Frame:
     """instant-ngp and COLMAP find masks by name, and disagree on what black means."""
     if mask := listing.finder.child(frame.image.parent, f"dynamic_mask_{frame.image.stem}.png"):
         return replace(frame, mask=mask, mask_marks_ignored=True)
-    *folders, name = entry.image.replace("\\", "/").split("/")
-    folder = listing.mask_folder and listing.finder.descend(listing.mask_folder, folders)
-    return replace(frame, mask=listing.finder.image(folder, name + ".png")) if folder else frame
+    *folders, name = split_path(entry.image)
+    folder = listing.mask_folder and listing.finder.child(listing.mask_folder, *folders)
+    return replace(frame, mask=listing.finder.file(folder, name + ".png")) if folder else frame
 
 
 def _check_sidecar(path: Path, frame: Frame, entry: Entry, codec: Codec) -> ImageHeader:

@@ -16,7 +16,8 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.core.validation import some
 from nerfkiln.datasets.codec import ImageHeader
 from nerfkiln.datasets.dataset import Frame
-from nerfkiln.datasets.readers.listing import Entry, Intrinsics, Listing
+from nerfkiln.datasets.readers.listing import Entry, Listing
+from nerfkiln.datasets.readers.values import Intrinsics
 
 _QUARTER_TURNS = {1: 0, 6: 1, 3: 2, 8: 3}  # clockwise, from stored to upright, by EXIF code; the other codes mirror
 # When a picture turns clockwise, what was up comes to lie on the right.

@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from nerfkiln.core.cameras import Distortion, Projection
+from nerfkiln.core.cameras import Camera, Distortion, Projection
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import MAX_ARRAY_BYTES, MAX_JSON_BYTES, opened, read_json, read_text
 from nerfkiln.core.validation import brief
 from nerfkiln.datasets.codec import MAX_COLMAP_BYTES, check_frame_count
 from nerfkiln.datasets.dataset import Dataset
-from nerfkiln.datasets.readers.finder import Finder
-from nerfkiln.datasets.readers.listing import COEFFICIENTS, Entry, IncompleteError, Intrinsics, Listing
-from nerfkiln.datasets.readers.values import export_transform, number, opencv_pose, quaternion_matrix
+from nerfkiln.datasets.readers import values
+from nerfkiln.datasets.readers.listing import Entry, Finder, IncompleteError, Listing
+from nerfkiln.datasets.readers.values import COEFFICIENTS, Intrinsics, number
 
 _LONGEST_NAME = 4096  # bytes; no system has longer paths
 _KEYPOINT_BYTES = struct.calcsize("<2dQ")  # x, y and the id of its point
@@ -80,7 +80,7 @@ def list_colmap(model: Path, finder: Finder, only_suffix: str | None = None) -> 
     file = finder.child(listing.roots[0].parent, "scale.json")
     transform = None
     if file and "nerfkiln_export" in read_text(file, MAX_JSON_BYTES):  # another tool's may hold anything
-        transform = export_transform(read_json(file), file)
+        transform = values.export_transform(read_json(file), file)
     if transform:
         for entry in listing.entries:
             entry.undo(transform)
@@ -104,9 +104,9 @@ def _read_entries(cameras: Path, images: Path, binary: bool, listing: Listing) -
             raise KilnError(f"{where} uses camera {key}, which {cameras.name} lacks. Export the model again.")
         if key not in lenses:
             lenses[key] = colmap_lens(*records[key], f"{cameras}, camera {key}", listing.warn)
-        to_world = quaternion_matrix(np.array(pose[:4]), where).T
+        to_world = values.quaternion_matrix(np.array(pose[:4]), where).T
         position = -to_world @ [number(value, "the translation", where) for value in pose[4:]]
-        entries.append(Entry(where, name, opencv_pose(to_world, position, where), lenses[key]))
+        entries.append(Entry(where, name, values.opencv_pose(to_world, position, where), lenses[key]))
         check_frame_count(len(entries), images)
     if not entries:
         raise IncompleteError(f"{images} lists no images. Run COLMAP's mapper, or `nerfkiln poses`, again.")
@@ -188,8 +188,8 @@ def _text_images(path: Path) -> Iterator[_Image]:
             continue
         if len(words) < _IMAGE_WORDS:
             raise KilnError(f"{where} should give an image's id, rotation, translation, camera and name. Correct it.")
-        *values, name = words
-        _, *pose, camera = (number(word, f"a value for {brief(name)}", where) for word in values)
+        *numbers, name = words
+        _, *pose, camera = (number(word, f"a value for {brief(name)}", where) for word in numbers)
         yield name.strip('"'), int(camera), pose
         keypoints_may_follow = True
 
@@ -231,8 +231,8 @@ def colmap_lens(
     if model != "RAD_TAN_THIN_PRISM_FISHEYE" and not any(stated[name] for name in stated.keys() - COEFFICIENTS):
         return lens
     with np.errstate(all="ignore"):
-        angle, turn, sensor = _sample(model, stated, (-cx / fx, -cy / fy), ((width - cx) / fx, (height - cy) / fy))
-        fits = [_fit(kind, angle, turn, sensor) for kind in ("perspective", "fisheye")]
+        directions, sensor = _sample(model, stated, (-cx / fx, -cy / fy), ((width - cx) / fx, (height - cy) / fy))
+        fits = [_fit(kind, directions, sensor) for kind in ("perspective", "fisheye")]
     miss, projection, zoom, distortion = min(fits, key=lambda fit: fit[0])
     miss *= max(fx, fy)
     if not miss < _UNUSABLE_MISS or not zoom > 0:
@@ -244,8 +244,8 @@ def colmap_lens(
 
 def _sample(
     model: str, stated: dict[str, float], low: tuple[float, float], high: tuple[float, float]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rays that land on the image: angle from the axis, angle around it, and (n, 2) place on the sensor."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rays that land on the image: their (n, 3) directions from the camera, and (n, 2) places on the sensor."""
     widest = _WIDEST_ANGLE
     for _ in range(2):  # the second pass spends its samples on the field of view that the first found
         rings = np.linspace(widest / _RINGS, widest, _RINGS)
@@ -254,7 +254,8 @@ def _sample(
         # A polynomial folds back into the image far outside it, so each spoke ends where it first leaves.
         inside = np.logical_and.accumulate(((sensor >= low) & (sensor <= high)).all(-1), axis=1)
         widest = min(angle[inside].max(initial=0) + 2 * widest / _RINGS, widest)
-    return angle[inside], turn[inside], sensor[inside]
+    directions = np.stack([np.cos(turn), -np.sin(turn), -1 / np.tan(angle)], -1)
+    return directions[inside], sensor[inside]
 
 
 def _project(model: str, stated: dict[str, float], angle: np.ndarray, turn: np.ndarray) -> np.ndarray:
@@ -275,28 +276,21 @@ def _project(model: str, stated: dict[str, float], angle: np.ndarray, turn: np.n
         bent = radius * (1 + series(radius**2, "k")) / (1 + series(radius**2, "d"))
     if model == "RAD_TAN_THIN_PRISM_FISHEYE":
         radius = bent  # its other terms act on the radially distorted point
-    prism = np.stack([series(radius**2, "sx"), series(radius**2, "sy")], -1)
-    tangential = _tangential(radius, turn) @ [stated.get("p1", 0.0), stated.get("p2", 0.0)]
-    return bent[..., None] * np.stack([np.cos(turn), np.sin(turn)], -1) + tangential + prism
-
-
-def _tangential(radius: np.ndarray, turn: np.ndarray) -> np.ndarray:
-    """(..., 2, 2): how x and y move with p1 and p2."""
-    x, y = radius * np.cos(turn), radius * np.sin(turn)
     r2 = radius**2
-    return np.stack([np.stack([2 * x * y, r2 + 2 * x * x], -1), np.stack([r2 + 2 * y * y, 2 * x * y], -1)], -2)
+    cos, sin = np.cos(turn), np.sin(turn)
+    p1, p2 = stated.get("p1", 0.0), stated.get("p2", 0.0)
+    outward = bent + 2 * r2 * (p1 * sin + p2 * cos)  # OpenCV's tangential terms, in polar form
+    return np.stack([outward * cos + p2 * r2 + series(r2, "sx"), outward * sin + p1 * r2 + series(r2, "sy")], -1)
 
 
-def _fit(
-    projection: Projection, angle: np.ndarray, turn: np.ndarray, sensor: np.ndarray
-) -> tuple[float, Projection, float, Distortion]:
-    """Largest miss on the sensor, factor on the focal length and coefficients. The problem is linear in them."""
-    if len(angle) < _FEWEST_RAYS:
-        return math.inf, projection, 1.0, Distortion()
-    radius = angle if projection == "fisheye" else np.tan(angle)
-    spoke = np.stack([np.cos(turn), np.sin(turn)], -1)
-    radial = spoke[:, :, None] * radius[:, None, None] ** np.arange(1, 10, 2)
-    terms = np.concatenate([radial, _tangential(radius, turn)], -1).reshape(-1, 1 + len(COEFFICIENTS))
+def _fit(kind: Projection, directions: np.ndarray, sensor: np.ndarray) -> tuple[float, Projection, float, Distortion]:
+    """Largest miss on the sensor, factor on the focal length and coefficients. Our lenses are linear in them."""
+    if len(directions) < _FEWEST_RAYS:
+        return math.inf, kind, 1.0, Distortion()
+    lenses = [Distortion(), *(Distortion(**{name: 1.0}) for name in COEFFICIENTS)]
+    cameras = [Camera(np.eye(4), 1, 1, 1, 1, 0, 0, kind, lens) for lens in lenses]
+    terms = np.stack([camera.project(directions)[0].ravel() for camera in cameras], 1)
+    terms[:, 1:] -= terms[:, :1]  # what each coefficient adds to the plain lens
     solution = np.linalg.lstsq(terms, sensor.ravel(), rcond=None)[0]
     miss = float(np.abs(terms @ solution - sensor.ravel()).max())
-    return miss, projection, float(solution[0]), Distortion(*(solution[1:] / solution[0]).tolist())
+    return miss, kind, float(solution[0]), Distortion(*(solution[1:] / solution[0]).tolist())

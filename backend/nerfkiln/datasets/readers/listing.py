@@ -1,88 +1,103 @@
-"""What a dataset's own files say, before anyone has looked for its images. Every format's reader makes one."""
+"""What a dataset's own files list, and finding it after the dataset has moved between machines, systems and tools."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+import functools
+import os
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from nerfkiln.core.cameras import NO_DISTORTION, Camera, Distortion, Projection
 from nerfkiln.core.errors import KilnError
-from nerfkiln.datasets.codec import IMAGE_SUFFIXES, MAX_COORDINATE, check_image_size
+from nerfkiln.datasets.codec import IMAGE_SUFFIXES, MAX_COORDINATE
 from nerfkiln.datasets.dataset import Dataset, ExportTransform
-from nerfkiln.datasets.readers.finder import Finder
-from nerfkiln.datasets.readers.values import rigid
-
-COEFFICIENTS = ("k1", "k2", "k3", "k4", "p1", "p2")  # of `Distortion`, in the order in which nerfstudio lists them
+from nerfkiln.datasets.readers.values import Intrinsics, rigid
 
 _MOST_WARNINGS = 20  # some are given once for each frame
-_TINY = 1e-9  # a focal length or an angle below this would make rays infinite
-_ANGLE_ROUNDING = 1e-6  # radians: pi and 2 pi, as a file or a float32 holds them
+_MOST_FOLDERS = 64  # in one written path; each is a guess to try, so a longer path would only waste time
+_MOST_SUFFIXES = 2  # on one name: a tool may add ".png" to a name that has it already
 
 
 class IncompleteError(KilnError):
     """Part of a dataset is absent, so another format in the same folder may be tried."""
 
 
-@dataclass(frozen=True)
-class Intrinsics:
-    """A lens as a file states it. Pixels refer to an image of `width` x `height`, or else to the actual one."""
+class Finder:
+    """Lists each folder once, and matches names whatever their letter case, Unicode form or extension."""
 
-    width: float | None = None
-    height: float | None = None
-    fx: float | None = None
-    fy: float | None = None
-    cx: float | None = None
-    cy: float | None = None
-    projection: Projection = "perspective"
-    distortion: Distortion = NO_DISTORTION
-    angle_x: float | None = None  # full field of view in radians, used where there is no focal length
-    angle_y: float | None = None
+    def __init__(self) -> None:
+        self._index = functools.cache(_index_folder)
 
-    @staticmethod
-    def panorama(width: float | None, height: float | None) -> "Intrinsics":
-        """The whole sphere."""
-        return Intrinsics(width, height, projection="equirectangular", angle_x=math.tau, angle_y=math.pi)
+    def child(self, path: Path, *names: str) -> Path | None:
+        """The file or folder that these names lead down to. An exact match wins."""
+        for name in filter(None, names):
+            matches = [name] if name == ".." else self._index(path).get(_fold(name), [])
+            if not matches:
+                return None
+            if len(matches) > 1 and name not in matches:
+                raise KilnError(f"{name} could be {' or '.join(sorted(matches))} in {path}. Rename or remove one.")
+            path /= name if name in matches else matches[0]
+        return path
 
-    def checked(self, where: str) -> "Intrinsics":
-        """Itself, or a KilnError if no camera could have it."""
-        check_image_size(1 if self.width is None else self.width, 1 if self.height is None else self.height, where)
-        if (self.fx, self.fy, self.angle_x, self.angle_y) == (None,) * 4:
-            raise KilnError(f"{where} has no focal length. Add fl_x in pixels, or camera_angle_x in radians.")
-        for focal in (self.fx, self.fy):
-            if focal is not None and not focal > _TINY:
-                raise KilnError(f"{where}: the focal length is {focal:g}, and must be positive. Correct it.")
-        widest = math.pi - _ANGLE_ROUNDING if self.projection == "perspective" else math.tau + _ANGLE_ROUNDING
-        for angle in (self.angle_x, self.angle_y):
-            if angle is not None and not _TINY < angle < widest:
-                raise KilnError(f"{where}: a field of view of {angle:g} radians is impossible. Is it in degrees?")
-        return self
+    def names(self, folder: Path) -> list[str]:
+        """Sorted, and without the hidden files that archives and file managers leave."""
+        return sorted(name for names in self._index(folder).values() for name in names if not name.startswith("."))
 
-    def fits(self, width: int, height: int) -> bool:
-        """Whether an image of this size can be the stated one, scaled and rounded to whole pixels."""
-        if self.width is None or self.height is None:
-            return True
-        slack = max(1 / width + 1 / height, 1 / self.width + 1 / self.height)
-        return abs(math.log(width / height * self.height / self.width)) <= slack
+    def file(self, folder: Path, name: str, suffixes: Sequence[str] = IMAGE_SUFFIXES) -> Path | None:
+        """The file as written, else with an extension added, with a doubled one removed, or with another."""
+        stems = [name]
+        while len(stems) <= _MOST_SUFFIXES and _fold(stems[-1]).endswith(tuple(suffixes)):
+            stems.append(stems[-1].rpartition(".")[0])
+        candidates = [*stems[:2], *(stem + suffix for stem in stems for suffix in suffixes)]
+        found = filter(None, (self.child(folder, candidate) for candidate in candidates))
+        return next(filter(os.path.isfile, found), None)  # Path.is_file would raise for a forbidden folder
 
-    def camera(self, pose: np.ndarray, width: int, height: int, time: float | None = None) -> Camera:
-        """The camera of an image of this size."""
-        across = width / self.width if self.width else height / self.height if self.height else 1.0
-        down = height / self.height if self.height else across
-        fx = self.fx * across if self.fx else self._focal_length(width, self.angle_x)
-        fy = self.fy * down if self.fy else self._focal_length(height, self.angle_y)
-        # With one axis stated, the pixels were square at the stated size.
-        fx = fx or fy * across / down
-        fy = fy or fx * down / across
-        cx = width / 2 if self.cx is None else self.cx * across
-        cy = height / 2 if self.cy is None else self.cy * down
-        return Camera(pose, width, height, fx, fy, cx, cy, self.projection, self.distortion, time)
+    def scaled_copies(self, folder: Path, name: str) -> list[Path]:
+        """`images_2`, `images_4` and so on for `images`, largest pictures first."""
+        pattern = re.compile(re.escape(name) + r"_(\d{1,3})", re.IGNORECASE)
+        factors = {other: int(found[1]) for other in self.names(folder) if (found := pattern.fullmatch(other))}
+        return [folder / other for other in sorted(factors, key=factors.__getitem__)]
 
-    def _focal_length(self, pixels: int, angle: float | None) -> float:
-        if angle is None:
-            return 0.0
-        return pixels / (2 * math.tan(angle / 2) if self.projection == "perspective" else angle)
+    def as_written(self, parts: tuple[str, ...], root: Path) -> list[Path]:
+        """The folder that a path names, if it exists."""
+        if len(parts) > _MOST_FOLDERS or parts[:2] == ("", ""):
+            return []  # a dataset must not make us contact a network share
+        absolute = Path("/".join(parts) + "/")
+        folder = absolute if parts and absolute.is_absolute() else self.child(root, *parts)
+        return [folder] if folder else []
+
+    def guesses(self, parts: tuple[str, ...], roots: Sequence[Path]) -> Iterator[Path]:
+        """Where a folder may have moved to: ever shorter ends of its path under each root, then the usual folder."""
+        parts = tuple(part for part in parts[-_MOST_FOLDERS:] if part not in ("", ".."))
+        for tail in [*(parts[start:] for start in range(len(parts) + 1)), ("images",)]:
+            for root in roots:
+                if folder := self.child(root, *tail):
+                    yield folder
+                if tail and (parent := self.child(root, *tail[:-1])):
+                    yield from self.scaled_copies(parent, tail[-1])
+
+
+def split_path(written: str) -> tuple[str, ...]:
+    """Of any system. Empty parts at the start stay: one marks an absolute path, and two a network share."""
+    parts = written.strip().replace("\\", "/").split("/")
+    return tuple(part for at, part in enumerate(parts) if part != "." and (part or at < 2)) or ("",)
+
+
+def _index_folder(folder: Path) -> dict[str, list[str]]:
+    index = defaultdict(list)
+    with contextlib.suppress(OSError, ValueError):
+        for name in os.listdir(folder):  # noqa: PTH208 (strings are several times quicker than paths)
+            index[_fold(name)].append(name)
+    return index
+
+
+def _fold(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
 
 
 @dataclass(eq=False)
@@ -107,6 +122,8 @@ class Entry:
 
 @dataclass(eq=False)
 class Listing:
+    """What a format's reader makes, before anyone has looked for the images."""
+
     dataset: Dataset  # as yet without views; its path is that of the file, or the model's folder, that was read
     roots: list[Path]  # where image names start, likeliest first
     finder: Finder
@@ -130,11 +147,32 @@ class Listing:
         if len(points := points[(np.abs(points) <= MAX_COORDINATE).all(1)]):
             self.dataset.points = transform.undo(points) if transform else points
 
-    def locate(self, names: Mapping[Entry, str | None], suffixes: Sequence[str] = IMAGE_SUFFIXES) -> dict[Entry, Path]:
-        """The file for one name of each entry, where there is one."""
-        located: dict[Entry, Path | None] = dict.fromkeys(names)
-        for root in {entry.root for entry in names}:
-            own = {entry: name for entry, name in names.items() if entry.root == root}
-            files = self.finder.locate(list(own.values()), [root] if root else self.roots, suffixes)
-            located |= zip(own, files, strict=True)
-        return {entry: file for entry, file in located.items() if file}
+    def locate(self, written: Mapping[Any, str | None], suffixes: Sequence[str] = IMAGE_SUFFIXES) -> dict[Any, Path]:
+        """The file for each written path that has one, under the same key, which is usually its entry.
+
+        Paths of one folder move together, and no two folders land on the same guess. Otherwise a missing `test/r_0`
+        could be answered with the picture of `train/r_0`.
+        """
+        groups: dict[tuple[Path | None, tuple[str, ...]], dict[Any, str]] = defaultdict(dict)
+        for key, path in written.items():
+            if path:
+                *folders, name = split_path(path)
+                groups[key.root if isinstance(key, Entry) else None, tuple(folders)][key] = name
+        finder = self.finder
+        located: dict[Any, Path] = {}
+        for guessing in (False, True):
+            taken = set(located.values())
+            for (root, parts), names in list(groups.items()):
+                roots = [root] if root else self.roots
+                for folder in finder.guesses(parts, roots) if guessing else finder.as_written(parts, roots[0]):
+                    found = {key: file for key, name in names.items() if (file := finder.file(folder, name, suffixes))}
+                    if found and not (guessing and taken.intersection(found.values())):
+                        located |= found
+                        taken.update(found.values())
+                        del groups[root, parts]
+                        break
+        return {key: located[key] for key in written if key in located}
+
+    def find(self, written: str | None, suffix: str) -> Path | None:
+        """A file of the whole dataset."""
+        return self.locate({None: written}, [suffix]).get(None)

@@ -12,9 +12,8 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import read_array
 from nerfkiln.datasets.codec import IMAGE_SUFFIXES, check_frame_count
 from nerfkiln.datasets.dataset import Dataset
-from nerfkiln.datasets.readers.finder import Finder
-from nerfkiln.datasets.readers.listing import Entry, IncompleteError, Intrinsics, Listing
-from nerfkiln.datasets.readers.values import number, rigid
+from nerfkiln.datasets.readers.listing import Entry, Finder, IncompleteError, Listing
+from nerfkiln.datasets.readers.values import Intrinsics, number, rigid
 
 
 def list_llff(path: Path, finder: Finder) -> Listing:

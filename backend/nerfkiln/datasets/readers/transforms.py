@@ -16,9 +16,9 @@ from nerfkiln.datasets.codec import check_frame_count
 from nerfkiln.datasets.dataset import SPLITS, Dataset
 from nerfkiln.datasets.optics import Optics
 from nerfkiln.datasets.ply import read_positions
-from nerfkiln.datasets.readers.finder import Finder
-from nerfkiln.datasets.readers.listing import COEFFICIENTS, Entry, Intrinsics, Listing
-from nerfkiln.datasets.readers.values import export_transform, file_name, flag, number, own_block, parse_pose, vector
+from nerfkiln.datasets.readers import values
+from nerfkiln.datasets.readers.listing import Entry, Finder, Listing, split_path
+from nerfkiln.datasets.readers.values import COEFFICIENTS, Intrinsics, file_name, flag, number, vector
 
 _PROJECTIONS: dict[str, Projection] = {
     **dict.fromkeys(("OPENCV", "PINHOLE", "SIMPLE_PINHOLE", "RADIAL", "SIMPLE_RADIAL", "PERSPECTIVE"), "perspective"),
@@ -45,7 +45,7 @@ def list_transforms(files: dict[str, Path], finder: Finder) -> Listing:
     path = files["train"]
     document = read_document(path)
     listing = Listing(Dataset(path, "transforms"), [path.parent], finder)
-    if block := own_block(document, "nerfkiln", path):
+    if block := values.own_block(document, "nerfkiln", path):
         _read_capture(block, path, listing)
     listing.entries = _split_by_lists(parse_frames(document, path, listing), document, path)
     if not listing.entries:
@@ -59,10 +59,10 @@ def list_transforms(files: dict[str, Path], finder: Finder) -> Listing:
     # These keys mark the scripts that convert from COLMAP, which does not apply EXIF rotation.
     listing.ignores_exif = any(key in document["frames"][0] for key in ("sharpness", "colmap_im_id"))
     listing.splits_are_final = "nerfkiln" in document and "test" not in files
-    transform = export_transform(document, path)
+    transform = values.export_transform(document, path)
     # Our "nerf" export leaves its points where splat trainers look for them, and has no key for that.
     name = file_name(document, "ply_file_path", path) or ("points3d.ply" if transform else None)
-    if points := finder.locate([name], [path.parent], [".ply"])[0]:
+    if points := listing.find(name, ".ply"):
         listing.add_points(lambda: read_positions(points), transform)
     for key in _UNSUPPORTED_SWITCHES:
         if flag(document.get(key)):
@@ -79,33 +79,21 @@ def read_document(path: Path) -> dict[str, Any]:
 
 def parse_frames(document: dict[str, Any], path: Path, listing: Listing) -> list[Entry]:
     """An entry for each frame of one file, all of them for training."""
-    frames = document.get("frames")
-    if not isinstance(frames, list):
-        if "camera_path" in document or "path" in document:
-            raise KilnError(f"{path} is a camera path, not a dataset. Give it to `nerfkiln render --cameras`.")
-        raise KilnError(f'{path} has no list of "frames". Give the transforms.json of a dataset.')
-    check_frame_count(len(frames), path)
+    if "frames" not in document and ("camera_path" in document or "path" in document):
+        raise KilnError(f"{path} is a camera path, not a dataset. Give it to `nerfkiln render --cameras`.")
     shared = _lens_fields(document, str(path))
-    is_capture = "nerfkiln" in document
+    transform = values.export_transform(document, path)
     entries = []
     overridden = set()
-    shared_lens = None
-    transform = export_transform(document, path)
-    for index, frame in enumerate(frames):
-        where = f"{path}, frame {index}"
-        if not isinstance(frame, dict):
-            raise KilnError(f"{where} is {brief(frame)}, not an object with a transform_matrix. Correct it.")
+    for where, frame in values.frames_of(document, "frames", path):
         image = file_name(frame, "file_path", where) or ""
         where += f" ({brief(image)[1:-1]})" if image else ""
         own = _lens_fields(frame, where)
         overridden |= {key for key in own if key in shared and own[key] != shared[key]}
-        if own:
-            lens = _parse_lens(shared, own, where, is_capture)
-        else:
-            lens = shared_lens = shared_lens or _parse_lens(shared, {}, where, is_capture)
+        lens = _parse_lens(shared, own, where, is_capture="nerfkiln" in document)
         # For motion blur, instant-ngp gives a start and an end in its place.
         matrix = frame.get("transform_matrix", frame.get("transform_matrix_start"))
-        entry = Entry(where, image, parse_pose(matrix, "transform_matrix", where), lens)
+        entry = Entry(where, image, values.parse_pose(matrix, "transform_matrix", where), lens)
         entry.time = None if frame.get("time") is None else number(frame["time"], "time", where)
         entry.linear_image = file_name(frame, "linear_path", where)
         entry.mask = file_name(frame, "mask_path", where)
@@ -139,28 +127,18 @@ def _depth(
 
 def _split_by_lists(entries: list[Entry], document: dict[str, Any], path: Path) -> list[Entry]:
     """Apply nerfstudio's train_filenames, val_filenames and test_filenames."""
-
-    def key(name: str) -> tuple[str, ...]:
-        return tuple(part for part in name.casefold().replace("\\", "/").split("/") if part not in ("", "."))
-
+    keys = {entry: split_path(entry.image.casefold()) for entry in entries}
+    listed = set(keys.values())
     lists = {}
     for split in SPLITS:
-        names = document.get(f"{split}_filenames")
-        if names is not None and not (isinstance(names, list) and all(isinstance(name, str) for name in names)):
-            raise KilnError(f"{path}: {split}_filenames should be a list of file names. Correct or remove it.")
-        if names:
-            lists[split] = set(map(key, names))
-    if not lists:
-        return entries
-    listed = {key(entry.image) for entry in entries}
-    for split, names in lists.items():
-        if unknown := sorted(names - listed):
-            name = brief("/".join(unknown[0]))
-            raise KilnError(f"{path}: {split}_filenames has {name}, but no frame does. Remove it.")
+        if names := document.get(f"{split}_filenames"):
+            if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+                raise KilnError(f"{path}: {split}_filenames should be a list of file names. Correct or remove it.")
+            if unknown := [name for name in names if split_path(name.casefold()) not in listed]:
+                raise KilnError(f"{path}: {split}_filenames has {brief(unknown[0])}, but no frame does. Remove it.")
+            lists[split] = {split_path(name.casefold()) for name in names}
     lists.setdefault("train", listed.difference(*lists.values()))
-    return [
-        replace(entry, split=split) for split, names in lists.items() for entry in entries if key(entry.image) in names
-    ]
+    return [replace(entry, split=split) for split, names in lists.items() for entry in entries if keys[entry] in names]
 
 
 def _read_capture(block: dict[str, Any], path: Path, listing: Listing) -> None:
@@ -171,10 +149,8 @@ def _read_capture(block: dict[str, Any], path: Path, listing: Listing) -> None:
         raise KilnError(f"{path}: an exposure of {exposure:g} stops is impossible. Correct it.")
     table = None
     if name := file_name(block, "view_table", path):
-        if not (file := listing.finder.locate([name], [path.parent], [".npy"])[0]):
-            raise KilnError(
-                f"{path} needs {brief(name)}, which is missing. Copy the whole dataset, or capture it again."
-            )
+        if not (file := listing.find(name, ".npy")):
+            raise KilnError(f"{path} needs {brief(name)}, which is missing. Copy the whole dataset.")
         table = read_array(file)
         size = len(table)
         if table.shape != (size, size, size, 3) or size < 2 or not (np.abs(table) < _BRIGHTEST_DISPLAY_VALUE).all():
@@ -193,8 +169,8 @@ def _read_capture(block: dict[str, Any], path: Path, listing: Listing) -> None:
 def _read_optics(fields: Any, path: Path, listing: Listing) -> None:
     if not isinstance(fields, dict):
         raise KilnError(f'{path}: "optics" should be an object. Capture the dataset again.')
-    names = [file_name(fields, key, path) for key in ("corners", "probe")]
-    corners, listing.dataset.probe = listing.finder.locate(names, [path.parent], [".npy", ".exr"])
+    corners = listing.find(file_name(fields, "corners", path), ".npy")
+    listing.dataset.probe = listing.find(file_name(fields, "probe", path), ".exr")
     if corners is None or listing.dataset.probe is None:
         listing.warn("The mirrors and glass are missing, and will be blurred. Copy the whole dataset.")
         return
@@ -221,7 +197,11 @@ def _parse_lens(shared: dict[str, Any], own: dict[str, Any], where: str, is_capt
     stated = {key: number(value, key, where) for key, value in fields.items() if key not in _PROJECTION_KEYS}
     if stated.get("k5") or stated.get("k6"):
         raise KilnError(f"{where}: k5 and k6 have no meaning in transforms.json. Open the COLMAP model instead.")
-    projection = _projection(fields, where)
+    model = "f-theta" if "ftheta_p0" in fields else str(fields.get("camera_model", "OPENCV")).strip().upper()
+    if model not in _PROJECTIONS:
+        raise KilnError(f"{where}: the camera model {brief(model)} is not supported. Use OPENCV or OPENCV_FISHEYE.")
+    switched = (kind for key, kind in _PROJECTION_SWITCHES.items() if flag(fields.get(key)))
+    projection = next(switched, _PROJECTIONS[model])
     width, height, fx, fy, cx, cy = map(stated.get, ("w", "h", "fl_x", "fl_y", "cx", "cy"))
     if projection == "equirectangular" and not (is_capture and fx):
         # Other tools' panoramas are whole spheres, whatever focal length they note.
@@ -236,12 +216,3 @@ def _parse_lens(shared: dict[str, Any], own: dict[str, Any], where: str, is_capt
     distortion = Distortion(**{key: stated.get(key, 0.0) for key in COEFFICIENTS})
     angles = (angle_x if fx is None else None, angle_y if fy is None else None)
     return Intrinsics(width, height, fx, fy, cx, cy, projection, distortion, *angles).checked(where)
-
-
-def _projection(fields: dict[str, Any], where: str) -> Projection:
-    model = fields.get("camera_model", "OPENCV")
-    projection = _PROJECTIONS.get(str(model).strip().upper())
-    if projection is None or "ftheta_p0" in fields:
-        kind = "f-theta" if projection else brief(model)
-        raise KilnError(f"{where}: the camera model {kind} is not supported. Use OPENCV or OPENCV_FISHEYE.")
-    return next((kind for key, kind in _PROJECTION_SWITCHES.items() if flag(fields.get(key))), projection)

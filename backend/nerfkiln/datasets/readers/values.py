@@ -1,19 +1,27 @@
-"""Numbers, switches and poses from other tools' files. `where` names the file and the frame, for messages."""
+"""Numbers, switches, poses and lenses from other tools' files. `where` names the file and the frame, for messages."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from nerfkiln.core.cameras import NO_DISTORTION, Camera, Distortion, Projection
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.validation import brief
-from nerfkiln.datasets.codec import MAX_COORDINATE
+from nerfkiln.datasets.codec import MAX_COORDINATE, check_frame_count, check_image_size
 from nerfkiln.datasets.dataset import FORMAT_VERSION, ExportTransform
+
+COEFFICIENTS = ("k1", "k2", "k3", "k4", "p1", "p2")  # of `Distortion`, in the order in which nerfstudio lists them
 
 _MOST_SHEAR = 0.02  # the cosine between two axes; rounding a rotation to two decimals stays below this
 _FLOAT32_SHEAR = 1e-6  # what single precision leaves, which is not worth changing a file's numbers for
 _SINGULAR_VOLUME = 1e-3  # of the unit axes; it only chooses the message
 _NEARLY_ZERO = 1e-4  # in a matrix's last row, which inverting in single precision leaves a little off
+_TINY = 1e-9  # a focal length or an angle below this would make rays infinite
+_ANGLE_ROUNDING = 1e-6  # radians: pi and 2 pi, as a file or a float32 holds them
 
 
 def number(value: object, name: str, where: object) -> float:
@@ -57,6 +65,18 @@ def file_name(fields: dict[str, object], key: str, where: object) -> str | None:
     if value is not None and not isinstance(value, str):
         raise KilnError(f"{where}: {key} is {brief(value)}, which is not a file name. Put it in quotes.")
     return value or None
+
+
+def frames_of(document: dict[str, Any], key: str, path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each object in the list under `key`, after where it is."""
+    frames = document.get(key)
+    if not isinstance(frames, list):
+        raise KilnError(f'{path} has no list of "{key}". Give the transforms.json of a dataset, or export it again.')
+    check_frame_count(len(frames), path)
+    for index, frame in enumerate(frames):
+        if not isinstance(frame, dict):
+            raise KilnError(f"{path}, frame {index} is {brief(frame)}, not an object with a pose. Correct it.")
+        yield f"{path}, frame {index}", frame
 
 
 def own_block(document: dict[str, Any], key: str, where: object) -> dict[str, Any] | None:
@@ -119,3 +139,63 @@ def quaternion_matrix(wxyz: np.ndarray, where: str) -> np.ndarray:
     w, x, y, z = wxyz / np.linalg.norm(wxyz)
     cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
     return np.eye(3) + 2 * w * cross + 2 * cross @ cross
+
+
+@dataclass(frozen=True)
+class Intrinsics:
+    """A lens as a file states it. Pixels refer to an image of `width` x `height`, or else to the actual one."""
+
+    width: float | None = None
+    height: float | None = None
+    fx: float | None = None
+    fy: float | None = None
+    cx: float | None = None
+    cy: float | None = None
+    projection: Projection = "perspective"
+    distortion: Distortion = NO_DISTORTION
+    angle_x: float | None = None  # full field of view in radians, used where there is no focal length
+    angle_y: float | None = None
+
+    @staticmethod
+    def panorama(width: float | None, height: float | None) -> "Intrinsics":
+        """The whole sphere."""
+        return Intrinsics(width, height, projection="equirectangular", angle_x=math.tau, angle_y=math.pi)
+
+    def checked(self, where: str) -> "Intrinsics":
+        """Itself, or a KilnError if no camera could have it."""
+        check_image_size(1 if self.width is None else self.width, 1 if self.height is None else self.height, where)
+        if (self.fx, self.fy, self.angle_x, self.angle_y) == (None,) * 4:
+            raise KilnError(f"{where} has no focal length. Add fl_x in pixels, or camera_angle_x in radians.")
+        for focal in (self.fx, self.fy):
+            if focal is not None and not focal > _TINY:
+                raise KilnError(f"{where}: the focal length is {focal:g}, and must be positive. Correct it.")
+        widest = math.pi - _ANGLE_ROUNDING if self.projection == "perspective" else math.tau + _ANGLE_ROUNDING
+        for angle in (self.angle_x, self.angle_y):
+            if angle is not None and not _TINY < angle < widest:
+                raise KilnError(f"{where}: a field of view of {angle:g} radians is impossible. Is it in degrees?")
+        return self
+
+    def fits(self, width: int, height: int) -> bool:
+        """Whether an image of this size can be the stated one, scaled and rounded to whole pixels."""
+        if self.width is None or self.height is None:
+            return True
+        slack = max(1 / width + 1 / height, 1 / self.width + 1 / self.height)
+        return abs(math.log(width / height * self.height / self.width)) <= slack
+
+    def camera(self, pose: np.ndarray, width: int, height: int, time: float | None = None) -> Camera:
+        """The camera of an image of this size."""
+        across = width / self.width if self.width else height / self.height if self.height else 1.0
+        down = height / self.height if self.height else across
+        fx = self.fx * across if self.fx else self._focal_length(width, self.angle_x)
+        fy = self.fy * down if self.fy else self._focal_length(height, self.angle_y)
+        # With one axis stated, the pixels were square at the stated size.
+        fx = fx or fy * across / down
+        fy = fy or fx * down / across
+        cx = width / 2 if self.cx is None else self.cx * across
+        cy = height / 2 if self.cy is None else self.cy * down
+        return Camera(pose, width, height, fx, fy, cx, cy, self.projection, self.distortion, time)
+
+    def _focal_length(self, pixels: int, angle: float | None) -> float:
+        if angle is None:
+            return 0.0
+        return pixels / (2 * math.tan(angle / 2) if self.projection == "perspective" else angle)
