@@ -12,6 +12,11 @@ from nerfkiln.core.cameras import Camera
 # parallel, and where they meet is mostly noise.
 _LEAST_CONVERGENCE = 0.01
 
+_USUAL_ROLL = 0.1  # radians. A photo that is rolled this far counts half in finding up
+_USUAL_PITCH = 0.4  # radians that a photo's top edge leans away from up
+_TOPS_WEIGHT_RANGE = (0.001, 0.01)  # always enough to break a tie, and never enough to outvote the horizons
+_REWEIGHTINGS = 10
+
 REGION_COLUMNS = 14
 
 
@@ -41,6 +46,23 @@ def focus(cameras: Sequence[Camera]) -> tuple[np.ndarray, float] | None:
     distance = float(np.median(np.linalg.norm(positions - point, axis=1)))
     is_ahead = np.median(((positions - point) * backs).sum(1)) > 0.5 * distance > 0
     return (point, distance) if is_ahead else None
+
+
+def upward(poses: np.ndarray) -> np.ndarray:
+    """(3,) unit up of the world in which (n, 4, 4) poses of photos stand.
+
+    People tilt a camera up and down but hold it level, so up is at right angles to every photo's horizon. If all
+    photos face one way, their horizons are one line and leave up open. Their top edges then decide, and count for less
+    the more level the horizons are, as from a gimbal.
+    """
+    rights = poses[:, :3, 0]
+    up = mean_top = poses[:, :3, 1].mean(0)
+    for _ in range(_REWEIGHTINGS):
+        weights = 1 / (1 + (rights @ up / _USUAL_ROLL) ** 2)
+        scatter = (rights.T * weights) @ rights / weights.sum()
+        tops_weight = np.clip(np.linalg.eigvalsh(scatter)[0] / _USUAL_PITCH**2, *_TOPS_WEIGHT_RANGE)
+        up = np.linalg.eigh(scatter - tops_weight * np.outer(mean_top, mean_top))[1][:, 0]
+    return up if up @ mean_top >= 0 else -up
 
 
 def farthest_points(points: np.ndarray, count: int) -> list[int]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import filling, write_json
+from nerfkiln.core.geometry import upward
 from nerfkiln.core.progress import Report, part
 from nerfkiln.core.validation import some
 from nerfkiln.datasets.codec import PHOTO_SUFFIXES
@@ -24,10 +25,6 @@ _ADVICE = "Take sharp photos of a still, textured subject, and move a small step
 _COPIED, _FEATURES_FOUND, _PAIRED, _MATCHED = 0.05, 0.5, 0.52, 0.75
 
 _FIRST_CAMERA_WEIGHT = 0.05  # cameras all round a subject have no mean heading, and then the first one's decides
-_USUAL_ROLL = 0.1  # radians. A photo that is rolled this far counts half in finding up
-_USUAL_PITCH = 0.4  # radians that a photo's top edge leans away from up
-_TOPS_WEIGHT_RANGE = (0.001, 0.01)  # always enough to break a tie, and never enough to outvote the horizons
-_REWEIGHTINGS = 10
 
 
 @dataclass(frozen=True)
@@ -96,9 +93,8 @@ def stand_upright(poses: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np
     """COLMAP's world has no particular direction, origin or size. This moves (n, 4, 4) poses and (m, 3) points so that
     Z is up, the cameras mostly face +Y, and the points' middle is the origin, CAMERA_DISTANCE from a typical camera.
     """
-    rights, tops, backs = poses[:, :3, :3].transpose(2, 0, 1)
-    up = _up(rights, tops.mean(0))
-    right = np.cross(up, backs.mean(0)) + _FIRST_CAMERA_WEIGHT * rights[0]
+    up = upward(poses)
+    right = np.cross(up, poses[:, :3, 2].mean(0)) + _FIRST_CAMERA_WEIGHT * poses[0, :3, 0]
     right -= up * (right @ up)
     right /= np.linalg.norm(right)
     rotation = np.stack([right, np.cross(up, right), up])
@@ -109,18 +105,3 @@ def stand_upright(poses: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np
     scale = CAMERA_DISTANCE / np.median(np.linalg.norm(moved[:, :3, 3] - centre, axis=1))
     moved[:, :3, 3] = (moved[:, :3, 3] - centre) * scale
     return moved, (points - centre) * scale
-
-
-def _up(rights: np.ndarray, mean_top: np.ndarray) -> np.ndarray:
-    """People tilt a camera up and down but hold it level, so up is at right angles to every photo's horizon.
-
-    If all photos face one way, their horizons are one line and leave up open. Their top edges then decide, and count
-    for less the more level the horizons are, as from a gimbal.
-    """
-    up = mean_top
-    for _ in range(_REWEIGHTINGS):
-        weights = 1 / (1 + (rights @ up / _USUAL_ROLL) ** 2)
-        scatter = (rights.T * weights) @ rights / weights.sum()
-        tops_weight = np.clip(np.linalg.eigvalsh(scatter)[0] / _USUAL_PITCH**2, *_TOPS_WEIGHT_RANGE)
-        up = np.linalg.eigh(scatter - tops_weight * np.outer(mean_top, mean_top))[1][:, 0]
-    return up if up @ mean_top >= 0 else -up
