@@ -36,10 +36,11 @@ def test_names_are_stems_until_they_clash_and_never_change(tmp_path):
 
 
 def test_hidden_files_and_earlier_output_are_no_assets(tmp_path):
-    for name in ("a.GLB", "._a.glb", "a.blend1", "deep/b.usdz", "out/.batch/lock", "out/a/model.glb"):
+    for name in ("a.GLB", "._a.glb", "a.blend1", "deep/b.usdz", "out/.batch/lock", "out/a/model.glb", "c.max"):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).touch()
-    assert find_sources(tmp_path) == (tmp_path, ["a.GLB", "deep/b.usdz"])
+    assert find_sources(tmp_path) == (tmp_path, ["a.GLB", "deep/b.usdz"], ["c.max"])
+    assert "cannot import them: c.max" in refusal(tmp_path / "c.max", find_sources)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -21,6 +21,7 @@ from nerfkiln.batch.plan import (
     Asset,
     BatchPlan,
     BatchTask,
+    describe_skipped,
     find_sources,
     is_complete,
     name_assets,
@@ -53,7 +54,9 @@ def run_batch(
     state = output / STATE_FOLDER
     if source.resolve().is_relative_to(output):
         raise KilnError(f"The output folder {output} holds the assets themselves. Give the datasets their own.")
-    folder, sources = find_sources(source.absolute())
+    folder, sources, skipped = find_sources(source.absolute())
+    if skipped:
+        say(describe_skipped(skipped))
     command = blender_command(options.blender)
     if options.use_slurm:
         slurm.check_slurm(output)
@@ -74,7 +77,9 @@ def run_batch(
         try:
             _run_missing(plan, assets, options, say)
         finally:
-            counts = report.write_report(plan, assets, checked["blender"])
+            counts = report.write_report(
+                plan, assets, {"blender": checked["blender"]} | ({"skipped": skipped} if skipped else {})
+            )
     return counts
 
 

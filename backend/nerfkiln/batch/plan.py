@@ -13,8 +13,14 @@ from typing import Any
 from nerfkiln.batch.recipe import BatchRecipe, parse_recipe
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import write_json
+from nerfkiln.core.validation import some
 
-SUFFIXES = (".glb", ".gltf", ".obj", ".fbx", ".usd", ".usda", ".usdc", ".usdz", ".blend")
+SUFFIXES = (".glb", ".gltf", ".obj", ".fbx", ".usd", ".usda", ".usdc", ".usdz", ".blend", ".stl", ".ply", ".abc")
+# Likely to be assets too, so a batch names them. Blender has no importer for them.
+_SKIPPED_SUFFIXES = tuple(
+    ".dae .3ds .max .ma .mb .c4d .3dm .skp .step .stp .iges .igs .3mf .x3d .wrl .off .lwo .ztl .vox .dxf .dwg .ifc "
+    ".sldprt .fcstd .splat .e57 .las .laz .vdb .zip .rar .7z".split()  # noqa: SIM905
+)
 STATE_FOLDER = ".batch"
 
 _REPORT_FILES = ("manifest.json", "contact_sheet")  # they lie beside the assets' folders
@@ -67,8 +73,8 @@ class BatchPlan:
         return BatchPlan(Path(fields["sources"]), output, recipe, fields["blender"], fields["run"])
 
 
-def find_sources(source: Path) -> tuple[Path, list[str]]:
-    """The folder, and the assets in and below it. Hidden files and the output of any batch are passed over."""
+def find_sources(source: Path) -> tuple[Path, list[str], list[str]]:
+    """The folder, its assets, and those that cannot be imported. Hidden files and any batch's output do not count."""
     if source.is_file():
         folder = source.parent
         found = [source.name]
@@ -83,9 +89,15 @@ def find_sources(source: Path) -> tuple[Path, list[str]]:
             found += [Path(parent, name).relative_to(source).as_posix() for name in files if not name.startswith(".")]
     else:
         raise KilnError(f"There is nothing at {source}. Give a folder of assets.")
-    if sources := sorted(name for name in found if name.lower().endswith(SUFFIXES)):
-        return folder, sources
-    raise KilnError(f"{source} holds no assets. They should end in {', '.join(SUFFIXES)}.")
+    sources, skipped = (sorted(n for n in found if n.lower().endswith(ends)) for ends in (SUFFIXES, _SKIPPED_SUFFIXES))
+    if not sources:
+        hint = describe_skipped(skipped) if skipped else f"They should end in {', '.join(SUFFIXES)}."
+        raise KilnError(f"{source} holds no assets. {hint}")
+    return folder, sources, skipped
+
+
+def describe_skipped(names: list[str]) -> str:
+    return f"Skipped, as Blender cannot import them: {some(names)}. Convert them to GLB."
 
 
 def name_assets(sources: list[str], names_file: Path) -> list[Asset]:

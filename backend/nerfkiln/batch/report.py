@@ -84,10 +84,10 @@ def manifest_entry(plan: BatchPlan, asset: Asset) -> dict[str, Any]:
     return {"name": asset.name, "source": asset.source, "status": status, "error": error, **results, "seconds": seconds}
 
 
-def write_report(plan: BatchPlan, assets: list[Asset], blender_version: str) -> Counter[str]:
+def write_report(plan: BatchPlan, assets: list[Asset], facts: dict[str, Any]) -> Counter[str]:
     """Returns how many assets have each status. Only one sheet's worth of a batch is ever in memory."""
     counts: Counter[str] = Counter()
-    entries = _write_manifest(plan, assets, blender_version)
+    entries = _write_manifest(plan, assets, facts)
     for page in itertools.count(1):
         path = plan.output / ("contact_sheet.png" if page == 1 else f"contact_sheet_{page}.png")
         if on_page := list(itertools.islice(entries, _ASSETS_ON_A_SHEET)):
@@ -102,10 +102,10 @@ def write_report(plan: BatchPlan, assets: list[Asset], blender_version: str) -> 
     return counts
 
 
-def _write_manifest(plan: BatchPlan, assets: Iterable[Asset], blender_version: str) -> Iterator[dict[str, Any]]:
+def _write_manifest(plan: BatchPlan, assets: Iterable[Asset], facts: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """Yields each entry as it is written, one to a line. The file appears once they have all been taken."""
     recipe = {key: value for key, value in asdict(plan.recipe).items() if key != "slurm"}
-    head = json.dumps({"version": _MANIFEST_VERSION, "blender": blender_version, "recipe": recipe})
+    head = json.dumps({"version": _MANIFEST_VERSION, **facts, "recipe": recipe})
     with replacing(plan.output / "manifest.json") as scratch, scratch.open("w", encoding="ascii") as file:
         file.write(f'{head.removesuffix("}")}, "assets": [')
         for index, asset in enumerate(assets):
