@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import json
 import os
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
@@ -17,9 +18,9 @@ from nerfkiln.core.validation import some
 
 SUFFIXES = (".glb", ".gltf", ".obj", ".fbx", ".usd", ".usda", ".usdc", ".usdz", ".blend", ".stl", ".ply", ".abc")
 # Likely to be assets too, so a batch names them. Blender has no importer for them.
-_SKIPPED_SUFFIXES = tuple(
-    ".dae .3ds .max .ma .mb .c4d .3dm .skp .step .stp .iges .igs .3mf .x3d .wrl .off .lwo .ztl .vox .dxf .dwg .ifc "
-    ".sldprt .fcstd .splat .e57 .las .laz .vdb .zip .rar .7z".split()  # noqa: SIM905
+_SKIPPED = re.compile(
+    r"\.(dae|3ds|max|ma|mb|c4d|3dm|skp|step|stp|iges|igs|3mf|x3d|wrl|off|lwo|ztl|vox|dxf|dwg|ifc|sldprt|fcstd|splat"
+    r"|e57|las|laz|vdb|zip|rar|7z)$"
 )
 STATE_FOLDER = ".batch"
 
@@ -89,7 +90,8 @@ def find_sources(source: Path) -> tuple[Path, list[str], list[str]]:
             found += [Path(parent, name).relative_to(source).as_posix() for name in files if not name.startswith(".")]
     else:
         raise KilnError(f"There is nothing at {source}. Give a folder of assets.")
-    sources, skipped = (sorted(n for n in found if n.lower().endswith(ends)) for ends in (SUFFIXES, _SKIPPED_SUFFIXES))
+    sources = sorted(name for name in found if name.lower().endswith(SUFFIXES))
+    skipped = sorted(name for name in found if _SKIPPED.search(name.lower()))
     if not sources:
         hint = describe_skipped(skipped) if skipped else f"They should end in {', '.join(SUFFIXES)}."
         raise KilnError(f"{source} holds no assets. {hint}")

@@ -24,7 +24,7 @@ from nerfkiln.core.files import read_bytes
 from nerfkiln.core.progress import Report
 from nerfkiln.core.validation import some
 from nerfkiln.datasets.codec import IMAGE_SUFFIXES, MAX_IMAGE_BYTES, PHOTO_SUFFIXES, check_image_size
-from nerfkiln.datasets.readers.finder import Finder
+from nerfkiln.datasets.readers.listing import Finder
 
 FEWEST_PHOTOS = 3  # two always fit some pose, and the third checks it
 

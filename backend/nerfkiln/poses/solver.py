@@ -11,8 +11,7 @@ import pycolmap
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.progress import Report
 from nerfkiln.datasets.readers.colmap import list_colmap
-from nerfkiln.datasets.readers.finder import Finder
-from nerfkiln.datasets.readers.listing import Entry
+from nerfkiln.datasets.readers.listing import Entry, Finder
 from nerfkiln.poses.photos import FEWEST_PHOTOS, Photo
 
 # Half of COLMAP's default for each, which suits a CPU.
