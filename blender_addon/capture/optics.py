@@ -1,47 +1,34 @@
 """All that a capture does for perfect mirrors and clear glass, whose rays a NeRF traces and does not learn.
 
-It records their triangles, a light probe of the surroundings that they show, and a second, "bare" render of each
-training view without the glass. nerfkiln.datasets.optics describes the stored form.
+It records their triangles, and a second, "bare" render of each training view without the glass.
+nerfkiln.datasets.optics describes the stored form.
 """
 
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import bpy
 import numpy as np
 
-from nerfkiln.core.cameras import Camera
 from nerfkiln.core.files import replacing
 from nerfkiln.core.geometry import normalised, transform_points
-from nerfkiln.datasets.optics import BARE, MOST_BOUNCES, MOST_TRIANGLES, PROBE_CROP, Finish, Optics
+from nerfkiln.datasets.optics import BARE, MOST_BOUNCES, MOST_TRIANGLES, Finish, Optics
 
 from .options import CaptureOptions
+from .probe import PROBE_FILE
 from .rigs.plan import Shot
 from .scene import shapes, stage
-from .scene.shapes import Shape, array_of, box_of, diagonal_of, input_level, keep_facing, triangle_areas
+from .scene.shapes import Shape, array_of, box_of, input_level, keep_facing, triangle_areas
 from .scene.subject import Subject
 
 TRIANGLES_FILE = "optics.npy"
-PROBE_FILE = "probe.exr"
 
 _PERFECT_ROUGHNESS = 0.051  # admits 0.05 in single precision, which blurs by about a pixel
 _SLIDER_SLACK = 0.01  # a weight this near to 0 or 1 counts as that
 _IOR_RANGE = (0.01, 100.0)  # as the dataset's reader accepts it
 _WHITE = (1.0, 1.0, 1.0)
 _CLEAR_BOUNCES = 64  # hidden glass is transparent, and Cycles turns a ray black when it runs out of these
-
-_PROBE_SIZE = 512  # pixels across each half
-_PROBE_SAMPLES = 16  # they only smooth edges and noisy surroundings: a chrome ball adds no noise of its own
-_PROBE_RADIUS = 0.02  # of the subject's diagonal: small, so that it sees the surroundings as from one point
-# Where to try the probe, in diagonals from the subject's centre: there, then just outside the subject on each side.
-_PROBE_PLACES = np.vstack([np.zeros(3), np.eye(3)[::-1], -np.eye(3)])
-_PROBE_OFFSET = 0.6
-_TRIAL_PROBE_SIZE = 16  # pixels, enough to tell whether it is shut in
-_BLACK_LIGHT = 1e-6
-_TOLERABLE_BLACK = 0.2  # share of a probe's pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +61,7 @@ class OpticsCapture:
     def ready_scene_for(self, shot: Shot, scene: Any) -> None:
         """Hidden glass does not come back, so the bare shots must be the last."""
         if shot.split == BARE:
-            self._hide_glass(scene)
+            self.hide_glass(scene)
 
     def write_triangles(self, folder: Path) -> dict[str, Any]:
         """Returns the `optics` entry of the dataset's header."""
@@ -82,42 +69,7 @@ class OpticsCapture:
             np.save(scratch, self.optics.corners)
         return {**self.optics.to_json(), "corners": TRIANGLES_FILE, "probe": PROBE_FILE}
 
-    def photograph_probe(
-        self, scene: Any, options: CaptureOptions, subject: Subject, render: Callable[[Shot, int], np.ndarray]
-    ) -> np.ndarray:
-        """A chrome ball in the subject's place sees lamps, hidden objects and the world as a mirror does.
-
-        `render(shot, samples)` gives (height, width, 4) scene-linear light. The subject is gone from later renders.
-        """
-        self._hide_glass(scene)  # as it is in a shard that rendered bare views, so that all shards agree
-        stage.leave_only_shadows(scene, options)
-        box = box_of(subject.hull)
-        radius = _PROBE_RADIUS * diagonal_of(box)
-        ball = _add_chrome_ball(scene, radius)
-
-        def photograph(place: np.ndarray, size: int) -> np.ndarray:
-            ball.location = place
-            focal = size / (2 * PROBE_CROP * radius)
-            halves = []
-            for up in (1, -1):
-                pose = np.diag([1.0, up, up, 1.0])
-                pose[:3, 3] = place + np.array([0, 0, 2 * up * radius])
-                camera = Camera(pose, size, size, focal, focal, size / 2, size / 2, "orthographic")
-                halves.append(render(Shot("probe", 0, camera), _PROBE_SAMPLES)[..., :3])
-            return np.concatenate(halves)
-
-        # The subject's centre may be inside another object, as a ring's is inside the finger, and there the probe is
-        # black. Take the first place that is about as open as any.
-        places = box.mean(0) + _PROBE_OFFSET * diagonal_of(box) * _PROBE_PLACES
-        black_shares = []
-        for place in places:
-            black_shares.append(float(np.mean(photograph(place, _TRIAL_PROBE_SIZE).max(-1) < _BLACK_LIGHT)))
-            if black_shares[-1] <= _TOLERABLE_BLACK:
-                break
-        best = next(index for index, share in enumerate(black_shares) if share <= min(black_shares) + _TOLERABLE_BLACK)
-        return photograph(places[best], _PROBE_SIZE)
-
-    def _hide_glass(self, scene: Any) -> None:
+    def hide_glass(self, scene: Any) -> None:
         """From the camera alone: it still casts its shadows and caustics."""
         if not self.visible_glass:
             return
@@ -203,26 +155,3 @@ def _perfect_finish(material: Any) -> Finish | None:
         tint: Any = tuple(value**0.5 for value in colour)  # applied on the way in, and again on the way out
         return Finish(_WHITE, _WHITE, tint, ior)
     return None
-
-
-def _add_chrome_ball(scene: Any, radius: float) -> Any:
-    import bmesh  # the bpy module offers it only once bpy itself is imported
-
-    sphere = bmesh.new()
-    bmesh.ops.create_icosphere(sphere, subdivisions=6, radius=1)
-    mesh = bpy.data.meshes.new("NeRF Kiln probe")
-    sphere.to_mesh(mesh)
-    sphere.free()
-    mesh.shade_smooth()
-    chrome: Any = bpy.data.materials.new("NeRF Kiln probe")
-    if bpy.app.version < (5, 0):
-        chrome.use_nodes = True
-    inputs = chrome.node_tree.nodes["Principled BSDF"].inputs
-    for name, value in {"Base Color": (1, 1, 1, 1), "Metallic": 1, "Roughness": 0}.items():
-        inputs[name].default_value = value
-    mesh.materials.append(chrome)
-    ball: Any = bpy.data.objects.new("NeRF Kiln probe", mesh)
-    ball.scale = (radius,) * 3
-    ball.visible_shadow = False
-    scene.collection.objects.link(ball)
-    return ball

@@ -18,6 +18,7 @@ from nerfkiln.protocol.workers import send_event
 from .analysis import analyse_scene, missing_texture_warnings
 from .estimate import count_pixels, dataset_bytes
 from .job import CaptureJob, CaptureReport
+from .probe import photograph_probe
 from .render.renderer import RenderedView, ViewRenderer, can_denoise, sample_factor
 from .render.view_transform import measure_encoding
 from .rigs.plan import Shot
@@ -105,10 +106,8 @@ class _CaptureRun:
         if missing or lacks_probe:
             self._run_trials()
         self._render_and_store(missing, on_progress)
-        if lacks_probe and (optics := self.analysis.optics):
-            self.renderer.look_beyond_the_subject()
-            subject = self.analysis.subject
-            dataset.store_probe(optics.photograph_probe(self.scene, self.options, subject, self.renderer.render_light))
+        if lacks_probe:
+            self._store_probe()
         dataset.store_index(self.scene)
         report.complete = dataset.has_every_view()
         if report.complete:
@@ -122,6 +121,13 @@ class _CaptureRun:
         if may_denoise and self.renderer.is_noisy(self.training):
             self.renderer.denoise_quickly()
             self.report.denoised = True
+
+    def _store_probe(self) -> None:
+        if optics := self.analysis.optics:
+            optics.hide_glass(self.scene)  # as it is in a shard that rendered bare views, so that all shards agree
+        self.renderer.look_beyond_the_subject()
+        subject, render = self.analysis.subject, self.renderer.render_light
+        self.dataset.store_probe(photograph_probe(self.scene, self.options, subject, render, optics is not None))
 
     def _render_and_store(self, shots: list[Shot], on_progress: ProgressListener) -> None:
         """One view's files are written while the next renders."""

@@ -27,6 +27,8 @@ class Frame:
     mask: Path | None = None
     mask_marks_ignored: bool = False  # otherwise black marks the pixels to ignore
     sidecar_orientation: int = 1  # the EXIF turn that depth and mask need to lie on the upright image
+    normals: Path | None = None  # a capture's unit shading normals, in the world's frame
+    albedo: Path | None = None  # a capture's surface colour, without light
 
 
 @dataclass(eq=False)
@@ -45,7 +47,7 @@ class Dataset:
     depth_range: tuple[float, float] | None = None  # nearest and farthest z-depth in any view, where LLFF records it
     warnings: list[str] = field(default_factory=list)
     optics: Optics | None = None  # a capture's mirrors and glass
-    probe: Path | None = None  # an image of the surroundings, which those reflect
+    probe: Path | None = None  # an image of the surroundings, which a capture's surfaces reflect
 
     @property
     def splits(self) -> dict[str, list[Frame]]:

@@ -21,8 +21,9 @@ from .. import pixels
 from ..analysis import SceneAnalysis
 from ..estimate import spell_bytes
 from ..job import CaptureReport
-from ..optics import PROBE_FILE, TRIANGLES_FILE
+from ..optics import TRIANGLES_FILE
 from ..options import CaptureOptions
+from ..probe import PROBE_FILE
 from ..render.renderer import RenderedView, read_passes
 from ..rigs.plan import SPLITS, Shot
 from ..scene.stage import ENGINE_NAMES
@@ -74,6 +75,8 @@ class DatasetFolder:
         self._view_keys = {shot.name: _view_key(shot, options, analysis) for shot in shots}
         self._key = key_of(self._view_keys)  # for what is made from all the views
         self._bounds = analysis.box if options.background == "TRANSPARENT" else None
+        has_materials = options.normals == "WORLD" and options.albedo and options.needs_depth and not options.animate
+        self._has_probe = analysis.optics is not None or (has_materials and not analysis.subject.depth_spoilers())
         for layout in options.export_layouts:
             writers.check_cameras(layout, [shot.camera for shot in analysis.plan.shots])
 
@@ -87,12 +90,12 @@ class DatasetFolder:
         return all(self._receipts.is_current(name, key) for name, key in self._view_keys.items())
 
     def lacks_probe(self) -> bool:
-        return self._analysis.optics is not None and not self._receipts.is_current(_PROBE, self._key)
+        return self._has_probe and not self._receipts.is_current(_PROBE, self._key)
 
     def check_room_for(self, missing: list[Shot], needed_bytes: int) -> None:
         """Refuse now what would fail after long work: another's file in the way, or a locked or full disk."""
         self._receipts.refuse_foreign(_INDEX, self._index_files())
-        self._receipts.refuse_foreign(_PROBE, [PROBE_FILE] if self._analysis.optics else [])
+        self._receipts.refuse_foreign(_PROBE, [PROBE_FILE] if self._has_probe else [])
         for shot in missing:
             self._receipts.refuse_foreign(shot.name, files_of(shot, self._options).values())
         check_writable(self._folder / self._index_files()[0])
@@ -108,7 +111,7 @@ class DatasetFolder:
             self._receipts.remove_half_written()
         others = self._receipts.names() - self._view_keys.keys()
         wanted = {_INDEX, *(f"exports/{layout}" for layout in self._options.export_layouts)}
-        wanted |= {_PROBE} if self._analysis.optics else set()
+        wanted |= {_PROBE} if self._has_probe else set()
         wanted |= {_POINTS} if self._options.point_cloud else set()
         # When the views change, the index goes too: a mixture of old and new views must never pass for a dataset.
         views_change = replaces_views or any(name.startswith(SPLITS) for name in others)
@@ -188,6 +191,7 @@ class DatasetFolder:
             "depth_is_exact": options.needs_depth and not spoilers,
             "depth_spoilers": spoilers,
             "optics": optics,
+            "probe": PROBE_FILE if self._has_probe else None,
             "background": options.background.lower(),
             "normals": None if options.normals == "NONE" else options.normals.lower(),
             "object_ids": self._analysis.object_ids,

@@ -16,7 +16,7 @@ CHROME = {"Metallic": 1.0, "Roughness": 0.0}
 
 @pytest.fixture(autouse=True)
 def small_probe(monkeypatch):
-    monkeypatch.setattr("blender_addon.capture.optics._PROBE_SIZE", 64)
+    monkeypatch.setattr("blender_addon.capture.probe._FOR_MIRRORS", (64, 16))
 
 
 def add_compass_sky(scene):
