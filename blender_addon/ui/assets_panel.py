@@ -1,11 +1,64 @@
-"""The NeRFs panel: the scene's assets, and what to do next with the current one."""
+"""The NeRFs panel: the scene's assets, how good the current one is, and what to do with it next."""
 
+from contextlib import ExitStack
 from typing import Any
 
 import bpy
+from bpy.props import IntProperty
 
+from ..capture.estimate import spell_bytes
 from ..scene import nerfs
-from .widgets import KilnPanel
+from ..workflows import backend
+from ..workflows.session import session
+from .widgets import AssetPanel, KilnPanel, hint, paragraph
+
+# The least held-out PSNR in dB, a grade, and what that looks like. Each 6 dB halves the error: at 36 dB it is 4 of a
+# display's 255 levels, and at 24 dB it is 16.
+_GRADES = (
+    (36, "Excellent", "Hard to tell from the pictures that it learned."),
+    (30, "Good", "Close to the pictures, but a little softer."),
+    (24, "Fair", "Fine detail is blurred. Train More helps."),
+    (0, "Poor", "Blurred or cloudy. Train More, or give it more views."),
+)
+_MOST_ROWS = 5  # of the list, beyond which it scrolls
+_NAME_SHARE = 0.56  # of a row
+
+
+def verdict(score: float) -> tuple[str, str]:
+    """A headline and a sentence for a score in dB. The grade is that of the figure as it is shown."""
+    _, grade, look = next(row for row in _GRADES if round(score) >= row[0])
+    return f"{grade} match: {score:.0f} dB", look
+
+
+class NERFKILN_UL_assets(bpy.types.UIList):
+    """The NeRFs among a scene's objects."""
+
+    def draw_item(self, context: Any, layout: Any, scene: Any, obj: Any, icon: Any, owner: Any, name: Any) -> None:  # type: ignore[override]
+        settings = obj.nerfkiln
+        split = layout.split(factor=_NAME_SHARE)
+        split.prop(obj, "name", text="", emboss=False, icon="OUTLINER_OB_VOLUME")
+        figures = split.row(align=True)
+        figures.alignment = "RIGHT"
+        score = [f"{settings.score:.0f} dB"] if settings.score else []
+        size = [spell_bytes(settings.disk_bytes)] if settings.disk_bytes else []
+        figures.label(text="  ".join(score + size))
+
+    def draw_filter(self, context: Any, layout: Any) -> None:
+        """There is none: a scene has few NeRFs."""
+
+    def filter_items(self, context: Any, scene: Any, name: Any) -> tuple[list[int], list[int]]:  # type: ignore[override]
+        return [self.bitflag_filter_item * nerfs.is_nerf(obj) for obj in scene.objects], []
+
+
+def _current_row(_: Any) -> int:
+    scene: Any = bpy.context.scene
+    current = nerfs.current_object(scene)
+    return scene.objects.values().index(current) if current else -1
+
+
+def _choose_row(_: Any, row: int) -> None:
+    scene: Any = bpy.context.scene
+    nerfs.make_current(scene, scene.objects[row])
 
 
 class NERFKILN_PT_assets(KilnPanel, bpy.types.Panel):
@@ -18,7 +71,64 @@ class NERFKILN_PT_assets(KilnPanel, bpy.types.Panel):
 
     def draw(self, context: Any) -> None:
         layout: Any = self.layout
-        layout.label(text=nerfs.current_object(context.scene).name, icon="OUTLINER_OB_VOLUME", translate=False)
+        scene = context.scene
+        obj = nerfs.current_object(scene)
+        layout.template_list(
+            "NERFKILN_UL_assets",
+            "",
+            scene,
+            "objects",
+            context.window_manager,
+            "nerfkiln_row",
+            rows=1,
+            maxrows=_MOST_ROWS,
+        )
+        model = nerfs.resolve(obj, obj.nerfkiln.model)
+        if model in session.connections.live:
+            hint(layout, "It sharpens as it trains.")
+        elif not model.is_file():
+            _draw_missing_model(layout.box(), model.name)
+        else:
+            _draw_score(layout, obj)
+            _draw_next_steps(layout, scene, obj)
 
 
-classes = (NERFKILN_PT_assets,)
+def _draw_missing_model(layout: Any, name: str) -> None:
+    paragraph(layout, f"Its model, {name}, is missing.", "ERROR")
+    layout.operator("nerfkiln.locate_model", icon="FILEBROWSER")
+    if backend.preferences().ssh_host:
+        layout.operator("nerfkiln.fetch_model", icon="NETWORK_DRIVE")
+
+
+def _draw_score(layout: Any, obj: Any) -> None:
+    if score := obj.nerfkiln.score:
+        headline, look = verdict(score)
+        column = layout.column(align=True)
+        column.label(text=headline)
+        hint(column, look)
+
+
+def _draw_next_steps(layout: Any, scene: Any, obj: Any) -> None:
+    layout.operator("nerfkiln.train_more", icon="ADD")
+
+
+class NERFKILN_PT_files(AssetPanel, bpy.types.Panel):
+    bl_label = "Files"
+    bl_order = 9  # after every other section
+
+    def draw(self, context: Any) -> None:
+        layout: Any = self.layout
+        settings = nerfs.current_object(context.scene).nerfkiln
+        layout.prop(settings, "model")
+        layout.prop(settings, "dataset")
+
+
+classes = (NERFKILN_UL_assets, NERFKILN_PT_assets, NERFKILN_PT_files)
+
+
+def register(undo: ExitStack) -> None:
+    # A list wants its chosen row as a property. This one stores nothing: it is the current NeRF's place in the scene.
+    bpy.types.WindowManager.nerfkiln_row = IntProperty(  # type: ignore[attr-defined]
+        name="NeRF", description="The NeRF that the buttons below act on", get=_current_row, set=_choose_row
+    )
+    undo.callback(delattr, bpy.types.WindowManager, "nerfkiln_row")

@@ -1,4 +1,4 @@
-"""The NeRF Object panel, its buttons, and its entry in Blender's Add menu."""
+"""Adding a NeRF object, looking closely at it, and cutting it: two sections, their buttons, and Add > NeRF."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -8,10 +8,10 @@ from bpy.props import EnumProperty, StringProperty
 
 from ..link.steps import Steps
 from ..scene import nerfs
-from ..workflows import backend, nerf_objects, workspace
-from ..workflows.session import SceneRef, session
+from ..workflows import nerf_objects, workspace
+from ..workflows.session import SceneRef
 from .jobs import FileJobOperator, KilnOperator, no_nerf
-from .widgets import AssetPanel, paragraph
+from .widgets import AssetPanel, hint
 
 
 class FileProperties:
@@ -80,25 +80,14 @@ class NERFKILN_OT_next_held_out(KilnOperator):
         nerf_objects.look_through_next_held_out(context.scene, context.space_data)
 
 
-class NERFKILN_PT_object(AssetPanel, bpy.types.Panel):
-    bl_label = "NeRF Object"
+class NERFKILN_PT_display(AssetPanel, bpy.types.Panel):
+    bl_label = "Display and Compare"
 
     def draw(self, context: Any) -> None:
         layout: Any = self.layout
-        obj = nerfs.current_object(context.scene)
-        settings = obj.nerfkiln
-        model = nerfs.resolve(obj, obj.nerfkiln.model)
-        row = layout.row()
-        row.label(text=obj.name, icon="OUTLINER_OB_VOLUME", translate=False)
-        row.prop(settings, "over_source", toggle=True)
-        if model not in session.connections.live and not model.is_file():
-            box = layout.box()
-            paragraph(box, f"Its model, {model.name}, is missing.", "ERROR")
-            box.operator("nerfkiln.locate_model", icon="FILEBROWSER")
-            if backend.preferences().ssh_host:
-                box.operator("nerfkiln.fetch_model", icon="NETWORK_DRIVE")
+        settings = nerfs.current_object(context.scene).nerfkiln
         layout.row().prop(settings, "display", expand=True)
-        layout.operator("nerfkiln.trace_ray", icon="EYEDROPPER")
+        layout.prop(settings, "over_source")
         if settings.moves:
             layout.row(align=True).prop(settings, "frames")
 
@@ -109,22 +98,26 @@ class NERFKILN_PT_object(AssetPanel, bpy.types.Panel):
             if settings.compare == "wipe":
                 column.prop(settings, "wipe", slider=True)
             column.operator("nerfkiln.next_held_out", icon="VIEW_CAMERA")
+        layout.operator("nerfkiln.trace_ray", icon="EYEDROPPER")
 
+
+class NERFKILN_PT_regions(AssetPanel, bpy.types.Panel):
+    bl_label = "Keep and Erase"
+
+    def draw(self, context: Any) -> None:
+        layout: Any = self.layout
+        hint(layout, "Move and scale a shape to cut the NeRF.")
         column = layout.column(align=True)
         for role in ("KEEP", "ERASE"):
-            row = column.row(align=True)
+            split = column.split(factor=0.22, align=True)
+            split.label(text=role.title())
+            row = split.row(align=True)
             for shape, name, icon in (("CUBE", "Box", "CUBE"), ("SPHERE", "Sphere", "SPHERE")):
-                button = row.operator("nerfkiln.add_region", text=f"{role.title()} {name}", icon=icon)
+                button = row.operator("nerfkiln.add_region", text=name, icon=icon)
                 button.shape = shape
                 button.role = role
-        if (active := context.view_layer.objects.active) != obj and nerfs.owner(active):
+        if nerfs.owner(active := context.view_layer.objects.active) and not nerfs.is_nerf(active):
             layout.row().prop(active.nerfkiln, "region", expand=True)
-
-        header, body = layout.panel("nerfkiln_files", default_closed=True)
-        header.label(text="Files")
-        if body:
-            body.prop(settings, "model")
-            body.prop(settings, "dataset")
 
 
 def _draw_add_menu(menu: Any, context: bpy.types.Context) -> None:
@@ -137,7 +130,8 @@ classes = (
     NERFKILN_OT_locate_model,
     NERFKILN_OT_add_region,
     NERFKILN_OT_next_held_out,
-    NERFKILN_PT_object,
+    NERFKILN_PT_display,
+    NERFKILN_PT_regions,
 )
 
 

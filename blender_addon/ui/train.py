@@ -15,7 +15,7 @@ from ..workflows import backend, datasets, train, workspace
 from ..workflows.session import SceneRef, session
 from . import plot
 from .jobs import JobOperator, KilnOperator, ModelJobOperator, no_nerf
-from .widgets import RELATIVE_PATHS, FoldedPanel, KilnPanel, paragraph
+from .widgets import RELATIVE_PATHS, FoldedPanel, form, paragraph
 
 _plot = plot.Plot()
 
@@ -29,7 +29,7 @@ class NERFKILN_OT_train(JobOperator):
 
 
 class NERFKILN_OT_train_more(ModelJobOperator):
-    """Go on training the current NeRF, for the time above"""
+    """Go on training the current NeRF, for the time that the preset or the Train panel gives"""
 
     bl_idname = "nerfkiln.train_more"
     bl_label = "Train More"
@@ -94,52 +94,30 @@ class NERFKILN_OT_stop(RunOperator):
         session.training.stopped = True
 
 
-class NERFKILN_PT_train(KilnPanel, bpy.types.Panel):
+class NERFKILN_PT_train(FoldedPanel, bpy.types.Panel):
     bl_label = "Train"
-    bl_order = 2
+    bl_order = 3
 
     def draw(self, context: Any) -> None:
-        layout: Any = self.layout
         settings = context.scene.nerfkiln
-        training = session.training
-        column = layout.column()
-        column.enabled = not session.is_training
-        column.row().prop(settings, "train_on", expand=True)
-        if settings.train_on == "DATASET":
-            column.prop(settings, "dataset", text="", placeholder="The dataset's folder")
-            column.operator("nerfkiln.import_cameras", icon="CAMERA_DATA")
-        column.prop(settings, "seconds")
-        if host := backend.preferences().ssh_host:
-            column.label(text=f"On {host}", icon="NETWORK_DRIVE", translate=False)
-        row = layout.row(align=True)
-        row.scale_y = 1.2
-        if training and session.is_training:
-            text, icon = ("Resume", "PLAY") if training.paused else ("Pause", "PAUSE")
-            row.operator("nerfkiln.pause", text=text, icon=icon)
-            row.operator("nerfkiln.stop", icon="SNAP_FACE")
-        else:
-            row.operator("nerfkiln.train", icon="PLAY")
-            row.operator("nerfkiln.train_more", icon="ADD")
-        if training and training.state.model:
-            _draw_figures(layout.box(), training)
-
-
-class NERFKILN_PT_train_method(FoldedPanel, bpy.types.Panel):
-    bl_label = "Method"
-    bl_parent_id = "NERFKILN_PT_train"
-
-    def draw(self, context: Any) -> None:
-        layout: Any = self.layout
+        layout = form(self)
         layout.enabled = not session.is_training
-        layout.prop(context.scene.nerfkiln, "method", text="")
-        layout.prop(context.scene.nerfkiln, "refine_poses")
-        layout.prop(context.scene.nerfkiln, "wild")
+        layout.row().prop(settings, "train_on", expand=True)
+        if settings.train_on == "DATASET":
+            layout.prop(settings, "dataset", placeholder="Its folder")
+            layout.operator("nerfkiln.import_cameras", icon="CAMERA_DATA")
+        for name in ("seconds", "method", "refine_poses", "wild"):
+            layout.prop(settings, name)
+        layout.operator("nerfkiln.train", icon="PLAY")
+        if (training := session.training) and training.state.model:
+            _draw_figures(self.layout, training)
 
 
 def _draw_figures(layout: Any, training: Training) -> None:
+    layout = layout.box()
     row = layout.row()
     if training.curve:
-        row.template_icon(_plot.icon(training.curve, training.seconds), scale=5)
+        row.template_icon(_plot.icon(training.curve, training.seconds), scale=4.5)
     figures = row.column(align=True)
     if training.curve:
         figures.label(text=f"{training.curve[-1][1]:.1f} dB held out")
@@ -209,12 +187,15 @@ class NERFKILN_OT_choose_photos(KilnOperator):
 
 class NERFKILN_PT_photos(FoldedPanel, bpy.types.Panel):
     bl_label = "From Photos or Video"
-    bl_parent_id = "NERFKILN_PT_train"
+    bl_order = 4
 
-    def draw(self, context: bpy.types.Context) -> None:
+    def draw(self, context: Any) -> None:
         layout: Any = self.layout
         paragraph(layout, "Walk round a still subject and take 30 photos or more, or film it slowly.")
         layout.operator("nerfkiln.choose_photos", text="Find Poses...", icon="IMAGE_DATA")
+        settings = context.scene.nerfkiln
+        if settings.train_on == "DATASET" and settings.dataset:
+            layout.operator("nerfkiln.train", icon="PLAY")
 
 
 classes = (
@@ -225,7 +206,6 @@ classes = (
     NERFKILN_OT_pause,
     NERFKILN_OT_stop,
     NERFKILN_PT_train,
-    NERFKILN_PT_train_method,
     NERFKILN_OT_import_cameras,
     NERFKILN_OT_find_poses,
     NERFKILN_OT_choose_photos,

@@ -1,18 +1,19 @@
 """What the panels share. Drawing only reads: the .blend, the session, and now and then the disk."""
 
-import textwrap
+import functools
 from typing import Any
 
+import blf
 import bpy
 
 from ..link import environment
 from ..link.environment import EnvironmentState
-from ..scene import nerfs
 from ..workflows.session import session
 
-# Blender cannot wrap a label, so lines are cut by the mean width of its font's letters.
-_PIXELS_PER_LETTER = 6.2
-_MARGIN_PIXELS = 70
+# What a label loses of its region's width, at an interface scale of 1.
+_MARGIN_PIXELS = 62  # to the sidebar's tabs, and the edges of a panel and a box
+_ICON_PIXELS = 22
+_FONT = 0  # the interface's own
 
 # From 4.5, a path property must say that it takes //, or Blender warns and paints it red.
 RELATIVE_PATHS: dict[str, Any] = {"options": {"PATH_SUPPORTS_BLEND_RELATIVE"} if bpy.app.version >= (4, 5) else set()}
@@ -31,13 +32,9 @@ class FoldedPanel(KilnPanel):
 
 
 class AssetPanel(FoldedPanel):
-    """A section under the list of NeRFs. It is drawn only while there is a current one."""
+    """A section under the list of NeRFs. Like its parent, it is drawn only while there is a current one."""
 
     bl_parent_id = "NERFKILN_PT_assets"
-
-    @classmethod
-    def poll(cls, context: bpy.types.Context) -> bool:
-        return nerfs.current_object(context.scene) is not None
 
 
 def form(panel: Any) -> Any:
@@ -49,12 +46,42 @@ def form(panel: Any) -> Any:
 
 def paragraph(layout: bpy.types.UILayout, text: str, icon: Any = "NONE") -> None:
     """A label that wraps to the width of its region."""
-    width = bpy.context.region.width / (bpy.context.preferences.system.ui_scale or 1)
+    preferences = bpy.context.preferences
+    scale = preferences.system.ui_scale or 1  # which is 0 without a window
+    width = bpy.context.region.width - scale * (_MARGIN_PIXELS + _ICON_PIXELS * (icon != "NONE"))
     column = layout.column(align=True)
     column.scale_y = 0.8
-    for line in textwrap.wrap(text, max(20, int((width - _MARGIN_PIXELS) / _PIXELS_PER_LETTER))):
+    for line in wrap(text, width, scale * preferences.ui_styles[0].widget.points):
         column.label(text=line, icon=icon, translate=False)
         icon = "NONE" if icon == "NONE" else "BLANK1"
+
+
+def hint(layout: bpy.types.UILayout, text: str) -> None:
+    """A paragraph in grey, which the eye can pass over."""
+    column = layout.column()
+    column.active = False
+    paragraph(column, text)
+
+
+@functools.lru_cache(maxsize=256)
+def wrap(text: str, width: float, font_size: float) -> tuple[str, ...]:
+    """Lines of at most `width` pixels, as Blender cannot wrap a label. A longer word, such as a path, is cut."""
+    blf.size(_FONT, font_size)
+    lines = []
+    line = ""
+    for letter in " ".join(text.split()):
+        if line and letter != " " and blf.dimensions(_FONT, line + letter)[0] > width:
+            full, _, line = line.rpartition(" ") if " " in line else (line, "", "")
+            lines.append(full)
+        line += letter
+    return (*lines, line)
+
+
+def large_row(layout: Any, height: float = 1.5) -> Any:
+    """For the one button that is the next thing to do."""
+    row = layout.row(align=True)
+    row.scale_y = height
+    return row
 
 
 def draw_job(layout: Any) -> None:
@@ -66,6 +93,11 @@ def draw_job(layout: Any) -> None:
         row.progress(factor=fraction or 0, text=job.label if fraction is None else f"{job.label}  {fraction:.0%}")
         row.operator("nerfkiln.cancel", text="", icon="X")
         paragraph(box, job.status.text)
+        if session.training and session.is_training:
+            row = box.row(align=True)
+            text, icon = ("Resume", "PLAY") if session.training.paused else ("Pause", "PAUSE")
+            row.operator("nerfkiln.pause", text=text, icon=icon)
+            row.operator("nerfkiln.stop", icon="SNAP_FACE")
     elif session.outcome:
         box = layout.box()
         paragraph(box, session.outcome, "ERROR" if session.failed else "INFO")
@@ -89,6 +121,4 @@ def draw_installer(layout: Any) -> None:
         if not bpy.app.online_access:
             paragraph(layout, "Blender's online access is off.", "INTERNET_OFFLINE")
             layout.operator("extensions.userpref_allow_online", text="Allow Online Access", icon="CHECKMARK")
-    row = layout.row()
-    row.scale_y = 1.4
-    row.operator("nerfkiln.install_backend", icon="IMPORT")
+    large_row(layout).operator("nerfkiln.install_backend", icon="IMPORT")

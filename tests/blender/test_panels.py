@@ -1,6 +1,7 @@
 """Every panel, drawn in every state. Blender makes no layouts without a window, so one is played from its own RNA."""
 
 import dataclasses
+import itertools
 import shutil
 import subprocess
 import sys
@@ -42,11 +43,21 @@ class Layout:
             self.shown.append(given.get("text", ""))
             if name == "prop":
                 self.shown.append(given["data"].bl_rna.properties[given["property"]].identifier)
+            if name == "menu":
+                getattr(bpy.types, given["menu"]).draw(SimpleNamespace(layout=self), bpy.context)
+            if name == "template_list":
+                self._rows(getattr(bpy.types, given["listtype_name"]), given["dataptr"], given["propname"])
             if name == "operator":
                 return self._button(given["operator"])
             return (Layout(self.shown), Layout(self.shown)) if name == "panel" else Layout(self.shown)
 
         return call
+
+    def _rows(self, kind, owner, name):
+        flags, _ = kind.filter_items(SimpleNamespace(bitflag_filter_item=1), bpy.context, owner, name)
+        for item in itertools.compress(getattr(owner, name), flags):
+            self.shown.append(f"row:{item.name}")
+            kind.draw_item(None, bpy.context, self, owner, item, 0, None, "")
 
     def _button(self, idname):
         group, name = idname.split(".")
@@ -54,6 +65,13 @@ class Layout:
             getattr(bpy.ops.nerfkiln, name).poll()  # as Blender does, to grey it out
         self.shown.append(idname)
         return SimpleNamespace()
+
+
+def is_shown(panel):
+    parent = getattr(panel, "bl_parent_id", "")
+    return (not parent or is_shown(getattr(bpy.types, parent))) and (
+        not hasattr(panel, "poll") or panel.poll(bpy.context)
+    )
 
 
 def draw_everything():
@@ -64,7 +82,7 @@ def draw_everything():
     panels = [getattr(bpy.types, name) for name in dir(bpy.types) if name.startswith("NERFKILN_PT_")]
     assert len(panels) > 15
     with context.temp_override(window=window, area=area, region=area.regions[0]):
-        for panel in (panel for panel in panels if not hasattr(panel, "poll") or panel.poll(context)):
+        for panel in filter(is_shown, panels):
             methods = {name: value for name, value in vars(panel).items() if callable(value)}
             type("Drawn", (), {**methods, "layout": Layout(shown)})().draw(context)
         for menu in (bpy.types.VIEW3D_MT_add, bpy.types.TOPBAR_MT_render):
