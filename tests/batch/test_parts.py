@@ -13,13 +13,11 @@ from nerfkiln.batch.plan import (
     Asset,
     AssetRecord,
     BatchPlan,
-    BatchTask,
     StageRecord,
     find_sources,
     name_assets,
     read_record,
     stage_digest,
-    wanted_stages,
     write_record,
 )
 from nerfkiln.batch.recipe import BatchRecipe, LightingTable, TrainTable, read_recipe
@@ -91,7 +89,7 @@ def test_blank_dark_and_cut_off_views_are_found(tmp_path):
 def test_a_stage_falls_with_its_settings_its_files_or_the_stage_before_it(tmp_path):
     plan, asset = BatchPlan(tmp_path, tmp_path, BatchRecipe(train=TrainTable()), [], "run"), Asset("a", "a.glb")
     record = AssetRecord()
-    for name, settings in wanted_stages(plan).items():
+    for name, settings in plan.stages.items():
         stage = StageRecord(["a.glb", "lost.png"] if name == "capture" else [])
         stage.digest = stage_digest(plan, asset, record, settings, stage)
         record.stages[name] = stage
@@ -107,10 +105,10 @@ def test_a_stage_falls_with_its_settings_its_files_or_the_stage_before_it(tmp_pa
     assert standing() == []
 
 
-def test_each_gpu_gets_one_job_at_a_time(monkeypatch):
+def test_each_gpu_gets_one_job_at_a_time(monkeypatch, tmp_path):
     monkeypatch.setitem(os.environ, "CUDA_VISIBLE_DEVICES", "2,5")
     together, used, done = threading.Barrier(2, timeout=20), [], []
-    monkeypatch.setattr(driver, "run_task", lambda plan, task, slot: (together.wait(), used.append(slot.gpu)))
-    tasks = [BatchTask(Asset(str(index), "")) for index in range(6)]
-    driver.run_here(None, [tasks], None, done.append)
+    monkeypatch.setattr(driver.AssetJob, "run", lambda job: (together.wait(), used.append(job.slot.gpu)))
+    tasks = [Asset(str(index), "") for index in range(6)]
+    driver.run_here(BatchPlan(tmp_path, tmp_path, BatchRecipe(), [], "run"), [tasks], None, done.append)
     assert (sorted(used), set(done)) == (["2"] * 3 + ["5"] * 3, set(tasks))

@@ -24,10 +24,6 @@ _GRACE_SECONDS = 10  # between asking a child to end and killing it: time for tr
 _SIGKILL = 9  # which the signal module lacks on Windows
 
 
-class BatchStoppedError(Exception):
-    """The batch or its Slurm job is being stopped. That is no fault of the asset."""
-
-
 @dataclass(frozen=True)
 class JobSlot:
     """A share of this machine, in which one job runs at a time."""
@@ -61,11 +57,9 @@ def ask_blender(command: list[str], request: dict[str, Any], log: Path, timeout:
     """The result of the add-on's `batch.worker.fulfil(request)`. The order stays beside `log` if that fails."""
     order = log.with_suffix(".order")
     write_order(order, "batch.worker", {**request, "threads": slot.threads})
-    code, events = _run([*command, str(order)], "Blender", log, timeout, slot)
-    if events.result is None:
-        raise KilnError(events.error or _describe_death("Blender", code, log))
+    result = _run([*command, str(order)], "Blender", log, timeout, slot)
     order.unlink()
-    return events.result
+    return result
 
 
 def ask_backend(arguments: list[Any], role: str, log: Path, timeout: float, slot: JobSlot) -> bytes:
@@ -73,16 +67,12 @@ def ask_backend(arguments: list[Any], role: str, log: Path, timeout: float, slot
     threads = ["--threads", slot.threads] if slot.threads else []
     argv = [sys.executable, "-P", "-m", "nerfkiln", *map(str, arguments + threads)]
     output = log.with_suffix(".output")
-    code, events = _run(argv, role, log, timeout, slot, output)
-    if code:
-        raise KilnError(f"{role}: {events.error}" if events.error else _describe_death(role, code, log))
+    _run(argv, role, log, timeout, slot, output)
     return output.read_bytes()
 
 
-def _run(
-    argv: list[str], role: str, log: Path, timeout: float, slot: JobSlot, output: Path | None = None
-) -> tuple[int, EventFile]:
-    """Its exit code and its events. What it prints is added to `log`, unless `output` takes its standard output."""
+def _run(argv: list[str], role: str, log: Path, timeout: float, slot: JobSlot, output: Path | None = None) -> Any:
+    """A Blender answers with the result that is returned, a command in `output`. All else goes to the end of `log`."""
     events = EventFile(log.with_suffix(".events"))
     environment = {**os.environ, **events.environment, **({"CUDA_VISIBLE_DEVICES": slot.gpu} if slot.gpu else {})}
     # A Blender at factory settings would remove the wheels of the user's extensions, which it finds disabled.
@@ -103,14 +93,13 @@ def _run(
                 raise KilnError(f"{role} timed out after {timeout:g} s. Raise timeout in the recipe; a rerun goes on.")
         events.poll()
     if code is None or code in (-signal.SIGTERM, -signal.SIGINT):
-        raise BatchStoppedError
-    return code, events
-
-
-def _describe_death(role: str, code: int, log: Path) -> str:
-    if code == -_SIGKILL:
-        return f"{role} was killed, perhaps for lack of memory. See {log}."
-    return f"{role} failed{f' with exit code {code}' if code else ''}. See {log}."
+        raise KeyboardInterrupt  # The batch or its Slurm job is being stopped, which is no fault of the asset.
+    if (code == 0) if output else (events.result is not None):
+        return events.result
+    if events.error:
+        raise KilnError(f"{role}: {events.error}" if output else events.error)
+    death = "was killed, perhaps for lack of memory" if code == -_SIGKILL else f"failed with exit code {code}"
+    raise KilnError(f"{role} {death if code else 'failed'}. See {log}.")
 
 
 def _end(process: subprocess.Popen[bytes]) -> None:
@@ -119,11 +108,9 @@ def _end(process: subprocess.Popen[bytes]) -> None:
         return
     with contextlib.suppress(psutil.Error):
         family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
-        for member in family:
-            with contextlib.suppress(psutil.Error):
-                member.terminate()
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            process.wait(_GRACE_SECONDS)
-        for member in family:
-            with contextlib.suppress(psutil.Error):
-                member.kill()
+        for end in (psutil.Process.terminate, psutil.Process.kill):
+            for member in family:
+                with contextlib.suppress(psutil.Error):
+                    end(member)
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(_GRACE_SECONDS)

@@ -7,8 +7,8 @@ import threading
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,19 +16,9 @@ import filelock
 
 from nerfkiln.batch import report, slurm
 from nerfkiln.batch.children import JobSlot, ask_blender, blender_command
-from nerfkiln.batch.plan import (
-    STATE_FOLDER,
-    Asset,
-    BatchPlan,
-    BatchTask,
-    describe_skipped,
-    find_sources,
-    is_complete,
-    name_assets,
-    read_record,
-)
+from nerfkiln.batch.plan import STATE_FOLDER, Asset, BatchPlan, describe_skipped, find_sources, name_assets, read_record
 from nerfkiln.batch.recipe import BatchRecipe
-from nerfkiln.batch.stages import run_task
+from nerfkiln.batch.stages import AssetJob
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import check_writable
 
@@ -77,31 +67,29 @@ def run_batch(
         try:
             _run_missing(plan, assets, options, say)
         finally:
-            counts = report.write_report(
-                plan, assets, {"blender": checked["blender"]} | ({"skipped": skipped} if skipped else {})
-            )
+            counts = report.write_report(plan, assets, skipped, checked["blender"])
     return counts
 
 
 def _run_missing(plan: BatchPlan, assets: list[Asset], options: BatchOptions, say: Callable[[str], None]) -> None:
-    shards: list[BatchTask] = []
-    wholes: list[BatchTask] = []
+    shards: list[Asset] = []
+    wholes: list[Asset] = []
     for asset in assets:
         record = read_record(plan, asset)
-        if not is_complete(plan, record):
-            wholes.append(BatchTask(asset))
+        if not plan.is_complete(record):
+            wholes.append(asset)
             if options.shards > 1 and "capture" not in record.stages:
-                shards += [BatchTask(asset, (index + 1, options.shards)) for index in range(options.shards)]
+                shards += [replace(asset, shard=(index + 1, options.shards)) for index in range(options.shards)]
     say(f"Assets: {len(assets) - len(wholes)} done before, {len(wholes)} to do.")
     counter = itertools.count(1)
 
-    def finished(task: BatchTask) -> None:
-        if task.shard:
-            news = f"shard {task.shard[0]} of {task.shard[1]} has ended"
+    def finished(asset: Asset) -> None:
+        if asset.shard:
+            news = f"shard {asset.shard[0]} of {asset.shard[1]} has ended"
         else:
-            entry = report.manifest_entry(plan, task.asset)
+            entry = report.manifest_entry(plan, asset)
             news = " ".join(filter(None, [f"{entry['status']}.", entry["error"], *entry["flags"].values()]))
-        say(f"[{next(counter)}/{len(shards) + len(wholes)}] {task.asset.name}: {news}")
+        say(f"[{next(counter)}/{len(shards) + len(wholes)}] {asset.name}: {news}")
 
     if options.use_slurm:
         slurm.run_on_slurm(plan, [shards, wholes], finished)
@@ -109,9 +97,7 @@ def _run_missing(plan: BatchPlan, assets: list[Asset], options: BatchOptions, sa
         run_here(plan, [shards, wholes], options.jobs, finished)
 
 
-def run_here(
-    plan: BatchPlan, phases: list[list[BatchTask]], jobs: int | None, finished: Callable[[BatchTask], None]
-) -> None:
+def run_here(plan: BatchPlan, phases: list[list[Asset]], jobs: int | None, finished: Callable[[Asset], None]) -> None:
     """By default with one job at a time on each GPU. Each phase waits for the one before it."""
     gpus = _find_gpus()
     count = jobs or len(gpus) or 1
@@ -119,21 +105,15 @@ def run_here(
     stop = threading.Event()
     slots = [JobSlot(gpus[index % len(gpus)] if gpus else None, threads, stop) for index in range(count)]
 
-    def work(slot: JobSlot, waiting: list[BatchTask]) -> None:
-        while not stop.is_set():
-            try:
-                task = waiting.pop()
-            except IndexError:
-                return
-            run_task(plan, task, slot)
-            finished(task)
+    def work(slot: JobSlot, waiting: Iterator[Asset]) -> None:
+        while not stop.is_set() and (asset := next(waiting, None)):
+            AssetJob(plan, asset, slot).run()
+            finished(asset)
 
     with ThreadPoolExecutor(count) as pool:
         try:
-            for tasks in phases:
-                waiting = tasks[::-1]
-                workers = [pool.submit(work, slot, waiting) for slot in slots]
-                for worker in wait(workers, return_when=FIRST_EXCEPTION).done:
+            for waiting in map(iter, phases):
+                for worker in as_completed([pool.submit(work, slot, waiting) for slot in slots]):
                     worker.result()
         finally:
             stop.set()

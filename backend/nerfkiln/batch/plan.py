@@ -1,5 +1,6 @@
 """What a batch is to do: its assets, their names and files, and the records of what is done and still holds."""
 
+import contextlib
 import hashlib
 import itertools
 import json
@@ -11,7 +12,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from nerfkiln.batch.recipe import BatchRecipe, parse_recipe
+from nerfkiln.batch.recipe import BatchRecipe
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import write_json
 from nerfkiln.core.validation import some
@@ -26,25 +27,21 @@ STATE_FOLDER = ".batch"
 
 _REPORT_FILES = ("manifest.json", "contact_sheet")  # they lie beside the assets' folders
 _VERSION = 1  # of the names and of the records
+_DAMAGED = (OSError, ValueError, LookupError, TypeError, AttributeError)  # such a file of ours counts as none
 
 
 @dataclass(frozen=True)
 class Asset:
+    """The work of one job: an asset from start to end, or with `shard` only a share of its views."""
+
     name: str  # of its folder in the output
     source: str  # its path within the folder of assets, with forward slashes
-
-
-@dataclass(frozen=True)
-class BatchTask:
-    """An asset from start to end, or with `shard` (i of n, from 1) only a share of its views."""
-
-    asset: Asset
-    shard: tuple[int, int] | None = None
+    shard: tuple[int, int] | None = None  # i of n, from 1
 
 
 @dataclass(frozen=True)
 class BatchPlan:
-    """What all the tasks of one run share."""
+    """What all the jobs of one run share."""
 
     sources: Path  # the folder of assets
     output: Path
@@ -56,40 +53,37 @@ class BatchPlan:
     def state(self) -> Path:
         return self.output / STATE_FOLDER
 
-    def dataset(self, asset: Asset) -> Path:
-        return self.output / asset.name
+    @property
+    def stages(self) -> dict[str, Any]:
+        """In order, each with the settings that decide its result."""
+        recipe = self.recipe
+        stages: dict[str, Any] = {"capture": [asdict(recipe.asset), asdict(recipe.lighting), recipe.capture]}
+        if recipe.train:
+            stages |= {"train": recipe.train.budget, "score": None}
+            if recipe.train.mesh != "none":
+                stages["mesh"] = recipe.train.mesh
+        return stages
 
-    def state_file(self, task: BatchTask, suffix: str) -> Path:
-        """A task's log, record, order or preview."""
-        stem = f"shard_{task.shard[0]}" if task.shard else "whole"
-        return self.state / "assets" / task.asset.name / f"{stem}{suffix}"
+    def is_complete(self, record: "AssetRecord") -> bool:
+        return record.stages.keys() == self.stages.keys()
 
-    def to_json(self) -> dict[str, Any]:
-        return {**asdict(self), "sources": str(self.sources), "output": str(self.output)}
-
-    @staticmethod
-    def from_json(fields: dict[str, Any]) -> "BatchPlan":
-        output = Path(fields["output"])
-        recipe = parse_recipe(fields["recipe"], output)
-        return BatchPlan(Path(fields["sources"]), output, recipe, fields["blender"], fields["run"])
+    def state_file(self, asset: Asset, suffix: str) -> Path:
+        """A job's log, record, order or preview."""
+        stem = f"shard_{asset.shard[0]}" if asset.shard else "whole"
+        return self.state / "assets" / asset.name / f"{stem}{suffix}"
 
 
 def find_sources(source: Path) -> tuple[Path, list[str], list[str]]:
     """The folder, its assets, and those that cannot be imported. Hidden files and any batch's output do not count."""
-    if source.is_file():
-        folder = source.parent
-        found = [source.name]
-    elif source.is_dir():
-        folder = source
-        found = []
-        for parent, children, files in os.walk(source):
-            if STATE_FOLDER in children:
-                children.clear()
-                continue
-            children[:] = [name for name in children if not name.startswith((".", "__MACOSX"))]
-            found += [Path(parent, name).relative_to(source).as_posix() for name in files if not name.startswith(".")]
-    else:
+    if not source.exists():
         raise KilnError(f"There is nothing at {source}. Give a folder of assets.")
+    folder, found = (source.parent, [source.name]) if source.is_file() else (source, [])
+    for parent, children, files in os.walk(source):
+        if STATE_FOLDER in children:
+            children.clear()
+            continue
+        children[:] = [name for name in children if not name.startswith((".", "__MACOSX"))]
+        found += [Path(parent, name).relative_to(source).as_posix() for name in files if not name.startswith(".")]
     sources = sorted(name for name in found if name.lower().endswith(SUFFIXES))
     skipped = sorted(name for name in found if _SKIPPED.search(name.lower()))
     if not sources:
@@ -104,7 +98,10 @@ def describe_skipped(names: list[str]) -> str:
 
 def name_assets(sources: list[str], names_file: Path) -> list[Asset]:
     """An asset is named by its stem, or where stems clash by its whole path. Names of earlier runs stay."""
-    names = _read_names(names_file)
+    names: dict[str, str] = {}  # by source
+    with contextlib.suppress(*_DAMAGED):  # A name that would lead out of the output folder is dropped.
+        stored = json.loads(names_file.read_bytes())["names"].items()
+        names = {source: name for source, name in stored if name and Path(name).name == name and name[0] != "."}
     stems = Counter(PurePosixPath(source).stem.casefold() for source in sources)
     taken = {name.casefold() for name in names.values()}
     for source in sources:
@@ -118,15 +115,6 @@ def name_assets(sources: list[str], names_file: Path) -> list[Asset]:
             taken.add(names[source].casefold())
     write_json(names_file, {"version": _VERSION, "names": names})
     return [Asset(names[source], source) for source in sources]
-
-
-def _read_names(file: Path) -> dict[str, str]:
-    """By source. A damaged file counts as none, and a name that would lead out of the output folder is dropped."""
-    try:
-        names = json.loads(file.read_bytes())["names"].items()
-        return {source: name for source, name in names if name and Path(name).name == name and name[0] != "."}
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
-        return {}
 
 
 @dataclass
@@ -147,39 +135,24 @@ class AssetRecord:
 
 
 def read_record(plan: BatchPlan, asset: Asset) -> AssetRecord:
-    """Without the stages that no longer hold. A damaged record counts as none."""
+    """Without the stages that no longer hold."""
     try:
-        fields = json.loads(plan.state_file(BatchTask(asset), ".json").read_bytes())
+        fields = json.loads(plan.state_file(asset, ".json").read_bytes())
         if fields["version"] != _VERSION:
             return AssetRecord()
         record = AssetRecord(fields["run"], fields["error"])
-        for name, settings in wanted_stages(plan).items():
+        for name, settings in plan.stages.items():
             stage = StageRecord(**fields["stages"].get(name, {}))
             if stage.digest != stage_digest(plan, asset, record, settings, stage):
                 break
             record.stages[name] = stage
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+    except _DAMAGED:
         return AssetRecord()
     return record
 
 
 def write_record(plan: BatchPlan, asset: Asset, record: AssetRecord) -> None:
-    write_json(plan.state_file(BatchTask(asset), ".json"), {"version": _VERSION, **asdict(record)})
-
-
-def wanted_stages(plan: BatchPlan) -> dict[str, Any]:
-    """In order, each with the settings that decide its result."""
-    recipe = plan.recipe
-    stages: dict[str, Any] = {"capture": [asdict(recipe.asset), asdict(recipe.lighting), recipe.capture]}
-    if recipe.train:
-        stages |= {"train": recipe.train.budget, "score": None}
-        if recipe.train.mesh != "none":
-            stages["mesh"] = recipe.train.mesh
-    return stages
-
-
-def is_complete(plan: BatchPlan, record: AssetRecord) -> bool:
-    return record.stages.keys() == wanted_stages(plan).keys()
+    write_json(plan.state_file(asset, ".json"), {"version": _VERSION, **asdict(record)})
 
 
 def stage_digest(plan: BatchPlan, asset: Asset, earlier: AssetRecord, settings: Any, stage: StageRecord) -> str:
@@ -191,7 +164,7 @@ def stage_digest(plan: BatchPlan, asset: Asset, earlier: AssetRecord, settings: 
         [each.digest for each in earlier.stages.values()],
         settings,
         [stat and (stat.st_size, int(stat.st_mtime)) for stat in _stats(plan.sources, stage.inputs)],
-        [stat and stat.st_size for stat in _stats(plan.dataset(asset), stage.outputs)],
+        [stat and stat.st_size for stat in _stats(plan.output / asset.name, stage.outputs)],
     ]
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 

@@ -68,6 +68,18 @@ class BatchRecipe:
     train: TrainTable | None = None
     slurm: SlurmTable = SlurmTable()
 
+    def __post_init__(self) -> None:
+        values = {"version": self.version, "timeout": self.timeout}
+        for title in ("asset", "lighting", "train", "slurm"):
+            values |= {f"{title}.{key}": value for key, value in (asdict(self)[title] or {}).items()}
+        for name, value in values.items():
+            may_be_zero = name in _MAY_BE_ZERO
+            if type(value) in (int, float) and not (0 < value <= _LARGEST_NUMBER or (may_be_zero and value == 0)):
+                wanted = f"{'from' if may_be_zero else 'above'} 0, and at most {_LARGEST_NUMBER:,}"
+                raise ValueError(f"{name} is {brief(value)}, but should be {wanted}")
+            if name.startswith("slurm.") and isinstance(value, str) and not _SLURM_WORD.fullmatch(value):
+                raise ValueError(f"{name} is {brief(value)}, which Slurm would not take. Correct it")
+
 
 def read_recipe(path: Path) -> BatchRecipe:
     try:
@@ -79,7 +91,7 @@ def read_recipe(path: Path) -> BatchRecipe:
         raise KilnError(f"{path} is not valid TOML ({error}). {hint}") from error
     if isinstance(table.get("version"), int) and table["version"] > _VERSION:
         raise KilnError(f"{path} is a recipe for a newer NeRF Kiln. Update NeRF Kiln to use it.")
-    recipe = parse_recipe(table, path)
+    recipe = read_settings(BatchRecipe, table, path)
     for rig in (recipe.capture.get("rig"), recipe.capture.get("test_rig")):
         if isinstance(rig, dict) and isinstance(rig.get("file"), str) and rig["file"]:
             rig["file"] = _find_beside(path, rig["file"])
@@ -91,22 +103,6 @@ def read_recipe(path: Path) -> BatchRecipe:
     if (lighting.kind == "hdri") != bool(lighting.hdri):
         raise KilnError(f'{path}: lighting.hdri, the panorama\'s file, goes with kind = "hdri". Give both or neither.')
     return replace(recipe, lighting=replace(lighting, hdri=lighting.hdri and _find_beside(path, lighting.hdri)))
-
-
-def parse_recipe(table: dict[str, Any], path: Path) -> BatchRecipe:
-    recipe = read_settings(BatchRecipe, table, path)
-    values = {"version": recipe.version, "timeout": recipe.timeout}
-    for title in ("asset", "lighting", "train", "slurm"):
-        if section := getattr(recipe, title):
-            values |= {f"{title}.{key}": value for key, value in asdict(section).items()}
-    for name, value in values.items():
-        may_be_zero = name in _MAY_BE_ZERO
-        if type(value) in (int, float) and not (0 < value <= _LARGEST_NUMBER or (may_be_zero and value == 0)):
-            wanted = f"{'from' if may_be_zero else 'above'} 0, and at most {_LARGEST_NUMBER:,}"
-            raise KilnError(f"{path}: {name} is {brief(value)}, but should be {wanted}.")
-        if name.startswith("slurm.") and isinstance(value, str) and not _SLURM_WORD.fullmatch(value):
-            raise KilnError(f"{path}: {name} is {brief(value)}, which Slurm would not take. Correct it.")
-    return recipe
 
 
 def _find_beside(recipe: Path, name: str) -> str:

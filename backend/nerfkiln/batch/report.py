@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import json
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nerfkiln import images
-from nerfkiln.batch.plan import Asset, BatchPlan, BatchTask, is_complete, read_record
+from nerfkiln.batch.plan import Asset, BatchPlan, read_record
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import replacing
 from nerfkiln.datasets.dataset import Dataset
@@ -36,7 +35,7 @@ _STATUS_COLOURS = {"ok": "#2c3a30", "flagged": "#a8680a", "failed": "#a32a2a", "
 
 def find_faults(dataset: Dataset, should_be_framed: bool) -> dict[str, str]:
     """A sentence for each kind of fault that some view has."""
-    frames = [*dataset.train, *dataset.val, *dataset.test]
+    frames = dataset.frames
     views: dict[str, list[str]] = {kind: [] for kind in _FAULTS}
     for frame in frames:
         name = frame.image.relative_to(dataset.path).as_posix()
@@ -76,7 +75,7 @@ def manifest_entry(plan: BatchPlan, asset: Asset) -> dict[str, Any]:
     for stage in record.stages.values():
         results |= stage.results
         seconds |= {name: round(value, 2) for name, value in stage.results["seconds"].items()}
-    if is_complete(plan, record):
+    if plan.is_complete(record):
         status = "flagged" if results["flags"] else "ok"
     else:
         status = "failed" if record.error and record.run == plan.run else "pending"
@@ -84,43 +83,35 @@ def manifest_entry(plan: BatchPlan, asset: Asset) -> dict[str, Any]:
     return {"name": asset.name, "source": asset.source, "status": status, "error": error, **results, "seconds": seconds}
 
 
-def write_report(plan: BatchPlan, assets: list[Asset], facts: dict[str, Any]) -> Counter[str]:
+def write_report(plan: BatchPlan, assets: list[Asset], skipped: list[str], blender_version: str) -> Counter[str]:
     """Returns how many assets have each status. Only one sheet's worth of a batch is ever in memory."""
     counts: Counter[str] = Counter()
-    entries = _write_manifest(plan, assets, facts)
-    for page in itertools.count(1):
-        path = plan.output / ("contact_sheet.png" if page == 1 else f"contact_sheet_{page}.png")
-        if on_page := list(itertools.islice(entries, _ASSETS_ON_A_SHEET)):
-            counts.update(entry["status"] for entry in on_page)
-            cells = [_sheet_cell(plan, entry) for entry in on_page]
+    recipe = {key: value for key, value in asdict(plan.recipe).items() if key != "slurm"}
+    head = {"version": _MANIFEST_VERSION, "blender": blender_version, "recipe": recipe}
+    head |= {"skipped": skipped} if skipped else {}
+    sheets = (plan.output / f"contact_sheet{f'_{page}' if page > 1 else ''}.png" for page in itertools.count(1))
+    with replacing(plan.output / "manifest.json") as scratch, scratch.open("w", encoding="ascii") as file:
+        file.write(json.dumps(head).removesuffix("}") + ', "assets": [')
+        for first in range(0, len(assets), _ASSETS_ON_A_SHEET):
+            cells = []
+            for asset in assets[first : first + _ASSETS_ON_A_SHEET]:
+                entry = manifest_entry(plan, asset)
+                file.write(f"{',' if counts else ''}\n{json.dumps(entry)}")
+                counts[entry["status"]] += 1
+                cells.append(_sheet_cell(entry, plan.state_file(asset, ".png")))
             rows = [cells[start : start + _SHEET_COLUMNS] for start in range(0, len(cells), _SHEET_COLUMNS)]
-            images.write_png(path, contact_sheet(rows, _PREVIEW_SIDE * len(_PREVIEW_HEIGHTS), _PREVIEW_SIDE))
-        elif path.exists():  # left by a larger batch
-            path.unlink()
-        else:
-            break
+            images.write_png(next(sheets), contact_sheet(rows, _PREVIEW_SIDE * len(_PREVIEW_HEIGHTS), _PREVIEW_SIDE))
+        file.write("\n]}\n")
+    for stale in itertools.takewhile(Path.exists, sheets):  # left by a larger batch
+        stale.unlink()
     return counts
 
 
-def _write_manifest(plan: BatchPlan, assets: Iterable[Asset], facts: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Yields each entry as it is written, one to a line. The file appears once they have all been taken."""
-    recipe = {key: value for key, value in asdict(plan.recipe).items() if key != "slurm"}
-    head = json.dumps({"version": _MANIFEST_VERSION, **facts, "recipe": recipe})
-    with replacing(plan.output / "manifest.json") as scratch, scratch.open("w", encoding="ascii") as file:
-        file.write(f'{head.removesuffix("}")}, "assets": [')
-        for index, asset in enumerate(assets):
-            entry = manifest_entry(plan, asset)
-            file.write(f"{',' if index else ''}\n{json.dumps(entry)}")
-            yield entry
-        file.write("\n]}\n")
-
-
-def _sheet_cell(plan: BatchPlan, entry: dict[str, Any]) -> SheetCell:
+def _sheet_cell(entry: dict[str, Any], preview_file: Path) -> SheetCell:
     preview = None
     if "views" in entry:
         with contextlib.suppress(KilnError):
-            task = BatchTask(Asset(entry["name"], entry["source"]))
-            preview = images.read_rgba8(plan.state_file(task, ".png"))[..., :3]
+            preview = images.read_rgba8(preview_file)[..., :3]
     notes = [entry["status"]] if entry["status"] in ("failed", "pending") else []
     notes += [kind.replace("_", " ") for kind in entry["flags"]]
     notes += [f"{entry['psnr']:.1f} dB"] if "psnr" in entry else []

@@ -5,7 +5,7 @@ accounting database that many clusters lack.
 """
 
 import hashlib
-import json
+import importlib.util
 import math
 import re
 import shutil
@@ -13,12 +13,13 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
 from nerfkiln.batch.children import JobSlot
-from nerfkiln.batch.plan import STATE_FOLDER, Asset, BatchPlan, BatchTask, read_record, write_record
-from nerfkiln.batch.stages import run_task
+from nerfkiln.batch.plan import STATE_FOLDER, Asset, BatchPlan, read_record, write_record
+from nerfkiln.batch.stages import AssetJob
 from nerfkiln.core.errors import KilnError
 
 _ATTEMPTS = 3  # a bad node is survived, and an asset that kills every job is given up
@@ -41,25 +42,20 @@ _NEVER_STARTS = ("PartitionTimeLimit", "PartitionConfig", "PartitionNodeLimit", 
 class ArrayElement:
     """What one element of an array runs. submitit queues it again when its time is up or it is pre-empted."""
 
-    def __call__(self, file: str) -> None:
-        fields = json.loads(Path(file).read_bytes())
-        plan = BatchPlan.from_json(fields["plan"])
-        for name, source, shard in fields["tasks"]:
-            task = BatchTask(Asset(name, source), shard and tuple(shard))
-            if read_record(plan, task.asset).run != plan.run:
-                run_task(plan, task, JobSlot(threads=fields["threads"]))
+    def __call__(self, plan: BatchPlan, assets: list[Asset], threads: int) -> None:
+        for asset in assets:
+            if read_record(plan, asset).run != plan.run:
+                AssetJob(plan, asset, JobSlot(threads=threads)).run()
 
-    def checkpoint(self, file: str) -> Any:
+    def checkpoint(self, *arguments: Any) -> Any:
         import submitit
 
-        return submitit.helpers.DelayedSubmission(self, file)
+        return submitit.helpers.DelayedSubmission(self, *arguments)
 
 
 def check_slurm(output: Path) -> None:
-    try:
-        import submitit  # noqa: F401
-    except ImportError as error:
-        raise KilnError("--slurm needs submitit. Install it: pip install submitit") from error
+    if not importlib.util.find_spec("submitit"):
+        raise KilnError("--slurm needs submitit. Install it: pip install submitit")
     if not all(map(shutil.which, ("sbatch", "squeue", "sinfo", "scancel"))):
         raise KilnError("Slurm's commands were not found. Run this on a cluster's login node, or without --slurm.")
     if re.search(r"[%\\\"'\n]", str(output)):
@@ -74,53 +70,50 @@ def wait_for_earlier_jobs(output: Path, say: Callable[[str], None]) -> None:
             pass
 
 
-def run_on_slurm(plan: BatchPlan, phases: list[list[BatchTask]], finished: Callable[[BatchTask], None]) -> None:
+def run_on_slurm(plan: BatchPlan, phases: list[list[Asset]], finished: Callable[[Asset], None]) -> None:
     """Each phase depends on the one before it. Jobs that die are sent again, but not those that someone cancels."""
     try:
         for _ in range(_ATTEMPTS):
-            shares: dict[str, list[BatchTask]] = {}
-            for tasks in filter(None, phases):
-                shares |= _submit(plan, tasks, after=next(reversed(shares), None))
+            shares: dict[str, list[Asset]] = {}
+            for assets in filter(None, phases):
+                shares |= _submit(plan, assets, after=next(reversed(shares), None))
             lost = []
             for states in _watch(plan.output):
                 for job in shares.keys() - _active(states):
-                    for task in shares.pop(job):
-                        if task.shard or read_record(plan, task.asset).run == plan.run:
-                            finished(task)
+                    for asset in shares.pop(job):
+                        if asset.shard or read_record(plan, asset).run == plan.run:
+                            finished(asset)
                         elif states.get(job) != "CANCELLED":
-                            lost.append(task)
+                            lost.append(asset)
             phases = [lost]
     except BaseException:
         subprocess.run(["scancel", "--name", _job_name(plan.output)], capture_output=True, check=False)
         raise
-    for task in phases[0]:
-        record = read_record(plan, task.asset)
+    for asset in phases[0]:
+        record = read_record(plan, asset)
         record.run = plan.run
         record.error = f"Its Slurm job died {_ATTEMPTS} times. See {plan.state / 'slurm'}."
-        write_record(plan, task.asset, record)
-        finished(task)
+        write_record(plan, asset, record)
+        finished(asset)
 
 
-def _submit(plan: BatchPlan, tasks: list[BatchTask], after: str | None) -> dict[str, list[BatchTask]]:
-    """Send one array, and return the tasks of each of its jobs by id."""
+def _submit(plan: BatchPlan, assets: list[Asset], after: str | None) -> dict[str, list[Asset]]:
+    """Send one array, and return the assets of each of its jobs by id."""
     import submitit
 
     (plan.state / "slurm").mkdir(exist_ok=True)
     folder = Path(tempfile.mkdtemp(prefix=f"{plan.run}_", dir=plan.state / "slurm"))  # no other user can write here
     settings = _settings(plan)
-    each = math.ceil(len(tasks) / _LONGEST_ARRAY)
-    shares = {folder / f"share_{start}.json": tasks[start : start + each] for start in range(0, len(tasks), each)}
-    for file, share in shares.items():
-        rows = [(task.asset.name, task.asset.source, task.shard) for task in share]
-        file.write_text(json.dumps({"plan": plan.to_json(), "tasks": rows, "threads": settings["cpus_per_task"]}))
+    each = math.ceil(len(assets) / _LONGEST_ARRAY)
+    shares = [assets[start : start + each] for start in range(0, len(assets), each)]
     executor = submitit.SlurmExecutor(folder, max_num_timeout=_MOST_REQUEUES)
     executor.update_parameters(**settings, dependency=after and f"afterany:{after.partition('_')[0]}")
     try:
-        jobs = executor.map_array(ArrayElement(), list(map(str, shares)))
+        jobs = executor.map_array(ArrayElement(), repeat(plan), shares, repeat(settings["cpus_per_task"]))
     except submitit.core.utils.FailedJobError as error:
         cause = " ".join(str(error).split())
         raise KilnError(f"Slurm refused the jobs ({cause}). Check the recipe's [slurm] table.") from error
-    return {job.job_id: share for job, share in zip(jobs, shares.values(), strict=True)}
+    return {job.job_id: share for job, share in zip(jobs, shares, strict=True)}
 
 
 def _settings(plan: BatchPlan) -> dict[str, Any]:

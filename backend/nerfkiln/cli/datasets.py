@@ -112,7 +112,6 @@ def batch(
     blender: Annotated[Path | None, typer.Option(metavar="FILE", help="Blender, or a Python that has bpy.")] = None,
 ) -> None:
     """Import, centre, light and capture every asset in a folder. A rerun does only what is missing."""
-    from nerfkiln.batch.children import BatchStoppedError
     from nerfkiln.batch.driver import BatchOptions, run_batch
     from nerfkiln.batch.recipe import BatchRecipe, read_recipe
 
@@ -121,7 +120,7 @@ def batch(
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         counts = run_batch(folder, output, settings, options, lambda news: typer.echo(news, err=True))
-    except (KeyboardInterrupt, BatchStoppedError):
+    except KeyboardInterrupt:
         typer.echo("Stopped. Run the same command again to go on.", err=True)
         raise typer.Exit(128 + signal.SIGINT) from None
     finally:
