@@ -1,13 +1,14 @@
 """Blender's end of the link. Threads that never touch bpy own the pipes, as Python 3.11 on Windows cannot poll one."""
 
+import contextlib
 import itertools
 import shlex
 import subprocess
 import threading
-import time
-from dataclasses import dataclass
+from collections import deque
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any, Generic, cast
+from typing import Any, Generic, cast
 
 from nerfkiln import __version__
 from nerfkiln.core.errors import GarbledError, KilnError, error_from_code
@@ -17,8 +18,8 @@ from nerfkiln.protocol.messages import Answer, Failed, Reply, Request, RunState
 from nerfkiln.protocol.wire import NO_REQUEST, Envelope, Outbox, read_envelopes
 
 from .backend import BackendCommand
-from .process import kill_tree, lines_of, log, spawn
-from .steps import Status, Steps
+from .process import LAST_LINES_SECONDS, follow, kill_tree, log, spawn
+from .steps import Status, Steps, start_thread
 
 SILENCE_SECONDS = 45.0  # the backend speaks every second, even while it works
 STALL_SECONDS = 900.0  # compiling kernels or loading a huge dataset may take minutes
@@ -34,16 +35,16 @@ class LinkLostError(KilnError):
     """The backend ended, hung or could not be reached."""
 
 
+@dataclass(eq=False)
 class Call(Generic[Answer]):
     """What has come back of a request. The reading thread writes these; the main thread only reads."""
 
-    def __init__(self, number: int) -> None:
-        self.id = number
-        self.fraction: float | None = None
-        self.state: RunState | None = None
-        self.frame: PreviewFrame | None = None
-        self.reply: Reply | None = None
-        self.answered = threading.Event()
+    id: int
+    fraction: float | None = None
+    state: RunState | None = None
+    frame: PreviewFrame | None = None
+    reply: Reply | None = None
+    answered: threading.Event = field(default_factory=threading.Event)
 
 
 class Connection:
@@ -58,13 +59,12 @@ class Connection:
         self.send = self._outbox.send
         self._calls: dict[int, Call[Any]] = {}
         self._numbers = itertools.count(NO_REQUEST + 1)
-        self._last_words = ""
         self._failure: KilnError | None = None
         self._closing = threading.Event()
         self._silence = self._stalled = self._idle = 0.0  # seconds
         self.send(messages.Hello(__version__))
-        for target in (self._read, self._watch):
-            threading.Thread(target=target, name="nerfkiln-link", daemon=True).start()
+        start_thread(self._read)
+        start_thread(self._watch)
 
     @property
     def is_open(self) -> bool:
@@ -124,9 +124,9 @@ class Connection:
         self.close()
 
     def _read(self) -> None:
-        assert self._process.stdout and self._process.stderr
-        logger = threading.Thread(target=self._read_log, args=(self._process.stderr,), daemon=True)
-        logger.start()
+        assert self._process.stdout
+        last_words = deque([""], maxlen=1)
+        logger = follow(self._process.stderr, last_words.append)
         with self._process.stdout as stream:
             try:
                 for envelope in read_envelopes(stream, lambda noise: log(*noise.splitlines()[-_LOGGED_NOISE_LINES:])):
@@ -137,13 +137,8 @@ class Connection:
                 self._fail(error)
         self._outbox.close()
         code = self._process.wait()
-        logger.join(timeout=2)  # A grandchild may hold the pipe open for ever.
-        self._fail(LinkLostError(self.backend.explain_exit(code, self._last_words, self.greeted)))
-
-    def _read_log(self, pipe: IO[bytes]) -> None:
-        for line in lines_of(pipe):
-            self._last_words = line.strip() or self._last_words
-            log(line)
+        logger.join(LAST_LINES_SECONDS)
+        self._fail(LinkLostError(self.backend.explain_exit(code, last_words[0], self.greeted)))
 
     def _deliver(self, envelope: Envelope) -> None:
         self._silence = 0.0
@@ -179,9 +174,8 @@ class Connection:
             if self._silence > SILENCE_SECONDS or self._stalled > STALL_SECONDS:
                 self._fail(LinkLostError("The backend stopped responding, and was ended. Try again, or read the log."))
                 kill_tree(self._process)
-        deadline = time.monotonic() + _LAST_SAVE_SECONDS
-        while self._process.poll() is None and time.monotonic() < deadline:
-            time.sleep(0.05)
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self._process.wait(_LAST_SAVE_SECONDS)
         kill_tree(self._process)
 
 

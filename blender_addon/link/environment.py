@@ -1,19 +1,18 @@
 """The Python environment that Install Backend makes, and whether it still fits this Blender and this add-on."""
 
-import email
+import contextlib
 import functools
 import hashlib
+import importlib.metadata
 import json
 import shutil
 import sys
-import uuid
-import zipfile
 from dataclasses import asdict, dataclass, replace
 from enum import Enum, auto
 from pathlib import Path
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import replacing
+from nerfkiln.core.files import write_json
 from nerfkiln.core.validation import structure
 
 from .process import home
@@ -47,9 +46,17 @@ class InstallReceipt:
     base_python: str
     version: int = _RECEIPT_VERSION
 
+    @property
+    def is_linked(self) -> bool:
+        return Path(self.base_python).exists()
+
+    @property
+    def has_requirements(self) -> bool:
+        wheel = bundled_wheel()
+        return wheel is None or wheel.requirements == self.requirements
+
     def write(self, environment: Path) -> None:
-        with replacing(environment / _RECEIPT) as scratch:
-            scratch.write_text(json.dumps(asdict(self)))
+        write_json(environment / _RECEIPT, asdict(self))
 
 
 def folder() -> Path:
@@ -69,82 +76,46 @@ def bundled_wheel() -> Wheel | None:
 
 
 def read_wheel(path: Path) -> Wheel:
-    with zipfile.ZipFile(path) as archive:
-        metadata = archive.read(next(name for name in archive.namelist() if name.endswith(".dist-info/METADATA")))
-    needs = email.message_from_bytes(metadata).get_all("Requires-Dist", [])
-    digest = hashlib.sha256(path.read_bytes()).hexdigest()
-    return Wheel(path, digest, sorted(need for need in needs if "extra ==" not in need))
+    (package,) = importlib.metadata.distributions(path=[str(path)])
+    needs = sorted(need for need in package.requires or [] if "extra ==" not in need)
+    return Wheel(path, hashlib.sha256(path.read_bytes()).hexdigest(), needs)
 
 
-def read_receipt(environment: Path) -> InstallReceipt | None:
-    try:
-        receipt = structure(InstallReceipt, json.loads((environment / _RECEIPT).read_text()))
-    except (OSError, ValueError):
-        return None
-    return receipt if receipt.version == _RECEIPT_VERSION else None
-
-
-def discarded_name() -> Path:
-    return folder().with_name(f"discarded-{uuid.uuid4().hex[:8]}")
+def receipts() -> dict[Path, InstallReceipt]:
+    """Of the finished environments: ours first, then those of other Blenders' Pythons."""
+    found = {}
+    for environment in [folder(), *sorted(folder().parent.glob("python3.*"), reverse=True)]:
+        with contextlib.suppress(OSError, ValueError):
+            found[environment] = structure(InstallReceipt, json.loads((environment / _RECEIPT).read_text()))
+    return {environment: receipt for environment, receipt in found.items() if receipt.version == _RECEIPT_VERSION}
 
 
 def state() -> EnvironmentState:
-    if _working():
+    if working_python():
         return EnvironmentState.READY
-    receipt = read_receipt(folder())
-    if receipt and _has_requirements(receipt):
+    found = receipts()
+    if folder() in found and found[folder()].has_requirements:
         return EnvironmentState.UNLINKED
-    return EnvironmentState.OUTDATED if any(map(read_receipt, _all())) else EnvironmentState.ABSENT
+    return EnvironmentState.OUTDATED if found else EnvironmentState.ABSENT
 
 
 def working_python() -> Path | None:
-    found = _working()
-    return python_in(found[0]) if found else None
+    """An environment that another Blender made serves as well as ours, for as long as that Blender stays."""
+    pythons = (python_in(path) for path, each in receipts().items() if each.is_linked and each.has_requirements)
+    return next(filter(Path.exists, pythons), None)
 
 
 def update_backend() -> None:
-    """Give the working environment this add-on's copy of the backend, if it has another."""
-    if (found := _working()) and (wheel := bundled_wheel()):
-        environment, receipt = found
-        if wheel.digest != receipt.digest:
-            _unpack(wheel, environment)
-            replace(receipt, digest=wheel.digest).write(environment)
-
-
-def abandoned() -> list[Path]:
-    """Environments that were discarded, and those for other versions of Python whose Blenders have gone."""
-    receipts = {environment: read_receipt(environment) for environment in _all() if environment != folder()}
-    orphans = [path for path, receipt in receipts.items() if receipt and not Path(receipt.base_python).exists()]
-    return [*folder().parent.glob("discarded-*"), *orphans]
-
-
-def _all() -> list[Path]:
-    return [folder(), *sorted(folder().parent.glob("python3.*"), reverse=True)]
-
-
-def _working() -> tuple[Path, InstallReceipt] | None:
-    """Ours first. One made by another Blender serves as well, for as long as that Blender stays."""
-    for environment in _all():
-        receipt = read_receipt(environment)
-        linked = receipt and Path(receipt.base_python).exists() and python_in(environment).exists()
-        if receipt and linked and _has_requirements(receipt):
-            return environment, receipt
-    return None
-
-
-def _has_requirements(receipt: InstallReceipt) -> bool:
-    wheel = bundled_wheel()
-    return wheel is None or wheel.requirements == receipt.requirements
-
-
-def _unpack(wheel: Wheel, environment: Path) -> None:
-    """The wheel is pure Python, so this takes a moment, and no pip or network."""
-    windows = environment / "Lib" / "site-packages"
-    packages = next(environment.glob("lib/python3*/site-packages"), windows)
+    """Give the working environment this add-on's backend. It is pure Python, so that takes no pip or network."""
+    python, wheel = working_python(), bundled_wheel()
+    if not (python and wheel) or (receipt := receipts()[python.parents[1]]).digest == wheel.digest:
+        return
+    environment = python.parents[1]
+    packages = next(environment.glob("lib/python3*/site-packages"), environment / "Lib" / "site-packages")
     try:
         for old in [*packages.glob("nerfkiln"), *packages.glob("nerfkiln-*.dist-info")]:
             shutil.rmtree(old)
-        with zipfile.ZipFile(wheel.path) as archive:
-            archive.extractall(packages)
+        shutil.unpack_archive(wheel.path, packages, "zip")
     except OSError as error:
         raise KilnError(f"Cannot update the backend in {environment}: {error}. Press Install Backend.") from error
+    replace(receipt, digest=wheel.digest).write(environment)

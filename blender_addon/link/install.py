@@ -10,6 +10,7 @@ import platform
 import re
 import shutil
 import sys
+import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -34,6 +35,7 @@ _CUDA_12_DRIVER = 528
 _OLDEST_MACOS = 14
 
 _PIP = "pip>=24.1"  # the first that reports progress to a pipe
+_PIP_OPTIONS = ("--no-input", "--disable-pip-version-check", "--no-compile", "--no-warn-script-location")
 _RAW_PROGRESS = ("--progress-bar", "raw")
 _DISK_FOR_EACH_DOWNLOADED = 4  # the download, and what it unpacks to
 _FULL_DISK_BYTES = 200e6  # with less than this free, that is why pip failed
@@ -55,14 +57,6 @@ class TorchBuild:
     flavour: str | None  # as PyTorch's own index names it; None for PyPI's build
     torch_megabytes: int
     note: str = ""
-
-    @property
-    def requirement(self) -> str:
-        return f"torch=={TORCH_VERSION}+{self.flavour}" if self.flavour else f"torch=={TORCH_VERSION}"
-
-    @property
-    def index(self) -> str | None:
-        return f"{_TORCH_INDEX}/{self.flavour}" if self.flavour else None
 
     @property
     def megabytes(self) -> int:
@@ -136,23 +130,16 @@ class PipProgress:
     package: str = ""
 
     def __call__(self, line: str) -> Status | None:
-        received = 0.0
-        if line.startswith("Installing collected packages"):
-            return Status("Unpacking", self._fraction(self.current))
         if file := re.search(r"(?:Downloading|Using cached) (?:\S*/)?(\w+)-\S*\.whl \(([\d.]+) ([kMG]B)\)", line):
             self.finished += self.current
             self.package = file[1]
             self.current = float(file[2]) * _UNITS[file[3]]
-        elif progress := re.match(r"Progress (\d+) of", line):
-            received = int(progress[1]) / 1e6
-        else:
-            return None
-        return Status(
-            f"Downloading {self.package}: {self.finished + received:,.0f} MB so far", self._fraction(received)
-        )
-
-    def _fraction(self, received: float) -> float:
-        return _DOWNLOAD_SHARE * min((self.finished + received) / self.expected, 1)
+        progress = re.match(r"Progress (\d+) of", line)
+        received = self.finished + (int(progress[1]) / 1e6 if progress else 0 if file else self.current)
+        fraction = _DOWNLOAD_SHARE * min(received / self.expected, 1)
+        if file or progress:
+            return Status(f"Downloading {self.package}: {received:,.0f} MB so far", fraction)
+        return Status("Unpacking", fraction) if line.startswith("Installing collected packages") else None
 
 
 def install(build: TorchBuild, wheel: Wheel) -> Steps[bool]:
@@ -162,9 +149,25 @@ def install(build: TorchBuild, wheel: Wheel) -> Steps[bool]:
     needed = build.megabytes * _DISK_FOR_EACH_DOWNLOADED * 1e6
     if shutil.disk_usage(folder).free < needed:
         raise KilnError(f"The backend needs about {needed / 1e9:.1f} GB free in {folder}. Make room, then try again.")
+    progress = PipProgress(build.megabytes)
+    torch = f"torch=={TORCH_VERSION}+{build.flavour}" if build.flavour else f"torch=={TORCH_VERSION}"
     with _keeping_the_old(folder):
-        has_poses = yield from _fill(folder, build, wheel)
-    for other in environment.abandoned():
+        # A cancelled pip leaves half a package, which it would take for whole. Its cache keeps what was downloaded.
+        yield from _make_venv(folder, keep_packages=False)
+        yield Status("Preparing pip", 0)
+        yield from _pip(None, _PIP)
+        yield Status("Fetching PyTorch", 0)
+        # pip's own configuration may have this build, as a studio's mirror does.
+        is_offered = not build.flavour or (yield from _pip(None, "--dry-run", "--no-deps", torch, may_fail=True))
+        index = [] if is_offered else ["--index-url", f"{_TORCH_INDEX}/{build.flavour}"]
+        yield from _pip(progress, torch, *index)
+        yield Status("Fetching the other packages")
+        yield from _pip(progress, "--prefer-binary", wheel.path)
+        has_poses = yield from _pip(progress, "--only-binary", ":all:", f"{wheel.path}[poses]", may_fail=True)
+        # With no digest, the next use unpacks the wheel: pip leaves alone one whose version it already has.
+        InstallReceipt("", wheel.requirements, _base_python()).write(folder)
+    orphans = [path for path, receipt in environment.receipts().items() if not receipt.is_linked]
+    for other in [*folder.parent.glob("discarded-*"), *orphans]:
         yield from in_thread(functools.partial(shutil.rmtree, other, ignore_errors=True))
     return has_poses
 
@@ -172,11 +175,12 @@ def install(build: TorchBuild, wheel: Wheel) -> Steps[bool]:
 @contextlib.contextmanager
 def _keeping_the_old(folder: Path) -> Iterator[None]:
     """An environment that works stands aside, and comes back if the new one is not finished."""
-    if environment.read_receipt(folder) is None:
+    if folder not in environment.receipts():
         yield
         return
+    old, unfinished = (folder.with_name(f"discarded-{uuid.uuid4().hex[:8]}") for _ in range(2))
     try:
-        old = folder.rename(environment.discarded_name())
+        folder.rename(old)
     except OSError as error:
         raise KilnError(f"The backend in {folder} is in use. Close any other Blender, then try again.") from error
     try:
@@ -184,39 +188,16 @@ def _keeping_the_old(folder: Path) -> Iterator[None]:
     except BaseException:
         with contextlib.suppress(OSError):
             if folder.exists():
-                folder.rename(environment.discarded_name())
+                folder.rename(unfinished)
             old.rename(folder)
         raise
-
-
-def _fill(folder: Path, build: TorchBuild, wheel: Wheel) -> Steps[bool]:
-    # A cancelled pip leaves half a package, which it would take for whole. Its cache keeps what was downloaded.
-    yield from _make_venv(folder, keep_packages=False)
-    progress = PipProgress(build.megabytes)
-    yield Status("Preparing pip", 0)
-    yield from _pip(folder, None, _PIP)
-    yield Status("Fetching PyTorch", 0)
-    sources: list[str] = []
-    if build.index and not (yield from _is_offered(folder, build.requirement)):
-        sources = ["--index-url", build.index]
-    yield from _pip(folder, progress, build.requirement, *sources)
-    yield Status("Fetching the other packages")
-    yield from _pip(folder, progress, "--prefer-binary", wheel.path)
-    code, _ = yield from run_program(
-        [*_pip_install(folder), "--only-binary", ":all:", f"{wheel.path}[poses]"], progress
-    )
-    # With no digest, the next use unpacks the wheel: pip leaves alone one whose version it already has.
-    InstallReceipt("", wheel.requirements, _base_python()).write(folder)
-    return code == 0
 
 
 def relink() -> Steps[None]:
     """Point the environment at this Blender's Python. Its packages stay, so nothing is downloaded."""
     folder = environment.folder()
-    receipt = environment.read_receipt(folder)
-    assert receipt
     yield from _make_venv(folder, keep_packages=True)
-    replace(receipt, base_python=_base_python()).write(folder)
+    replace(environment.receipts()[folder], base_python=_base_python()).write(folder)
 
 
 def _base_python() -> str:
@@ -239,31 +220,22 @@ def _make_venv(folder: Path, keep_packages: bool) -> Steps[None]:
         )
 
 
-def _pip_install(folder: Path) -> list[str | Path]:
-    options = ["--no-input", "--disable-pip-version-check", "--no-compile", "--no-warn-script-location"]
-    return [environment.python_in(folder), "-I", "-u", "-X", "utf8", "-m", "pip", "install", *options]
-
-
-def _is_offered(folder: Path, requirement: str) -> Steps[bool]:
-    """Whether pip's own configuration has it, as a studio's mirror may."""
-    return (yield from run_program([*_pip_install(folder), "--dry-run", "--no-deps", requirement]))[0] == 0
-
-
-def _pip(folder: Path, progress: PipProgress | None, *arguments: str | Path) -> Steps[None]:
-    if progress:
-        code, lines = yield from run_program([*_pip_install(folder), *_RAW_PROGRESS, *arguments], progress)
-    else:
-        code, lines = yield from run_program([*_pip_install(folder), *arguments])
-    if code and shutil.disk_usage(folder).free < _FULL_DISK_BYTES:
+def _pip(progress: PipProgress | None, *arguments: str | Path, may_fail: bool = False) -> Steps[bool]:
+    """Whether `pip install` succeeded."""
+    folder = environment.folder()
+    command = [environment.python_in(folder), "-Iu", "-X", "utf8", "-m", "pip", "install", *_PIP_OPTIONS, *arguments]
+    code, lines = yield from (run_program([*command, *_RAW_PROGRESS], progress) if progress else run_program(command))
+    if code == 0 or may_fail:
+        return code == 0
+    if shutil.disk_usage(folder).free < _FULL_DISK_BYTES:
         raise KilnError(f"The disk filled up while installing in {folder}. Make room, then press Install Backend.")
-    if code:
-        raise KilnError(
-            f"pip could not install the backend ({_last_words(lines)}). Check the connection and any proxy, "
-            "then press Install Backend: finished downloads are kept."
-        )
+    raise KilnError(
+        f"pip could not install the backend ({_last_words(lines)}). Check the connection and any proxy, "
+        "then press Install Backend: finished downloads are kept."
+    )
 
 
 def _last_words(lines: list[str]) -> str:
     """To quote. Of pip's errors, the first names the package."""
-    said = [line.strip() for line in lines if line.strip()] or ["it gave no reason"]
+    said = lines or ["it gave no reason"]
     return next((line for line in said if line.startswith("ERROR")), said[-1])[:_QUOTED_LETTERS]

@@ -2,20 +2,21 @@
 
 import contextlib
 import os
-import queue
 import shlex
 import signal
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
 from nerfkiln.core.errors import KilnError
 
-from .steps import Status, Steps
+from .steps import Status, Steps, start_thread
+
+LAST_LINES_SECONDS = 2  # to wait for, once a child has ended: a grandchild may hold its pipe open for ever
 
 _LARGEST_LOG_BYTES = 2 << 20  # beyond which it becomes the old log, so that the two never grow without end
 _TAIL_BYTES = 8 << 10
@@ -42,8 +43,6 @@ def log_path() -> Path:
 
 def log(*lines: str) -> None:
     """Keep what the backend or its installer printed. A log that cannot be written stops no job."""
-    if not lines:
-        return
     path = log_path()
     now = time.strftime("%Y-%m-%d %H:%M:%S")
     with contextlib.suppress(OSError):
@@ -104,10 +103,18 @@ def describe_exit(code: int) -> str:
     return f"crashed with signal {-code}" if code < 0 else f"stopped with exit code {code}"
 
 
-def lines_of(pipe: IO[bytes]) -> Iterator[str]:
-    with pipe:
-        while line := pipe.readline(_LONGEST_LINE):
-            yield line.decode(errors="replace").rstrip()
+def follow(pipe: IO[bytes] | None, take: Callable[[str], None]) -> threading.Thread:
+    """Log each line that is not blank, and `take` it. That needs a thread, as Windows cannot poll a pipe."""
+
+    def read() -> None:
+        assert pipe
+        with pipe:
+            while raw := pipe.readline(_LONGEST_LINE):
+                if line := raw.decode(errors="replace").rstrip():
+                    log(line)
+                    take(line.lstrip())
+
+    return start_thread(read)
 
 
 def run_program(
@@ -116,29 +123,15 @@ def run_program(
     """Run another's program, such as pip, and return its exit code and lines. `read_line` may find progress in one."""
     log(f"$ {shlex.join(map(str, argv))}")
     process = spawn(argv, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
-    unread: queue.SimpleQueue[str] = queue.SimpleQueue()
-
-    def read() -> None:
-        assert process.stdout
-        for line in lines_of(process.stdout):
-            unread.put(line)
-
-    def watch() -> None:
-        reader = threading.Thread(target=read, name="nerfkiln-child", daemon=True)  # Windows cannot poll a pipe.
-        reader.start()
-        process.wait()
-        reader.join(timeout=2)  # A grandchild may hold the pipe open for ever.
-
-    watcher = threading.Thread(target=watch, name="nerfkiln-child", daemon=True)
-    watcher.start()
     printed: list[str] = []
+    reader = follow(process.stdout, printed.append)
+    waiter = start_thread(lambda: (process.wait(), reader.join(LAST_LINES_SECONDS)))
+    seen = 0
     try:
-        while watcher.is_alive() or not unread.empty():
-            lines = [unread.get() for _ in range(unread.qsize())]
-            printed += lines
-            log(*lines)
-            news = [status for line in lines if (status := read_line(line))]
-            yield news[-1] if news else None
+        while waiter.is_alive() or seen < len(printed):
+            lines = printed[seen:]
+            seen += len(lines)
+            yield [None, *filter(None, map(read_line, lines))][-1]
     finally:
         kill_tree(process)
     return process.returncode, printed

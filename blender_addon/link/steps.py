@@ -55,6 +55,13 @@ def pause(seconds: float) -> Steps[None]:
         yield None
 
 
+def start_thread(work: Callable[[], object]) -> threading.Thread:
+    """One that never keeps Blender from quitting."""
+    thread = threading.Thread(target=work, name="nerfkiln", daemon=True)
+    thread.start()
+    return thread
+
+
 def in_thread(work: Callable[[], Result]) -> Steps[Result]:
     """Run `work`, which must not touch bpy, beside the main thread. If cancelled, it runs on and is ignored."""
     outcome: Future[Result] = Future()
@@ -65,7 +72,7 @@ def in_thread(work: Callable[[], Result]) -> Steps[Result]:
         except Exception as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=run, name="nerfkiln-work", daemon=True).start()
+    start_thread(run)
     while not outcome.done():
         yield None
     return outcome.result()

@@ -10,19 +10,9 @@ from pathlib import Path
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import filling
+from nerfkiln.protocol import messages
 from nerfkiln.protocol.exports import ExportRequest
-from nerfkiln.protocol.messages import (
-    CHUNK_BYTES,
-    LISTED_AT_ONCE,
-    Answer,
-    Chunk,
-    Get,
-    ListFiles,
-    Put,
-    Remove,
-    Request,
-    StoreContents,
-)
+from nerfkiln.protocol.messages import CHUNK_BYTES, LISTED_AT_ONCE, Answer, Get, Put, Remove, Request, StoreContents
 from nerfkiln.protocol.wire import garbled
 
 from .connection import Call, Connection
@@ -68,12 +58,8 @@ def digest(facts: object) -> str:
 
 def list_dataset(folder: Path) -> tuple[str, dict[str, Path]]:
     """The dataset's folder in the store, and its files by their names there. Any change gives it another folder."""
-    files = {
-        path.relative_to(folder).as_posix(): path
-        for path in sorted(folder.rglob("*"))
-        if path.is_file() and path.suffix not in _NOT_DATA
-    }
-    files = {name: path for name, path in files.items() if "/." not in f"/{name}"}
+    paths = {path.relative_to(folder).as_posix(): path for path in sorted(folder.rglob("*")) if path.is_file()}
+    files = {name: path for name, path in paths.items() if path.suffix not in _NOT_DATA and "/." not in f"/{name}"}
     there = f"datasets/{digest([(name, *_stamp(path)) for name, path in files.items()])}"
     return there, {f"{there}/{name}": path for name, path in files.items()}
 
@@ -83,7 +69,7 @@ def list_files(connection: Connection, names: list[str]) -> Steps[StoreContents]
     held = StoreContents("", {})
     for start in range(0, len(names), LISTED_AT_ONCE):
         for skip in itertools.count(0, LISTED_AT_ONCE):
-            page = yield from connection.ask(ListFiles(names[start : start + LISTED_AT_ONCE], skip))
+            page = yield from connection.ask(messages.ListFiles(names[start : start + LISTED_AT_ONCE], skip))
             held = StoreContents(page.root, held.sizes | page.sizes)
             if len(page.sizes) < LISTED_AT_ONCE:
                 break
@@ -106,7 +92,7 @@ def download(connection: Connection, files: dict[str, Path], held: StoreContents
     wanted = [Get(name, offset) for name in files for offset in range(0, max(held.sizes[name], 1), CHUNK_BYTES)]
     expected = iter(wanted)
 
-    def write(chunk: Chunk) -> None:
+    def write(chunk: messages.Chunk) -> None:
         piece = next(expected)
         if len(chunk.payload) != min(held.sizes[piece.name] - piece.offset, CHUNK_BYTES):
             raise garbled("a file changed while it was fetched")
