@@ -70,3 +70,18 @@ def test_sparse_points(sample, layout):
     assert sample.read(ply_file_path="cloud.ply").points.tolist() == [[1, 2, 3], [4, 5, 6]]
     (sample.folder / "cloud.ply").write_bytes(content[:-8])
     assert "cloud.ply" in sample.read(ply_file_path="cloud.ply").warnings[0]
+
+
+def test_only_our_captures_give_normals_albedo_and_a_probe(sample):
+    for name in ("normal.exr", "albedo.exr", "probe.exr"):
+        images.write_exr(sample.folder / name, np.full((HEIGHT, WIDTH, 3), -0.5))
+    sample.frames[1] |= {"normal_path": "normal.exr", "albedo_path": "albedo.exr"}
+
+    def found(**fields):
+        dataset = sample.read(**fields)
+        return [file and file.stem for file in (by_name(dataset)[1].normals, by_name(dataset)[1].albedo, dataset.probe)]
+
+    assert found() == [None] * 3
+    assert found(nerfkiln={"version": 1, "normals": "camera", "probe": "lost.exr"}) == [None, "albedo", None]
+    assert found(nerfkiln={"version": 1, "normals": "world", "probe": "probe.exr"}) == ["normal", "albedo", "probe"]
+    assert (images.read_linear(sample.folder / "normal.exr")[..., :3] == -0.5).all()

@@ -1,12 +1,13 @@
 """From what a format lists to a dataset: the one place that decides what its files mean.
 
-It finds the images, fits the cameras to them, attaches each one's sidecars (its linear render, mask and depth map),
+It finds the images, fits the cameras to them, attaches each one's sidecars (such as its mask and its depth map),
 and holds views out.
 """
 
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,13 @@ from nerfkiln.datasets.readers.listing import Entry, IncompleteError, Listing, s
 from nerfkiln.datasets.readers.values import Intrinsics
 
 _MILLIMETRE = 1e-3  # nerfstudio's unit of depth, where a file states none
+_SIDECARS = {  # by their fields in `Frame`: what a warning calls them, and their suffixes
+    "linear_image": ("linear images", (".exr",)),
+    "mask": ("masks", IMAGE_SUFFIXES),
+    "depth": ("depth maps", (".png", ".exr", ".npy")),
+    "normals": ("normal maps", (".exr",)),
+    "albedo": ("albedo maps", (".exr",)),
+}
 
 
 def assemble_dataset(listing: Listing, codec: Codec) -> Dataset:
@@ -135,33 +143,34 @@ def _hold_out(dataset: Dataset, listing: Listing) -> None:
 
 
 def _attach_sidecars(frames: list[Frame], views: list[LocatedEntry], listing: Listing, codec: Codec) -> list[Frame]:
-    def locate(field: str, what: str, suffixes: tuple[str, ...], unlike: set[Path]) -> dict[Entry, Path]:
-        names = {view.entry: getattr(view.entry, field) for view in views}
-        files = {entry: file for entry, file in listing.locate(names, suffixes).items() if file not in unlike}
-        if missing := [name for entry, name in names.items() if name and entry not in files]:
+    images = {view.path for view in views}  # which must not stand in for an absent sidecar of their name
+    sidecars: dict[Entry, dict[str, Any]] = {view.entry: {} for view in views}
+    for field, (what, suffixes) in _SIDECARS.items():
+        names = {entry: name for entry in sidecars if (name := entry.sidecars.get(field))}
+        for entry, file in listing.locate(names, suffixes).items():
+            if file not in images or field == "linear_image":
+                sidecars[entry][field] = file
+        if missing := [name for entry, name in names.items() if field not in sidecars[entry]]:
             listing.warn(f"{len(missing)} listed {what} are missing, and are not used: {some(missing)}.")
-        return files
-
-    linears = locate("linear_image", "linear images", (".exr",), set())
-    images = {view.path for view in views}  # which must not stand in for an absent mask or depth map of their name
-    masks = locate("mask", "masks", IMAGE_SUFFIXES, images)
-    depths = locate("depth", "depth maps", (".png", ".exr", ".npy"), images)
     units: dict[str, float | None] = {}  # by kind of file: the first decides for all
     attached = []
     for frame, (entry, path, image) in zip(frames, views, strict=True):
-        if (linear := linears.get(entry)) and check_image(linear, codec.read_header).size() != image.size():
-            listing.warn(f"{linear.name} is not used, as it has another size than {path.name}.")
-            linear = None
-        frame = replace(frame, linear_image=linear or (path if image.kind == "exr" else None))
-        frame = replace(frame, mask=masks[entry]) if entry in masks else _with_unlisted_mask(frame, entry, listing)
+        files = sidecars[entry]
+        for field in files.keys() - {"mask", "depth"}:  # passes of the same render, which are never resized
+            if check_image(files[field], codec.read_header).size() != image.size():
+                listing.warn(f"{files.pop(field).name} is not used, as it has another size than {path.name}.")
+        if image.kind == "exr":
+            files.setdefault("linear_image", path)
+        frame = replace(frame, **files)
+        frame = frame if frame.mask else _with_unlisted_mask(frame, entry, listing)
         if frame.mask:
             _check_sidecar(frame.mask, frame, entry, codec)
-        if depth := depths.get(entry):
-            header = _check_sidecar(depth, frame, entry, codec)
+        if frame.depth:
+            header = _check_sidecar(frame.depth, frame, entry, codec)
             if entry.depth_scale is None and header.kind not in units:
-                units[header.kind] = _unstated_depth_unit(depth, header, frames, listing)
-            if scale := entry.depth_scale or units[header.kind]:
-                frame = replace(frame, depth=depth, depth_scale=scale)
+                units[header.kind] = _unstated_depth_unit(frame.depth, header, frames, listing)
+            scale = entry.depth_scale or units[header.kind]
+            frame = replace(frame, depth_scale=scale) if scale else replace(frame, depth=None)
         attached.append(frame)
     return attached
 

@@ -110,9 +110,7 @@ class Entry:
     lens: Intrinsics
     split: str = "train"
     time: float | None = None  # in the file's own unit
-    linear_image: str | None = None
-    mask: str | None = None
-    depth: str | None = None
+    sidecars: dict[str, str | None] = field(default_factory=dict)  # its other files, by their fields in `Frame`
     depth_scale: float | None = None  # scene units for each stored unit, if the file says
     root: Path | None = None  # where its file names start, if its split has a folder of its own
 

@@ -83,6 +83,10 @@ def parse_frames(document: dict[str, Any], path: Path, listing: Listing) -> list
         raise KilnError(f"{path} is a camera path, not a dataset. Give it to `nerfkiln render --cameras`.")
     shared = _lens_fields(document, str(path))
     transform = values.export_transform(document, path)
+    sidecar_keys = {"linear_image": "linear_path", "mask": "mask_path"}
+    if capture := values.own_block(document, "nerfkiln", path):
+        sidecar_keys |= {"albedo": "albedo_path"}
+        sidecar_keys |= {"normals": "normal_path"} if capture.get("normals") == "world" else {}
     entries = []
     overridden = set()
     for where, frame in values.frames_of(document, "frames", path):
@@ -95,9 +99,8 @@ def parse_frames(document: dict[str, Any], path: Path, listing: Listing) -> list
         matrix = frame.get("transform_matrix", frame.get("transform_matrix_start"))
         entry = Entry(where, image, values.parse_pose(matrix, "transform_matrix", where), lens)
         entry.time = None if frame.get("time") is None else number(frame["time"], "time", where)
-        entry.linear_image = file_name(frame, "linear_path", where)
-        entry.mask = file_name(frame, "mask_path", where)
-        entry.depth, entry.depth_scale = _depth(frame, document, where, listing)
+        entry.sidecars = {name: file_name(frame, key, where) for name, key in sidecar_keys.items()}
+        entry.sidecars["depth"], entry.depth_scale = _depth(frame, document, where, listing)
         if transform:
             entry.undo(transform)
         entries.append(entry)
@@ -157,6 +160,7 @@ def _read_capture(block: dict[str, Any], path: Path, listing: Listing) -> None:
             raise KilnError(f"{file} is not a view table. Capture the dataset again.")
     dataset.encoding = Encoding(True, exposure, None if table is None else table.astype(np.float32))
     dataset.depth_is_exact = flag(block.get("depth_is_exact"))
+    dataset.probe = listing.find(file_name(block, "probe", path), ".exr")
     if block.get("optics") is not None:
         _read_optics(block["optics"], path, listing)
     if block.get("bounds") is not None:
@@ -170,7 +174,7 @@ def _read_optics(fields: Any, path: Path, listing: Listing) -> None:
     if not isinstance(fields, dict):
         raise KilnError(f'{path}: "optics" should be an object. Capture the dataset again.')
     corners = listing.find(file_name(fields, "corners", path), ".npy")
-    listing.dataset.probe = listing.find(file_name(fields, "probe", path), ".exr")
+    listing.dataset.probe = listing.find(file_name(fields, "probe", path), ".exr") or listing.dataset.probe
     if corners is None or listing.dataset.probe is None:
         listing.warn("The mirrors and glass are missing, and will be blurred. Copy the whole dataset.")
         return
