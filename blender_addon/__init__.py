@@ -21,7 +21,9 @@ _MODULES = (
     # Rendering them
     "ui.render",
     # What is made from them
+    "ui.levelling",
     "ui.results",
+    "ui.export",
     # Last, so that it is the first to be undone
     "workflows.events",
 )

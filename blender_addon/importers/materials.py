@@ -5,23 +5,30 @@ from typing import Any
 import bpy
 
 COLOUR_ATTRIBUTE = "Color"
+GLINT_ATTRIBUTE = "Glint"  # the light above white, which the colour leaves out
 SHEEN_ATTRIBUTE = "Sheen"
 
 _COLUMN = 300  # between nodes, in the editor's units
 _ROW = 210
 
 
-def vertex_coloured(name: str, sheen: bool = False) -> Any:
+def vertex_coloured(name: str, gain: float, glints: bool, sheen: bool) -> Any:
+    """It emits `gain` times the sum of the colour and the glint, and the sheen."""
     material, graph = _blank(name)
-    colour = graph.add("ShaderNodeAttribute", -4, attribute_name=COLOUR_ATTRIBUTE).outputs["Color"]
-    graph.finish("Surface", graph.emission(_with_sheen(graph, colour, 1) if sheen else colour))
+    colour = graph.add("ShaderNodeAttribute", -6, attribute_name=COLOUR_ATTRIBUTE).outputs["Color"]
+    glint = graph.add("ShaderNodeAttribute", -6, row=1, attribute_name=GLINT_ATTRIBUTE) if glints else None
+    _finish_surface(graph, colour, _with_glint(graph, colour, glint, 1), gain, sheen)
     return material
 
 
-def textured(name: str, image: Any, strength: float, sheen: bool = False) -> Any:
+def textured(name: str, image: Any, gain: float, glint_image: Any, glint_scale: float, sheen: bool) -> Any:
+    """As `vertex_coloured`. `glint_image` may be None."""
     material, graph = _blank(name)
-    colour = graph.add("ShaderNodeTexImage", -4, image=image).outputs["Color"]
-    graph.finish("Surface", graph.emission(_with_sheen(graph, colour, strength) if sheen else colour, strength))
+    texture = graph.add("ShaderNodeTexImage", -6, image=image)
+    glint = glint_image and graph.add("ShaderNodeTexImage", -6, row=1.4, image=glint_image, label="Glint")
+    colour = texture.outputs["Color"]
+    _finish_surface(graph, colour, _with_glint(graph, colour, glint, glint_scale), gain, sheen)
+    graph.tree.nodes.active = texture  # which the Solid view shows
     return material
 
 
@@ -80,6 +87,35 @@ class NodeGraph:
 
     def finish(self, output: str, shader: Any) -> None:
         self.feed(self.add("ShaderNodeOutputMaterial", 1), {output: shader})
+
+
+def _with_glint(graph: NodeGraph, colour: Any, glint: Any, scale: float) -> Any:
+    if glint is None:
+        return colour
+    total = graph.add("ShaderNodeVectorMath", -4, operation="MULTIPLY_ADD")
+    graph.feed(total, {0: glint.outputs["Color"], 1: (scale,) * 3, 2: colour})
+    return total.outputs[0]
+
+
+def _finish_surface(graph: NodeGraph, colour: Any, light: Any, gain: float, sheen: bool) -> None:
+    """Blender's exporters each know one shape of node tree, and write white for any other. So each gets an output.
+
+    An engine takes the output that names it. glTF reads the active one, and writes a bare colour as unlit. FBX, OBJ
+    and USD look for a Principled BSDF.
+    """
+    emission = graph.emission(_with_sheen(graph, light, gain) if sheen else light, gain)
+    matte = graph.add("ShaderNodeBsdfPrincipled", -1, row=-3)
+    graph.feed(matte, {"Base Color": colour, "Roughness": 1, "Specular IOR Level": 0})
+    outputs = (
+        ("For Cycles", "CYCLES", emission, 0),
+        ("For EEVEE", "EEVEE", emission, 1),
+        ("For FBX, OBJ and USD", "ALL", matte.outputs[0], -3),
+        ("For glTF", "ALL", colour, -1),
+    )
+    for label, target, shader, row in outputs:
+        output = graph.add("ShaderNodeOutputMaterial", 1, row, label=label, target=target)
+        graph.feed(output, {"Surface": shader})
+    output.is_active_output = True
 
 
 def _volume_facing(graph: NodeGraph) -> Any:

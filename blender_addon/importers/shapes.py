@@ -16,7 +16,7 @@ from nerfkiln.core.files import replacing
 from nerfkiln.protocol import exchange
 
 from ..link.steps import Status, Steps
-from ..scene.placing import new_object
+from ..scene.placing import ORIGIN, new_object
 from . import materials
 
 _POINT_OVERLAP = 1.6  # a point's radius over the spacing: above 1, as scattered points leave gaps
@@ -28,8 +28,11 @@ _BLOCKS_PER_STEP = 4  # between two turns of Blender's interface
 _AXES_SIZE = 1 / 20  # of the farthest plane's depth
 
 
-def load_mesh(path: Path, name: str, smooth: bool = True) -> Steps[Any]:
-    """An unlinked object with its material, at its place in the world and with its origin at its centre."""
+def load_mesh(path: Path, name: str, smooth: bool = True, textures: Path | None = None) -> Steps[Any]:
+    """An unlinked object with its material, at its place in the model's world and with its origin at its centre.
+
+    Its images are packed. They are also written to the folder `textures`, as an FBX or OBJ file only names them.
+    """
     with exchange.opened(path) as file:
         arrays = {}
         for key in file:
@@ -38,9 +41,9 @@ def load_mesh(path: Path, name: str, smooth: bool = True) -> Steps[Any]:
     mesh = _triangle_mesh(name, arrays["vertices"], arrays["faces"])
     if not smooth:
         mesh.shade_flat()
-    mesh.materials.append(_paint(mesh, arrays))
+    mesh.materials.append(_paint(mesh, arrays, textures))
     obj = new_object(name, mesh)
-    obj.location = arrays["centre"]
+    obj.location = obj[ORIGIN] = arrays["centre"].tolist()
     if "normals" in arrays:
         mesh.attributes.new("Normal", "FLOAT_VECTOR", "POINT").data.foreach_set("vector", arrays["normals"].ravel())
         _show_as_points(obj, _POINT_OVERLAP * _spacing(arrays["vertices"]))
@@ -60,21 +63,32 @@ def _triangle_mesh(name: str, vertices: np.ndarray, faces: np.ndarray) -> Any:
     return mesh
 
 
-def _paint(mesh: Any, arrays: Mapping[str, np.ndarray]) -> Any:
-    if sheen := "sheen" in arrays:
-        attribute = mesh.attributes.new(materials.SHEEN_ATTRIBUTE, "FLOAT_VECTOR", "POINT")
-        attribute.data.foreach_set("vector", arrays["sheen"].ravel())
+def _paint(mesh: Any, arrays: Mapping[str, np.ndarray], textures: Path | None) -> Any:
+    for key, name in (("sheen", materials.SHEEN_ATTRIBUTE), ("glints", materials.GLINT_ATTRIBUTE)):
+        if key in arrays:
+            mesh.attributes.new(name, "FLOAT_VECTOR", "POINT").data.foreach_set("vector", arrays[key].ravel())
+    gain = float(arrays.get("gain", 1))
     if "uvs" not in arrays:
         colours = mesh.color_attributes.new(materials.COLOUR_ATTRIBUTE, "FLOAT_COLOR", "POINT")
         colours.data.foreach_set("color", arrays["colours"].ravel())
         mesh.color_attributes.active_color_index = mesh.color_attributes.render_color_index = 0
-        return materials.vertex_coloured(mesh.name, sheen)
+        return materials.vertex_coloured(mesh.name, gain, "glints" in arrays, "sheen" in arrays)
     mesh.uv_layers.new(name="UVMap").uv.foreach_set("vector", arrays["uvs"].ravel())
-    image: Any = bpy.data.images.new(mesh.name, 1, 1)
-    image.pack(data=arrays["png"].tobytes(), data_len=len(arrays["png"]))
+    image = _packed_image(mesh.name, arrays["png"], textures)
+    glint = _packed_image(f"{mesh.name} Glint", arrays["glint_png"], textures) if "glint_png" in arrays else None
+    return materials.textured(mesh.name, image, gain, glint, float(arrays.get("glint_scale", 0)), "sheen" in arrays)
+
+
+def _packed_image(name: str, png: np.ndarray, folder: Path | None) -> Any:
+    image: Any = bpy.data.images.new(name, 1, 1)
+    image.pack(data=png.tobytes(), data_len=len(png))
     image.source = "FILE"
-    image.filepath_raw = f"//textures/{bpy.path.clean_name(image.name)}.png"  # where Unpack will put it
-    return materials.textured(mesh.name, image, float(arrays["gain"]), sheen)
+    file_name = f"{bpy.path.clean_name(image.name)}.png"
+    image.filepath_raw = str(folder / file_name) if folder else f"//textures/{file_name}"  # where Unpack will put it
+    if folder:
+        with replacing(folder / file_name) as scratch:
+            scratch.write_bytes(png.tobytes())
+    return image
 
 
 def _spacing(points: np.ndarray) -> float:

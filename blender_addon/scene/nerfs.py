@@ -19,7 +19,7 @@ from nerfkiln.core.geometry import Region, transform_points
 from nerfkiln.protocol.exports import EditedModel
 from nerfkiln.protocol.instances import NerfInstance, is_invertible
 
-from .placing import new_object, view_layer
+from .placing import distance_aside, new_object, view_layer
 
 NONE_YET = "There is no NeRF in this scene yet. Train one first"
 
@@ -41,6 +41,14 @@ class Nerf:
     regions: list[Region]  # in the model's world
     lift: float  # scene units
     frames: tuple[int, int] | None  # at which it starts and ends, if it moves
+    aside: float = 0.0  # how far along X it stands from its true place, only to be seen beside what is there
+
+    @property
+    def true_matrix(self) -> np.ndarray:
+        """`matrix` without that step aside. Exports follow it."""
+        matrix = self.matrix.copy()
+        matrix[0, 3] -= self.aside
+        return matrix
 
     def time_at(self, frame: float) -> float | None:
         """From 0 to 1, if it moves. Before and after its frames it stands still."""
@@ -129,7 +137,9 @@ def describe(obj: Any) -> Nerf:
     lift = _LIFT * float(np.linalg.norm(matrix[:3, :3] @ settings.size)) if settings.over_source else 0.0
     dataset = resolve(obj, settings.dataset) if settings.dataset else None
     frames = (settings.frames[0], settings.frames[1]) if settings.moves else None
-    return Nerf(obj.name, resolve(obj, settings.model), dataset, matrix, _regions(obj), lift, frames)
+    return Nerf(
+        obj.name, resolve(obj, settings.model), dataset, matrix, _regions(obj), lift, frames, distance_aside(obj)
+    )
 
 
 def add(scene: Any, model: Path, dataset: Path | None, bounds: np.ndarray, moves: bool = False) -> Any:

@@ -8,6 +8,8 @@ import numpy as np
 
 from ..capture.scene.objects import RESULT_TAG
 
+ORIGIN = "nerfkiln_origin"  # on a mesh object: where its origin lies in the model's world
+
 _ASIDE = "nerfkiln_aside"  # on a NeRF object: how far along X it was put aside, and the X and Y at which it then stood
 _SAME_PLACE = 1e-6  # relative: a few steps of the single precision in which Blender holds a location
 
@@ -51,15 +53,24 @@ def results_in(scene: Any) -> list[Any]:
 
 def stand_aside(obj: Any, distance: float) -> None:
     """Move a NeRF object along X from its true place, to be seen beside what is there. Exports leave that step out."""
+    before = obj.location.x
     obj.location.x += distance
-    obj[_ASIDE] = [distance, *obj.location.xy]
+    obj[_ASIDE] = [obj.location.x - before, *obj.location.xy]  # as it was rounded, so that it can be undone exactly
+
+
+def is_unmoved(obj: Any) -> bool:
+    """Whether a NeRF object still stands where it was first put. It may have been turned, scaled or raised."""
+    keys = obj.animation_data
+    is_driven = obj.parent or obj.constraints or (keys and (keys.action or keys.drivers or keys.nla_tracks))
+    return not is_driven and np.allclose(obj.location.xy, _aside_record(obj)[1:], _SAME_PLACE, 0)
 
 
 def distance_aside(obj: Any) -> float:
     """What `stand_aside` added. Once the NeRF has been moved, parented or animated, it is where it is meant to be."""
+    return _aside_record(obj)[0] if is_unmoved(obj) else 0.0
+
+
+def _aside_record(obj: Any) -> list[float]:
     centre = obj.nerfkiln.centre
     unrecorded = (max(obj.location.x - centre[0], 0), obj.location.x, centre[1])  # as version 0.1 left it
-    distance, *place = obj.get(_ASIDE, unrecorded)
-    keys = obj.animation_data
-    is_driven = obj.parent or obj.constraints or (keys and (keys.action or keys.drivers or keys.nla_tracks))
-    return distance if not is_driven and np.allclose(obj.location.xy, place, _SAME_PLACE, 0) else 0.0
+    return list(obj.get(_ASIDE, unrecorded))

@@ -21,13 +21,15 @@ class ResultSettings:
         name="Place",
         description="Where meshes, points and volumes go",
         items=[
-            ("IN_PLACE", "In Place", "Exactly where the source is"),
+            ("IN_PLACE", "In Place", "Exactly where the source was captured. Hide the source, or the two will fight"),
             ("BESIDE", "Beside", "Next to the source, to compare them"),
+            ("AT_NERF", "At the NeRF", "Where the NeRF is, turned and scaled as it is"),
         ],
+        default="AT_NERF",
     )
     crop: PointerProperty(  # type: ignore[valid-type]
         name="Crop",
-        description="Meshes, points and volumes keep only what is inside this object's box, laid over the source",
+        description="Meshes, points, volumes and exports keep only what is inside this object's box",
         type=bpy.types.Object,
         poll=_has_a_box,
     )

@@ -1,4 +1,4 @@
-"""The Result panel and its buttons."""
+"""The Add to Scene panel and its buttons."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import bpy
 
 from ..workflows import shapes, views
 from .jobs import KilnOperator, ModelJobOperator, no_nerf
-from .widgets import FoldedPanel, KilnPanel, form, paragraph
+from .widgets import AssetPanel, FoldedPanel, form, paragraph
 
 
 class NERFKILN_OT_import_views(ModelJobOperator):
@@ -26,7 +26,7 @@ class NERFKILN_OT_import_cards(ModelJobOperator):
 
 
 class NERFKILN_OT_import_mesh(ModelJobOperator):
-    """Make a coloured mesh from the NeRF alone, and bring it into the scene at the source's place and size"""
+    """Make a coloured mesh from the NeRF alone, and bring it into the scene"""
 
     bl_idname = "nerfkiln.import_mesh"
     bl_label = "Import Mesh"
@@ -50,7 +50,7 @@ class NERFKILN_OT_import_volume(ModelJobOperator):
 
 
 class NERFKILN_OT_add_crop(KilnOperator):
-    """Add a box around the source. Move, turn and scale it to choose what meshes, points and volumes keep"""
+    """Add a box round the subject. Move, turn and scale it to choose what meshes, points, volumes and exports keep"""
 
     bl_idname = "nerfkiln.add_crop"
     bl_label = "Add Crop Box"
@@ -61,23 +61,42 @@ class NERFKILN_OT_add_crop(KilnOperator):
         shapes.add_crop(context.scene)
 
 
-class NERFKILN_PT_result(KilnPanel, bpy.types.Panel):
-    bl_label = "Result"
-    bl_order = 3
+def draw_mesh_settings(layout: Any, settings: Any, can_texture: bool = True) -> None:
+    """Those that Import Mesh and Export share."""
+    layout.prop(settings, "mesh_resolution")
+    layout.prop(settings, "mesh_faces")
+    if can_texture:
+        layout.prop(settings, "mesh_colour")
+        if settings.mesh_colour == "TEXTURE":
+            layout.prop(settings, "texture_size")
+
+
+class NERFKILN_PT_result(AssetPanel, bpy.types.Panel):
+    bl_label = "Add to Scene"
 
     def draw(self, context: Any) -> None:
-        layout: Any = self.layout
+        layout = form(self)
+        layout.prop(context.scene.nerfkiln, "mesh_placement")
         row = layout.row(align=True)
-        row.scale_y = 1.3
-        row.operator("nerfkiln.import_views", icon="IMAGE_DATA")
-        row.operator("nerfkiln.import_mesh", icon="MESH_DATA")
-        layout.row().prop(context.scene.nerfkiln, "mesh_placement", expand=True)
-        if mesh := shapes.measured_mesh(context.scene, context.object):
-            paragraph(layout, f"{mesh.name}: {shapes.describe_distance(context.scene, mesh)}", "DRIVER_DISTANCE")
+        row.prop(context.scene.nerfkiln, "crop")
+        row.operator("nerfkiln.add_crop", text="", icon="ADD")
 
 
 class ResultSection(FoldedPanel):
     bl_parent_id = "NERFKILN_PT_result"
+
+
+class NERFKILN_PT_result_mesh(ResultSection, bpy.types.Panel):
+    bl_label = "Mesh"
+    bl_options = set()  # noqa: RUF012
+
+    def draw(self, context: Any) -> None:
+        layout = form(self)
+        draw_mesh_settings(layout, context.scene.nerfkiln)
+        layout.prop(context.scene.nerfkiln, "mesh_smooth")
+        layout.operator("nerfkiln.import_mesh", icon="MESH_DATA")
+        if mesh := shapes.measured_mesh(context.scene, context.object):
+            paragraph(layout, f"{mesh.name}: {shapes.describe_distance(context.scene, mesh)}", "DRIVER_DISTANCE")
 
 
 class NERFKILN_PT_result_views(ResultSection, bpy.types.Panel):
@@ -97,23 +116,7 @@ class NERFKILN_PT_result_views(ResultSection, bpy.types.Panel):
         layout.prop(settings, "view_stereo")
         if settings.view_stereo:
             layout.prop(settings, "eye_distance")
-
-
-class NERFKILN_PT_result_mesh(ResultSection, bpy.types.Panel):
-    bl_label = "Mesh"
-
-    def draw(self, context: Any) -> None:
-        settings = context.scene.nerfkiln
-        layout = form(self)
-        layout.prop(settings, "mesh_resolution")
-        layout.prop(settings, "mesh_faces")
-        layout.prop(settings, "mesh_colour")
-        if settings.mesh_colour == "TEXTURE":
-            layout.prop(settings, "texture_size")
-        layout.prop(settings, "mesh_smooth")
-        row = layout.row(align=True)
-        row.prop(settings, "crop")
-        row.operator("nerfkiln.add_crop", text="", icon="ADD")
+        layout.operator("nerfkiln.import_views", icon="IMAGE_DATA")
 
 
 class NERFKILN_PT_result_others(ResultSection, bpy.types.Panel):
@@ -141,7 +144,7 @@ classes = (
     NERFKILN_OT_import_volume,
     NERFKILN_OT_add_crop,
     NERFKILN_PT_result,
-    NERFKILN_PT_result_views,
     NERFKILN_PT_result_mesh,
+    NERFKILN_PT_result_views,
     NERFKILN_PT_result_others,
 )

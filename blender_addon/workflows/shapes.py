@@ -1,9 +1,12 @@
 """Importing the NeRF as a mesh, a point cloud, a volume or planes."""
 
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import bpy
 import numpy as np
+from mathutils import Matrix
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.geometry import Region
@@ -13,7 +16,8 @@ from nerfkiln.protocol.instances import is_invertible
 
 from ..importers.shapes import load_mesh, load_planes, load_volume, openvdb
 from ..link.steps import Steps
-from ..scene import cameras, nerfs, placing, source
+from ..scene import cameras, nerfs, placing, source, sources
+from ..scene.nerfs import Nerf
 from . import workspace
 from .backend import export
 from .session import SceneRef
@@ -24,73 +28,120 @@ _SLOT_WIDTH = 1.15  # of the NeRF's width. Results go towards -X, since NeRF obj
 _BOUNCES_TO_SPARE = 8  # Cycles' default, for whatever else is transparent
 
 
+@dataclass(frozen=True, eq=False)
+class Destination:
+    """Where a mesh, points or a volume will go, as things stood when the button was pressed."""
+
+    matrix: np.ndarray  # (4, 4) from the model's world to the scene's
+    crop: Region | None  # in the model's world
+    row_width: float = 0.0  # the NeRF's, if the result joins the row beside the source
+    is_taken: bool = False  # something renders there already
+
+    @staticmethod
+    def chosen(scene: Any, nerf: Nerf) -> "Destination":
+        obj = nerfs.current_object(scene)
+        if scene.nerfkiln.mesh_placement == "IN_PLACE":
+            return Destination(np.eye(4), crop_region(scene, np.eye(4)))
+        crop = crop_region(scene, nerf.true_matrix)
+        if scene.nerfkiln.mesh_placement == "BESIDE":
+            return Destination(nerf.true_matrix, crop, row_width=np.abs(nerf.matrix[0, :3]) @ obj.nerfkiln.size)
+        return Destination(nerf.matrix, crop, is_taken=not obj.hide_render or obj.nerfkiln.over_source)
+
+    def receive(self, scene: Any, obj: Any) -> str:
+        """`obj` is unlinked, and in the model's world. Returns what the artist must be told, if anything."""
+        obj.matrix_basis = Matrix(self.matrix.tolist()) @ obj.matrix_basis
+        obj.hide_render = self.is_taken
+        place_beside(scene, obj, self.row_width)
+        return " It lies where its NeRF does, so it is left out of renders until you enable it." * self.is_taken
+
+
+def current_nerf(scene: Any) -> Nerf:
+    """With its transform up to date, though a script has only just set it."""
+    placing.view_layer(scene).update()
+    nerf = nerfs.current(scene)
+    if not is_invertible(nerf.matrix):
+        raise KilnError(f"{nerf.name} is scaled flat. Give it some size along each axis.")
+    return nerf
+
+
 def import_mesh_steps(scene: SceneRef) -> Steps[str]:
     now = scene.get()
-    nerf = nerfs.current(now)
+    nerf = current_nerf(now)
+    destination = Destination.chosen(now, nerf)
+    captured = sources.as_captured(now, nerfs.current_object(now))
+    is_unmoved = all(np.allclose(obj.matrix_world, matrix) for obj, matrix in captured)
+    measured = [obj for obj, _ in captured] if is_unmoved else []
+    with workspace.new_result_folder(now, "mesh") as folder:
+        obj, summary = yield from make_mesh_steps(scene, nerf, measured, destination.crop, folder)
+        return summary + destination.receive(scene.get(), obj)
+
+
+def make_mesh_steps(
+    scene: SceneRef, nerf: Nerf, measured: list[Any], crop: Region | None = None, textures: Path | None = None
+) -> Steps[tuple[Any, str]]:
+    """An unlinked object in the model's world, by the scene's settings, and a sentence about it.
+
+    Its distance from the objects `measured` is recorded. Its images are packed, and written to the folder `textures`.
+    """
+    now = scene.get()
     settings = now.nerfkiln
     smooth = settings.mesh_smooth
-    width = _width_if_beside(now)
     with workspace.scratch_folder() as scratch:
-        is_measured = nerf.dataset == workspace.dataset(now) and source.write_source(now, scratch / "source.npz")
+        is_measured = bool(measured) and source.write_source(now, scratch / "source.npz")
         request = ExportMesh(
             str(scratch / "made"),
             nerf.edited(now.frame_current_final),
             settings.mesh_resolution,
-            _crop(settings),
+            crop,
             settings.mesh_faces,
             texture_size=settings.texture_size if settings.mesh_colour == "TEXTURE" else 0,
             attachment=str(scratch / "source.npz") if is_measured else "",
         )
         made = yield from export(request, "Making the mesh")
-        obj = yield from load_mesh(scratch / "made" / exchange.ARRAYS, f"{nerf.name} Mesh", smooth)
-    _place(scene.get(), obj, width)
+        obj = yield from load_mesh(scratch / "made" / exchange.ARRAYS, f"{nerf.name} Mesh", smooth, textures)
     summary = f"Imported a mesh of {len(obj.data.polygons):,} faces."
     if made.distance is None:
-        return summary
-    obj[_DISTANCE] = [made.distance, obj.dimensions.length]
-    return f"{summary} {describe_distance(scene.get(), obj)}"
+        return obj, summary
+    obj[_DISTANCE] = [made.distance, float(np.linalg.norm(np.ptp(np.array(obj.bound_box), axis=0)))]
+    return obj, f"{summary} {describe_distance(scene.get(), obj)}"
 
 
 def import_points_steps(scene: SceneRef) -> Steps[str]:
     now = scene.get()
-    nerf = nerfs.current(now)
+    nerf = current_nerf(now)
+    destination = Destination.chosen(now, nerf)
     settings = now.nerfkiln
-    width = _width_if_beside(now)
     model = nerf.edited(now.frame_current_final)
     with workspace.scratch_folder() as scratch:
-        request = ExportPoints(
-            str(scratch / "made"), model, settings.mesh_resolution, _crop(settings), settings.point_count
-        )
+        made = scratch / "made"
+        request = ExportPoints(str(made), model, settings.mesh_resolution, destination.crop, settings.point_count)
         yield from export(request, "Making the points")
-        obj = yield from load_mesh(scratch / "made" / exchange.ARRAYS, f"{nerf.name} Points")
-    _place(scene.get(), obj, width)
-    return f"Imported {len(obj.data.vertices):,} points."
+        obj = yield from load_mesh(made / exchange.ARRAYS, f"{nerf.name} Points")
+    return f"Imported {len(obj.data.vertices):,} points." + destination.receive(scene.get(), obj)
 
 
 def import_volume_steps(scene: SceneRef) -> Steps[str]:
     now = scene.get()
-    nerf = nerfs.current(now)
-    width = _width_if_beside(now)
+    nerf = current_nerf(now)
+    destination = Destination.chosen(now, nerf)
     model = nerf.edited(now.frame_current_final)
     openvdb()  # a Blender without it is told so before the work
     with workspace.scratch_folder() as scratch, workspace.new_result_folder(now, "volume") as folder:
-        request = ExportVolume(str(scratch / "made"), model, now.nerfkiln.volume_resolution, _crop(now.nerfkiln))
+        request = ExportVolume(str(scratch / "made"), model, now.nerfkiln.volume_resolution, destination.crop)
         yield from export(request, "Sampling the volume")
         blocks = scratch / "made" / exchange.ARRAYS
         obj = yield from load_volume(blocks, folder / "volume.vdb", f"{nerf.name} Volume")
-        _place(scene.get(), obj, width)
-    return f"Imported a volume, kept in {folder}. Render it with Cycles."
+        return f"Imported a volume for Cycles, kept in {folder}." + destination.receive(scene.get(), obj)
 
 
 def import_planes_steps(scene: SceneRef) -> Steps[str]:
     """The panel calls them cards."""
     now = scene.get()
-    nerf = nerfs.current(now)
+    nerf = current_nerf(now)
     camera = cameras.scene_camera(now)
+    model = nerf.edited(now.frame_current_final)
     with workspace.scratch_folder() as scratch:
-        request = ExportPlanes(
-            str(scratch / "made"), nerf.edited(now.frame_current_final), camera, now.nerfkiln.card_count
-        )
+        request = ExportPlanes(str(scratch / "made"), model, camera, now.nerfkiln.card_count, nerf.true_matrix)
         yield from export(request, "Cutting cards")
         stack = load_planes(scratch / "made", camera.pose, f"{nerf.name} Cards")
     placing.add_to_scene(scene.get(), stack)
@@ -103,11 +154,12 @@ def import_planes_steps(scene: SceneRef) -> Steps[str]:
 
 
 def add_crop(scene: Any) -> None:
-    settings = nerfs.current_object(scene).nerfkiln
+    placing.view_layer(scene).update()
+    obj = nerfs.current_object(scene)
     box = placing.new_object("NeRF Crop")
     box.empty_display_type = "CUBE"
-    box.location = settings.centre
-    box.scale = np.array(settings.size) / 2
+    bounds = Matrix.LocRotScale(obj.nerfkiln.centre, None, np.array(obj.nerfkiln.size) / 2)
+    box.matrix_basis = Matrix(nerfs.describe(obj).true_matrix.tolist()) @ bounds
     placing.add_to_scene(scene, [box])
     scene.nerfkiln.crop = box
 
@@ -127,12 +179,8 @@ def describe_distance(scene: Any, obj: Any) -> str:
     return f"On average it lies {length} from the source, {distance / diagonal:.2%} of its diagonal."
 
 
-def _width_if_beside(scene: Any) -> float:
-    return nerfs.current_object(scene).nerfkiln.size[0] if scene.nerfkiln.mesh_placement == "BESIDE" else 0
-
-
-def _place(scene: Any, obj: Any, width: float) -> None:
-    """In place or, given the NeRF's width, in the first free slot of the row beside the source."""
+def place_beside(scene: Any, obj: Any, width: float) -> None:
+    """Link a result. Unless the NeRF's `width` is 0, it moves to the first free slot of the row beside the source."""
     if width:
         taken = {other.get(_SLOT) for other in scene.objects}
         obj[_SLOT] = min(set(range(1, len(taken) + 2)) - taken)
@@ -140,15 +188,15 @@ def _place(scene: Any, obj: Any, width: float) -> None:
     placing.add_to_scene(scene, [obj])
 
 
-def _crop(settings: Any) -> Region | None:
-    box = settings.crop
+def crop_region(scene: Any, to_scene: np.ndarray) -> Region | None:
+    """The scene's crop box in the world of a model that `to_scene` (4, 4) places."""
+    box = scene.nerfkiln.crop
     if box is None or not box.users_scene:  # this setting keeps a deleted object alive
         return None
-    bpy.context.view_layer.update()
     corners = np.array([[-1] * 3, [1] * 3]) * box.empty_display_size if box.type == "EMPTY" else np.array(box.bound_box)
     local = np.diag([*np.ptp(corners, axis=0) / 2, 1])
     local[:3, 3] = (corners.min(0) + corners.max(0)) / 2
     matrix = np.array(box.matrix_world) @ local
     if not is_invertible(matrix):
         raise KilnError(f"The crop box, {box.name}, is flat. Give it some thickness, or clear Crop.")
-    return Region("box", True, matrix)
+    return Region("box", True, np.linalg.inv(to_scene) @ matrix)

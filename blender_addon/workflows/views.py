@@ -5,10 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.geometry import Region, transform_points
 from nerfkiln.protocol import exchange
+from nerfkiln.protocol.exchange import Shot
 from nerfkiln.protocol.exports import ReadCameraPath, RenderViews, ViewsMade
+from nerfkiln.protocol.instances import is_invertible
 
 from ..importers import backgrounds
 from ..importers.backgrounds import BackgroundFile
@@ -18,6 +23,7 @@ from ..scene.nerfs import Nerf
 from . import datasets, workspace
 from .backend import export
 from .session import SceneRef
+from .shapes import current_nerf
 
 _MOVING_SOURCES = ("ANIMATION", "TURNTABLE", "FILE")  # whose views are the frames of one camera
 _FRAMES_PER_STEP = 4  # of an animation, between two turns of Blender's interface
@@ -25,20 +31,19 @@ _FRAMES_PER_STEP = 4  # of an animation, between two turns of Blender's interfac
 
 def import_views_steps(scene: SceneRef, source: str | None = None) -> Steps[str]:
     """`source` stands in for the setting of that name."""
-    nerf = nerfs.current(scene.get())
+    nerf = current_nerf(scene.get())
     source = source or scene.get().nerfkiln.view_source
     first_frame = scene.get().frame_start
     with workspace.scratch_folder() as scratch, workspace.new_result_folder(scene.get(), "views") as folder:
         request = _request(scene.get(), nerf, source, folder)
         owner = ""  # the camera object that the views are frames of, if the scene has it
-        if source != "TURNTABLE":
-            if source == "ANIMATION":
-                listed, names = yield from _animation(scene, nerf)
-                owner = names.pop() if len(names) == 1 and not request.panorama else ""
-            else:
-                listed = yield from _listed_cameras(scene.get(), nerf, source, request, scratch)
-            request.attachment = str(scratch / exchange.CAMERAS)
-            exchange.write_cameras(scratch / exchange.CAMERAS, listed)
+        if source == "ANIMATION":
+            shots, names = yield from animation(scene)
+            owner = names.pop() if len(names) == 1 and not request.panorama else ""
+        else:
+            listed = yield from _listed_cameras(scene.get(), nerf, source, request, scratch)
+            shots = [Shot(camera, nerf.true_matrix, nerf.regions) for camera in listed]
+        request.attachment = exchange.write_attachment(scratch / "input.npz", shots)
         made = yield from export(request, "Rendering views")
         views = exchange.read_cameras(folder / exchange.CAMERAS)
         (folder / exchange.CAMERAS).unlink()
@@ -51,11 +56,17 @@ def import_views_steps(scene: SceneRef, source: str | None = None) -> Steps[str]
     return f"Imported {len(views)} views as backgrounds of their cameras."
 
 
+def render_size(scene: Any) -> tuple[int, int]:
+    render = scene.render
+    percent = render.resolution_percentage
+    return max(render.resolution_x * percent // 100, 1), max(render.resolution_y * percent // 100, 1)
+
+
 def _request(scene: Any, nerf: Nerf, source: str, folder: Path) -> RenderViews:
     """The settings as they are when the button is pressed."""
     settings = scene.nerfkiln
     render = scene.render
-    width, height = (side * render.resolution_percentage // 100 for side in (render.resolution_x, render.resolution_y))
+    width, height = render_size(scene)
     if settings.view_panorama:
         height = max(width // 2, 1)
         width = 2 * height
@@ -70,24 +81,28 @@ def _request(scene: Any, nerf: Nerf, source: str, folder: Path) -> RenderViews:
         turntable=scene.frame_end - scene.frame_start + 1 if source == "TURNTABLE" else 0,
         panorama=settings.view_panorama,
         eye_distance=settings.eye_distance if settings.view_stereo else 0.0,
+        matrix=nerf.true_matrix,
     )
 
 
 def _listed_cameras(scene: Any, nerf: Nerf, source: str, request: RenderViews, scratch: Path) -> Steps[list[Camera]]:
+    if source == "TURNTABLE":
+        return []  # The backend frames it.
     if source == "HELD_OUT":
         if nerf.dataset is None or not nerf.dataset.exists():
             raise KilnError(
                 f"The dataset of {nerf.name} is missing, and with it its cameras. Choose others under From."
             )
         dataset = yield from datasets.read_steps(nerf.dataset)
-        return [frame.camera for frame in dataset.test or dataset.train]
+        return [_carried(frame.camera, nerf.true_matrix) for frame in dataset.test or dataset.train]
     if source == "FILE":
         if not scene.nerfkiln.view_path:
             raise KilnError("No camera path is chosen. Choose its JSON file under From.")
         file = workspace.absolute(scene.nerfkiln.view_path)
         reading = ReadCameraPath(str(scratch / "path"), request.model, str(file), request.fps)
         yield from export(reading, "Reading the camera path", here=True)  # It needs the files that lie beside it.
-        return exchange.read_cameras(scratch / "path" / exchange.CAMERAS)
+        path = exchange.read_cameras(scratch / "path" / exchange.CAMERAS)
+        return [_carried(camera, nerf.true_matrix) for camera in path]
     if source == "SELECTED":
         chosen = [obj for obj in scene.objects if obj.type == "CAMERA" and obj.select_get()]
         if not chosen:
@@ -96,25 +111,47 @@ def _listed_cameras(scene: Any, nerf: Nerf, source: str, request: RenderViews, s
     return [cameras.scene_camera(scene)]
 
 
-def _animation(scene: SceneRef, nerf: Nerf) -> Steps[tuple[list[Camera], set[str]]]:
-    """The scene's camera at each frame, and the names of the objects that were it."""
-    listed: list[Camera] = []
+def _carried(camera: Camera, matrix: np.ndarray) -> Camera:
+    """A camera of the model's world, taken along to where `matrix` (4, 4) puts the model. It stays rigid."""
+    left, stretches, right = np.linalg.svd(matrix[:3, :3] @ camera.pose[:3, :3])
+    pose = np.eye(4)
+    pose[:3, :3] = left @ right * [np.sign(np.linalg.det(matrix)), 1, 1]
+    pose[:3, 3] = transform_points(matrix, camera.position)
+    zoom = 1 / stretches.mean() if camera.projection == "orthographic" else 1
+    return replace(camera, pose=pose, fx=camera.fx * zoom, fy=camera.fy * zoom)
+
+
+def animation(scene: SceneRef) -> Steps[tuple[list[Shot], set[str]]]:
+    """The scene's camera and the current NeRF at each frame, and the names of the objects that were the camera."""
+    uid = nerfs.current_object(scene.get()).session_uid
+    listed: list[Shot] = []
     names = set()
     frames = range(scene.get().frame_start, scene.get().frame_end + 1)
     for start in range(0, len(frames), _FRAMES_PER_STEP):
         now = scene.get()
+        obj = nerfs.by_uid(now, uid)
+        if obj is None:
+            raise KilnError("The NeRF was deleted while its animation was being read. Undo that, and try again.")
         frame, subframe = now.frame_current, now.frame_subframe
         camera = now.camera  # which markers switch
         try:
             for number in frames[start : start + _FRAMES_PER_STEP]:
                 now.frame_set(number)
-                listed.append(replace(cameras.scene_camera(now), time=nerf.time_at(number)))
+                listed.append(_shot(cameras.scene_camera(now), nerfs.describe(obj), number))
                 names.add(now.camera.name)
         finally:
             now.frame_set(frame, subframe=subframe)
             now.camera = camera
         yield Status("Following the camera", len(listed) / len(frames))
     return listed, names
+
+
+def _shot(camera: Camera, nerf: Nerf, frame: int) -> Shot:
+    camera = replace(camera, time=nerf.time_at(frame))
+    if is_invertible(nerf.matrix):
+        return Shot(camera, nerf.true_matrix, nerf.regions)
+    # It has been scaled to nothing, to appear later. A ball that keeps and erases alike leaves as little.
+    return Shot(camera, np.eye(4), [Region("sphere", keep, np.eye(4)) for keep in (True, False)])
 
 
 def _attach_stills(scene: Any, nerf: Nerf, request: RenderViews, made: ViewsMade, views: list[Camera]) -> None:
@@ -124,7 +161,7 @@ def _attach_stills(scene: Any, nerf: Nerf, request: RenderViews, made: ViewsMade
     for index, view in enumerate(views):
         obj = cameras.find(present, view)
         if obj is None:
-            obj = cameras.new_camera(f"{nerf.name} View {index:02d}", view, _reach(views[0], made))
+            obj = cameras.new_camera(f"{nerf.name} View {index:02d}", view, _reach(views[0], made, nerf))
             added.append(obj)
         backgrounds.show(scene, obj, _files(request, made, index), view.width / view.height)
     if added:
@@ -136,14 +173,14 @@ def _attach_sequence(
 ) -> None:
     obj = scene.objects.get(owner)
     if obj is None:
-        obj = cameras.new_moving_camera(f"{nerf.name} Path", views, _reach(views[0], made), first_frame)
+        obj = cameras.new_moving_camera(f"{nerf.name} Path", views, _reach(views[0], made, nerf), first_frame)
         placing.add_to_scene(scene, [obj], cameras.COLLECTION)
     frames = range(first_frame, first_frame + len(views))
     backgrounds.show(scene, obj, _files(request, made, 0), views[0].width / views[0].height, frames)
 
 
-def _reach(view: Camera, made: ViewsMade) -> float:
-    low, high = made.bounds
+def _reach(view: Camera, made: ViewsMade, nerf: Nerf) -> float:
+    low, high = transform_points(nerf.true_matrix, made.bounds)
     return max(math.dist(view.position, (low + high) / 2), math.dist(low, high) / 2)
 
 

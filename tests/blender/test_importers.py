@@ -44,7 +44,7 @@ def render(scene, camera, folder, samples=4):
 
 def add_mesh(scene, folder, arrays):
     exchange.write(folder / "mesh.npz", arrays)
-    obj = complete(shapes.load_mesh(folder / "mesh.npz", "Mesh"))
+    obj = complete(shapes.load_mesh(folder / "mesh.npz", "Mesh", textures=folder / "textures"))
     placing.add_to_scene(scene, [obj])
     return obj
 
@@ -75,6 +75,55 @@ def test_a_texture_is_upright_at_full_brightness_and_saved_with_the_file(scene, 
     bpy.ops.wm.open_mainfile(filepath=str(tmp_path / "a.blend"))
     picture = render(bpy.context.scene, flat_camera([0, 0, 5]), tmp_path)
     np.testing.assert_allclose(picture[[8, 8, 24], [8, 24, 8], :3], [[4, 2, 0], [0, 0, 0], [0, 0, 0]], atol=0.03)
+
+
+def painted_square(textured):
+    """Orange, with a glint and a sheen that no exporter has a place for."""
+    arrays = SQUARE | {"gain": np.array(2.0), "sheen": np.float32([[1, 0, 0]] * 4)}
+    if not textured:
+        return arrays | {"colours": np.float32([[1, 0.2, 0.05, 1]] * 4), "glints": np.float32([[3, 0, 0]] * 4)}
+    arrays |= {"uvs": (SQUARE["vertices"][SQUARE["faces"], :2] + 1) / 2, "glint_scale": np.array(3.0)}
+    for key, codes in (("png", (255, 124, 63)), ("glint_png", (255, 0, 0))):
+        png = io.BytesIO()
+        Image.new("RGB", (4, 4), codes).save(png, "PNG")
+        arrays[key] = np.frombuffer(png.getvalue(), np.uint8)
+    return arrays
+
+
+def light_evenly(scene):
+    """A flat matte surface then shows its base colour."""
+    scene.world = bpy.data.worlds.new("White")
+    if bpy.app.version < (5, 0):
+        scene.world.use_nodes = True
+    scene.world.node_tree.nodes["Background"].inputs["Color"].default_value = (1, 1, 1, 1)
+
+
+@pytest.mark.parametrize("textured", [False, True])
+def test_a_mesh_emits_its_baked_light_and_is_not_lit_again(scene, tmp_path, textured):
+    add_mesh(scene, tmp_path, painted_square(textured))
+    light_evenly(scene)
+    np.testing.assert_allclose(render(scene, flat_camera([0, 0, 5]), tmp_path)[16, 16], [8, 0.4, 0.1, 1], rtol=0.015)
+
+
+@pytest.mark.parametrize("textured", [False, True])
+@pytest.mark.parametrize("suffix", ["glb", "fbx", "usdc"])
+def test_a_mesh_keeps_its_colours_through_blenders_own_exporters(scene, tmp_path, suffix, textured):
+    save, load = {
+        "glb": (bpy.ops.export_scene.gltf, bpy.ops.import_scene.gltf),
+        "fbx": (bpy.ops.export_scene.fbx, bpy.ops.import_scene.fbx),
+        "usdc": (bpy.ops.wm.usd_export, bpy.ops.wm.usd_import),
+    }[suffix]
+    add_mesh(scene, tmp_path, painted_square(textured))
+    save(filepath=str(tmp_path / f"a.{suffix}"))
+    bpy.ops.wm.read_homefile(use_empty=True)
+    load(filepath=str(tmp_path / f"a.{suffix}"))
+    if suffix == "fbx" and not textured:  # An FBX material cannot name a layer of colours.
+        colour = bpy.data.meshes[0].color_attributes[0].data[0].color[:3]
+    else:
+        if suffix != "glb":  # which is unlit
+            light_evenly(bpy.context.scene)
+        colour = render(bpy.context.scene, flat_camera([0, 0, 5]), tmp_path)[8:24, 8:24, :3].mean((0, 1))
+    np.testing.assert_allclose(colour, [1, 0.2, 0.05], atol=0.05)
 
 
 def test_points_render_in_their_colours(scene, tmp_path):

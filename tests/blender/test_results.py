@@ -1,14 +1,14 @@
 """The result buttons, on a trained unit ball whose colour is 0.5 + 0.45 * normal."""
 
 import json
-import subprocess
 import time
+from pathlib import Path
 
 import bpy
 import numpy as np
 import pytest
 
-from blender_addon.scene import nerfs
+from blender_addon.scene import nerfs, sources
 from blender_addon.workflows import views, workspace
 from blender_addon.workflows.session import SceneRef, session
 from nerfkiln.core.colour import srgb_to_linear
@@ -41,9 +41,11 @@ def pixels(image):
     return np.array(image.pixels).reshape(image.size[1], image.size[0], 4)[::-1]
 
 
-def test_the_mesh_comes_in_place_and_is_measured_against_the_source(scene, settings, monkeypatch, ball_dataset):
-    monkeypatch.setattr(workspace, "dataset", lambda _: ball_dataset)
+def test_the_mesh_comes_in_place_and_is_measured_against_the_source(scene, settings):
     bpy.ops.mesh.primitive_ico_sphere_add(subdivisions=5, radius=1.2)
+    sources.write(scene.objects["NeRF"].nerfkiln.source, [bpy.context.object])
+    scene.objects["NeRF"].location.y = 7
+    settings.mesh_placement = "IN_PLACE"
     bpy.ops.nerfkiln.import_mesh()
     mesh = scene.objects["NeRF Mesh"]
     points = world_points(mesh)
@@ -74,17 +76,19 @@ def test_a_textured_mesh_stands_beside_the_source_cropped_and_edited(scene, sett
     np.testing.assert_allclose([points.min(0), points.max(0)], [[-3.3, -1, 0], [-1.3, 0.5, 1]], atol=0.1)
 
 
-def test_volume_and_points_come_in_place(scene, settings):
+def test_volume_and_points_go_where_the_nerf_is_and_never_share_a_render_with_it(scene, settings):
+    nerf = scene.objects["NeRF"]
+    nerf.location, nerf.scale = (3, 0, 1), (2, 2, 2)
     settings.point_count = 300
     bpy.ops.nerfkiln.import_volume()
+    nerf.hide_render = True
     bpy.ops.nerfkiln.import_points()
-    volume = scene.objects["NeRF Volume"]
+    volume, points = scene.objects["NeRF Volume"], scene.objects["NeRF Points"]
+    assert (volume.hide_render, points.hide_render) == (True, False)
     assert volume.data.grids.load()
     assert {grid.name for grid in volume.data.grids} == {"density", "color", "surface_normal", "sheen"}
-    np.testing.assert_allclose(volume.location, 0, atol=0.15)
-    np.testing.assert_allclose(
-        np.linalg.norm(world_points(scene.objects["NeRF Points"]), axis=1), np.ones(300), atol=0.15
-    )
+    np.testing.assert_allclose([volume.location, volume.scale], [nerf.location, nerf.scale], atol=0.3)
+    np.testing.assert_allclose(np.linalg.norm(world_points(points) - nerf.location, axis=1), np.full(300, 2), atol=0.3)
 
 
 def test_held_out_views_land_on_the_datasets_cameras(scene, settings, ball_dataset):
@@ -115,6 +119,19 @@ def test_an_animated_camera_gets_a_sequence_with_passes(scene, settings, camera)
         assert shown[16, 24, 0] == pytest.approx(distance, abs=0.1)
 
 
+def test_views_follow_an_animated_nerf(scene, settings, camera):
+    nerf = scene.objects["NeRF"]
+    scene.frame_end = 3
+    for frame, size in enumerate((0, 1, 2), 1):
+        nerf.scale = (size,) * 3
+        nerf.keyframe_insert("scale", frame=frame)
+    scene.frame_set(2)
+    settings.view_source, settings.view_passes = "ANIMATION", {"DEPTH"}
+    bpy.ops.nerfkiln.import_views()
+    files = sorted(Path(camera.data.background_images[1].image.filepath).parent.iterdir())
+    assert [read_linear(file)[16, 24, 0] for file in files] == pytest.approx([0, 4, 3], abs=0.2)
+
+
 def test_a_turntable_video_gets_a_moving_camera(scene, settings):
     scene.frame_end, settings.view_source, settings.view_format = 4, "TURNTABLE", "MP4"
     bpy.ops.nerfkiln.import_views()
@@ -142,26 +159,11 @@ def test_a_camera_path_file_gets_a_moving_camera(scene, settings, tmp_path):
 
 def test_cards_stand_between_the_near_side_and_the_rim(scene, settings, camera):
     settings.card_count = 12
+    scene.objects["NeRF"].location.y = 2
     bpy.ops.nerfkiln.import_cards()
-    depths = [world_points(card)[0, 1] for card in scene.objects["NeRF Cards"].children]
+    depths = [world_points(card)[0, 1] - 2 for card in scene.objects["NeRF Cards"].children]
     assert len(depths) == 12 < scene.cycles.transparent_max_bounces
     assert -1.1 < min(depths) < -0.8 < -0.4 < max(depths) < 0.2
-
-
-def test_files_open_upright_and_at_true_size_in_blenders_importers(scene, ball_model, tmp_path):
-    importers = {".glb": bpy.ops.import_scene.gltf, ".obj": bpy.ops.wm.obj_import, ".ply": bpy.ops.wm.ply_import}
-    for suffix, importer in importers.items():
-        options = ["--resolution", "32", "--crop", "-2", "-0.5", "0", "2", "2", "2"]
-        options += [] if suffix == ".ply" else ["--texture", "64"]
-        subprocess.run(["nerfkiln", "mesh", ball_model, "-o", tmp_path / f"a b{suffix}", *options], check=True)
-        importer(filepath=str(tmp_path / f"a b{suffix}"))
-        obj = bpy.context.selected_objects[0]
-        points = world_points(obj)
-        np.testing.assert_allclose([points.min(0), points.max(0)], [[-1, -0.5, 0], [1, 1, 1]], atol=0.1)
-        if suffix == ".ply":
-            assert obj.data.color_attributes
-        else:
-            assert obj.active_material.node_tree.nodes["Image Texture"].image.size[:] == (64, 64)
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,14 @@
+import io
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import trimesh
+from PIL import Image
 
 from nerfkiln.core.colour import Encoding, linear_to_srgb, srgb_to_linear
 from nerfkiln.core.errors import KilnError
-from nerfkiln.export.mesh_files import check_mesh_path, write_mesh
+from nerfkiln.export.mesh_files import check_mesh_path, transformed, write_mesh
 from nerfkiln.meshing.mesh import Mesh
 from nerfkiln.protocol import exchange
 
@@ -46,7 +50,41 @@ def test_files_look_as_the_training_images_and_the_add_on_gets_the_light(tmp_pat
     np.testing.assert_allclose(shown, 255 * linear_to_srgb(COLOURS), atol=1)
     write_mesh(tmp_path / "a.npz", bright, encoding)
     with exchange.opened(tmp_path / "a.npz") as arrays:
-        np.testing.assert_allclose(arrays["colours"][:, :3], 8 * COLOURS, rtol=1e-6)
+        np.testing.assert_allclose(arrays["gain"] * arrays["colours"][:, :3], 8 * COLOURS, rtol=1e-6)
+
+
+@pytest.mark.parametrize("mesh", [PAINTED, TEXTURED])
+def test_a_glint_does_not_darken_the_colours_that_the_add_on_gets(tmp_path, mesh):
+    light = mesh.colours * 0.5
+    light[..., 0, :] *= 40
+    write_mesh(tmp_path / "a.npz", replace(mesh, colours=light), Encoding(linear=True))
+    with exchange.opened(tmp_path / "a.npz") as arrays:
+        if mesh.uvs is None:
+            colours, glints = arrays["colours"][:, :3], arrays["glints"]
+        else:
+            colours, glints = (
+                srgb_to_linear(np.array(Image.open(io.BytesIO(arrays[key]))) / 255) for key in ("png", "glint_png")
+            )
+            glints *= arrays["glint_scale"]
+    np.testing.assert_allclose(colours, light.clip(0, 1), atol=0.005)
+    np.testing.assert_allclose(colours + glints, light, rtol=0.01)
+
+
+def test_an_obj_replaces_its_own_material_files_and_no_others(tmp_path):
+    (tmp_path / "a_texture.png").write_text("mine")
+    for _ in range(2):
+        write_mesh(tmp_path / "a.obj", TEXTURED, Encoding())
+    assert {path.name for path in tmp_path.iterdir()} == {"a.obj", "a_texture.png", "a_2.mtl", "a_2_texture.png"}
+    assert (tmp_path / "a_texture.png").read_text() == "mine"
+    assert trimesh.load(tmp_path / "a.obj", force="mesh").visual.material.image.size == (8, 8)
+
+
+def test_a_mirrored_and_stretched_mesh_still_faces_outwards():
+    ball = trimesh.creation.icosphere(2)
+    mesh = transformed(Mesh(ball.vertices, ball.vertices, ball.faces, ball.vertices), np.diag([-3.0, 1, 1, 1]))
+    moved = trimesh.Trimesh(mesh.vertices, mesh.faces)
+    assert moved.volume == pytest.approx(3 * ball.volume)
+    assert (moved.vertex_normals * mesh.normals).sum(1).min() > 0.99
 
 
 @pytest.mark.parametrize(

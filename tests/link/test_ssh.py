@@ -105,10 +105,10 @@ def test_a_model_goes_up_to_train_more_and_is_fetched_after_a_cancel(
 
 def test_views_are_rendered_there_and_come_home(connections, host, gpu, ball_dataset, ball_model, tmp_path):
     held_out = read_dataset(ball_dataset).test
-    exchange.write_cameras(tmp_path / "cameras.json", [frame.camera for frame in held_out])
+    exchange.write_attachment(tmp_path / "a.npz", [exchange.Shot(frame.camera, np.eye(4), []) for frame in held_out])
     model, passes = EditedModel(str(ball_model)), ["colour", "depth"]
     request = RenderViews(
-        str(tmp_path / "views"), model, "png", passes, 24.0, (1, 1), attachment=str(tmp_path / "cameras.json")
+        str(tmp_path / "views"), model, "png", passes, 24.0, (1, 1), attachment=str(tmp_path / "a.npz")
     )
     connection = connections.connect(gpu)
     complete(transfer.export(connection, request, "Rendering"))

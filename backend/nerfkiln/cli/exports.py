@@ -116,7 +116,7 @@ def render(
 ) -> None:
     """Render a model's views as images or a video."""
     from nerfkiln.export import views
-    from nerfkiln.export.cameras import DEFAULT_FPS, at_size, panorama_camera, read_camera_path, turntable_cameras
+    from nerfkiln.export.cameras import DEFAULT_FPS, at_size, panorama_camera, read_camera_path, turntable_views
     from nerfkiln.meshing.extent import find_extent
 
     if (camera_file is None) == (turntable is None):
@@ -140,19 +140,20 @@ def render(
         cameras = camera_path.cameras
         fps = camera_path.fps
     else:
-        cameras = turntable_cameras(model, turntable or 1, *(pixels or model.image_size))
+        cameras = [view.camera for view in turntable_views(model, turntable or 1, *(pixels or model.image_size))]
     if panorama:
         cameras = [panorama_camera(camera, *(pixels or _PANORAMA_SIZE)) for camera in cameras]
     elif pixels:
         cameras = [at_size(camera, *pixels) for camera in cameras]
 
+    shots = [model.view(camera) for camera in cameras]
     check_writable(output if is_video else output / "0000.png")
     with progress_bar("Rendering") as report:
         if is_video:
             grey = float(background == Background.white)
-            views.write_movie(model, cameras, output, fps or DEFAULT_FPS, grey, stereo or 0, report)
+            views.write_movie(model, shots, output, fps or DEFAULT_FPS, grey, stereo or 0, report=report)
         else:
-            views.write_views(model, cameras, output, wanted, image_format == ImageFormat.exr, stereo or 0, report)
+            views.write_views(model, shots, output, wanted, image_format == ImageFormat.exr, stereo or 0, report)
     print(f"Wrote {len(cameras)} {'frame' if is_video else 'view'}{'s' * (len(cameras) > 1)} to {output}.")
 
 
@@ -181,7 +182,7 @@ def planes(
     camera = at_size(cameras[view], *parse_size(size)) if size else cameras[view]
     check_writable(output / "planes.json")
     with progress_bar("Cutting planes") as report:
-        write_planes(model, camera, count, output, image_format == ImageFormat.exr, report)
+        write_planes(model, model.view(camera), count, output, image_format == ImageFormat.exr, report)
     print(f"Wrote {output / 'planes.json'} and its planes.")
 
 

@@ -11,10 +11,12 @@ from scipy.spatial.transform import Rotation
 from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import read_json
+from nerfkiln.core.geometry import survives, transform_points
+from nerfkiln.core.view import View
 from nerfkiln.datasets.codec import check_frame_count
 from nerfkiln.datasets.readers import read_cameras
 from nerfkiln.datasets.readers.values import flag, number
-from nerfkiln.meshing.extent import find_extent, slopes_from
+from nerfkiln.meshing.extent import NothingToExportError, find_extent, slopes_from
 from nerfkiln.model import Model
 
 DEFAULT_FPS = 24.0
@@ -25,7 +27,7 @@ _TURNTABLE_ELEVATION = np.radians(20)  # enough to show the top
 _COVERED_PERCENTILES = (10, 90)  # of the training cameras' elevations; beyond them, few views have seen the model
 _TURNTABLE_MARGIN = 1.08  # the picture's size over the subject's
 _SCENERY_SLOPE = 0.45  # tangent of half the angle of view, where the scene cannot be framed as a whole
-_OUTLINE_STRIDE = 8  # every frame projects the outline, so it is thinned; the margin covers what that misses
+_OUTLINE_POINTS = 4000  # every frame projects them all; the margin covers what so few miss
 
 
 @dataclass(frozen=True)
@@ -55,26 +57,36 @@ def read_camera_path(path: Path, fallback_size: tuple[int, int], fps: float | No
     return CameraPath([_on_spline(cameras, place, int(degree), loop) for place in places], fps)
 
 
-def turntable_cameras(model: Model, frames: int, width: int, height: int) -> list[Camera]:
-    """One turn about Z from the front, at the training cameras' distance and within the heights that they covered."""
+def turntable_views(model: Model, frames: int, width: int, height: int, matrix: np.ndarray | None = None) -> list[View]:
+    """One turn about Z from the front, at the training cameras' distance and within the heights that they covered.
+
+    It frames what the model's regions leave, in the world to which `matrix` (4, 4) takes the model.
+    """
+    matrix = np.eye(4) if matrix is None else matrix
+    view = replace(model.view(Camera(np.eye(4), width, height, 1, 1, width / 2, height / 2)), matrix=matrix)
     extent = find_extent(model, what="subject")
-    offsets = model.viewpoints - extent.centre
+    cells = extent.corner + (np.argwhere(extent.occupied) + 0.5) * extent.cell_size
+    kept = transform_points(matrix, cells[survives(cells, view.options.regions)])
+    if not len(kept):
+        raise NothingToExportError("subject")
+    centre = (kept.min(0) + kept.max(0)) / 2
+    offsets = transform_points(matrix, model.viewpoints) - centre
     distances = np.linalg.norm(offsets, axis=1)
     elevations = np.arctan2(offsets[:, 2], np.hypot(offsets[:, 0], offsets[:, 1]))
     elevation = np.clip(_TURNTABLE_ELEVATION, *np.percentile(elevations, _COVERED_PERCENTILES))
     turns = np.linspace(0, 2 * np.pi, frames, endpoint=False)
     around = np.stack([np.sin(turns), -np.cos(turns), np.full(frames, np.tan(elevation))], 1) * np.cos(elevation)
-    poses = [look_at(extent.centre + np.median(distances) * direction, extent.centre) for direction in around]
+    poses = [look_at(centre + np.median(distances) * direction, centre) for direction in around]
 
     # The longest lens that holds the whole outline in every frame.
-    outline = extent.outline()[::_OUTLINE_STRIDE]
+    outline = np.vstack([kept[:: 1 + len(kept) // _OUTLINE_POINTS], kept[kept.argmin(0)], kept[kept.argmax(0)]])
     focal = np.inf
     for pose in poses:
         slopes, depth = slopes_from(pose, outline)
         fits = (np.array([width, height]) / 2 / _TURNTABLE_MARGIN / np.abs(slopes).max(0).clip(1e-6)).min()
         focal = min(focal, fits if depth.min() > 0 else 0)
     focal = max(focal, min(width, height) / 2 / _SCENERY_SLOPE)
-    return [Camera(pose, width, height, focal, focal, width / 2, height / 2) for pose in poses]
+    return [replace(view, camera=replace(view.camera, pose=pose, fx=focal, fy=focal)) for pose in poses]
 
 
 def panorama_camera(camera: Camera, width: int, height: int) -> Camera:

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from nerfkiln.core.cameras import Camera
+from nerfkiln.core.colour import Encoding
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import write_json
+from nerfkiln.core.geometry import box_corners, transform_points
 from nerfkiln.core.progress import Report, silent
-from nerfkiln.core.view import Picture
+from nerfkiln.core.view import Picture, View
 from nerfkiln.export.cameras import at_size, stereo_eye
 from nerfkiln.export.video import write_video
 from nerfkiln.images import write_exr, write_png
@@ -34,7 +35,7 @@ _DEPTH_MARGINS = (0.995, 1.005)
 
 def write_views(
     model: Model,
-    cameras: Sequence[Camera],
+    views: Sequence[View],
     folder: Path,
     passes: Sequence[str] = ("colour",),
     exr: bool = False,
@@ -43,12 +44,12 @@ def write_views(
 ) -> None:
     """Colour goes to `folder` as 0000.png and so on, and each other pass to a folder of its name inside it.
 
-    With an `eye_distance` above 0, in scene units, each camera gives a stereo pair.
+    With an `eye_distance` above 0, in scene units, each view gives a stereo pair.
     """
-    depth_step = _farthest(model, cameras) / _LARGEST_CODE
+    depth_step = _farthest(model, views) / _LARGEST_CODE
     if "depth" in passes and not exr:
         write_json(folder / "depth" / "scale.json", {"version": 1, "integer_depth_scale": depth_step})
-    for index, eyes in enumerate(_pictures(model, cameras, "normals" in passes, eye_distance, report)):
+    for index, eyes in enumerate(_pictures(model, views, "normals" in passes, eye_distance, report)):
         for suffix, picture in eyes.items():
             for name in passes:
                 path = (folder if name == "colour" else folder / name) / f"{index:04d}{suffix}"
@@ -60,20 +61,24 @@ def write_views(
 
 def write_movie(
     model: Model,
-    cameras: Sequence[Camera],
+    views: Sequence[View],
     path: Path,
     fps: float,
     background: float = 1.0,
     eye_distance: float = 0.0,
+    look: Encoding | None = None,
     report: Report = silent,
 ) -> None:
-    """Colour over a grey level. The eyes lie side by side, or for a panorama left above right, as players expect."""
-    first = cameras[0]
-    cameras = [at_size(camera, first.width, first.height) for camera in cameras]
+    """Colour over a grey level, displayed by `look` or else as the training images were.
+
+    The eyes lie side by side, or for a panorama left above right, as players expect.
+    """
+    first = views[0].camera
+    views = [replace(view, camera=at_size(view.camera, first.width, first.height)) for view in views]
 
     def frames() -> Iterator[np.ndarray]:
-        for eyes in _pictures(model, cameras, False, eye_distance, report):
-            shown = [model.encoding.to_display(picture.rgba) for picture in eyes.values()]
+        for eyes in _pictures(model, views, False, eye_distance, report):
+            shown = [(look or model.encoding).to_display(picture.rgba) for picture in eyes.values()]
             rgba = np.concatenate(shown, 0 if first.projection == "equirectangular" else 1)
             yield rgba[..., :3] * rgba[..., 3:] + background * (1 - rgba[..., 3:])
 
@@ -81,26 +86,26 @@ def write_movie(
 
 
 def _pictures(
-    model: Model, cameras: Sequence[Camera], normals: bool, eye_distance: float, report: Report
+    model: Model, views: Sequence[View], normals: bool, eye_distance: float, report: Report
 ) -> Iterator[dict[str, Picture]]:
-    """For each camera, its picture or its two eyes', by the suffix that Blender gives their files."""
-    if eye_distance and any(camera.projection == "orthographic" for camera in cameras):
+    """For each view, its picture or its two eyes', by the suffix that Blender gives their files."""
+    if eye_distance and any(view.camera.projection == "orthographic" for view in views):
         raise KilnError("An orthographic camera has no parallax. Use a perspective one for stereo.")
-    for index, camera in enumerate(cameras):
+    for index, view in enumerate(views):
+        eyes = {"": replace(view, options=replace(view.options, normals=normals))}
         if eye_distance:
-            yield {name: _eye(model, camera, side, eye_distance, normals) for name, side in (("_L", -1), ("_R", 1))}
-        else:
-            yield {"": model.render(camera, normals=normals)}
-        report((index + 1) / len(cameras))
+            eyes = {suffix: _eye(model, eyes[""], side, eye_distance) for suffix, side in (("_L", -1), ("_R", 1))}
+        yield {suffix: model.render_view(eye) for suffix, eye in eyes.items()}
+        report((index + 1) / len(views))
 
 
-def _eye(model: Model, camera: Camera, side: int, eye_distance: float, normals: bool) -> Picture:
+def _eye(model: Model, view: View, side: int, eye_distance: float) -> View:
     """`side` is -1 for the left eye, and 1 for the right. They converge on the middle of the model."""
     offset = side * eye_distance / 2
-    if camera.projection != "equirectangular":
-        distance = max(float(np.linalg.norm(model.bounds.mean(0) - camera.position)), _LEAST_CONVERGENCE * eye_distance)
-        return model.render(stereo_eye(camera, offset, distance), normals=normals)
-    return model.render_view(replace(model.view(camera, normals), eye_offset=offset))
+    if view.camera.projection == "equirectangular":
+        return replace(view, eye_offset=offset)
+    distance = math.dist(transform_points(view.matrix, model.bounds.mean(0)), view.camera.position)
+    return replace(view, camera=stereo_eye(view.camera, offset, max(distance, _LEAST_CONVERGENCE * eye_distance)))
 
 
 def _as_floats(model: Model, picture: Picture, name: str) -> np.ndarray:
@@ -123,18 +128,23 @@ def _as_codes(model: Model, picture: Picture, name: str, depth_step: float) -> n
     return np.dstack([(values + 1) / 2, picture.surface > 0]) if name == "normals" else values
 
 
-def _farthest(model: Model, cameras: Sequence[Camera]) -> float:
-    """No camera sees a greater depth than this."""
-    low, high = model.bounds
-    reach = np.linalg.norm(high - low) * (_BEYOND_BOUNDS if model.unbounded else 1)
-    return float(reach + max(np.linalg.norm(camera.position - (low + high) / 2) for camera in cameras))
+def _farthest(model: Model, views: Sequence[View]) -> float:
+    """No view sees a greater depth than this."""
+    box = box_corners(*model.bounds)
+    depths = []
+    for view in views:
+        corners = transform_points(view.matrix, box)
+        reach = np.linalg.norm(np.ptp(corners, axis=0)) * (_BEYOND_BOUNDS if model.unbounded else 1)
+        depths.append(reach + math.dist(view.camera.position, corners.mean(0)))
+    return float(max(depths))
 
 
-def write_planes(model: Model, camera: Camera, count: int, folder: Path, exr: bool, report: Report = silent) -> None:
+def write_planes(model: Model, view: View, count: int, folder: Path, exr: bool, report: Report = silent) -> None:
     """Write plane_00 (the nearest) and so on, and planes.json, which says where each stands in the world."""
+    camera = view.camera
     frame = np.array([[0, 1], [1, 1], [1, 0], [0, 0]]) * [camera.width, camera.height]
     entries = []
-    for index, (depth, rgba) in enumerate(cut_planes(model, camera, count)):
+    for index, (depth, rgba) in enumerate(cut_planes(model, view, count)):
         path = folder / f"plane_{index:02d}.{'exr' if exr else 'png'}"
         if exr:
             write_exr(path, model.encoding.to_linear(rgba), half=True)
@@ -153,11 +163,12 @@ def _used_part(alpha: np.ndarray) -> list[float]:
     return box.clip(0, 1).tolist()
 
 
-def cut_planes(model: Model, camera: Camera, count: int) -> Iterator[tuple[float, np.ndarray]]:
+def cut_planes(model: Model, view: View, count: int) -> Iterator[tuple[float, np.ndarray]]:
     """From near to far, each plane's z-depth and (h, w, 4) premultiplied colour. Empty planes are left out."""
+    camera = view.camera
     if not camera.is_rectilinear:
         raise KilnError("Flat planes need a perspective or orthographic camera with no distortion. Choose another.")
-    whole = model.render(camera)
+    whole = model.render_view(view)
     shown = (whole.rgba[..., 3] > _LEAST_ALPHA) & (whole.depth > 0)
     if not shown.any():
         raise NothingToExportError("subject to this camera")
@@ -170,7 +181,7 @@ def cut_planes(model: Model, camera: Camera, count: int) -> Iterator[tuple[float
 
     rows, columns = np.nonzero(whole.rgba[..., 3] > _FAINTEST_PIXEL)
     for depth, start, end in zip(depths[1::2], cuts, cuts[1:], strict=False):
-        slab = replace(model.view(camera), near=start, far=end, antialias=False)
+        slab = replace(view, near=start, far=end, antialias=False)
         rgba = np.zeros_like(whole.rgba)
         rgba[rows, columns] = model.render_view(slab, np.stack([columns, rows], -1)).rgba
         if rgba[..., 3].max() > _FAINTEST_PLANE:

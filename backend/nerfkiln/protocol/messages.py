@@ -4,7 +4,7 @@ Each request has an id of its own. The server may send any amount of news with t
 type that the request names, or `Failed`. Paths are those of the machine where the server runs.
 """
 
-from dataclasses import field
+from dataclasses import dataclass, field
 from pathlib import PureWindowsPath
 from typing import Generic, Literal, TypeVar
 
@@ -92,6 +92,26 @@ class ModelFacts(Reply):
 
 @message
 class Describe(Request[ModelFacts]):
+    model: str
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    point: np.ndarray  # (3,)
+    normal: np.ndarray  # (3,) unit
+
+
+@message
+class Surveyed(Reply):
+    """In the model's world."""
+
+    backdrops: list[Plane]  # floors, tables and walls, the largest first, each facing the cameras
+    subject: np.ndarray  # (n, 3) points on it
+    eye: np.ndarray  # (3,) the mean place of the training cameras
+
+
+@message
+class Survey(Request[Surveyed]):
     model: str
 
 

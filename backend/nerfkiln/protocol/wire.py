@@ -64,7 +64,7 @@ class Envelope:
 
     @staticmethod
     def of(content: Message, id: int = NO_REQUEST) -> "Envelope":
-        fields = _plain(content)
+        fields = plain(content)
         payload = fields.pop("payload", b"")
         return Envelope(type(content).__name__.lower(), id, fields, payload)
 
@@ -142,11 +142,12 @@ class Outbox:
             self._waiting.clear()
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """As JSON holds it. `structure` is the way back."""
     if dataclasses.is_dataclass(value):
-        return {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 

@@ -5,12 +5,14 @@ import platform
 import queue
 import sys
 import threading
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nerfkiln import load_model
 from nerfkiln.core.progress import Report
+from nerfkiln.core.view import View
 from nerfkiln.protocol import exchange, exports
 from nerfkiln.protocol.messages import Done, Reply, ShareDone
 from nerfkiln.protocol.wire import Envelope, Message, Outbox, garbled, read_envelopes
@@ -62,20 +64,29 @@ def answer(request: Message, device: str, report: Report) -> Reply:
 
 
 def _export_shape(request: exports.ExportRequest, model: "Model", folder: Path, report: Report) -> Reply:
-    from nerfkiln.export.mesh_files import write_mesh
+    from nerfkiln.export.mesh_files import transformed, write_mesh
     from nerfkiln.export.volume import write_volume
     from nerfkiln.meshing.mesh import MeshOptions, make_mesh, make_points
     from nerfkiln.meshing.triangles import distances_between
 
     path = folder / exchange.ARRAYS
+    regions = request.model.regions
+    kept = [region for region in regions if region.keep]
+    # A lone keeping box is a crop too: the cut is capped, and all of the resolution goes to what is inside.
+    crop = request.crop or (kept[0] if [region.shape for region in kept] == ["box"] else None)
     match request:
         case exports.ExportVolume():
-            write_volume(model, request.resolution, request.crop, path, report)
+            write_volume(model.edited(exports.cropped(regions, request.crop)), request.resolution, crop, path, report)
         case exports.ExportPoints():
-            options = MeshOptions(request.resolution, crop=request.crop)
+            options = MeshOptions(request.resolution, crop=crop)
             write_mesh(path, make_points(model, request.count, options, report), model.encoding)
+        case exports.ExportMeshFile():
+            options = MeshOptions(request.resolution, request.faces, request.texture_size, crop)
+            mesh = transformed(make_mesh(model, options, report), request.matrix)
+            look = exchange.attached_look(request.attachment, model.encoding)
+            write_mesh(folder / request.name, mesh, look, request.material)
         case exports.ExportMesh():
-            options = MeshOptions(request.resolution, request.faces, request.texture_size, request.crop, sheen=True)
+            options = MeshOptions(request.resolution, request.faces, request.texture_size, crop, sheen=True)
             mesh = make_mesh(model, options, report)
             write_mesh(path, mesh, model.encoding)
             if not request.attachment:
@@ -96,7 +107,8 @@ def _export_pictures(request: exports.ExportRequest, model: "Model", folder: Pat
         case exports.RenderViews():
             return _export_views(request, model, folder, report)
         case exports.ExportPlanes():
-            write_planes(model, request.camera, request.count, folder, True, report)
+            view = replace(model.view(request.camera), matrix=request.matrix)
+            write_planes(model, view, request.count, folder, True, report)
         case exports.ReadCameraPath():
             cameras = read_camera_path(Path(request.file), model.image_size, request.fps).cameras
             exchange.write_cameras(folder / exchange.CAMERAS, cameras)
@@ -106,25 +118,30 @@ def _export_pictures(request: exports.ExportRequest, model: "Model", folder: Pat
 
 
 def _export_views(request: exports.RenderViews, model: "Model", folder: Path, report: Report) -> Reply:
-    from nerfkiln.export import views
-    from nerfkiln.export.cameras import panorama_camera, turntable_cameras
+    from nerfkiln.export.cameras import panorama_camera, turntable_views
+    from nerfkiln.export.views import write_movie, write_views
     from nerfkiln.meshing.extent import find_extent
 
-    find_extent(model, what="subject")  # An empty model gets a message, and no blank pictures.
     if request.turntable:
-        cameras = turntable_cameras(model, request.turntable, *request.size)
+        views = turntable_views(model, request.turntable, *request.size, request.matrix)
     else:
-        cameras = exchange.read_cameras(Path(request.attachment))
+        find_extent(model, what="subject")  # An empty model gets a message, and no blank pictures.
+        views = [_view_of(model, shot) for shot in exchange.attached_shots(request.attachment)]
     if request.panorama:
-        cameras = [panorama_camera(camera, *request.size) for camera in cameras]
+        views = [replace(view, camera=panorama_camera(view.camera, *request.size)) for view in views]
     if request.file_format == "mp4":
+        look = exchange.attached_look(request.attachment, model.encoding)
         path = folder / exchange.VIDEO
-        views.write_movie(model, cameras, path, request.fps, eye_distance=request.eye_distance, report=report)
+        write_movie(model, views, path, request.fps, request.background, request.eye_distance, look, report)
     else:
-        exr = request.file_format == "exr"
-        views.write_views(model, cameras, folder, request.passes, exr, request.eye_distance, report)
-    exchange.write_cameras(folder / exchange.CAMERAS, cameras)
+        write_views(model, views, folder, request.passes, request.file_format == "exr", request.eye_distance, report)
+    exchange.write_cameras(folder / exchange.CAMERAS, [view.camera for view in views])
     return exports.ViewsMade(model.encoding.linear, model.bounds)
+
+
+def _view_of(model: "Model", shot: exchange.Shot) -> View:
+    view = model.view(shot.camera)
+    return replace(view, options=replace(view.options, regions=shot.regions), matrix=shot.matrix)
 
 
 if __name__ == "__main__":

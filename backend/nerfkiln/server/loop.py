@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from nerfkiln.core.errors import KilnError
+from nerfkiln.export.survey import sightings, survey
+from nerfkiln.model import Model
 from nerfkiln.protocol import exports, messages
 from nerfkiln.protocol.wire import Message, garbled
 from nerfkiln.server import store
@@ -42,6 +44,14 @@ class Scheduled:
     def urgency(self, now: float) -> Rank:
         starved = self.rank is Rank.TRAINING and self.ran is not None and now - self.ran > _LONGEST_WAIT_SECONDS
         return Rank.NEW if starved or self.ran is None else self.rank
+
+
+def _surveying(model: Model) -> Work:
+    seen = []
+    for points in sightings(model):
+        seen.append(points)
+        yield GO_ON
+    return survey(model, seen)
 
 
 class Server:
@@ -92,6 +102,8 @@ class Server:
                 shown = self._models.get(content.instance.model)
                 work = make_billboard(shown, content, self._models.ray_cost(shown), tell)
                 self._schedule(request, work, Rank.BILLBOARD)
+            case messages.Survey(model):
+                self._schedule(request, _surveying(self._models.get(model)), Rank.BILLBOARD)
             case exports.FolderRequest() | exports.SelfCheck():
                 self._schedule(request, self._workers.serve(content, tell), Rank.RELAY)
             case messages.Train():

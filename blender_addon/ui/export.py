@@ -1,0 +1,127 @@
+"""Export: its operator, and its menu in the panel and under File."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import bpy
+from bpy.props import BoolProperty, EnumProperty, StringProperty
+
+from ..link.steps import Steps
+from ..scene import nerfs
+from ..workflows import workspace
+from ..workflows.exporting import export_steps
+from ..workflows.session import SceneRef
+from .jobs import FileJobOperator, ModelJobOperator
+from .results import draw_mesh_settings
+
+_FORMATS = [
+    ("GLB", "GLB", "One file with its colours, for the web and for game engines"),
+    ("OBJ", "OBJ", "For nearly any program. A texture and its material go beside it"),
+    ("PLY", "PLY", "A mesh with vertex colours, for scanning and printing tools"),
+    ("MP4", "Video", "An H.264 video of the NeRF alone, over the scene's frame range"),
+]
+_SUFFIXES = [f".{name.lower()}" for name, *_ in _FORMATS]
+_CAMERAS = [
+    ("TURNTABLE", "Turntable", "Circle the NeRF once"),
+    ("SCENE", "Scene Camera", "Follow the scene's camera, and the markers that switch it"),
+]
+
+
+class NERFKILN_OT_export(FileJobOperator, ModelJobOperator):
+    """Write the NeRF as a mesh file or a video, as you have trimmed, turned and scaled it"""
+
+    bl_idname = "nerfkiln.export"
+    bl_label = "Export NeRF"
+    bl_options = set()  # noqa: RUF012
+
+    filepath: StringProperty(subtype="FILE_PATH", options={"SKIP_SAVE"})  # type: ignore[valid-type]
+    filter_glob: StringProperty(  # type: ignore[valid-type]
+        default=";".join(f"*{suffix}" for suffix in _SUFFIXES), options={"HIDDEN"}
+    )
+    # The file browser looks for this name, and then warns of a file that exists.
+    check_existing: BoolProperty(default=True, options={"HIDDEN"})  # type: ignore[valid-type]
+    file_format: EnumProperty(  # type: ignore[valid-type]
+        name="Format", description="What the file browser ends the name with", items=_FORMATS
+    )
+    camera: EnumProperty(  # type: ignore[valid-type]
+        name="Camera", description="What films the video", items=_CAMERAS, options={"SKIP_SAVE"}
+    )
+    background: EnumProperty(  # type: ignore[valid-type]
+        name="Background",
+        description="What the video shows behind the NeRF",
+        items=[("WHITE", "White", "White"), ("BLACK", "Black", "Black")],
+    )
+
+    def choose_file(self, context: bpy.types.Context) -> set[Any]:
+        name = bpy.path.clean_name(nerfs.current_object(context.scene).name)
+        folder = Path(bpy.data.filepath).parent if bpy.data.filepath else Path.home()
+        self.filepath = str(folder / f"{name}.{self.file_format.lower()}")
+        self._last_format = self.file_format
+        return super().choose_file(context)
+
+    def check(self, context: bpy.types.Context) -> bool:
+        """Keep the name and the format in step, so that the browser's warning is about the file to be written."""
+        path = Path(self.filepath)
+        if self.filepath.endswith(("/", "\\")) or not path.name:
+            return False
+        before = (self.filepath, self.file_format)
+        is_known = path.suffix.lower() in _SUFFIXES
+        if is_known and self.file_format == self._last_format:  # it is the name that was edited
+            self.file_format = path.suffix[1:].upper()
+        else:
+            self.filepath = f"{path.with_suffix('') if is_known else path}.{self.file_format.lower()}"
+        self._last_format = self.file_format
+        return (self.filepath, self.file_format) != before
+
+    def draw(self, context: Any) -> None:
+        layout: Any = self.layout
+        layout.use_property_split = True
+        layout.use_property_decorate = False
+        scene = context.scene
+        layout.prop(self, "file_format")
+        if self.file_format != "MP4":
+            draw_mesh_settings(layout.column(), scene.nerfkiln, can_texture=self.file_format != "PLY")
+            return
+        layout.prop(self, "camera")
+        layout.prop(self, "background")
+        column = layout.column(align=True)
+        column.prop(scene.render, "resolution_x", text="Size X")
+        column.prop(scene.render, "resolution_y", text="Y")
+        column.prop(scene.render, "resolution_percentage", text="%")
+        column = layout.column(align=True)
+        column.prop(scene, "frame_start", text="Frame Start")
+        column.prop(scene, "frame_end", text="End")
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        path = workspace.absolute(self.filepath)
+        return export_steps(scene, path, self.camera == "TURNTABLE", float(self.background == "WHITE"))
+
+
+class NERFKILN_MT_export(bpy.types.Menu):
+    bl_label = "Export"
+    bl_description = NERFKILN_OT_export.__doc__ or ""
+
+    def draw(self, context: Any) -> None:
+        layout: Any = self.layout
+        layout.operator_context = "INVOKE_DEFAULT"
+        for name in ("GLB", "OBJ", "PLY"):
+            layout.operator("nerfkiln.export", text=f"Mesh as {name}...", icon="MESH_DATA").file_format = name
+        layout.separator()
+        for name, label, _ in _CAMERAS:
+            button = layout.operator("nerfkiln.export", text=f"{label} Video...", icon="FILE_MOVIE")
+            button.file_format = "MP4"
+            button.camera = name
+
+
+def _draw_file_menu(menu: Any, context: bpy.types.Context) -> None:
+    if nerfs.current_object(context.scene):
+        menu.layout.menu("NERFKILN_MT_export", text="NeRF")
+
+
+classes = (NERFKILN_OT_export, NERFKILN_MT_export)
+
+
+def register(undo: ExitStack) -> None:
+    bpy.types.TOPBAR_MT_file_export.append(_draw_file_menu)
+    undo.callback(bpy.types.TOPBAR_MT_file_export.remove, _draw_file_menu)

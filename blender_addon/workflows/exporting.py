@@ -1,0 +1,95 @@
+"""Export: the NeRF as a mesh file or a video, where the artist says."""
+
+import contextlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import check_writable, replacing
+from nerfkiln.protocol import exchange
+from nerfkiln.protocol.exports import ExportMeshFile, RenderViews, cropped, free_material_name, material_files
+
+from ..capture.render.view_transform import measure_encoding
+from ..link.steps import Status, Steps
+from . import shapes, views, workspace
+from .backend import export
+from .session import SceneRef
+
+_BYTES_PER_STEP = 4 << 20  # copied between two turns of Blender's interface
+
+
+def export_steps(scene: SceneRef, path: Path, turntable: bool, background: float) -> Steps[str]:
+    """The suffix of `path` chooses the format. The other two are for a video: `background` is the grey behind it."""
+    suffix = path.suffix.lower()
+    if suffix not in (".glb", ".obj", ".ply", ".mp4"):
+        raise KilnError(f"Cannot tell a format from the name {path.name}. End it in .glb, .obj, .ply or .mp4.")
+    check_writable(path)
+    with workspace.scratch_folder() as scratch:
+        if suffix == ".mp4":
+            frames = yield from _film(scene, scratch, turntable, background)
+            yield from _deliver(scratch / "made" / exchange.VIDEO, path, [])
+            return f"Exported {frames} frames to {path}."
+        request = _mesh_request(scene.get(), path, scratch)
+        yield from export(request, "Making the mesh")
+        beside = list(material_files(request.material)) if suffix == ".obj" and request.texture_size else []
+        yield from _deliver(scratch / "made" / path.name, path, beside)
+    return f"Exported {path}, with {' and '.join(beside)}." if beside else f"Exported {path}."
+
+
+def _mesh_request(scene: Any, path: Path, scratch: Path) -> ExportMeshFile:
+    nerf = shapes.current_nerf(scene)
+    settings = scene.nerfkiln
+    suffix = path.suffix.lower()
+    unit = scene.unit_settings.scale_length if suffix == ".glb" else 1  # glTF is in metres; the others have no unit
+    return ExportMeshFile(
+        str(scratch / "made"),
+        nerf.edited(scene.frame_current_final),
+        settings.mesh_resolution,
+        shapes.crop_region(scene, nerf.true_matrix),
+        settings.mesh_faces,
+        texture_size=settings.texture_size if settings.mesh_colour == "TEXTURE" and suffix != ".ply" else 0,
+        matrix=np.diag([unit, unit, unit, 1]) @ nerf.true_matrix,
+        name=path.name,
+        material=free_material_name(path),
+        attachment=exchange.write_attachment(scratch / "input.npz", look=measure_encoding(scene)),
+    )
+
+
+def _film(scene: SceneRef, scratch: Path, turntable: bool, background: float) -> Steps[int]:
+    """Over the scene's frame range, at its render size and rate. Returns how many frames that is."""
+    now = scene.get()
+    nerf = shapes.current_nerf(now)
+    crop = shapes.crop_region(now, nerf.true_matrix)
+    frames = now.frame_end - now.frame_start + 1
+    look = measure_encoding(now)
+    request = RenderViews(
+        str(scratch / "made"),
+        replace(nerf, regions=cropped(nerf.regions, crop)).edited(now.frame_current_final),
+        file_format="mp4",
+        passes=["colour"],
+        fps=now.render.fps / now.render.fps_base,
+        size=views.render_size(now),
+        turntable=frames if turntable else 0,
+        matrix=nerf.true_matrix,
+        background=background,
+    )
+    shots = [] if turntable else (yield from views.animation(scene))[0]
+    shots = [replace(shot, regions=cropped(shot.regions, crop)) for shot in shots]
+    request.attachment = exchange.write_attachment(scratch / "input.npz", shots, look)
+    yield from export(request, "Rendering the video")
+    return frames
+
+
+def _deliver(made: Path, path: Path, beside: list[str]) -> Steps[None]:
+    """Copy `made` to `path`, with the files named `beside` it. Until all are whole, nothing there changes."""
+    with contextlib.ExitStack() as renames:
+        for source, target in [(made, path), *((made.with_name(name), path.with_name(name)) for name in beside)]:
+            with source.open("rb") as old, renames.enter_context(replacing(target)).open("wb") as new:
+                while chunk := old.read(_BYTES_PER_STEP):
+                    new.write(chunk)
+                    yield Status(f"Writing {target.name}")
+        if taken := [name for name in beside if path.with_name(name).exists()]:
+            raise KilnError(f"{taken[0]} appeared in {path.parent} meanwhile, and would be overwritten. Export again.")
