@@ -3,25 +3,34 @@
 import json
 import signal
 from collections.abc import Iterator
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
-from nerfkiln.cli.common import Threads, progress_bar
+from nerfkiln.cli.common import Json, Threads, progress_bar, say
+from nerfkiln.datasets.dataset import Dataset
+from nerfkiln.datasets.readers import read_dataset
+from nerfkiln.datasets.summary import summarise
+from nerfkiln.datasets.writers import training_command, write_export
+
+DatasetPath = Annotated[Path, typer.Argument(metavar="DATASET", help="A dataset's folder, or its JSON file.")]
+Layout = Literal["nerf", "instant-ngp", "nerfstudio", "colmap"]
 
 _MOST_LENSES = 5
+_EXTRAS = ("depth_maps", "masks", "points")
+_BACKGROUNDS = {None: None, "white": (1.0, 1.0, 1.0), "black": (0.0, 0.0, 0.0)}
 
 
-def inspect(
-    dataset: Annotated[Path, typer.Argument(metavar="DATASET", help="A dataset's folder, or its JSON file.")],
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
-) -> None:
+def open_dataset(path: Path) -> Dataset:
+    dataset = read_dataset(path)
+    for warning in dataset.warnings:
+        say(f"Warning: {warning}")
+    return dataset
+
+
+def inspect(dataset: DatasetPath, as_json: Json = False) -> None:
     """Check a dataset, and show its views, sizes, intrinsics, bounds and warnings."""
-    from nerfkiln.datasets.readers import read_dataset
-    from nerfkiln.datasets.summary import summarise
-
     summary = summarise(read_dataset(dataset))
     typer.echo(json.dumps(summary) if as_json else "\n".join(f"{name:<9}{text}" for name, text in _rows(summary)))
 
@@ -39,9 +48,7 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if summary["bounds"]:
         yield "Bounds", f"{_box(summary['bounds'])}, from the {summary['bounds_from']}"
     yield "Cameras", _box(summary["camera_bounds"])
-    if extras := [
-        f"{summary[key]} {key.replace('_', ' ')}" for key in ("depth_maps", "masks", "points") if summary[key]
-    ]:
+    if extras := [f"{count} {key.replace('_', ' ')}" for key in _EXTRAS if (count := summary[key])]:
         yield "With", ", ".join(extras)
     for warning in summary["warnings"]:
         yield "Warning", warning
@@ -51,39 +58,22 @@ def _box(corners: list[list[float]]) -> str:
     return " to ".join(f"({', '.join(f'{value:.4g}' for value in corner)})" for corner in corners)
 
 
-class Layout(StrEnum):
-    NERF = "nerf"
-    INSTANT_NGP = "instant-ngp"
-    NERFSTUDIO = "nerfstudio"
-    COLMAP = "colmap"
-
-
-class FlatBackground(StrEnum):
-    WHITE = "white"
-    BLACK = "black"
-
-
 def convert(
-    dataset_path: Annotated[Path, typer.Argument(metavar="DATASET", help="A dataset's folder or its JSON file.")],
+    dataset_path: DatasetPath,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="A new or empty folder.")],
     layout: Annotated[Layout, typer.Option("--to", case_sensitive=False, help="The tool to write it for.")],
     background: Annotated[
-        FlatBackground | None, typer.Option(case_sensitive=False, help="Flatten transparent images onto this.")
+        Literal["white", "black"] | None,
+        typer.Option(case_sensitive=False, help="Flatten transparent images onto this."),
     ] = None,
 ) -> None:
     """Write a dataset in another tool's layout, and print the command that trains on it there."""
     from nerfkiln import images
-    from nerfkiln.core.files import filling
-    from nerfkiln.datasets.readers import read_dataset
-    from nerfkiln.datasets.writers import training_command, write_export
 
-    dataset = read_dataset(dataset_path)
-    colour = {None: None, FlatBackground.WHITE: (1.0, 1.0, 1.0), FlatBackground.BLACK: (0.0, 0.0, 0.0)}[background]
-    with filling(output) as scratch:
-        export = write_export(dataset, layout.value, scratch, images, colour)
-    for warning in dataset.warnings + export.warnings:
-        typer.echo(f"Warning: {warning}", err=True)
-    typer.echo(training_command(layout.value, output.absolute(), colour))
+    export = write_export(open_dataset(dataset_path), layout, output, images, _BACKGROUNDS[background])
+    for warning in export.warnings:
+        say(f"Warning: {warning}")
+    typer.echo(training_command(layout, output.absolute(), export.background))
 
 
 def poses(
@@ -119,15 +109,13 @@ def batch(
     options = BatchOptions(blender, slurm, jobs, shards)
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        counts = run_batch(folder, output, settings, options, lambda news: typer.echo(news, err=True))
+        counts = run_batch(folder, output, settings, options, say)
     except KeyboardInterrupt:
-        typer.echo("Stopped. Run the same command again to go on.", err=True)
+        say("Stopped. Run the same command again to go on.")
         raise typer.Exit(128 + signal.SIGINT) from None
     finally:
         signal.signal(signal.SIGTERM, before)
-    tally = ", ".join(
-        f"{counts[status]} {status}" for status in ("ok", "flagged", "failed", "pending") if counts[status]
-    )
+    tally = ", ".join(f"{counts[kind]} {kind}" for kind in ("ok", "flagged", "failed", "pending") if counts[kind])
     typer.echo(f"{tally}. See {output / 'manifest.json'} and {output / 'contact_sheet.png'}.")
     if counts["pending"] or counts["failed"] == counts.total():
         raise typer.Exit(1)

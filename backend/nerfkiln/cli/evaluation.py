@@ -2,26 +2,25 @@
 
 import json
 import re
-from dataclasses import asdict
 from pathlib import Path
 from statistics import fmean
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from nerfkiln.cli.common import Device, Json, Threads, progress_bar, say
+from nerfkiln.cli.datasets import DatasetPath, open_dataset
 from nerfkiln.cli.exports import ModelPath, open_model
 from nerfkiln.cli.training import parse_method_options
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import check_writable
 from nerfkiln.core.methods import METHODS
 from nerfkiln.datasets.dataset import Dataset
-from nerfkiln.datasets.readers import read_dataset
 
 
 def evaluate(
     model_path: ModelPath,
-    dataset_path: Annotated[Path, typer.Argument(metavar="DATASET", help="A dataset's folder or its JSON file.")],
+    dataset_path: DatasetPath,
     as_json: Json = False,
     report: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write a page with each view's truth, render and error.")
@@ -36,37 +35,36 @@ def evaluate(
     """Score a model on a dataset's held-out views."""
     from nerfkiln.compute.runtime import torch_threads
     from nerfkiln.evaluation.metrics import Lpips
-    from nerfkiln.evaluation.scoring import ScoreRow, score_views, write_report, write_report_picture
+    from nerfkiln.evaluation.scoring import score_views, write_report, write_report_picture
 
-    dataset = read_dataset(dataset_path)
-    for warning in dataset.warnings:
-        say(f"Warning: {warning}")
+    dataset = open_dataset(dataset_path)
     if report:
         check_writable(report / "index.html")
     model = open_model(model_path, device, threads, time=0)
     perceptual = Lpips(lpips_weights, model.runtime.device) if lpips or lpips_weights else None
-    rows = []
-    views = []  # the same as JSON, with LPIPS if it is wanted
+    views: list[dict[str, Any]] = []
     with progress_bar("Scoring") as advance, model.runtime.working(), torch_threads(model.runtime.threads):
         for index, score in enumerate(score_views(model, dataset)):
-            rows.append(ScoreRow(score.frame.image.name, score.psnr, score.ssim))
-            views.append(asdict(rows[-1]) | ({"lpips": perceptual(score.truth, score.render)} if perceptual else {}))
+            views.append({"view": score.frame.image.name, "psnr": score.psnr, "ssim": score.ssim})
+            if perceptual:
+                views[-1]["lpips"] = perceptual(score.truth, score.render)
             if report:
-                write_report_picture(report, index, score.truth, score.render)
+                write_report_picture(report, index, score)
             advance((index + 1) / len(dataset.test))
-    page = write_report(report, f"{model_path.name} on {dataset.path.name}", rows) if report else None
     means = {metric: fmean(view[metric] for view in views) for metric in views[0] if metric != "view"}
+    if report:
+        write_report(report, f"{model_path.name} on {dataset.path.name}", views, means)
     if as_json:
         print(json.dumps({**means, "views": views}))
         return
     also = f", LPIPS {means['lpips']:.4f}" if perceptual else ""
     print(f"PSNR {means['psnr']:.2f} dB, SSIM {means['ssim']:.4f}{also}: the mean of {len(views)} held-out views.")
-    if page:
-        print(f"The report is {page}")
+    if report:
+        print(f"The report is {report / 'index.html'}")
 
 
 def compare(
-    dataset_path: Annotated[Path, typer.Argument(metavar="DATASET", help="A dataset's folder, or its JSON file.")],
+    dataset_path: DatasetPath,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="A new or empty folder.")] = Path(
         "comparison"
     ),
@@ -83,9 +81,7 @@ def compare(
     threads: Threads = None,
 ) -> None:
     """Train methods for equal times, and write their scores, curves, snapshots and models."""
-    dataset = read_dataset(dataset_path)
-    for warning in dataset.warnings:
-        say(f"Warning: {warning}")
+    dataset = open_dataset(dataset_path)
     from nerfkiln.devices import choose_runtime
     from nerfkiln.evaluation.comparison import train_and_score, write_comparison
     from nerfkiln.evaluation.scoring import Evaluator
@@ -160,9 +156,9 @@ def fit_image(
     cells = [SheetCell("Truth", truth)]
     for name in dict.fromkeys(names):
         with progress_bar(f"Fitting with {name}") as report:
-            fit = fit_picture(truth, name, steps, runtime, report)
-        score = psnr(truth, fit.picture)
-        print(f"{name:10}  PSNR {score:.2f} dB  SSIM {ssim(truth, fit.picture):.4f}  {fit.seconds:.1f} s", flush=True)
-        cells.append(SheetCell(f"{name}: {score:.1f} dB", fit.picture))
+            fit, seconds = fit_picture(truth, name, steps, runtime, report)
+        score = psnr(truth, fit)
+        print(f"{name:10}  PSNR {score:.2f} dB  SSIM {ssim(truth, fit):.4f}  {seconds:.1f} s", flush=True)
+        cells.append(SheetCell(f"{name}: {score:.1f} dB", fit))
     images.write_png(path, sheet_with_close_ups(cells, truth))
     say(f"The sheet is {path}.")

@@ -8,21 +8,18 @@ import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from nerfkiln._version import __version__
 from nerfkiln.cli.common import Device, Json, Threads, progress_bar, say
+from nerfkiln.cli.datasets import DatasetPath, open_dataset
 from nerfkiln.core.errors import KilnError
-from nerfkiln.datasets.readers import read_dataset
-
-if TYPE_CHECKING:
-    from nerfkiln.training import Trainer
 
 
 def train(
-    dataset: Annotated[Path, typer.Argument(help="A dataset's folder, or its JSON file.", show_default=False)],
+    dataset: DatasetPath,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="MODEL", help="The model file to write.")],
     seconds: Annotated[float | None, typer.Option(help="How long to train: 60 by default.")] = None,
     steps: Annotated[int | None, typer.Option(help="Train for this many steps instead, which repeats exactly.")] = None,
@@ -47,9 +44,7 @@ def train(
     as_json: Json = False,
 ) -> None:
     """Train a model. Ctrl-C stops early, and keeps it."""
-    views = read_dataset(dataset)
-    for warning in views.warnings:
-        say(f"Warning: {warning}")
+    views = open_dataset(dataset)
     from nerfkiln.devices import choose_runtime
     from nerfkiln.evaluation.scoring import QuickScore
     from nerfkiln.model.files import check_replaceable
@@ -72,7 +67,15 @@ def train(
         runtime = choose_runtime(device, kernels, threads, say)
         trainer = Trainer(views, options, runtime, output if resume else None, say)
         say(f"Training on {trainer.model.runtime.description}.")
-        _run(trainer, output, save_every)
+        saved = time.monotonic()
+        with _stop_requests() as stop, progress_bar("Training") as report:
+            while not trainer.done and not stop.is_set():
+                trainer.advance(0.1)
+                report(trainer.progress.fraction)
+                if time.monotonic() - saved >= save_every and not trainer.done:
+                    trainer.save(output)
+                    saved = time.monotonic()
+            trainer.save(output)
     progress, psnr = trainer.progress, QuickScore(trainer.model, views).psnr()
     if as_json:
         times = {"load_seconds": trainer.load_seconds, "train_seconds": progress.seconds - trainer.began.seconds}
@@ -92,18 +95,6 @@ def parse_method_options(pairs: list[str]) -> dict[str, str]:
     return {name.strip(): value.strip() for name, _, value in (pair.partition("=") for pair in pairs)}
 
 
-def _run(trainer: "Trainer", output: Path, save_every: float) -> None:
-    saved = time.monotonic()
-    with _stop_requests() as stop, progress_bar("Training") as report:
-        while not trainer.done and not stop.is_set():
-            trainer.advance(0.1)
-            report(trainer.progress.fraction)
-            if time.monotonic() - saved >= save_every and not trainer.done:
-                trainer.save(output)
-                saved = time.monotonic()
-        trainer.save(output)
-
-
 @contextlib.contextmanager
 def _stop_requests() -> Iterator[threading.Event]:
     """Signals set an event, so that training stops between steps, where it can be saved whole."""
@@ -118,7 +109,7 @@ def _stop_requests() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-def serve(device: Annotated[str, typer.Option(help="auto, cpu, cuda or mps.")] = "auto") -> None:
+def serve(device: Device = "auto") -> None:
     """Serve the Blender add-on over standard input and output. The add-on starts this itself."""
     from nerfkiln.server import serve_standard_streams
 

@@ -36,56 +36,51 @@ _QUOTED = 30  # characters on each side of a fault
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path with the same suffix, and move it onto `path` if the block succeeds."""
-    scratch = path.with_name(f".{path.stem}.{os.getpid()}.part{path.suffix}")
+def _writing(path: Path) -> Iterator[Path]:
+    """Yield a hidden name beside `path`, with its suffix. Whatever is left under that name goes."""
+    scratch = path.parent / f".{path.stem}.{os.getpid()}.part{path.suffix}"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
-        scratch.replace(path)
     except OSError as error:
-        raise _unwritable(path, error) from error
+        reason = error.strerror or error
+        raise KilnError(f"Cannot write {path}: {reason}. Choose a writable folder with free space.") from error
     finally:
+        shutil.rmtree(scratch, ignore_errors=True)
         with contextlib.suppress(OSError):
             scratch.unlink()
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path with the same suffix, and move it onto `path` if the block succeeds."""
+    with _writing(path) as scratch:
+        yield scratch
+        scratch.replace(path)
 
 
 @contextlib.contextmanager
 def filling(folder: Path) -> Iterator[Path]:
     """Yield a scratch folder, whose contents become those of `folder`, new or empty, if the block succeeds."""
     folder = folder.resolve()
-    scratch = folder.with_name(f".{folder.name}.{os.getpid()}.part")
-    try:
+    with _writing(folder) as scratch:
         if folder.exists() and (folder.is_file() or any(folder.iterdir())):
             raise KilnError(f"{folder} already exists, and would be overwritten. Choose a new or empty folder.")
-        scratch.mkdir(parents=True, exist_ok=True)
+        scratch.mkdir(exist_ok=True)
         yield scratch
         if folder.exists():  # a shell may be standing in it
             for child in list(scratch.iterdir()):
                 child.rename(folder / child.name)
         else:
             scratch.rename(folder)
-    except OSError as error:
-        raise _unwritable(folder, error) from error
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def check_writable(path: Path) -> None:
     """Refuse now, rather than after long work, a file that could not be written."""
     if path.is_dir():
         raise KilnError(f"{path} is a folder. Give the name of a file.")
-    probe = path.with_name(f".{os.getpid()}.probe")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        probe.touch()
-        probe.unlink()
-    except OSError as error:
-        raise _unwritable(path, error) from error
-
-
-def _unwritable(path: Path, error: OSError) -> KilnError:
-    return KilnError(f"Cannot write {path}: {error.strerror or error}. Choose a writable folder with free space.")
+    with _writing(path) as scratch:
+        scratch.touch()
 
 
 @contextlib.contextmanager
@@ -98,9 +93,7 @@ def opened(path: Path, most_bytes: int, damage: str = "is damaged. Copy it again
         if size == 0:
             raise KilnError(f"{path} is empty. Copy or export it again.")
         if size > most_bytes:
-            raise KilnError(
-                f"{path} holds {size >> 20} MB, and the limit is {most_bytes >> 20} MB. Is it the right file?"
-            )
+            raise KilnError(f"{path} holds {size >> 20} MB; the limit is {most_bytes >> 20} MB. Is it the right file?")
         with path.open("rb") as stream:
             if stream.peek().startswith(b"version https://git-lfs"):
                 raise KilnError(f"{path} is a Git LFS pointer, not the file itself. Run `git lfs pull`.")

@@ -84,13 +84,6 @@ class Region:
     keep: bool
     matrix: np.ndarray
 
-    def to_json(self) -> dict[str, Any]:
-        return {"shape": self.shape, "keep": self.keep, "matrix": self.matrix.tolist()}
-
-    @staticmethod
-    def from_json(fields: dict[str, Any]) -> "Region":
-        return Region(fields["shape"], bool(fields["keep"]), np.array(fields["matrix"], float))
-
 
 def region_table(regions: Sequence[Region], to_world: np.ndarray) -> np.ndarray:
     """(regions, REGION_COLUMNS) for kernels: a 3 x 4 matrix into the region, whether it is a sphere, whether it keeps.

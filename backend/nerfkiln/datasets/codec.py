@@ -82,11 +82,5 @@ def check_image_size(width: float, height: float, where: object) -> None:
     if width < 1 or height < 1:
         raise KilnError(f"{where}: an image cannot be {width:g} x {height:g} pixels. Correct its size.")
     if max(width, height) > MAX_SIDE or width * height > MAX_PIXELS:
-        raise too_many_pixels(where, f"{width:g} x {height:g} pixels")
-
-
-def too_many_pixels(where: object, size: str) -> KilnError:
-    return KilnError(
-        f"{where}: {size} is over the limit of {MAX_SIDE:,} a side and {MAX_PIXELS // 10**6} megapixels. "
-        "Scale the images down."
-    )
+        limit = f"{MAX_SIDE:,} a side and {MAX_PIXELS // 10**6} megapixels"
+        raise KilnError(f"{where}: {width:g} x {height:g} pixels is over the limit of {limit}. Scale the images down.")

@@ -12,14 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from nerfkiln.core.colour import Colour
 from nerfkiln.core.validation import numbers
 
 MOST_TRIANGLES = 500_000
 MOST_BOUNCES = 32
 PROBE_CROP = 0.72  # of the probe's radius: a little more than reflects half of all directions
 BARE = "bare"  # the split of training views that were rendered without the glass
-
-Colour = tuple[float, float, float]
 
 
 @dataclass(frozen=True)
@@ -57,13 +56,13 @@ class Optics:
     def from_json(fields: Any, corners: np.ndarray) -> "Optics":
         """Raises ValueError if anything is out of range."""
         try:
-            origin, listed = numbers(fields["origin"], (3,), -1e15, 1e15), fields["finishes"]
+            origin, listed = numbers(fields["origin"], (3,)), fields["finishes"]
             counts = tuple(int(numbers(each["triangles"], (), 1, MOST_TRIANGLES)) for each in listed)
             finishes = tuple(_finish(each) for each in listed)
             bounces = tuple(map(int, numbers(fields["bounces"], (3,), 0, MOST_BOUNCES)))
             if not 0 < sum(counts) <= MOST_TRIANGLES:
                 raise ValueError
-            corners = numbers(corners, (sum(counts), 3, 6), -1e15, 1e15).astype(np.float32)
+            corners = numbers(corners, (sum(counts), 3, 6)).astype(np.float32)
         except (TypeError, KeyError, ValueError, OverflowError, IndexError) as error:
             raise ValueError("its mirrors and glass are not triangles with their finishes") from error
         return Optics(origin, corners, finishes, counts, bounces)

@@ -59,13 +59,16 @@ def train_and_score(name: str, trainer: Trainer, evaluator: Evaluator, report: R
 
 def write_comparison(folder: Path, runs: list[ScoredRun], truth: np.ndarray) -> None:
     """`truth` is the picture that the snapshots try to show."""
+    points, ends, rows = [], [], []
+    for run in runs:
+        points += [(run.name, f"{p.seconds:.2f}", p.steps, p.samples, f"{p.psnr:.3f}") for p in run.curve]
+        ends.append((*points[-1][:-1], f"{run.psnr:.3f}", f"{run.ssim:.5f}"))
+        cells = [SheetCell(f"{run.name}\n{p.seconds:.1f} s, {p.psnr:.1f} dB", p.snapshot) for p in run.curve]
+        rows.append([*(cell for cell in cells if cell.picture is not None), SheetCell("Truth", truth)])
     heading = ("method", "seconds", "steps", "samples", "psnr")
-    ends = [(run.name, *_effort(run.curve[-1]), f"{run.psnr:.3f}", f"{run.ssim:.5f}") for run in runs]
     write_csv(folder / "scores.csv", (*heading, "ssim"), ends)
-    points = [(run.name, *_effort(point), f"{point.psnr:.3f}") for run in runs for point in run.curve]
     write_csv(folder / "curves.csv", heading, points)
     plot_curves(folder / "curves.svg", {run.name: [(point.seconds, point.psnr) for point in run.curve] for run in runs})
-    rows = [[*_snapshot_cells(run), SheetCell("Truth", truth)] for run in runs]
     images.write_png(folder / "progress.png", contact_sheet(rows, _SNAPSHOT_SIDE))
 
 
@@ -80,12 +83,3 @@ def plot_curves(path: Path, curves: dict[str, Curve]) -> None:
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     with replacing(path) as scratch, matplotlib.rc_context({"svg.fonttype": "none"}):  # Text stays text.
         figure.savefig(scratch, bbox_inches="tight")
-
-
-def _effort(point: CurvePoint) -> tuple[str, int, int]:
-    return f"{point.seconds:.2f}", point.steps, point.samples
-
-
-def _snapshot_cells(run: ScoredRun) -> list[SheetCell]:
-    shown = (point for point in run.curve if point.snapshot is not None)
-    return [SheetCell(f"{run.name}\n{point.seconds:.1f} s, {point.psnr:.1f} dB", point.snapshot) for point in shown]

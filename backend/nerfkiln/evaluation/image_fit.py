@@ -2,7 +2,6 @@
 
 import math
 import time
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -97,14 +96,10 @@ class PictureField(nn.Module):
         return places if self.frequencies is None else waves(places, self.frequencies)
 
 
-@dataclass(frozen=True)
-class PictureFit:
-    picture: np.ndarray  # (height, width, 3)
-    seconds: float
-
-
-def fit_picture(picture: np.ndarray, encoding: str, steps: int, runtime: Runtime, report: Report) -> PictureFit:
-    """Train on random pixels of (height, width, 3) display values, and return what the field then shows."""
+def fit_picture(
+    picture: np.ndarray, encoding: str, steps: int, runtime: Runtime, report: Report
+) -> tuple[np.ndarray, float]:
+    """Train on random pixels of (height, width, 3) display values, and return what it shows and the seconds taken."""
     height, width = picture.shape[:2]
     side = max(height, width)
     device = runtime.device
@@ -137,7 +132,7 @@ def fit_picture(picture: np.ndarray, encoding: str, steps: int, runtime: Runtime
         seconds = time.perf_counter() - started
         with torch.no_grad():
             parts = [field(places(pixels)) for pixels in torch.arange(len(truth), device=device).split(4 * batch)]
-    return PictureFit(torch.cat(parts).clamp(0, 1).view(height, width, 3).cpu().numpy(), seconds)
+    return torch.cat(parts).clamp(0, 1).view(height, width, 3).cpu().numpy(), seconds
 
 
 def sheet_with_close_ups(cells: list[SheetCell], truth: np.ndarray) -> np.ndarray:

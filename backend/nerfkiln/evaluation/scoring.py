@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ th, td {{ padding: 0 1.5rem 0 0; text-align: left; font-variant-numeric: tabular
 figure {{ margin: 2rem 0 }} img {{ width: 100%; outline: 1px solid #ccc }}
 </style>
 <h1>{title}</h1>
-<p>Mean of {count} held-out views: <b>PSNR {psnr:.2f} dB, SSIM {ssim:.4f}</b>.
+<p>Mean of {n} held-out views: <b>PSNR {psnr:.2f} dB, SSIM {ssim:.4f}</b>.
 Each picture shows the truth, the render, and their difference, from black for none to white for {full:.0%} or more.</p>
 <table><tr><th>View, worst first<th>PSNR (dB)<th>SSIM
 {rows}
@@ -39,6 +40,10 @@ Each picture shows the truth, the render, and their difference, from black for n
 {figures}
 </html>
 """
+_ROW = '<tr><td><a href="#v{index}">{view}</a><td>{psnr:.2f}<td>{ssim:.4f}'
+_FIGURE = """<figure id="v{index}"><img src="{picture}" alt="Truth, render and error" loading="lazy">
+<figcaption>{view}: {psnr:.2f} dB, SSIM {ssim:.4f}</figcaption></figure>"""
+_PICTURE = "{:04d}.png"
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,48 +152,25 @@ def _sample_pixels(usable: np.ndarray, count: int, random: np.random.Generator) 
     return np.stack([columns, rows], -1)
 
 
-@dataclass(frozen=True)
-class ScoreRow:
-    view: str  # the name of its image
-    psnr: float
-    ssim: float
-
-
 def write_csv(path: Path, heading: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as stream:
         csv.writer(stream).writerows([heading, *rows])
 
 
-def write_report_picture(folder: Path, index: int, truth: np.ndarray, render: np.ndarray) -> None:
-    """Both are (h, w, 3) display values, as they were scored."""
-    images.write_png(folder / _picture_name(index), np.hstack([truth, render, error_heat_map(truth, render)]))
+def write_report_picture(folder: Path, index: int, score: ViewScore) -> None:
+    pictures = [score.truth, score.render, error_heat_map(score.truth, score.render)]
+    images.write_png(folder / _PICTURE.format(index), np.hstack(pictures))
 
 
-def write_report(folder: Path, title: str, scores: list[ScoreRow]) -> Path:
-    """Write scores.csv and index.html, and return the page's path."""
-    table = [(_picture_name(index), row.view, f"{row.psnr:.3f}", f"{row.ssim:.5f}") for index, row in enumerate(scores)]
+def write_report(folder: Path, title: str, views: list[dict[str, Any]], means: dict[str, float]) -> None:
+    """Write scores.csv and index.html. Each of `views` has its name as "view", and its scores."""
+    table = [(_PICTURE.format(at), v["view"], f"{v['psnr']:.3f}", f"{v['ssim']:.5f}") for at, v in enumerate(views)]
     write_csv(folder / "scores.csv", ("picture", "view", "psnr", "ssim"), table)
-    rows, figures = [], []
-    for index, score in sorted(enumerate(scores), key=lambda entry: entry[1].psnr):
-        name = html.escape(score.view)
-        rows.append(f'<tr><td><a href="#v{index}">{name}</a><td>{score.psnr:.2f}<td>{score.ssim:.4f}')
-        figures.append(
-            f'<figure id="v{index}"><img src="{_picture_name(index)}" alt="Truth, render and error" loading="lazy">'
-            f"<figcaption>{name}: {score.psnr:.2f} dB, SSIM {score.ssim:.4f}</figcaption></figure>"
-        )
-    page = _PAGE.format(
-        title=html.escape(title),
-        count=len(scores),
-        psnr=fmean(score.psnr for score in scores),
-        ssim=fmean(score.ssim for score in scores),
-        full=HOTTEST_ERROR,
-        rows="\n".join(rows),
-        figures="\n".join(figures),
-    )
+    shown = [
+        view | {"index": index, "view": html.escape(view["view"]), "picture": _PICTURE.format(index)}
+        for index, view in sorted(enumerate(views), key=lambda entry: entry[1]["psnr"])
+    ]
+    rows, figures = ("\n".join(map(template.format_map, shown)) for template in (_ROW, _FIGURE))
+    page = _PAGE.format(**means, title=html.escape(title), n=len(views), rows=rows, figures=figures, full=HOTTEST_ERROR)
     with replacing(folder / "index.html") as scratch:
         scratch.write_text(page, encoding="utf-8")
-    return folder / "index.html"
-
-
-def _picture_name(index: int) -> str:
-    return f"{index:04d}.png"

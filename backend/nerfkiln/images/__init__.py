@@ -13,20 +13,12 @@ from typing import BinaryIO
 
 import imageio.v3 as iio
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
 
 from nerfkiln.core.colour import Encoding, srgb_to_linear
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import opened, read_array, replacing
-from nerfkiln.datasets.codec import (
-    MAX_IMAGE_BYTES,
-    MAX_PIXELS,
-    ImageHeader,
-    check_image,
-    check_image_size,
-    image_kind,
-    too_many_pixels,
-)
+from nerfkiln.datasets.codec import MAX_IMAGE_BYTES, MAX_PIXELS, ImageHeader, check_image, check_image_size, image_kind
 from nerfkiln.datasets.dataset import Frame
 
 _DAMAGE = "is truncated or damaged. Copy or render it again."
@@ -49,10 +41,8 @@ def read_header(path: Path) -> ImageHeader:
     with opened(path, MAX_IMAGE_BYTES, _DAMAGE) as stream, warnings.catch_warnings(action="ignore"):
         if kind == "exr":
             return _exr_header(stream, path)
-        try:
-            image = Image.open(stream, formats=[kind])
-        except Image.DecompressionBombError as error:
-            raise too_many_pixels(path, "its size") from error
+        # Not Image.open, which has a limit of its own.
+        image = {"png": PngImagePlugin.PngImageFile, "jpeg": JpegImagePlugin.JpegImageFile}[kind](stream)
         with mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
             # Phones append other data after the end mark, and an embedded thumbnail has its own before the pixels.
             if data.rfind(_END_MARKS[kind], stream.tell()) < 0:
@@ -168,13 +158,10 @@ def _read_bands(path: Path) -> np.ndarray:
     is_float = samples.dtype == np.float32
     if is_float and not np.isfinite(samples).all():
         samples = np.nan_to_num(samples, nan=0, posinf=_BRIGHTEST, neginf=0)
-    if bands == 4:
-        return np.ascontiguousarray(samples)
-    rgba = np.empty((*samples.shape[:2], 4), samples.dtype)
-    for band in range(3):
-        rgba[..., band] = samples[..., band if bands == 3 else 0]
-    rgba[..., 3] = samples[..., 1] if bands == 2 else 1 if is_float else np.iinfo(samples.dtype).max
-    return rgba
+    if bands in (1, 3):
+        opaque = np.full_like(samples[..., :1], 1 if is_float else np.iinfo(samples.dtype).max)
+        samples = np.concatenate([samples, opaque], -1)
+    return np.ascontiguousarray(samples[..., [0, 0, 0, 1]] if bands < 3 else samples)
 
 
 def _as_display(rgba: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from PIL import ExifTags, Image, ImageCms, ImageOps
 
 from nerfkiln import images
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import read_bytes
+from nerfkiln.core.files import opened, read_bytes
 from nerfkiln.core.progress import Report
 from nerfkiln.core.validation import some
 from nerfkiln.datasets.codec import IMAGE_SUFFIXES, MAX_IMAGE_BYTES, PHOTO_SUFFIXES, check_image_size
@@ -28,7 +28,7 @@ from nerfkiln.datasets.readers.listing import Finder
 
 FEWEST_PHOTOS = 3  # two always fit some pose, and the third checks it
 
-_JPEG_QUALITY = 96  # high, so that saving again adds little
+_JPEG_OPTIONS: dict[str, Any] = {"quality": 96, "subsampling": 0}  # high, so that saving again adds little
 _RAW_SUFFIXES = (".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2")
 _PNG_AND_EXR_SIGNATURES = (b"\x89PNG", b"\x76\x2f\x31\x01")
 _FOCAL_TAGS = [tag.value for tag in ExifTags.Base if tag.name.startswith(("FocalLength", "FocalPlane"))]
@@ -46,13 +46,13 @@ class Photo:
 
 def copy_photos(source: Path, folder: Path, warnings: list[str], report: Report) -> list[Photo]:
     """Copy the photos in `source`, or in its images/, to `folder`. Unreadable ones are named and left out."""
-    finder = Finder()
-    if not any(name.lower().endswith(PHOTO_SUFFIXES) for name in finder.names(source)):
-        source = finder.child(source, "images") or source
-    names = _each_once([name for name in finder.names(source) if name.lower().endswith(PHOTO_SUFFIXES)])
-    stems = {Path(name).stem.lower() for name in names}
-    raw = [name for name in finder.names(source) if name.lower().endswith(_RAW_SUFFIXES)]
-    if raw := [name for name in raw if Path(name).stem.lower() not in stems]:
+    if not any(name.lower().endswith(PHOTO_SUFFIXES) for name in Finder().names(source)):
+        source = Finder().child(source, "images") or source
+    # A camera may save one photo in several types. With two, a held-out view could also be trained on.
+    listed = Finder().names(source)
+    names = _others(listed, IMAGE_SUFFIXES, [])
+    names = sorted(names + _others(listed, PHOTO_SUFFIXES, names))
+    if raw := _others(listed, _RAW_SUFFIXES, names):
         if not names:
             raise KilnError(f"{source} holds raw photos, such as {raw[0]}. Develop them, and export them as JPEG.")
         warnings.append(f"Raw photos are not used: {some(raw)}.")
@@ -66,10 +66,10 @@ def copy_photos(source: Path, folder: Path, warnings: list[str], report: Report)
     return photos
 
 
-def _each_once(names: list[str]) -> list[str]:
-    """A phone may export a photo as both HEIC and JPEG. With both, a held-out view could also be trained on."""
-    plain = {Path(name).stem.lower() for name in names if name.lower().endswith(IMAGE_SUFFIXES)}
-    return [name for name in names if name.lower().endswith(IMAGE_SUFFIXES) or Path(name).stem.lower() not in plain]
+def _others(names: list[str], suffixes: tuple[str, ...], taken: list[str]) -> list[str]:
+    """The names with these suffixes, but for those whose stem is taken."""
+    stems = {Path(name).stem.lower() for name in taken}
+    return [name for name in names if name.lower().endswith(suffixes) and Path(name).stem.lower() not in stems]
 
 
 def _copy_upright(path: Path, stem: Path) -> Photo:
@@ -77,41 +77,30 @@ def _copy_upright(path: Path, stem: Path) -> Photo:
         pixels = images.read_rgba8(path)
         images.write_png(stem.with_suffix(".png"), pixels)
         return Photo(stem.with_suffix(".png"), path.name, (pixels.shape[1], pixels.shape[0]))
-    upright, lens, is_unchanged = _decode(path)
+    damage = "is damaged, or is no photo. Copy it again, or export it as JPEG."
+    with opened(path, MAX_IMAGE_BYTES, damage) as stream, catch_warnings(action="ignore"):
+        image = Image.open(stream, formats=_pillow_formats())
+        check_image_size(*image.size, path)
+        exif = image.getexif()
+        orientation = exif.get(ExifTags.Base.Orientation, 1)
+        focal = {tag: value for tag, value in exif.get_ifd(ExifTags.IFD.Exif).items() if tag in _FOCAL_TAGS}
+        lens = str((orientation, exif.get(ExifTags.Base.Model), sorted(focal.items())))
+        profile = _other_profile(image)
+        upright = ImageOps.exif_transpose(image)
+        if upright.mode.startswith("I"):  # Pillow would clip 16 bits of grey, not scale them
+            upright = Image.fromarray((np.asarray(upright) >> 8).astype(np.uint8))
+        upright = upright.convert("RGBA" if upright.has_transparency_data else "RGB")
+        if profile:
+            ImageCms.profileToProfile(upright, profile, ImageCms.createProfile("sRGB"), inPlace=True)
+        kept = Image.Exif()  # COLMAP's first guess at the focal length
+        kept.get_ifd(ExifTags.IFD.Exif).update(focal)
+        upright.info = {"exif": kept.tobytes()}
     target = stem.with_suffix(".png" if upright.mode == "RGBA" else ".jpg")
-    if is_unchanged:
+    if image.format in ("JPEG", "MPO") and orientation == 1 and not profile:
         shutil.copyfile(path, target)
     else:
-        upright.save(target, quality=_JPEG_QUALITY, subsampling=0, exif=upright.info["exif"])
+        upright.save(target, exif=upright.info["exif"], **_JPEG_OPTIONS)
     return Photo(target, path.name, upright.size, lens)
-
-
-def _decode(path: Path) -> tuple[Image.Image, str, bool]:
-    """The upright sRGB picture, what tells its lens from others, and whether the file is a JPEG of just that."""
-    try:
-        with catch_warnings(action="ignore"), Image.open(path, formats=_pillow_formats()) as image:
-            check_image_size(*image.size, path)
-            exif = image.getexif()
-            orientation = exif.get(ExifTags.Base.Orientation, 1)
-            details = exif.get_ifd(ExifTags.IFD.Exif)
-            model = exif.get(ExifTags.Base.Model)
-            focal = {tag: details[tag] for tag in _FOCAL_TAGS if tag in details}
-            profile = _other_profile(image)
-            is_unchanged = image.format in ("JPEG", "MPO") and orientation == 1 and not profile
-            upright = ImageOps.exif_transpose(image)
-            if upright.mode.startswith("I"):  # Pillow would clip 16 bits of grey, not scale them
-                upright = Image.fromarray((np.asarray(upright) >> 8).astype(np.uint8))
-            upright = upright.convert("RGBA" if upright.has_transparency_data else "RGB")
-            if profile:
-                ImageCms.profileToProfile(upright, profile, ImageCms.createProfile("sRGB"), inPlace=True)
-            kept = Image.Exif()  # COLMAP's first guess at the focal length
-            kept.get_ifd(ExifTags.IFD.Exif).update(focal)
-            upright.info = {"exif": kept.tobytes()}
-    except KilnError:
-        raise
-    except Exception as error:  # the decoders raise all kinds for damaged files
-        raise KilnError(f"{path} is damaged, or is no photo. Copy it again, or export it as JPEG.") from error
-    return upright, str((orientation, model, *focal.values())), is_unchanged
 
 
 def _other_profile(image: Image.Image) -> ImageCms.ImageCmsProfile | None:
@@ -133,18 +122,21 @@ def _pillow_formats() -> tuple[str, ...]:
 
 def extract_frames(video: Path, folder: Path, count: int, report: Report) -> list[Photo]:
     """Save at most `count` frames to `folder`, turned as a player shows them."""
+    open_video = functools.partial(imageio_ffmpeg.read_frames, video.absolute(), input_params=_CONTAINERS)
+    photos = []
     try:
-        (width, height), expected = _measure(video)
-        check_image_size(width, height, video)
-        photos = []
-        with _open_video(video) as stream:
-            next(stream)
+        with contextlib.closing(open_video()) as stream:
+            facts = next(stream)
+            width, height = facts["size"]
+            check_image_size(width, height, video)
+            # Screen recordings and streams state no length, and are counted.
+            expected = round(facts["duration"] * facts["fps"]) or sum(1 for _ in open_video()) - 1
             frames = enumerate(np.frombuffer(data, np.uint8).reshape(height, width, 3) for data in stream)
             for part, run in itertools.groupby(frames, lambda frame: min(frame[0] * count // expected, count - 1)):
                 report(part / count)
                 index, pixels = max(run, key=lambda frame: _sharpness(frame[1]))
                 path = folder / f"{index:06d}.jpg"
-                Image.fromarray(pixels).save(path, quality=_JPEG_QUALITY, subsampling=0)
+                Image.fromarray(pixels).save(path, **_JPEG_OPTIONS)
                 photos.append(Photo(path, f"frame {index}", (width, height)))
     except (OSError, RuntimeError) as error:
         if isinstance(error, OSError) and error.errno:
@@ -153,18 +145,6 @@ def extract_frames(video: Path, folder: Path, count: int, report: Report) -> lis
             f"{video} is not a video that can be read. Give an MP4 or MOV, or a folder of photos."
         ) from error
     return photos
-
-
-def _open_video(video: Path) -> contextlib.AbstractContextManager[Any]:
-    """A stream that gives a dictionary of facts, and then the bytes of each frame."""
-    return contextlib.closing(imageio_ffmpeg.read_frames(video.absolute(), input_params=_CONTAINERS))
-
-
-def _measure(video: Path) -> tuple[tuple[int, int], int]:
-    """Size and number of frames. Screen recordings and streams state no length, and are counted."""
-    with _open_video(video) as stream:
-        facts = next(stream)
-        return facts["size"], round(facts["duration"] * facts["fps"]) or max(sum(1 for _ in stream), 1)
 
 
 def _sharpness(pixels: np.ndarray) -> float:

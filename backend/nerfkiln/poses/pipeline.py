@@ -3,7 +3,6 @@
 import os
 import signal
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -17,28 +16,19 @@ from nerfkiln.datasets.codec import PHOTO_SUFFIXES
 from nerfkiln.datasets.ply import write_points
 from nerfkiln.datasets.writers.transforms import describe_views
 from nerfkiln.poses.photos import FEWEST_PHOTOS, Photo, copy_photos, extract_frames
+from nerfkiln.protocol.exports import PosesFound
 
 CAMERA_DISTANCE = 4.0  # photos hold no true scale. This is that of NeRF's synthetic scenes and of instant-ngp's script
 
 _ADVICE = "Take sharp photos of a still, textured subject, and move a small step sideways between them."
-# About the share of the time that has passed when each step ends, for the progress bar. Mapping takes the rest.
-_COPIED, _FEATURES_FOUND, _PAIRED, _MATCHED = 0.05, 0.5, 0.52, 0.75
-
+_COPIED = 0.05  # about the share of the time that copying the photos takes
 _FIRST_CAMERA_WEIGHT = 0.05  # cameras all round a subject have no mean heading, and then the first one's decides
 
 
-@dataclass(frozen=True)
-class PoseSummary:
-    photos: int
-    placed: int
-    error: float  # mean reprojection error, in pixels
-    warnings: list[str]
-
-
-def find_poses(source: Path, folder: Path, frames: int, threads: int | None, report: Report) -> PoseSummary:
+def find_poses(source: Path, folder: Path, frames: int, threads: int | None, report: Report) -> PosesFound:
     """Fill the new `folder` with images/, transforms.json and points3d.ply. A video gives at most `frames` images."""
     try:
-        from nerfkiln.poses.solver import ColmapSolver
+        from nerfkiln.poses.solver import solve
     except ImportError as error:
         raise KilnError(f"Finding poses needs pycolmap ({error}). Install it: pip install pycolmap") from error
     # Importing pycolmap makes SIGTERM print a stack and abort. Make it raise instead, so the half-made folder goes.
@@ -46,12 +36,8 @@ def find_poses(source: Path, folder: Path, frames: int, threads: int | None, rep
     warnings: list[str] = []
     with filling(folder) as dataset, tempfile.TemporaryDirectory(dir=dataset) as scratch:
         photos = _gather(source, dataset / "images", frames, warnings, part(report, 0, _COPIED))
-        solver = ColmapSolver(photos, Path(scratch), threads or os.cpu_count() or 1)
-        solver.find_features(part(report, _COPIED, _FEATURES_FOUND))
-        solver.pair(part(report, _FEATURES_FOUND, _PAIRED))
-        solver.match(part(report, _PAIRED, _MATCHED))
-        solution = solver.map(part(report, _MATCHED, 1))
-        if solution is None or len(solution.views) < FEWEST_PHOTOS:
+        solution = solve(photos, Path(scratch), threads or os.cpu_count() or 1, part(report, _COPIED, 1))
+        if solution is None:
             raise KilnError(f"The {len(photos)} images of {source} could not be joined. {_ADVICE}")
         lost = {photo.path.name: photo for photo in photos}
         poses, points = stand_upright(np.array([view.pose for view in solution.views]), solution.points)
@@ -68,7 +54,7 @@ def find_poses(source: Path, folder: Path, frames: int, threads: int | None, rep
     if lost:
         names = some([photo.origin for photo in lost.values()])
         warnings.append(f"{len(lost)} images could not be placed, and are left out: {names}. {_ADVICE}")
-    return PoseSummary(len(photos), len(cameras), solution.error, warnings)
+    return PosesFound(len(photos), len(cameras), solution.error, warnings)
 
 
 def _gather(source: Path, folder: Path, frames: int, warnings: list[str], report: Report) -> list[Photo]:

@@ -217,7 +217,7 @@ def test_a_background_is_flattened_in_and_a_used_folder_is_refused(tmp_path, lay
     assert f"'{folder}'" in training_command(layout, folder, (1, 1, 1))
     pictures = [images.read_rgba8(path) for path in folder.rglob("*.png") if "depth" not in path.parts]
     assert [picture[0, 0].tolist() for picture in pictures] == [[255] * 4] * 3
-    with pytest.raises(KilnError, match="already holds files"):
+    with pytest.raises(KilnError, match="already exists"):
         write_export(dataset, layout, folder, images)
 
 

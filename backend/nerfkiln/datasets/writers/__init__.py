@@ -9,6 +9,7 @@ from pathlib import Path
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.colour import Colour
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import filling
 from nerfkiln.datasets.codec import Codec
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.datasets.writers import colmap, transforms
@@ -33,17 +34,14 @@ def write_export(
 ) -> Export:
     """Write into a new or empty `folder`. `background` is display values in 0-1; without it, alpha is kept."""
     check_cameras(layout, [frame.camera for frame in dataset.frames])
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise KilnError(f"{folder} already holds files. Choose a new or empty folder.")
     export = Export(dataset, codec, background, cloud)
-    LAYOUTS[layout](export, folder)
+    with filling(folder) as scratch:
+        LAYOUTS[layout](export, scratch)
     return export
 
 
 def check_cameras(layout: str, cameras: Iterable[Camera]) -> None:
     """Refuse, before any work, cameras that the layout cannot hold."""
-    if layout not in LAYOUTS:
-        raise KilnError(f"There is no layout called {layout}. Choose one of {', '.join(LAYOUTS)}.")
     kinds = {camera.projection for camera in cameras}
     # nerfstudio has an orthographic camera too, but rescales the scene without rescaling that.
     known = {"perspective", "fisheye"} | ({"equirectangular"} if layout == "nerfstudio" else set())

@@ -71,8 +71,7 @@ def write_nerf(export: Export, folder: Path) -> None:
     if any(frame.depth for frame in dataset.train):
         cloud = export.cloud
         write_points(folder / "points3d.ply", transform.apply(cloud.positions), cloud.normals, cloud.colours)
-    # The loader needs all three. The training file comes last, so that a folder which has it is whole.
-    for split in reversed(listed):
+    for split in listed:  # the loader needs all three
         shown = listed[split] or listed["test"] or listed["val"] or listed["train"][:1]
         content = describe_views([camera for _, camera in shown], [{"file_path": name} for name, _ in shown])
         write_json(folder / f"transforms_{split}.json", transform.to_json() | content)
@@ -97,7 +96,7 @@ def write_instant_ngp(export: Export, folder: Path) -> None:
     deepest = max((float(codec.read_depth(frame).max()) for frame in dataset.frames if frame.depth), default=0.0)
     if deepest:
         header["integer_depth_scale"] = deepest / _NGP_DEPTH_LEVELS
-    for split, frames in reversed(dataset.splits.items()):
+    for split, frames in dataset.splits.items():
         root = folder if split == "train" else folder / split
         files = []
         for index, frame in enumerate(frames):
