@@ -13,6 +13,8 @@ _MODULES = (
     # Making a NeRF
     "ui.bake",
     "ui.capture",
+    "workflows.sketch",
+    "ui.subject_overlay",
     "ui.train",
     # The list of NeRFs
     "ui.assets_panel",

@@ -14,7 +14,9 @@ def recipe_text(options: CaptureOptions, seconds: float | None, as_it_is: bool) 
     if not as_it_is:
         if any(rig.is_on_mesh for rig in options.rigs):
             raise KilnError("The rig is a mesh of this scene, which other assets lack. Choose another rig.")
-        options = replace(options, objects=None)
+        options = replace(
+            options, objects=None, exclude=(), subject=options.subject if options.objects is None else "AUTO"
+        )
     tables = {
         "version": 1,
         "asset": {"normalise": not as_it_is},

@@ -7,7 +7,7 @@ import os
 import random
 import re
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,13 @@ from mathutils import Matrix
 
 from nerfkiln.core.errors import KilnError
 
+from ..capture.choice.choose import Choice, choose
+from ..capture.choice.parts import survey_scene
 from ..capture.job import CaptureJob
 from ..capture.options import CaptureOptions
 from ..capture.scene.shapes import box_of
-from ..capture.scene.stage import replace_world
-from ..capture.scene.subject import read_rendered_subject
+from ..capture.scene.stage import bring_back_swapped, new_material, replace_world
+from ..capture.scene.subject import read_as_rendered, read_subject
 from ..capture.worker import capture
 
 _IMPORTERS = {
@@ -29,8 +31,12 @@ _IMPORTERS = {
     **dict.fromkeys((".usd", ".usda", ".usdc", ".usdz"), "wm.usd_import"),
     ".obj": "wm.obj_import",
     ".fbx": "import_scene.fbx",
+    ".stl": "wm.stl_import",
+    ".ply": "wm.ply_import",
+    ".abc": "wm.alembic_import",
 }
 _OBJ_HEAD_BYTES = 1 << 16  # exporters name the material library before any geometry
+_EMPTY = "It is empty: it has no surface that shows in renders."
 
 _MOST_DRIFT = 0.02  # of the size. Bounds that end up further off show that a constraint or simulation stayed behind
 
@@ -69,9 +75,18 @@ def fulfil(request: dict[str, Any]) -> dict[str, Any]:
     scene = _load(Path(request["asset"]))
     imported = time.perf_counter()
     used, missing = _linked_files(Path(request["asset"]))
+    if request["size"] is not None and bpy.data.libraries:
+        bpy.ops.object.make_local(type="ALL")  # a linked object cannot take a new parent
+    choice = _choose(scene, options)  # now, while it has its own lamps and its true size
+    options = choice.options
+    warnings = choice.warnings + [f"Left out of the subject: {choice.left_out_words}."] * bool(choice.left_out)
     if request["lighting"]["kind"] != "own":
-        _light(scene, request["lighting"], request["name"])
-    matrix, warnings = _place(scene, options, request["size"])
+        if options.rig.kind == "ROOM" and bpy.data.lights:
+            warnings.append("It is a room, which no light from outside would reach, so it keeps its own lamps.")
+        else:
+            _light(scene, request["lighting"], request["name"])
+            options = replace(options, surroundings=False) if choice.is_indoors else options
+    matrix, drift = _place(scene, options, request["size"])
     if request["threads"]:
         scene.render.threads_mode = "FIXED"
         scene.render.threads = request["threads"]
@@ -82,7 +97,7 @@ def fulfil(request: dict[str, Any]) -> dict[str, Any]:
         "transform": matrix.tolist(),
         "used_files": used,
         "missing_files": missing,
-        "warnings": warnings + report.warnings,
+        "warnings": list(dict.fromkeys(warnings + drift + report.warnings)),
         "device": report.device,
         "seconds": {"import": imported - started, "render": ticks[-1] - ticks[0]},
     }
@@ -114,7 +129,36 @@ def _load(path: Path) -> Any:
             scene.frame_start = max(math.floor(min(span[0] for span in spans)), 0)
             scene.frame_end = math.ceil(max(span[1] for span in spans))
         scene.frame_set(scene.frame_start)
+        _show_vertex_colours()
     return scene
+
+
+def _show_vertex_colours() -> None:
+    """Blender renders a mesh that has no material grey, though a scan's colours are in its vertices."""
+    materials: dict[str, Any] = {}  # by the name of the attribute that they show
+    meshes: Any = bpy.data.meshes
+    for mesh in meshes:
+        if mesh.color_attributes and not any(mesh.materials):
+            name = mesh.color_attributes.default_color_name or mesh.color_attributes[0].name
+            if name not in materials:
+                materials[name] = new_material("Vertex colours")
+                tree = materials[name].node_tree
+                colours = tree.nodes.new("ShaderNodeVertexColor")
+                colours.layer_name = name
+                tree.links.new(colours.outputs["Color"], tree.nodes["Principled BSDF"].inputs["Base Color"])
+            mesh.materials.clear()
+            mesh.materials.append(materials[name])
+
+
+def _choose(scene: Any, options: CaptureOptions) -> Choice:
+    layer = bpy.context.view_layer
+    camera = scene.camera
+    bring_back_swapped(scene)
+    survey = read_as_rendered(scene, layer, lambda rendered: survey_scene(rendered, camera, options))
+    if not survey.parts:
+        has_points = any(len(mesh.vertices) for mesh in bpy.data.meshes if not mesh.polygons)
+        raise KilnError("It has points but no faces. Make a mesh of them first." if has_points else _EMPTY)
+    return choose(scene, layer, survey, options)
 
 
 def _linked_files(asset: Path) -> tuple[list[str], list[str]]:
@@ -180,15 +224,13 @@ def _place(scene: Any, options: CaptureOptions, size: float | None) -> tuple[np.
 
 def _measure(scene: Any, options: CaptureOptions) -> np.ndarray:
     """(2, 3) bounds of what shows in renders."""
-    subject = read_rendered_subject(scene, options)
+    subject = read_as_rendered(scene, bpy.context.view_layer, lambda rendered: read_subject(rendered, options))
     if not subject.shapes or not np.ptp(subject.hull, axis=0).any():
-        raise KilnError("It is empty: it has no surface that shows in renders.")
+        raise KilnError(_EMPTY)
     return box_of(subject.hull).astype(float)
 
 
 def _move_everything(scene: Any, matrix: Matrix) -> None:
-    if bpy.data.libraries:
-        bpy.ops.object.make_local(type="ALL")  # a linked object cannot take a new parent
     items = list(bpy.data.objects)
     root = bpy.data.objects.new("NeRF Kiln placement", None)
     root.matrix_world = matrix

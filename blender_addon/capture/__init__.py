@@ -4,8 +4,10 @@ The artist's Blender saves a copy of its file (`snapshot`), and a background Ble
 through these steps. Each imports only those above it.
 
     scene/     what the cameras are to see, and the changes that ready the copy
+    choice/    which objects and which rig the artist means, where that is left automatic
     rigs/      where the cameras go
     optics     the mirrors and glass that a NeRF cannot learn
+    undersides light for the sides on which the subject rests
     analysis   all of those, settled before the first view
     render/    one view after another
     store/     the dataset's files, and the receipts that let a capture resume

@@ -1,6 +1,6 @@
 """Everything that is settled before the first view is rendered."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,9 @@ import numpy as np
 
 from nerfkiln.core.errors import KilnError
 
+from .choice.choose import Choice, choose
+from .choice.forms import longest_side
+from .choice.parts import survey_scene
 from .optics import OpticsCapture, Pane, find_optics, read_panes
 from .options import CaptureOptions
 from .rigs.plan import CapturePlan, frames_of, plan_capture
@@ -18,14 +21,17 @@ from .scene import stage
 from .scene.fingerprint import fingerprint
 from .scene.objects import nothing_to_capture
 from .scene.shapes import box_of
-from .scene.subject import Subject, read_rendered_subject
+from .scene.subject import Subject, read_as_rendered, read_subject
+from .undersides import Neighbour, add_patches, read_neighbours
 
 _FITTED_FRAMES = 24  # of an animation, to fit the rig to. Each costs an evaluation of the whole scene
 _MOST_NAMES = 5  # in one warning
+_SPARSE_SHARE = 0.004  # of the square on its longest side, that a subject's parts cover: about 400 pixels of a view
 
 
 @dataclass(frozen=True, eq=False)
 class SceneAnalysis:
+    choice: Choice
     subject: Subject
     visibility: Visibility
     plan: CapturePlan
@@ -33,12 +39,14 @@ class SceneAnalysis:
     fingerprint: str
     object_ids: dict[str, int]  # the numbers in the masks
     optics: OpticsCapture | None
+    underside_glow: Any | None  # the colour socket that `undersides.light_patches` sets
     warnings: list[str]
 
 
-def analyse_scene(scene: Any, layer: Any, options: CaptureOptions) -> SceneAnalysis:
+def analyse_scene(scene: Any, layer: Any, options: CaptureOptions, selection: Sequence[str] = ()) -> SceneAnalysis:
     """Read the scene, place the cameras, and leave it ready to render. This changes the scene."""
     scene.render.engine = stage.engine_of(scene, options)
+    stage.bring_back_swapped(scene)
     with bpy.context.temp_override(scene=scene, view_layer=layer):
         depsgraph = bpy.context.evaluated_depsgraph_get()
     digest = fingerprint(scene, layer, options)
@@ -47,10 +55,23 @@ def analyse_scene(scene: Any, layer: Any, options: CaptureOptions) -> SceneAnaly
         warnings.append(f"Switched off for the capture: {', '.join(effects)}.")
     if lights := stage.pin_camera_lights(scene):
         warnings.append(f'The light "{lights[0]}" follows a camera. It was held still, as a NeRF needs fixed light.')
+    if options.background == "TRANSPARENT" and stage.clear_world_fog(scene, layer):
+        warnings.append("The fog on the world was left out of the views.")
 
     panes: list[Pane] = []
-    subject = read_rendered_subject(scene, options, lambda item, shape: panes.extend(read_panes(item, shape)))
-    hull = _hull_to_frame(scene, options, subject)
+    camera = scene.camera  # reading puts another in its place
+
+    def read(rendered: Any) -> tuple[Choice, Subject, list[Neighbour]]:
+        survey = survey_scene(rendered, camera, options)
+        choice = choose(scene, layer, survey, options, selection)
+        subject = read_subject(rendered, choice.options, lambda item, shape: panes.extend(read_panes(item, shape)))
+        if not subject.shapes:
+            raise nothing_to_capture(options)
+        return choice, subject, read_neighbours(survey, choice, box_of(subject.hull))
+
+    choice, subject, neighbours = read_as_rendered(scene, layer, read)
+    options = choice.options
+    hull = _hull_to_frame(scene, layer, options, subject)
     visibility = Visibility(subject, indoors=options.rig.kind == "ROOM")
 
     stage.reveal_rig_objects(scene, options)
@@ -62,14 +83,15 @@ def analyse_scene(scene: Any, layer: Any, options: CaptureOptions) -> SceneAnaly
         raise KilnError("Only Cycles renders equirectangular cameras. Switch to Cycles, or use perspective cameras.")
     # The rig was fitted to a sample of the frames, but the bounds must hold in every frame that is rendered.
     rendered_frames = {shot.frame for shot in plan.shots if shot.frame is not None}
-    box = box_of(np.concatenate([hull, *_hulls_at(scene, options, rendered_frames)]))
+    box = box_of(np.concatenate([hull, *_hulls_at(scene, layer, options, rendered_frames)]))
 
     stage.isolate_subject(scene, layer, options, subject.instanced)
     stage.add_camera(scene)
+    glow = add_patches(scene, neighbours, box, visibility) if _has_dark_undersides(scene, options, subject) else None
     object_ids = _number_objects(subject) if options.masks else {}
     optics, optics_warnings = find_optics(scene, layer, options, subject, panes)
-    warnings += _rig_warnings(options, subject, plan) + optics_warnings
-    return SceneAnalysis(subject, visibility, plan, box, digest, object_ids, optics, warnings)
+    warnings += (choice.warnings or _sparse_warnings(choice, box)) + _rig_warnings(plan) + optics_warnings
+    return SceneAnalysis(choice, subject, visibility, plan, box, digest, object_ids, optics, glow, warnings)
 
 
 def missing_texture_warnings() -> list[str]:
@@ -79,24 +101,28 @@ def missing_texture_warnings() -> list[str]:
     return [f"Missing textures: {', '.join(missing[:_MOST_NAMES])}. {advice}"] if missing else []
 
 
-def _hull_to_frame(scene: Any, options: CaptureOptions, subject: Subject) -> np.ndarray:
+def _has_dark_undersides(scene: Any, options: CaptureOptions, subject: Subject) -> bool:
+    """Only Cycles shuts the light out. What moves has no one place of rest, and through glass a patch would show."""
+    is_shaded = scene.render.engine == stage.CYCLES and options.surroundings
+    return is_shaded and not (options.animate or options.rig.kind == "ROOM" or "glass" in subject.depth_spoilers())
+
+
+def _hull_to_frame(scene: Any, layer: Any, options: CaptureOptions, subject: Subject) -> np.ndarray:
     """(n, 3) points that span the subject throughout the capture."""
-    if not subject.shapes:
-        raise nothing_to_capture(options)
     span = frames_of(scene, options.rig)
     frames = {span[round(index)] for index in np.linspace(0, len(span) - 1, _FITTED_FRAMES)} if options.animate else ()
-    hull = np.concatenate([subject.hull, *_hulls_at(scene, options, frames)])
+    hull = np.concatenate([subject.hull, *_hulls_at(scene, layer, options, frames)])
     if not np.isfinite(hull).all() or not np.ptp(hull, axis=0).any():
         raise nothing_to_capture(options)
     return hull
 
 
-def _hulls_at(scene: Any, options: CaptureOptions, frames: Collection[int]) -> list[np.ndarray]:
+def _hulls_at(scene: Any, layer: Any, options: CaptureOptions, frames: Collection[int]) -> list[np.ndarray]:
     now = scene.frame_current
     hulls = []
     for frame in sorted(frames):
         scene.frame_set(frame)
-        if (subject := read_rendered_subject(scene, options)).shapes:
+        if (subject := read_as_rendered(scene, layer, lambda rendered: read_subject(rendered, options))).shapes:
             hulls.append(subject.hull)
     if frames:
         scene.frame_set(now)
@@ -107,16 +133,21 @@ def _number_objects(subject: Subject) -> dict[str, int]:
     names = sorted({shape.name for shape in subject.shapes})
     numbers = {name: number for number, name in enumerate(names, 1)}
     for item in bpy.data.objects:
-        item.pass_index = numbers.get(item.name, 0)
+        item.pass_index = numbers.get(item.name_full, 0)
     return numbers
 
 
-def _rig_warnings(options: CaptureOptions, subject: Subject, plan: CapturePlan) -> list[str]:
+def _sparse_warnings(choice: Choice, box: np.ndarray) -> list[str]:
+    covered = sum(longest_side(part.box) ** 2 for part in choice.parts)
+    if choice.options.animate or covered > _SPARSE_SHARE * longest_side(box) ** 2:
+        return []
+    return ["The subject's objects lie far apart, so each gets few pixels. Select one at a time."]
+
+
+def _rig_warnings(plan: CapturePlan) -> list[str]:
     warnings = []
     if plan.moved:
         warnings.append(f"Cameras moved out of objects that they were buried in: {plan.moved}.")
     if plan.dropped:
         warnings.append(f"Cameras dropped because they are buried in objects: {plan.dropped}.")
-    if options.rig.kind != "ROOM" and (floor := subject.floor_name()):
-        warnings.append(f'"{floor}" dwarfs the rest, which will get few pixels. Capture only the objects that matter.')
     return warnings

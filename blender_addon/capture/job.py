@@ -14,6 +14,7 @@ class CaptureJob:
     options: CaptureOptions = field(default_factory=CaptureOptions)
     shard: tuple[int, int] = (1, 1)  # i of n, counted from 1
     dry_run: bool = False  # analyse the scene and estimate the cost, but write nothing
+    selection: tuple[str, ...] = ()  # the names that an automatic subject prefers
     warn_of_missing_textures: bool = True  # a batch makes a closer check of its own
     gpus: dict[str, Any] | None = None  # the artist's Cycles backend, and which of its devices are used
 
@@ -33,6 +34,9 @@ class CaptureJob:
 class CaptureReport:
     """The state of a capture. The worker sends it as its progress after each view, and as its result."""
 
+    title: str = ""  # a name for the subject
+    objects: list[str] = field(default_factory=list)  # the scene's objects that make up the subject
+    options: dict[str, Any] = field(default_factory=dict)  # as JSON, with nothing left automatic
     device: str = ""
     views: int = 0  # in this shard
     reused: int = 0

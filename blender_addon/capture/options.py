@@ -21,6 +21,7 @@ RigKind = Literal[
     "SCENE_CAMERAS",
     "ANIMATION",
     "FILE",
+    "AUTO",
 ]
 
 # These name their cameras one by one, so the number of views is theirs.
@@ -44,7 +45,7 @@ _WHERE = "Capture settings"  # starts each refusal
 class Rig:
     """Where cameras go. Pairs are ranges, and angles are in degrees."""
 
-    kind: RigKind = "SPHERE"
+    kind: RigKind = "AUTO"  # which becomes one that suits the subject
     projection: Literal["PERSPECTIVE", "ORTHOGRAPHIC", "EQUIRECTANGULAR"] = "PERSPECTIVE"
     elevation: tuple[float, float] = (-80.0, 80.0)
     distance: tuple[float, float] = (1.0, 1.0)  # 1 just frames the subject
@@ -74,7 +75,9 @@ class Rig:
 class CaptureOptions:
     """Its fields and those of `Rig` are the keys of a recipe's [capture] table, and batches store them."""
 
-    objects: tuple[str, ...] | None = None  # names, with their children; None is the whole scene
+    subject: Literal["AUTO", "SCENE"] = "AUTO"  # without `objects`: the scene less its staging, or all of it
+    objects: tuple[str, ...] | None = None  # names, with their children
+    exclude: tuple[str, ...] = ()  # names that are never of the subject, even as children or in an instanced collection
     surroundings: bool = True  # whether the other objects still light, shadow and reflect
     rig: Rig = dataclasses.field(default_factory=Rig)
     test_rig: Rig | None = None  # for the val and test splits
@@ -127,8 +130,12 @@ class CaptureOptions:
         return self.depth or self.needs_points
 
     def to_json(self) -> dict[str, Any]:
-        """Plain values for JSON or TOML. Those that are None are left out."""
-        return dataclasses.asdict(self, dict_factory=lambda pairs: {k: v for k, v in pairs if v is not None})
+        """Plain values for JSON or TOML. Those that are None are left out, as are an automatic subject and an empty
+        `exclude`: stored batches lack those keys, and are redone if their settings seem to have changed."""
+        fields = dataclasses.asdict(self, dict_factory=lambda pairs: {k: v for k, v in pairs if v is not None})
+        return {
+            key: value for key, value in fields.items() if (key, value) not in (("subject", "AUTO"), ("exclude", ()))
+        }
 
     @staticmethod
     def from_json(fields: dict[str, Any]) -> "CaptureOptions":

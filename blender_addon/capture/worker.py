@@ -24,6 +24,7 @@ from .render.view_transform import measure_encoding
 from .rigs.plan import Shot
 from .scene.stage import CYCLES
 from .store.dataset import DatasetFolder, files_of, write_view
+from .undersides import light_patches
 
 ProgressListener: TypeAlias = Callable[[CaptureReport], None]
 
@@ -65,11 +66,11 @@ def _open_blend(job: CaptureJob) -> None:
 class _CaptureRun:
     def __init__(self, job: CaptureJob, scene: Any, layer: Any, scratch: Path) -> None:
         self.job = job
-        self.options = options = job.options
         self.scene = scene
         self.scratch = scratch
         self.timings: list[tuple[float, float]] = []  # the work and the seconds of each view so far
-        self.analysis = analysis = analyse_scene(scene, layer, options)
+        self.analysis = analysis = analyse_scene(scene, layer, job.options, job.selection)
+        self.options = options = analysis.choice.options
         self.training = analysis.plan.shots_of("train")
         self.shots = analysis.plan.shots + (analysis.optics.bare_shots(self.training) if analysis.optics else [])
         self.pixel_count = count_pixels(shot.camera for shot in self.shots)
@@ -78,6 +79,9 @@ class _CaptureRun:
         cycles_device = take_cycles_device(scene, preferences, options.use_gpu, job.gpus)
         self.renderer = ViewRenderer(scene, layer, options, analysis, scratch)
         self.report = CaptureReport(
+            title=analysis.choice.title,
+            objects=analysis.choice.objects,
+            options=options.to_json(),
             device=cycles_device if scene.render.engine == CYCLES else "",
             disk_bytes=dataset_bytes(options, self.pixel_count),
             unseen=analysis.visibility.unseen_share([shot.camera for shot in self.training]),
@@ -117,6 +121,8 @@ class _CaptureRun:
     def _run_trials(self) -> None:
         """They may add a light, and switch the denoiser on."""
         self.report.warnings += self.renderer.check_light(self.training, self.analysis.subject.has_light)
+        if glow := self.analysis.underside_glow:
+            light_patches(self.scene, glow, self.analysis.box, self.renderer.render_light)
         may_denoise = self.options.denoise == "AUTO" and self.scene.render.engine == CYCLES and can_denoise()
         if may_denoise and self.renderer.is_noisy(self.training):
             self.renderer.denoise_quickly()

@@ -1,25 +1,22 @@
-"""The Capture panel and its buttons, and its cameras in the viewport, which are only drawn."""
+"""The Capture panel and its buttons, and the control that chooses the subject."""
 
-from contextlib import ExitStack
 from typing import Any
 
 import bpy
-import gpu
 from bpy.props import BoolProperty, IntProperty, StringProperty
 from bpy_extras.io_utils import ExportHelper
-from gpu_extras.batch import batch_for_shader
 
 from ..capture.estimate import count_pixels, dataset_bytes, spell_bytes
 from ..capture.options import CALIBRATED_RIGS, LISTED_RIGS
 from ..link.steps import Steps
-from ..preview.viewport import add_draw_handler
-from ..workflows import capture, workspace
+from ..workflows import capture, sketch, workspace
 from ..workflows.session import SceneRef, session
 from .jobs import JobOperator, KilnOperator
-from .widgets import FoldedPanel, KilnPanel, form, paragraph
+from .widgets import FoldedPanel, form, paragraph
 
 _LENS = ("projection", "field_of_view")
 _RIG_SETTINGS = {
+    "AUTO": ("elevation", "distance", *_LENS),
     "SPHERE": ("elevation", "distance", *_LENS),
     "HEMISPHERE": ("elevation", "distance", *_LENS),
     "RINGS": ("rings", "elevation", "distance", *_LENS),
@@ -31,9 +28,6 @@ _RIG_SETTINGS = {
     "ANIMATION": ("frames",),
     "FILE": ("rig_file",),
 }
-
-_SPLIT_COLOURS = {"train": (1.0, 0.62, 0.15, 0.9), "val": (0.45, 0.9, 0.4, 0.9), "test": (0.25, 0.7, 1.0, 0.9)}
-_LINE_PIXELS = 1.2
 
 
 class NERFKILN_OT_capture(JobOperator):
@@ -98,6 +92,22 @@ class NERFKILN_OT_save_recipe(KilnOperator, ExportHelper):  # type: ignore[misc]
         self.report({"INFO"}, f"Saved the recipe {path}")
 
 
+def draw_subject(layout: Any, context: Any) -> None:
+    """The control that overrides the choice, and the choice in words."""
+    settings = context.scene.nerfkiln
+    row = layout.row(align=True)
+    row.prop(settings, "subject")
+    row.prop(settings, "show_subject", text="", icon="HIDE_OFF" if settings.show_subject else "HIDE_ON")
+    if settings.subject == "COLLECTION":
+        layout.prop(settings, "collection")
+    sketched = sketch.current(context)
+    paragraph(layout, sketched.problem or sketched.words, "ERROR" if sketched.problem else "OBJECT_DATA")
+    if sketched.left_out:
+        note = layout.column()
+        note.active = False
+        paragraph(note, f"Without {sketched.left_out}", "BLANK1")
+
+
 def _draw_rig(layout: Any, settings: Any, prefix: str) -> None:
     for name in _RIG_SETTINGS.get(getattr(settings, f"{prefix}rig"), ()):
         layout.prop(settings, prefix + name)
@@ -107,16 +117,13 @@ class CaptureSection(FoldedPanel):
     bl_parent_id = "NERFKILN_PT_capture"
 
 
-class NERFKILN_PT_capture(KilnPanel, bpy.types.Panel):
+class NERFKILN_PT_capture(FoldedPanel, bpy.types.Panel):
     bl_label = "Capture"
-    bl_order = 1
+    bl_order = 2
 
     def draw(self, context: Any) -> None:
         settings = context.scene.nerfkiln
         layout = form(self)
-        layout.prop(settings, "subject")
-        if settings.subject == "COLLECTION":
-            layout.prop(settings, "collection")
         if settings.subject != "SCENE":
             layout.prop(settings, "surroundings")
         row = layout.row(align=True)
@@ -130,14 +137,14 @@ class NERFKILN_PT_capture(KilnPanel, bpy.types.Panel):
         row.operator("nerfkiln.capture", icon="OUTLINER_OB_CAMERA")
 
     def _draw_outlook(self, layout: Any, context: Any) -> None:
-        sketch = capture.rig_sketch(context)
-        if sketch.problem:
-            paragraph(layout, sketch.problem, "ERROR")
-        elif sketch.options and sketch.views:
-            disk = dataset_bytes(sketch.options, count_pixels(camera for _, camera in sketch.views))
-            held_out = sum(split != "train" for split, _ in sketch.views)
-            paragraph(layout, f"{len(sketch.views) - held_out} + {held_out} held out, about {spell_bytes(disk)}")
-        elif sketch.options:
+        sketched = sketch.current(context)
+        if sketched.problem:
+            paragraph(layout, sketched.problem, "ERROR")
+        elif sketched.options and sketched.views:
+            disk = dataset_bytes(sketched.options, count_pixels(camera for _, camera in sketched.views))
+            held_out = sum(split != "train" for split, _ in sketched.views)
+            paragraph(layout, f"{len(sketched.views) - held_out} + {held_out} held out, about {spell_bytes(disk)}")
+        elif sketched.options:
             paragraph(layout, "Press Check to see this rig's cameras.")
 
 
@@ -201,31 +208,6 @@ class NERFKILN_PT_batch(CaptureSection, bpy.types.Panel):
         layout.operator("nerfkiln.save_recipe", text="Save Recipe...", icon="FILE_TEXT")
 
 
-def _draw_cameras() -> None:
-    context: Any = bpy.context
-    space = context.space_data
-    tab = next(region for region in context.area.regions if region.type == "UI").active_panel_category
-    shown = space.overlay.show_overlays and space.show_region_ui and tab == KilnPanel.bl_category
-    if not (shown and context.scene.nerfkiln.show_rig) or context.region_data.view_perspective == "CAMERA":
-        return
-    shader: Any = gpu.shader.from_builtin("POLYLINE_UNIFORM_COLOR")
-    shader.bind()
-    shader.uniform_float("viewportSize", (context.region.width, context.region.height))
-    shader.uniform_float("lineWidth", _LINE_PIXELS * context.preferences.system.ui_scale)
-    gpu.state.blend_set("ALPHA")
-    gpu.state.depth_test_set("LESS_EQUAL")
-    for split, lines in capture.rig_sketch(context).lines.items():
-        shader.uniform_float("color", _SPLIT_COLOURS[split])
-        batch_for_shader(shader, "LINES", {"pos": lines}).draw(shader)  # type: ignore[dict-item]
-    gpu.state.depth_test_set("NONE")
-    gpu.state.blend_set("NONE")
-
-
-def _forget_timer() -> None:
-    if bpy.app.timers.is_registered(capture.redo_sketch):
-        bpy.app.timers.unregister(capture.redo_sketch)
-
-
 classes = (
     NERFKILN_OT_capture,
     NERFKILN_OT_check_capture,
@@ -238,8 +220,3 @@ classes = (
     NERFKILN_PT_capture_exports,
     NERFKILN_PT_batch,
 )
-
-
-def register(undo: ExitStack) -> None:
-    undo.callback(_forget_timer)
-    add_draw_handler(_draw_cameras, "POST_VIEW", undo)

@@ -19,6 +19,13 @@ from .widgets import RELATIVE_PATHS
 
 _DEFAULTS = CaptureOptions()
 
+_SUBJECTS = [
+    ("SCENE", "Whole Scene", "Everything that shows in renders, floors and backdrops too"),
+    ("SELECTED", "Selected Objects", "The selected objects and their children, whatever they are"),
+    ("COLLECTION", "Collection", "The objects of one collection"),
+    ("AUTO", "Automatic", "What is selected, or else the scene without its floors, backdrops, walls and stray objects"),
+]
+_AUTOMATIC_RIG = ("AUTO", "Automatic", "From inside for a room, from above if the subject has a floor, else all round")
 _RIGS = [
     ("SPHERE", "Sphere", "Evenly all round the subject"),
     ("HEMISPHERE", "Hemisphere", "Evenly round the subject, from the horizon up"),
@@ -39,12 +46,17 @@ def _field(kind: Any, name: str, description: str, **details: Any) -> Any:
     return kind(name=name, description=description, **{"options": set(), **details})
 
 
+def _auto_first(items: list[tuple[str, str, str]]) -> list[tuple[str, str, str, int]]:
+    """A .blend stores a choice by its place in `items`, which each keeps as its number."""
+    return sorted(((*item, number) for number, item in enumerate(items)), key=lambda item: item[0] != "AUTO")
+
+
 def _angles(name: str, description: str, default: tuple[float, float], least: float, most: float) -> Any:
     limits = {"min": math.radians(least), "max": math.radians(most), "default": [math.radians(a) for a in default]}
     return _field(FloatVectorProperty, name, description, size=2, unit="ROTATION", step=100, precision=0, **limits)
 
 
-def _rig_fields(prefix: str, kinds: list[tuple[str, str, str]]) -> dict[str, Any]:
+def _rig_fields(prefix: str, kinds: list[tuple[str, str, str]], default: str) -> dict[str, Any]:
     def suit_lens(self: Any, context: bpy.types.Context) -> None:
         """A room needs a wide lens. One that the artist chose stays."""
         usual = [math.radians(angle) for angle in (OBJECT_FIELD_OF_VIEW, ROOM_FIELD_OF_VIEW)]
@@ -59,7 +71,9 @@ def _rig_fields(prefix: str, kinds: list[tuple[str, str, str]]) -> dict[str, Any
     ]
     lens = (OBJECT_FIELD_OF_VIEW, OBJECT_FIELD_OF_VIEW)
     fields = {
-        "rig": _field(EnumProperty, "Rig", "Where the cameras go", items=kinds, update=suit_lens),
+        "rig": _field(
+            EnumProperty, "Rig", "Where the cameras go", items=_auto_first(kinds), default=default, update=suit_lens
+        ),
         "projection": _field(EnumProperty, "Lens", "The kind of camera", items=projections),
         "elevation": _angles("Elevation", "The lowest and highest angle above the horizon", Rig.elevation, -90, 90),
         "field_of_view": _angles("Field of View", "The narrowest and widest, along the longer side", lens, 1, 170),
@@ -119,18 +133,11 @@ class CaptureSettings:
 
 
 CaptureSettings.__annotations__ = {
-    **_choice(
-        "subject",
-        "Subject",
-        "What the cameras see",
-        ("SCENE", "Whole Scene", "Everything that shows in renders"),
-        ("SELECTED", "Selected Objects", "The selected objects and their children"),
-        ("COLLECTION", "Collection", "The objects of one collection"),
-    ),
+    "subject": _field(EnumProperty, "Subject", "What the cameras see", items=_auto_first(_SUBJECTS), default="AUTO"),
     "collection": _field(PointerProperty, "Collection", "The collection to capture", type=bpy.types.Collection),
     **_switch("surroundings", "Keep Surroundings", "Other objects stay unseen, but still light, shadow and reflect"),
-    **_rig_fields("", _RIGS),
-    **_rig_fields("test_", [("SAME", "Same as Training", "Other places on the training rig"), *_RIGS]),
+    **_rig_fields("", [*_RIGS, _AUTOMATIC_RIG], "AUTO"),
+    **_rig_fields("test_", [("SAME", "Same as Training", "Other places on the training rig"), *_RIGS], "SAME"),
     **_count("views", "Views", "How many views to train on", 1, 500, 100_000),
     **_count("val_views", "Validation Views", "How many views to set aside for tuning other tools", 0, 100, 100_000),
     **_count("test_views", "Test Views", "How many views to keep from training, for an honest score", 0, 200, 100_000),
@@ -202,6 +209,9 @@ CaptureSettings.__annotations__ = {
         ("NONE", "Keep Alpha", "The images stay transparent"),
         ("WHITE", "White", "A white background"),
         ("BLACK", "Black", "A black background"),
+    ),
+    "show_subject": _field(
+        BoolProperty, "Show Subject", "Mark the subject in the viewport while this tab is open", default=True
     ),
     "show_rig": _field(
         BoolProperty, "Show Cameras", "Draw the rig in the viewport while this tab is open", default=True

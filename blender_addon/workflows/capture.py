@@ -1,4 +1,4 @@
-"""Capture and its dry run, in a background Blender; a quick sketch of their cameras; and batch recipes."""
+"""Capture and its dry run, in a background Blender; the options that the settings stand for; and batch recipes."""
 
 import contextlib
 import math
@@ -6,36 +6,43 @@ import shutil
 import subprocess
 import tempfile
 import time
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import bpy
-import numpy as np
 
-from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import check_writable, replacing
 from nerfkiln.protocol.workers import EventFile
 
 from ..batch.recipes import recipe_text
+from ..capture.choice.choose import choose
+from ..capture.choice.parts import survey_scene
 from ..capture.estimate import spell_bytes, spell_seconds
 from ..capture.job import CaptureJob, CaptureReport
-from ..capture.options import CaptureOptions, Rig, parse_angles
-from ..capture.rigs.sketch import rough_hull, sketch_shots, wireframes
-from ..capture.scene.objects import nothing_to_capture, picked_names
+from ..capture.options import OBJECT_FIELD_OF_VIEW, CaptureOptions, Rig, parse_angles
+from ..capture.scene.objects import (
+    has_geometry,
+    nothing_to_capture,
+    objects_of,
+    only_these,
+    picked_names,
+    rendered_objects,
+)
 from ..capture.scene.stage import engine_of
 from ..capture.snapshot import prepare_worker
 from ..link.process import describe_exit, home, kill_tree, spawn
 from ..link.steps import Status, Steps
-from ..preview.viewport import redraw_viewports
 from ..scene.placing import view_layer
 from . import workspace
-from .session import RigSketch, SceneRef, redraw_panels, session
+from .session import SceneRef, session
 
 _WORTH_A_WORD = 0.005  # the least unseen share of the surface that does not round to 0%
 _PRINT_SECONDS = 10  # between lines of progress, where there is no panel to show it
+_SURVEY_SECONDS = 1.0  # for which a click may hold Blender. A larger scene's subject is chosen by the worker
 
-_SKETCH_DELAY_SECONDS = 0.1  # so that a drag redoes the sketch ten times a second at most
 # These have one name and one meaning in the settings and in the options.
 _SAME = (
     *("surroundings", "views", "val_views", "test_views", "seed", "animate", "engine", "use_gpu", "samples"),
@@ -44,9 +51,17 @@ _SAME = (
 )
 
 
-def capture_steps(scene: SceneRef, shard: tuple[int, int] = (1, 1)) -> Steps[str]:
-    job, report = yield from _run(scene, shard, dry_run=False)
-    sentences = [f"Captured {report.rendered} views on {report.device}." if report.rendered else ""]
+def capture_steps(
+    scene: SceneRef,
+    shard: tuple[int, int] = (1, 1),
+    *,
+    folder: Path | None = None,
+    options: CaptureOptions | None = None,
+    use_selection: bool | None = None,
+) -> Steps[str]:
+    """Into the dataset's `folder`. Given `options`, it reads neither the scene's settings nor the selection."""
+    job, report = yield from _run(scene, _job(scene.get(), folder, options, use_selection, shard=shard))
+    sentences = [f"Captured {report.rendered} views of {report.title} on {report.device}." if report.rendered else ""]
     if report.denoised:
         sentences.append("They were noisy, so they were denoised.")
     if report.reused:
@@ -60,9 +75,10 @@ def capture_steps(scene: SceneRef, shard: tuple[int, int] = (1, 1)) -> Steps[str
 
 
 def check_steps(scene: SceneRef) -> Steps[str]:
-    _, report = yield from _run(scene, (1, 1), dry_run=True)
+    _, report = yield from _run(scene, _job(scene.get(), None, None, None, dry_run=True))
     cost = f"{spell_seconds(report.seconds_left or 0)} on {report.device}"
-    summary = f"{report.views - report.reused} views to render: about {cost}, and {spell_bytes(report.disk_bytes)}."
+    views = f"{report.views - report.reused} views of {report.title}"
+    summary = f"{views} to render: about {cost}, and {spell_bytes(report.disk_bytes)}."
     return " ".join([summary, *findings(report)])
 
 
@@ -71,8 +87,7 @@ def findings(report: CaptureReport) -> list[str]:
     return [f"No camera sees {unseen:.0%} of the surface."] * (unseen > _WORTH_A_WORD) + report.warnings
 
 
-def _run(scene: SceneRef, shard: tuple[int, int], dry_run: bool) -> Steps[tuple[CaptureJob, CaptureReport]]:
-    job = _job(scene.get(), shard, dry_run)
+def _run(scene: SceneRef, job: CaptureJob) -> Steps[tuple[CaptureJob, CaptureReport]]:
     folder = scene.get().nerfkiln.folder
     session.captures.pop(scene.uid, None)
     with contextlib.closing(_run_worker(job)) as steps:
@@ -84,17 +99,20 @@ def _run(scene: SceneRef, shard: tuple[int, int], dry_run: bool) -> Steps[tuple[
     return session.captures[scene.uid]
 
 
-def _job(scene: Any, shard: tuple[int, int], dry_run: bool) -> CaptureJob:
+def _job(
+    scene: Any, folder: Path | None, options: CaptureOptions | None, use_selection: bool | None, **details: Any
+) -> CaptureJob:
     """What can be refused without starting a second Blender is refused here."""
     layer = view_layer(scene)
-    options = options_of(scene, layer)
-    if not picked_names(scene, options):
+    selection = () if options else selection_of(layer, use_selection)
+    options = options or options_of(scene, layer)
+    if not picked_names(scene, layer, options):
         raise nothing_to_capture(options)
-    folder = str(workspace.dataset(scene))
-    engine = engine_of(scene, options)
-    job = CaptureJob(folder, options, shard, dry_run, scene=scene.name, view_layer=layer.name, engine=engine)
-    if not dry_run:
-        check_writable(workspace.folder(scene) / "dataset.json")
+    folder = folder or workspace.dataset(scene)
+    details |= {"scene": scene.name, "view_layer": layer.name, "engine": engine_of(scene, options)}
+    job = CaptureJob(str(folder), options, selection=selection, **details)
+    if not job.dry_run:
+        check_writable(folder.with_name("dataset.json"))
     return job
 
 
@@ -155,27 +173,76 @@ def _died(status: int, log: Path) -> KilnError:
 
 def options_of(scene: Any, layer: Any) -> CaptureOptions:
     settings = scene.nerfkiln
-    return CaptureOptions(
+    return replace(
+        _image_options(settings),
+        subject="AUTO" if settings.subject == "AUTO" else "SCENE",
         objects=_picked(scene, layer),
         rig=_rig(settings, ""),
         test_rig=None if settings.test_rig == "SAME" else _rig(settings, "test_"),
-        size=(settings.size[0], settings.size[1]),
-        exports=tuple(sorted(settings.exports)),
-        **{name: getattr(settings, name) for name in _SAME},
     )
+
+
+def selection_of(layer: Any, use_selection: bool | None = True) -> tuple[str, ...]:
+    """With None, it counts only where there is a window: what a saved file has selected is chance."""
+    counts = not bpy.app.background if use_selection is None else use_selection
+    return tuple(sorted(item.name_full for item in layer.objects.selected)) if counts else ()
+
+
+def settled_options(scene: Any, use_selection: bool | None) -> CaptureOptions:
+    """With the subject and the rig that the viewport shows. In a huge scene they may stay automatic."""
+    layer = view_layer(scene)
+    options = options_of(scene, layer)
+    selection = selection_of(layer, use_selection)
+    layer.update()
+    try:
+        survey = survey_scene(layer.depsgraph, scene.camera, options, _SURVEY_SECONDS)
+    except TimeoutError:
+        if options.subject == "AUTO" and selection:
+            selected = replace(options, objects=selection)
+            return selected if subject_objects(scene, selected) else options
+        return options
+    return choose(scene, layer, survey, options, selection).options
+
+
+def subject_objects(scene: Any, options: CaptureOptions) -> list[Any]:
+    """Those that have something to show. Unless the options are settled, staging is among them."""
+    picked = picked_names(scene, view_layer(scene), options)
+    rendered = rendered_objects(scene, view_layer(scene))
+    return [item for item in objects_of(scene) if item.name_full in picked and item in rendered and has_geometry(item)]
+
+
+def recorded_options(record: dict[str, Any], objects: Sequence[Any], scene: Any = None) -> CaptureOptions:
+    """Those of an earlier capture's report, for what is left of its `objects`, whatever they are now called.
+
+    With `scene`, only the subject and the rigs are the record's, and all else comes from that scene's settings.
+    """
+    if not objects:
+        raise KilnError("The objects that it was baked from are gone. Select the new source, and press Bake.")
+    options = CaptureOptions.from_json(record)
+    if scene:
+        kept = {name: getattr(options, name) for name in ("subject", "exclude", "rig", "test_rig", "animate")}
+        options = replace(_image_options(scene.nerfkiln), **kept)
+    if options.rig.kind == "ROOM" and "objects" not in record:  # a room takes in new furniture
+        return options
+    return only_these(scene or objects[0].users_scene[0], objects, options)
+
+
+def _image_options(settings: Any) -> CaptureOptions:
+    same = {name: getattr(settings, name) for name in _SAME}
+    return CaptureOptions(size=(settings.size[0], settings.size[1]), exports=tuple(sorted(settings.exports)), **same)
 
 
 def _picked(scene: Any, layer: Any) -> tuple[str, ...] | None:
     settings = scene.nerfkiln
-    if settings.subject == "SCENE":
+    if settings.subject in ("AUTO", "SCENE"):
         return None
     if settings.subject == "SELECTED":
         if not layer.objects.selected:
             raise KilnError("There is nothing to capture: no object is selected. Select one, or the whole scene.")
-        return tuple(sorted(layer.objects.selected.keys()))
+        return selection_of(layer)
     if settings.collection is None:
         raise KilnError("There is nothing to capture: no collection is chosen. Choose one, or the whole scene.")
-    return tuple(sorted(set(settings.collection.all_objects.keys()) & set(scene.objects.keys())))
+    return tuple(sorted(item.name_full for item in set(settings.collection.all_objects) & set(scene.objects)))
 
 
 def _rig(settings: Any, prefix: str) -> Rig:
@@ -187,15 +254,16 @@ def _rig(settings: Any, prefix: str) -> Rig:
 
     kind = value("rig")
     file = value("rig_file")
+    lens = degrees("field_of_view")
     return Rig(
         kind=kind,
         projection=value("projection"),
         elevation=degrees("elevation"),
         distance=(round(value("distance")[0], 5), round(value("distance")[1], 5)),
-        field_of_view=degrees("field_of_view"),
+        field_of_view=None if kind == "AUTO" and set(lens) == {OBJECT_FIELD_OF_VIEW} else lens,
         rings=value("rings"),
         angles=parse_angles(value("angles")) if kind == "ANGLES" else (),
-        mesh=value("rig_mesh").name if kind.startswith("MESH") and value("rig_mesh") else "",
+        mesh=value("rig_mesh").name_full if kind.startswith("MESH") and value("rig_mesh") else "",
         file=str(workspace.absolute(file)) if kind == "FILE" and file else "",
         frames=tuple(value("frames")) if value("frames")[2] else None,
     )
@@ -205,45 +273,3 @@ def save_recipe(scene: Any, path: Path, train: bool, as_it_is: bool) -> None:
     text = recipe_text(options_of(scene, view_layer(scene)), scene.nerfkiln.seconds if train else None, as_it_is)
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
-
-
-def rig_sketch(context: Any) -> RigSketch:
-    """The latest. One that is out of date is redone by a timer, as whoever asks is drawing."""
-    if session.rig_sketch.inputs != _sketch_inputs(context) and not bpy.app.timers.is_registered(redo_sketch):
-        bpy.app.timers.register(redo_sketch, first_interval=_SKETCH_DELAY_SECONDS)
-    return session.rig_sketch
-
-
-def redo_sketch() -> None:
-    context: Any = bpy.context
-    inputs = _sketch_inputs(context)
-    try:
-        options = options_of(context.scene, context.view_layer)
-        views = _sketch_views(context, options)
-    except KilnError as error:
-        session.rig_sketch = RigSketch(inputs, problem=str(error))
-    else:
-        splits = np.array([split for split, _ in views])
-        frames = wireframes([camera for _, camera in views]) if views else np.empty(0)
-        lines = {str(split): frames[splits == split].reshape(-1, 3) for split in set(splits)}
-        session.rig_sketch = RigSketch(inputs, options, views=views, lines=lines)
-    redraw_viewports()
-    redraw_panels()
-
-
-def _sketch_inputs(context: Any) -> object:
-    try:
-        options: CaptureOptions | str = options_of(context.scene, context.view_layer)
-    except KilnError as error:
-        options = str(error)
-    uid = context.scene.session_uid
-    return uid, options, session.edits, id(session.captures.get(uid))
-
-
-def _sketch_views(context: Any, options: CaptureOptions) -> list[tuple[str, Camera]]:
-    """The worker's own cameras while they hold, and otherwise a likeness."""
-    job, report = session.captures.get(context.scene.session_uid, (None, None))
-    if job and report and report.cameras and job.options == options:
-        return [(split, Camera.from_json(camera)) for split, camera in report.cameras]
-    depsgraph = context.evaluated_depsgraph_get()
-    return [(shot.split, shot.camera) for shot in sketch_shots(depsgraph, options, rough_hull(depsgraph, options))]

@@ -179,6 +179,8 @@ class ViewRenderer:
         # Noise that repeats in every view would be learnt as if it were there. Blender's seeds have 31 bits.
         scene.cycles.seed = zlib.crc32(f"{self._options.seed} {shot.name}".encode()) >> 1
         near, far = self._clipping(shot.camera)
+        if shot.clip:
+            near, far = shot.clip[0], min(far, shot.clip[1])
         scene.camera.data.clip_start, scene.camera.data.clip_end = near, far
         self._crop(shot.camera)
         return far

@@ -5,7 +5,7 @@ A rig either fits its cameras to the subject, or lists some that exist: in the s
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from nerfkiln.core.geometry import transform_points
 
 from ..options import LISTED_RIGS, CaptureOptions, Rig
 from ..scene.cameras import read_camera, rigid
-from ..scene.objects import RESULT_TAG
+from ..scene.objects import RESULT_TAG, objects_of
 from ..scene.shapes import array_of
 from .fitted import RigFitter, directions, spiral
 from .visibility import Visibility
@@ -35,10 +35,17 @@ class Shot:
     camera: Camera
     frame: int | None = None  # None holds the scene still
     light_and_depth_only: bool = False  # it gets no PNG and no other pass
+    clip: tuple[float, float] | None = None  # the Clip Start and End of an artist's camera, if they cut the subject
 
     @property
     def name(self) -> str:
         return f"{self.split}/r_{self.index:04d}"
+
+
+class _Viewpoint(NamedTuple):
+    camera: Camera
+    clip: tuple[float, float] | None = None
+    frame: int | None = None
 
 
 @dataclass
@@ -58,12 +65,16 @@ def plan_capture(
     plan = CapturePlan()
     counts = {"train": options.views, "val": options.val_views, "test": options.test_views}
 
-    def place(rig: Rig, split: str) -> list[tuple[Camera, int | None]]:
+    def place(rig: Rig, split: str) -> list[_Viewpoint]:
         random = np.random.default_rng([options.seed, SPLITS.index(split)])
-        fitter = RigFitter(rig, hull, options.size, random, held_out=split != "train")
-        cameras = _cameras(scene, depsgraph, fitter, counts[split], visibility)
-        views = zip(cameras, _frames(scene, options, rig, len(cameras), random), strict=True)
-        return [(free, frame) for camera, frame in views if (free := _unburied(camera, rig, visibility, plan))]
+        if rig.kind in ("SCENE_CAMERAS", "ANIMATION"):
+            found = _animated_cameras(scene, depsgraph, rig) if rig.kind == "ANIMATION" else _own_cameras(depsgraph)
+            views = [view if _is_clipped(view, hull) else _Viewpoint(view.camera) for view in found]
+        else:
+            fitter = RigFitter(rig, hull, options.size, random, held_out=split != "train")
+            views = [_Viewpoint(camera) for camera in _cameras(scene, depsgraph, fitter, counts[split], visibility)]
+        timed = zip(views, _frames(scene, options, rig, len(views), random), strict=True)
+        return [free._replace(frame=frame) for view, frame in timed if (free := _unburied(view, rig, visibility, plan))]
 
     views = {"train": place(options.rig, "train")}
     test_rig = options.test_rig or options.rig
@@ -78,9 +89,9 @@ def plan_capture(
         raise KilnError("Every camera is buried inside an object. Move the cameras out, or choose another rig.")
     span = frames_of(scene, options.rig)
     for split in SPLITS:
-        for index, (camera, frame) in enumerate(views[split]):
+        for index, (camera, clip, frame) in enumerate(views[split]):
             time = None if frame is None else float(np.clip((frame - span[0]) / max(span[-1] - span[0], 1), 0, 1))
-            plan.shots.append(Shot(split, index, replace(camera, time=time), frame))
+            plan.shots.append(Shot(split, index, replace(camera, time=time), frame, clip=clip))
     return plan
 
 
@@ -92,10 +103,6 @@ def evenly_among(length: int, count: int) -> list[int]:
 def _cameras(scene: Any, depsgraph: Any, fitter: RigFitter, count: int, visibility: Visibility | None) -> list[Camera]:
     rig = fitter.rig
     match rig.kind:
-        case "SCENE_CAMERAS":
-            return _scene_cameras(scene, depsgraph)
-        case "ANIMATION":
-            return _animated_cameras(scene, depsgraph, rig)
         case "FILE":
             return _file_cameras(rig, fitter.size)
         case "MESH_VERTICES" | "MESH_FACES":
@@ -125,14 +132,23 @@ def _frames(scene: Any, options: CaptureOptions, rig: Rig, count: int, random: n
     return [span[index] for index in (*frames[:1], *random.permutation(frames[1:]))]
 
 
-def _unburied(camera: Camera, rig: Rig, visibility: Visibility | None, plan: CapturePlan) -> Camera | None:
-    """None drops the camera. One that the artist placed is never moved."""
-    if visibility is None or not visibility.is_buried(camera.position):
-        return camera
+def _unburied(view: _Viewpoint, rig: Rig, visibility: Visibility | None, plan: CapturePlan) -> _Viewpoint | None:
+    """None drops the camera. One that the artist placed is never moved, and may see out by its Clip Start."""
+    camera = view.camera
+    start = camera.position - camera.pose[:3, 2] * (view.clip[0] if view.clip else 0)
+    if visibility is None or not (visibility.is_buried(camera.position) and visibility.is_buried(start)):
+        return view
     moved = None if rig.kind in LISTED_RIGS else visibility.backed_out(camera)
     plan.moved += moved is not None
     plan.dropped += moved is None
-    return moved
+    return moved and _Viewpoint(moved)
+
+
+def _is_clipped(view: _Viewpoint, hull: np.ndarray) -> bool:
+    """Whether the camera's clip range may cut what (n, 3) `hull` spans."""
+    assert view.clip is not None
+    depths = view.camera.project(hull)[1]
+    return not view.camera.has_z_depth or depths.min() < view.clip[0] or depths.max() > view.clip[1]
 
 
 def _hold_out(views: list[Any], most: int) -> tuple[list[Any], list[Any]]:
@@ -146,15 +162,21 @@ def frames_of(scene: Any, rig: Rig) -> range:
     return range(first, last + 1, step)
 
 
-def _scene_cameras(scene: Any, depsgraph: Any) -> list[Camera]:
-    """In the order of their names."""
+def _own_cameras(depsgraph: Any) -> list[_Viewpoint]:
+    """The scene's, in the order of their names."""
+    scene = depsgraph.scene
     found = [item for item in scene.objects if item.type == "CAMERA" and not item.get(RESULT_TAG)]
     if not found:
         raise KilnError("The scene has no camera. Add cameras, or choose a rig that places its own, such as Sphere.")
-    return [read_camera(item.evaluated_get(depsgraph), scene.render) for item in sorted(found, key=lambda c: c.name)]
+    return [_viewpoint_of(item, depsgraph) for item in sorted(found, key=lambda item: item.name_full)]
 
 
-def _animated_cameras(scene: Any, depsgraph: Any, rig: Rig) -> list[Camera]:
+def _viewpoint_of(item: Any, depsgraph: Any) -> _Viewpoint:
+    item = item.evaluated_get(depsgraph)
+    return _Viewpoint(read_camera(item, depsgraph.scene.render), (item.data.clip_start, item.data.clip_end))
+
+
+def _animated_cameras(scene: Any, depsgraph: Any, rig: Rig) -> list[_Viewpoint]:
     """The active camera at each frame. Setting the frame applies constraints, and switches camera at markers."""
     now, subframe = scene.frame_current, scene.frame_subframe
     active = scene.camera
@@ -164,7 +186,7 @@ def _animated_cameras(scene: Any, depsgraph: Any, rig: Rig) -> list[Camera]:
             scene.frame_set(frame)
             if scene.camera is None or scene.camera.type != "CAMERA":
                 raise KilnError("The scene has no active camera to follow. Set one, or choose another rig.")
-            cameras.append(read_camera(scene.camera.evaluated_get(depsgraph), scene.render))
+            cameras.append(_viewpoint_of(scene.camera, depsgraph))
     finally:
         scene.frame_set(now, subframe=subframe)
         scene.camera = active
@@ -173,7 +195,7 @@ def _animated_cameras(scene: Any, depsgraph: Any, rig: Rig) -> list[Camera]:
 
 def _mesh_places(scene: Any, depsgraph: Any, rig: Rig) -> np.ndarray:
     """(n, 3) world positions of a mesh's vertices, or of the centres of its faces."""
-    item = scene.objects.get(rig.mesh)
+    item = next((item for item in objects_of(scene) if item.name_full == rig.mesh), None)
     if item is None or item.type != "MESH":
         raise KilnError("The rig has no mesh to put cameras on. Choose a mesh object of this scene.")
     item = item.evaluated_get(depsgraph)

@@ -85,7 +85,7 @@ class Visibility:
         chosen = []
         for direction in ahead:
             few = random.choice(len(indoor), min(_ROOM_CHOICES, len(indoor)), replace=False)
-            best = max(few, key=lambda index: self._distance_ahead(indoor[index], direction))
+            best = max(few, key=lambda index: self.distance_ahead(indoor[index], direction))
             # When places run out, the remaining views scatter round the last one.
             chosen.append(indoor.pop(best) if len(indoor) > 1 else indoor[0] + random.uniform(-gap, gap, 3) / 2)
         return np.array(chosen)
@@ -108,8 +108,8 @@ class Visibility:
             unseen = np.delete(unseen, framed[[self._tree.ray_cast(*ray)[0] is None for ray in rays]], 0)
         return len(unseen) / _SURFACE_SAMPLES
 
-    def _distance_ahead(self, position: np.ndarray, direction: np.ndarray) -> float:
-        """0 where the ray leaves the room: a view out of the window teaches nothing."""
+    def distance_ahead(self, position: np.ndarray, direction: np.ndarray) -> float:
+        """0 where the ray meets nothing, so that a view out of a window counts as the shortest."""
         return self._tree.ray_cast((position - self._centre).tolist(), direction.tolist())[3] or 0.0
 
     def _look_around(self, position: np.ndarray) -> list[tuple[int, bool]]:

@@ -49,7 +49,7 @@ _TAIL_BYTES = 1 << 22
 
 
 def fingerprint(scene: Any, layer: Any, options: CaptureOptions) -> str:
-    digest = _SceneDigest({item for item in scene.objects if is_helper(item, options)})
+    digest = SceneDigest({item for item in scene.objects if is_helper(item, options)})
     digest.add(bpy.app.version[:2], layer.name, scene.frame_current, scene.frame_subframe)
     for part in (scene.render, scene.cycles, scene.eevee, scene.display, scene.view_settings, scene.display_settings):
         digest.walk(part)
@@ -59,11 +59,12 @@ def fingerprint(scene: Any, layer: Any, options: CaptureOptions) -> str:
     return digest.hash.hexdigest()
 
 
-class _SceneDigest:
+class SceneDigest:
     def __init__(self, skipped: set[Any]) -> None:
         self.hash = hashlib.blake2b(digest_size=16)
         self._skipped = skipped
         self._seen = set(skipped)
+        self._specs: dict[str, list[Any]] = {}  # the properties that count, by kind of struct
 
     def add(self, *values: Any) -> None:
         self.hash.update(repr(values).encode())
@@ -83,11 +84,29 @@ class _SceneDigest:
         waiting = [root]  # a stack, as long node chains would overflow Python's
         while waiting:
             struct = waiting.pop()
-            self.add(getattr(struct, "name", struct is None))
+            self._add_name(struct)
             if struct is not None and struct not in self._seen:
                 self._seen.add(struct)
                 if not isinstance(struct, bpy.types.Scene):
                     waiting += self._read(struct)
+
+    def _add_name(self, struct: Any) -> None:
+        self.add(getattr(struct, "name", struct is None))
+
+    def _is_ignored(self, struct: Any, spec: Any) -> bool:
+        name = spec.identifier
+        is_path = name == "filepath" or (spec.type == "STRING" and spec.subtype in ("FILE_PATH", "DIR_PATH"))
+        return (
+            name in _IGNORED
+            or name.startswith(_IGNORED_STARTS)
+            or (name in _NODE_LAYOUT and isinstance(struct, bpy.types.Node))
+            or (name in _BULK and hasattr(struct, "attributes"))
+            or is_path
+            or getattr(spec, "is_deprecated", False)
+        )
+
+    def _add_weights(self, mesh: Any) -> None:
+        self.add([(group.group, group.weight) for vertex in mesh.vertices for group in vertex.groups])
 
     def _read(self, struct: Any) -> list[Any]:
         """Add the struct's own values, and return what it points to."""
@@ -104,15 +123,15 @@ class _SceneDigest:
         if kind == "Mesh":
             self.hash.update(array_of(struct.polygons, "loop_total", 1, np.int32).data)
         if kind == "Object" and struct.type == "MESH" and struct.vertex_groups:
-            self.add([(group.group, group.weight) for vertex in struct.data.vertices for group in vertex.groups])
+            self._add_weights(struct.data)
         if kind == "NodesModifier" and bpy.app.version < (5, 2):  # until then, its inputs are custom properties
             children += self._add_custom(struct)
         if kind in ("Object", "Mesh", "PoseBone"):  # drivers and Attribute nodes read these
             children += self._add_custom(struct)
-        for spec in struct.bl_rna.properties:
+        if kind not in self._specs:
+            self._specs[kind] = [spec for spec in struct.bl_rna.properties if not self._is_ignored(struct, spec)]
+        for spec in self._specs[kind]:
             name = spec.identifier
-            if _is_ignored(struct, spec):
-                continue
             value: Any = getattr(struct, name, None)
             if spec.type == "POINTER":
                 children.append(value)
@@ -151,19 +170,6 @@ class _SceneDigest:
                 self.hash.update(stream.read(_HEAD_BYTES))
                 stream.seek(max(stream.tell(), size - _TAIL_BYTES))
                 self.hash.update(stream.read())
-
-
-def _is_ignored(struct: Any, spec: Any) -> bool:
-    name = spec.identifier
-    is_path = name == "filepath" or (spec.type == "STRING" and spec.subtype in ("FILE_PATH", "DIR_PATH"))
-    return (
-        name in _IGNORED
-        or name.startswith(_IGNORED_STARTS)
-        or (name in _NODE_LAYOUT and isinstance(struct, bpy.types.Node))
-        or (name in _BULK and hasattr(struct, "attributes"))
-        or is_path
-        or getattr(spec, "is_deprecated", False)
-    )
 
 
 def _is_rendered(attribute: Any) -> bool:

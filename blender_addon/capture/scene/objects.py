@@ -1,14 +1,23 @@
-"""Which of a scene's objects the cameras see. It needs no evaluation, so the artist's Blender can ask too."""
+"""Which of a scene's objects the cameras see. It needs no evaluation, so the artist's Blender can ask too.
 
-from collections.abc import Iterator
+An object's name is its `name_full`, as one that is linked from a library may share its plain name with another.
+Blender finds an object by name, and an object's children, by going through all objects. Both are avoided here.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from nerfkiln.core.errors import KilnError
 
 from ..options import CaptureOptions
 
-# A custom property on all that NeRF Kiln adds to a scene, so that the next capture leaves it out. Saved in .blends.
-RESULT_TAG = "nerfkiln_result"
+# Custom properties, which are saved in .blends.
+RESULT_TAG = "nerfkiln_result"  # on all that NeRF Kiln adds to a scene, so that the next capture leaves it out
+SWAPPED_TAG = "nerfkiln_swapped"  # on a source that is hidden only because its NeRF stands in its place
+
+NEVER_DRAWN_TYPES = ("CAMERA", "LIGHT", "LIGHT_PROBE", "SPEAKER", "ARMATURE", "LATTICE")
 
 
 def objects_of(scene: Any) -> list[Any]:
@@ -16,21 +25,79 @@ def objects_of(scene: Any) -> list[Any]:
     return [*scene.objects, *objects_of(scene.background_set)] if scene else []
 
 
+def objects_named(scene: Any, names: Iterable[str]) -> list[Any]:
+    """A linked object also answers to its plain name, if no local one has it."""
+    items = objects_of(scene)
+    known = {item.name: item for item in items} | {item.name_full: item for item in items}
+    try:
+        return [known[name] for name in names]
+    except KeyError as error:
+        raise KilnError(f'The scene has no object called "{error.args[0]}". Pick the objects again.') from error
+
+
+def with_children(scene: Any, items: Iterable[Any]) -> set[Any]:
+    """The objects, and all their descendants in the scene."""
+    children = defaultdict(list)
+    for item in objects_of(scene):
+        children[item.parent].append(item)
+    waiting = list(items)
+    for item in waiting:
+        waiting += children.pop(item, ())
+    return set(waiting)
+
+
+def only_these(scene: Any, items: Iterable[Any], options: CaptureOptions) -> CaptureOptions:
+    """`options`, with exactly these objects as the subject. Their other children are excluded."""
+    wanted = set(items)
+    others = {item.name_full for item in with_children(scene, wanted) - wanted if has_geometry(item)}
+    names = {item.name_full for item in wanted}
+    return replace(options, objects=tuple(sorted(names)), exclude=tuple(sorted({*options.exclude, *others} - names)))
+
+
 def is_helper(item: Any, options: CaptureOptions) -> bool:
     """Whether an object is an earlier result, or the mesh that carries the cameras: no part of the picture."""
-    return bool(item.get(RESULT_TAG)) or any(rig.is_on_mesh and item.name == rig.mesh for rig in options.rigs)
+    return RESULT_TAG in item or any(rig.is_on_mesh and item.name_full == rig.mesh for rig in options.rigs)
 
 
-def picked_names(scene: Any, options: CaptureOptions) -> set[str]:
-    """The objects that the cameras see."""
+def rendered_objects(scene: Any, layer: Any) -> set[Any]:
+    """Those that take part in a render, if only by their shadows, once every swapped source is back."""
+    items = {item for branch in rendered_branches(layer.layer_collection) for item in branch.collection.objects}
+    items = {item for item in items if not item.hide_render or SWAPPED_TAG in item}
+    behind = scene.background_set
+    return items | rendered_objects(behind, behind.view_layers[0]) if behind else items
+
+
+def rendered_branches(branch: Any) -> Iterator[Any]:
+    """A layer collection and those below it, as far as they render. An excluded one may still have included ones."""
+    if not branch.collection.hide_render:
+        if not branch.exclude:
+            yield branch
+        for child in branch.children:
+            yield from rendered_branches(child)
+
+
+def picked_names(scene: Any, layer: Any, options: CaptureOptions) -> set[str]:
+    """The objects that the cameras see. Before an automatic subject is chosen, all that they might."""
     if options.objects is None:
-        picked = [item for item in objects_of(scene) if not item.is_shadow_catcher]
+        picked = {item for item in objects_of(scene) if not item.is_shadow_catcher}
     else:
-        if missing := [name for name in options.objects if name not in scene.objects]:
-            raise KilnError(f'The scene has no object called "{missing[0]}". Pick the objects to capture again.')
-        named = set(options.objects)
-        picked = [item for item in scene.objects if any(each.name in named for each in _self_and_parents(item))]
-    return {item.name for item in picked if item.visible_camera and not (item.is_holdout or is_helper(item, options))}
+        picked = with_children(scene, objects_named(scene, options.objects))
+    return {
+        item.name_full
+        for item in picked
+        if shows_to_camera(item) and not is_helper(item, options)
+        if not (item.holdout_get(view_layer=layer) or item.indirect_only_get(view_layer=layer))
+    } - set(options.exclude)
+
+
+def shows_to_camera(item: Any) -> bool:
+    """By its own switches, which its instances share."""
+    return item.visible_camera and not item.is_holdout
+
+
+def has_geometry(item: Any) -> bool:
+    """Whether it is of a kind that can show in a picture."""
+    return item.type not in NEVER_DRAWN_TYPES and (item.type != "EMPTY" or item.is_instancer)
 
 
 def owner_of(instance: Any) -> Any:
@@ -42,9 +109,3 @@ def nothing_to_capture(options: CaptureOptions) -> KilnError:
     if options.objects is None:
         return KilnError("There is nothing to capture: no object in the scene shows in renders. Add or unhide one.")
     return KilnError("There is nothing to capture: no picked object shows in renders. Pick one, or the whole scene.")
-
-
-def _self_and_parents(item: Any) -> Iterator[Any]:
-    while item:
-        yield item
-        item = item.parent

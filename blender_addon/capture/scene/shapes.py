@@ -50,11 +50,19 @@ def read_shape(item: Any) -> Shape | None:
     if item.type in ("CURVES", "POINTCLOUD") and len(data.points):
         radii = data.attributes.get("radius")
         radius = float(array_of(radii.data, "value", 1).max()) if radii else _DEFAULT_RADIUS
-        return Shape(item.name, positions_of(data), _NO_TRIANGLES, radius, {"fur": 0} if item.type == "CURVES" else {})
+        return Shape(
+            item.original.name_full,
+            positions_of(data),
+            _NO_TRIANGLES,
+            radius,
+            {"fur": 0} if item.type == "CURVES" else {},
+        )
     if item.type == "GREASEPENCIL" or (item.type == "VOLUME" and data.grids.load() and len(data.grids)):
         box = np.array(item.bound_box, np.float32)
         if np.ptp(box, axis=0).any():
-            return Shape(item.name, box, _NO_TRIANGLES, 0.0, {"volume" if item.type == "VOLUME" else "fur": 0})
+            return Shape(
+                item.original.name_full, box, _NO_TRIANGLES, 0.0, {"volume" if item.type == "VOLUME" else "fur": 0}
+            )
     return None
 
 
@@ -69,7 +77,7 @@ def read_particle_hair(item: Any, mode: str) -> Iterator[Shape]:
             points = np.array([system.co_hair(item, particle_no=n, step=k) for n in chosen for k in (tip // 2, tip)])
             if len(points := points[points.any(1)]):  # a strand that is not drawn reads as the origin
                 padding = _HAIR_PADDING * float(np.ptp(points, axis=0).max())
-                yield Shape(item.name, points, _NO_TRIANGLES, padding, {"fur": 0}, [np.eye(4)])
+                yield Shape(item.original.name_full, points, _NO_TRIANGLES, padding, {"fur": 0}, [np.eye(4)])
 
 
 def triangles_by_material(item: Any) -> Iterator[tuple[Any, np.ndarray]]:
@@ -86,7 +94,7 @@ def _read_mesh(item: Any) -> Shape:
         raise KilnError(f'"{item.name}" has vertices that are not numbers. Repair the mesh, or hide it from renders.')
     drawn = np.zeros(len(points), bool)  # loose vertices and edges never render
     drawn[triangles] = True
-    shape = Shape(item.name, points[drawn], (np.cumsum(drawn, dtype=np.int32) - 1)[triangles])
+    shape = Shape(item.original.name_full, points[drawn], (np.cumsum(drawn, dtype=np.int32) - 1)[triangles])
     areas = triangle_areas(points, triangles)
     for material, wearing in triangles_by_material(item):
         if area := float(areas[wearing].sum()):

@@ -10,14 +10,14 @@ from mathutils import Vector
 from nerfkiln.core.errors import KilnError
 
 from ..options import CaptureOptions
-from .objects import is_helper, objects_of, picked_names
+from .objects import NEVER_DRAWN_TYPES, RESULT_TAG, SWAPPED_TAG, is_helper, objects_of, picked_names
+from .shapes import output_node
 
 CYCLES = "CYCLES"
 EEVEE = "BLENDER_EEVEE" if bpy.app.version >= (5, 0) else "BLENDER_EEVEE_NEXT"
 WORKBENCH = "BLENDER_WORKBENCH"
 ENGINE_NAMES = {CYCLES: "Cycles", EEVEE: "EEVEE", WORKBENCH: "Workbench"}
 
-_NEVER_DRAWN_TYPES = ("CAMERA", "LIGHT", "LIGHT_PROBE", "SPEAKER", "ARMATURE", "LATTICE")
 _PLAIN_COMPOSITOR_NODES = ("R_LAYERS", "COMPOSITE", "GROUP_OUTPUT", "VIEWER", "REROUTE", "FRAME")
 
 # The studio light. Blender's default grey (0.8) comes to about 1 where it faces the sun, and to half that in shade.
@@ -55,6 +55,33 @@ def switch_off_effects(scene: Any, layer: Any) -> list[str]:
     if scene.animation_data:  # keyframes would bring those back, or change the exposure between views
         scene.animation_data_clear()
     return [name for name, was_on in effects.items() if was_on]
+
+
+def bring_back_swapped(scene: Any) -> None:
+    """A source whose NeRF stands in its place is captured, and shades its neighbours, as it did before."""
+    for item in objects_of(scene):
+        if SWAPPED_TAG in item:
+            _force(item, "hide_render", False)
+            item.hide_viewport = False
+
+
+def clear_world_fog(scene: Any, layer: Any) -> bool:
+    """Let the camera see through a volume on the world, which a NeRF would learn as haze round the subject. In Cycles
+    it still dims and scatters the light on its way to the subject. Returns whether there was one."""
+    world = layer.world_override or scene.world
+    output = output_node(world)
+    if not (output and output.inputs["Volume"].is_linked):
+        return False
+    tree = world.node_tree
+    link = output.inputs["Volume"].links[0]
+    if scene.render.engine == CYCLES:
+        mix = tree.nodes.new("ShaderNodeMixShader")
+        tree.links.new(tree.nodes.new("ShaderNodeLightPath").outputs["Is Camera Ray"], mix.inputs[0])
+        tree.links.new(link.from_socket, mix.inputs[1])
+        tree.links.new(mix.outputs[0], output.inputs["Volume"])
+    else:
+        tree.links.remove(link)
+    return True
 
 
 def pin_camera_lights(scene: Any) -> list[str]:
@@ -109,14 +136,17 @@ def temporary_camera(scene: Any) -> Iterator[None]:
 
 def isolate_subject(scene: Any, layer: Any, options: CaptureOptions, instanced: set[str]) -> None:
     """Hide all else from the camera. `instanced` names the objects of which the subject shows instances."""
-    picked = picked_names(scene, options)
+    picked = picked_names(scene, layer, options)
+    excluded = set(options.exclude)
     keep_surroundings = options.surroundings and scene.render.engine != WORKBENCH  # which ignores ray visibility
-    for item in objects_of(scene):
+    in_scene = objects_of(scene)
+    only_instanced = set(bpy.data.objects).difference(in_scene)
+    for item in [*in_scene, *(item for item in only_instanced if RESULT_TAG in item or item.name_full in excluded)]:
         if is_helper(item, options) and item.type != "CAMERA":
             _force(item, "hide_render", True)
-        elif item.name in picked or item.type in _NEVER_DRAWN_TYPES:
+        elif item.name_full in picked or item.type in NEVER_DRAWN_TYPES:
             continue
-        elif item.name in instanced:
+        elif item.name_full in instanced:
             _hide_but_not_its_instances(scene, layer, item, picked, keep_surroundings)
         elif keep_surroundings:
             _force(item, "visible_camera", False)
@@ -125,12 +155,33 @@ def isolate_subject(scene: Any, layer: Any, options: CaptureOptions, instanced: 
 
 
 def leave_only_shadows(scene: Any, options: CaptureOptions) -> None:
-    """Hide the subject from the camera and from reflections."""
-    picked = picked_names(scene, options)
+    """Hide the subject from the camera and from reflections. It must have been isolated."""
     for item in objects_of(scene):
-        if item.name in picked and item.type not in _NEVER_DRAWN_TYPES:
+        if item.visible_camera and item.type not in NEVER_DRAWN_TYPES and not is_helper(item, options):
             _force(item, "visible_camera", False)
             _force(item, "visible_glossy", False)
+
+
+def replace_by_unseen_copy(scene: Any, item: Any, matrix: Any) -> None:
+    """Move an object of the surroundings, whatever holds it in place, and leave its children where they are."""
+    copy = item.copy()
+    copy.parent = None
+    copy.constraints.clear()
+    copy.animation_data_clear()
+    copy.matrix_world = matrix
+    copy.visible_camera = False
+    # Some of its collections may say which lights reach it.
+    for collection in {scene.collection, *(each for each in item.users_collection if not each.library)}:
+        collection.objects.link(copy)
+    _force(item, "hide_render", True)
+
+
+def new_material(name: str) -> Any:
+    """With a Principled BSDF."""
+    material = bpy.data.materials.new(name)
+    if bpy.app.version < (5, 0):
+        material.use_nodes = True
+    return material
 
 
 def replace_world(scene: Any, name: str) -> Any:
@@ -167,13 +218,13 @@ def _force(item: Any, name: str, value: bool) -> None:
 
 def _hide_but_not_its_instances(scene: Any, layer: Any, item: Any, picked: set[str], keep_shadow: bool) -> None:
     """Instances share their original's visibility flags, so it is taken out of the view layer instead."""
-    holders = [branch for branch in _branches(layer.layer_collection) if item.name in branch.collection.objects]
+    holders = [branch for branch in _branches(layer.layer_collection) if item in set(branch.collection.objects)]
     if keep_shadow and not item.hide_render and any(not (b.exclude or b.collection.hide_render) for b in holders):
         unseen_copy = item.copy()
         unseen_copy.visible_camera = False
         scene.collection.objects.link(unseen_copy)
     for branch in holders:
-        if branch == layer.layer_collection or picked & set(branch.collection.all_objects.keys()):
+        if branch == layer.layer_collection or any(o.name_full in picked for o in branch.collection.all_objects):
             branch.collection.objects.unlink(item)
         else:
             branch.exclude = True

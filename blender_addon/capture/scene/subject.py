@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import bpy
 import numpy as np
@@ -13,11 +13,12 @@ from nerfkiln.core.geometry import box_corners, transform_points
 
 from ..options import CaptureOptions
 from . import stage
-from .objects import is_helper, owner_of, picked_names
+from .objects import RESULT_TAG, is_helper, owner_of, picked_names, shows_to_camera
 from .shapes import Shape, box_of, extremes, read_particle_hair, read_shape
 
 # Takes each evaluated mesh object and its shape, while Blender still holds the mesh.
 MeshVisitor: TypeAlias = Callable[[Any, Shape], None]
+Reading = TypeVar("Reading")
 
 _EXACT_POINTS = 20_000_000  # beyond so many placed vertices, instances count by their boxes, to save time
 _ENVELOPE_POINTS = 50_000  # an envelope is projected once for each view, so it must stay small
@@ -25,8 +26,6 @@ _ENVELOPE_POINTS = 50_000  # an envelope is projected once for each view, so it 
 _FAINTEST_SUN = 0.05  # watts a square metre
 _FAINTEST_LAMP = 1.0  # watts
 _SHINY_SHARE = 0.03  # of the surface: a chrome screw does not spoil a depth map
-_FLOOR_THICKNESS = 0.05  # of its width, at most
-_FLOOR_WIDTH = 4  # times that of all the rest, which then covers a sixteenth of a picture or less
 
 
 @dataclass(eq=False)
@@ -80,23 +79,13 @@ class Subject:
         is_shiny = areas.get("glass", 0) + areas.get("mirror", 0) > _SHINY_SHARE * sum(areas.values())
         return sorted(areas.keys() - ({"opaque"} if is_shiny else {"opaque", "glass", "mirror"}))
 
-    def floor_name(self) -> str | None:
-        """That of a flat object which dwarfs the rest, if there is one."""
-        extents = self.boxes[:, 1] - self.boxes[:, 0]
-        largest = int(extents.max(1).argmax())
-        width = extents[largest].max()
-        rest = np.delete(self.boxes, largest, 0).reshape(-1, 3)
-        is_flat = extents[largest].min() < _FLOOR_THICKNESS * width
-        if is_flat and len(rest) and width > _FLOOR_WIDTH * np.ptp(rest, axis=0).max():
-            return self.outlines[largest][0].name
-        return None
-
     def _placed_points(self) -> int:
         return sum(len(shape.points) * len(shape.matrices) for shape in self.shapes)
 
 
 def read_subject(depsgraph: Any, options: CaptureOptions, visit: MeshVisitor | None = None) -> Subject:
-    picked = picked_names(depsgraph.scene, options)
+    picked = picked_names(depsgraph.scene, depsgraph.view_layer, options)
+    excluded = set(options.exclude)
     shapes: dict[tuple[Any, ...], Shape | None] = {}
     hair: list[Shape] = []
     lamps = []
@@ -111,15 +100,17 @@ def read_subject(depsgraph: Any, options: CaptureOptions, visit: MeshVisitor | N
             is_sun = item.data.type == "SUN"
             has_light |= item.data.energy >= (_FAINTEST_SUN if is_sun else _FAINTEST_LAMP)
             lamps += [] if is_sun else [tuple(instance.matrix_world.translation)]
-        if owner.name not in picked or item.data is None:
+        if owner.name_full not in picked or item.data is None:
             continue
-        if instance.is_instance and item.original != owner:
-            instanced.add(item.original.name)
+        if (source := item.original) != owner:
+            if RESULT_TAG in source or source.name_full in excluded or not shows_to_camera(source):
+                continue
+            instanced.add(source.name_full)
         if instance.show_particles and not instance.is_instance:
             hair += read_particle_hair(item, depsgraph.mode)
         if instance.show_self:
             # Objects that share a mesh may still give it different materials.
-            key = item.data.as_pointer(), *(slot.name for slot in item.material_slots)
+            key = item.data.as_pointer(), *(slot.material for slot in item.material_slots)
             if key not in shapes:
                 shapes[key] = shape = read_shape(item)
                 if visit and shape and item.type == "MESH":
@@ -129,17 +120,17 @@ def read_subject(depsgraph: Any, options: CaptureOptions, visit: MeshVisitor | N
     return Subject([*filter(None, shapes.values()), *hair], np.array(lamps).reshape(-1, 3), has_light, instanced)
 
 
-def read_rendered_subject(scene: Any, options: CaptureOptions, visit: MeshVisitor | None = None) -> Subject:
-    """With the modifiers, levels and visibility of a render. Blender evaluates those for render engines alone, so
-    this starts a render with an engine that only reads."""
-    outcomes: list[Subject | Exception] = []
+def read_as_rendered(scene: Any, layer: Any, read: Callable[[Any], Reading]) -> Reading:
+    """Call `read` with a depsgraph that has the modifiers, levels and visibility of a render. Blender evaluates those
+    for render engines alone, so this starts a render with an engine that only reads."""
+    outcomes: list[Reading | Exception] = []
 
     class SubjectReader(bpy.types.RenderEngine):
         bl_idname = bl_label = "NERFKILN_READER"
 
         def render(self, depsgraph: Any) -> None:  # type: ignore[override]
             try:
-                outcomes.append(read_subject(depsgraph, options, visit))
+                outcomes.append(read(depsgraph))
             except Exception as error:  # Blender would only print it
                 outcomes.append(error)
 
@@ -148,7 +139,7 @@ def read_rendered_subject(scene: Any, options: CaptureOptions, visit: MeshVisito
     try:
         scene.render.engine = SubjectReader.bl_idname
         with stage.temporary_camera(scene):  # Blender starts no render without one
-            bpy.ops.render.render(scene=scene.name)
+            bpy.ops.render.render(scene=scene.name, layer=layer.name)
     finally:
         scene.render.engine = engine
         bpy.utils.unregister_class(SubjectReader)

@@ -52,7 +52,7 @@ _CONVENTIONS = {
 
 # Where a ray meets nothing, Cycles gives a depth of 1e10, and EEVEE in Blender 4 about the far clipping distance.
 _NO_DEPTH = 1e9
-_NO_DEPTH_SHARE = 0.9  # of that distance. The subject ends at half of it
+_NO_DEPTH_SHARE = 0.99  # of that distance, which the subject reaches only where an artist's camera cuts it
 _SHORTEST_NORMAL = 1e-6  # keeps the background's at zero
 # Passes by their names in Blender 4 and 5.
 _COLOUR_PASSES = (("DiffCol", "Diffuse Color"), ("GlossCol", "Glossy Color"), ("TransCol", "Transmission Color"))
@@ -228,6 +228,7 @@ def _view_key(shot: Shot, options: CaptureOptions, analysis: SceneAnalysis) -> s
     camera = shot.camera
     settings: list[Any] = [options.objects and sorted(options.objects), options.surroundings, options.background]
     settings += [options.seed, options.samples, options.denoise, options.normals, files_of(shot, options)]
+    settings += filter(None, [sorted(options.exclude), shot.clip])
     # Rounded, as another machine's last bits may differ. Adding zero turns -0.0 into 0.0.
     pose = np.round([*camera.pose[:3, :3].ravel(), *camera.position / analysis.visibility.diagonal], 5) + 0.0
     lens = [f"{value:.6g}" for value in (camera.width, camera.height, camera.fx, camera.fy, camera.cx, camera.cy)]

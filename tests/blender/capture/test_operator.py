@@ -13,7 +13,7 @@ import pytest
 
 from blender_addon.capture import pixels
 from blender_addon.link.steps import complete
-from blender_addon.workflows import capture
+from blender_addon.workflows import capture, sketch
 from blender_addon.workflows.session import SceneRef, session
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.readers import read_dataset
@@ -165,8 +165,8 @@ def test_relative_textures_and_unsaved_edits_carry_over_but_later_edits_do_not(s
 
 
 def test_check_estimates_and_shows_the_rig_but_writes_nothing(scene, settings, folder):
-    capture.redo_sketch()
-    sketched = capture.rig_sketch(bpy.context)
+    sketch.redo()
+    sketched = sketch.current(bpy.context)
     assert {split: len(lines) for split, lines in sketched.lines.items()} == {"train": 60, "test": 20}
     bpy.ops.nerfkiln.check_capture()
     estimate = last_report()

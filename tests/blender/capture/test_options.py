@@ -49,7 +49,7 @@ def test_angles_are_read_as_people_type_them():
 
 
 def test_the_panel_starts_at_the_same_defaults(scene):
-    assert options_of(scene, bpy.context.view_layer) == CaptureOptions(rig=Rig(field_of_view=(40, 40)))
+    assert options_of(scene, bpy.context.view_layer) == CaptureOptions()
     scene.nerfkiln.rig = "ROOM"
     assert options_of(scene, bpy.context.view_layer).rig.field_of_view == (90, 90)
 

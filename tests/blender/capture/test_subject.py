@@ -134,10 +134,12 @@ def test_instances_show_though_their_source_is_not_picked(scene, tmp_path):
     assert props.alpha_of(frame)[32, 32] == 0
 
 
-def test_a_floor_that_dwarfs_the_rest_is_pointed_out(scene, tmp_path):
+def test_a_floor_that_was_asked_for_and_dwarfs_the_rest_is_pointed_out(scene, tmp_path):
     props.ball()
     props.cube("Floor", (0, 0, -1), (30, 30, 0.01))
-    assert any('"Floor" dwarfs' in warning for warning in props.capture(tmp_path, views=1)[1].warnings)
+    dataset, report = props.capture(tmp_path, subject="SCENE")
+    assert any('"Floor" dwarfs' in warning for warning in report.warnings)
+    assert min(frame.camera.position[2] for frame in dataset.train) > 0
 
 
 def test_lights_and_empties_are_nothing_to_capture(scene, tmp_path):

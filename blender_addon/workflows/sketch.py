@@ -1,0 +1,139 @@
+"""What a capture would take, and from where, for the panel and the viewport to show before the click.
+
+Whoever draws only reads the last sketch. A timer makes a new one once the scene has been left alone for a moment.
+"""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+import bpy
+import numpy as np
+
+from nerfkiln.core.cameras import Camera
+from nerfkiln.core.errors import KilnError
+
+from ..capture.choice.choose import choose
+from ..capture.choice.parts import survey_scene
+from ..capture.options import CaptureOptions
+from ..capture.rigs.sketch import sketch_shots, wireframes
+from ..capture.scene.shapes import box_of, extremes
+from ..preview.viewport import redraw_viewports
+from .capture import options_of, selection_of
+from .session import redraw_panels, session
+
+_QUIET_SECONDS = 0.15  # without an edit, so that neither a drag nor playback is ever held up
+_SURVEY_SECONDS = 0.15  # on Blender's main thread, once after each edit
+_TOO_LARGE = "The scene is too large to preview. Capture > Check names its subject."
+
+
+@dataclass(frozen=True)
+class Sketch:
+    words: str = ""  # the subject and the rig
+    left_out: str = ""  # the names of the staging
+    problem: str = ""
+    options: CaptureOptions | None = None
+    box: np.ndarray | None = None  # (2, 3) round the subject
+    views: list[tuple[str, Camera]] = field(default_factory=list)  # each with its split
+    lines: dict[str, np.ndarray] = field(default_factory=dict)  # (2 * n, 3) ends of the cameras' outlines, by split
+
+
+@dataclass
+class _State:
+    sketch: Sketch = field(default_factory=Sketch)
+    made_from: object = None  # the inputs of that sketch
+    awaited: object = None  # the inputs at the timer's last call
+    edits: int = 0  # to anything in the scene, its settings and the selection included
+    moves: int = 0  # those that may change where the cameras belong
+    report: tuple[int, int] = (0, 0)  # the id of the last capture's or Check's, and `moves` when it was first seen
+
+
+_state = _State()
+
+
+def current(context: Any) -> Sketch:
+    """The latest. It may be out of date for a moment."""
+    if _state.made_from != _inputs(context) and not bpy.app.timers.is_registered(_redo_when_quiet):
+        _state.awaited = _inputs(context)
+        bpy.app.timers.register(_redo_when_quiet, first_interval=_QUIET_SECONDS)
+    return _state.sketch
+
+
+def redo() -> None:
+    context: Any = bpy.context
+    try:
+        _state.sketch = _sketch(context)
+    except KilnError as error:
+        _state.sketch = Sketch(problem=str(error))
+    _state.made_from = _inputs(context)
+    redraw_viewports()
+    redraw_panels()
+
+
+def register(undo: ExitStack) -> None:
+    handlers: Any = bpy.app.handlers
+    for listeners in (handlers.depsgraph_update_post, handlers.undo_post, handlers.redo_post, handlers.load_post):
+        listeners.append(_count_edit)
+        undo.callback(listeners.remove, _count_edit)
+    undo.callback(_forget_timer)
+
+
+def _inputs(context: Any) -> object:
+    """In Edit Mode and while sculpting, the sketch stays as it was."""
+    uid = context.scene.session_uid
+    edits = _state.edits if context.mode == "OBJECT" else None
+    return uid, context.view_layer.name, context.scene.frame_current, edits, id(session.captures.get(uid))
+
+
+def _redo_when_quiet() -> float | None:
+    inputs = _inputs(bpy.context)
+    if inputs != _state.awaited:
+        _state.awaited = inputs
+        return _QUIET_SECONDS
+    redo()
+    return None
+
+
+def _forget_timer() -> None:
+    if bpy.app.timers.is_registered(_redo_when_quiet):
+        bpy.app.timers.unregister(_redo_when_quiet)
+
+
+@bpy.app.handlers.persistent
+def _count_edit(_: Any, depsgraph: Any = None) -> None:
+    _state.edits += 1
+    updates = [update for update in depsgraph.updates if isinstance(update.id, bpy.types.Object)] if depsgraph else []
+    _state.moves += not depsgraph or any(each.is_updated_geometry or each.is_updated_transform for each in updates)
+
+
+def _sketch(context: Any) -> Sketch:
+    scene = context.scene
+    layer = context.view_layer
+    options = options_of(scene, layer)
+    depsgraph = context.evaluated_depsgraph_get()
+    try:
+        survey = survey_scene(depsgraph, scene.camera, options, _SURVEY_SECONDS)
+    except TimeoutError:
+        return Sketch(_TOO_LARGE, options=options)
+    choice = choose(scene, layer, survey, options, selection_of(layer))
+    hull = extremes(np.concatenate([part.outline for part in choice.parts]))
+    if not np.isfinite(hull).all():
+        raise KilnError("The subject has vertices that are not numbers. Capture > Check names the mesh.")
+    views = _checked_views(scene, choice.options)
+    views = views or [(shot.split, shot.camera) for shot in sketch_shots(depsgraph, choice.options, hull)]
+    splits = np.array([split for split, _ in views])
+    frames = wireframes([camera for _, camera in views]) if views else np.empty(0)
+    lines = {str(split): frames[splits == split].reshape(-1, 3) for split in set(splits)}
+    # Beside a selection, the other objects are simply not meant.
+    left_out = "" if choice.is_selection else choice.left_out_words
+    return Sketch(choice.words, left_out, "", choice.options, box_of(hull), views, lines)
+
+
+def _checked_views(scene: Any, options: CaptureOptions) -> list[tuple[str, Camera]]:
+    """The worker's own cameras, for as long as they hold."""
+    _, report = session.captures.get(scene.session_uid, (None, None))
+    if _state.report[0] != id(report):
+        _state.report = id(report), _state.moves
+    if report and _state.report[1] == _state.moves and CaptureOptions.from_json(report.options) == options:
+        return [(split, Camera.from_json(camera)) for split, camera in report.cameras]
+    return []
