@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image
 
 from nerfkiln import images
-from nerfkiln.compute.warp_setup import wp
+from nerfkiln.compute.warp import wp
 from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.evaluation.metrics import over_white

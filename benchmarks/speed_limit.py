@@ -9,8 +9,7 @@ import torch
 from nerfkiln.compute.host import zeros_on
 from nerfkiln.compute.native.library import Crew, Operation, Program, load
 from nerfkiln.compute.structs import Struct, declared, member
-from nerfkiln.compute.warp_launch import launch_items
-from nerfkiln.compute.warp_setup import wp
+from nerfkiln.compute.warp import launch, wp
 from nerfkiln.model import Model
 
 _SAMPLES, _PRODUCTS, _SIDE = 1 << 20, 1 << 14, 64
@@ -88,4 +87,4 @@ def limit_nanoseconds(model: Model) -> tuple[float, float]:
         integers([(level.entries // 2).bit_length() - 1 for level in levels]),
         torch.empty(_SAMPLES, 4, device=device),
     ]
-    return 1e9 * networks, 1e9 * 2 * fastest(lambda: launch_items(_gather, threads, _SAMPLES, arguments)) / _SAMPLES
+    return 1e9 * networks, 1e9 * 2 * fastest(lambda: launch(_gather, _SAMPLES, arguments, threads)) / _SAMPLES

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import trimesh
 
-from nerfkiln.compute.warp_setup import wp
+from nerfkiln.compute.warp import wp
 from nerfkiln.meshing import triangles
 
 _SAMPLES = 200_000  # on each surface

@@ -10,18 +10,15 @@ import torch
 
 from nerfkiln.compute.runtime import NativeBuild, Runtime
 from nerfkiln.devices import cache, choose_runtime, hardware, twins
-from nerfkiln.methods import voxels_warp
 from nerfkiln.radiance import losses
 from nerfkiln.radiance.kernels import portable
 from tests.runs import on_cpu
 
 
-@pytest.mark.parametrize(
-    ("operation", "complaint"), [(portable.Encode, "features"), (voxels_warp.Interpolate, "voxels")]
-)
-def test_a_wrong_operation_is_found(monkeypatch, operation, complaint):
-    right = operation.apply
-    monkeypatch.setattr(operation, "apply", lambda *given: 1.01 * right(*given))
+@pytest.mark.parametrize(("arguments", "complaint"), [(3, "features"), (4, "voxels")], ids=["hashed", "linked"])
+def test_a_wrong_operation_is_found(monkeypatch, arguments, complaint):
+    right = portable.encode
+    monkeypatch.setattr(portable, "encode", lambda *given: (1.01 if len(given) == arguments else 1) * right(*given))
     with pytest.raises(ArithmeticError, match=complaint):
         twins.check_operations(on_cpu("portable"))
 
@@ -40,7 +37,7 @@ sys.modules["warp"] = None
 import nerfkiln.cli, nerfkiln.devices.self_check
 nerfkiln.devices.cache.CHECKER = (sys.executable, "-c", "print('{}')")
 print(nerfkiln.devices.choose_runtime("cpu").kernels)
-import nerfkiln.compute.warp_setup
+import nerfkiln.compute.warp
 """
     environment = os.environ | {"NERFKILN_CACHE": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)

@@ -4,22 +4,21 @@ import pytest
 import torch
 
 from nerfkiln.compute.runtime import Runtime
-from nerfkiln.compute.warp_setup import wp
+from nerfkiln.compute.warp import wp
 from nerfkiln.devices import self_check
-from nerfkiln.methods import voxels_warp
 from nerfkiln.radiance.kernels.portable import MODULES
 from tests.runs import finish, held_out_psnr, start
 
-ARCHITECTURES = [75, 80, 90, 100, 120]  # each generation's code also runs on its later cards
+ARCHITECTURES = [75, 120]  # the oldest and the newest: these kernels have no code of their own for any card
 needs_a_card = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs an NVIDIA card, and torch's CUDA build")
 
 
 @pytest.mark.skipif(not wp.get_cuda_supported_archs(), reason="this platform's Warp has no CUDA compiler")
-@pytest.mark.parametrize("module", [*MODULES, voxels_warp], ids=lambda module: module.__name__)
+@pytest.mark.parametrize("module", MODULES)
 def test_every_kernel_compiles_for_every_supported_card(module, tmp_path):
     wp.compile_aot_module(module, arch=ARCHITECTURES, module_dir=tmp_path, use_ptx=False)
     binaries = [path.read_bytes() for path in tmp_path.rglob("*.cubin")]
-    kernels = [kernel.func.__name__.encode() for kernel in wp.get_module(module.__name__).kernels.values()]
+    kernels = [kernel.func.__name__.encode() for kernel in wp.get_module(module).kernels.values()]
     assert kernels
     assert len(binaries) == len(ARCHITECTURES)
     assert all(kernel in binary for binary in binaries for kernel in kernels)

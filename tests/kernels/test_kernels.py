@@ -9,15 +9,13 @@ from torch.testing import assert_close
 
 from nerfkiln.devices.twins import operation_results
 from nerfkiln.radiance import sampling
-from nerfkiln.radiance.kernels import REFERENCE, kernels_for
+from nerfkiln.radiance.kernels import portable, reference
 from nerfkiln.radiance.kernels.reference import geometric_levels, level_rows
 from nerfkiln.scene import space
 from tests.runs import on_cpu
 
 CPU = torch.device("cpu")
-both = pytest.mark.parametrize(
-    "kernels", [REFERENCE, kernels_for(on_cpu("portable", 2))], ids=["reference", "portable"]
-)
+both = pytest.mark.parametrize("kernels", [reference, portable], ids=["reference", "portable"])
 
 
 def uniform(*shape, seed=0):
@@ -39,7 +37,8 @@ def rays_along_x(count):
 def test_every_kernel_and_gradient_equals_its_twin(unbounded, threads):
     expected = operation_results(on_cpu("reference"), unbounded)
     assert all(value.any() for value in expected.values())
-    assert_close(operation_results(on_cpu("portable", threads), unbounded), expected, rtol=5e-4, atol=5e-4)
+    with on_cpu("portable", threads).working():
+        assert_close(operation_results(on_cpu("portable"), unbounded), expected, rtol=5e-4, atol=5e-4)
 
 
 @both
@@ -83,7 +82,7 @@ def test_points_that_are_not_finite_stay_within_the_table():
     levels = geometric_levels(4, 3, 200, 1 << 9)
     table = torch.ones(sum(level.entries for level in levels), 4)
     points = torch.tensor([[math.nan, 0, 0], [math.inf, -math.inf, 1e30]])
-    features = kernels_for(on_cpu("portable", 1)).encode(points, table, level_rows(levels, CPU))
+    features = portable.encode(points, table, level_rows(levels, CPU))
     assert_close(features.nan_to_num(1), torch.ones(2, 16))
 
 
@@ -109,6 +108,4 @@ def test_contraction_is_bounded_and_invertible():
 
 def test_a_launch_refuses_tensors_on_two_devices():
     with pytest.raises(RuntimeError, match=r"cpu.*meta"):
-        kernels_for(on_cpu("portable", 1)).encode(
-            torch.zeros(1, 3, device="meta"), torch.zeros(64, 4), ints([[3, 0, 64, 0]])
-        )
+        portable.encode(torch.zeros(1, 3, device="meta"), torch.zeros(64, 4), ints([[3, 0, 64, 0]]))

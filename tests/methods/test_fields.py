@@ -6,8 +6,9 @@ import torch
 from nerfkiln.core.errors import KilnError
 from nerfkiln.methods.nerf import NerfField, NerfShape, nerf_shape
 from nerfkiln.methods.surface import SurfaceField
-from nerfkiln.methods.voxels import VoxelField, VoxelShape, interpolation_for
+from nerfkiln.methods.voxels import VoxelField, VoxelShape
 from nerfkiln.radiance.field import FieldSetup, Points
+from nerfkiln.radiance.kernels import portable, reference
 from nerfkiln.radiance.networks import GridShape, frustum_variances, octaves, waves
 from nerfkiln.scene.space import GRID
 from tests.runs import on_cpu
@@ -76,11 +77,13 @@ def test_integrated_encoding_is_the_mean_over_the_frustum(field_setup):
 @pytest.mark.parametrize("width", [1, 28])
 def test_the_portable_interpolation_matches_its_twin(field_setup, width, threads):
     links = torch.where(torch.rand(12, 12, 12) < 0.7, torch.randperm(12**3).view(12, 12, 12), -1).int()
-    points, table = (11 * torch.rand(900, 3)).requires_grad_(), torch.randn(12**3, width, requires_grad=True)
+    points, table = torch.rand(900, 3).requires_grad_(), torch.randn(12**3, width, requires_grad=True)
     pull, results = torch.randn(900, width), []
-    for kernels in ("reference", "portable"):
-        blends = interpolation_for(on_cpu(kernels, threads))(points, table, links)
-        results.append([blends, *torch.autograd.grad(blends, [points, table], pull)])
+    for kernels in (reference, portable):
+        with on_cpu("portable", threads).working():
+            blends = kernels.encode(points, table, torch.tensor([[11, 0, 0, 0]], dtype=torch.int32), links)
+            at_points, at_table = torch.autograd.grad(blends, [points, table], pull)
+        results.append([blends, at_points / 11, at_table])  # the gradient for each cell
     torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4)
 
 

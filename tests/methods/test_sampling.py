@@ -8,7 +8,7 @@ import torch
 from nerfkiln.methods.nerf import Hierarchy, inverse_transform, sample_hierarchy, stratified
 from nerfkiln.methods.surface import SurfaceField, march_level_set
 from nerfkiln.radiance.field import Field, FieldSetup
-from nerfkiln.radiance.kernels import REFERENCE
+from nerfkiln.radiance.kernels import reference
 from nerfkiln.radiance.marching import MarchSettings, Volume, march_occupied, march_thinned
 from nerfkiln.radiance.networks import GridShape
 from nerfkiln.radiance.sampling import FAR, Rays
@@ -47,7 +47,7 @@ class Plane(SurfaceField):
 
 
 def volume_of(field, unbounded=False):
-    return Volume(field, torch.ones((GRID,) * 3, dtype=torch.bool), unbounded, REFERENCE)
+    return Volume(field, torch.ones((GRID,) * 3, dtype=torch.bool), unbounded, reference)
 
 
 def rays_to_centre(count, direction=(0.0, 0.0, -1.0)):

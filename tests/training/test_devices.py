@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from nerfkiln import load_model
 from nerfkiln.compute import host
-from nerfkiln.compute.warp_launch import GraphReplayer
+from nerfkiln.compute.warp import GraphReplayer
 from nerfkiln.datasets.readers import read_dataset
 from nerfkiln.evaluation.scoring import score_views
 from nerfkiln.interface import BurstStats

@@ -12,9 +12,8 @@ from nerfkiln.images.ball import ball_cameras
 from nerfkiln.interface import Header, TrainingTask, TrainOptions
 from nerfkiln.methods import pick_implementation
 from nerfkiln.methods.hashgrid.design import LEVELS
-from nerfkiln.methods.voxels import WIDTHS, interpolation_for
 from nerfkiln.radiance.kernels import kernels_for
-from nerfkiln.radiance.kernels.reference import geometric_levels, level_rows
+from nerfkiln.radiance.kernels.reference import WIDTHS, geometric_levels, level_rows
 from nerfkiln.radiance.learner import StepBatch
 from nerfkiln.radiance.method import RadianceImplementation
 from nerfkiln.radiance.networks import GridShape
@@ -89,7 +88,7 @@ def operation_results(runtime: Runtime, unbounded: bool) -> dict[str, Tensor]:
     links = ((uniform(side, side, side) * 1.5 - 0.5) * voxel_count).int().clamp(min=-1)  # a third have no row
     for width in WIDTHS:
         voxels = uniform(voxel_count, width).requires_grad_()
-        blends = interpolation_for(runtime)(points * (side - 1), voxels, links)
+        blends = kernels.encode(points, voxels, level_rows(geometric_levels(1, side - 1, side - 1, 1), device), links)
         at_points, at_voxels = torch.autograd.grad((blends * uniform(rows, width)).sum(), [points, voxels])
         found = {"values": blends, "point gradients": at_points, "table gradients": at_voxels}
         results |= {f"{name} of voxels {width} wide": value for name, value in found.items()}

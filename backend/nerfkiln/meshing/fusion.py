@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from nerfkiln.compute.warp_launch import launch_rows
-from nerfkiln.compute.warp_setup import wp
+from nerfkiln.compute.warp import launch, struct_of, wp
 from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.core.colour import Encoding
 from nerfkiln.core.geometry import farthest_points
@@ -33,7 +32,7 @@ _CUBE_MAP_DISTANCE = 0.35  # of the model's size: how far from a camera inside t
 _MEAN_PICTURE_AREA = 0.7
 _FEWEST_VIEWPOINTS = 28
 
-_LEAST_POINTS_A_THREAD = 2048  # fewer cost less than handing them over does
+_LEAST_RUNS_A_THREAD = 8  # fewer cost less than handing them over does
 _UNSEEN_VOTE = np.array([-1e-6, 1e-6], np.float32)  # "inside", with a weight that any view outvotes
 _LEAST_ALPHA = 0.25  # that colour is divided by. A pixel with a surface has at least twice as much
 _BLEND_TOE = 0.25  # of displayed white: light below it is averaged about linearly, and brighter light as its logarithm
@@ -60,68 +59,56 @@ class DepthFusion:
         self._threads = model.runtime.threads
         self._origin = extent.centre
         self._unit = extent.longest
-        # The pictures differ in size, so their pixels lie one after another in flat arrays.
-        self._starts = np.cumsum([0] + [camera.width * camera.height for camera in self.cameras])
-        self._depth = np.full(self._starts[-1], kernels.FAR, np.float32)
-        self._colour = np.zeros((self._starts[-1], 3), np.float16)
-        maps = []
-        for camera, start in zip(self.cameras, self._starts, strict=False):
+        self._maps = []
+        for camera in self.cameras:
             picture = model.render_view(replace(model.view(camera, voxel_size=pixel_size), antialias=False))
             self.greatest_alpha = max(self.greatest_alpha, float(picture.rgba[..., 3].max()))
-            hit = np.flatnonzero(picture.surface > 0)
-            rgba = picture.rgba.reshape(-1, 4)[hit]
-            self._depth[start + hit] = picture.surface.ravel()[hit] / self._unit
-            self._colour[start + hit] = to_blendable(rgba[:, :3] / rgba[:, 3:].clip(_LEAST_ALPHA), model.encoding)
-            maps.append(self._depth_map(camera, int(start)))
-            report(len(maps) / len(self.cameras))
-        self._maps = wp.array(maps, kernels.DepthMap, device="cpu")
+            self._maps.append(self._depth_map(camera, picture.surface, picture.rgba))
+            report(len(self._maps) / len(self.cameras))
+        self._map_array = wp.array(self._maps, kernels.DepthMap, device="cpu")  # the list keeps their pixels alive
 
     def surface_points(self, stride: int) -> Iterator[np.ndarray]:
         """For each view, the (n, 3) points that every `stride`-th pixel shows."""
-        for camera, start in zip(self.cameras, self._starts, strict=False):
-            depth = self._depth[start : start + camera.width * camera.height].reshape(camera.height, camera.width)
-            rows, columns = (stride * index for index in np.nonzero(depth[::stride, ::stride] < kernels.FAR))
-            yield camera.unproject(np.stack([columns, rows], 1) + 0.5, depth[rows, columns] * self._unit)
+        for camera, depth_map in zip(self.cameras, self._maps, strict=True):
+            depth = depth_map.depth.numpy()[::stride, ::stride]
+            hit = depth < kernels.FAR
+            yield camera.unproject(stride * np.argwhere(hit)[:, ::-1] + 0.5, depth[hit] * self._unit)
 
     def signed_distance(self, points: np.ndarray, truncation: float) -> np.ndarray:
         """(n,) distance to the surface as a share of `truncation`, from -1 inside to 1 outside."""
         votes = np.tile(_UNSEEN_VOTE, (len(points), 1))
-        self._launch(kernels.signed_distance, [truncation / self._unit], [self._local(points), votes])
+        self._launch(kernels.signed_distance, points, truncation / self._unit, votes)
         return votes[:, 0] / votes[:, 1]
 
     def depth_behind(self, points: np.ndarray) -> np.ndarray:
         """(n, views) how far behind the visible surface each point is: 0 if in plain sight, huge if out of frame."""
-        result = np.empty((len(points), len(self.cameras)), np.float32)
-        self._launch(kernels.depth_behind, [], [self._local(points), result])
+        result = np.full((len(points), len(self.cameras)), kernels.FAR, np.float32)
+        self._launch(kernels.depth_behind, points, result)
         return result * np.float32(self._unit)
 
-    def colour_sums(self, points: np.ndarray, normals: np.ndarray, tolerance: float) -> list[np.ndarray]:
-        """Over the views that show each point from its front and within `tolerance`, weighted by the view's cosine:
-        (n, 4) blendable colour and 1; (n, 4) the same times slant; and (n,) slant squared."""
-        sums = [np.zeros((len(points), *shape), np.float32) for shape in ((4,), (4,), ())]
-        colour = wp.array(self._colour, wp.vec3h, device="cpu", copy=False)
-        rows = [self._local(points), np.ascontiguousarray(normals, np.float32), *sums]
-        self._launch(kernels.colour_sums, [colour, tolerance / self._unit], rows)
-        return sums
+    def colour_sums(self, points: np.ndarray, normals: np.ndarray, tolerance: float) -> np.ndarray:
+        """(3, n, 4): blendable colour and 1, times the powers 0 to 2 of slant. They are summed over the views that show
+        each point from its front and within `tolerance`, weighted by the view's cosine."""
+        sums, normals = np.zeros((len(points), 3, 4), np.float32), np.ascontiguousarray(normals, np.float32)
+        self._launch(kernels.colour_sums, points, normals, tolerance / self._unit, sums)
+        return sums.swapaxes(0, 1)
 
     def _local(self, points: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray((points - self._origin) / self._unit, np.float32)
 
-    def _depth_map(self, camera: Camera, start: int) -> Any:
+    def _depth_map(self, camera: Camera, surface: np.ndarray, rgba: np.ndarray) -> Any:
+        hit = surface > 0
+        depth = np.where(hit, surface / self._unit, kernels.FAR).astype(np.float32)
+        colour, shown = np.zeros((*hit.shape, 3), np.float16), rgba[hit]
+        colour[hit] = to_blendable(shown[:, :3] / shown[:, 3:].clip(_LEAST_ALPHA), self.encoding)
         # The kernels interpolate between pixels, which is simplest with their centres on whole numbers.
-        matrix = replace(camera, cx=camera.cx - 0.5, cy=camera.cy - 0.5).matrix(self._origin)
-        depth_map = kernels.DepthMap()
-        depth_map.projection = wp.mat33(*matrix[:, :3].ravel())
-        depth_map.eye = wp.vec3(*self._local(camera.position))
-        depth_map.focal = camera.fx
-        depth_map.width, depth_map.height = camera.width, camera.height
-        depth_map.start = start
-        return depth_map
+        projection = wp.mat33(replace(camera, cx=camera.cx - 0.5, cy=camera.cy - 0.5).matrix(self._origin)[:, :3])
+        eye = wp.vec3(self._local(camera.position))
+        return struct_of(kernels.DepthMap, projection=projection, eye=eye, focal=camera.fx, depth=depth, colour=colour)
 
-    def _launch(self, kernel: Any, shared: list[Any], rows: list[np.ndarray]) -> None:
-        """Run a kernel over arrays that have a row for each point."""
-        depth = wp.array(self._depth, float, device="cpu", copy=False)
-        launch_rows(kernel, [self._maps, depth, *shared], rows, self._threads, _LEAST_POINTS_A_THREAD, kernels.RUN)
+    def _launch(self, kernel: Any, points: np.ndarray, *rest: Any) -> None:
+        arguments = [self._map_array, self._local(points), *rest]
+        launch(kernel, -(-len(points) // kernels.RUN), arguments, self._threads, least=_LEAST_RUNS_A_THREAD)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +150,7 @@ class SurfaceColours:
         sums, by_slant, by_slant_squared = self.fusion.colour_sums(vertices, normals, self.tolerance)
         mean_slant = by_slant[:, 3:] / sums[:, 3:].clip(1e-6)
         covariance = by_slant[:, :3] - mean_slant * sums[:, :3]
-        variance = by_slant_squared - mean_slant[:, 0] * by_slant[:, 3]
+        variance = by_slant_squared[:, 3:] - mean_slant * by_slant[:, 3:]
         moments = np.column_stack([covariance, variance])
         neighbour_mean = triangles.neighbour_mean(len(vertices), faces)
         for _ in range(_SHEEN_DIFFUSION_ROUNDS):

@@ -1,10 +1,10 @@
 # mypy: ignore-errors
-"""Warp kernels that look points up in every depth map of a `DepthFusion`, in its own units. They run on the CPU.
+"""The kernels of `DepthFusion`, which documents them. They look points up in every depth map, on the CPU.
 
-A thread takes a run of points through one map after another: neighbours then share cache lines and branches.
+An item takes a run of points through one map after another: neighbours then share cache lines and branches.
 """
 
-from nerfkiln.compute.warp_setup import wp
+from nerfkiln.compute.warp import wp
 
 FAR = wp.constant(1.0e9)  # the depth of a pixel that shows nothing
 RUN = wp.constant(256)  # points
@@ -25,9 +25,13 @@ class DepthMap:
     projection: wp.mat33  # `Camera.matrix`, for offsets from the eye
     eye: wp.vec3
     focal: float
-    width: int
-    height: int
-    start: int  # of its pixels, in the flat arrays of depth and colour
+    depth: wp.array2d[float]
+    colour: wp.array2d[wp.vec3h]  # blendable
+
+
+DepthMaps = wp.array[DepthMap]
+Vectors = wp.array[wp.vec3]
+Moments = wp.array[wp.types.matrix((3, 4), float)]
 
 
 @wp.func
@@ -50,13 +54,13 @@ def _project(view: DepthMap, point: wp.vec3) -> wp.vec3:
     inverse_depth = 1.0 / scaled[2]
     u = scaled[0] * inverse_depth
     v = scaled[1] * inverse_depth
-    if u < 0.0 or v < 0.0 or u >= float(view.width - 1) or v >= float(view.height - 1):
+    if u < 0.0 or v < 0.0 or u >= float(view.depth.shape[1] - 1) or v >= float(view.depth.shape[0] - 1):
         return wp.vec3(0.0, 0.0, -1.0)
     return wp.vec3(u, v, scaled[2])
 
 
 @wp.func
-def _distance_vote(view: DepthMap, depth: wp.array(dtype=float), truncation: float, point: wp.vec3) -> wp.vec2:
+def _distance_vote(view: DepthMap, truncation: float, point: wp.vec3) -> wp.vec2:
     """One view's vote times its weight, and that weight."""
     at = _project(view, point)
     z = at[2]
@@ -64,11 +68,10 @@ def _distance_vote(view: DepthMap, depth: wp.array(dtype=float), truncation: flo
         return wp.vec2()
     column = int(at[0])
     row = int(at[1])
-    pixel = view.start + row * view.width + column
-    d00 = depth[pixel]
-    d10 = depth[pixel + 1]
-    d01 = depth[pixel + view.width]
-    d11 = depth[pixel + view.width + 1]
+    d00 = view.depth[row, column]
+    d10 = view.depth[row, column + 1]
+    d01 = view.depth[row + 1, column]
+    d11 = view.depth[row + 1, column + 1]
     nearest = _lesser(_lesser(d00, d10), _lesser(d01, d11))
     if nearest - z > _VOTE_REACH * truncation:
         return wp.vec2(_FREE_WEIGHT, _FREE_WEIGHT)
@@ -89,74 +92,55 @@ def _distance_vote(view: DepthMap, depth: wp.array(dtype=float), truncation: flo
     return wp.vec2(weight * _greater(_lesser(gap * facing, 1.0), -1.0), weight)
 
 
+@wp.func
+def _colour_at(view: DepthMap, at: wp.vec3, tolerance: float) -> wp.vec4:
+    """Colour and 1, interpolated over those of the four pixels around a projected point that lie at its depth."""
+    s = at[0] - float(int(at[0]))
+    t = at[1] - float(int(at[1]))
+    total = wp.vec4()
+    for down in range(2):
+        for across in range(2):
+            if wp.abs(view.depth[int(at[1]) + down, int(at[0]) + across] - at[2]) < tolerance:
+                seen = wp.vec3(view.colour[int(at[1]) + down, int(at[0]) + across])
+                share = wp.where(across == 1, s, 1.0 - s) * wp.where(down == 1, t, 1.0 - t)
+                total += share * wp.vec4(seen[0], seen[1], seen[2], 1.0)
+    return total
+
+
 @wp.kernel
-def signed_distance(
-    views: wp.array(dtype=DepthMap),
-    depth: wp.array(dtype=float),
-    truncation: float,
-    points: wp.array(dtype=wp.vec3),
-    votes: wp.array(dtype=wp.vec2),
-):
+def signed_distance(first: int, views: DepthMaps, points: Vectors, truncation: float, votes: wp.array[wp.vec2]):
     """Add up the views' weighted votes on the distance to the surface, from -1 to 1, and their weights."""
+    start = RUN * (first + wp.tid())
     for index in range(views.shape[0]):
         view = views[index]
-        for row in range(RUN * wp.tid(), wp.min(RUN * (wp.tid() + 1), points.shape[0])):
-            votes[row] = votes[row] + _distance_vote(view, depth, truncation, points[row])
+        for row in range(start, wp.min(start + RUN, points.shape[0])):
+            votes[row] = votes[row] + _distance_vote(view, truncation, points[row])
 
 
 @wp.kernel
-def colour_sums(
-    views: wp.array(dtype=DepthMap),
-    depth: wp.array(dtype=float),
-    colour: wp.array(dtype=wp.vec3h),
-    tolerance: float,
-    points: wp.array(dtype=wp.vec3),
-    normals: wp.array(dtype=wp.vec3),
-    plain: wp.array(dtype=wp.vec4),
-    by_slant: wp.array(dtype=wp.vec4),
-    by_slant_squared: wp.array(dtype=float),
-):
-    """See `DepthFusion.colour_sums`. Of the four pixels around a point, those at its depth count."""
+def colour_sums(first: int, views: DepthMaps, points: Vectors, normals: Vectors, tolerance: float, sums: Moments):
+    start = RUN * (first + wp.tid())
     for index in range(views.shape[0]):
         view = views[index]
-        for row in range(RUN * wp.tid(), wp.min(RUN * (wp.tid() + 1), points.shape[0])):
+        for row in range(start, wp.min(start + RUN, points.shape[0])):
             to_eye = view.eye - points[row]
             facing = wp.dot(normals[row], to_eye)
             if facing <= 0.0:
                 continue
             at = _project(view, points[row])
-            if at[2] < 0.0:
-                continue
-            facing /= wp.length(to_eye)
-            s = at[0] - float(int(at[0]))
-            t = at[1] - float(int(at[1]))
-            total = wp.vec4()
-            for down in range(2):
-                for across in range(2):
-                    pixel = view.start + (int(at[1]) + down) * view.width + int(at[0]) + across
-                    if wp.abs(depth[pixel] - at[2]) * _greater(facing, _LEAST_FACING) < tolerance:
-                        weight = facing * wp.where(across == 1, s, 1.0 - s) * wp.where(down == 1, t, 1.0 - t)
-                        seen = wp.vec3(colour[pixel])
-                        total += weight * wp.vec4(seen[0], seen[1], seen[2], 1.0)
-            slant = (1.0 - facing) * (1.0 - facing)
-            plain[row] = plain[row] + total
-            by_slant[row] = by_slant[row] + slant * total
-            by_slant_squared[row] = by_slant_squared[row] + slant * slant * total[3]
+            if at[2] > 0.0:
+                facing /= wp.length(to_eye)
+                seen = facing * _colour_at(view, at, tolerance / _greater(facing, _LEAST_FACING))
+                slant = (1.0 - facing) * (1.0 - facing)
+                sums[row] = sums[row] + wp.outer(wp.vec3(1.0, slant, slant * slant), seen)
 
 
 @wp.kernel
-def depth_behind(
-    views: wp.array(dtype=DepthMap),
-    depth: wp.array(dtype=float),
-    points: wp.array(dtype=wp.vec3),
-    result: wp.array2d(dtype=float),
-):
-    """How far a point lies behind the surface that each view shows; 0 in front of it, and `FAR` outside the picture."""
+def depth_behind(first: int, views: DepthMaps, points: Vectors, result: wp.array2d[float]):
+    start = RUN * (first + wp.tid())
     for index in range(views.shape[0]):
         view = views[index]
-        for row in range(RUN * wp.tid(), wp.min(RUN * (wp.tid() + 1), points.shape[0])):
+        for row in range(start, wp.min(start + RUN, points.shape[0])):
             at = _project(view, points[row])
-            result[row, index] = FAR
             if at[2] > 0.0:
-                pixel = view.start + int(at[1] + 0.5) * view.width + int(at[0] + 0.5)
-                result[row, index] = _greater(at[2] - depth[pixel], 0.0)
+                result[row, index] = _greater(at[2] - view.depth[int(at[1] + 0.5), int(at[0] + 0.5)], 0.0)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xatlas
 from scipy import ndimage
+from scipy.spatial import cKDTree
 
 from nerfkiln.core.geometry import Region
 from nerfkiln.core.progress import Report, part, silent
@@ -136,7 +137,10 @@ def _unwrap(vertices: np.ndarray, faces: np.ndarray, size: int) -> np.ndarray:
     """(m, 3, 2) coordinates of each face's corners in a square texture of `size` texels, with v upwards."""
     atlas = xatlas.Atlas()
     placed = (vertices - vertices.min(0)) * (triangles.STANDARD_SIZE / np.ptp(vertices, axis=0).max())
-    pieces = _pieces(placed[faces].mean(1), np.arange(len(faces)))
+    # A k-d tree halves the faces across their longest axis, again and again, and lists them leaf by leaf.
+    by_leaf = cKDTree(placed[faces].mean(1), _FACES_AT_ONCE).indices
+    leaves = 1 << ((len(faces) - 1) // _FACES_AT_ONCE).bit_length()
+    pieces = [np.sort(piece) for piece in np.array_split(by_leaf, leaves)]
     for piece in pieces:
         points, corners = triangles.compact(placed, faces[piece])
         atlas.add_mesh(points.astype(np.float32), corners.astype(np.uint32))
@@ -149,14 +153,6 @@ def _unwrap(vertices: np.ndarray, faces: np.ndarray, size: int) -> np.ndarray:
         _, corners, uvs = atlas[index]
         result[piece] = uvs[corners]
     return result
-
-
-def _pieces(centres: np.ndarray, chosen: np.ndarray) -> list[np.ndarray]:
-    """Halve the `chosen` faces across their longest axis, again and again, until the pieces are small."""
-    if len(chosen) <= _FACES_AT_ONCE:
-        return [chosen]
-    along = centres[chosen, np.ptp(centres[chosen], axis=0).argmax()]
-    return [piece for half in np.array_split(chosen[along.argsort()], 2) for piece in _pieces(centres, np.sort(half))]
 
 
 def covered_texels(uvs: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:

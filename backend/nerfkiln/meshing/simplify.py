@@ -5,15 +5,13 @@ cheapest ones, moving no vertex twice.
 
 It is not a library's because of two needs. The topology must stay, so that a closed mesh stays closed and a thin part
 is never pinched off. And each vertex needs a weight of its own, so that vertex colours keep their detail on flat parts.
-fast-simplification, which trimesh calls, offers neither.
+fast-simplification and meshoptimizer tear thin parts; libigl has no weights, and takes several times as long.
 """
 
-from typing import Any
-
 import numpy as np
-from scipy import sparse
 
-from nerfkiln.compute.warp_setup import wp
+from nerfkiln.compute.warp import struct_of, wp
+from nerfkiln.core.geometry import normalised
 from nerfkiln.meshing import triangles
 
 # Stiffness is the cost of the squared distance that a vertex slides, against 1 for that by which it leaves the surface.
@@ -28,115 +26,81 @@ _LEAST_AGREEMENT = wp.constant(wp.float64(0.3))  # cosine between a face's norma
 class _Round:
     """The mesh during one round. The kernels change it in place, on the CPU and in double precision."""
 
-    points: wp.array(dtype=wp.vec3d)
-    quadrics: wp.array(dtype=wp.mat44d)
-    faces: wp.array2d(dtype=int)  # a removed one starts with -1
-    fan_starts: wp.array(dtype=int)  # by vertex, into fans
-    fans: wp.array(dtype=int)  # the faces around each vertex when the round began
-    on_border: wp.array(dtype=wp.bool)
-    moved: wp.array(dtype=wp.bool)
-    marks: wp.array(dtype=int)  # by vertex, scratch space for `_keeps_topology`
+    points: wp.array[wp.vec3d]
+    quadrics: wp.array[wp.mat44d]
+    faces: wp.array2d[int]  # a removed one starts with -1
+    fan_starts: wp.array[int]  # by vertex, into fans
+    fans: wp.array[int]  # the faces around each vertex when the round began
+    on_border: wp.array[wp.bool]
+    moved: wp.array[wp.bool]
+    marks: wp.array[int]  # by vertex, scratch space for `_keeps_topology`
 
 
 def simplified(
     vertices: np.ndarray, faces: np.ndarray, target: int, detail: np.ndarray | float = 0.0
 ) -> triangles.Triangles:
     """The mesh with `target` faces, or as few as its topology allows. `detail`, 0 to 1, stiffens a vertex."""
-    if len(faces) <= target:
-        return vertices, faces
-    origin = vertices.mean(0)
-    scale = triangles.STANDARD_SIZE / np.ptp(vertices, axis=0).max()
-    points = (vertices - origin) * scale
-    quadrics = np.empty((len(vertices), 4, 4))
-    on_border = np.asarray((triangles.adjacency(len(vertices), faces) == 1).sum(1)).ravel() > 0
-    faces = np.array(faces, np.int32)
-    mesh = _start_round(points, quadrics, faces, on_border)
-    stiffness = _shared(_LEAST_STIFFNESS + detail + _BORDER_STIFFNESS * on_border, wp.float64)
-    wp.launch(_gather_quadrics, len(points), [mesh, stiffness], device="cpu")
+    origin, count = vertices.mean(0), len(vertices)
+    points, faces = np.array(vertices - origin, float, order="C"), np.array(faces, np.int32, order="C")
+    on_border = np.asarray((triangles.adjacency(count, faces) == 1).sum(1)).ravel() > 0
+    quadrics = _quadrics(points, faces, _LEAST_STIFFNESS + detail + _BORDER_STIFFNESS * on_border)
     share = _SHARE_OF_EDGES
-    while True:
-        queue = _cheapest_edges(mesh, faces, on_border, share)
-        wp.launch(_collapse, 1, [mesh, _shared(queue, int), len(faces) - target], device="cpu")
+    while len(faces) > target:
+        queue, fans = _cheapest_edges(quadrics, faces, on_border, share), triangles.incidence(count, faces).tocsr()
+        mesh = struct_of(
+            _Round,
+            points=points,
+            quadrics=quadrics,
+            faces=faces,
+            fan_starts=fans.indptr,
+            fans=fans.indices,
+            on_border=on_border,
+            moved=np.zeros(count, bool),
+            marks=np.full(count, -1, np.int32),
+        )
+        wp.launch(_collapse, 1, [mesh, queue, len(faces) - target], device="cpu")
         kept = faces[:, 0] >= 0
         faces = faces[kept]
-        if len(faces) <= target or (kept.all() and share == 1):
-            return triangles.compact(points / scale + origin, faces)
+        if kept.all() and share == 1:
+            break
         if kept.mean() > _STALLED:  # Cheap edges that may not collapse pile up at the head of the queue.
             share = min(1.0, 2 * share)
-        mesh = _start_round(points, quadrics, faces, on_border)
+    return triangles.compact(points + origin, faces)
 
 
-def _start_round(points: np.ndarray, quadrics: np.ndarray, faces: np.ndarray, on_border: np.ndarray) -> Any:
-    corners = (np.ones(faces.size, bool), faces.ravel(), np.arange(0, faces.size + 1, 3))
-    fans = sparse.csr_matrix(corners, (len(faces), len(points))).tocsc()
-    mesh = _Round()
-    mesh.points = _shared(points, wp.vec3d)
-    mesh.quadrics = _shared(quadrics, wp.mat44d)
-    mesh.faces = _shared(faces, int)
-    mesh.on_border = _shared(on_border, wp.bool)
-    mesh.fan_starts, mesh.fans = (_shared(array.astype(np.int32), int) for array in (fans.indptr, fans.indices))
-    mesh.moved = wp.zeros(len(points), wp.bool, device="cpu")
-    mesh.marks = wp.full(len(points), -1, int, device="cpu")
-    return mesh
+def _quadrics(points: np.ndarray, faces: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+    """(n, 4, 4). A vertex's gives the squared distances from its faces' planes and from itself, weighted by area."""
+    fans, vectors = triangles.incidence(len(points), faces), triangles.area_vectors(points, faces)
+    areas, normals = np.linalg.norm(vectors, axis=1), normalised(vectors)
+    planes = np.column_stack([normals, -np.einsum("ij,ij->i", normals, points[faces[:, 0]])])
+    of_faces = np.stack([fans @ ((areas * column)[:, None] * planes) for column in planes.T], 1)
+    pins = np.dstack([np.tile(np.eye(3), (len(points), 1, 1)), -points])  # three planes through the vertex
+    weights = stiffness * (fans @ areas + 1e-12 * areas.mean())
+    return of_faces + weights[:, None, None] * (pins.transpose(0, 2, 1) @ pins)
 
 
-def _cheapest_edges(mesh: Any, faces: np.ndarray, on_border: np.ndarray, share: float) -> np.ndarray:
+def _cheapest_edges(quadrics: np.ndarray, faces: np.ndarray, on_border: np.ndarray, share: float) -> np.ndarray:
     """(k, 2) vertex indices, the cheapest first."""
     edges = np.stack([faces.ravel(), faces[:, [1, 2, 0]].ravel()], 1)
     edges = edges[(edges[:, 0] < edges[:, 1]) | on_border[edges[:, 0]]]  # An inner edge is listed in both directions.
-    costs = np.empty(len(edges), np.float32)
-    wp.launch(_price, len(edges), [mesh, _shared(edges, int), _shared(costs, float)], device="cpu")
+    costs = np.empty(len(edges))
+    wp.launch(_price, len(edges), [quadrics, edges, costs], device="cpu")
     last = int(share * (len(edges) - 1))
     cheapest = np.argpartition(costs, last)[: last + 1]
     return edges[cheapest[np.argsort(costs[cheapest])]]
 
 
-def _shared(array: np.ndarray, kind: Any) -> Any:
-    """The same memory, so that kernels change the array itself."""
-    return wp.array(array, kind, device="cpu", copy=False)
-
-
 @wp.func
-def _homogeneous(point: wp.vec3d) -> wp.vec4d:
-    return wp.vec4d(point[0], point[1], point[2], wp.float64(1.0))
-
-
-@wp.func
-def _best_place(q: wp.mat44d) -> wp.vec3d:
-    """Where the quadric is least. The stiffness in it keeps the matrix invertible."""
-    curvature = wp.mat33d(q[0, 0], q[0, 1], q[0, 2], q[1, 0], q[1, 1], q[1, 2], q[2, 0], q[2, 1], q[2, 2])
-    size = wp.trace(curvature)
-    return -(wp.inverse(curvature / size) * wp.vec3d(q[0, 3], q[1, 3], q[2, 3])) / size
+def _best_place(quadric: wp.mat44d) -> wp.vec3d:
+    """Where it is least. The stiffness in it keeps the matrix invertible."""
+    size = wp.trace(quadric[:3, :3])
+    return -(wp.inverse(quadric[:3, :3] / size) * quadric[:3, 3]) / size
 
 
 @wp.kernel
-def _gather_quadrics(mesh: _Round, stiffness: wp.array(dtype=wp.float64)) -> None:
-    """A vertex's quadric gives the squared distances from its faces' planes and from itself, weighted by area."""
-    vertex = wp.tid()
-    here = mesh.points[vertex]
-    total = wp.mat44d()
-    area = wp.float64(1.0e-12)
-    for slot in range(mesh.fan_starts[vertex], mesh.fan_starts[vertex + 1]):
-        face = mesh.fans[slot]
-        first = mesh.points[mesh.faces[face, 0]]
-        across = wp.cross(mesh.points[mesh.faces[face, 1]] - first, mesh.points[mesh.faces[face, 2]] - first)
-        normal = wp.normalize(across)
-        plane = wp.vec4d(normal[0], normal[1], normal[2], -wp.dot(normal, here))
-        total += wp.length(across) * wp.outer(plane, plane)
-        area += wp.length(across)
-    for axis in range(3):
-        plane = wp.vec4d()
-        plane[axis] = wp.float64(1.0)
-        plane[3] = -here[axis]
-        total += area * stiffness[vertex] * wp.outer(plane, plane)
-    mesh.quadrics[vertex] = total
-
-
-@wp.kernel
-def _price(mesh: _Round, edges: wp.array2d(dtype=int), costs: wp.array(dtype=float)) -> None:
-    quadric = mesh.quadrics[edges[wp.tid(), 0]] + mesh.quadrics[edges[wp.tid(), 1]]
-    place = _homogeneous(_best_place(quadric))
-    costs[wp.tid()] = float(wp.dot(place, quadric * place))
+def _price(quadrics: wp.array[wp.mat44d], edges: wp.array2d[int], costs: wp.array[wp.float64]) -> None:
+    quadric = quadrics[edges[wp.tid(), 0]] + quadrics[edges[wp.tid(), 1]]
+    costs[wp.tid()] = quadric[3, 3] + wp.dot(quadric[:3, 3], _best_place(quadric))
 
 
 @wp.func
@@ -186,7 +150,7 @@ def _folds(mesh: _Round, vertex: int, partner: int, place: wp.vec3d) -> bool:
 
 
 @wp.kernel
-def _collapse(mesh: _Round, edges: wp.array2d(dtype=int), surplus: int) -> None:
+def _collapse(mesh: _Round, edges: wp.array2d[int], surplus: int) -> None:
     """One thread goes through the edges in their order, until `surplus` faces are gone."""
     removed = wp.int32(0)
     for index in range(edges.shape[0]):

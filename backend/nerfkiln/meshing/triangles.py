@@ -1,5 +1,3 @@
-# mypy: disable-error-code="attr-defined, operator, valid-type"
-# (The types that Warp declares do not fit the code of its kernels.)
 """Operations on a triangle mesh: (n, 3) vertices, and (m, 3) faces that run anticlockwise seen from outside.
 
 trimesh has namesakes of a few, but its normals are weighted by angle, its samples are not stratified, its distances
@@ -9,8 +7,8 @@ need another compiled package, and its smoothing is slower.
 import numpy as np
 from scipy import sparse
 
-from nerfkiln.compute.warp_setup import wp
 from nerfkiln.core.geometry import normalised
+from nerfkiln.optics import triangles as queries
 
 Triangles = tuple[np.ndarray, np.ndarray]
 
@@ -22,8 +20,8 @@ _TAUBIN_STEPS = (0.5, -0.53)  # towards the neighbours, then a little farther aw
 # A round reaches one edge farther, so these set how wide a ripple is taken out.
 _TAUBIN_ROUNDS = 3  # few, since it rounds edges too
 _NORMAL_ROUNDS = 8
-_VERTEX_ROUNDS = 10
-_CREASE = wp.constant(0.945)  # the cosine of 19 degrees: normals that differ by more belong to different features
+_VERTEX_ROUNDS = 18
+_CREASE = 0.945  # the cosine of 19 degrees: normals that differ by more belong to different features
 
 
 def area_vectors(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
@@ -38,8 +36,7 @@ def face_areas(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
 
 def vertex_normals(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
     """(n, 3), with each face weighted by its area."""
-    vectors = np.repeat(area_vectors(vertices, faces), 3, axis=0)
-    return as_normals(np.stack([np.bincount(faces.ravel(), along, len(vertices)) for along in vectors.T], 1))
+    return as_normals(incidence(len(vertices), faces) @ area_vectors(vertices, faces))
 
 
 def as_normals(vectors: np.ndarray) -> np.ndarray:
@@ -78,6 +75,12 @@ def without_floaters(vertices: np.ndarray, faces: np.ndarray, least_area: float,
     return compact(vertices, faces[kept[part]])
 
 
+def incidence(count: int, faces: np.ndarray) -> sparse.csc_matrix:
+    """(count, m) whether each vertex is a corner of each face."""
+    corners = (np.ones(faces.size, bool), faces.ravel(), np.arange(0, faces.size + 1, 3))
+    return sparse.csc_matrix(corners, (count, len(faces)))
+
+
 def adjacency(count: int, faces: np.ndarray) -> sparse.csr_matrix:
     """(count, count) how many faces share the edge between two vertices."""
     edges = sparse.csr_matrix((np.ones(faces.size), (faces.ravel(), faces[:, [1, 2, 0]].ravel())), (count, count))
@@ -94,23 +97,14 @@ def distances(points: np.ndarray, vertices: np.ndarray, faces: np.ndarray) -> np
     """(n,) exact distance from each of (n, 3) points to the nearest face."""
     origin = points.mean(0)
     scale = STANDARD_SIZE / (np.ptp(points, axis=0).max() or 1)
-    queries, corners = (wp.array((each - origin) * scale, wp.vec3, device="cpu") for each in (points, vertices))
-    mesh = wp.Mesh(corners, wp.array(faces.ravel(), wp.int32, device="cpu"))
-    result = wp.empty(len(points), float, device="cpu")
-    wp.launch(_nearest_distance, len(points), [mesh.id, queries, result], device="cpu")
-    return result.numpy() / scale
+    corners = ((vertices - origin) * scale)[faces]
+    tree = queries.Triangles(corners, np.zeros_like(corners), threads=1)
+    return tree.nearest_with_distances((points - origin) * scale)[1] / scale
 
 
 def distances_between(mesh: Triangles, reference: Triangles, samples: int = _DISTANCE_SAMPLES) -> np.ndarray:
     """(samples,) distances from `reference`, of points that are spread evenly over `mesh`."""
     return distances(interpolate(mesh[0], *sample_surface(*mesh, samples)), *reference)
-
-
-@wp.kernel
-def _nearest_distance(mesh: wp.uint64, points: wp.array(dtype=wp.vec3), result: wp.array(dtype=float)) -> None:
-    point = points[wp.tid()]
-    found = wp.mesh_query_point_no_sign(mesh, point, 1.0e15)  # at any distance
-    result[wp.tid()] = wp.length(point - wp.mesh_eval_position(mesh, found.face, found.u, found.v))
 
 
 def smoothed(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
@@ -127,56 +121,34 @@ def denoised(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
     Normals are averaged with the neighbours that resemble them, and the vertices then move to fit the normals. The two
     stages are those of Sun, Rosin, Martin and Langbein (2007), here on vertices rather than faces.
     """
-    origin = vertices.mean(0)
-    scale = np.ptp(vertices, axis=0).max()
     edges = adjacency(len(vertices), faces)
-    # A vertex's neighbours lie in the second array, from its own entry of the first to the next.
-    graph = [wp.array(array, wp.int32, device="cpu") for array in (edges.indptr, edges.indices)]
-    normals = wp.array(vertex_normals(vertices, faces), wp.vec3, device="cpu")
-    spare = wp.empty_like(normals)
+    degrees = np.diff(edges.indptr)
+
+    def ends(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each entry of `edges`, the values of its own vertex and of the neighbour."""
+        return values.repeat(degrees, 0), values.take(edges.indices, 0)
+
+    def by_edge(values: np.ndarray) -> sparse.csr_matrix:
+        return sparse.csr_matrix((values, edges.indices, edges.indptr), edges.shape)
+
+    normals = vertex_normals(vertices, faces).astype(np.float32)
     for _ in range(_NORMAL_ROUNDS):
-        wp.launch(_blend_normals, len(vertices), [*graph, normals, spare], device="cpu")
-        normals, spare = spare, normals
-    points = wp.array((vertices - origin) / scale, wp.vec3, device="cpu")
+        normals = normalised(normals + by_edge(_likeness(np.einsum("ij,ij->i", *ends(normals))) ** 2) @ normals)
+
+    # Each vertex rises along its normal, until its edges are perpendicular to the mean of their ends' normals. A ball's
+    # are, so it does not shrink. The slope of an edge is linear in the heights by which its ends have risen.
+    (start, end), (own, other) = ends(vertices), ends(normals)
+    cosines = np.einsum("ij,ij->i", own, other)
+    weights, ones = _likeness(cosines) / 2, np.ones(len(vertices))
+    slopes = by_edge(weights * np.einsum("ij,ij->i", end - start, own + other)) @ ones
+    coupling = by_edge(weights * (1.0 + cosines.astype(float)))
+    coupling -= sparse.diags(coupling @ ones)
+    heights = np.zeros(len(vertices))
     for _ in range(_VERTEX_ROUNDS):
-        wp.launch(_follow_normals, len(vertices), [*graph, normals, points], device="cpu")
-    return origin + scale * points.numpy().astype(float)
+        heights += (slopes + coupling @ heights) / (degrees + 1)
+    return vertices + heights[:, None] * normals
 
 
-@wp.func
-def _likeness(one: wp.vec3, other: wp.vec3) -> float:
-    """1 for equal normals, falling to 0 at a crease."""
-    return wp.max(wp.dot(one, other) - _CREASE, 0.0) / (1.0 - _CREASE)
-
-
-@wp.kernel
-def _blend_normals(
-    starts: wp.array(dtype=int),
-    neighbours: wp.array(dtype=int),
-    normals: wp.array(dtype=wp.vec3),
-    result: wp.array(dtype=wp.vec3),
-) -> None:
-    own = normals[wp.tid()]
-    total = normals[wp.tid()]
-    for slot in range(starts[wp.tid()], starts[wp.tid() + 1]):
-        other = normals[neighbours[slot]]
-        likeness = _likeness(own, other)
-        total += likeness * likeness * other
-    result[wp.tid()] = wp.normalize(total)
-
-
-@wp.kernel
-def _follow_normals(
-    starts: wp.array(dtype=int),
-    neighbours: wp.array(dtype=int),
-    normals: wp.array(dtype=wp.vec3),
-    points: wp.array(dtype=wp.vec3),
-) -> None:
-    """Make each edge perpendicular to the mean of its ends' normals. A ball's are, so it does not shrink."""
-    vertex = wp.tid()
-    lift = wp.float32(0.0)
-    for slot in range(starts[vertex], starts[vertex + 1]):
-        other = neighbours[slot]
-        rise = 0.5 * wp.dot(points[other] - points[vertex], normals[vertex] + normals[other])
-        lift += rise * _likeness(normals[vertex], normals[other])
-    points[vertex] = points[vertex] + normals[vertex] * (lift / float(starts[vertex + 1] - starts[vertex] + 1))
+def _likeness(cosines: np.ndarray) -> np.ndarray:
+    """Of two normals: 1 if they are equal, falling to 0 at a crease."""
+    return np.maximum(cosines - _CREASE, 0) / (1 - _CREASE)

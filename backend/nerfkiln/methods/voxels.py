@@ -5,18 +5,16 @@ rows out afresh, to the vertices that rays have shown to matter. A vertex with n
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from nerfkiln.compute.host import zeros_on
-from nerfkiln.compute.runtime import Runtime
 from nerfkiln.interface import Method
 from nerfkiln.radiance.field import Field, FieldSetup, Points, to_colour, to_density
+from nerfkiln.radiance.kernels import kernels_for
 from nerfkiln.radiance.marching import Marched, march_thinned
 from nerfkiln.radiance.method import FieldDesign
 from nerfkiln.radiance.networks import harmonics
@@ -25,7 +23,6 @@ from nerfkiln.radiance.recipe import Recipe, Workload, default_recipe
 FINEST = 640  # cells along a side: the links then take 1 GB
 _HARMONICS = 9  # degrees 0 to 2
 _COLUMNS = 28  # red, green, blue and one unused; then the other eight harmonics of each colour
-WIDTHS = (1, _COLUMNS)  # of the two tables
 # What a step of the optimiser is worth in each kind of value.
 _DENSITY_GAIN, _HARMONIC_GAIN = 4.0, 0.5
 _EMPTY, _FIRST_FOG = -8.0, -2.0  # logarithms of density
@@ -55,31 +52,6 @@ class VoxelShape:
             raise ValueError("a voxel grid's rows do not suit its size")
 
 
-def interpolate(points: Tensor, table: Tensor, links: Tensor) -> Tensor:
-    """(n, width) rows of a sparse grid, interpolated trilinearly.
-
-    Args:
-        points: (n, 3) in cells, from 0 to side - 1.
-        table: (rows, width).
-        links: (side, side, side) int32: each vertex's row, or -1 for one that counts as zeros.
-    """
-    cells = points.detach().long().clamp(0, len(links) - 2)
-    corners = torch.arange(8, device=points.device)[:, None] >> torch.arange(2, -1, -1, device=points.device) & 1
-    rows = links[(cells[:, None] + corners).unbind(-1)]
-    within = (points - cells)[:, None]
-    shares = torch.where(corners.bool(), within, 1 - within).prod(-1) * (rows >= 0)
-    values = table.index_select(0, rows.clamp(min=0).flatten()).view(len(points), 8, table.shape[1])
-    return (shares[..., None] * values).sum(1)
-
-
-def interpolation_for(runtime: Runtime) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
-    if runtime.kernels != "portable":
-        return interpolate
-    from nerfkiln.methods.voxels_warp import Interpolate
-
-    return partial(Interpolate.apply, runtime.threads)
-
-
 class VoxelField(Field):
     vertices: Tensor  # (rows,) where each row lies in the flattened `links`; -1 for one that is unused
     resolution: Tensor  # scalar: cells along a side at present
@@ -91,7 +63,7 @@ class VoxelField(Field):
     def __init__(self, shape: VoxelShape, setup: FieldSetup) -> None:
         super().__init__()
         self.shape, self._linear = shape, setup.linear
-        self._interpolate = interpolation_for(setup.runtime)
+        self._encode = kernels_for(setup.runtime).encode
         self._side = shape.finest + 1  # vertices
         device = setup.device
         fog = _FIRST_FOG + math.log(setup.thinness) / 2
@@ -120,13 +92,11 @@ class VoxelField(Field):
         return self._links
 
     def density(self, points: Points) -> Tensor:
-        values = self._interpolate(self._in_cells(points.positions), self.density_table, self.links())
-        return to_density(_DENSITY_GAIN * values[:, 0] + _EMPTY)
+        return to_density(_DENSITY_GAIN * self._read(self.density_table, points.positions)[:, 0] + _EMPTY)
 
     def forward(self, points: Points) -> tuple[Tensor, Tensor]:
         assert points.directions is not None
-        values = self._interpolate(self._in_cells(points.positions), self.colour_table, self.links())
-        constant, _, varying = values.split([3, 1, _COLUMNS - 4], 1)
+        constant, _, varying = self._read(self.colour_table, points.positions).split([3, 1, _COLUMNS - 4], 1)
         basis = _HARMONIC_GAIN * harmonics(points.directions.detach())[:, None, 1:_HARMONICS]
         raw = constant + (varying.unflatten(1, (3, _HARMONICS - 1)) * basis).sum(-1)
         return self.density(points), to_colour(raw, self._linear)
@@ -176,19 +146,19 @@ class VoxelField(Field):
             new -= max(new // 32, 1)
 
     def _move_to(self, vertices: Tensor, resolution: int) -> None:
-        points = vertices * (self.resolution / resolution)
         for table in (self.density_table, self.colour_table):
-            values = torch.cat([self._interpolate(part, table, self.links()) for part in points.split(_CHUNK)])
+            values = torch.cat([self._read(table, part / resolution) for part in vertices.split(_CHUNK)])
             table[: len(values)], table[len(values) :] = values, 0
         self.vertices[: len(vertices)], self.vertices[len(vertices) :] = self._flat(vertices).int(), -1
         self.resolution.fill_(resolution)
         self.links()
 
-    def _in_cells(self, positions: Tensor) -> Tensor:
-        return positions.clamp(0, 1) * self.resolution
+    def _read(self, table: Tensor, positions: Tensor) -> Tensor:
+        """It is a grid of one level, of which only the resolution counts."""
+        return self._encode(positions, table, self.resolution.int().repeat(1, 4), self.links())
 
     def _nearest(self, positions: Tensor) -> Tensor:
-        return (self._in_cells(positions.detach()) + 0.5).long().clamp(0, self.shape.finest)
+        return (positions.detach().clamp(0, 1) * self.resolution + 0.5).long().clamp(0, self.shape.finest)
 
     def _flat(self, vertices: Tensor) -> Tensor:
         return (vertices[..., 0] * self._side + vertices[..., 1]) * self._side + vertices[..., 2]
@@ -251,6 +221,5 @@ _DESIGN = FieldDesign(
     march_thinned,
     loss=_loss,
     after_burst=_after_burst,
-    warp_modules=("nerfkiln.methods.voxels_warp",),
 )
 METHOD = Method(_DESIGN.implementations(), casts_rays=True)

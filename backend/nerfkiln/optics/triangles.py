@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nerfkiln.compute.warp_launch import launch_rows
-from nerfkiln.compute.warp_setup import wp
+from nerfkiln.compute.warp import launch, wp
 
-_SMALLEST_SHARE = 2048
+_LEAST_ITEMS_A_THREAD = 2048
 
 
 @wp.kernel
 def _cast(
+    first: int,
     mesh: wp.uint64,
     origins: wp.array[wp.vec3],
     directions: wp.array[wp.vec3],
@@ -21,7 +21,7 @@ def _cast(
     normals: wp.array[wp.vec3],
     shading: wp.array[wp.vec3],
 ):
-    ray = wp.tid()
+    ray = first + wp.tid()
     hit = wp.mesh_query_ray(mesh, origins[ray], directions[ray], lengths[ray])
     if hit.result:
         lengths[ray] = hit.t
@@ -31,10 +31,12 @@ def _cast(
 
 
 @wp.kernel
-def _nearest(mesh: wp.uint64, reach: float, points: wp.array[wp.vec3], faces: wp.array[int]):
-    found = wp.mesh_query_point_no_sign(mesh, points[wp.tid()], reach)
+def _nearest(first: int, mesh: wp.uint64, points: wp.array[wp.vec3], faces: wp.array[int], distances: wp.array[float]):
+    row = first + wp.tid()
+    found = wp.mesh_query_point_no_sign(mesh, points[row], distances[row])
     if found.result:
-        faces[wp.tid()] = found.face
+        faces[row] = found.face
+        distances[row] = wp.length(points[row] - wp.mesh_eval_position(mesh, found.face, found.u, found.v))
 
 
 class Hits(NamedTuple):
@@ -57,14 +59,16 @@ class Triangles:
     def cast(self, origins: np.ndarray, directions: np.ndarray, far: np.ndarray) -> Hits:
         count = len(origins)
         hits = Hits(np.array(far, np.float32), np.full(count, -1, np.int32), *np.zeros((2, count, 3), np.float32))
-        self._launch(_cast, [], [*(np.ascontiguousarray(each, np.float32) for each in (origins, directions)), *hits])
+        rays = (np.ascontiguousarray(each, np.float32) for each in (origins, directions))
+        launch(_cast, count, [self._mesh.id, *rays, *hits], self._threads, least=_LEAST_ITEMS_A_THREAD)
         return hits
 
     def nearest(self, points: np.ndarray, reach: float) -> np.ndarray:
         """(n,) the triangle nearest to each point, or -1 if none is within `reach`."""
-        faces = np.full(len(points), -1, np.int32)
-        self._launch(_nearest, [reach], [np.ascontiguousarray(points, np.float32), faces])
-        return faces
+        return self.nearest_with_distances(points, reach)[0]
 
-    def _launch(self, kernel: object, shared: list, rows: list[np.ndarray]) -> None:
-        launch_rows(kernel, [self._mesh.id, *shared], rows, self._threads, _SMALLEST_SHARE)
+    def nearest_with_distances(self, points: np.ndarray, reach: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+        found = np.full(len(points), -1, np.int32), np.full(len(points), reach, np.float32)
+        arguments = [self._mesh.id, np.ascontiguousarray(points, np.float32), *found]
+        launch(_nearest, len(points), arguments, self._threads, least=_LEAST_ITEMS_A_THREAD)
+        return found

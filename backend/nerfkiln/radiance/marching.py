@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,6 @@ from torch import Tensor
 from nerfkiln.core.geometry import survives_table
 from nerfkiln.radiance.field import Field, Points
 from nerfkiln.radiance.footprint import SMALL_FIELD, Footprint, TooManySamples
-from nerfkiln.radiance.kernels import Kernels
 from nerfkiln.radiance.sampling import Rays, Samples, allocate
 from nerfkiln.scene.space import to_grid
 
@@ -29,13 +29,13 @@ class Volume:
     field: Field
     occupied: Tensor  # (GRID, GRID, GRID) booleans, indexed x, y, z
     unbounded: bool
-    kernels: Kernels
+    kernels: ModuleType  # from `kernels_for`
     field_footprint: Footprint = SMALL_FIELD
     revision: int = 0  # counts changes to `occupied`, of which fused kernels keep a packed copy
 
     @property
     def footprint(self) -> Footprint:
-        return self.field_footprint + self.kernels.footprint
+        return self.field_footprint + self.kernels.FOOTPRINT
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from nerfkiln.compute.runtime import Runtime
-from nerfkiln.core.errors import KilnError
 from nerfkiln.core.validation import structure
 from nerfkiln.interface import Header, Implementation, Representation, State, TrainingTask
 from nerfkiln.radiance.error_map import ErrorMap
@@ -46,7 +44,6 @@ class FieldDesign:
     # Once, when the grid holds the visual hull. It also gets the (views, 3) cameras in model space.
     begin: Callable[[Volume, Tensor], None] | None = None
     after_burst: Callable[[Any, float], bool | None] | None = None  # see `RadianceLearner`
-    warp_modules: tuple[str, ...] = ()  # of its own portable kernels, to be compiled before training starts
     footprint: Callable[[Any], Footprint] = lambda shape: SMALL_FIELD
 
     def implementations(self) -> dict[str, Callable[[Runtime], Implementation]]:
@@ -64,13 +61,7 @@ class RadianceImplementation:
 
     def prepare(self) -> float:
         if self.runtime.kernels == "portable":
-            from nerfkiln.compute.warp_setup import wp
-            from nerfkiln.radiance.kernels.portable import MODULES
-
-            if self.runtime.device.type == "cuda" and not wp.is_cuda_available():
-                raise KilnError("Warp cannot use this NVIDIA driver. Update it, or choose the reference kernels.")
-            for module in (*MODULES, *map(import_module, self.design.warp_modules)):
-                wp.load_module(module, wp.device_from_torch(self.runtime.device))
+            kernels_for(self.runtime).compile_for(self.runtime.device)
         return _SAMPLES_A_THREAD_SECOND * self.runtime.threads
 
     def renderer(self, volume: Volume) -> Renderer:

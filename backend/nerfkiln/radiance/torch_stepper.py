@@ -49,7 +49,7 @@ class TorchStepper:
         self._stream = torch.cuda.Stream(self._device) if uses_graph else None
         self._replayer = None
         if uses_graph:
-            from nerfkiln.compute.warp_launch import GraphReplayer
+            from nerfkiln.compute.warp import GraphReplayer
 
             self._replayer = GraphReplayer(self.step, self._device, runtime.note)
         self._batch_share = 1.0

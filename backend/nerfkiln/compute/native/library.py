@@ -12,7 +12,7 @@ import torch
 from nerfkiln.compute.host import large_zeros, run_together
 from nerfkiln.compute.runtime import MOST_THREADS, NativeBuild
 from nerfkiln.compute.structs import Struct, declarations, declared, member
-from nerfkiln.compute.warp_setup import wp
+from nerfkiln.compute.warp import wp
 
 _SLEEP_MICROSECONDS = 20  # a small part of a task, so that a thread that wakes is hardly late
 

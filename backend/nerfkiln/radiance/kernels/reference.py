@@ -5,9 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from nerfkiln.radiance.footprint import Footprint
 from nerfkiln.radiance.sampling import Rays, Samples, allocate, along_rays, is_occupied, t_range
 from nerfkiln.scene.space import to_grid
 
+# Plain torch keeps every corner of every level, and tests all of a ray's lattice points at once.
+FOOTPRINT = Footprint(rendered_sample=4500, trained_sample=9000, lattice_point=128)
+
+WIDTHS = (1, 4, 28)  # of the tables that `encode` takes: a voxel's density, a hash grid's features, a voxel's colour
 FEATURES = 4  # in each entry: one 16-byte load
 Y_PRIME, Z_PRIME = 2654435761, 805459861  # Instant-NGP's
 BELOW_ONE = 1 - 2**-20  # points are clamped to this, so that each lies inside a cell
@@ -45,13 +50,14 @@ def level_rows(levels: tuple[Level, ...], device: torch.device) -> torch.Tensor:
     return torch.tensor(rows, dtype=torch.int32, device=device)
 
 
-def encode(points: Tensor, table: Tensor, levels: Tensor) -> Tensor:
-    """(n, levels * 4) features, interpolated trilinearly.
+def encode(points: Tensor, table: Tensor, levels: Tensor, links: Tensor | None = None) -> Tensor:
+    """(n, levels * width) features, interpolated trilinearly.
 
     Args:
         points: (n, 3) in the grid, 0 to 1.
-        table: (entries, 4).
+        table: (entries, width).
         levels: from `level_rows`.
+        links: (side, side, side) int32, for a sparse grid of one level: each vertex's entry, or -1 for zeros.
     """
     resolution, first, _, mask = (column[:, None, None, None] for column in levels.long().unbind(1))
     scaled = points.clamp(0, BELOW_ONE)[:, None, :] * levels[:, :1]  # (n, levels, 3)
@@ -62,12 +68,17 @@ def encode(points: Tensor, table: Tensor, levels: Tensor) -> Tensor:
     def by_corner(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return values[:, :, 0, None, None, :], values[:, :, 1, None, :, None], values[:, :, 2, :, None, None]
 
-    x, y, z = by_corner(vertices)
-    direct = (resolution + 1) * (y + (resolution + 1) * z)
-    rows = first + x + torch.where(mask > 0, (y * Y_PRIME ^ z * Z_PRIME) & mask, direct)
     x, y, z = by_corner(shares)
-    values = table.index_select(0, rows.flatten()).view(len(points), len(levels), 8, FEATURES)
-    return ((x * y * z).flatten(2)[..., None] * values).sum(2).flatten(1)
+    weights = x * y * z
+    if links is None:
+        x, y, z = by_corner(vertices)
+        direct = (resolution + 1) * (y + (resolution + 1) * z)
+        rows = first + x + torch.where(mask > 0, (y * Y_PRIME ^ z * Z_PRIME) & mask, direct)
+    else:
+        rows = links[by_corner(vertices.clamp(0, len(links) - 1))]
+        rows, weights = rows.clamp(min=0), weights * (rows >= 0)
+    values = table.index_select(0, rows.flatten()).view(len(points), len(levels), 8, table.shape[1])
+    return (weights.flatten(2)[..., None] * values).sum(2).flatten(1)
 
 
 def march(

@@ -1,7 +1,8 @@
-"""Launching Warp kernels. On a CPU a launch uses one thread, so the work is shared out among several launches."""
+"""Warp, started quietly and strictly, and the launching of its kernels. Import it only for work that needs it."""
 
 import functools
 import itertools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,39 +12,47 @@ from torch import Tensor
 
 from nerfkiln.compute.host import run_together
 from nerfkiln.compute.runtime import Say
-from nerfkiln.compute.warp_setup import wp
+from nerfkiln.core.errors import KilnError
 
-_LEAST_ITEMS_A_THREAD = 256  # fewer cost less than handing them over does
+try:
+    import warp as wp
+except ImportError as error:
+    raise KilnError(
+        f"This needs NVIDIA Warp, which could not be imported ({error}). Run `pip install warp-lang`."
+    ) from error
 
-
-def launch_rows(
-    kernel: Any, shared: list[Any], rows: list[np.ndarray], threads: int, smallest_share: int, run: int = 1
-) -> None:
-    """Over numpy arrays, on the CPU. The kernel takes `shared`, then `rows`, which it may write.
-
-    Each of its items handles `run` rows.
-    """
-    if not len(rows[0]):
-        return
-    shares, launches = min(threads, 1 + len(rows[0]) // smallest_share), []
-    for share in zip(*(np.array_split(array, shares) for array in rows), strict=True):
-        kinds = (argument.type.dtype for argument in kernel.adj.args[-len(share) :])
-        arrays = [wp.array(array, kind, device="cpu", copy=False) for array, kind in zip(share, kinds, strict=True)]
-        launches.append(wp.launch(kernel, -(-len(share[0]) // run), [*shared, *arrays], device="cpu", record_cmd=True))
-    run_together([launch.launch for launch in launches])
+wp.config.log_level = wp.LOG_WARNING
+wp.config.launch_array_access_mode = wp.config.LaunchArrayAccessMode.STRICT
+wp.config.enable_backward = False  # gradients are written by hand
 
 
-def launch_items(kernel: Any, threads: int, count: int, arguments: list[Any], grain: int = 1) -> None:
-    """Over tensors, on their device: items 0 to `count`. The kernel's first argument is the item of its thread 0.
+def _start() -> None:
+    """Warp's native code warns on standard error wherever there is no CUDA driver; we name the device ourselves."""
+    kept, nowhere = os.dup(2), os.open(os.devnull, os.O_WRONLY)
+    try:
+        os.dup2(nowhere, 2)
+        wp.init()
+    finally:
+        os.dup2(kept, 2)
+        os.close(kept)
+        os.close(nowhere)
 
-    On a CPU, whose `atomic_add` is not atomic, each thread takes whole runs of `grain` items.
+
+_start()
+
+
+def launch(kernel: Any, count: int, arguments: list[Any], threads: int = 0, grain: int = 1, least: int = 256) -> None:
+    """Items 0 to `count`, where the tensors or numpy arrays are. A kernel's first argument is the item of its thread 0.
+
+    On a CPU, Warp uses one thread for a launch. So there are up to `threads` launches, by default as many as torch has.
+    Each gets `least` items or more, as fewer cost less than handing them over does. And each gets whole runs of `grain`
+    items, which must own what they add to, since a CPU's `atomic_add` is not atomic.
     """
     if not count:
         return
     devices = {argument.device for argument in arguments if isinstance(argument, Tensor)}
     if len(devices) > 1:
         raise RuntimeError(f"{kernel.key} was given tensors on {sorted(map(str, devices))}")
-    device = devices.pop()
     # Bare descriptors cost a fraction of Warp's arrays to make. They own nothing, so this list keeps the tensors alive.
     arguments = [each.detach().contiguous() if isinstance(each, Tensor) else each for each in arguments]
     values = [
@@ -52,14 +61,24 @@ def launch_items(kernel: Any, threads: int, count: int, arguments: list[Any], gr
         else argument
         for argument, parameter in zip(arguments, kernel.adj.args[1:], strict=True)
     ]
-    if device.type == "cuda":
+    if devices and (device := devices.pop()).type == "cuda":
         wp.launch(kernel, count, [0, *values], stream=_warp_stream(torch.cuda.current_stream(device)))
         return
     runs = count // grain
-    parts = max(min(threads, runs, count // _LEAST_ITEMS_A_THREAD), 1)
+    parts = max(min(threads or torch.get_num_threads(), runs, count // least), 1)
     spans = itertools.pairwise(runs * part // parts * grain for part in range(parts + 1))
     launches = [wp.launch(kernel, end - first, [first, *values], device="cpu", record_cmd=True) for first, end in spans]
-    run_together([launch.launch for launch in launches])
+    run_together([each.launch for each in launches])
+
+
+def struct_of(kind: Any, **members: Any) -> Any:
+    """An instance of a `wp.struct`, for the CPU. It shares the memory of the numpy arrays that it is given."""
+    struct = kind()
+    for name, value in members.items():
+        if isinstance(value, np.ndarray):
+            value = wp.array(value, kind.vars[name].type.dtype, device="cpu", copy=False)
+        setattr(struct, name, value)
+    return struct
 
 
 @functools.cache
