@@ -21,7 +21,7 @@ from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.methods import METHODS
 from nerfkiln.devices import hardware
 from nerfkiln.devices import self_check as check
-from nerfkiln.devices.twins import step_gradients
+from nerfkiln.devices.self_check import step_gradients
 from nerfkiln.images.ball import ball_dataset
 from nerfkiln.images.sheets import SheetCell, contact_sheet
 from nerfkiln.methods.hashgrid.cuda import program

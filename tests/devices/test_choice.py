@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from nerfkiln.cli import app
 from nerfkiln.core.errors import KilnError
 from nerfkiln.devices import choice, choose_runtime, hardware
-from nerfkiln.devices.cache import CheckResult
+from nerfkiln.devices.choice import CheckResult
 from nerfkiln.methods import pick_implementation
 
 SPEEDS = {"fused": 10, "portable": 2, "reference": 1}
@@ -26,7 +26,7 @@ def machine(monkeypatch):
         notes = machine.notes if path == "cuda portable" else []
         return CheckResult("it is broken") if path in machine.broken else CheckResult("", speed, 3 * speed, notes)
 
-    monkeypatch.setattr(choice, "self_check", check)
+    monkeypatch.setattr(choice, "remembered_check", check)
     monkeypatch.setattr(hardware, "warp_version", lambda: machine.warp)
     monkeypatch.setattr(hardware, "nvidia_driver", lambda: machine.driver)
     monkeypatch.setattr(hardware, "default_threads", lambda: 8)

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.view import View
-from nerfkiln.devices.twins import one_pixel_views
+from nerfkiln.devices.self_check import one_pixel_views
 from nerfkiln.images.ball import ball_cameras
 from nerfkiln.methods import pick_implementation
 from nerfkiln.radiance import renderer
@@ -70,7 +70,7 @@ def test_a_picture_and_a_step_take_at_most_half_of_what_is_free(hazy, method, ke
     train.model.step_length = 1 / 200
     with PeakMemory() as rendering:
         train.model.render(View(ball_cameras(1, 12)[0]))
-    stepper = TorchStepper(train, implementation.design.loss, fixed=kernels == "portable")
+    stepper = TorchStepper(train, fixed=kernels == "portable")
     with PeakMemory() as training:
         for step in range(2):
             stepper.run(StepBatch(step, 1, 1 / 200, 1 << 20, 0.0))

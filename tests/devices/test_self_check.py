@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from nerfkiln.compute.runtime import NativeBuild, Runtime
-from nerfkiln.devices import cache, choose_runtime, hardware, twins
+from nerfkiln.devices import choice, choose_runtime, hardware, self_check
 from nerfkiln.radiance import losses
 from nerfkiln.radiance.kernels import portable
 from tests.runs import on_cpu
@@ -20,14 +20,14 @@ def test_a_wrong_operation_is_found(monkeypatch, arguments, complaint):
     right = portable.encode
     monkeypatch.setattr(portable, "encode", lambda *given: (1.01 if len(given) == arguments else 1) * right(*given))
     with pytest.raises(ArithmeticError, match=complaint):
-        twins.check_operations(on_cpu("portable"))
+        self_check.check_operations(on_cpu("portable"))
 
 
 def test_fused_gradients_pass_with_room_to_spare_and_fail_against_another_loss(monkeypatch):
-    assert twins.check_gradients(on_cpu()) < twins._GRADIENT_TOLERANCE / 2
+    assert self_check.check_gradients(on_cpu()) < self_check._GRADIENT_TOLERANCE / 2
     monkeypatch.setattr(losses, "ALPHA_WEIGHT", 0.0)  # the kernels are already compiled with the true weight
     with pytest.raises(ArithmeticError, match="gradient of"):
-        twins.check_gradients(on_cpu())
+        self_check.check_gradients(on_cpu())
 
 
 def test_without_warp_the_cpu_gets_plain_kernels_and_what_needs_warp_names_the_fix(tmp_path):
@@ -35,7 +35,7 @@ def test_without_warp_the_cpu_gets_plain_kernels_and_what_needs_warp_names_the_f
 import sys
 sys.modules["warp"] = None
 import nerfkiln.cli, nerfkiln.devices.self_check
-nerfkiln.devices.cache.CHECKER = (sys.executable, "-c", "print('{}')")
+nerfkiln.devices.choice.CHECKER = (sys.executable, "-c", "print('{}')")
 print(nerfkiln.devices.choose_runtime("cpu").kernels)
 import nerfkiln.compute.warp
 """
@@ -49,7 +49,7 @@ import nerfkiln.compute.warp
 @pytest.fixture
 def checker(tmp_path, monkeypatch):
     monkeypatch.setenv("NERFKILN_CACHE", str(tmp_path))
-    return lambda program: monkeypatch.setattr(cache, "CHECKER", (sys.executable, "-c", program))
+    return lambda program: monkeypatch.setattr(choice, "CHECKER", (sys.executable, "-c", program))
 
 
 @pytest.mark.parametrize(
@@ -67,16 +67,16 @@ def test_kernels_that_fail_are_passed_over_and_remembered(checker, failing, reas
 def test_the_check_is_repeated_when_the_source_the_driver_or_the_build_changes(checker, monkeypatch, tmp_path):
     def is_checked(runtime):
         said = []
-        cache._source_digest.cache_clear()
-        assert not cache.self_check(runtime, said.append).failure
-        cache._source_digest.cache_clear()
+        choice._source_digest.cache_clear()
+        assert not choice.remembered_check(runtime, said.append).failure
+        choice._source_digest.cache_clear()
         return bool(said)
 
     checker("print('{}')")
     card, kernel = Runtime(torch.device("cuda", 0), "fused", 1), tmp_path / "methods" / "kernels" / "step.h"
     kernel.parent.mkdir(parents=True)
     kernel.write_text("one")
-    monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
+    monkeypatch.setattr(choice, "_PACKAGE", tmp_path)
     assert is_checked(card)
     assert not is_checked(card)
     kernel.write_text("two")

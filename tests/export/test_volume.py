@@ -53,7 +53,8 @@ def test_a_hard_surface_has_its_rendered_colour_on_both_sides(tmp_path):
 def test_a_crop_box_keeps_its_part(tmp_path):
     matrix = np.eye(4)
     matrix[2, 3] = 1.3
-    write_volume(Solids((SMOKE,)).model, 48, Region("box", True, matrix), tmp_path / "a.npz")
+    crop = Region("box", True, matrix)
+    write_volume(Solids((SMOKE,)).model.edited([crop]), 48, crop, tmp_path / "a.npz")
     assert voxels(tmp_path / "a.npz")[0][:, 2].min() == pytest.approx(0.315, abs=0.02)
 
 

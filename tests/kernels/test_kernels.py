@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from nerfkiln.devices.twins import operation_results
+from nerfkiln.devices.self_check import operation_results
 from nerfkiln.radiance import sampling
 from nerfkiln.radiance.kernels import portable, reference
 from nerfkiln.radiance.kernels.reference import geometric_levels, level_rows

@@ -125,11 +125,11 @@ def test_voxels_outside_their_grid_are_refused(field_setup):
 def test_a_surface_starts_as_the_distance_from_the_hull(field_setup):
     field, centre = SurfaceField(GridShape(4, 2, 4, 8), field_setup), torch.tensor([0.4, 0.5, 0.6])
     cells = (torch.cartesian_prod(*[torch.arange(GRID)] * 3) + 0.5) / GRID
-    field.start_from(((cells - centre).norm(dim=1) < 0.25).view(GRID, GRID, GRID), False)
+    hull = ((cells - centre).norm(dim=1) < 0.25).view(GRID, GRID, GRID)
+    field.begin(hull, torch.tensor([[2.0, 0, 0]]))
     outward = seen_at(torch.zeros(200, 3)).directions
     assert (field.geometry(centre + 0.3 * outward)[0] - 0.07).abs().max() < 0.01
-    field.clear_around(torch.tensor([[2.0, 0, 0]]))
     assert (field.slopes(centre + 0.3 * outward, torch.tensor(0.02))[0] - outward).norm(dim=1).mean() < 0.1
     assert field.geometry(centre[None])[0] < 0
-    field.clear_around(centre[None])
+    field.begin(hull, centre[None])
     assert field.geometry(centre[None])[0] > 0

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from nerfkiln.methods.nerf import Hierarchy, inverse_transform, sample_hierarchy, stratified
+from nerfkiln.methods.nerf import NerfField, NerfShape, inverse_transform, sample_hierarchy, stratified
 from nerfkiln.methods.surface import SurfaceField, march_level_set
 from nerfkiln.radiance.field import Field, FieldSetup
 from nerfkiln.radiance.kernels import reference
@@ -57,7 +57,9 @@ def rays_to_centre(count, direction=(0.0, 0.0, -1.0)):
 
 
 def hierarchical(volume, rays, settings, skip_empty=False):
-    return sample_hierarchy(volume, rays, settings, Hierarchy(volume.field, 64, 128, skip_empty, False))
+    nerf = NerfField(NerfShape(2, 8, skip_empty=skip_empty), FieldSetup(on_cpu("reference"), False, torch.Generator()))
+    nerf.coarse = nerf.fine = volume.field
+    return sample_hierarchy(replace(volume, field=nerf), rays, settings)
 
 
 def test_stratified_samples_fill_their_bins_evenly_and_apart():

@@ -1,14 +1,47 @@
-"""Choosing the device and the kernels: of those that pass the self-check, whichever trained fastest in it."""
+"""Choosing the device and the kernels: of those that pass the self-check, whichever trained fastest in it.
 
+The check runs in a child process, and its result is remembered until anything that it tested changes.
+"""
+
+import contextlib
+import functools
+import hashlib
+import json
+import platform
+import subprocess
+import sys
+import time
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 
+import torch
+
+from nerfkiln.compute.host import cache_folder
 from nerfkiln.compute.runtime import KERNELS, MOST_THREADS, Runtime, Say, log_warning
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import replacing
+from nerfkiln.core.validation import structure
 from nerfkiln.devices import hardware
-from nerfkiln.devices.cache import CheckResult, self_check
 
 CHOICES = ("auto", *KERNELS[1:])
+CHECKER = (sys.executable, "-P", "-m", "nerfkiln.devices.self_check")
+_LONGEST_CHECK = 600  # seconds
+_FAILURES_LAST = 3600  # seconds; the card may only have been full
+_LONGEST_REASON = 300  # characters
+_PACKAGE = Path(__file__).parents[1]
+_TESTED_FOLDERS = ("compute", "devices", "methods", "radiance")  # the kernels, their twins, and the check itself
+
+
+@dataclass(frozen=True)
+class CheckResult:
+    failure: str = ""  # empty if it passed
+    # Two measures of its trial of training. The first counts the samples that it learned from in a second, and so
+    # compares devices. The second counts every evaluation of the density, as budgets do.
+    speed: float = 0.0
+    samples_a_second: float = 0.0
+    notes: list[str] = field(default_factory=list)  # what it had to do without
+    time: float = field(default_factory=time.time)
 
 
 def choose_runtime(
@@ -44,17 +77,13 @@ class Chooser:
 
     def choose(self, backends: Collection[str] | None, report: Say) -> Runtime:
         """Among these values of `Runtime.backend`, or else among all."""
-        notes: list[str] = []
-        gpu = hardware.find_gpu(self.device)
-        if self.device == "auto" and gpu is None:
-            notes.append(hardware.hidden_card_note())
-        processors = [gpu] if gpu else []
-        if self.device in ("auto", "cpu"):
-            processors.append(hardware.find_cpu())
-        finalists = [found for each in processors if (found := self._best_on(each, backends, notes, report))]
+        devices = hardware.find_devices(self.device)
+        notes = [hardware.hidden_card_note()] if self.device == "auto" and len(devices) == 1 else []
+        finalists = [found for each in devices if (found := self._best_on(each, backends, notes, report))]
         if not finalists:
             fix = "Install the backend again" if self.device in ("auto", "cpu") else "Update its driver, or use the CPU"
-            raise KilnError(" ".join([f"{processors[-1].name} cannot be used.", *filter(None, notes), f"{fix}."]))
+            reasons = "".join(f"{note} " for note in notes if note)
+            raise KilnError(f"{hardware.name_of(devices[-1])} cannot be used. {reasons}{fix}.")
         runtime, result = max(finalists, key=lambda found: self._speed(*found))
         if len(finalists) > 1 and not runtime.on_gpu:
             loser, lead = finalists[0][0], self._speed(runtime, result) / self._speed(*finalists[0])
@@ -72,18 +101,18 @@ class Chooser:
         return replace(runtime, threads=threads, notes=notes, trial_rate=trial_rate, choose_among=self.choose)
 
     def _best_on(
-        self, processor: hardware.Processor, backends: Collection[str] | None, notes: list[str], report: Say
+        self, device: torch.device, backends: Collection[str] | None, notes: list[str], report: Say
     ) -> tuple[Runtime, CheckResult] | None:
         for kernels in KERNELS[CHOICES.index(self.kernels) :]:
-            runtime = Runtime(processor.device, kernels, hardware.default_threads(), processor.name)
+            runtime = Runtime(device, kernels, hardware.default_threads(), hardware.name_of(device))
             if backends is not None and runtime.backend not in backends:
                 continue
-            if kernels in processor.obstacles:
-                notes.append(processor.obstacles[kernels])
+            if (obstacle := hardware.obstacle(runtime)) is not None:
+                notes.append(obstacle)
                 continue
             result = next((result for known, result in self.checked if known == runtime), None)
             if result is None:
-                result = self_check(runtime, report, self.check_again)
+                result = remembered_check(runtime, report, self.check_again)
                 self.checked.append((runtime, result))
             if not result.failure:
                 return runtime, result
@@ -95,3 +124,49 @@ class Chooser:
         if runtime.on_gpu or self.threads is None:
             return result.speed
         return result.speed * min(self.threads / runtime.threads, 1)
+
+
+def remembered_check(runtime: Runtime, report: Say, again: bool = False) -> CheckResult:
+    path = cache_folder() / f"self-check-{_key(runtime)}.json"
+    with contextlib.suppress(OSError, ValueError):
+        known = structure(CheckResult, json.loads(path.read_bytes()))
+        if not again and not (known.failure and time.time() - known.time > _FAILURES_LAST):
+            return known
+    report(f"Compiling and checking the kernels for {runtime.description}. This happens once.")
+    result = _run_child(runtime)
+    with contextlib.suppress(KilnError), replacing(path) as scratch:  # without a cache, the next start is only slower
+        scratch.write_text(json.dumps(asdict(result)), "utf-8")
+    return result
+
+
+def _key(runtime: Runtime) -> str:
+    """The node's name is part of it because the machines of a cluster share one home folder."""
+    machine = (platform.node(), platform.release(), torch.backends.cpu.get_cpu_capability())
+    libraries = (torch.__version__, torch.version.cuda, hardware.warp_version())
+    driver = hardware.nvidia_driver() if runtime.device.type == "cuda" else None
+    facts = (_source_digest(), machine, libraries, driver, str(runtime.device), runtime.description, runtime.build)
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:20]
+
+
+@functools.cache
+def _source_digest() -> str:
+    paths = sorted(path for folder in _TESTED_FOLDERS for path in (_PACKAGE / folder).rglob("*"))
+    sources = (path.read_bytes() for path in paths if path.suffix in (".py", ".h", ".cu"))
+    return hashlib.sha256(b"".join(sources)).hexdigest()
+
+
+def _run_child(runtime: Runtime) -> CheckResult:
+    command = [*CHECKER, str(runtime.device), runtime.kernels, str(runtime.threads)]
+    try:
+        child = subprocess.run(
+            command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace", timeout=_LONGEST_CHECK
+        )
+        if child.returncode == 0:
+            return structure(CheckResult, json.loads(child.stdout.splitlines()[-1]))
+        errors = [line for line in child.stderr.splitlines() if "Error: " in line]
+        failure = errors[-1].partition("Error: ")[2] if errors else f"it crashed with code {child.returncode}"
+    except subprocess.TimeoutExpired:
+        failure = "it never finished"
+    except (OSError, ValueError, IndexError) as error:
+        failure = f"it could not be run ({error})"
+    return CheckResult(failure[:_LONGEST_REASON].strip(". ") or "it gave no reason")

@@ -8,62 +8,60 @@ import importlib.util
 import os
 import platform
 import sys
-from dataclasses import dataclass, field
 
 import psutil
 import torch
 
 from nerfkiln.compute.cuda.nvrtc import OLDEST_ARCHITECTURE
+from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.errors import KilnError
 
 _OLDEST_DRIVER_FOR_WARP = 580  # Warp is built with CUDA 13
 _MOST_DEFAULT_THREADS = 32
 _NVML_VERSION_BYTES = 80  # NVML_SYSTEM_DRIVER_VERSION_BUFFER_SIZE
-_NO_WARP = "Warp is not installed, so {} cannot use the {} kernels. Run `pip install warp-lang` to get them."
 
 
-@dataclass(frozen=True)
-class Processor:
-    """The CPU, or one GPU."""
-
-    device: torch.device
-    name: str
-    obstacles: dict[str, str] = field(default_factory=dict)  # by kernels that cannot run on it: why, if worth saying
-
-
-def find_cpu() -> Processor:
-    name = f"the CPU ({platform.processor()})" if platform.processor() else "the CPU"
-    lacking = () if warp_version() else ("fused", "portable")
-    return Processor(torch.device("cpu"), name, dict.fromkeys(lacking, _NO_WARP.format("the CPU", "fast")))
-
-
-def find_gpu(asked: str) -> Processor | None:
-    """`asked` is auto, cpu, cuda, cuda:N or mps. A GPU that is asked for by name must exist."""
+def find_devices(asked: str) -> list[torch.device]:
+    """Those that `asked` allows, a GPU first. It is auto, cpu, cuda, cuda:N or mps. A GPU that is named must exist."""
     kind, _, number = asked.partition(":")
     if kind not in ("auto", "cpu", "cuda", "mps") or (number and not (kind == "cuda" and number.isdecimal())):
         raise KilnError(f"There is no device called {asked!r}. Choose auto, cpu, cuda, cuda:N or mps.")
+    cpu = [torch.device("cpu")] if kind in ("auto", "cpu") else []
     if kind in ("auto", "mps") and torch.backends.mps.is_available():
-        return Processor(torch.device("mps", 0), "the Apple GPU", {"fused": "", "portable": ""})
+        return [torch.device("mps", 0), *cpu]
     if kind in ("auto", "cuda") and torch.cuda.is_available() and int(number or 0) < torch.cuda.device_count():
-        return _card(int(number or 0))
-    if kind in ("cuda", "mps"):
+        return [torch.device("cuda", int(number or 0)), *cpu]
+    if not cpu:
         cause = hidden_card_note() if kind == "cuda" else ""
         raise KilnError(f"There is no {asked} device that torch can use here. {cause or 'Choose auto or cpu.'}")
+    return cpu
+
+
+def name_of(device: torch.device) -> str:
+    if device.type == "cpu":
+        return f"the CPU ({platform.processor()})" if platform.processor() else "the CPU"
+    return "the Apple GPU" if device.type == "mps" else torch.cuda.get_device_name(device.index)
+
+
+def obstacle(runtime: Runtime) -> str | None:
+    """None if its kernels can run on its device. Otherwise why not, or nothing if that is not worth saying."""
+    if runtime.kernels == "reference":
+        return None
+    if runtime.device.type == "mps":
+        return ""
+    if runtime.on_gpu:
+        major, minor = torch.cuda.get_device_capability(runtime.device.index)
+        if torch.version.hip or 10 * major + minor < OLDEST_ARCHITECTURE:
+            return f"The fast GPU kernels need an NVIDIA GTX 16, RTX 20 or newer, so {runtime.name} cannot use them."
+    if runtime.backend != "fused-cuda" and not warp_version():
+        lacking = f"{runtime.name} cannot use the {'portable' if runtime.on_gpu else 'fast'} kernels"
+        return f"Warp is not installed, so {lacking}. Run `pip install warp-lang` to get them."
+    driver = nvidia_driver() if runtime.on_gpu and runtime.kernels == "portable" else None
+    if driver and int(driver.partition(".")[0]) < _OLDEST_DRIVER_FOR_WARP:
+        return (
+            f"The portable kernels need driver {_OLDEST_DRIVER_FOR_WARP}, and {runtime.name} has {driver}. Update it."
+        )
     return None
-
-
-def _card(index: int) -> Processor:
-    device, name = torch.device("cuda", index), torch.cuda.get_device_name(index)
-    major, minor = torch.cuda.get_device_capability(index)
-    if torch.version.hip or 10 * major + minor < OLDEST_ARCHITECTURE:
-        why = f"The fast GPU kernels need an NVIDIA GTX 16, RTX 20 or newer, so {name} cannot use them."
-        return Processor(device, name, {"fused": why, "portable": why})
-    if not warp_version():
-        return Processor(device, name, {"portable": _NO_WARP.format(name, "portable")})
-    if (driver := nvidia_driver()) and int(driver.partition(".")[0]) < _OLDEST_DRIVER_FOR_WARP:
-        why = f"The portable kernels need driver {_OLDEST_DRIVER_FOR_WARP}, and {name} has {driver}. Update it."
-        return Processor(device, name, {"portable": why})
-    return Processor(device, name)
 
 
 def hidden_card_note() -> str:

@@ -1,6 +1,7 @@
 """`python -m nerfkiln.devices.self_check DEVICE KERNELS THREADS`: whether that path works here, and how fast it is.
 
 It runs as a child, since a bad access ruins a CUDA context and an illegal instruction ends a process.
+It compares the kernels with their twins in plain torch on the host, and a difference raises ArithmeticError.
 Its last line of output is a `CheckResult`, as JSON.
 """
 
@@ -12,22 +13,38 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from nerfkiln import load_model
 from nerfkiln.compute.runtime import Runtime
+from nerfkiln.core.colour import Encoding
 from nerfkiln.datasets.dataset import Dataset
-from nerfkiln.devices import twins
-from nerfkiln.devices.cache import CheckResult
+from nerfkiln.devices.choice import CheckResult
 from nerfkiln.evaluation.scoring import QuickScore
-from nerfkiln.images.ball import ball_dataset
-from nerfkiln.interface import TrainingTask, TrainOptions
+from nerfkiln.images.ball import ball_cameras, ball_dataset
+from nerfkiln.interface import Header, TrainingTask, TrainOptions
 from nerfkiln.methods import pick_implementation
+from nerfkiln.methods.hashgrid.design import LEVELS
 from nerfkiln.model import Model
-from nerfkiln.radiance.learner import RadianceLearner
+from nerfkiln.radiance.kernels import kernels_for
+from nerfkiln.radiance.kernels.reference import WIDTHS, geometric_levels, level_rows
+from nerfkiln.radiance.learner import RadianceLearner, StepBatch
+from nerfkiln.radiance.method import RadianceImplementation
+from nerfkiln.radiance.networks import GridShape
+from nerfkiln.radiance.sampling import Rays
 from nerfkiln.scene.hull import free_space_maps
-from nerfkiln.scene.views import load_views
+from nerfkiln.scene.space import GRID, Space
+from nerfkiln.scene.views import TrainingViews, load_views
 from nerfkiln.training.budget import REHEARSED_FRACTION, rehearse
 from nerfkiln.training.trainer import Trainer
+
+_HOST = torch.device("cpu")
+_OPERATION_TOLERANCE = 2e-3
+
+_SHAPE = GridShape(LEVELS, coarsest=3, finest=16, table_bits=10)  # smooth along a ray; the finer levels are hashed
+_VIEWS, _RAYS_A_VIEW = 6, 32
+_STEP_LENGTH, _MOST_SAMPLES_A_RAY = 1 / 48, 128
+_GRADIENT_TOLERANCE = 0.2  # of a gradient's norm. The two sides jitter their rays differently, and round differently
 
 _STEPS = 50
 _LEAST_GAIN = 3.0  # dB
@@ -41,14 +58,38 @@ def examine(runtime: Runtime) -> CheckResult:
     pick_implementation("hashgrid", runtime)[0].prepare()
     with runtime.working():
         if runtime.kernels != "fused":
-            twins.check_operations(runtime)
+            check_operations(runtime)
         if runtime.kernels != "reference" or runtime.on_gpu:
-            twins.check_gradients(runtime)
+            check_gradients(runtime)
     with tempfile.TemporaryDirectory() as folder:
         dataset = ball_dataset(Path(folder), views=12, size=40)
         model = check_training(runtime, dataset)
         speed, samples_a_second = _trial(model, dataset)
     return CheckResult("", speed, samples_a_second, model.runtime.notes)
+
+
+def twin_of(runtime: Runtime) -> Runtime:
+    return Runtime(_HOST, "reference", runtime.threads)
+
+
+def check_operations(runtime: Runtime) -> None:
+    for unbounded in (False, True):
+        found, expected = (operation_results(each, unbounded) for each in (runtime, twin_of(runtime)))
+        for name in expected:
+            if not torch.allclose(found[name], expected[name], _OPERATION_TOLERANCE, _OPERATION_TOLERANCE):
+                raise ArithmeticError(f"its {name} differ from the reference")
+
+
+def check_gradients(runtime: Runtime) -> float:
+    """Of whole training steps. Returns the largest relative error."""
+    errors = {}
+    for unbounded in (False, True):
+        found, expected = (step_gradients(each, unbounded) for each in (runtime, twin_of(runtime)))
+        for name, truth in expected.items():
+            errors[name, unbounded] = error = float((found[name] - truth).norm() / truth.norm())
+            if not error < _GRADIENT_TOLERANCE:
+                raise ArithmeticError(f"its gradient of {name} is {error:.0%} off the reference")
+    return max(errors.values())
 
 
 def check_training(runtime: Runtime, dataset: Dataset) -> Model:
@@ -61,7 +102,7 @@ def check_training(runtime: Runtime, dataset: Dataset) -> Model:
     if not (score.psnr() or 0.0) > before + _LEAST_GAIN:
         raise ArithmeticError(f"{_STEPS} steps of training learned nothing")
     trainer.model.save(dataset.path / "ball.nerf")
-    plain = load_model(dataset.path / "ball.nerf", twins.twin_of(runtime))
+    plain = load_model(dataset.path / "ball.nerf", twin_of(runtime))
     camera = dataset.test[0].camera
     if not np.abs(trainer.model.render(camera).rgba - plain.render(camera).rgba).mean() < _PICTURE_TOLERANCE:
         raise ArithmeticError("its picture differs from the reference")
@@ -82,9 +123,80 @@ def _trial(model: Model, dataset: Dataset) -> tuple[float, float]:
     return steps_a_second * learner.train.recipe.batch(REHEARSED_FRACTION), throughput.samples_a_second
 
 
-def main(device: str, kernels: str, threads: str) -> None:
-    print(json.dumps(asdict(examine(Runtime(torch.device(device), kernels, int(threads))))))
+def operation_results(runtime: Runtime, unbounded: bool) -> dict[str, Tensor]:
+    """Every single operation's results and gradients, on the same inputs whatever the device."""
+    kernels, device, generator = kernels_for(runtime), runtime.device, torch.Generator().manual_seed(0)
+
+    def uniform(*shape: int) -> Tensor:
+        return torch.rand(shape, generator=generator, device=_HOST).to(device)
+
+    count, rows = 300, 4096
+    origins, directions = 2 * uniform(count, 3) - 1, torch.nn.functional.normalize(uniform(count, 3) - 0.5, dim=-1)
+    rays = Rays(origins, directions, 0.1 * uniform(count), 1 + uniform(count), *uniform(3, count))
+    occupied = (uniform(4, 1, 4, 1, 4, 1) > 0.4).expand((4, GRID // 4) * 3).reshape(GRID, GRID, GRID)
+    limits = torch.full((count,), 12, dtype=torch.int32, device=device)
+    samples = kernels.march(rays, occupied, unbounded, origins.new_tensor(0.05), 1, limits, rows)
+    results = {"starts": samples.starts, "distances": samples.distances, "lengths": samples.lengths}
+
+    levels = geometric_levels(4, 4, 64, 1 << 10)
+    points = uniform(rows, 3).requires_grad_()
+    table = uniform(sum(level.entries for level in levels), 4).requires_grad_()
+    features = kernels.encode(points, table, level_rows(levels, device))
+    sums, alpha, weights, _ = kernels.composite(features[:, 0], features[:, -4:], samples.starts, uniform(count), 0.0)
+    loss = (sums * uniform(count, 4)).sum() + (alpha * uniform(count)).sum() + (weights * uniform(rows)).sum()
+    at_points, at_table = torch.autograd.grad(loss, [points, table])
+    results |= {"features": features, "sums": sums, "weights": weights}
+    results |= {"point gradients": at_points, "table gradients": at_table}
+
+    updated, variance = table.detach().clone(), uniform(len(table))
+    kernels.update_table(updated, uniform(*table.shape).round() * 2, variance, origins.new_tensor(0.1), 0.9, 1.5, 0.1)
+    results |= {"table": updated, "variances": variance}
+
+    side, voxel_count = 9, 600
+    links = ((uniform(side, side, side) * 1.5 - 0.5) * voxel_count).int().clamp(min=-1)  # a third have no row
+    for width in WIDTHS:
+        voxels = uniform(voxel_count, width).requires_grad_()
+        blends = kernels.encode(points, voxels, level_rows(geometric_levels(1, side - 1, side - 1, 1), device), links)
+        at_points, at_voxels = torch.autograd.grad((blends * uniform(rows, width)).sum(), [points, voxels])
+        found = {"values": blends, "point gradients": at_points, "table gradients": at_voxels}
+        results |= {f"{name} of voxels {width} wide": value for name, value in found.items()}
+    return {name: value.detach().cpu() for name, value in results.items()}
+
+
+def step_gradients(runtime: Runtime, unbounded: bool) -> dict[str, Tensor]:
+    """What the default method's optimiser holds after steps that move nothing: the networks' mean gradients, and the
+    sizes of the table's. They share one scale, which is taken out, since the optimisers ignore it too.
+
+    Each stepper draws its pixels in its own way. So a view here has one pixel, and a step has only one view to draw.
+    """
+    implementation, _ = pick_implementation("hashgrid", runtime)
+    assert isinstance(implementation, RadianceImplementation)
+    task, generator = one_pixel_views(unbounded), torch.Generator().manual_seed(0)
+    model = implementation.build(task.header, _SHAPE)
+    table = model.volume.field.get_parameter("encoding.table").detach()
+    table.copy_((0.5 * torch.randn(table.shape, generator=generator, device=_HOST)).half())
+    train = implementation.start(task, model).train
+    # No roulette may thin the samples, and no ray may end early, as its jitter would decide where.
+    recipe = replace(train.recipe, shading_roulette=1e-9, backward_roulette=0.0, min_transmittance=0.0)
+    stepper = implementation.stepper(replace(train, recipe=recipe))
+    for view in range(_VIEWS):
+        train.error_map.draw_table.fill_(view)
+        stepper.samples_per_ray.fill_(_MOST_SAMPLES_A_RAY)
+        stepper.run(StepBatch(view, 1, _STEP_LENGTH, _RAYS_A_VIEW * _MOST_SAMPLES_A_RAY, lr_scale=0.0))
+    gradients = train.optimiser.means | {"encoding.table": train.optimiser.variances["encoding.table"].sqrt()}
+    scale = torch.cat([mean.flatten() for mean in train.optimiser.means.values()]).norm()
+    return {name: (gradient / scale).cpu() for name, gradient in gradients.items()}
+
+
+def one_pixel_views(unbounded: bool) -> TrainingTask:
+    cameras = ball_cameras(_VIEWS, 1)
+    colours = torch.tensor(np.random.default_rng(0).integers(64, 256, (_VIEWS, 4), np.uint8), device=_HOST)
+    views = TrainingViews(cameras, list(range(_VIEWS)), colours, None, None)
+    viewpoints = np.array([camera.position for camera in cameras])
+    header = Header("hashgrid", Space(np.full(3, 0.1), 3.0, unbounded), Encoding(), (1, 1), viewpoints, 0.1)
+    return TrainingTask(header, views, free_space_maps(views), None, 0.0, TrainOptions())
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    device, kernels, threads = sys.argv[1:]
+    print(json.dumps(asdict(examine(Runtime(torch.device(device), kernels, int(threads))))))

@@ -34,9 +34,12 @@ _FINEST_SURFACE = 512  # the resolution of the mesh that colours hard voxels, wh
 
 
 def write_volume(model: Model, resolution: int, crop: Region | None, path: Path, report: Report = silent) -> None:
-    """Voxel (i, j, k) is centred on `origin` + `voxel` * (i, j, k). `firsts` holds each block's lowest (i, j, k)."""
+    """Voxel (i, j, k) is centred on `origin` + `voxel` * (i, j, k). `firsts` holds each block's lowest (i, j, k).
+
+    `crop` only bounds the lattice, and caps the surface. The model must already be cut to it.
+    """
     extent = find_extent(model, crop, "density")
-    sampler = _BlockSampler(model.edited([crop]) if crop else model, extent, resolution, crop, part(report, 0, 0.1))
+    sampler = _BlockSampler(model, extent, resolution, crop, part(report, 0, 0.1))
     counts = ((extent.high - extent.low) / sampler.voxel // _BLOCK + 1).astype(int)
     arrays = {"origin": extent.low, "voxel": np.array(sampler.voxel)}
     firsts: list[np.ndarray] = []
@@ -114,7 +117,8 @@ class _BlockSampler:
             colours[hard] = surface_colours
             is_soft[hard] = False
             grids |= {"normal": _vector_grid(voxels[hard], normals), "sheen": _vector_grid(voxels[hard], sheen)}
-        colours[is_soft] = self._mean_colour(points[is_soft])
+        if is_soft.any():
+            colours[is_soft] = self._mean_colour(points[is_soft])
         return grids | {"colour": _vector_grid(voxels, self._model.encoding.light_of(colours).clip(0))}
 
     @cached_property
@@ -130,16 +134,12 @@ class _BlockSampler:
         hidden = np.floor(self._fusion.depth_behind(points) / (_SIGHT_VOXELS * self.voxel))
         # Of equally good views the first are taken, which lie far apart.
         best = np.argsort(hidden, axis=1, kind="stable")[:, :_DIRECTIONS]
-        hidden = np.take_along_axis(hidden, best, 1)
-        total = np.zeros((len(points), 3), np.float32)
-        count = np.zeros((len(points), 1), np.float32)
-        for rank in range(best.shape[1]):
-            asked = (hidden[:, rank] <= 1) | (rank == 0)  # A voxel that no view sees takes the least bad one.
-            if asked.any():
-                directions = normalised(points[asked] - self._fusion.eyes[best[asked, rank]])
-                total[asked] += to_blendable(self._model.query(points[asked], directions)[1], self._model.encoding)
-                count[asked] += 1
-        return from_blendable(total / count, self._model.encoding)
+        asked = np.take_along_axis(hidden, best, 1) <= 1
+        asked[:, 0] = True  # A voxel that no view sees takes the least bad one.
+        repeated, colours = points.repeat(asked.sum(1), 0), np.zeros((*asked.shape, 3), np.float32)
+        colours[asked] = self._model.query(repeated, normalised(repeated - self._fusion.eyes[best[asked]]))[1]
+        total = to_blendable(colours, self._model.encoding).sum(1)
+        return from_blendable(total / asked.sum(1, keepdims=True), self._model.encoding)
 
 
 def _vector_grid(voxels: np.ndarray, values: np.ndarray) -> np.ndarray:

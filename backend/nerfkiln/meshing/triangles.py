@@ -20,7 +20,7 @@ _TAUBIN_STEPS = (0.5, -0.53)  # towards the neighbours, then a little farther aw
 # A round reaches one edge farther, so these set how wide a ripple is taken out.
 _TAUBIN_ROUNDS = 3  # few, since it rounds edges too
 _NORMAL_ROUNDS = 8
-_VERTEX_ROUNDS = 18
+_VERTEX_ROUNDS = 16
 _CREASE = 0.945  # the cosine of 19 degrees: normals that differ by more belong to different features
 
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from nerfkiln.interface import Method
 from nerfkiln.methods.hashgrid.design import unfused_grid_shape
 from nerfkiln.radiance.field import Field, FieldSetup, Points, to_density
-from nerfkiln.radiance.marching import Marched, Volume, march_thinned
+from nerfkiln.radiance.marching import Marched, march_thinned
 from nerfkiln.radiance.method import FieldDesign
 from nerfkiln.radiance.networks import (
     GEOMETRY,
@@ -42,7 +42,7 @@ _SCALE = GRID // _SIDE
 _END_SHARE = 0.05  # of the probes go to each end of the motion, which are the easiest to miss
 
 _COARSEST = 8  # cells: a point is drawn to its place only from about a cell away
-_FIRST_LEVELS, _FIRST_OCTAVES = 2, 2  # that are open
+_FIRST_LEVELS, _FIRST_OCTAVES = 2.0, 2.0  # that are open
 _OPEN_BY = 0.5  # of the budget
 _SAMPLES_AN_OFFSET = 8  # the loss on offsets looks at one sample in so many
 _STILLNESS = 0.003  # its weight
@@ -63,8 +63,8 @@ class DynamicField(Field):
         self.encoding = HashEncoding(shape, setup)
         self.density_network = Network([self.encoding.width, HIDDEN, GEOMETRY], setup)
         self.colour_network = ColourNetwork(setup)
-        self.register_buffer("open_octaves", torch.tensor(0.0, device=setup.device))
-        self.register_buffer("open_levels", torch.tensor(0.0, device=setup.device))
+        self.register_buffer("open_octaves", torch.tensor(_FIRST_OCTAVES, device=setup.device))
+        self.register_buffer("open_levels", torch.tensor(_FIRST_LEVELS, device=setup.device))
         self.register_buffer("frequencies", octaves(4, OCTAVES).to(setup.device), persistent=False)
 
     def offsets(self, positions: Tensor, times: Tensor) -> Tensor:
@@ -82,6 +82,18 @@ class DynamicField(Field):
     def forward(self, points: Points) -> tuple[Tensor, Tensor]:
         geometry = self._geometry(points)
         return self._thinness * to_density(geometry[:, 0]), self.colour_network.colour(geometry, points.directions)
+
+    def own_loss(self, marched: Marched) -> Tensor:
+        """What need not move should not. A length, not its square, leaves a few things free to move far."""
+        some = slice(None, None, _SAMPLES_AN_OFFSET)
+        offsets = self.offsets(marched.points.positions.detach()[some], marched.points.times[some])
+        weights = marched.weights.detach()[some]
+        return _STILLNESS * (weights * (offsets.square().sum(-1) + 1e-6).sqrt()).sum() / weights.sum().clamp(min=1)
+
+    def follow_schedule(self, fraction: float) -> None:
+        share = fraction / _OPEN_BY
+        self.open_levels.clamp_(min=_FIRST_LEVELS + (self.shape.levels - _FIRST_LEVELS) * share)
+        self.open_octaves.clamp_(min=_FIRST_OCTAVES + (OCTAVES - _FIRST_OCTAVES) * share)
 
     def _geometry(self, points: Points) -> Tensor:
         still = points.positions + self.offsets(points.positions, points.times)
@@ -136,34 +148,5 @@ def _recipe(workload: Workload) -> Recipe:
     )
 
 
-def _loss(field: DynamicField, marched: Marched) -> Tensor:
-    """What need not move should not. A length, not its square, leaves a few things free to move far."""
-    some = slice(None, None, _SAMPLES_AN_OFFSET)
-    offsets = field.offsets(marched.points.positions.detach()[some], marched.points.times[some])
-    weights = marched.weights.detach()[some]
-    return _STILLNESS * (weights * (offsets.square().sum(-1) + 1e-6).sqrt()).sum() / weights.sum().clamp(min=1)
-
-
-def _after_burst(field: DynamicField, fraction: float) -> None:
-    share = fraction / _OPEN_BY
-    field.open_levels.clamp_(min=_FIRST_LEVELS + (field.shape.levels - _FIRST_LEVELS) * share)
-    field.open_octaves.clamp_(min=_FIRST_OCTAVES + (OCTAVES - _FIRST_OCTAVES) * share)
-
-
-def _begin(volume: Volume, eyes: Tensor) -> None:
-    assert isinstance(volume.field, DynamicField)
-    _after_burst(volume.field, 0.0)
-
-
-_DESIGN = FieldDesign(
-    GridShape,
-    _shape,
-    DynamicField,
-    _recipe,
-    march_thinned,
-    DynamicOccupancy,
-    loss=_loss,
-    begin=_begin,
-    after_burst=_after_burst,
-)
+_DESIGN = FieldDesign(GridShape, _shape, DynamicField, _recipe, march_thinned, DynamicOccupancy)
 METHOD = Method(_DESIGN.implementations(), casts_rays=True)

@@ -6,10 +6,10 @@ where that finds weight.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from nerfkiln.interface import Method
 from nerfkiln.interface.options import choice, switch, whole_number
@@ -52,7 +52,7 @@ class NerfShape:
     view_dependence: bool = True
     coarse_samples: int = 64
     fine_samples: int = 128  # with none, there is one network
-    skip_empty: bool = False
+    skip_empty: bool = False  # samples in unoccupied cells are not evaluated
     pixel_radius: float = 1e-3  # of a training pixel's cone at the subject, for queries that have no cone
 
     def __post_init__(self) -> None:
@@ -143,6 +143,9 @@ class NerfField(Field):
         self.shape = shape
         self.fine = NerfNetwork(shape, setup)
         self.coarse = NerfNetwork(shape, setup) if shape.fine_samples else None
+        # For float32, which leaves room to spare on a card. Training keeps every layer's output, of both networks.
+        layers = (_LAYERS_ALIVE, 2 * (shape.depth + 3))
+        self.footprint = Footprint(*(4 * shape.width * count + _SAMPLER_BYTES for count in layers))
 
     def density(self, points: Points) -> Tensor:
         return self.fine.density(points)
@@ -151,36 +154,29 @@ class NerfField(Field):
         return self.fine(points)
 
 
-@dataclass(frozen=True)
-class Hierarchy:
-    coarse: Field | None  # without one, the stratified samples go to the volume's own field
-    coarse_samples: int
-    fine_samples: int
-    skip_empty: bool  # samples in unoccupied cells are not evaluated
-    centred: bool  # a sample is evaluated in the middle of its interval, not at its start
-
-
-def sample_hierarchy(volume: Volume, rays: Rays, settings: MarchSettings, hierarchy: Hierarchy) -> Marched:
+def sample_hierarchy(volume: Volume, rays: Rays, settings: MarchSettings) -> Marched:
+    nerf = volume.field
+    assert isinstance(nerf, NerfField)
     low, high = t_range(rays, volume.unbounded)
     low, high = low * (high > low), high * (high > low)  # equal, for a ray that misses the scene
     settings = replace(settings, min_transmittance=0.0)
 
     def march(field: Field, shares: Tensor, capacity: int | None) -> tuple[Marched, Tensor]:
         """`shares` (rays, samples) of the way from near to far. Also returns their weights, in the same shape."""
-        edges = low[:, None] + (high - low)[:, None] * torch.nn.functional.pad(shares, (0, 1), value=1.0)
-        samples, rows = _pack(volume, rays, edges, hierarchy, capacity)
+        edges = low[:, None] + (high - low)[:, None] * pad(shares, (0, 1), value=1.0)
+        samples, rows = _pack(volume, rays, edges, nerf.shape, capacity)
         marched = shade(replace(volume, field=field), rays, samples, settings)
-        return marched, torch.nn.functional.pad(marched.weights.detach().nan_to_num(), (0, 1))[rows]
+        return marched, pad(marched.weights.detach().nan_to_num(), (0, 1))[rows]
 
-    even = stratified(rays.jitter, hierarchy.coarse_samples)
-    if hierarchy.coarse is None:
-        return march(volume.field, even, settings.capacities[-1])[0]
-    coarse, weights = march(hierarchy.coarse, even, settings.capacities[-2])
+    even = stratified(rays.jitter, nerf.shape.coarse_samples)
+    if nerf.coarse is None:
+        return march(nerf, even, settings.capacities[-1])[0]
+    coarse, weights = march(nerf.coarse, even, settings.capacities[-2])
     # A surface that a sample has met began somewhere after the sample before it.
-    edges = torch.nn.functional.pad(torch.nn.functional.pad(even, (1, 0)), (0, 1), value=1.0)
-    weights = torch.nn.functional.pad(weights, (0, 1)) + torch.nn.functional.pad(weights, (1, 0))
-    drawn = inverse_transform(edges, weights + _LEAST_WEIGHT, stratified(1 - rays.jitter, hierarchy.fine_samples))
-    fine, _ = march(volume.field, torch.cat([even, drawn], 1).sort(1).values, settings.capacities[-1])
+    edges = pad(pad(even, (1, 0)), (0, 1), value=1.0)
+    weights = pad(weights, (0, 1)) + pad(weights, (1, 0))
+    drawn = inverse_transform(edges, weights + _LEAST_WEIGHT, stratified(1 - rays.jitter, nerf.shape.fine_samples))
+    fine, _ = march(nerf, torch.cat([even, drawn], 1).sort(1).values, settings.capacities[-1])
     demand = torch.cat([coarse.demand, fine.demand])
     return replace(fine, complete=fine.complete & coarse.complete, demand=demand, coarse=coarse)
 
@@ -196,22 +192,20 @@ def stratified(jitter: Tensor, count: int) -> Tensor:
 
 def inverse_transform(edges: Tensor, weights: Tensor, chances: Tensor) -> Tensor:
     """Turn (rays, n) uniform `chances` into draws from histograms of (rays, bins + 1) edges and positive weights."""
-    totals = torch.nn.functional.pad(weights.cumsum(1), (1, 0))
+    totals = pad(weights.cumsum(1), (1, 0))
     wanted = chances * totals[:, -1:]
     bins = (torch.searchsorted(totals, wanted, right=True) - 1).clamp(0, weights.shape[1] - 1)
     within = ((wanted - totals.gather(1, bins)) / weights.gather(1, bins)).clamp(0, 1)
     return edges.gather(1, bins).lerp(edges.gather(1, bins + 1), within)
 
 
-def _pack(
-    volume: Volume, rays: Rays, edges: Tensor, hierarchy: Hierarchy, capacity: int | None
-) -> tuple[Samples, Tensor]:
+def _pack(volume: Volume, rays: Rays, edges: Tensor, shape: NerfShape, capacity: int | None) -> tuple[Samples, Tensor]:
     """The intervals between (rays, n + 1) t as samples, and the (rays, n) row of each, or one past the last."""
     spacing = edges.diff(dim=1)
-    t = edges[:, :-1] + spacing / 2 if hierarchy.centred else edges[:, :-1]
+    t = edges[:, :-1] + spacing / 2 if shape.encoding == "integrated" else edges[:, :-1]  # a frustum has a middle
     distances, points, lengths = along_rays(rays, t, spacing, volume.unbounded)
     taken = (edges[:, -1:] > edges[:, :1]).expand_as(t)
-    if hierarchy.skip_empty:
+    if shape.skip_empty:
         taken = taken & is_occupied(volume.occupied, to_grid(points, volume.unbounded))
     wanted = taken.sum(1, dtype=torch.int32)
     starts, size = allocate(wanted, capacity)
@@ -269,26 +263,10 @@ def _recipe(workload: Workload) -> Recipe:
         return replace(recipe, first_batch=batch, last_batch=batch, network_lr=7e-3, muon=True)
     # The paper's 4,096 rays. The stepper takes fewer on a card that has no room for them.
     batch = (4096 if workload.on_gpu else 128) * (samples.coarse_samples + samples.fine_samples)
+    recipe = replace(recipe, first_batch=batch, last_batch=batch, network_lr=5e-4)
     # As in the paper: a plain squared error, pixels drawn evenly, and a rate that falls to a tenth.
-    plain: dict[str, Any] = {"huber_delta": 1e3, "importance_share": 0.0}
-    return replace(
-        recipe, first_batch=batch, last_batch=batch, network_lr=5e-4, hold_lr_until=0.0, last_lr_share=0.1, **plain
-    )
+    return replace(recipe, huber_delta=1e3, importance_share=0.0, hold_lr_until=0.0, last_lr_share=0.1)
 
 
-def _sample(volume: Volume, rays: Rays, settings: MarchSettings) -> Marched:
-    assert isinstance(volume.field, NerfField)
-    shape = volume.field.shape
-    centred = shape.encoding == "integrated"
-    hierarchy = Hierarchy(volume.field.coarse, shape.coarse_samples, shape.fine_samples, shape.skip_empty, centred)
-    return sample_hierarchy(volume, rays, settings, hierarchy)
-
-
-def _footprint(shape: NerfShape) -> Footprint:
-    """For float32, which leaves room to spare on a card. Training keeps every layer's output, of both networks."""
-    layer = 4 * shape.width
-    return Footprint(_LAYERS_ALIVE * layer + _SAMPLER_BYTES, 2 * (shape.depth + 3) * layer + _SAMPLER_BYTES)
-
-
-_DESIGN = FieldDesign(NerfShape, _shape, NerfField, _recipe, _sample, footprint=_footprint)
+_DESIGN = FieldDesign(NerfShape, _shape, NerfField, _recipe, sample_hierarchy)
 METHOD = Method(_DESIGN.implementations(), casts_rays=True, check_options=nerf_shape)

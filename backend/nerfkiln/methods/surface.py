@@ -19,7 +19,6 @@ from nerfkiln.radiance.method import FieldDesign
 from nerfkiln.radiance.networks import GEOMETRY, HIDDEN, ColourNetwork, GridShape, HashEncoding, Network
 from nerfkiln.radiance.recipe import Recipe, Workload, default_recipe
 from nerfkiln.radiance.sampling import Rays, Samples
-from nerfkiln.scene.space import to_grid
 
 _GUESS_SIDE = 64  # cells
 _DISTANCE_GAIN = 0.3  # sides, for each unit of the network's output
@@ -37,7 +36,7 @@ _FIRST_SHARPNESS = 60.0  # see `SurfaceField.sharpness`
 _LEAST_LAST_SHARPNESS = 256
 _SHARPNESS_A_CELL = 2.0  # at the end, for each cell along the finest level
 _SHARP_BY, _OPEN_BY = 0.8, 0.5  # of the budget
-_FIRST_LEVELS = 6  # that are open
+_FIRST_LEVELS = 6.0  # that are open
 _SAMPLES_A_SLOPE = 16  # a slope takes five evaluations
 _EIKONAL, _CURVATURE = 0.001, 0.0002  # weights in the loss
 _FIRST_STRICTNESS = 0.005  # of both losses. A field held to a distance from the start is slow to open hollows
@@ -53,39 +52,33 @@ class SurfaceField(Field):
 
     def __init__(self, shape: GridShape, setup: FieldSetup) -> None:
         super().__init__()
-        self.shape = shape
+        self.shape, self._unbounded = shape, setup.unbounded
         self.encoding = HashEncoding(shape, setup)
         self.distance_network = Network([self.encoding.width, HIDDEN, GEOMETRY], setup)
         self.distance_network.precision = torch.float32  # its differences are taken over a thousandth of a side
         self.colour_network = ColourNetwork(setup)
         self.register_buffer("guess", torch.zeros((_GUESS_SIDE,) * 3, device=setup.device))
-        self.register_buffer("sharpness", torch.tensor(1.0, device=setup.device))
-        self.register_buffer("open_levels", torch.tensor(0.0, device=setup.device))
+        self.register_buffer("sharpness", torch.tensor(_FIRST_SHARPNESS, device=setup.device))
+        self.register_buffer("open_levels", torch.tensor(_FIRST_LEVELS, device=setup.device))
         self.register_buffer("taps", (torch.tensor(_TETRAHEDRON, device="cpu") / 3**0.5).to(setup.device), False)
 
-    def start_from(self, candidates: Tensor, unbounded: bool) -> None:
-        """Guess from the cells that may hold something; with no silhouettes, a ball within a sky."""
-        if unbounded or candidates.all():
+    def begin(self, hull: Tensor, eyes: Tensor) -> None:
+        """Guess from the hull; with no silhouettes, a ball within a sky. No camera starts inside the solid."""
+        if self._unbounded or hull.all():
             offsets = np.abs((np.indices(self.guess.shape) + 0.5) / _GUESS_SIDE - 0.5)
             guess = np.linalg.norm(offsets, axis=0) - _BALL
-            guess = np.minimum(guess + _BALL / 2, _SKY - offsets.max(0)) if unbounded else guess
+            guess = np.minimum(guess + _BALL / 2, _SKY - offsets.max(0)) if self._unbounded else guess
         else:
-            share = nn.functional.avg_pool3d(candidates[None].float(), len(candidates) // _GUESS_SIDE)[0]
+            share = nn.functional.avg_pool3d(hull[None].float(), len(hull) // _GUESS_SIDE)[0]
             inside = np.pad((share >= min(0.5, float(share.max()))).cpu().numpy(), 1)
-            cells = np.where(
-                inside, 0.5 - ndimage.distance_transform_edt(inside), ndimage.distance_transform_edt(~inside) - 0.5
-            )
-            guess = ndimage.gaussian_filter(cells, 1.0)[1:-1, 1:-1, 1:-1] / _GUESS_SIDE + _HULL_MARGIN
+            within, without = (ndimage.distance_transform_edt(side) - 0.5 for side in (inside, ~inside))
+            cells = ndimage.gaussian_filter(np.where(inside, -within, without), 1.0)
+            guess = cells[1:-1, 1:-1, 1:-1] / _GUESS_SIDE + _HULL_MARGIN
+        elsewhere = np.ones(guess.shape, bool)
+        elsewhere[*(eyes[((eyes >= 0) & (eyes < 1)).all(1)] * _GUESS_SIDE).long().numpy().T] = False
+        if not elsewhere.all():
+            guess = np.maximum(guess, _EYE_ROOM - ndimage.distance_transform_edt(elsewhere) / _GUESS_SIDE)
         self.guess.copy_(torch.from_numpy(guess))
-
-    def clear_around(self, eyes: Tensor) -> None:
-        """No camera, at (views, 3) places in the grid, starts inside the solid."""
-        cells = (eyes[((eyes >= 0) & (eyes < 1)).all(1)] * _GUESS_SIDE).long().numpy()
-        if len(cells):
-            elsewhere = np.ones(self.guess.shape, bool)
-            elsewhere[tuple(cells.T)] = False
-            room = _EYE_ROOM - ndimage.distance_transform_edt(elsewhere) / _GUESS_SIDE
-            self.guess.clamp_(min=torch.from_numpy(room).to(self.guess))
 
     def geometry(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The signed distance (n,), and the features that colour is made from."""
@@ -113,6 +106,22 @@ class SurfaceField(Field):
     def forward(self, points: Points) -> tuple[Tensor, Tensor]:
         distance, features = self.geometry(points.positions)
         return self._density(distance), self.colour(features, points.directions)
+
+    def own_loss(self, marched: Marched) -> Tensor:
+        """The eikonal loss keeps the field a distance, and a little smoothing settles what the pictures leave open."""
+        positions = marched.points.positions.detach()[::_SAMPLES_A_SLOPE]
+        real = marched.samples.lengths[::_SAMPLES_A_SLOPE] > 0
+        gradient, bend = self.slopes(positions, 2.5 / self.sharpness)
+        each = _EIKONAL * ((gradient.square().sum(-1) + 1e-12).sqrt() - 1).square() + _CURVATURE * bend.abs()
+        last = _last_sharpness(self.shape)
+        softness = (last / self.sharpness).log() / math.log(last / _FIRST_SHARPNESS)  # from 1 to 0
+        return _FIRST_STRICTNESS**softness * (each * real).sum() / real.sum().clamp(min=1)
+
+    def follow_schedule(self, fraction: float) -> None:
+        """Both only ever rise, so that a run that is extended does not blur what it has."""
+        growth = _last_sharpness(self.shape) / _FIRST_SHARPNESS
+        self.sharpness.clamp_(min=_FIRST_SHARPNESS * growth ** min(fraction / _SHARP_BY, 1))
+        self.open_levels.clamp_(min=_FIRST_LEVELS + (self.shape.levels - _FIRST_LEVELS) * fraction / _OPEN_BY)
 
     def _density(self, distance: Tensor) -> Tensor:
         """NeuS's, for a ray that meets the surface head on."""
@@ -183,39 +192,5 @@ def _last_sharpness(shape: GridShape) -> float:
     return max(_SHARPNESS_A_CELL * shape.finest, _LEAST_LAST_SHARPNESS)
 
 
-def _begin(volume: Volume, eyes: Tensor) -> None:
-    assert isinstance(volume.field, SurfaceField)
-    volume.field.start_from(volume.occupied, volume.unbounded)
-    volume.field.clear_around(to_grid(eyes, volume.unbounded))
-    _after_burst(volume.field, 0.0)
-
-
-def _loss(field: SurfaceField, marched: Marched) -> Tensor:
-    """The eikonal loss keeps the field a distance, and a little smoothing settles what the pictures leave open."""
-    positions = marched.points.positions.detach()[::_SAMPLES_A_SLOPE]
-    real = marched.samples.lengths[::_SAMPLES_A_SLOPE] > 0
-    gradient, bend = field.slopes(positions, 2.5 / field.sharpness)
-    each = _EIKONAL * ((gradient.square().sum(-1) + 1e-12).sqrt() - 1).square() + _CURVATURE * bend.abs()
-    last = _last_sharpness(field.shape)
-    softness = (last / field.sharpness).log() / math.log(last / _FIRST_SHARPNESS)  # from 1 to 0
-    return _FIRST_STRICTNESS**softness * (each * real).sum() / real.sum().clamp(min=1)
-
-
-def _after_burst(field: SurfaceField, fraction: float) -> None:
-    """Both only ever rise, so that a run that is extended does not blur what it has."""
-    growth = _last_sharpness(field.shape) / _FIRST_SHARPNESS
-    field.sharpness.clamp_(min=_FIRST_SHARPNESS * growth ** min(fraction / _SHARP_BY, 1))
-    field.open_levels.clamp_(min=_FIRST_LEVELS + (field.shape.levels - _FIRST_LEVELS) * fraction / _OPEN_BY)
-
-
-_DESIGN = FieldDesign(
-    GridShape,
-    unfused_grid_shape,
-    SurfaceField,
-    _recipe,
-    march_level_set,
-    loss=_loss,
-    begin=_begin,
-    after_burst=_after_burst,
-)
+_DESIGN = FieldDesign(GridShape, unfused_grid_shape, SurfaceField, _recipe, march_level_set)
 METHOD = Method(_DESIGN.implementations(), casts_rays=True)

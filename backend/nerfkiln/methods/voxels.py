@@ -58,7 +58,6 @@ class VoxelField(Field):
     peak_weights: Tensor  # (rows + 1,) the most that a sample nearest to each has had, since the last refinement
     steps_watched: Tensor  # scalar: for how long that is
     stage: Tensor  # scalar: how far the schedule of refinements has come
-    _links: Tensor
 
     def __init__(self, shape: VoxelShape, setup: FieldSetup) -> None:
         super().__init__()
@@ -70,16 +69,13 @@ class VoxelField(Field):
         self.density_table = nn.Parameter(torch.full((shape.rows, 1), (fog - _EMPTY) / _DENSITY_GAIN, device=device))
         self.colour_table = nn.Parameter(zeros_on(device, (shape.rows, _COLUMNS)))
         whole = self._flat(torch.cartesian_prod(*[torch.arange(shape.coarsest + 1, device="cpu")] * 3))
-        self.register_buffer(
-            "vertices", nn.functional.pad(whole, (0, shape.rows - len(whole)), value=-1).int().to(device)
-        )
+        vertices = nn.functional.pad(whole, (0, shape.rows - len(whole)), value=-1)
+        self.register_buffer("vertices", vertices.int().to(device))
         self.register_buffer("resolution", torch.tensor(float(shape.coarsest), device=device))
         self.register_buffer("peak_weights", torch.zeros(shape.rows + 1, dtype=torch.float16, device=device))
         self.register_buffer("steps_watched", torch.zeros((), device=device))
         self.register_buffer("stage", torch.zeros((), device=device))
-        self.register_buffer(
-            "_links", torch.empty((self._side,) * 3, dtype=torch.int32, device=device), persistent=False
-        )
+        self._links = torch.empty((self._side,) * 3, dtype=torch.int32, device=device)
         self._linked_version = -1
         self.register_load_state_dict_post_hook(VoxelField._check_loaded)
 
@@ -100,6 +96,21 @@ class VoxelField(Field):
         basis = _HARMONIC_GAIN * harmonics(points.directions.detach())[:, None, 1:_HARMONICS]
         raw = constant + (varying.unflatten(1, (3, _HARMONICS - 1)) * basis).sum(-1)
         return self.density(points), to_colour(raw, self._linear)
+
+    def own_loss(self, marched: Marched) -> Tensor:
+        positions = marched.points.positions
+        self.watch(positions, marched.weights)
+        density, colour = self.total_variation(positions[:: len(positions) // _VARIATION_SAMPLES + 1])
+        return _DENSITY_VARIATION * density + _COLOUR_VARIATION * colour
+
+    def follow_schedule(self, fraction: float) -> bool:
+        self.links()  # A replayed CUDA graph would not notice a roll-back by itself.
+        shape, stage = self.shape, sum(fraction >= share for share in _REFINEMENTS)
+        if stage <= self.stage or self.steps_watched < _FEWEST_STEPS_A_STAGE:
+            return False
+        self.stage.fill_(stage)
+        self.refine(round(shape.coarsest * (shape.finest / shape.coarsest) ** (stage / len(_REFINEMENTS))))
+        return True
 
     def total_variation(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """Of density and of colour: the mean length of the slope, at the vertices nearest to (n, 3) positions."""
@@ -172,9 +183,8 @@ def voxel_shape(workload: Workload) -> VoxelShape:
     """As fine as the budget, the images and a quarter of the free memory allow. It starts a fifth as fine."""
     spread = 1.5 if workload.unbounded else 1  # only part of an unbounded grid is the subject
     affordable = (workload.free_bytes / 4 / _BYTES_A_ROW / _ROWS_A_SQUARE) ** 0.5
-    finest = round(
-        max(min(spread * workload.by_work(160, 260, 380, 512), spread * workload.detail, affordable, FINEST), 32)
-    )
+    wanted = spread * min(workload.by_work(160, 260, 380, 512), workload.detail)
+    finest = round(max(min(wanted, affordable, FINEST), 32))
     return VoxelShape(min(max(finest // 5, 16), 64), finest, _ROWS_A_SQUARE * finest**2)
 
 
@@ -196,30 +206,5 @@ def _recipe(workload: Workload) -> Recipe:
     )
 
 
-def _loss(field: VoxelField, marched: Marched) -> Tensor:
-    positions = marched.points.positions
-    field.watch(positions, marched.weights)
-    density, colour = field.total_variation(positions[:: len(positions) // _VARIATION_SAMPLES + 1])
-    return _DENSITY_VARIATION * density + _COLOUR_VARIATION * colour
-
-
-def _after_burst(field: VoxelField, fraction: float) -> bool:
-    field.links()  # A replayed CUDA graph would not notice a roll-back by itself.
-    shape, stage = field.shape, sum(fraction >= share for share in _REFINEMENTS)
-    if stage <= field.stage or field.steps_watched < _FEWEST_STEPS_A_STAGE:
-        return False
-    field.stage.fill_(stage)
-    field.refine(round(shape.coarsest * (shape.finest / shape.coarsest) ** (stage / len(_REFINEMENTS))))
-    return True
-
-
-_DESIGN = FieldDesign(
-    VoxelShape,
-    voxel_shape,
-    VoxelField,
-    _recipe,
-    march_thinned,
-    loss=_loss,
-    after_burst=_after_burst,
-)
+_DESIGN = FieldDesign(VoxelShape, voxel_shape, VoxelField, _recipe, march_thinned)
 METHOD = Method(_DESIGN.implementations(), casts_rays=True)

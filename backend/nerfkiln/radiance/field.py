@@ -1,11 +1,16 @@
 """A field gives density and colour at any point. It is all that one ray-marched method must have of its own."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from nerfkiln.compute.runtime import Runtime
+from nerfkiln.radiance.footprint import Footprint
+
+if TYPE_CHECKING:
+    from nerfkiln.radiance.marching import Marched
 
 DENSITY_SCALE = 64.0  # for each side of the inner cube, at a raw value of 0: a ray through the hull starts opaque
 UNBOUNDED_THINNESS = 1 / 128  # with no hull to start from, the first rays must see through the whole scene
@@ -53,6 +58,8 @@ class FieldSetup:
 class Field(torch.nn.Module):
     """Density, for each side of the inner cube, and colour. Parameters named `...table` are updated sparsely."""
 
+    footprint = Footprint(rendered_sample=1500, trained_sample=3000)  # of networks 64 wide, and of compositing
+
     def density(self, points: Points) -> Tensor:
         """(n,)"""
         raise NotImplementedError
@@ -60,6 +67,16 @@ class Field(torch.nn.Module):
     def forward(self, points: Points) -> tuple[Tensor, Tensor]:
         """Density (n,) and colour (n, 3)."""
         raise NotImplementedError
+
+    def begin(self, hull: Tensor, eyes: Tensor) -> None:
+        """Before the first step. `hull` is the first occupancy grid, and `eyes` (views, 3) the cameras in the grid."""
+
+    def follow_schedule(self, fraction: float) -> bool | None:
+        """After each burst, with the spent share of the budget. True: the tables' rows changed meaning."""
+
+    def own_loss(self, marched: "Marched") -> Tensor | float:
+        """Beside the picture's; a mean over the rays."""
+        return 0.0
 
 
 def to_density(raw: Tensor) -> Tensor:

@@ -29,8 +29,5 @@ class Footprint:
         return max(int(_MEMORY_SHARE * free_bytes * step_length / (_LONGEST_RAY * self.lattice_point)), _FEWEST_RAYS)
 
 
-SMALL_FIELD = Footprint(rendered_sample=1500, trained_sample=3000)  # networks 64 wide, and compositing
-
-
 class TooManySamples(Exception):
     """These rays would take more samples than there is room for. Nothing large has been allocated yet."""

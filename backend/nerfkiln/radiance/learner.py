@@ -1,7 +1,6 @@
 """The learner of every ray-marched method: its schedule, the chores between bursts, and what it asks of a stepper."""
 
 import math
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Protocol
 
@@ -12,8 +11,7 @@ from torch import Tensor
 from nerfkiln.core.validation import structure
 from nerfkiln.interface import Burst, BurstStats, State
 from nerfkiln.radiance.error_map import STEPS_A_REFILL, ErrorMap
-from nerfkiln.radiance.field import Field
-from nerfkiln.radiance.occupancy import Occupancy
+from nerfkiln.radiance.occupancy import MakeOccupancy
 from nerfkiln.radiance.optimiser import Optimiser
 from nerfkiln.radiance.recipe import Recipe
 from nerfkiln.radiance.representation import SHORTEST_STEP_LENGTH, RadianceField, pack_cells, unpack_cells
@@ -74,21 +72,11 @@ class Schedule:
 
 
 class RadianceLearner:
-    """`after_burst` takes the field and the spent share of the budget. True says that the tables' rows have changed
-    their meaning."""
-
-    def __init__(
-        self,
-        train: TrainState,
-        stepper: Stepper,
-        make_occupancy: Callable[[Tensor], Occupancy],
-        candidates: Tensor,
-        after_burst: Callable[[Field, float], bool | None] | None,
-    ) -> None:
+    def __init__(self, train: TrainState, stepper: Stepper, make_occupancy: MakeOccupancy) -> None:
         self.train, self.stepper, self.model = train, stepper, train.model
         self.longest_burst = stepper.longest_burst
-        self._make_occupancy, self._after_burst = make_occupancy, after_burst
-        self.occupancy = make_occupancy(candidates)
+        self._make_occupancy = make_occupancy
+        self.occupancy = make_occupancy(self.model, self.model.volume.occupied.cpu().clone(), train.recipe)
         self._schedule = Schedule()
 
     def advance(self, burst: Burst) -> BurstStats:
@@ -100,7 +88,7 @@ class RadianceLearner:
         batch = StepBatch(burst.first_step, burst.steps, schedule.shortest_step, recipe.batch(burst.fraction), lr_scale)
         stats = self.stepper.run(batch)
         with torch.no_grad():
-            if self._after_burst and self._after_burst(self.model.volume.field, burst.fraction):
+            if self.model.volume.field.follow_schedule(burst.fraction):
                 for variance in self.train.optimiser.variances.values():
                     variance.zero_()
         steps = burst.first_step + burst.steps
@@ -114,7 +102,7 @@ class RadianceLearner:
 
     def load_state(self, state: State) -> None:
         schedule, error_map = structure(Schedule, state.fields), self.train.error_map
-        self.occupancy = self._make_occupancy(unpack_cells(state.tensors["candidates"]))
+        self.occupancy = self._make_occupancy(self.model, unpack_cells(state.tensors["candidates"]), self.train.recipe)
         measurements = {name: tensor for name, tensor in self._measurements().items() if name in state.tensors}
         if "tickets" not in measurements or state.tensors["errors"].shape != error_map.errors.shape:
             # The same views may have been captured again at another size, which gives them other blocks.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nerfkiln.core.geometry import survives_table
 from nerfkiln.radiance.field import Field, Points
-from nerfkiln.radiance.footprint import SMALL_FIELD, Footprint, TooManySamples
+from nerfkiln.radiance.footprint import Footprint, TooManySamples
 from nerfkiln.radiance.sampling import Rays, Samples, allocate
 from nerfkiln.scene.space import to_grid
 
@@ -30,12 +30,11 @@ class Volume:
     occupied: Tensor  # (GRID, GRID, GRID) booleans, indexed x, y, z
     unbounded: bool
     kernels: ModuleType  # from `kernels_for`
-    field_footprint: Footprint = SMALL_FIELD
     revision: int = 0  # counts changes to `occupied`, of which fused kernels keep a packed copy
 
     @property
     def footprint(self) -> Footprint:
-        return self.field_footprint + self.kernels.FOOTPRINT
+        return self.field.footprint + self.kernels.FOOTPRINT
 
 
 @dataclass(frozen=True)

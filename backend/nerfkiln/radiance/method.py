@@ -6,18 +6,16 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.validation import structure
 from nerfkiln.interface import Header, Implementation, Representation, State, TrainingTask
 from nerfkiln.radiance.error_map import ErrorMap
 from nerfkiln.radiance.field import Field, FieldSetup
-from nerfkiln.radiance.footprint import SMALL_FIELD, Footprint
 from nerfkiln.radiance.kernels import kernels_for
 from nerfkiln.radiance.learner import RadianceLearner, Stepper, TrainState
-from nerfkiln.radiance.marching import Marched, Sampler, Volume, march_occupied
-from nerfkiln.radiance.occupancy import Occupancy, StillOccupancy, new_hit_mask
+from nerfkiln.radiance.marching import Sampler, Volume, march_occupied
+from nerfkiln.radiance.occupancy import MakeOccupancy, StillOccupancy, new_hit_mask
 from nerfkiln.radiance.optimiser import Optimiser
 from nerfkiln.radiance.recipe import Recipe, Workload, default_recipe
 from nerfkiln.radiance.renderer import Renderer
@@ -25,7 +23,7 @@ from nerfkiln.radiance.representation import RadianceField
 from nerfkiln.radiance.torch_stepper import TorchStepper
 from nerfkiln.scene.camera_table import CameraTable
 from nerfkiln.scene.refinement import ViewRefinement
-from nerfkiln.scene.space import GRID
+from nerfkiln.scene.space import GRID, to_grid
 
 _SAMPLES_A_THREAD_SECOND = 0.15e6  # a round figure: see `Implementation.prepare`
 
@@ -39,12 +37,7 @@ class FieldDesign:
     field: Callable[[Any, FieldSetup], Field]
     recipe: Callable[[Workload], Recipe] = default_recipe
     sampler: Sampler = march_occupied
-    occupancy: Callable[[RadianceField, Tensor, Recipe], Occupancy] = StillOccupancy
-    loss: Callable[[Any, Marched], Tensor] | None = None  # see `TorchStepper`
-    # Once, when the grid holds the visual hull. It also gets the (views, 3) cameras in model space.
-    begin: Callable[[Volume, Tensor], None] | None = None
-    after_burst: Callable[[Any, float], bool | None] | None = None  # see `RadianceLearner`
-    footprint: Callable[[Any], Footprint] = lambda shape: SMALL_FIELD
+    occupancy: MakeOccupancy = StillOccupancy
 
     def implementations(self) -> dict[str, Callable[[Runtime], Implementation]]:
         """Those that every design has."""
@@ -68,7 +61,7 @@ class RadianceImplementation:
         return Renderer(volume, self.design.sampler)
 
     def stepper(self, train: TrainState) -> Stepper:
-        return TorchStepper(train, self.design.loss)
+        return TorchStepper(train)
 
     def load(self, header: Header, state: State) -> RadianceField:
         shape: Any = structure(self.design.shape_type, state.fields["shape"], strict=True)
@@ -97,8 +90,8 @@ class RadianceImplementation:
             model = self.build(header, self.design.choose_shape(workload), options.seed)
             model.step_length = recipe.first_step_length * recipe.render_step_share
             model.volume.occupied.copy_(torch.from_numpy(task.hull()))
-            if self.design.begin is not None:
-                self.design.begin(model.volume, torch.from_numpy(header.space.to_model(header.viewpoints)))
+            eyes = to_grid(torch.from_numpy(header.space.to_model(header.viewpoints)), header.space.unbounded)
+            model.volume.field.begin(model.volume.occupied, eyes)
         assert isinstance(model, RadianceField)
         cameras = CameraTable.of(task.views.cameras, header.space, self.runtime)
         train = TrainState(
@@ -113,13 +106,7 @@ class RadianceImplementation:
             new_hit_mask(device),
             options.seed,
         )
-        return RadianceLearner(
-            train,
-            self.stepper(train),
-            lambda candidates: self.design.occupancy(train.model, candidates, recipe),
-            model.volume.occupied.cpu().clone(),
-            self.design.after_burst,
-        )
+        return RadianceLearner(train, self.stepper(train), self.design.occupancy)
 
     def build(self, header: Header, shape: Any, seed: int = 0, runtime: Runtime | None = None) -> RadianceField:
         """Untrained, and with all of its space occupied."""
@@ -127,6 +114,5 @@ class RadianceImplementation:
         space, generator = header.space, torch.Generator().manual_seed(seed)
         setup = FieldSetup(runtime, header.encoding.linear, generator, space.unbounded, self.table_type)
         occupied = torch.ones((GRID,) * 3, dtype=torch.bool, device=runtime.device)
-        field, footprint = self.design.field(shape, setup), self.design.footprint(shape)
-        volume = Volume(field, occupied, space.unbounded, kernels_for(runtime), footprint)
+        volume = Volume(self.design.field(shape, setup), occupied, space.unbounded, kernels_for(runtime))
         return RadianceField(shape, volume, self.design.sampler, self.renderer, space, runtime)

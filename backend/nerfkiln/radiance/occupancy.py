@@ -5,6 +5,7 @@ byte for each cell, then one for each *block* of cells, then a spare. Smoke has 
 one, so it marks blocks.
 """
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -55,6 +56,9 @@ class Occupancy(Protocol):
 
     def refresh(self, turn: int, random: np.random.Generator, hit_mask: Tensor) -> int:
         """Probe the field, update the model's grid, and return how many samples that took."""
+
+
+MakeOccupancy = Callable[[RadianceField, Tensor, Recipe], Occupancy]  # the tensor is `candidates`
 
 
 class StillOccupancy:

@@ -2,14 +2,13 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from nerfkiln.interface import BurstStats
 from nerfkiln.radiance import losses
-from nerfkiln.radiance.field import Field
 from nerfkiln.radiance.learner import StepBatch, TrainState
 from nerfkiln.radiance.marching import UNLIMITED, Marched, MarchSettings
 from nerfkiln.radiance.occupancy import mark_hits
@@ -26,21 +25,13 @@ _HEADROOM, _NEARLY_FULL, _RAY_TOLERANCE = 1.3, 0.95, 1.5
 
 
 class TorchStepper:
-    """With `fixed`, the default on CUDA, every buffer has a set capacity, and a step never waits for the device.
-
-    `own_loss` is a method's, of its field, beside the picture's; a mean over the rays.
-    """
+    """With `fixed`, the default on CUDA, every buffer has a set capacity, and a step never waits for the device."""
 
     state_key = "pace.TorchStepper"
 
-    def __init__(
-        self,
-        state: TrainState,
-        own_loss: Callable[[Field, Marched], Tensor] | None = None,
-        fixed: bool | None = None,
-    ) -> None:
+    def __init__(self, state: TrainState, fixed: bool | None = None) -> None:
         runtime = state.model.runtime
-        self._state, self._own_loss, self._device = state, own_loss, runtime.device
+        self._state, self._device = state, runtime.device
         uses_graph = runtime.device.type == "cuda" and runtime.kernels == "portable"
         self._fixed = uses_graph if fixed is None else fixed
         self.longest_burst = 16 if self._fixed else 1
@@ -151,8 +142,7 @@ class TorchStepper:
             loss = loss + recipe.distortion_weight * losses.distortion_loss(marched)
         if recipe.nearness_weight:
             loss = loss + recipe.nearness_weight * losses.nearness_loss(marched, recipe.damping_distance)
-        if self._own_loss is not None:
-            loss = loss + len(rays) * self._own_loss(volume.field, marched)
+        loss = loss + len(rays) * volume.field.own_loss(marched)
         if marched.coarse is not None:
             loss = loss + self._loss(marched.coarse, rays, drawn, appearance)[0]
         return loss, errors

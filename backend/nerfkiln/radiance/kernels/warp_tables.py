@@ -117,7 +117,7 @@ class Encode(torch.autograd.Function):
             at_table = torch.zeros_like(table) if links is None else zeros_on(table.device, table.shape)
             owners = (
                 torch.get_num_threads() if table.is_cpu and len(levels) == 1 else 1
-            )  # or else they share levels out
+            )  # else threads take whole levels
             count = len(points) * len(levels) * owners
             launch(kernels.to_table, count, [*arguments, owners, at_table], grain=len(points))
         return at_points, at_table, None, None
