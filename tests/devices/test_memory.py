@@ -59,14 +59,14 @@ def hazy(monkeypatch):
             monkeypatch.setattr(owner, "free_bytes", lambda _: FREE.get(method, USUALLY_FREE))
         implementation, _ = pick_implementation(method, HostAsGpu(torch.device("cpu"), kernels, 1))
         task = replace(one_pixel_views(unbounded=True), hull=lambda: np.ones((GRID,) * 3, bool))
-        return implementation, implementation.start(task, None).train
+        return implementation.start(task, None).train
 
     return make
 
 
 @pytest.mark.parametrize(("method", "kernels"), CASES)
 def test_a_picture_and_a_step_take_at_most_half_of_what_is_free(hazy, method, kernels):
-    implementation, train = hazy(method, kernels)
+    train = hazy(method, kernels)
     train.model.step_length = 1 / 200
     with PeakMemory() as rendering:
         train.model.render(View(ball_cameras(1, 12)[0]))
@@ -81,7 +81,7 @@ def test_a_picture_and_a_step_take_at_most_half_of_what_is_free(hazy, method, ke
 
 
 def test_a_picture_is_the_same_in_smaller_batches_and_after_running_out(hazy, monkeypatch):
-    model, view = hazy("hashgrid", "portable")[1].model, View(ball_cameras(1, 12)[0])
+    model, view = hazy("hashgrid", "portable").model, View(ball_cameras(1, 12)[0])
     expected, density = model.render(view).rgba, model.volume.field.density
 
     def cramped(points):

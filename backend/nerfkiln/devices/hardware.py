@@ -49,18 +49,17 @@ def obstacle(runtime: Runtime) -> str | None:
         return None
     if runtime.device.type == "mps":
         return ""
+    name = runtime.name
     if runtime.on_gpu:
         major, minor = torch.cuda.get_device_capability(runtime.device.index)
         if torch.version.hip or 10 * major + minor < OLDEST_ARCHITECTURE:
-            return f"The fast GPU kernels need an NVIDIA GTX 16, RTX 20 or newer, so {runtime.name} cannot use them."
+            return f"The fast GPU kernels need an NVIDIA GTX 16, RTX 20 or newer, so {name} cannot use them."
     if runtime.backend != "fused-cuda" and not warp_version():
-        lacking = f"{runtime.name} cannot use the {'portable' if runtime.on_gpu else 'fast'} kernels"
+        lacking = f"{name} cannot use the {'portable' if runtime.on_gpu else 'fast'} kernels"
         return f"Warp is not installed, so {lacking}. Run `pip install warp-lang` to get them."
     driver = nvidia_driver() if runtime.on_gpu and runtime.kernels == "portable" else None
     if driver and int(driver.partition(".")[0]) < _OLDEST_DRIVER_FOR_WARP:
-        return (
-            f"The portable kernels need driver {_OLDEST_DRIVER_FOR_WARP}, and {runtime.name} has {driver}. Update it."
-        )
+        return f"The portable kernels need driver {_OLDEST_DRIVER_FOR_WARP}, and {name} has {driver}. Update it."
     return None
 
 

@@ -85,9 +85,8 @@ def find_extent(model: Model, crop: Region | None = None, what: str = "surface")
     if small.any() and model.has_density:
         kept |= np.bincount(island[small], model.density(centres[small]) * cells.size, len(sizes)) > _FAINT_ISLAND
     occupied = kept[islands]
-    spans = [np.flatnonzero(occupied.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
-    low = corner + np.array([span[0] for span in spans]) * cells.size
-    high = corner + np.array([span[-1] + 1 for span in spans]) * cells.size
+    (box,) = ndimage.find_objects(occupied.view(np.uint8))
+    low, high = corner + np.array([(span.start, span.stop) for span in box]).T * cells.size
     if crop:
         reach = np.abs(crop.matrix[:3, :3]).sum(1) + cells.size
         low = np.maximum(low, crop.matrix[:3, 3] - reach)

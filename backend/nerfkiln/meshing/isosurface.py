@@ -4,9 +4,6 @@ A coarse lattice over the occupied cells tells inside from outside. Only the bri
 touches are fused voxel by voxel, so time and memory follow the surface's area and not the box's volume.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 from scipy import ndimage
 from skimage.measure import marching_cubes
@@ -22,24 +19,14 @@ _BLOCK = 16  # bricks along a block, which is marched at once and so bounds the 
 _OFF_ZERO = 1e-2  # keeps vertices off the lattice's nodes, where several would coincide
 
 
-@dataclass(frozen=True, eq=False)
 class _DistanceLattice:
     """Truncated signed distance on a lattice whose outermost nodes are all outside, so that the surface closes."""
 
-    fusion: DepthFusion
-    extent: Extent
-    voxel: float
-    truncation: float
-    crop: Region | None
-
-    @cached_property
-    def origin(self) -> np.ndarray:
-        return self.extent.low - self.voxel
-
-    @cached_property
-    def bricks(self) -> np.ndarray:
-        """(3,) how many there are along each axis."""
-        return np.ceil((self.extent.high + self.voxel - self.origin) / (_BRICK * self.voxel)).astype(int)
+    def __init__(self, fusion: DepthFusion, extent: Extent, voxel: float, truncation: float, crop: Region | None):
+        self.fusion, self.extent, self.crop = fusion, extent, crop
+        self.voxel, self.truncation = voxel, truncation
+        self.origin = extent.low - voxel
+        self.bricks = np.ceil((extent.high + voxel - self.origin) / (_BRICK * voxel)).astype(int)  # along each axis
 
     def fill(self, values: np.ndarray, wanted: np.ndarray, first: np.ndarray, stride: int) -> None:
         """Fuse the `wanted` nodes of `values`, which starts at voxel `first` and has a node every `stride` voxels."""

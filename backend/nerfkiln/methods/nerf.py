@@ -13,8 +13,7 @@ from torch.nn.functional import pad
 
 from nerfkiln.interface import Method
 from nerfkiln.interface.options import choice, switch, whole_number
-from nerfkiln.radiance.field import Field, FieldSetup, Points, to_colour
-from nerfkiln.radiance.footprint import Footprint
+from nerfkiln.radiance.field import Field, FieldSetup, Footprint, Points, to_colour
 from nerfkiln.radiance.marching import Marched, MarchSettings, Volume, shade
 from nerfkiln.radiance.method import FieldDesign
 from nerfkiln.radiance.networks import (

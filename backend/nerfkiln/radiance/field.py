@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from nerfkiln.compute.runtime import Runtime
-from nerfkiln.radiance.footprint import Footprint
 
 if TYPE_CHECKING:
     from nerfkiln.radiance.marching import Marched
@@ -18,6 +17,10 @@ SKY = 0.48  # from the centre of the grid: 12 times as far as the inner cube rea
 SKY_BOOST = 1 / UNBOUNDED_THINNESS
 SMALLEST_EXPONENT, LARGEST_EXPONENT = -80.0, 15.0  # keep exponentials and their gradients normal in single precision
 LIGHT_OFFSET = -1.5  # so that linear colour starts at middle grey
+
+_MEMORY_SHARE = 1 / 4  # of what is free, for the samples. The rays' lattice points may take as much again
+_LONGEST_RAY = 2.0  # sides: more than the cube's diagonal, and as many steps as an unbounded ray has
+_FEWEST_RAYS = 16
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,28 @@ class FieldSetup:
     def uniform(self, *shape: int) -> Tensor:
         """From -1 to 1, on the host."""
         return 2 * torch.rand(shape, generator=self.generator, device="cpu") - 1
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """The bytes that marching in torch takes at its peak, rounded up. A field's and its kernels' add together.
+
+    Running out is no guide to how much may be done at once: on Windows a full card spills into the host's memory.
+    """
+
+    rendered_sample: int = 0
+    trained_sample: int = 0  # with its prepass, its gradients and the headroom of fixed buffers
+    lattice_point: int = 0  # a place where a ray could have a sample
+
+    def __add__(self, other: "Footprint") -> "Footprint":
+        return Footprint(**{name: size + getattr(other, name) for name, size in vars(self).items()})
+
+    def most_samples(self, free_bytes: int, training: bool) -> int:
+        return int(_MEMORY_SHARE * free_bytes / (self.trained_sample if training else self.rendered_sample))
+
+    def most_rays(self, free_bytes: int, step_length: float) -> int:
+        """Even if all space is occupied."""
+        return max(int(_MEMORY_SHARE * free_bytes * step_length / (_LONGEST_RAY * self.lattice_point)), _FEWEST_RAYS)
 
 
 class Field(torch.nn.Module):

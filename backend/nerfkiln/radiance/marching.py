@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from nerfkiln.core.geometry import survives_table
-from nerfkiln.radiance.field import Field, Points
-from nerfkiln.radiance.footprint import Footprint, TooManySamples
+from nerfkiln.radiance.field import Field, Footprint, Points
 from nerfkiln.radiance.sampling import Rays, Samples, allocate
 from nerfkiln.scene.space import to_grid
 
@@ -20,6 +19,10 @@ UNLIMITED: Sequence[int | None] = (None,) * (len(ROUNDS) + 1)
 # The optical thickness below which `march_thinned` keeps a sample only by chance. Training can bear more noise.
 _FAINT_IN_TRAINING, _FAINT_IN_RENDERING = 0.04, 0.002
 _LEAST_CHANCE = 0.02  # so that what has been emptied can still grow back
+
+
+class TooManySamples(Exception):
+    """These rays would take more samples than there is room for. Nothing large has been allocated yet."""
 
 
 @dataclass(eq=False)

@@ -10,8 +10,7 @@ from torch import Tensor
 from nerfkiln.compute.runtime import free_bytes
 from nerfkiln.interface import Rendered
 from nerfkiln.radiance.field import Points
-from nerfkiln.radiance.footprint import TooManySamples
-from nerfkiln.radiance.marching import Marched, MarchSettings, Sampler, Volume
+from nerfkiln.radiance.marching import Marched, MarchSettings, Sampler, TooManySamples, Volume
 from nerfkiln.radiance.sampling import Rays, camera_rays
 from nerfkiln.scene.camera_table import CameraTable, pixel_centres
 

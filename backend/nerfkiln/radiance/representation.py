@@ -72,10 +72,23 @@ class RadianceField:
         return Cells(self.space.to_world(np.full(3, -0.5)), self.space.side / len(occupied), occupied)
 
     def render(self, view: View) -> Rendered:
-        return self._render(view, None)
+        return self.sample(view, None)
 
-    def sample(self, view: View, positions: Tensor) -> Rendered:
-        return self._render(view, positions)
+    def sample(self, view: View, positions: Tensor | None) -> Rendered:
+        camera, options = view.camera, view.options
+        distance = np.linalg.norm(self.space.to_model(view.pose_in_model[:3, 3]))
+        if view.eye_offset or (distance > _FARTHEST_START and not self.space.unbounded):
+            # A table's rays all start at the camera, in single precision.
+            wanted = camera.pixel_centres().reshape(-1, 2) if positions is None else positions.cpu().numpy()
+            rays, depth_per_length = view.rays(wanted.astype(np.float64))
+            return self.cast(rays, options).scaled(self.runtime.floats(depth_per_length))
+        cameras = CameraTable.of_view(view, self.space, self.runtime)
+        rendered = self.renderer.view(cameras, positions, self._step_length(options), self._regions(options))
+        if options.normals:
+            places = pixel_centres(camera.width, camera.height, self.runtime.device) if positions is None else positions
+            inside, scale = view_rays(cameras, places)
+            rendered = replace(rendered, normals=self._normals(inside, rendered.scaled(1 / scale), options))
+        return rendered.scaled(self.space.side)
 
     def cast(self, rays: RayBatch, options: RenderOptions) -> Rendered:
         inside, skipped = self._in_model_space(rays, options)
@@ -107,22 +120,6 @@ class RadianceField:
         columns = (samples.distances, points, marched.thickness / extents, marched.sample_colours, marched.arriving)
         distances, places, *rest = (each[marched.arriving > 0].cpu().numpy() for each in (*columns, marched.weights))
         return RayTrace((distances + skipped) * side, self.space.to_world(places), *rest)
-
-    def _render(self, view: View, positions: Tensor | None) -> Rendered:
-        camera, options = view.camera, view.options
-        distance = np.linalg.norm(self.space.to_model(view.pose_in_model[:3, 3]))
-        if view.eye_offset or (distance > _FARTHEST_START and not self.space.unbounded):
-            # A table's rays all start at the camera, in single precision.
-            wanted = camera.pixel_centres().reshape(-1, 2) if positions is None else positions.cpu().numpy()
-            rays, depth_per_length = view.rays(wanted.astype(np.float64))
-            return self.cast(rays, options).scaled(self.runtime.floats(depth_per_length))
-        cameras = CameraTable.of_view(view, self.space, self.runtime)
-        rendered = self.renderer.view(cameras, positions, self._step_length(options), self._regions(options))
-        if options.normals:
-            places = pixel_centres(camera.width, camera.height, self.runtime.device) if positions is None else positions
-            inside, scale = view_rays(cameras, places)
-            rendered = replace(rendered, normals=self._normals(inside, rendered.scaled(1 / scale), options))
-        return rendered.scaled(self.space.side)
 
     def _in_model_space(self, rays: RayBatch, options: RenderOptions) -> tuple[Rays, np.ndarray]:
         """The rays, started close enough for single precision, and the (n,) sides that each has skipped."""

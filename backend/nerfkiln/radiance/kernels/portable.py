@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nerfkiln.compute.warp import launch, wp
 from nerfkiln.core.errors import KilnError
-from nerfkiln.radiance.footprint import Footprint
+from nerfkiln.radiance.field import Footprint
 from nerfkiln.radiance.kernels.warp_tables import Floats, Quads, Vectors, encode, update_table
 from nerfkiln.radiance.sampling import FARTHEST_T, Rays, Samples, allocate
 from nerfkiln.scene.space import GRID

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nerfkiln.radiance.footprint import Footprint
+from nerfkiln.radiance.field import Footprint
 from nerfkiln.radiance.sampling import Rays, Samples, allocate, along_rays, is_occupied, t_range
 from nerfkiln.scene.space import to_grid
 
