@@ -1,44 +1,70 @@
-"""The sidebar tab's first panel: Bake, and the state of whatever is running."""
+"""The sidebar tab's first panel: all that a first Bake needs, and the state of whatever is running."""
 
 from typing import Any
 
 import bpy
 
-from ..workflows import backend
+from ..link.steps import Steps
+from ..workflows import backend, forecast, sketch
 from ..workflows.bake import bake_steps
-from ..workflows.session import session
+from ..workflows.session import SceneRef, session
+from .capture import draw_subject
 from .jobs import JobOperator
-from .widgets import KilnPanel, draw_installer, draw_job, paragraph
+from .widgets import FoldedPanel, KilnPanel, draw_installer, draw_job, hint, large_row, paragraph
 
 
 class NERFKILN_OT_bake(JobOperator):
-    """Capture the scene, train a NeRF on it, and bring back its views and a mesh"""
+    """Render the subject from many sides, train a NeRF on those views, and stand it and its mesh beside the subject"""
 
     bl_idname = "nerfkiln.bake"
     bl_label = "Bake"
-    steps = staticmethod(bake_steps)
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        promised = self.is_clicked and forecast.of(scene.get(), sketch.current(bpy.context))
+        return forecast.timed(scene, bake_steps(scene), promised) if promised else bake_steps(scene)
 
 
 class NERFKILN_PT_bake(KilnPanel, bpy.types.Panel):
-    bl_label = "NeRF Kiln"
+    bl_label = "Bake"
     bl_order = 0
 
     def draw(self, context: Any) -> None:
         layout: Any = self.layout
-        settings = context.scene.nerfkiln
-        if session.job is None and (problem := backend.problem()):
-            box = layout.box()
-            is_chosen = backend.preferences().python
-            paragraph(box, problem if is_chosen else "Training needs the backend.", "ERROR" if is_chosen else "INFO")
-            draw_installer(box)
-        layout.row().prop(settings, "quality", expand=True)
-        row = layout.row()
-        row.scale_y = 1.6
-        row.operator("nerfkiln.bake", icon="OUTLINER_OB_VOLUME")
-        layout.prop(
-            settings, "folder", text="", placeholder="Beside the .blend" if bpy.data.filepath else "Default folder"
-        )
+        if session.job is None:  # While one runs, the choices would only tell of the next.
+            if problem := backend.problem():
+                _draw_missing_backend(layout.box(), problem)
+            _draw_choices(layout, context)
         draw_job(layout)
 
 
-classes = (NERFKILN_OT_bake, NERFKILN_PT_bake)
+def _draw_missing_backend(layout: Any, problem: str) -> None:
+    if backend.preferences().python:
+        paragraph(layout, problem, "ERROR")
+    else:
+        paragraph(layout, "Training needs the backend.", "INFO")
+    draw_installer(layout)
+
+
+def _draw_choices(layout: Any, context: Any) -> None:
+    draw_subject(layout, context)
+    layout.row().prop(context.scene.nerfkiln, "quality", expand=True)
+    column = layout.column(align=True)
+    if promised := forecast.of(context.scene, sketch.current(context)):
+        column.label(text=promised.words(), icon="TIME")
+    if host := backend.preferences().ssh_host:
+        paragraph(column, f"Trains on {host}", "NETWORK_DRIVE")
+    large_row(layout).operator("nerfkiln.bake", icon="OUTLINER_OB_VOLUME")
+
+
+class NERFKILN_PT_folder(FoldedPanel, bpy.types.Panel):
+    bl_label = "Folder"
+    bl_order = 5
+
+    def draw(self, context: Any) -> None:
+        layout: Any = self.layout
+        hint(layout, "Where new captures and NeRFs are kept.")
+        default = "Beside the .blend" if bpy.data.filepath else "Your NeRF Kiln folder"
+        layout.prop(context.scene.nerfkiln, "folder", text="", placeholder=default)
+
+
+classes = (NERFKILN_OT_bake, NERFKILN_PT_bake, NERFKILN_PT_folder)

@@ -14,7 +14,7 @@ from blender_addon.link import environment
 from blender_addon.link.steps import Status
 from blender_addon.link.training import Training
 from blender_addon.scene import nerfs
-from blender_addon.workflows import backend, capture
+from blender_addon.workflows import backend, sketch
 from blender_addon.workflows.session import session
 from nerfkiln.protocol.exports import BackendFacts
 from nerfkiln.protocol.messages import ModelFacts, RunState
@@ -143,7 +143,7 @@ def test_an_installed_backend_of_another_build_is_not_replaced_until_it_is_run(d
 
 def test_every_choice_of_every_setting_can_be_drawn(draw, scene, tmp_path):
     build_blocks(scene, "")
-    capture.redo_sketch()
+    sketch.redo()
     assert "20 + 2 held out" in draw()
     backend.preferences().ssh_host = "gpu"
     obj = nerfs.add(scene, tmp_path / "gone.nerf", None, BOUNDS, moves=True)

@@ -1,0 +1,146 @@
+"""How long a whole Bake will take, said before the click.
+
+Training takes the time that it is given. The capture before it and the mesh after it depend on the machine and on the
+scene, so they are given as a range, which narrows as Bakes are timed.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import time
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import read_json, write_json
+from nerfkiln.core.validation import read_settings
+
+from ..capture.estimate import spell_seconds
+from ..capture.options import CaptureOptions
+from ..link.process import home
+from ..link.steps import Status, Steps, reworded
+from .session import SceneRef, session
+from .sketch import Sketch
+
+# The usual costs, rounded from the sofa's in docs/benchmarks.md.
+_START_SECONDS = 4.0  # of the background Blender, and again of training
+_VIEW_SECONDS = 0.1  # to set a view up and to write it, whatever its size
+_SAMPLE_CORE_SECONDS = 0.25e-6  # for one sample of one pixel, where the subject fills a third of the frame
+_FULL_FRAME_FACTOR = 3
+_MESH_SECONDS = 10.0
+_MESH_RESOLUTION = 256  # at which it takes that long. A surface's voxels grow with the square
+
+# How many times slower or faster than expected the capture and the mesh may be. These are judgements.
+_UNTIMED_DOUBT = 3.0  # a GPU is that much faster, and fur or glass that much slower
+_OTHER_SCENE_DOUBT = 1.7
+_COMPILE_SECONDS = 30.0  # which the first training on a machine may spend on its kernels
+
+_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Pace:
+    """The last Bake that was timed with one render engine, as multiples of the usual costs."""
+
+    capture: float = 1.0
+    mesh: float = 1.0
+    work: str = ""  # a digest of its subject and settings
+
+
+@dataclass(frozen=True)
+class PaceFile:
+    version: int = _VERSION
+    engines: dict[str, Pace] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The usual seconds of each stage of one Bake."""
+
+    capture: float
+    training: float
+    mesh: float
+    engine: str
+    work: str  # as in `Pace`
+
+    def span(self) -> tuple[float, float]:
+        """The least and the most seconds to expect on this machine. They are equal once this very Bake was timed."""
+        paces = _read_paces(_pace_path())
+        pace = paces.get(self.engine, Pace())
+        doubt = 1 if pace.work == self.work else _OTHER_SCENE_DOUBT if pace.work else _UNTIMED_DOUBT
+        uncertain = pace.capture * self.capture + pace.mesh * self.mesh
+        return self.training + uncertain / doubt, self.training + uncertain * doubt + _COMPILE_SECONDS * (not paces)
+
+    def words(self) -> str:
+        least, most = (spell_seconds(max(5 * round(seconds / 5), 5)) for seconds in self.span())
+        if least == most:
+            return f"Takes about {most}"
+        number, unit = least.split()
+        return f"Takes {number if most.endswith(unit) else least} to {most}"
+
+
+def of(scene: Any, sketch: Sketch) -> Forecast | None:
+    """None if there is nothing to bake."""
+    if (options := sketch.options) is None or sketch.problem:
+        return None
+    settings = scene.nerfkiln
+    engine = scene.render.engine if options.engine == "SCENE" else options.engine
+    mesh = (settings.mesh_resolution, settings.mesh_faces, settings.mesh_colour)
+    return Forecast(
+        capture=_capture_seconds(scene, options, sketch),
+        training=_START_SECONDS + settings.seconds,
+        mesh=_START_SECONDS + _MESH_SECONDS * (settings.mesh_resolution / _MESH_RESOLUTION) ** 2,
+        engine=engine,
+        work=hashlib.sha256(repr((sketch.words, options, mesh)).encode()).hexdigest(),
+    )
+
+
+def _capture_seconds(scene: Any, options: CaptureOptions, sketch: Sketch) -> float:
+    # Some rigs have no cameras until the capture has looked at the scene.
+    views = len(sketch.views) or options.views + options.val_views + options.test_views
+    width, height = (sketch.views[0][1].width, sketch.views[0][1].height) if sketch.views else options.size
+    samples = views * width * height * (options.samples or scene.cycles.samples)
+    filled = _FULL_FRAME_FACTOR if options.background == "WORLD" or options.rig.kind == "ROOM" else 1
+    return _START_SECONDS + views * _VIEW_SECONDS + samples * filled * _SAMPLE_CORE_SECONDS / (os.cpu_count() or 1)
+
+
+def timed(scene: SceneRef, bake: Steps[str], forecast: Forecast) -> Steps[str]:
+    """The same Bake. If it ends well, what it took before and after training becomes this machine's pace."""
+    began = time.monotonic()
+    training: list[float] = []  # when it was first and last seen
+
+    def watch(status: Status) -> Status:
+        if session.is_training:
+            training[1:] = [time.monotonic()]
+        return status
+
+    outcome = yield from reworded(bake, watch)
+    _, report = session.captures.get(scene.uid, (None, None))
+    if training and report and not report.reused:
+        capture = (training[0] - began) / forecast.capture
+        mesh = (time.monotonic() - training[-1]) / forecast.mesh
+        _write_pace(forecast.engine, Pace(capture, mesh, forecast.work))
+    return outcome
+
+
+def _pace_path() -> Path:
+    return home() / "pace.json"
+
+
+@functools.cache  # as a panel asks at every redraw
+def _read_paces(path: Path) -> dict[str, Pace]:
+    """A file that is missing, damaged or of another version only means that nothing was timed."""
+    try:
+        stored = read_settings(PaceFile, read_json(path), path)
+    except KilnError:
+        return {}
+    return stored.engines if stored.version == _VERSION else {}
+
+
+def _write_pace(engine: str, pace: Pace) -> None:
+    path = _pace_path()
+    with contextlib.suppress(KilnError):  # The Bake is good, even if its time cannot be kept.
+        write_json(path, asdict(PaceFile(engines={**_read_paces(path), engine: pace})))
+    _read_paces.cache_clear()
