@@ -118,11 +118,6 @@ def warm_up(look: Look) -> None:
     UploadedFrame(frame).draw(np.zeros((4, 4)), 1, look, 0)
 
 
-def clear_depth() -> None:
-    state: Any = gpu.state
-    state.active_framebuffer_get().clear(depth=1.0)
-
-
 def forget() -> None:
     _program.cache_clear()
     _no_table.cache_clear()

@@ -1,145 +1,127 @@
-"""What stands in for NeRF objects during a final render, so that the artist's own engine and compositor do the rest.
+"""A NeRF's stand-in: ordinary Blender data, saved in the .blend, that shows wherever the NeRF itself cannot be drawn.
 
-The camera sees a billboard: the NeRF's picture on a relief of its depth. Every other ray sees a proxy mesh. Both are
-read from files by frame, so no Python runs while Blender renders.
+It is a collection that is in no scene, and which the NeRF's empty instances. So Blender by itself moves, hides, copies
+and links it with the NeRF. It holds an empty at the origin of the model's world, and one textured mesh.
 """
 
-from dataclasses import dataclass
+import functools
+import hashlib
+from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import bpy
-from mathutils import Matrix
+import numpy as np
 
-from ..importers import materials
+from nerfkiln.protocol.exports import EditedModel
+
+from ..link.transfer import digest
 from ..scene.placing import new_object
 
-_STAGED = "nerfkiln_staged"
-_COORDINATES = "billboard"
-_OTHER_RAYS = ("visible_diffuse", "visible_glossy", "visible_transmission", "visible_volume_scatter", "visible_shadow")
+_TAG = "nerfkiln_stand_in"  # on the collection: the version of this arrangement, and the stamp of what it shows
+_VERSION = 1
+_HEAD_BYTES = 1 << 20  # of a model file: its header, which counts the steps trained, and its first weights
+_STAMP_DECIMALS = 5  # of a region's matrix, whose last digits vary with how Blender evaluated it
 
 
-@dataclass(frozen=True)
-class BillboardFiles:
-    """One NeRF's billboards, numbered from 1 at the first frame."""
-
-    folder: Path
-    frames: range
-
-    def colour(self, frame: int) -> Path:
-        return self.folder / f"colour_{frame - self.frames.start + 1:06}.exr"
-
-    def relief(self, frame: int) -> Path:
-        return self.folder / f"relief_{frame - self.frames.start + 1:06}.exr"
+def of(nerf: Any) -> Any | None:
+    """The collection, if the NeRF object has one."""
+    collection = nerf.instance_collection
+    return collection if collection and _TAG in collection else None
 
 
-def add_billboard(nerf: Any, files: BillboardFiles, first_shown: int) -> None:
-    colour, relief = (_load(path, files) for path in (files.colour(first_shown), files.relief(first_shown)))
-    relief.colorspace_settings.is_data = True
-    relief.alpha_mode = "CHANNEL_PACKED"
-    material = _staged(_billboard_material(colour, files.frames))
-    billboard = new_object(f"{nerf.name} Billboard", _staged(bpy.data.meshes.new("Billboard")))
-    billboard.data.materials.append(material)
-    billboard.modifiers.new("Relief", "NODES").node_group = _staged(_relief_nodes(relief, material, files.frames))
-    for ray in _OTHER_RAYS:
-        setattr(billboard, ray, False)
-    if hasattr(billboard, "cycles"):
-        billboard.cycles.use_motion_blur = False  # each frame's relief is another mesh
-    _stand_in(billboard, nerf)
+def objects(nerf: Any) -> list[Any]:
+    """What is to be seen of it, in the model's world. Smoke has nothing."""
+    collection = of(nerf)
+    return [obj for obj in collection.objects if obj.type != "EMPTY"] if collection else []
 
 
-def add_proxy(nerf: Any, proxy: Any) -> None:
-    """`proxy` is an unlinked mesh object in the model's world."""
-    _staged(proxy.data)
-    _staged(proxy.data.materials[0])
-    proxy.parent = nerf
-    proxy.matrix_parent_inverse = Matrix.Translation([-value for value in nerf.nerfkiln.centre])
-    proxy.visible_camera = False
-    _stand_in(proxy, nerf)
+def origin(nerf: Any) -> Any | None:
+    collection = of(nerf)
+    return next((obj for obj in collection.objects if obj.type == "EMPTY"), None) if collection else None
 
 
-def clear() -> None:
-    data = bpy.data
-    kinds = (data.objects, data.meshes, data.node_groups, data.materials, data.images)
-    if staged := [block for kind in kinds for block in kind if block.get(_STAGED) and not block.library]:
-        data.batch_remove(staged)
+def stamp(model: EditedModel) -> str:
+    """Of all that a mesh of the model depends on, wherever its file lies. Empty if that file is missing."""
+    try:
+        status = Path(model.path).stat()
+        content = _content_digest(model.path, status.st_size, status.st_mtime_ns)
+    except OSError:
+        return ""
+    regions = [(each.shape, each.keep, (np.round(each.matrix, _STAMP_DECIMALS) + 0).tolist()) for each in model.regions]
+    return digest((content, regions, model.time))
 
 
-def _staged(block: Any) -> Any:
-    block[_STAGED] = True
-    return block
+def shows(nerf: Any, wanted: str) -> bool:
+    """Whether the NeRF object's stand-in was made for the stamp `wanted`."""
+    collection = of(nerf)
+    return collection is not None and collection[_TAG].get("stamp") == wanted
 
 
-def _stand_in(obj: Any, nerf: Any) -> None:
-    """In the NeRF's collections, so that view layers and holdouts treat both alike, and hidden whenever it is."""
-    _staged(obj)
-    obj.hide_viewport = True
-    obj.pass_index = nerf.pass_index
-    obj.is_holdout = nerf.is_holdout
-    driver = obj.driver_add("hide_render").driver
-    driver.type = "SUM"
-    target = driver.variables.new().targets[0]
-    target.id = nerf
-    target.data_path = "hide_render"
-    local = [collection for collection in nerf.users_collection if collection.is_editable]
-    for collection in local or [bpy.context.scene.collection]:
+def attach(nerf: Any, shown: Sequence[Any], made_for: str) -> None:
+    """Make the unlinked objects `shown`, which are in the model's world, the NeRF object's stand-in."""
+    remove(nerf)
+    collection: Any = bpy.data.collections.new(f"{nerf.name} Stand-In")
+    collection[_TAG] = {"version": _VERSION, "stamp": made_for}
+    empty = new_object(f"{nerf.name} Origin")
+    empty.empty_display_size = 0
+    for obj in (empty, *shown):
         collection.objects.link(obj)
+    nerf.instance_type = "COLLECTION"
+    nerf.instance_collection = collection
+    nerf.show_instancer_for_render = True  # or a render would not list the NeRF itself
+    follow_centre(nerf)
 
 
-def _load(path: Path, files: BillboardFiles) -> Any:
-    image = _staged(bpy.data.images.load(str(path)))
-    if len(files.frames) > 1:
-        image.source = "SEQUENCE"
-    return image
+def follow_centre(nerf: Any) -> None:
+    """The NeRF object's origin is the point `centre` of the model's world."""
+    collection = of(nerf)
+    if collection and collection.instance_offset[:] != nerf.nerfkiln.centre[:]:
+        collection.instance_offset = nerf.nerfkiln.centre
 
 
-def _billboard_material(colour: Any, frames: range) -> Any:
-    material = materials.see_through("NeRF Billboard", colour)
-    material.surface_render_method = "DITHERED"  # EEVEE writes no depth for a blended surface
-    graph = materials.NodeGraph(material.node_tree)
-    picture = next(node for node in material.node_tree.nodes if node.type == "TEX_IMAGE")
-    picture.interpolation = "Closest"  # the engine's own pixel filter is blur enough
-    picture.image_user.frame_start = frames.start
-    picture.image_user.frame_duration = frames.stop - frames.start
-    weighted = graph.add("ShaderNodeAttribute", -6, attribute_name=_COORDINATES).outputs["Vector"]
-    weight = _node(graph, "ShaderNodeSeparateXYZ", {0: weighted})[2]
-    graph.feed(picture, {"Vector": _vectors(graph, "DIVIDE", weighted, weight)})
-    return material
+def remove(nerf: Any) -> None:
+    """Its data goes too, unless a copy of the NeRF object shares it."""
+    collection = of(nerf)
+    if collection is None:
+        return
+    nerf.instance_collection = None
+    if not collection.users and not collection.library:
+        discard([collection])
 
 
-def _relief_nodes(relief: Any, material: Any, frames: range) -> Any:
-    """A grid with a vertex for each pixel of `relief`, which holds its place and its weight."""
-    tree: Any = bpy.data.node_groups.new("NeRF Relief", "GeometryNodeTree")
-    tree.interface.new_socket("Geometry", in_out="OUTPUT", socket_type="NodeSocketGeometry")
-    graph = materials.NodeGraph(tree)
-    now = _node(graph, "GeometryNodeInputSceneTime", {})["Frame"]
-    counted = _node(graph, "ShaderNodeMath", {0: now, 1: 1 - frames.start}, operation="ADD")[0]
-    number = _node(graph, "ShaderNodeMath", {0: counted}, operation="ROUND")[0]
-    info = _node(graph, "GeometryNodeImageInfo", {"Image": relief, "Frame": number})
-    grid = _node(graph, "GeometryNodeMeshGrid", {"Vertices X": info["Width"], "Vertices Y": info["Height"]})["Mesh"]
-
-    uv = _vectors(graph, "ADD", _node(graph, "GeometryNodeInputPosition", {})[0], (0.5, 0.5, 1))
-    size = _node(graph, "ShaderNodeCombineXYZ", {0: info["Width"], 1: info["Height"]})[0]
-    pixel = _vectors(graph, "MULTIPLY_ADD", uv, _vectors(graph, "SUBTRACT", size, (1, 1, 1)), (0.5, 0.5, 0))
-    at = {"Image": relief, "Vector": _vectors(graph, "DIVIDE", pixel, size), "Frame": number}
-    point = _node(graph, "GeometryNodeImageTexture", at, interpolation="Closest", extension="EXTEND")
-
-    weighted = {"Geometry": grid, "Name": _COORDINATES, "Value": _vectors(graph, "MULTIPLY", uv, point["Alpha"])}
-    mesh = _node(graph, "GeometryNodeStoreNamedAttribute", weighted, data_type="FLOAT_VECTOR")[0]
-    is_empty = _node(graph, "FunctionNodeBooleanMath", {0: point["Alpha"]}, operation="NOT")[0]
-    mesh = _node(graph, "GeometryNodeDeleteGeometry", {"Geometry": mesh, "Selection": is_empty})[0]
-    mesh = _node(graph, "GeometryNodeSetPosition", {"Geometry": mesh, "Position": point["Color"]})[0]
-    mesh = _node(graph, "GeometryNodeSetMaterial", {"Geometry": mesh, "Material": material})[0]
-    _node(graph, "NodeGroupOutput", {0: mesh})
-    return tree
+def discard(blocks: Sequence[Any]) -> None:
+    """Remove collections or objects, with the meshes, materials and images that nothing else uses."""
+    parts = {part for block in blocks for part in _parts(block)} - set(blocks)
+    bpy.data.batch_remove(blocks)
+    while unused := {part for part in parts if not part.users}:
+        parts -= unused
+        bpy.data.batch_remove(unused)
 
 
-def _node(graph: materials.NodeGraph, kind: str, inputs: dict[Any, Any], **settings: Any) -> Any:
-    """Add a node, and return its outputs."""
-    node = graph.add(kind, len(graph.tree.nodes), **settings)
-    graph.feed(node, inputs)
-    return node.outputs
+def hide_in_viewports(uids: Container[int]) -> None:
+    """Hide the stand-ins whose collections have these session_uids, and show all others."""
+    for collection in bpy.data.collections:
+        if _TAG in collection:
+            is_hidden = collection.session_uid in uids
+            for obj in collection.objects:
+                if obj.hide_viewport != is_hidden:  # any write restarts a rendered viewport
+                    obj.hide_viewport = is_hidden
 
 
-def _vectors(graph: materials.NodeGraph, operation: str, *operands: Any) -> Any:
-    return _node(graph, "ShaderNodeVectorMath", dict(enumerate(operands)), operation=operation)[0]
+def _parts(block: Any) -> Iterator[Any]:
+    if isinstance(block, bpy.types.Collection):
+        for obj in block.objects:
+            yield obj
+            yield from _parts(obj)
+    elif getattr(block, "data", None):
+        yield block.data
+        for material in filter(None, block.data.materials):
+            yield material
+            yield from (node.image for node in material.node_tree.nodes if getattr(node, "image", None))
+
+
+@functools.lru_cache(maxsize=256)
+def _content_digest(path: str, size: int, _modified: int) -> str:
+    with Path(path).open("rb") as file:
+        return f"{size}:{hashlib.sha256(file.read(_HEAD_BYTES)).hexdigest()}"

@@ -17,7 +17,7 @@ from nerfkiln.protocol.messages import COMPARISONS
 from ..link.backend import BackendCommand
 from ..link.connection import Connection, Connections
 from ..scene import cameras, nerfs
-from . import drawing
+from . import drawing, occluders, stand_ins
 from .feed import Feed
 
 _POLL_SECONDS = 0.01
@@ -35,6 +35,7 @@ class NerfView:
 
     feed: Feed
     name: str = ""
+    stand_in: int = 0  # the session_uid of its stand-in's collection
     uploaded: drawing.UploadedFrame | None = None
 
 
@@ -53,6 +54,8 @@ class Viewports:
         self.is_rendering = False  # a final render has the device
         self.bare_scenes: set[int] = set()  # found to hold no NeRF, since the last edit
         self.timer = lambda: self.poll()  # Blender knows a timer by identity, which a bound method does not keep.
+        self.occluders = occluders.Occluders()
+        self._hidden_stand_ins: set[int] = set()
         self._connections = connections
         self._find_backend: Callable[[], BackendCommand] | None = None
         self._epoch = 0
@@ -63,6 +66,7 @@ class Viewports:
     def start(self, find_backend: Callable[[], BackendCommand], undo: ExitStack) -> None:
         self._find_backend = find_backend
         undo.callback(drawing.forget)
+        undo.callback(occluders.forget)
         undo.callback(self.clear)
         add_draw_handler(lambda: self.ask(bpy.context), "PRE_VIEW", undo)
         add_draw_handler(lambda: self.draw(bpy.context), "POST_VIEW", undo)
@@ -74,6 +78,25 @@ class Viewports:
         for address in list(self.views):
             self._keep_only(address, set())
         self._tables.clear()
+        self.show_stand_ins()
+
+    def note_reload(self) -> None:
+        """After an undo or a load, when any of the file's data may be other than it was."""
+        self.bare_scenes.clear()
+        self.occluders.clear()
+        self.show_stand_ins()
+
+    def hide_stand_ins(self) -> None:
+        """Those of the NeRFs that are drawn. The rest show: while loading, without a backend, and as instances."""
+        drawn = {view.stand_in for views in self.views.values() for view in views.values() if view.feed.frame}
+        if drawn != self._hidden_stand_ins:
+            self._hidden_stand_ins = drawn
+            stand_ins.hide_in_viewports(drawn)
+
+    def show_stand_ins(self) -> None:
+        """As a file must be saved, for a Blender that cannot draw NeRFs."""
+        self._hidden_stand_ins = set()
+        stand_ins.hide_in_viewports(())
 
     def refresh(self) -> None:
         """Ask again for every view, as a model or the backend has changed."""
@@ -110,6 +133,7 @@ class Viewports:
             nerf = nerfs.describe(obj)
             view = views.setdefault(obj.session_uid, NerfView(Feed(self._connections)))
             view.name = nerf.name
+            view.stand_in = getattr(stand_ins.of(obj), "session_uid", 0)
             if not self.is_rendering:
                 display = obj.nerfkiln.compare if compared else obj.nerfkiln.display
                 instance = nerf.seen_by(*seen, context.scene.frame_current_final)
@@ -122,8 +146,8 @@ class Viewports:
         if redraw is None and not self._must_warm_up:
             return
         look = self._look(context.scene)
-        if redraw and _lacks_depth(context):
-            drawing.clear_depth()
+        if redraw and _lacks_depth(context) and not self.occluders.draw(context, redraw.clip_from_world):
+            bpy.app.timers.register(redraw_viewports)
         redraw = redraw or Redraw([], np.eye(4))
         gpu.state.blend_set("ALPHA_PREMULT")
         gpu.state.depth_test_set("NONE" if redraw.is_comparison else "LESS_EQUAL")
@@ -193,8 +217,6 @@ class Viewports:
         scale = context.preferences.system.ui_scale
         views = self.views.get(context.region.as_pointer(), {})
         notes = [note for view in views.values() if (note := _note(view))]
-        if views and _lacks_depth(context):
-            notes.append("Meshes hide NeRFs in this view only with overlays on")
         for row, note in enumerate(notes):
             blf.size(0, _NOTE_SIZE * scale)
             blf.color(0, 1, 1, 1, 1)

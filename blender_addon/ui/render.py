@@ -1,26 +1,79 @@
-"""The Render panel, our entries in Blender's Render menu, and F12."""
+"""Swap, the Render panel, and what the artist sees and does while a render waits for its NeRFs."""
 
 from contextlib import ExitStack
 from typing import Any
 
 import bpy
-from bpy.props import BoolProperty
+from bpy.props import BoolProperty, EnumProperty
+
+from nerfkiln.core.errors import KilnError
 
 from ..link.steps import Steps
-from ..scene import nerfs
-from ..workflows.render import render_steps
-from ..workflows.session import SceneRef
-from .jobs import JobOperator, no_nerf
-from .widgets import AssetPanel
+from ..preview import stand_ins
+from ..scene import nerfs, sources, swap
+from ..workflows import backend
+from ..workflows.render import renders
+from ..workflows.session import SceneRef, redraw_panels, session
+from ..workflows.stand_ins import is_outdated, refresh_all_steps, upkeep
+from .jobs import JobOperator, KilnOperator, no_nerf
+from .widgets import AssetPanel, hint, paragraph
+
+_WATCH_SECONDS = 0.25  # between updates of the status bar
 
 
-class NERFKILN_OT_render(JobOperator):
-    """Render with the scene's own engine and compositor, with the NeRF objects in their places"""
+class NERFKILN_OT_swap(KilnOperator):
+    """Choose what stands in the source's place, with its parent and animation, in the viewport and in renders"""
+
+    bl_idname = "nerfkiln.swap"
+    bl_label = "Swap"
+    bl_options = {"UNDO"}  # noqa: RUF012
+    needs_idle = True
+
+    to: EnumProperty(  # type: ignore[valid-type]
+        name="To",
+        description="What is to stand there",
+        items=[
+            ("OTHER", "Other", "The NeRF, or if a swap was made, the source again"),
+            ("SOURCE", "Source", "Show the source again, and send what replaced it back to its own place"),
+            ("NERF", "NeRF", "Hide the source, and put the NeRF in its place, with its parent and animation"),
+            ("MESH", "Mesh", "Hide the source, and put the NeRF's mesh in its place, with its parent and animation"),
+        ],
+        options={"SKIP_SAVE"},
+    )
+
+    @classmethod
+    def description(cls, context: bpy.types.Context, properties: Any) -> str:
+        return properties.bl_rna.properties["to"].enum_items[properties.to].description
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return no_nerf(context) if context.mode == "OBJECT" else "Go to Object Mode first"
+
+    def act(self, context: Any) -> None:
+        nerf = nerfs.current_object(context.scene)
+        if self.to == "SOURCE" or (self.to == "OTHER" and swap.swapped(nerf)):
+            swap.swap_back(context.scene, nerf)
+        elif note := swap.swap_in(context.scene, nerf, "MESH" if self.to == "MESH" else "NERF"):
+            self.report({"WARNING"}, note)
+
+
+class NERFKILN_OT_update_stand_ins(JobOperator):
+    """Remake each outdated stand-in: the mesh that renders where NeRF Kiln is not installed"""
+
+    bl_idname = "nerfkiln.update_stand_ins"
+    bl_label = "Update Stand-Ins"
+    obstacle = staticmethod(no_nerf)
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        return refresh_all_steps(scene)
+
+
+class NERFKILN_OT_render(KilnOperator):
+    """Render as Blender does, but fail if a NeRF cannot be drawn"""
 
     bl_idname = "nerfkiln.render"
     bl_label = "Render with NeRFs"
     bl_options = set()  # noqa: RUF012
-    obstacle = staticmethod(no_nerf)
 
     animation: BoolProperty(  # type: ignore[valid-type]
         name="Animation", description="Render the scene's frame range to its output", options={"SKIP_SAVE"}
@@ -29,8 +82,49 @@ class NERFKILN_OT_render(JobOperator):
         name="Write Image", description="Save a still to the scene's output path", options={"SKIP_SAVE"}
     )
 
-    def steps(self, scene: SceneRef) -> Steps[str]:
-        return render_steps(scene, self.animation, self.write_still, in_window=self.is_clicked)
+    def invoke(self, context: bpy.types.Context, event: bpy.types.Event) -> set[Any]:
+        self._mode = "INVOKE_DEFAULT"
+        return self.execute(context)
+
+    def act(self, context: Any) -> None:
+        if context.scene.render.engine == "BLENDER_WORKBENCH":
+            raise KilnError("Workbench cannot render a NeRF. Choose Cycles or EEVEE.")
+        backend.find_backend()
+        render: Any = bpy.ops.render.render
+        try:
+            result = render(getattr(self, "_mode", "EXEC_DEFAULT"), **self.as_keywords())
+        except RuntimeError as error:
+            raise KilnError(f"Blender could not render: {str(error).removeprefix('Error: ').strip()}") from error
+        if "FINISHED" in result and renders.problems:
+            raise KilnError(" ".join(renders.problems))
+
+
+class NERFKILN_OT_watch_render(bpy.types.Operator):
+    """Show what a render is waiting for, and end the wait on Esc"""
+
+    bl_idname = "nerfkiln.watch_render"
+    bl_label = "Watch Render"
+    bl_options = {"INTERNAL"}  # noqa: RUF012
+
+    def invoke(self, context: Any, event: bpy.types.Event) -> set[Any]:
+        self._timer = context.window_manager.event_timer_add(_WATCH_SECONDS, window=context.window)
+        context.window_manager.modal_handler_add(self)
+        return {"RUNNING_MODAL"}
+
+    def modal(self, context: Any, event: bpy.types.Event) -> set[Any]:
+        if event.type == "ESC":  # The same key has told Blender to cancel, which it does once the wait is over.
+            renders.stop_waiting()
+        if status := renders.status:
+            done = "" if status.fraction is None else f"  {status.fraction:.0%}"
+            context.workspace.status_text_set(f"{status.text}{done}. Esc cancels the render")
+            return {"PASS_THROUGH"}
+        self.cancel(context)
+        return {"CANCELLED", "PASS_THROUGH"}
+
+    def cancel(self, context: Any) -> None:
+        context.window_manager.event_timer_remove(self._timer)
+        if context.workspace:
+            context.workspace.status_text_set(None)
 
 
 class NERFKILN_PT_render(AssetPanel, bpy.types.Panel):
@@ -38,31 +132,80 @@ class NERFKILN_PT_render(AssetPanel, bpy.types.Panel):
 
     def draw(self, context: Any) -> None:
         layout: Any = self.layout
-        layout.prop(nerfs.current_object(context.scene).nerfkiln, "use_proxy")
-        _draw_render_buttons(layout.column(align=True))
+        obj = nerfs.current_object(context.scene)
+        layout.prop(obj, "hide_render", text="Show in Renders", toggle=False, invert_checkbox=True)
+        layout.prop(obj.nerfkiln, "use_proxy")
+        if upkeep.is_busy:
+            hint(layout, "Updating the stand-in, which renders where NeRF Kiln is not installed.")
+        elif is_outdated(obj):
+            paragraph(layout, upkeep.problem or "Its stand-in is out of date.", "ERROR")
+            layout.operator("nerfkiln.update_stand_ins", icon="FILE_REFRESH")
+        elif stand_ins.objects(obj):
+            hint(layout, "Where NeRF Kiln is not installed, a mesh in the .blend stands in for it.")
+        else:
+            paragraph(layout, "It has no stand-in, so it renders only where NeRF Kiln is installed.", "ERROR")
 
 
-def _draw_render_buttons(layout: Any) -> None:
-    layout.operator("nerfkiln.render", text="Render Image with NeRFs", icon="RENDER_STILL")
-    layout.operator("nerfkiln.render", text="Render Animation with NeRFs", icon="RENDER_ANIMATION").animation = True
+def draw_swap(layout: Any, context: Any) -> None:
+    obj = nerfs.current_object(context.scene)
+    shown = swap.swapped(obj) or "SOURCE"
+    if shown == "SOURCE" and not (obj.nerfkiln.source.objects and sources.objects(context.scene, obj)):
+        return
+    row = layout.row(align=True)
+    row.label(text="Swap")
+    for kind, text in (("SOURCE", "Source"), ("NERF", "NeRF"), ("MESH", "Mesh")):
+        button = row.row(align=True)
+        button.enabled = kind != "MESH" or obj.nerfkiln.mesh is not None
+        button.operator("nerfkiln.swap", text=text, depress=kind == shown).to = kind
 
 
-def _draw_render_menu(menu: Any, context: bpy.types.Context) -> None:
-    if nerfs.in_scene(context.scene):
-        _draw_render_buttons(menu.layout)
-        menu.layout.separator()
+def draw_problem(layout: Any) -> None:
+    for problem in renders.problems:
+        paragraph(layout.box(), problem, "ERROR")
 
 
-classes = (NERFKILN_OT_render, NERFKILN_PT_render)
+classes = (
+    NERFKILN_OT_swap,
+    NERFKILN_OT_update_stand_ins,
+    NERFKILN_OT_render,
+    NERFKILN_OT_watch_render,
+    NERFKILN_PT_render,
+)
 
 
 def register(undo: ExitStack) -> None:
-    bpy.types.TOPBAR_MT_render.prepend(_draw_render_menu)
-    undo.callback(bpy.types.TOPBAR_MT_render.remove, _draw_render_menu)
-    # In a scene with no NeRF the operator is disabled, and F12 falls through to Blender's own.
-    if configuration := bpy.context.window_manager.keyconfigs.addon:
-        keymap = configuration.keymaps.new(name="Screen")
-        for animation in (False, True):
-            key: Any = keymap.keymap_items.new("nerfkiln.render", "F12", "PRESS", ctrl=animation)
-            key.properties.animation = animation
-            undo.callback(keymap.keymap_items.remove, key)
+    def look() -> float:
+        _start_watchers()
+        _tell_news()
+        return _WATCH_SECONDS
+
+    bpy.app.timers.register(look, persistent=True)
+    undo.callback(lambda: bpy.app.timers.is_registered(look) and bpy.app.timers.unregister(look))
+
+
+def _start_watchers() -> None:
+    """One in each window, as Esc goes to that which has the focus."""
+    operators: Any = bpy.ops
+    for window in bpy.context.window_manager.windows if renders.status else ():
+        if not any(each.bl_idname == "NERFKILN_OT_watch_render" for each in window.modal_operators):
+            with bpy.context.temp_override(window=window):
+                operators.nerfkiln.watch_render("INVOKE_DEFAULT")
+
+
+def _tell_news() -> None:
+    """In the newest window, which is the render's if it has one."""
+    news = []
+    while session.news:
+        news.append(session.news.popleft())
+    if not news:
+        return
+
+    def draw(menu: Any, _: bpy.types.Context) -> None:
+        for sentences in news:
+            for line in sentences.replace(". ", ".\n").splitlines():
+                menu.layout.label(text=line, translate=False)
+
+    manager = bpy.context.window_manager
+    with bpy.context.temp_override(window=manager.windows[-1]):
+        manager.popup_menu(draw, title="NeRF Kiln", icon="ERROR")
+    redraw_panels()

@@ -1,14 +1,25 @@
 """Keeps the session and the backend in step as Blender edits, saves, loads and renders."""
 
-import threading
+import logging
 from contextlib import ExitStack
 from typing import Any
 
 import bpy
 
-from ..preview import stand_ins
-from . import backend, workspace
-from .session import session
+from nerfkiln.core.errors import KilnError
+
+from ..link.steps import complete
+from ..preview import staging
+from . import backend, stand_ins, workspace
+from .render import renders, tell
+from .session import SceneRef, redraw_panels, session
+from .stand_ins import upkeep
+
+# The timer always runs, as the render thread cannot safely start one.
+_RESTING_SECONDS = 0.1
+_WORKING_SECONDS = 0.005
+
+_log = logging.getLogger(__name__)
 
 
 def register(undo: ExitStack) -> None:
@@ -17,6 +28,9 @@ def register(undo: ExitStack) -> None:
     backend.look_at_machine_soon(undo)
     handlers: dict[str, Any] = {
         "depsgraph_update_post": _after_edit,
+        "frame_change_post": _after_frame_change,
+        "undo_pre": _before_undo,
+        "redo_pre": _before_undo,
         "undo_post": _after_undo,
         "redo_post": _after_undo,
         "save_pre": _before_save,
@@ -24,48 +38,106 @@ def register(undo: ExitStack) -> None:
         "save_post_fail": _after_save,
         "load_pre": _before_load,
         "load_post": _after_load,
-        "render_init": _before_render,
-        "render_complete": _after_render,
-        "render_cancel": _after_render,
+        "render_init": lambda *_: renders.begin(),
+        "render_pre": lambda *_: renders.begin_frame(),
+        "render_complete": lambda *_: renders.end(is_complete=True),
+        "render_cancel": lambda *_: renders.end(is_complete=False),
     }
     for event, handler in handlers.items():
         listeners = getattr(bpy.app.handlers, event)
-        listeners.append(bpy.app.handlers.persistent(handler))
+        # Before a save, others rewrite the NeRFs' paths for the new file. After a frame change, others move things.
+        listeners.insert(0 if event == "save_pre" else len(listeners), bpy.app.handlers.persistent(handler))
         undo.callback(listeners.remove, handler)
+    bpy.app.timers.register(_tick, persistent=True)
+    undo.callback(bpy.app.timers.unregister, _tick)
+    undo.callback(upkeep.stop)
+    undo.callback(renders.tidy)
+    undo.callback(renders.stop_waiting)
     # The first thing to be undone: as a job stops, it still reads the settings and uses the backend.
     undo.callback(session.cancel_job)
 
 
+def _tick() -> float:
+    try:
+        if renders.serve():
+            return _WORKING_SECONDS
+        was_busy = upkeep.is_busy
+        upkeep.advance()
+        if upkeep.is_busy != was_busy:
+            redraw_panels()
+        if not renders.is_running:
+            session.viewports.hide_stand_ins()
+    except Exception:  # Blender would drop the timer, and every later render would wait for it.
+        _log.exception("NeRF Kiln's timer failed")
+    return _RESTING_SECONDS
+
+
 def _after_edit(scene: Any, depsgraph: Any) -> None:
     session.viewports.bare_scenes.clear()
-    for update in depsgraph.updates:
-        moved = isinstance(update.id, bpy.types.Object) and (update.is_updated_geometry or update.is_updated_transform)
-        if moved or isinstance(update.id, bpy.types.Collection):
-            session.edits += 1
-            if capture := session.captures.get(scene.session_uid):
-                capture[1].cameras.clear()  # They were placed for the scene as it was.
-            return
+    session.viewports.occluders.note_changes(depsgraph)
+    upkeep.note_edit()
+
+
+def _after_frame_change(scene: Any, depsgraph: Any) -> None:
+    if depsgraph.mode == "RENDER":
+        renders.stage(scene, depsgraph)
+    else:
+        session.viewports.occluders.note_changes(depsgraph)
+
+
+def _before_undo(*_: object) -> None:
+    """Blender has ended any render by now. It would free what was staged, and leave the scene pointing to that."""
+    renders.tidy()
 
 
 def _after_undo(*_: object) -> None:
-    session.viewports.bare_scenes.clear()
-    # A save or an undo step that was made during a render holds its stand-ins.
-    if session.job is None and not bpy.app.is_job_running("RENDER"):
-        stand_ins.clear()
+    _after_reload()
+    upkeep.note_undo()
+
+
+def _after_reload() -> None:
+    session.viewports.note_reload()
+    staging.clear()  # A file or an undo step that was saved during a render holds what was staged.
 
 
 def _before_save(target: str, *_: object) -> None:
+    if renders.is_running:
+        staging.set_benched_hidden(False)
+    elif session.job is None:  # A job saves only copies for its own use.
+        _update_stand_ins()
+        for name in stand_ins.scattered_by_particles():
+            tell(f"Without NeRF Kiln, particles will not show {name}. For a farm, scatter it with geometry nodes.")
+    session.viewports.show_stand_ins()
     workspace.record_folders()
     workspace.rebase_paths(target)
 
 
+def _update_stand_ins() -> None:
+    """A script can wait for them, but an artist's save must not."""
+    for scene, obj in stand_ins.outdated():
+        if not bpy.app.background:
+            upkeep.insist()
+            if not obj.hide_render and not backend.problem():
+                tell(f"The stand-in of {obj.name} is being updated. Save again before you hand this file on.")
+            continue
+        try:
+            complete(stand_ins.refresh_steps(SceneRef(scene), obj.session_uid))
+        except KilnError as error:
+            tell(f"{obj.name} is saved without an up-to-date stand-in. {error}")
+
+
 def _after_save(target: str, *_: object) -> None:
     workspace.restore_paths(target)
+    if renders.is_running:
+        staging.set_benched_hidden(True)
+    session.viewports.hide_stand_ins()
 
 
 def _before_load(*_: object) -> None:
     session.cancel_job()
     session.end_job("")
+    renders.stop_waiting()
+    upkeep.stop()
     session.viewports.clear()
     session.connections.lend_device(True)  # which makes the backend forget this file's models
     session.connections.lend_device(False)
@@ -74,16 +146,5 @@ def _before_load(*_: object) -> None:
 def _after_load(*_: object) -> None:
     session.training = None
     session.can_recover = False
-    _after_undo()
-
-
-def _before_render(*_: object) -> None:
-    """Blender calls this from its render thread, which may wait, unless a script started the render."""
-    session.viewports.is_rendering = True
-    may_wait = bpy.app.background or threading.current_thread() is not threading.main_thread()
-    session.connections.lend_device(True, wait=may_wait)
-
-
-def _after_render(*_: object) -> None:
-    session.connections.lend_device(False)
-    session.viewports.end_render()
+    renders.problems.clear()
+    _after_reload()

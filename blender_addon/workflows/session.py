@@ -1,5 +1,6 @@
 """All that the add-on remembers but does not save in the .blend. Workflows write it, and panels read it."""
 
+from collections import deque
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -60,6 +61,7 @@ class Session:
         self.job: RunningJob | None = None  # one runs at a time
         self.outcome = ""  # of the last one
         self.failed = False
+        self.news: deque[str] = deque()  # troubles outside any job, yet to be shown. Any thread may add one.
 
         self.backend_facts: BackendFacts | None = None  # from the last self-check
         self.install_offer = ""  # what Install Backend would download for this machine, once that is known

@@ -1,0 +1,89 @@
+"""What the camera sees of a NeRF in a final render: its picture, on a relief of its depth.
+
+The artist's own engine and compositor do the rest. The backend writes both as images, which Blender reads only as it
+renders, so making the object is quick whatever its size.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import bpy
+import numpy as np
+
+from ..importers import materials
+from ..scene.placing import new_object
+from .staging import geometry_graph, node, staged
+
+COLOUR = "colour.exr"
+RELIEF = "relief.exr"
+
+_COORDINATES = "billboard"
+
+
+def load(name: str, folder: Path, eye: np.ndarray, other_eyes: Sequence[np.ndarray]) -> Any:
+    """An unlinked object in the scene's world. It was made for a camera at `eye` (3,), and hides from `other_eyes`."""
+    obj = staged(new_object(name, bpy.data.meshes.new(name)))
+    colour = staged(bpy.data.images.load(str(folder / COLOUR)))
+    relief = staged(bpy.data.images.load(str(folder / RELIEF)))
+    relief.colorspace_settings.is_data = True
+    relief.alpha_mode = "CHANNEL_PACKED"
+    material = _material(name, colour)
+    if other_eyes:
+        _show_only_near(material, eye, min(float(np.linalg.norm(other - eye)) for other in other_eyes) / 2)
+    obj.data.materials.append(material)
+    obj.modifiers.new("Relief", "NODES").node_group = _relief_nodes(name, relief, material)
+    if hasattr(obj, "cycles"):
+        obj.cycles.use_deform_motion = False  # it keeps its shape, so Cycles need not store it thrice
+    return obj
+
+
+def _material(name: str, colour: Any) -> Any:
+    material = materials.see_through(name, colour)
+    material.surface_render_method = "DITHERED"  # EEVEE writes no depth for a blended surface
+    graph = materials.NodeGraph(material.node_tree)
+    picture = next(each for each in graph.tree.nodes if each.type == "TEX_IMAGE")
+    picture.interpolation = "Closest"  # the engine's own pixel filter is blur enough
+    weighted = graph.add("ShaderNodeAttribute", -6, attribute_name=_COORDINATES).outputs["Vector"]
+    weight = node(graph, "ShaderNodeSeparateXYZ", {0: weighted})[2]
+    graph.feed(picture, {"Vector": _vectors(graph, "DIVIDE", weighted, weight)})
+    return material
+
+
+def _show_only_near(material: Any, eye: np.ndarray, reach: float) -> None:
+    graph = materials.NodeGraph(material.node_tree)
+    alpha = next(each for each in graph.tree.nodes if each.type == "TEX_IMAGE").outputs["Alpha"]
+    opacities = [link.to_socket for link in alpha.links]
+    from_camera = {"vector_type": "POINT", "convert_from": "CAMERA", "convert_to": "WORLD"}
+    camera = node(graph, "ShaderNodeVectorTransform", {0: (0, 0, 0)}, **from_camera)[0]
+    distance = node(graph, "ShaderNodeVectorMath", {0: camera, 1: eye}, operation="DISTANCE")["Value"]
+    is_near = node(graph, "ShaderNodeMath", {0: distance, 1: reach}, operation="LESS_THAN")[0]
+    shown = node(graph, "ShaderNodeMath", {0: alpha, 1: is_near}, operation="MULTIPLY")[0]
+    for opacity in opacities:
+        graph.tree.links.new(shown, opacity)
+
+
+def _relief_nodes(name: str, relief: Any, material: Any) -> Any:
+    """A grid with a vertex for each pixel of `relief`, which holds its place and its weight."""
+    graph = geometry_graph(name)
+    info = node(graph, "GeometryNodeImageInfo", {"Image": relief})
+    grid = node(graph, "GeometryNodeMeshGrid", {"Vertices X": info["Width"], "Vertices Y": info["Height"]})["Mesh"]
+
+    uv = _vectors(graph, "ADD", node(graph, "GeometryNodeInputPosition", {})[0], (0.5, 0.5, 1))
+    size = node(graph, "ShaderNodeCombineXYZ", {0: info["Width"], 1: info["Height"]})[0]
+    pixel = _vectors(graph, "MULTIPLY_ADD", uv, _vectors(graph, "SUBTRACT", size, (1, 1, 1)), (0.5, 0.5, 0))
+    at = {"Image": relief, "Vector": _vectors(graph, "DIVIDE", pixel, size)}
+    point = node(graph, "GeometryNodeImageTexture", at, interpolation="Closest", extension="EXTEND")
+
+    weighted = {"Geometry": grid, "Name": _COORDINATES, "Value": _vectors(graph, "MULTIPLY", uv, point["Alpha"])}
+    mesh = node(graph, "GeometryNodeStoreNamedAttribute", weighted, data_type="FLOAT_VECTOR")[0]
+    is_empty = node(graph, "FunctionNodeBooleanMath", {0: point["Alpha"]}, operation="NOT")[0]
+    mesh = node(graph, "GeometryNodeDeleteGeometry", {"Geometry": mesh, "Selection": is_empty})[0]
+    mesh = node(graph, "GeometryNodeSetPosition", {"Geometry": mesh, "Position": point["Color"]})[0]
+    mesh = node(graph, "GeometryNodeSetMaterial", {"Geometry": mesh, "Material": material})[0]
+    node(graph, "NodeGroupOutput", {0: mesh})
+    return graph.tree
+
+
+def _vectors(graph: materials.NodeGraph, operation: str, *operands: Any) -> Any:
+    return node(graph, "ShaderNodeVectorMath", dict(enumerate(operands)), operation=operation)[0]

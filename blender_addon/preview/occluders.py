@@ -1,0 +1,132 @@
+"""The depth of the scene's meshes, for a viewport in which Blender leaves none: Cycles', with overlays off."""
+
+import functools
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import bpy
+import gpu
+import numpy as np
+from mathutils import Matrix
+
+_UPLOAD_SECONDS = 0.02  # of one redraw. Meshes that do not fit wait for the next
+_MOST_DRAWN = 2000  # each is a call from Python. Of more, those that look largest are drawn
+_MOST_READ = 50_000  # objects and instances, after each edit
+
+MeshKey = tuple[int, int]  # the session_uid of the object that made the mesh, and the evaluated mesh's address
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where one viewport's meshes are."""
+
+    keys: list[MeshKey]
+    matrices: np.ndarray  # (n, 4, 4)
+    radii: np.ndarray  # (n,) about each one's origin, in scene units
+    is_complete: bool
+
+
+class Occluders:
+    def __init__(self) -> None:
+        self._meshes: dict[MeshKey, tuple[Any, float]] = {}  # each one's batch, and its radius
+        self._layouts: dict[int, Layout] = {}  # by the space's address
+
+    def note_changes(self, depsgraph: Any) -> None:
+        self._layouts.clear()
+        if self._meshes:
+            changed = {update.id.original.session_uid for update in depsgraph.updates if update.is_updated_geometry}
+            self._meshes = {key: mesh for key, mesh in self._meshes.items() if key[0] not in changed}
+
+    def clear(self) -> None:
+        self._layouts.clear()
+        self._meshes.clear()
+
+    def draw(self, context: Any, clip_from_world: np.ndarray) -> bool:
+        """Replace the depth buffer, and leave the colours. Return whether every mesh was ready."""
+        address = context.space_data.as_pointer()
+        layout = self._layouts.get(address)
+        if layout is None or not layout.is_complete:
+            layout = self._layouts[address] = self._read(context.view_layer.depsgraph, context.space_data)
+        state: Any = gpu.state
+        state.depth_mask_set(True)
+        state.active_framebuffer_get().clear(depth=1.0)
+        state.depth_test_set("LESS_EQUAL")
+        state.color_mask_set(False, False, False, False)
+        try:
+            shader = _shader()
+            shader.bind()
+            placed = clip_from_world @ layout.matrices
+            apparent = layout.radii / np.maximum(np.abs(placed[:, 3, 3]), 1e-9)
+            for index in np.argsort(-apparent)[:_MOST_DRAWN]:
+                shader.uniform_float("clip_from_mesh", Matrix(placed[index].tolist()))
+                self._meshes[layout.keys[index]][0].draw(shader)
+        finally:
+            state.color_mask_set(True, True, True, True)
+        return layout.is_complete
+
+    def _read(self, depsgraph: Any, space: Any) -> Layout:
+        keys = []
+        matrices = []
+        upload_seconds = 0.0
+        is_complete = True
+        for instance, _ in zip(depsgraph.object_instances, range(_MOST_READ), strict=False):
+            obj = instance.object
+            if obj.type != "MESH" or not _shows(instance, space):
+                continue
+            key = (obj.original.session_uid, obj.data.as_pointer())
+            if key not in self._meshes and upload_seconds > _UPLOAD_SECONDS:
+                is_complete = False
+                continue
+            if key not in self._meshes:
+                began = time.perf_counter()
+                self._meshes[key] = _upload(obj.data)
+                upload_seconds += time.perf_counter() - began
+            if self._meshes[key][0]:
+                keys.append(key)
+                matrices.append(instance.matrix_world.copy())
+        placed = np.array(matrices).reshape(-1, 4, 4)
+        radii = np.linalg.norm(placed[:, :3, :3], axis=(1, 2)) * [self._meshes[key][1] for key in keys]
+        return Layout(keys, placed, radii, is_complete)
+
+
+def forget() -> None:
+    _shader.cache_clear()
+
+
+def _shows(instance: Any, space: Any) -> bool:
+    """Whether the viewport's camera sees a surface of it. The box round a fog has none."""
+    obj = instance.object
+    owner = instance.parent if instance.is_instance else obj
+    is_seen = instance.show_self and obj.visible_camera and owner.visible_camera
+    if not (is_seen and owner.visible_in_viewport_get(space)):
+        return False
+    trees = [slot.material and slot.material.node_tree for slot in obj.material_slots]
+    outputs = [tree and tree.get_output_node("CYCLES") for tree in trees]
+    return not outputs or any(not output or output.inputs["Surface"].is_linked for output in outputs)
+
+
+def _upload(mesh: bpy.types.Mesh) -> tuple[Any, float]:
+    """Its batch, or None if it has no face, and its radius."""
+    triangles = np.empty((len(mesh.loop_triangles), 3), np.int32)
+    if not len(triangles):
+        return None, 0.0
+    mesh.loop_triangles.foreach_get("vertices", triangles.ravel())
+    positions = np.empty((len(mesh.vertices), 3), np.float32)
+    mesh.vertices.foreach_get("co", positions.ravel())
+    types: Any = gpu.types
+    vertices = types.GPUVertBuf(_shader().format_calc(), len(positions))
+    vertices.attr_fill("position", positions)
+    batch = types.GPUBatch(type="TRIS", buf=vertices, elem=types.GPUIndexBuf(type="TRIS", seq=triangles))
+    return batch, float(np.abs(positions).max())
+
+
+@functools.cache
+def _shader() -> Any:
+    info: Any = gpu.types.GPUShaderCreateInfo()
+    info.push_constant("MAT4", "clip_from_mesh")
+    info.vertex_in(0, "VEC3", "position")
+    info.fragment_out(0, "VEC4", "fragment")
+    info.vertex_source("void main() { gl_Position = clip_from_mesh * vec4(position, 1.0); }")
+    info.fragment_source("void main() { fragment = vec4(0.0); }")
+    return gpu.shader.create_from_info(info)

@@ -1,0 +1,252 @@
+"""Swap: a NeRF, or its mesh, takes the place of its source in the viewport and in renders, and gives it back.
+
+The source stays, hidden, and its replacement becomes its child. So the replacement follows whatever moves the source,
+be it a parent, keys, constraints or physics, and the source's own children stay where they are.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import bpy
+import numpy as np
+from mathutils import Matrix
+
+from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol.instances import is_invertible
+
+from ..capture.scene.objects import SWAPPED_TAG
+from . import nerfs, placing, sources
+
+Replacement = Literal["NERF", "MESH"]
+
+# Custom properties, saved in the .blend.
+_VERSION = 1  # of the two records
+_OWN_STATE = "nerfkiln_before_swap"  # on a replacement: all that swapping back restores
+_SHOWN = "nerfkiln_shown"  # on a source object: how it was visible
+_ADJUSTMENT = "nerfkiln_adjustment"  # on a replacement: how the artist moved it while it was last swapped in
+
+_PIN = "NeRF Swap"  # the name of our constraints
+_PLACE = ("location", "rotation_euler", "rotation_quaternion", "rotation_axis_angle", "scale", "parent_vertices")
+_SETTINGS = ("parent_type", "parent_bone", "hide_render", "hide_viewport")
+_REPEATS = ("VERTS", "FACES")  # an object that instances on these would repeat its new child on each
+_RAYS = ("camera", "diffuse", "glossy", "transmission", "volume_scatter", "shadow")
+
+
+def swapped(nerf: Any) -> Replacement | Literal[""]:
+    if _OWN_STATE in nerf:
+        return "NERF"
+    return "MESH" if nerf.nerfkiln.mesh and _OWN_STATE in nerf.nerfkiln.mesh else ""
+
+
+def swap_in(scene: Any, nerf: Any, kind: Replacement) -> str:
+    """Return what the artist should know, if anything."""
+    captured = sources.as_captured(scene, nerf)
+    originals = [obj for obj, _ in captured]
+    obj = nerf if kind == "NERF" else nerf.nerfkiln.mesh
+    _check(scene, nerf, obj, originals)
+    swap_back(scene, nerf)
+    for other in nerfs.in_scene(scene):
+        # A copy of the same NeRF is meant to show beside it. Another bake of the same source is not.
+        is_rival = swapped(other) and other.nerfkiln.model != nerf.nerfkiln.model
+        if is_rival and not set(originals).isdisjoint(sources.objects(scene, other)):
+            swap_back(scene, other)
+
+    # A moving NeRF has learned its source's motion already.
+    anchor, captured_at = (None, Matrix()) if nerf.nerfkiln.moves and kind == "NERF" else _anchor(captured)
+    _remember(scene, obj)
+    _follow(obj, anchor, captured_at)
+    _move_to_collections(scene, obj, _collections(scene, anchor or originals[0]))
+    for original in originals:
+        _hide(scene, original)
+    apart = [each.name for each in originals if anchor and each != anchor and _moves_by_itself(each)]
+    return f"It moves as one piece, with {anchor.name}. The motion of {apart[0]} is left out." if apart else ""
+
+
+def swap_back(scene: Any, nerf: Any) -> None:
+    if kind := swapped(nerf):
+        _restore(scene, nerf if kind == "NERF" else nerf.nerfkiln.mesh)
+        for original in sources.objects(scene, nerf):
+            _show(scene, original)
+
+
+@contextlib.contextmanager
+def unswapped(scene: Any, nerf: Any) -> Iterator[None]:
+    """The source shows meanwhile. The NeRF may get a new model, mesh and record of its source."""
+    kind = swapped(nerf)
+    swap_back(scene, nerf)
+    try:
+        yield
+    finally:
+        if kind:
+            swap_in(scene, nerf, kind)
+
+
+def _check(scene: Any, nerf: Any, obj: Any, originals: list[Any]) -> None:
+    if not originals:
+        raise KilnError(f"The source of {nerf.name} is not in this scene, so there is nothing to swap with.")
+    if obj is None or obj.name not in scene.objects:
+        raise KilnError(f"The mesh that Bake made of {nerf.name} is gone. Press Rebake, or swap the NeRF in.")
+    for original in originals:
+        if not original.is_editable:
+            raise KilnError(f"{original.name} is linked, so it cannot be hidden. Make a library override of it.")
+        if obj in _ancestors(original):
+            raise KilnError(f"{original.name} is a child of {obj.name}, which cannot then follow it. Clear its parent.")
+
+
+def _anchor(captured: list[tuple[Any, Matrix]]) -> tuple[Any | None, Matrix]:
+    """The source object to follow, and its matrix at the capture: the largest of those at the top."""
+    able = {obj: at for obj, at in captured if obj.instance_type not in _REPEATS and is_invertible(np.array(at))}
+    tops = [obj for obj in able if able.keys().isdisjoint(_ancestors(obj))]
+    anchor = max(tops, key=lambda obj: obj.dimensions.length, default=None)
+    return anchor, able.get(anchor, Matrix())
+
+
+def _remember(scene: Any, obj: Any) -> None:
+    state = {name: list(getattr(obj, name)) for name in _PLACE} | {name: getattr(obj, name) for name in _SETTINGS}
+    state["version"] = _VERSION
+    state["parent"] = obj.parent
+    state["parent_inverse"] = np.ravel(obj.matrix_parent_inverse).tolist()
+    state["collections"] = "\n".join(collection.name for collection in _collections(scene, obj))
+    state["over_source"] = obj.nerfkiln.over_source
+    obj[_OWN_STATE] = state
+    obj.nerfkiln["over_source"] = False  # which would draw it before its true depth. Set like this, nothing moves.
+
+
+def _follow(obj: Any, anchor: Any | None, captured_at: Matrix) -> None:
+    obj.parent = anchor
+    obj.parent_type = "OBJECT"
+    obj.matrix_parent_inverse = captured_at.inverted()
+    obj.matrix_basis = _matrix(obj.get(_ADJUSTMENT, np.eye(4))) @ Matrix.Translation(_origin(obj))
+    obj.hide_render = obj.hide_viewport = False
+    if _moves_by_itself(obj):
+        _pin(obj)
+    if anchor and "hide_render" in _animated(anchor) and "hide_render" not in _animated(obj):
+        obj[_OWN_STATE]["has_driver"] = True
+        driver = obj.driver_add("hide_render").driver
+        driver.type = "SUM"  # which needs no Python
+        target = driver.variables.new().targets[0]
+        target.id = anchor
+        target.data_path = "hide_render"
+
+
+def _pin(obj: Any) -> None:
+    """Overrule the object's own animation and constraints, which are left as they are."""
+    location, rotation, scale = obj.matrix_basis.decompose()
+    for kind, values in (("LOCATION", location), ("ROTATION", rotation.to_euler()), ("SCALE", scale)):
+        limit = obj.constraints.new(f"LIMIT_{kind}")
+        limit.name = f"{_PIN} {kind.title()}"
+        limit.owner_space = "LOCAL"
+        for axis, value in zip("xyz", values, strict=True):
+            for switch in ("limit",) if kind == "ROTATION" else ("min", "max"):
+                setattr(limit, f"use_{switch}_{axis}", True)
+            setattr(limit, f"min_{axis}", value)
+            setattr(limit, f"max_{axis}", value)
+
+
+def _restore(scene: Any, obj: Any) -> None:
+    state = obj[_OWN_STATE].to_dict()
+    del obj[_OWN_STATE]
+    pins = [each for each in obj.constraints if each.name.startswith(_PIN)]
+    for pin in pins:
+        obj.constraints.remove(pin)
+    if not pins and not _moves_by_itself(obj):
+        obj[_ADJUSTMENT] = np.ravel(obj.matrix_basis @ Matrix.Translation(_origin(obj)).inverted()).tolist()
+    if state.get("has_driver"):
+        obj.driver_remove("hide_render")
+    obj.parent = state.get("parent")
+    for name in (*_SETTINGS, *_PLACE):
+        setattr(obj, name, state[name])
+    obj.matrix_parent_inverse = _matrix(state["parent_inverse"])
+    obj.nerfkiln["over_source"] = state["over_source"]
+    names = state["collections"].split("\n")
+    _move_to_collections(scene, obj, [each for each in _all_collections(scene) if each.name in names])
+
+
+def _hide(scene: Any, obj: Any) -> None:
+    """Keys on its render toggle would overrule that, so then it is hidden from every kind of ray instead."""
+    if _SHOWN in obj:
+        return
+    is_keyed = "hide_render" in _animated(obj)
+    rays = [f"visible_{ray}" for ray in _RAYS if is_keyed and getattr(obj, f"visible_{ray}")]
+    layers = [layer for layer in scene.view_layers if obj.name in layer.objects and not obj.hide_get(view_layer=layer)]
+    shown = {"version": _VERSION, "rays": dict.fromkeys(rays, True), "layers": "\n".join(each.name for each in layers)}
+    if not is_keyed and not obj.hide_render:
+        obj[SWAPPED_TAG] = obj.hide_render = True
+    for ray in rays:
+        setattr(obj, ray, False)
+    for layer in layers:
+        obj.hide_set(True, view_layer=layer)
+    obj[_SHOWN] = shown
+
+
+def _show(scene: Any, obj: Any) -> None:
+    if _SHOWN not in obj:
+        return
+    shown = obj[_SHOWN].to_dict()
+    del obj[_SHOWN]
+    if obj.pop(SWAPPED_TAG, False):
+        obj.hide_render = False
+    for ray in shown["rays"]:
+        setattr(obj, ray, True)
+    for layer in scene.view_layers:
+        if layer.name in shown["layers"].split("\n") and obj.name in layer.objects:
+            obj.hide_set(False, view_layer=layer)
+
+
+def _move_to_collections(scene: Any, obj: Any, wanted: list[Any]) -> None:
+    """In the source's collections, it is in the source's view layers, and in their instances."""
+    present = _collections(scene, obj)
+    for collection in wanted:
+        if collection not in present:
+            collection.objects.link(obj)
+    for collection in present if wanted else ():
+        if collection not in wanted:
+            collection.objects.unlink(obj)
+    for layer in scene.view_layers:
+        layer.update()
+
+
+def _collections(scene: Any, obj: Any) -> list[Any]:
+    own = obj.users_collection
+    return [each for each in _all_collections(scene) if each in own]
+
+
+def _all_collections(scene: Any) -> list[Any]:
+    """Of the scene, and able to take an object."""
+    every = (scene.collection, *scene.collection.children_recursive)
+    return [each for each in every if not (each.library or each.override_library)]
+
+
+def _origin(obj: Any) -> Any:
+    """In the model's world."""
+    return obj.nerfkiln.centre if nerfs.is_nerf(obj) else obj[placing.ORIGIN]
+
+
+def _matrix(values: Any) -> Matrix:
+    return Matrix(np.reshape(values, (4, 4)).tolist())
+
+
+def _ancestors(obj: Any) -> Iterator[Any]:
+    while obj := obj.parent:
+        yield obj
+
+
+def _moves_by_itself(obj: Any) -> bool:
+    is_keyed = any(path.removeprefix("delta_") in _PLACE for path in _animated(obj))
+    return is_keyed or bool(obj.constraints or obj.rigid_body)
+
+
+def _animated(obj: Any) -> set[str]:
+    """The properties that keys or drivers set."""
+    keys = obj.animation_data
+    if keys is None:
+        return set()
+    curves = list(keys.drivers)
+    for action in filter(None, [keys.action, *(strip.action for track in keys.nla_tracks for strip in track.strips)]):
+        if bpy.app.version < (4, 4):
+            curves += action.fcurves
+        else:
+            strips = [strip for layer in action.layers for strip in layer.strips]
+            curves += [curve for strip in strips for bag in strip.channelbags for curve in bag.fcurves]
+    return {curve.data_path for curve in curves}
