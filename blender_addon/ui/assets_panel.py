@@ -10,6 +10,7 @@ from ..capture.estimate import spell_bytes
 from ..scene import nerfs
 from ..workflows import backend
 from ..workflows.session import session
+from .render import draw_swap
 from .widgets import AssetPanel, KilnPanel, hint, paragraph
 
 # The least held-out PSNR in dB, a grade, and what that looks like. Each 6 dB halves the error: at 36 dB it is 4 of a
@@ -109,7 +110,10 @@ def _draw_score(layout: Any, obj: Any) -> None:
 
 
 def _draw_next_steps(layout: Any, scene: Any, obj: Any) -> None:
-    layout.operator("nerfkiln.train_more", icon="ADD")
+    draw_swap(layout, bpy.context)
+    column = layout.column(align=True)
+    column.menu("NERFKILN_MT_export", icon="EXPORT")
+    column.operator("nerfkiln.train_more", icon="ADD")
 
 
 class NERFKILN_PT_files(AssetPanel, bpy.types.Panel):

@@ -10,6 +10,7 @@ from ..workflows.bake import bake_steps
 from ..workflows.session import SceneRef, session
 from .capture import draw_subject
 from .jobs import JobOperator
+from .render import draw_problem
 from .widgets import FoldedPanel, KilnPanel, draw_installer, draw_job, hint, large_row, paragraph
 
 
@@ -35,6 +36,7 @@ class NERFKILN_PT_bake(KilnPanel, bpy.types.Panel):
                 _draw_missing_backend(layout.box(), problem)
             _draw_choices(layout, context)
         draw_job(layout)
+        draw_problem(layout)
 
 
 def _draw_missing_backend(layout: Any, problem: str) -> None:

@@ -85,7 +85,7 @@ def draw_everything():
         for panel in filter(is_shown, panels):
             methods = {name: value for name, value in vars(panel).items() if callable(value)}
             type("Drawn", (), {**methods, "layout": Layout(shown)})().draw(context)
-        for menu in (bpy.types.VIEW3D_MT_add, bpy.types.TOPBAR_MT_render):
+        for menu in (bpy.types.VIEW3D_MT_add, bpy.types.TOPBAR_MT_file_export):
             for entry in (entry for entry in menu.draw._draw_funcs if entry.__module__.startswith("blender_addon")):
                 entry(SimpleNamespace(layout=Layout(shown)), context)
         chosen = backend.preferences()

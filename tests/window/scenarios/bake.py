@@ -57,7 +57,6 @@ def scenario():
     yield from colours_match(shift)
     yield from depths_mix(scene, shift)
     yield from other_displays(nerf, shift)
-    yield from f12_renders_it(scene, shift)
 
 
 def colours_match(shift):
@@ -134,19 +133,6 @@ def other_displays(nerf, shift):
     driver.look(shift, (0, -1, 0), 5)
     assert not is_orange(colour((yield from shot("hidden")), point))
     nerf.hide_set(False)
-
-
-def f12_renders_it(scene, shift):
-    bpy.context.preferences.view.render_display_type = "NONE"
-    scene.render.resolution_x, scene.render.resolution_y, scene.camera.data.shift_x = 100, 100, 0
-    scene.camera.location = np.add(shift, (0.25, -6, 0.2))
-    count = len(scene.objects)
-    yield from driver.press("F12")
-    assert driver.session().job, "F12 did not start a render with the NeRF."
-    yield from driver.job_done()
-    bpy.data.images["Render Result"].save_render(str(driver.OUTPUT / "f12.png"))
-    assert is_orange(driver.load("f12")[50, 50, :3])
-    assert len(scene.objects) == count
 
 
 driver.play(scenario())
