@@ -6,8 +6,8 @@ floor     the bottle on a floor of 40 m
 backdrop  the bottle before a curved backdrop
 room      the sofa, selected, in a closed room with one lamp
 
-Held-out views are scored on white, as 8-bit display values, over the pixels that the subject covers. FOLDER/subjects.jpg
-has a row for each scene: Blender's render of it, a held-out view, the NeRF's, and the NeRF tipped over, twice.
+Held-out views are scored on white, as 8-bit display values, over the pixels that the subject covers.
+FOLDER/subjects.jpg has a row for each scene: Blender's render, a held-out view, the NeRF's, and two from below.
 It exits with 1 if a scene is not framed as its subject alone is, or scores over 1.5 dB less than by hand.
 The figures go to standard error, as Blender fills standard output.
 """

@@ -17,6 +17,8 @@ EXPORTERS = {
     ".obj": lambda path: bpy.ops.wm.obj_export(filepath=path, path_mode="RELATIVE"),
     ".fbx": lambda path: bpy.ops.export_scene.fbx(filepath=path, path_mode="RELATIVE"),
     ".usd": lambda path: bpy.ops.wm.usd_export(filepath=path, export_textures=False),
+    ".stl": lambda path: bpy.ops.wm.stl_export(filepath=path),
+    ".ply": lambda path: bpy.ops.wm.ply_export(filepath=path),
     ".blend": lambda path: bpy.ops.wm.save_as_mainfile(filepath=path, copy=True),
 }
 
@@ -90,6 +92,22 @@ def scripted(path):
     monkey().driver_add("location", 0).driver.expression = f"{code} or 0"
 
 
+def scanned(path):
+    """Red vertices, and no material."""
+    bpy.ops.mesh.primitive_monkey_add()
+    for vertex in bpy.context.object.data.color_attributes.new("Scan", "FLOAT_COLOR", "POINT").data:
+        vertex.color = (0.8, 0.02, 0.02, 1)
+    bpy.context.object.data.color_attributes.active_color_index = 0
+
+
+def product_shot(path):
+    """In a closed room, which is left selected."""
+    monkey()
+    bpy.ops.object.light_add(location=(0, -3, 3))
+    bpy.ops.mesh.primitive_cube_add(size=12, location=(0, 0, 5))
+    bpy.context.object.name = "Room"
+
+
 def invisible(path):
     monkey(Alpha=0)
 
@@ -107,6 +125,9 @@ ASSETS = {
     "good_metal é $(x).glb": lambda path: monkey((0.9, 0.7, 0.3), Metallic=1, Roughness=0.2),
     "good_instanced.blend": instanced,
     "good_scripted.blend": scripted,
+    "good_scan.ply": scanned,
+    "good_part.stl": lambda path: monkey(),
+    "good_shot.blend": product_shot,
     "missing_textures_1.gltf": textured,
     "missing_textures_2.obj": textured,
     "missing_textures_3.fbx": textured,

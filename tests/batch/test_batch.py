@@ -82,6 +82,19 @@ def test_the_contact_sheet_shows_each_asset_under_the_colour_of_its_status(batch
             assert np.array_equal(cell[-136:-8, :384], preview[..., :3])
 
 
+def test_scans_parts_and_product_shots_are_captured_and_other_formats_named(tmp_path):
+    assets = make_assets(tmp_path / "assets", "good_scan.ply", "good_part.stl", "good_shot.blend")
+    (assets / "model.3ds").touch()
+    assert "model.3ds" in run_batch(assets, tmp_path / "out", recipe=SMALL.replace("views = 4", "views = 2"))
+    found = entries(tmp_path / "out")
+    views = {name: images.read_rgba(tmp_path / "out" / name / "train" / "r_0000.png") for name in found}
+    assert [entry["status"] for entry in found.values()] == ["ok"] * 3
+    assert all(0.15 < view[..., 3].mean() < 0.6 for view in views.values())
+    red, green, _ = views["good_scan"][views["good_scan"][..., 3] == 1, :3].mean(0)
+    assert red > 2 * green
+    assert found["good_shot"]["warnings"] == ["Left out of the subject: Room."]
+
+
 def test_scripts_in_an_asset_never_run(batch):
     assert entries(batch / "out")["good_scripted"]["status"] == "ok"
     assert not list((batch / "assets").glob("*.ran"))

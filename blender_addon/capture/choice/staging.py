@@ -22,6 +22,7 @@ _PAPER_RATIO = 1.3  # a bare plane or a whole set, which nobody models as a piec
 _SLAB_RATIO = 2.0  # a slab of at least a table's breadth. A figure's own base is narrower
 _STAND_RATIO = 3.0  # the top of a table or a plinth, which may well be meant
 _DWARFING_RATIO = 6.0  # anything flat, at any scale
+_FITTING_RATIO = 20.0  # an upright sheet that is so much larger than what is fixed to it is the thing itself
 _CARD_RATIO = 0.5  # a bare plane that stands apart, to bounce or block light
 # In metres.
 _TABLE_BREADTH = 0.5  # a plate or a tray is narrower
@@ -216,7 +217,8 @@ def _role_of(form: Form, core: np.ndarray, metre: float) -> Role | None:
         spreads = form.is_paper and form.breadth > _PAPER_RATIO * longest_side(core[:, :2])
         return "floor" if dwarfs or spreads else None
     if is_touching:  # a picture on a wall, or a knob on a door
-        return "backdrop" if is_wall_sized and (dwarfs or (is_wider and form.is_paper)) else None
+        is_wall = is_wall_sized and form.breadth < _FITTING_RATIO * size
+        return "backdrop" if is_wall and (dwarfs or (is_wider and form.is_paper)) else None
     if dwarfs or (is_wider and is_wall_sized):
         return "backdrop"
     return "card" if is_bare and form.breadth > _CARD_RATIO * size else None
@@ -236,10 +238,13 @@ def _stand_under(core: list[Form], survey: Survey) -> list[Form]:
         stand = [form for form, is_on in zip(core, is_load, strict=True) if not is_on]
         if not load or not holds(top.box[:, :2], boxes[..., :2], 2 * _TOUCHING * breadth).all():
             continue
-        # What has one parent was put together as one model, unless the sizes are far apart.
-        is_one_model = len({part.family for form in core for part in form.parts}) == 1
-        ratio = breadth / longest_side(box_round(load))
+        box = box_round(load)
+        size = longest_side(box)
+        rests = box[0, 2] - height < 2 * _TOUCHING * size and any(form.parts[0].look != "light" for form in load)
         is_plain = sum(form.faces for form in stand) <= max(_PLAIN_FACES, 2 * sum(form.faces for form in load))
-        if is_plain and ratio > (_DWARFING_RATIO if is_one_model else _STAND_RATIO):
+        # What has one parent was put together as one model, and what rises above its deck may be a seat.
+        is_one_model = len({part.family for form in core for part in form.parts}) == 1
+        is_doubtful = is_one_model or top.box[1, 2] - height > _TOUCHING * breadth
+        if rests and is_plain and breadth > (_DWARFING_RATIO if is_doubtful else _STAND_RATIO) * size:
             return stand
     return []

@@ -31,7 +31,7 @@ def stamp_of(scene: Any, objects: Sequence[Any]) -> str:
 
 
 def change_since(scene: Any, objects: Sequence[Any], stamp: str) -> Literal["", "SOURCE", "SURROUNDINGS"]:
-    """Empty if nothing has changed, and where that cannot be known: at another frame, in Edit Mode, or in another Blender."""
+    """Empty if nothing has changed, or if that cannot be known: at another frame, in Edit Mode or another Blender."""
     if _is_editing(scene):
         return ""
     try:

@@ -74,6 +74,8 @@ SCENES = {
     "painting and hook": (f"{PAINTING}; box('Hook', (0, 1.98, 1.9), (0.02, 2, 1.92))", [], ALL),
     "case": ("vase(); box('Case', (-0.5, -0.5, 0), (0.5, 0.5, 1))", [], ALL),
     "cupboard": ("walls(0.02, (0.4, 0.3), 1.8); box('Knob', (0.3, -0.35, 1), (0.33, -0.32, 1.03))", [], ALL),
+    "cupboard in centimetres": ("walls(2, (40, 30), 180); box('Knob', (30, -35, 100), (32, -32, 102))", [], ALL),
+    "indicator": ("props.cube(); props.ball('Diode', (0, 0, 1.03), 0.03, props.material(glow=20))", [], ALL),
     "bell jar": ("vase(); box('Jar', (-0.4, -0.4, 0), (0.4, 0.4, 0.8), props.material(Alpha=0.2))", [], ALL),
     "book beside": ("vase(); box('Book', (0.2, 0, 0), (0.4, 0.3, 0.03))", [], ALL),
     "large beside small": ("vase(x=1.3); props.ball(location=(0, 0, 1))", [], ALL),
