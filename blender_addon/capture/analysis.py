@@ -138,7 +138,7 @@ def _number_objects(subject: Subject) -> dict[str, int]:
 
 
 def _sparse_warnings(choice: Choice, box: np.ndarray) -> list[str]:
-    covered = sum(longest_side(part.box) ** 2 for part in choice.parts)
+    covered = (np.ptp([part.box for part in choice.parts], axis=1).max(1) ** 2).sum()
     if choice.options.animate or covered > _SPARSE_SHARE * longest_side(box) ** 2:
         return []
     return ["The subject's objects lie far apart, so each gets few pixels. Select one at a time."]

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 from nerfkiln.core.errors import KilnError
@@ -115,6 +116,10 @@ class CaptureOptions:
     @property
     def rigs(self) -> list[Rig]:
         return [self.rig, self.test_rig] if self.test_rig else [self.rig]
+
+    @cached_property
+    def rig_meshes(self) -> set[str]:
+        return {rig.mesh for rig in self.rigs if rig.is_on_mesh}
 
     @property
     def export_layouts(self) -> list[str]:

@@ -41,7 +41,7 @@ from .session import SceneRef, session
 
 _WORTH_A_WORD = 0.005  # the least unseen share of the surface that does not round to 0%
 _PRINT_SECONDS = 10  # between lines of progress, where there is no panel to show it
-_SURVEY_SECONDS = 1.0  # for which a click may hold Blender. A larger scene's subject is chosen by the worker
+_SURVEY_SECONDS = 0.5  # for which a click may hold Blender. A larger scene's subject is chosen by the worker
 
 # These have one name and one meaning in the settings and in the options.
 _SAME = (
@@ -59,7 +59,7 @@ def capture_steps(
     options: CaptureOptions | None = None,
     use_selection: bool | None = None,
 ) -> Steps[str]:
-    """Into the dataset's `folder`. Given `options`, it reads neither the scene's settings nor the selection."""
+    """Into the dataset's `folder`. Given settled `options`, it reads neither the scene's settings nor the selection."""
     job, report = yield from _run(scene, _job(scene.get(), folder, options, use_selection, shard=shard))
     sentences = [f"Captured {report.rendered} views of {report.title} on {report.device}." if report.rendered else ""]
     if report.denoised:
@@ -104,8 +104,8 @@ def _job(
 ) -> CaptureJob:
     """What can be refused without starting a second Blender is refused here."""
     layer = view_layer(scene)
-    selection = () if options else selection_of(layer, use_selection)
     options = options or options_of(scene, layer)
+    selection = selection_of(layer, use_selection) if options.subject == "AUTO" else ()
     if not picked_names(scene, layer, options):
         raise nothing_to_capture(options)
     folder = folder or workspace.dataset(scene)
@@ -195,11 +195,10 @@ def settled_options(scene: Any, use_selection: bool | None) -> CaptureOptions:
     selection = selection_of(layer, use_selection)
     layer.update()
     try:
-        survey = survey_scene(layer.depsgraph, scene.camera, options, _SURVEY_SECONDS)
+        survey = survey_scene(
+            layer.depsgraph, scene.camera, options, math.inf if bpy.app.background else _SURVEY_SECONDS
+        )
     except TimeoutError:
-        if options.subject == "AUTO" and selection:
-            selected = replace(options, objects=selection)
-            return selected if subject_objects(scene, selected) else options
         return options
     return choose(scene, layer, survey, options, selection).options
 

@@ -44,7 +44,7 @@ class Choice:
         shared = os.path.commonprefix(self.objects)  # noqa: RUF071
         if len(self.objects) > 1:
             shared = shared.rstrip("0123456789").rstrip(" ._-")
-        largest = max(self.parts, key=lambda part: (part.box[1] - part.box[0]).sum())
+        largest = self.parts[np.ptp([part.box for part in self.parts], axis=1).sum(1).argmax()]
         return shared if len(shared) >= _SHORTEST_TITLE else largest.owner
 
     @property

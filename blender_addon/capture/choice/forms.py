@@ -122,14 +122,14 @@ def forms_of(parts: Iterable[Part]) -> list[Form]:
     layers: dict[tuple[float, ...], list[Form]] = {}
     for part in parts:
         form = Form([part], part.box, part.surface)
-        width, depth, height = (part.box[1] - part.box[0]).tolist()
-        if height < _FLAT * max(width, depth):
-            layers.setdefault(tuple(part.box[:, 2].round(4).tolist()), []).append(form)
+        (left, front, bottom), (right, back, top) = part.box.tolist()
+        if top - bottom < _FLAT * max(right - left, back - front):
+            layers.setdefault((round(bottom, 4), round(top, 4)), []).append(form)
         else:
             forms.append(form)
     for tiles in layers.values():
-        box = box_round(tiles)
-        if len(tiles) >= _FEWEST_TILES and sum(footprint(tile.box) for tile in tiles) > _TILED_SHARE * footprint(box):
+        covered = sum(footprint(tile.box) for tile in tiles)
+        if len(tiles) >= _FEWEST_TILES and covered > _TILED_SHARE * footprint(box := box_round(tiles)):
             forms.append(Form([tile.parts[0] for tile in tiles], box, _top_of(box)))
         else:
             forms += tiles

@@ -5,8 +5,8 @@ The work is bounded, and the same for the viewport and for the capture, so that 
 
 import math
 import time
+from collections import Counter
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -23,6 +23,8 @@ Look = Literal["solid", "clear", "light", "fog", "invisible"]
 _SAMPLED_PARTS = 48  # the largest. Floors and walls are among them
 _SAMPLES = 384  # of a part's surface, which measures a share of it to a few percent
 _MOST_PLACEMENTS = 64  # a part with more instances is a scattering, and is known by its box
+_THINNED_FROM = 256  # instances of one scattering. Of the rest, one in `_THINNING` is enough to find its box
+_THINNING = 31  # a prime, so that it falls in step with no grid
 _FACE_BUDGET = 100_000  # read whole, over all parts. Further meshes are sampled face by face
 _BOXED_TYPES = ("CURVES", "POINTCLOUD", "VOLUME", "GREASEPENCIL")
 _CURVE_TYPES = ("CURVE", "SURFACE", "FONT", "META")  # once evaluated, their surfaces are listed as meshes
@@ -53,14 +55,11 @@ class Part:
     sources: set[str] = field(default_factory=set)  # the objects whose geometry it shows
     looks: set[Look] = field(default_factory=set)
     faces: int = 0
-    outline: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # world points that span it
+    outline: np.ndarray = field(init=False)  # (n, 3) world points that span it
+    box: np.ndarray = field(init=False)  # (2, 3)
     surface: Surface | None = None
     # Each mesh with its (4, 4) matrix. Blender frees the meshes when it next evaluates the scene.
     meshes: list[tuple[Any, np.ndarray]] = field(default_factory=list)
-
-    @cached_property
-    def box(self) -> np.ndarray:
-        return box_of(self.outline)
 
     @property
     def look(self) -> Look:
@@ -80,19 +79,21 @@ class Survey:
 
 
 def survey_scene(depsgraph: Any, camera: Any, options: CaptureOptions, seconds: float = math.inf) -> Survey:
-    """`camera` is the artist's, or None. Raises TimeoutError if the objects cannot be listed in `seconds`."""
-    deadline = time.perf_counter() + seconds
+    """`camera` is the artist's, or None. Raises TimeoutError if the objects cannot be listed in `seconds` of processor time."""
+    deadline = time.thread_time() + seconds
     scene = depsgraph.scene
-    rendered = rendered_objects(scene, depsgraph.view_layer)
-    lister = _PartLister(options)
-    met = set()
+    rendered = {item for item in rendered_objects(scene, depsgraph.view_layer) if not is_helper(item, options)}
+    lister = _PartLister()
+    met: Counter[Any] = Counter()
     for instance in depsgraph.object_instances:
-        met.add(owner := owner_of(instance))
+        met[owner := owner_of(instance)] += 1
+        if met[owner] > _THINNED_FROM and met[owner] % _THINNING and owner.instance_type != "COLLECTION":
+            continue
         if owner in rendered and (instance.show_self or instance.show_particles):
             lister.add(owner, instance.object, instance.matrix_world)
         _check_time(deadline)
     if depsgraph.mode == "VIEWPORT":  # it leaves out what is hidden only there. Take that without its modifiers
-        for owner in rendered - met:
+        for owner in rendered - met.keys():
             lister.add(owner, owner, owner.matrix_world, is_evaluated=False)
             _check_time(deadline)
     is_placed = camera and any(camera.matrix_world.translation)  # a new one is at the origin, inside whatever is there
@@ -101,23 +102,22 @@ def survey_scene(depsgraph: Any, camera: Any, options: CaptureOptions, seconds: 
 
 
 def _check_time(deadline: float) -> None:
-    if time.perf_counter() > deadline:
+    if time.thread_time() > deadline:
         raise TimeoutError
 
 
 class _PartLister:
-    def __init__(self, options: CaptureOptions) -> None:
+    def __init__(self) -> None:
         self.lamps: list[tuple[float, ...]] = []
-        self._options = options
         self._parts: dict[tuple[str, str], Part] = {}
-        self._outlines: dict[Part, list[np.ndarray]] = {}
+        self._placed: dict[Part, list[tuple[np.ndarray, np.ndarray]]] = {}  # the corners and the matrix of each piece
         self._boxes: dict[int, np.ndarray] = {}  # (8, 3) corners in their own frame, by the address of the data
         self._looks: dict[Any, Look] = {}  # by material
         self._families: dict[Any, str] = {}
 
     def add(self, owner: Any, item: Any, matrix: Any, is_evaluated: bool = True) -> None:
         source = item.original
-        if is_helper(owner, self._options) or RESULT_TAG in source:
+        if source != owner and RESULT_TAG in source:
             return
         if item.type == "LIGHT" and item.data.type != "SUN":
             self.lamps.append(tuple(matrix.translation))
@@ -126,7 +126,7 @@ class _PartLister:
         faces = len(data.polygons) if item.type == "MESH" else 0
         if not (faces or item.type in _BOXED_TYPES or (item.type in _CURVE_TYPES and not is_evaluated)):
             return
-        matrix = np.array(matrix)
+        matrix = np.array([row[:] for row in matrix])  # several times quicker than from the Matrix itself
         part = self._part_for(owner, source)
         part.sources.add(source.name_full)
         part.looks.update(map(self._look_of, [slot.material for slot in item.material_slots] or [None]))
@@ -135,28 +135,40 @@ class _PartLister:
             part.meshes.append((data, matrix))
         if (address := data.as_pointer()) not in self._boxes:
             self._boxes[address] = np.array(item.bound_box)
-        self._outlines[part].append(transform_points(matrix, self._boxes[address]))
+        self._placed[part].append((self._boxes[address], matrix))
         if part.looks == {"fog"} and source.modifiers:  # a simulation gives it a shape
             part.looks.add("solid")
 
     def finish(self) -> list[Part]:
-        sizes = {}
-        for part, outlines in self._outlines.items():
-            part.outline = extremes(np.concatenate(outlines))
-            sizes[part] = float(np.ptp(part.outline, axis=0).max())
+        sizes = self._measure() if self._placed else {}
         # What is not a number stays, for the capture to name it.
         parts = sorted((part for part in sizes if sizes[part] != 0), key=lambda p: (-sizes[p], p.owner, p.name))
         budget = _FACE_BUDGET
         for part in parts[:_SAMPLED_PARTS]:
-            if len(part.meshes) == len(self._outlines[part]) <= _MOST_PLACEMENTS and math.isfinite(sizes[part]):
+            if len(part.meshes) == len(self._placed[part]) <= _MOST_PLACEMENTS and math.isfinite(sizes[part]):
                 if part.faces <= budget and not any(mesh.is_editmode for mesh, _ in part.meshes):
                     budget -= part.faces
                     triangles = part.triangles()
                     part.outline = extremes(triangles.reshape(-1, 3))
+                    part.box = box_of(part.outline)
                     part.surface = _sample_triangles(triangles)
                 else:
                     part.surface = _sample_faces(part)
         return parts
+
+    def _measure(self) -> dict[Part, float]:
+        """Give all parts their outlines and boxes at once. Returns the longest side of each."""
+        corners, matrices = map(
+            np.array, zip(*(piece for each in self._placed.values() for piece in each), strict=True)
+        )
+        points = (corners @ matrices[:, :3, :3].transpose(0, 2, 1) + matrices[:, None, :3, 3]).reshape(-1, 3)
+        ends = 8 * np.cumsum([len(pieces) for pieces in self._placed.values()])
+        starts = np.concatenate([[0], ends[:-1]])
+        boxes = np.stack([np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)], 1)
+        for part, start, end, box in zip(self._placed, starts.tolist(), ends.tolist(), boxes, strict=True):
+            part.outline = points[start:end]
+            part.box = box
+        return dict(zip(self._placed, np.ptp(boxes, axis=1).max(1).tolist(), strict=True))
 
     def _part_for(self, owner: Any, source: Any) -> Part:
         member = source if owner.instance_type == "COLLECTION" else owner
@@ -164,7 +176,7 @@ class _PartLister:
         if key not in self._parts:
             is_hidden = member != owner and (member.is_shadow_catcher or not shows_to_camera(member))
             self._parts[key] = part = Part(*key, self._family_of(owner), SWAPPED_TAG in owner, is_hidden)
-            self._outlines[part] = []
+            self._placed[part] = []
         return self._parts[key]
 
     def _family_of(self, item: Any) -> str:

@@ -113,8 +113,9 @@ def _strays(forms: list[Form]) -> dict[Form, Role]:
 def _plain_forms(forms: list[Form], survey: Survey) -> list[Form]:
     """Those that could be staging: sheets, lights, fog, and shells with something in them."""
     sampled = [form for form in forms if form.surface]
-    centres = np.array([form.box.mean(0) for form in forms])
-    lengths = np.array([longest_side(form.box) for form in forms])
+    boxes = np.array([form.box for form in forms])
+    centres = boxes.mean(1)
+    lengths = np.ptp(boxes, axis=1).max(1)
 
     def is_plain(form: Form) -> bool:
         if form.is_flat or form.parts[0].look in ("light", "fog"):
@@ -234,9 +235,11 @@ def _stand_under(core: list[Form], survey: Survey) -> list[Form]:
         is_load = boxes[:, :, 2].mean(1) > height
         is_load &= boxes[:, 0, 2] > height - _TOUCHING * breadth
         is_load[core.index(top)] = False
+        if not is_load.any():
+            continue
         load = [form for form, is_on in zip(core, is_load, strict=True) if is_on]
         stand = [form for form, is_on in zip(core, is_load, strict=True) if not is_on]
-        if not load or not holds(top.box[:, :2], boxes[..., :2], 2 * _TOUCHING * breadth).all():
+        if not holds(top.box[:, :2], boxes[..., :2], 2 * _TOUCHING * breadth).all():
             continue
         box = box_round(load)
         size = longest_side(box)

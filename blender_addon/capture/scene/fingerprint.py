@@ -47,6 +47,9 @@ _TOPOLOGY = (".corner_vert", ".edge_verts")
 _HEAD_BYTES = 1 << 27
 _TAIL_BYTES = 1 << 22
 
+# The name and type of each property that counts, by the kinds of digest and of struct. It fills as they are met.
+_PROPERTIES: dict[tuple[type, str], list[tuple[str, str]]] = {}
+
 
 def fingerprint(scene: Any, layer: Any, options: CaptureOptions) -> str:
     digest = SceneDigest({item for item in scene.objects if is_helper(item, options)})
@@ -64,7 +67,6 @@ class SceneDigest:
         self.hash = hashlib.blake2b(digest_size=16)
         self._skipped = skipped
         self._seen = set(skipped)
-        self._specs: dict[str, list[Any]] = {}  # the properties that count, by kind of struct
 
     def add(self, *values: Any) -> None:
         self.hash.update(repr(values).encode())
@@ -128,14 +130,14 @@ class SceneDigest:
             children += self._add_custom(struct)
         if kind in ("Object", "Mesh", "PoseBone"):  # drivers and Attribute nodes read these
             children += self._add_custom(struct)
-        if kind not in self._specs:
-            self._specs[kind] = [spec for spec in struct.bl_rna.properties if not self._is_ignored(struct, spec)]
-        for spec in self._specs[kind]:
-            name = spec.identifier
+        if (key := (type(self), kind)) not in _PROPERTIES:
+            specs = [spec for spec in struct.bl_rna.properties if not self._is_ignored(struct, spec)]
+            _PROPERTIES[key] = [(spec.identifier, spec.type) for spec in specs]
+        for name, form in _PROPERTIES[key]:
             value: Any = getattr(struct, name, None)
-            if spec.type == "POINTER":
+            if form == "POINTER":
                 children.append(value)
-            elif spec.type != "COLLECTION":
+            elif form != "COLLECTION":
                 self.add(name, _plain(value))
             elif name == "attributes":
                 children += sorted(filter(_is_rendered, value), key=lambda attribute: attribute.name)

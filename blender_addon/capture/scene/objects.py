@@ -56,7 +56,7 @@ def only_these(scene: Any, items: Iterable[Any], options: CaptureOptions) -> Cap
 
 def is_helper(item: Any, options: CaptureOptions) -> bool:
     """Whether an object is an earlier result, or the mesh that carries the cameras: no part of the picture."""
-    return RESULT_TAG in item or any(rig.is_on_mesh and item.name_full == rig.mesh for rig in options.rigs)
+    return RESULT_TAG in item or item.name_full in options.rig_meshes
 
 
 def rendered_objects(scene: Any, layer: Any) -> set[Any]:

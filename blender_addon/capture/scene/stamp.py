@@ -21,6 +21,15 @@ _READ_IN_FULL = 24  # objects of the subject. Each costs a millisecond or so; th
 _READ_MATERIALS = 48  # and lights, of all other objects
 _MOST_ROWS = 200_000  # of an attribute. Of a denser mesh only the positions are read
 _SWITCHES = ("hide_render", "hide_viewport")  # of objects: a swap sets them
+_LOADED = (
+    "size",
+    "depth",
+    "channels",
+    "is_float",
+    "resolution",
+    "frame_duration",
+    "file_format",
+)  # by reading an image
 
 
 def stamp_of(scene: Any, objects: Sequence[Any]) -> str:
@@ -114,6 +123,7 @@ class _QuickDigest(SceneDigest):
         name = spec.identifier
         is_derived = name.startswith(("matrix_world", "matrix_local", "texspace_"))
         is_idle = isinstance(struct, bpy.types.ID) and (name in _SWITCHES or is_derived)
+        is_idle |= isinstance(struct, bpy.types.Image | bpy.types.UDIMTile) and name in _LOADED
         return is_idle or name == "name" or super()._is_ignored(struct, spec)
 
     def _add_weights(self, mesh: Any) -> None:
