@@ -20,6 +20,7 @@ _TURNED_AWAY = 0.02  # of a shell that may face away from a point within it
 _DECK_SHARE = 0.1  # of a surface that must lie at one level for things to stand there
 _DECK_DEPTH = 0.01  # of its length, within which heights are one level
 _WALLED_SHARE = 0.4  # of the view to one side that must be wall. Windows and few samples both take from it
+_TURNS = np.radians(np.arange(0, 180, 3))  # the second half is square to the first
 
 _FEWEST_TILES = 6
 _TILED_SHARE = 0.7  # of a floor's rectangle that its tiles must cover
@@ -44,8 +45,10 @@ class Form:
         if self.surface is None:
             return np.sort(sides), np.eye(3)[sides.argmin()]
         axes = np.linalg.eigh(np.cov(self.surface.points.T, aweights=self.surface.areas, ddof=0))[1]
-        # A square has no principal axes, so the ones found may be its diagonals. The box is then the closer fit.
-        return np.minimum(np.sort(np.ptp(self.surface.points @ axes, axis=0)), np.sort(sides)), axes[:, 0]
+        points = self.surface.points @ axes
+        # A square has no principal axes, so the ones found may be its diagonals. Turn them to the closest fit.
+        spans = np.ptp(points[:, 1:] @ (np.cos(_TURNS), np.sin(_TURNS)), axis=0).reshape(2, -1)
+        return np.sort([np.ptp(points[:, 0]), *spans[:, spans.prod(0).argmin()]]), axes[:, 0]
 
     @property
     def breadth(self) -> float:

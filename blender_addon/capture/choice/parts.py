@@ -79,7 +79,7 @@ class Survey:
 
 
 def survey_scene(depsgraph: Any, camera: Any, options: CaptureOptions, seconds: float = math.inf) -> Survey:
-    """`camera` is the artist's, or None. Raises TimeoutError if the objects cannot be listed in `seconds` of processor time."""
+    """`camera` is the artist's, or None. Raises TimeoutError after `seconds` of processor time."""
     deadline = time.thread_time() + seconds
     scene = depsgraph.scene
     rendered = {item for item in rendered_objects(scene, depsgraph.view_layer) if not is_helper(item, options)}
