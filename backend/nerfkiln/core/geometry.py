@@ -1,6 +1,7 @@
 """Small geometry in the coordinates of the scene: points, sets of cameras, and the regions that cut a model."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -33,6 +34,13 @@ def transform_points(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
 def normalised(vectors: np.ndarray) -> np.ndarray:
     """(..., 3) at unit length. A vector of no length stays zero."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-20)
+
+
+def join_meshes(parts: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """One mesh from any number, each of (n, 3) vertices and (m, 3) triangles."""
+    vertices, triangles = zip((np.empty((0, 3), np.float32), np.empty((0, 3), np.int32)), *parts, strict=True)
+    starts = itertools.accumulate(map(len, vertices), initial=0)
+    return np.concatenate(vertices), np.concatenate([each + next(starts) for each in triangles])
 
 
 def focus(cameras: Sequence[Camera]) -> tuple[np.ndarray, float] | None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import MAX_ARRAY_BYTES, opened, replacing
+from nerfkiln.core.geometry import join_meshes
 
 _TYPE_NAMES = {
     "int8": "char",
@@ -99,12 +100,5 @@ def write_points(path: Path, positions: np.ndarray, normals: np.ndarray, colours
 
 def write_mesh(path: Path, parts: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
     """Join parts, each of (n, 3) positions and (m, 3) triangles, into one mesh."""
-    positions = [np.empty((0, 3), np.float32)]
-    triangles = [np.empty((0, 3), np.int32)]
-    count = 0
-    for points, corners in parts:
-        if len(corners):
-            positions.append(points.astype(np.float32))
-            triangles.append(corners + count)
-            count += len(points)
-    write_ply(path, vertex_table(np.concatenate(positions)), np.concatenate(triangles))
+    positions, triangles = join_meshes((points.astype(np.float32), faces) for points, faces in parts if len(faces))
+    write_ply(path, vertex_table(positions), triangles)

@@ -12,6 +12,8 @@ import numpy as np
 from nerfkiln.core.cameras import NO_DISTORTION, Camera
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.geometry import transform_points
+from nerfkiln.datasets.dataset import HOLD_OUT_EVERY, SPLITS
+from nerfkiln.datasets.readers import read_cameras
 
 from ..options import LISTED_RIGS, CaptureOptions, Rig
 from ..scene.cameras import read_camera, rigid
@@ -20,9 +22,6 @@ from ..scene.shapes import array_of
 from .fitted import RigFitter, directions, spiral
 from .visibility import Visibility
 
-SPLITS = ("train", "val", "test")
-
-_HOLD_OUT_ONE_IN = 8  # of a rig that lists its cameras, as LLFF and most papers since do
 _FRONT = np.array([0.0, -1.0, 0.0])
 
 
@@ -68,8 +67,7 @@ def plan_capture(
     def place(rig: Rig, split: str) -> list[_Viewpoint]:
         random = np.random.default_rng([options.seed, SPLITS.index(split)])
         if rig.kind in ("SCENE_CAMERAS", "ANIMATION"):
-            found = _animated_cameras(scene, depsgraph, rig) if rig.kind == "ANIMATION" else _own_cameras(depsgraph)
-            views = [view if _is_clipped(view, hull) else _Viewpoint(view.camera) for view in found]
+            views = _own_cameras(scene, depsgraph, rig, hull)
         else:
             fitter = RigFitter(rig, hull, options.size, random, held_out=split != "train")
             views = [_Viewpoint(camera) for camera in _cameras(scene, depsgraph, fitter, counts[split], visibility)]
@@ -144,16 +142,9 @@ def _unburied(view: _Viewpoint, rig: Rig, visibility: Visibility | None, plan: C
     return moved and _Viewpoint(moved)
 
 
-def _is_clipped(view: _Viewpoint, hull: np.ndarray) -> bool:
-    """Whether the camera's clip range may cut what (n, 3) `hull` spans."""
-    assert view.clip is not None
-    depths = view.camera.project(hull)[1]
-    return not view.camera.has_z_depth or depths.min() < view.clip[0] or depths.max() > view.clip[1]
-
-
 def _hold_out(views: list[Any], most: int) -> tuple[list[Any], list[Any]]:
     """The views that are kept, and up to `most` that are taken evenly from among them."""
-    taken = evenly_among(len(views), min(most, (len(views) + _HOLD_OUT_ONE_IN // 2) // _HOLD_OUT_ONE_IN))
+    taken = evenly_among(len(views), min(most, (len(views) + HOLD_OUT_EVERY // 2) // HOLD_OUT_EVERY))
     return [views[index] for index in sorted(set(range(len(views))) - set(taken))], [views[index] for index in taken]
 
 
@@ -162,35 +153,35 @@ def frames_of(scene: Any, rig: Rig) -> range:
     return range(first, last + 1, step)
 
 
-def _own_cameras(depsgraph: Any) -> list[_Viewpoint]:
-    """The scene's, in the order of their names."""
-    scene = depsgraph.scene
-    found = [item for item in scene.objects if item.type == "CAMERA" and not item.get(RESULT_TAG)]
-    if not found:
-        raise KilnError("The scene has no camera. Add cameras, or choose a rig that places its own, such as Sphere.")
-    return [_viewpoint_of(item, depsgraph) for item in sorted(found, key=lambda item: item.name_full)]
+def _own_cameras(scene: Any, depsgraph: Any, rig: Rig, hull: np.ndarray) -> list[_Viewpoint]:
+    """The scene's in the order of their names, or its active one at each frame."""
 
+    def viewpoint(item: Any) -> _Viewpoint:
+        item = item.evaluated_get(depsgraph)
+        camera = read_camera(item, scene.render)
+        start, end = item.data.clip_start, item.data.clip_end
+        depths = camera.project(hull)[1]
+        may_cut = not camera.has_z_depth or depths.min() < start or depths.max() > end
+        return _Viewpoint(camera, (start, end) if may_cut else None)
 
-def _viewpoint_of(item: Any, depsgraph: Any) -> _Viewpoint:
-    item = item.evaluated_get(depsgraph)
-    return _Viewpoint(read_camera(item, depsgraph.scene.render), (item.data.clip_start, item.data.clip_end))
-
-
-def _animated_cameras(scene: Any, depsgraph: Any, rig: Rig) -> list[_Viewpoint]:
-    """The active camera at each frame. Setting the frame applies constraints, and switches camera at markers."""
+    if rig.kind == "SCENE_CAMERAS":
+        found = [item for item in scene.objects if item.type == "CAMERA" and not item.get(RESULT_TAG)]
+        if not found:
+            raise KilnError("The scene has no camera. Add some, or choose a rig that places its own, such as Sphere.")
+        return [viewpoint(item) for item in sorted(found, key=lambda item: item.name_full)]
     now, subframe = scene.frame_current, scene.frame_subframe
     active = scene.camera
-    cameras = []
+    views = []
     try:
         for frame in frames_of(scene, rig):
-            scene.frame_set(frame)
+            scene.frame_set(frame)  # which applies constraints, and switches camera at markers
             if scene.camera is None or scene.camera.type != "CAMERA":
                 raise KilnError("The scene has no active camera to follow. Set one, or choose another rig.")
-            cameras.append(_viewpoint_of(scene.camera, depsgraph))
+            views.append(viewpoint(scene.camera))
     finally:
         scene.frame_set(now, subframe=subframe)
         scene.camera = active
-    return cameras
+    return views
 
 
 def _mesh_places(scene: Any, depsgraph: Any, rig: Rig) -> np.ndarray:
@@ -208,8 +199,6 @@ def _mesh_places(scene: Any, depsgraph: Any, rig: Rig) -> np.ndarray:
 
 def _file_cameras(rig: Rig, size: tuple[int, int]) -> list[Camera]:
     """Blender renders no lens distortion, so these come without theirs."""
-    from nerfkiln.datasets.readers import read_cameras
-
     from .. import pixels  # it loads OpenImageIO, which the viewport's other rigs do without
 
     if not rig.file:

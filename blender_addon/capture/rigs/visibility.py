@@ -13,6 +13,7 @@ from mathutils.bvhtree import BVHTree
 
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.geometry import join_meshes
 
 from ..scene.shapes import box_of, diagonal_of, triangle_areas
 from ..scene.subject import Subject
@@ -135,17 +136,12 @@ class Visibility:
 def _join_shapes(subject: Subject, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One mesh: (n, 3) vertices about `centre`, (m, 3) triangles, and (m,) indices into the subject's outlines."""
     placements = [(shape, matrix) for shape in subject.shapes for matrix in shape.matrices]
-    vertices = [np.empty((0, 3))]
-    triangles = [np.empty((0, 3), int)]
-    owners = [np.empty(0, int)]
-    vertex_count = triangle_count = 0
+    parts = {}
+    room = _MOST_TRIANGLES
     for index in np.argsort(-np.linalg.norm(subject.boxes[:, 1] - subject.boxes[:, 0], axis=1), kind="stable"):
         shape, matrix = placements[index]
-        if 0 < len(shape.triangles) <= _MOST_TRIANGLES - triangle_count:
-            points, faces = shape.placed(matrix)
-            vertices.append(points - centre)
-            triangles.append(faces + vertex_count)
-            owners.append(np.full(len(faces), index))
-            vertex_count += len(points)
-            triangle_count += len(faces)
-    return np.concatenate(vertices), np.concatenate(triangles), np.concatenate(owners)
+        if 0 < len(shape.triangles) <= room:
+            parts[index] = shape.placed(matrix)
+            room -= len(shape.triangles)
+    vertices, triangles = join_meshes(parts.values())
+    return vertices - centre, triangles, np.repeat(list(parts), [len(faces) for _, faces in parts.values()])
