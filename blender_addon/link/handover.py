@@ -12,9 +12,11 @@ from .steps import Status, Steps
 
 # To quit, load or undo, the main thread waits for the render thread to end, so this one must not wait for it in turn.
 # Nothing tells of that, except that the main thread stops coming by while the process stands idle.
-_LOOK_SECONDS = 2.0
+# Absence is counted in looks, not by the clock, so that a laptop may sleep.
+_LOOK_SECONDS = 1.0
 _IDLE_SHARE = 0.02  # of one core. A main thread that is merely busy takes far more, even on a crowded machine
-_LONGEST_ABSENCE_SECONDS = 60.0  # for when other threads keep the process busy
+_MOST_IDLE_LOOKS = 5  # longer than it takes to drag a window, during which some systems hold the main thread
+_MOST_LOOKS = 60  # for when other threads keep the process busy
 
 
 class Handover:
@@ -22,20 +24,20 @@ class Handover:
         self.status: Status | None = None
         self._work: tuple[Steps[None], Future[bool]] | None = None
         self._lock = threading.Lock()  # held during a step, so that the waiting thread cannot leave amid one
-        self._served_at = 0.0
+        self._absence: list[bool] = []  # for each look since the last step, whether the process was idle
 
     def run(self, steps: Steps[None]) -> bool:
         """Wait for `steps`, and return whether they got to their end. Either thread may be the one to close them."""
         outcome: Future[bool] = Future()
-        self._served_at = time.monotonic()
+        self._absence.clear()
         self._work = (steps, outcome)
         while not outcome.done():
             worked = time.process_time()
             wait([outcome], _LOOK_SECONDS)
-            is_idle = time.process_time() - worked < _IDLE_SHARE * _LOOK_SECONDS
             with self._lock:
-                absence = time.monotonic() - self._served_at
-            if absence > (_LOOK_SECONDS if is_idle else _LONGEST_ABSENCE_SECONDS):
+                self._absence.append(time.process_time() - worked < _IDLE_SHARE * _LOOK_SECONDS)
+                is_gone = sum(self._absence) > _MOST_IDLE_LOOKS or len(self._absence) > _MOST_LOOKS
+            if is_gone:
                 self.abandon()
         return outcome.result()
 
@@ -53,7 +55,7 @@ class Handover:
             except Exception as error:
                 self._forget()
                 outcome.set_exception(error)
-            self._served_at = time.monotonic()
+            self._absence.clear()
             return True
 
     def abandon(self) -> None:

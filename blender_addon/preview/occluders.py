@@ -12,7 +12,7 @@ from mathutils import Matrix
 
 _UPLOAD_SECONDS = 0.02  # of one redraw. Meshes that do not fit wait for the next
 _MOST_DRAWN = 2000  # each is a call from Python. Of more, those that look largest are drawn
-_MOST_READ = 50_000  # objects and instances, after each edit
+_MOST_READ = 20_000  # objects and instances, after each edit
 
 MeshKey = tuple[int, int]  # the session_uid of the object that made the mesh, and the evaluated mesh's address
 
@@ -35,7 +35,8 @@ class Occluders:
     def note_changes(self, depsgraph: Any) -> None:
         self._layouts.clear()
         if self._meshes:
-            changed = {update.id.original.session_uid for update in depsgraph.updates if update.is_updated_geometry}
+            updates = [each for each in depsgraph.updates if each.is_updated_geometry or each.is_updated_shading]
+            changed = {update.id.original.session_uid for update in updates}
             self._meshes = {key: mesh for key, mesh in self._meshes.items() if key[0] not in changed}
 
     def clear(self) -> None:
@@ -72,7 +73,7 @@ class Occluders:
         is_complete = True
         for instance, _ in zip(depsgraph.object_instances, range(_MOST_READ), strict=False):
             obj = instance.object
-            if obj.type != "MESH" or not _shows(instance, space):
+            if obj.type != "MESH" or not _is_seen(instance, space):
                 continue
             key = (obj.original.session_uid, obj.data.as_pointer())
             if key not in self._meshes and upload_seconds > _UPLOAD_SECONDS:
@@ -80,7 +81,7 @@ class Occluders:
                 continue
             if key not in self._meshes:
                 began = time.perf_counter()
-                self._meshes[key] = _upload(obj.data)
+                self._meshes[key] = _upload(obj.data) if _has_surface(obj) else (None, 0.0)
                 upload_seconds += time.perf_counter() - began
             if self._meshes[key][0]:
                 keys.append(key)
@@ -94,13 +95,14 @@ def forget() -> None:
     _shader.cache_clear()
 
 
-def _shows(instance: Any, space: Any) -> bool:
-    """Whether the viewport's camera sees a surface of it. The box round a fog has none."""
+def _is_seen(instance: Any, space: Any) -> bool:
     obj = instance.object
     owner = instance.parent if instance.is_instance else obj
-    is_seen = instance.show_self and obj.visible_camera and owner.visible_camera
-    if not (is_seen and owner.visible_in_viewport_get(space)):
-        return False
+    return instance.show_self and obj.visible_camera and owner.visible_camera and owner.visible_in_viewport_get(space)
+
+
+def _has_surface(obj: Any) -> bool:
+    """The box round a fog has none."""
     trees = [slot.material and slot.material.node_tree for slot in obj.material_slots]
     outputs = [tree and tree.get_output_node("CYCLES") for tree in trees]
     return not outputs or any(not output or output.inputs["Surface"].is_linked for output in outputs)

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import bpy
 import numpy as np
-from mathutils import Matrix
+from mathutils import Matrix, Vector
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.protocol.instances import is_invertible
@@ -21,10 +21,12 @@ from . import nerfs, placing, sources
 Replacement = Literal["NERF", "MESH"]
 
 # Custom properties, saved in the .blend.
-_VERSION = 1  # of the two records
+_VERSION = 1  # of the three records
 _OWN_STATE = "nerfkiln_before_swap"  # on a replacement: all that swapping back restores
 _SHOWN = "nerfkiln_shown"  # on a source object: how it was visible
-_ADJUSTMENT = "nerfkiln_adjustment"  # on a replacement: how the artist moved it while it was last swapped in
+_ADJUSTMENT = (
+    "nerfkiln_adjustment"  # on a replacement: how the artist moved or keyed it while it was swapped in
+)
 
 _PIN = "NeRF Swap"  # the name of our constraints
 _PLACE = ("location", "rotation_euler", "rotation_quaternion", "rotation_axis_angle", "scale", "parent_vertices")
@@ -114,12 +116,19 @@ def _remember(scene: Any, obj: Any) -> None:
 
 
 def _follow(obj: Any, anchor: Any | None, captured_at: Matrix) -> None:
+    origin = Vector(_origin(obj))
+    adjustment = obj.get(_ADJUSTMENT, {})
+    basis = _matrix(adjustment["basis"]) if adjustment else Matrix.Translation(origin)
+    # The place in which it fits stays the same number, so that keys on it still hold after a Rebake moves the origin.
+    rest = Vector(adjustment.get("rest", origin))
+    shift = Matrix.Translation(origin - rest)
+    obj[_OWN_STATE]["rest"] = rest if anchor else origin
     obj.parent = anchor
     obj.parent_type = "OBJECT"
-    obj.matrix_parent_inverse = captured_at.inverted()
-    obj.matrix_basis = _matrix(obj.get(_ADJUSTMENT, np.eye(4))) @ Matrix.Translation(_origin(obj))
+    obj.matrix_parent_inverse = captured_at.inverted() @ shift
+    obj.matrix_basis = basis if anchor else shift @ basis
     obj.hide_render = obj.hide_viewport = False
-    if _moves_by_itself(obj):
+    if _moves_by_itself(obj) and not adjustment.get("is_animated"):
         _pin(obj)
     if anchor and "hide_render" in _animated(anchor) and "hide_render" not in _animated(obj):
         obj[_OWN_STATE]["has_driver"] = True
@@ -150,8 +159,10 @@ def _restore(scene: Any, obj: Any) -> None:
     pins = [each for each in obj.constraints if each.name.startswith(_PIN)]
     for pin in pins:
         obj.constraints.remove(pin)
-    if not pins and not _moves_by_itself(obj):
-        obj[_ADJUSTMENT] = np.ravel(obj.matrix_basis @ Matrix.Translation(_origin(obj)).inverted()).tolist()
+    if not pins:
+        basis = np.ravel(obj.matrix_basis).tolist()
+        obj[_ADJUSTMENT] = {"version": _VERSION, "basis": basis, "rest": state["rest"]}
+        obj[_ADJUSTMENT]["is_animated"] = _moves_by_itself(obj)
     if state.get("has_driver"):
         obj.driver_remove("hide_render")
     obj.parent = state.get("parent")
@@ -165,8 +176,7 @@ def _restore(scene: Any, obj: Any) -> None:
 
 def _hide(scene: Any, obj: Any) -> None:
     """Keys on its render toggle would overrule that, so then it is hidden from every kind of ray instead."""
-    if _SHOWN in obj:
-        return
+    _show(scene, obj)  # A replacement that was deleted has left its record behind.
     is_keyed = "hide_render" in _animated(obj)
     rays = [f"visible_{ray}" for ray in _RAYS if is_keyed and getattr(obj, f"visible_{ray}")]
     layers = [layer for layer in scene.view_layers if obj.name in layer.objects and not obj.hide_get(view_layer=layer)]

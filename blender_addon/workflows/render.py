@@ -96,7 +96,7 @@ class Renders:
     def _do(self, steps: Steps[None], frame: float) -> None:
         if _on_main_thread():
             complete(steps)
-        elif not self._handover.run(steps):
+        elif not self._handover.run(_settled(steps)):
             self._cut_short = f"Frame {frame:g} was rendered before its NeRFs were drawn. Render it again."
 
     def _report_cut(self) -> None:
@@ -121,6 +121,17 @@ def tell(problem: str) -> None:
     _log.error("NeRF Kiln: %s", problem)
     if not bpy.app.background:
         session.news.append(problem)
+
+
+def _settled(steps: Steps[None]) -> Steps[None]:
+    """Blender puts off what follows from a change. Both threads would then do it at once, so it is done here."""
+    yield from steps
+    for scene in bpy.data.scenes:
+        for layer in scene.view_layers:
+            len(layer.objects)  # which brings its list of objects up to date
+    manager = bpy.context.window_manager
+    for window in () if manager.is_interface_locked else manager.windows:
+        window.view_layer.update()
 
 
 def _on_main_thread() -> bool:

@@ -94,6 +94,7 @@ class Upkeep:
 
     def __init__(self) -> None:
         self.problem = ""
+        self.warned_of: set[str] = set()  # the NeRFs that a save has named for being scattered by particles
         self._steps: Steps[None] | None = None
         self._due: float | None = None
         self._declined: set[str] = set()  # stamps that are not to be made unasked

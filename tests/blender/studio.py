@@ -43,6 +43,7 @@ def set_up(scene, folder):
     scene.cycles.samples = 16
     scene.cycles.use_denoising = False
     scene.eevee.taa_render_samples = 2
+    scene.eevee.use_shadows = False
     scene.nerfkiln.mesh_resolution = 48
     return scene
 

@@ -254,7 +254,7 @@ def test_a_render_during_training_has_the_nerf_and_the_training_goes_on(studio, 
 
 
 def test_the_render_thread_waits_for_the_main_one_but_not_for_ever(monkeypatch):
-    monkeypatch.setattr(handover, "_LOOK_SECONDS", 0.2)
+    monkeypatch.setattr(handover, "_LOOK_SECONDS", 0.05)
     passing = handover.Handover()
     threads = []
     outcomes = []

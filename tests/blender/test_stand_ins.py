@@ -66,6 +66,16 @@ def test_it_is_instanced_with_its_nerf_even_in_a_file_saved_during_a_render(stud
     assert sorted(bpy.data.objects.keys()) == ["Block", "Camera", "NeRF", "NeRF Origin", "Points"]
 
 
+def test_it_comes_along_with_an_appended_nerf_and_shows_nowhere_else(studio, nerf, tmp_path):
+    stand_in(studio, nerf, GREEN)
+    bpy.ops.wm.save_as_mainfile(filepath=str(tmp_path / "library.blend"))
+    bpy.ops.wm.read_homefile(use_empty=True)
+    bpy.ops.wm.append(directory=str(tmp_path / "library.blend" / "Object"), filename="NeRF")
+    [appended] = bpy.context.scene.objects
+    assert stand_ins.objects(appended)
+    assert not is_outdated(appended)
+
+
 def test_a_save_tells_that_particles_carry_no_stand_in(studio, nerf, tmp_path, caplog):
     instancer(studio, nerf, "particles", [LEFT])
     bpy.ops.wm.save_as_mainfile(filepath=str(tmp_path / "shot.blend"))

@@ -120,6 +120,20 @@ def test_a_nudge_is_kept_for_the_next_swap_and_the_mesh_makes_way_for_the_nerf(s
     assert covered(scene, render(scene), (0, 0, 0), (0.8, 0, 0)) == [0, 1]
 
 
+def test_keys_set_while_swapped_outlast_a_new_capture_of_the_moved_source(scene, nerf, source):
+    bpy.ops.nerfkiln.swap()
+    key(nerf, "location", {1: nerf.location.copy(), 9: np.add(nerf.location, (0, 0, 2))})
+    for block in source:
+        block.location.x += 5
+    scene.frame_set(9)
+    before = nerf.matrix_world.copy()
+    with swap.unswapped(scene, nerf):
+        sources.write(nerf.nerfkiln.source, source)
+        nerf.nerfkiln.centre[0] += 5
+    scene.frame_set(9)
+    np.testing.assert_allclose(nerf.matrix_world, before, atol=1e-5)
+
+
 def test_a_swap_that_cannot_be_made_changes_nothing(scene, nerf, source):
     source[0].parent = nerf
     before = state(scene)
