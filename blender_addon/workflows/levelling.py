@@ -33,7 +33,7 @@ _THINNEST_TRIANGLE = 0.02  # its height over its longest side. Any thinner, and 
 _LEAST_SPAN = 1e-4  # of the NeRF's size, between the two points of a length
 
 _STRAY_PERCENT = 0.3  # of the subject's points at each end of each axis, which the box need not hold
-_BOX_MARGIN = 0.06  # of its longest side, for whiskers, fur and whatever else is too thin to have been met
+_BOX_MARGIN = 0.1  # of its longest side, for what is too thin to have been met, and for a base that is wider than it
 _BOX_TURNS = np.radians(np.arange(0, 90, 5))
 _WORTH_TURNING = 0.85  # of the footprint. A box is easier to adjust if it is square to the axes, so it must gain this
 

@@ -43,8 +43,7 @@ def first_frame(path):
     return np.array(image.pixels).reshape(32, 48, 4)[::-1, :, :3]
 
 
-@pytest.mark.parametrize("suffix", [".glb", ".obj", ".ply"])
-def test_a_mesh_file_is_trimmed_turned_and_scaled_but_not_set_aside(scene, ball, tmp_path, suffix):
+def test_mesh_files_are_trimmed_turned_and_scaled_but_not_set_aside(scene, ball, tmp_path):
     scene.nerfkiln.mesh_colour = "TEXTURE"
     scene.unit_settings.scale_length = 0.01
     erased = nerfs.add_region(ball, "CUBE", "ERASE")
@@ -53,14 +52,15 @@ def test_a_mesh_file_is_trimmed_turned_and_scaled_but_not_set_aside(scene, ball,
     bpy.ops.nerfkiln.set_scale(first=(0, 0, 0), second=(0, 0, 2), length=6)
     bpy.ops.nerfkiln.add_crop()
     scene.nerfkiln.crop.location.z = 3
-    bpy.ops.nerfkiln.export(filepath=str(tmp_path / f"a b{suffix}"))
-    obj, points = read_back(tmp_path / f"a b{suffix}")
-    np.testing.assert_allclose([points.min(0), points.max(0)], [[-3, -3, 0], [3, 1.5, 3]], atol=0.3)
-    if suffix == ".ply":
-        top = obj.data.color_attributes[0].data[points[:, 2].argmax()]
-        np.testing.assert_allclose(top.color_srgb[:3], [0.5, 0.5, 0.95], atol=0.1)
-    else:
-        assert obj.active_material.node_tree.nodes["Image Texture"].image.size[:] == (64, 64)
+    for suffix in (".glb", ".obj", ".ply"):
+        bpy.ops.nerfkiln.export(filepath=str(tmp_path / f"a b{suffix}"))
+        obj, points = read_back(tmp_path / f"a b{suffix}")
+        np.testing.assert_allclose([points.min(0), points.max(0)], [[-3, -3, 0], [3, 1.5, 3]], atol=0.3)
+        if suffix == ".ply":
+            top = obj.data.color_attributes[0].data[points[:, 2].argmax()]
+            np.testing.assert_allclose(top.color_srgb[:3], [0.5, 0.5, 0.95], atol=0.1)
+        else:
+            assert obj.active_material.node_tree.nodes["Image Texture"].image.size[:] == (64, 64)
 
 
 def test_files_that_were_not_named_are_spared_and_a_failure_or_a_cancel_leaves_the_old_one(scene, ball, tmp_path):
@@ -152,7 +152,7 @@ def test_the_crop_box_fits_the_subject_and_is_not_added_twice(scene, ball):
     bpy.ops.nerfkiln.crop_to_subject()
     (box,) = nerfs.describe(ball).regions
     assert box.keep
-    np.testing.assert_allclose(box.matrix, np.diag([1.12, 1.12, 1.12, 1]), atol=0.06)
+    np.testing.assert_allclose(box.matrix, np.diag([1.2, 1.2, 1.2, 1]), atol=0.06)
 
 
 def test_the_ground_outranks_the_photos_horizons_and_a_wall_corrects_them():

@@ -15,7 +15,7 @@ from nerfkiln.export.video import write_video
 from nerfkiln.export.views import PASSES, cut_planes, write_movie, write_views
 from nerfkiln.images import read_linear, read_rgba
 from nerfkiln.protocol.exports import cropped
-from tests.export.solids import ODD_PAIR, Ball, Box, Solids
+from tests.export.solids import ODD_PAIR, Ball, Box, Solids, around
 
 FRONT = Camera(look_at(np.array([0.0, -4, 0]), np.zeros(3)), 65, 49, 100, 100, 32.5, 24.5)
 WALL = Solids((Box((0, 0, 0), (0.8, 0.5, 0.8)),))
@@ -89,6 +89,12 @@ def test_a_turntable_circles_what_the_regions_leave_where_the_matrix_puts_it():
     point, _ = focus([view.camera for view in views])
     np.testing.assert_allclose(point, [11.35, -1.2, 0.6], atol=0.2)
     assert np.ptp([view.camera.position[2] for view in views]) < 1e-9
+
+
+def test_a_turntable_steps_back_from_a_cropped_subject_that_was_photographed_from_close_by():
+    model = Solids((Ball((0, 0, 0), 0.8),), eyes=around(24, 1.3)).model.edited([Region("box", True, np.eye(4))])
+    (view,) = turntable_views(model, 1, 40, 40)
+    assert not model.render_view(view).rgba[[0, -1]].any()
 
 
 @pytest.mark.parametrize("keep", [False, True])

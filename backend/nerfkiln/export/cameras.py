@@ -71,12 +71,15 @@ def turntable_views(model: Model, frames: int, width: int, height: int, matrix: 
         raise NothingToExportError("subject")
     centre = (kept.min(0) + kept.max(0)) / 2
     offsets = transform_points(matrix, model.viewpoints) - centre
-    distances = np.linalg.norm(offsets, axis=1)
+    distance = np.median(np.linalg.norm(offsets, axis=1))
+    if any(region.keep for region in view.options.regions):  # Nothing is then in the way of stepping back.
+        radius = _TURNTABLE_MARGIN * np.linalg.norm(kept - centre, axis=1).max()
+        distance = max(distance, radius / np.sin(np.arctan(_SCENERY_SLOPE)))
     elevations = np.arctan2(offsets[:, 2], np.hypot(offsets[:, 0], offsets[:, 1]))
     elevation = np.clip(_TURNTABLE_ELEVATION, *np.percentile(elevations, _COVERED_PERCENTILES))
     turns = np.linspace(0, 2 * np.pi, frames, endpoint=False)
     around = np.stack([np.sin(turns), -np.cos(turns), np.full(frames, np.tan(elevation))], 1) * np.cos(elevation)
-    poses = [look_at(centre + np.median(distances) * direction, centre) for direction in around]
+    poses = [look_at(centre + distance * direction, centre) for direction in around]
 
     # The longest lens that holds the whole outline in every frame.
     outline = np.vstack([kept[:: 1 + len(kept) // _OUTLINE_POINTS], kept[kept.argmin(0)], kept[kept.argmax(0)]])
