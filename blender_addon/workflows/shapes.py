@@ -87,7 +87,7 @@ def make_mesh_steps(
     settings = now.nerfkiln
     smooth = settings.mesh_smooth
     with workspace.scratch_folder() as scratch:
-        is_measured = bool(measured) and source.write_source(now, scratch / "source.npz")
+        is_measured = bool(measured) and source.write_source(now, scratch / "source.npz", measured)
         request = ExportMesh(
             str(scratch / "made"),
             nerf.edited(now.frame_current_final),
