@@ -44,11 +44,14 @@ class Form:
         sides = self.box[1] - self.box[0]
         if self.surface is None:
             return np.sort(sides), np.eye(3)[sides.argmin()]
-        axes = np.linalg.eigh(np.cov(self.surface.points.T, aweights=self.surface.areas, ddof=0))[1]
-        points = self.surface.points @ axes
-        # A square has no principal axes, so the ones found may be its diagonals. Turn them to the closest fit.
-        spans = np.ptp(points[:, 1:] @ (np.cos(_TURNS), np.sin(_TURNS)), axis=0).reshape(2, -1)
-        return np.sort([np.ptp(points[:, 0]), *spans[:, spans.prod(0).argmin()]]), axes[:, 0]
+        principal = np.linalg.eigh(np.cov(self.surface.points.T, aweights=self.surface.areas, ddof=0))[1]
+        # A square or a cube has no principal axes. So the box is turned about the thinnest, and about the upright.
+        fits = []
+        for axes in (principal, np.eye(3)[::-1]):
+            points = self.surface.points @ axes
+            spans = np.ptp(points[:, 1:] @ (np.cos(_TURNS), np.sin(_TURNS)), axis=0).reshape(2, -1)
+            fits.append(np.sort([np.ptp(points[:, 0]), *spans[:, spans.prod(0).argmin()]]))
+        return min(fits, key=np.sum), principal[:, 0]
 
     @property
     def breadth(self) -> float:

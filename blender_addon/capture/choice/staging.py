@@ -80,9 +80,14 @@ def find_staging(parts: list[Part], survey: Survey) -> Staging:
     things = [form for form in staging.core if form not in plain]
     # Of nothing but sheets, the smallest is the thing.
     things = things or [min(plain, key=lambda form: (form.parts[0].look == "light", form.breadth))]
-    strays = _strays(things)  # such as one at the far end of a floor
-    staging.set_aside(strays)
-    things = [form for form in things if form not in strays]
+    # A speck may also lie at the far end of a floor.
+    size = longest_side(box_round(things))
+    strays = _strays([*things, *(form for form in plain if form.length < size and form not in things)])
+    if any(form not in strays for form in things):
+        staging.set_aside(strays)
+        things = [form for form in things if form not in strays]
+        plain = [form for form in plain if form not in strays]
+
     walls = _walls_round(things, plain, survey)
     roles = _roles_towards(things, [form for form in plain if form not in walls and form not in things], survey)
     if walls and _is_furnished([form for form in staging.core if form not in roles and form not in walls], walls):
@@ -120,7 +125,7 @@ def _plain_forms(forms: list[Form], survey: Survey) -> list[Form]:
     def is_plain(form: Form) -> bool:
         if form.is_flat or form.parts[0].look in ("light", "fog"):
             return True
-        smaller = np.flatnonzero(lengths * _PAPER_RATIO < form.length)
+        smaller = np.flatnonzero(lengths * _PAPER_RATIO < longest_side(form.box))
         nearest = smaller[np.argsort(np.linalg.norm(centres[smaller] - form.box.mean(0), axis=1))[:_PROBES]]
         is_room_sized = form.breadth > _WALL_BREADTH * survey.metre and form.parts[0].look == "solid"
         lamps = survey.lamps[holds(form.box, survey.lamps) & is_room_sized][:_PROBES]

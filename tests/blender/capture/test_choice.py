@@ -45,6 +45,7 @@ SCENES = {
     "dome": ("vase(); floor(8); props.ball('Sky', radius=30, paint=props.material(glow=2))", ["Sky"], VASE),
     "fog": ("vase(); floor(); fog()", [], VASE),
     "speck on the floor": ("vase(); floor(); box('Speck', (9, 0, 0), (9.01, 0.01, 0.01))", [], VASE),
+    "scrap on the floor": ("vase(); floor(); sheet('Scrap', (9, 0, 0.01), (9.01, 0.01, 0.01))", [], VASE),
     "speck selected": ("sofa(); vase(x=20)", ["Vase"], VASE),
     "invisible box": ("vase(); box('Bounds', (-3, -3, -3), (3, 3, 3), props.material(Alpha=0))", [], VASE),
     "result selected": ("vase(); vase(x=0.3, name='Baked')['nerfkiln_result'] = True", ["Baked"], VASE),
