@@ -29,6 +29,7 @@ _CELLS = 64  # along each side of a patch
 _REACH = 0.03  # of the subject's size: how far it may float above what it rests on, or be sunk into it
 _GAP = 2e-4  # of its size, between it and a patch: no picture shows that, and single precision still resolves it
 _MOST_NEIGHBOURS = 16  # the largest
+_MOST_FACES = 2_000_000  # of a neighbour, which bounds the memory
 # A place is sealed off if the subject stops all these rays, which rise from it at 6 degrees. Z is into the subject.
 _LOW_RAYS = directions(np.linspace(0, 2 * np.pi, 8, endpoint=False), np.full(8, np.radians(6)))
 
@@ -53,9 +54,10 @@ def read_neighbours(survey: Survey, choice: Choice, box: np.ndarray) -> list[Nei
     reach = _REACH * longest_side(box)
     subject = set(choice.parts)
     owners = set(choice.objects)
-    others = [part for part in survey.parts if part not in subject and part.meshes and part.look in ("solid", "clear")]
+    others = [part for part in survey.parts if part not in subject and 0 < part.faces <= _MOST_FACES]
+    others = [part for part in others if part.look in ("solid", "clear") and gap_between(part.box, box) < reach]
     neighbours = []
-    for part in [part for part in others if gap_between(part.box, box) < reach][:_MOST_NEIGHBOURS]:
+    for part in others[:_MOST_NEIGHBOURS]:
         corners = part.triangles()
         near = gap_between(np.stack([corners.min(1), corners.max(1)], 1), box) < reach
         if near.any():

@@ -17,7 +17,7 @@ from .staging import Staging, find_staging
 
 # With these the cameras are among the scenery, or framed by the artist, and should see what a render would.
 _WHOLE_SCENE_RIGS = ("ROOM", *CALIBRATED_RIGS)
-_MEANT_IF_SELECTED = ("stand", "card", "stray")  # nobody leaves these selected from building a set
+_MEANT_IF_SELECTED = ("stand", "card", "bulb", "stray")  # each could be a subject in its own right
 _DWARFING = 4  # times the size of the rest, which then covers a sixteenth of a picture or less
 _SHORTEST_TITLE = 4  # letters that several names share
 _RIG_WORDS = {"SPHERE": ", from all round", "HEMISPHERE": ", from above", "ROOM": ", from inside"}

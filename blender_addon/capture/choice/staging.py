@@ -13,7 +13,7 @@ import numpy as np
 from .forms import Form, box_round, footprint, forms_of, gap_between, holds, longest_side, walled_sides
 from .parts import Part, Survey
 
-Role = Literal["floor", "stand", "backdrop", "card", "room", "light", "fog", "stray", "invisible"]
+Role = Literal["floor", "stand", "backdrop", "card", "room", "light", "bulb", "fog", "stray", "invisible"]
 _SCENERY = ("floor", "backdrop", "room")
 _UNSEEN_INDOORS = ("stray", "invisible", "fog")
 
@@ -80,13 +80,14 @@ def find_staging(parts: list[Part], survey: Survey) -> Staging:
     things = [form for form in staging.core if form not in plain]
     # Of nothing but sheets, the smallest is the thing.
     things = things or [min(plain, key=lambda form: (form.parts[0].look == "light", form.breadth))]
-    # A speck may also lie at the far end of a floor.
+    # A speck may also lie at the far end of a floor, and may be flat.
+    strays = _strays(things)
+    things = [form for form in things if form not in strays]
     size = longest_side(box_round(things))
-    strays = _strays([*things, *(form for form in plain if form.length < size and form not in things)])
-    if any(form not in strays for form in things):
-        staging.set_aside(strays)
-        things = [form for form in things if form not in strays]
-        plain = [form for form in plain if form not in strays]
+    scraps = _strays([*things, *(form for form in plain if form.length < size)])
+    strays |= {form: role for form, role in scraps.items() if form not in things}
+    staging.set_aside(strays)
+    plain = [form for form in plain if form not in strays]
 
     walls = _walls_round(things, plain, survey)
     roles = _roles_towards(things, [form for form in plain if form not in walls and form not in things], survey)
@@ -192,7 +193,7 @@ def _roles_towards(things: list[Form], plain: list[Form], survey: Survey) -> dic
     casing = [form for form, role in roles.items() if role in ("floor", "backdrop")]
     if casing and walled_sides(casing, core.mean(0)) == 6:
         box = box_round(casing)
-        has_light = any(role == "light" and holds(box, form.box).all() for form, role in roles.items())
+        has_light = any(role in ("light", "bulb") and holds(box, form.box).all() for form, role in roles.items())
         if not (has_light or _is_in_use(box, survey)):
             # It hides the core, so it is the thing to be seen. Whatever it stands on is still staging.
             smallest = min(casing, key=lambda form: form.breadth)
@@ -211,10 +212,10 @@ def _role_of(form: Form, core: np.ndarray, metre: float) -> Role | None:
     if look == "fog":
         return "fog" if is_wider else None
     is_bare = form.is_paper and form.faces <= _BARE_FACES
-    if look == "light" and (
-        form.gap_to(core) > size or (is_bare and not is_touching) or (is_wider and form.wraps(centre))
-    ):
+    if look == "light" and ((is_bare and not is_touching) or (is_wider and form.wraps(centre))):
         return "light"
+    if look == "light" and form.gap_to(core) > size:
+        return "bulb"
     if not form.is_flat:
         is_set = (is_wider and is_wall_sized) or (dwarfs and form.box[0, 2] < core[0, 2] + _TOUCHING * size)
         return "backdrop" if is_set and look != "clear" and form.wraps(centre) else None

@@ -42,6 +42,8 @@ SCENES = {
     "plinth": ("vase(1); box('Plinth', (-0.5, -0.5, 0), (0.5, 0.5, 1)); floor()", [], VASE),
     "plinth selected": ("vase(1); box('Plinth', (-0.5, -0.5, 0), (0.5, 0.5, 1)); floor()", ["Plinth"], {"Plinth"}),
     "cards": ("vase(); floor(); light_card(); sheet('Bounce', (-0.4, -0.1, 0), (-0.4, 0.1, 0.3))", ["Softbox"], VASE),
+    "bulb": ("vase(); props.ball('Bulb', (1, 0, 1), 0.1, props.material(glow=9))", [], VASE),
+    "bulb selected": ("vase(); props.ball('Bulb', (1, 0, 1), 0.1, props.material(glow=9))", ["Bulb"], {"Bulb"}),
     "dome": ("vase(); floor(8); props.ball('Sky', radius=30, paint=props.material(glow=2))", ["Sky"], VASE),
     "fog": ("vase(); floor(); fog()", [], VASE),
     "speck on the floor": ("vase(); floor(); box('Speck', (9, 0, 0), (9.01, 0.01, 0.01))", [], VASE),
