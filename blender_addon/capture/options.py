@@ -102,6 +102,7 @@ class CaptureOptions:
     point_cloud: bool = False
     true_mesh: bool = False
     optics: bool = True
+    materials: bool = False  # see `materials.py`
 
     exports: tuple[Literal["NERF", "INSTANT_NGP", "NERFSTUDIO", "COLMAP"], ...] = ()
     flatten: Literal["AUTO", "NONE", "WHITE", "BLACK"] = "AUTO"  # the background of exported images

@@ -18,6 +18,7 @@ from nerfkiln.protocol.workers import send_event
 from .analysis import analyse_scene, missing_texture_warnings
 from .estimate import count_pixels, dataset_bytes
 from .job import CaptureJob, CaptureReport
+from .materials import with_materials
 from .probe import photograph_probe
 from .render.renderer import RenderedView, ViewRenderer, can_denoise, sample_factor
 from .render.view_transform import measure_encoding
@@ -70,7 +71,7 @@ class _CaptureRun:
         self.scratch = scratch
         self.timings: list[tuple[float, float]] = []  # the work and the seconds of each view so far
         self.analysis = analysis = analyse_scene(scene, layer, job.options, job.selection)
-        self.options = options = analysis.choice.options
+        self.options = options = with_materials(scene, analysis)
         self.training = analysis.plan.shots_of("train")
         self.shots = analysis.plan.shots + (analysis.optics.bare_shots(self.training) if analysis.optics else [])
         self.pixel_count = count_pixels(shot.camera for shot in self.shots)
@@ -81,7 +82,7 @@ class _CaptureRun:
         self.report = CaptureReport(
             title=analysis.choice.title,
             objects=analysis.choice.objects,
-            options=options.to_json(),
+            options=analysis.choice.options.to_json(),
             device=cycles_device if scene.render.engine == CYCLES else "",
             disk_bytes=dataset_bytes(options, self.pixel_count),
             unseen=analysis.visibility.unseen_share([shot.camera for shot in self.training]),

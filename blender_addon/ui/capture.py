@@ -182,7 +182,7 @@ class NERFKILN_PT_capture_images(CaptureSection, bpy.types.Panel):
         for name in ("engine", "samples", "denoise", "use_gpu", "background"):
             layout.prop(settings, name)
         extras = layout.column(heading="Also Save")
-        for name in ("depth", "albedo", "masks", "point_cloud", "true_mesh", "optics", "normals"):
+        for name in ("depth", "albedo", "masks", "point_cloud", "true_mesh", "optics", "materials", "normals"):
             extras.prop(settings, name)
 
 

@@ -191,6 +191,12 @@ CaptureSettings.__annotations__ = {
         "Save polished mirrors and clear glass, so that the NeRF's rays bounce and bend there. "
         "With glass, each training view is rendered twice",
     ),
+    **_switch(
+        "materials",
+        "Materials",
+        "Save what the NeRF needs for true reflections and fine texture. Training views are then sharp and not "
+        "denoised. Bake always does this",
+    ),
     **_choice(
         "exports",
         "Also Write For",

@@ -48,6 +48,7 @@ _SAME = (
     *("surroundings", "views", "val_views", "test_views", "seed", "animate", "engine", "use_gpu", "samples"),
     *("denoise", "background", "depth", "normals", "albedo", "masks", "point_cloud", "true_mesh", "flatten"),
     "optics",
+    "materials",
 )
 
 

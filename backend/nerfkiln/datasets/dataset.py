@@ -29,6 +29,7 @@ class Frame:
     sidecar_orientation: int = 1  # the EXIF turn that depth and mask need to lie on the upright image
     normals: Path | None = None  # a capture's unit shading normals, in the world's frame
     albedo: Path | None = None  # a capture's surface colour, without light
+    emission: Path | None = None  # the light that its surfaces give off
 
 
 @dataclass(eq=False)

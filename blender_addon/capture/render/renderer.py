@@ -17,6 +17,7 @@ from nerfkiln.core.geometry import box_corners
 
 from .. import pixels
 from ..analysis import SceneAnalysis
+from ..materials import SHARP_FILTER_WIDTH, is_for_shader_alone
 from ..options import CaptureOptions
 from ..rigs.plan import Shot, evenly_among
 from ..scene.cameras import apply_camera
@@ -85,6 +86,7 @@ class ViewRenderer:
         can_crop = scene.render.engine == CYCLES and options.background == "TRANSPARENT" and not options.animate
         self._envelope = analysis.subject.envelope() if can_crop else None
         self._denoise = options.denoise == "ON"
+        self._filter_width = scene.cycles.filter_width
         scenes_samples = scene.cycles.samples if scene.render.engine == CYCLES else scene.eevee.taa_render_samples
         self._samples = options.samples or layer.samples or scenes_samples
         scene.render.film_transparent = options.background == "TRANSPARENT"
@@ -99,7 +101,8 @@ class ViewRenderer:
         samples = self._samples * sample_factor(shot, self._options)
         if self._options.needs_depth and scene.render.engine == EEVEE:
             samples = next((count for count in _EEVEE_CENTRED_SAMPLES if count >= samples), samples)
-        far = self._set_up(shot, samples, self._denoise)
+        is_raw = is_for_shader_alone(shot, self._options)
+        far = self._set_up(shot, samples, self._denoise and not is_raw, SHARP_FILTER_WIDTH if is_raw else 0)
         stem = self._scratch / str(next(self._file_numbers))
         exrs = [_render(scene, shot, stem.with_suffix(".exr"))]
         set_file_format(scene, "PNG", "8")
@@ -169,9 +172,10 @@ class ViewRenderer:
         gain = 2**self._scene.view_settings.exposure
         return self.render_light(shot) * (gain, gain, gain, 1)
 
-    def _set_up(self, shot: Shot, samples: int, denoise: bool) -> float:
-        """Returns the far clipping distance."""
+    def _set_up(self, shot: Shot, samples: int, denoise: bool, filter_width: float = 0) -> float:
+        """Returns the far clipping distance. The width of the pixel filter is the scene's own by default."""
         scene = self._scene
+        scene.cycles.filter_width = filter_width or self._filter_width
         if shot.frame is not None and shot.frame != scene.frame_current:
             scene.frame_set(shot.frame)
         scene.cycles.samples = scene.eevee.taa_render_samples = samples
@@ -226,6 +230,7 @@ def _choose_passes(scene: Any, layer: Any, options: CaptureOptions) -> Any:
         pass_scene.cycles.use_denoising = False
         layer = pass_scene.view_layers[layer.name]
     layer.use_pass_normal = options.normals != "NONE"
+    layer.use_pass_emit = options.materials
     layer.use_pass_object_index = options.masks
     layer.use_pass_diffuse_color = layer.use_pass_glossy_color = layer.use_pass_transmission_color = options.albedo
     return pass_scene

@@ -21,6 +21,7 @@ from .. import pixels
 from ..analysis import SceneAnalysis
 from ..estimate import spell_bytes
 from ..job import CaptureReport
+from ..materials import is_for_shader_alone
 from ..optics import TRIANGLES_FILE
 from ..options import CaptureOptions
 from ..probe import PROBE_FILE
@@ -46,6 +47,7 @@ _CONVENTIONS = {
     "depth_file_path": "float z-depth in scene units (ray length for a panorama), 0 where unknown",
     "normal_path": "unit shading normals as R, G, B = x, y, z, 0 where there is no surface",
     "albedo_path": "linear diffuse + glossy + transmission colour, premultiplied by coverage",
+    "emission_path": "scene-linear light that the surfaces give off, premultiplied by coverage",
     "object_mask_path": "16-bit numbers from object_ids, 0 for the background",
     "time": "0 at the first frame of the range, 1 at the last",
 }
@@ -56,6 +58,7 @@ _NO_DEPTH_SHARE = 0.99  # of that distance, which the subject reaches only where
 _SHORTEST_NORMAL = 1e-6  # keeps the background's at zero
 # Passes by their names in Blender 4 and 5.
 _COLOUR_PASSES = (("DiffCol", "Diffuse Color"), ("GlossCol", "Glossy Color"), ("TransCol", "Transmission Color"))
+_EMISSION_PASS = ("Emit", "Emission")
 _INDEX_PASS = ("IndexOB", "Object Index")
 _PNG_SIGNATURE_BYTES = 8
 _PNG_CHUNK_OVERHEAD = 12  # bytes: its length, type and checksum
@@ -75,8 +78,7 @@ class DatasetFolder:
         self._view_keys = {shot.name: _view_key(shot, options, analysis) for shot in shots}
         self._key = key_of(self._view_keys)  # for what is made from all the views
         self._bounds = analysis.box if options.background == "TRANSPARENT" else None
-        has_materials = options.normals == "WORLD" and options.albedo and options.needs_depth and not options.animate
-        self._has_probe = analysis.optics is not None or (has_materials and not analysis.subject.depth_spoilers())
+        self._has_probe = analysis.optics is not None or options.materials
         for layout in options.export_layouts:
             writers.check_cameras(layout, [shot.camera for shot in analysis.plan.shots])
 
@@ -188,7 +190,7 @@ class DatasetFolder:
             "view_table": None if self._encoding.view_table is None else _VIEW_TABLE_FILE,
             "bounds": None if self._bounds is None else self._bounds.tolist(),
             "subject_bounds": self._analysis.box.tolist(),
-            "depth_is_exact": options.needs_depth and not spoilers,
+            "depth_is_exact": options.needs_depth and (options.materials or not spoilers),
             "depth_spoilers": spoilers,
             "optics": optics,
             "probe": PROBE_FILE if self._has_probe else None,
@@ -216,6 +218,7 @@ def files_of(shot: Shot, options: CaptureOptions) -> dict[str, str]:
         "depth_file_path": options.needs_depth and f"depth/{shot.name}.exr",
         "normal_path": options.normals != "NONE" and f"normals/{shot.name}.exr",
         "albedo_path": options.albedo and f"albedo/{shot.name}.exr",
+        "emission_path": options.materials and f"emission/{shot.name}.exr",
         "object_mask_path": options.masks and f"objects/{shot.name}.png",
     }
     if shot.light_and_depth_only:
@@ -229,6 +232,7 @@ def _view_key(shot: Shot, options: CaptureOptions, analysis: SceneAnalysis) -> s
     settings: list[Any] = [options.objects and sorted(options.objects), options.surroundings, options.background]
     settings += [options.seed, options.samples, options.denoise, options.normals, files_of(shot, options)]
     settings += filter(None, [sorted(options.exclude), shot.clip])
+    settings += ["sharp"] if is_for_shader_alone(shot, options) else []
     # Rounded, as another machine's last bits may differ. Adding zero turns -0.0 into 0.0.
     pose = np.round([*camera.pose[:3, :3].ravel(), *camera.position / analysis.visibility.diagonal], 5) + 0.0
     lens = [f"{value:.6g}" for value in (camera.width, camera.height, camera.fx, camera.fy, camera.cx, camera.cy)]
@@ -266,6 +270,8 @@ def write_view(view: RenderedView, options: CaptureOptions, folder: Path) -> boo
     if path := paths.get("albedo_path"):
         albedo = np.sum([read_pass(names, "RGB") for names in _COLOUR_PASSES], 0)
         pixels.write(path, pixels.to_half(albedo.clip(0, 1)))
+    if path := paths.get("emission_path"):
+        pixels.write(path, pixels.to_half(read_pass(_EMISSION_PASS, "RGB")))
     if path := paths.get("object_mask_path"):
         pixels.write(path, read_pass(_INDEX_PASS, "X").round().astype(np.uint16))
     if path := paths.get("file_path"):

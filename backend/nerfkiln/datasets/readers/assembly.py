@@ -30,6 +30,7 @@ _SIDECARS = {  # by their fields in `Frame`: what a warning calls them, and thei
     "depth": ("depth maps", (".png", ".exr", ".npy")),
     "normals": ("normal maps", (".exr",)),
     "albedo": ("albedo maps", (".exr",)),
+    "emission": ("emission maps", (".exr",)),
 }
 
 
