@@ -1,9 +1,10 @@
 """The requests that the server gives to a worker process: exports, finding poses, and the self-check."""
 
+import functools
 import itertools
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 
@@ -57,13 +58,25 @@ def _check_matrix(matrix: np.ndarray) -> None:
         raise ValueError("a transform has no inverse")
 
 
+def _within(lowest: int, highest: int, name: str) -> object:
+    return functools.partial(numbers, shape=(), lowest=lowest, highest=highest, name=name)
+
+
+Transform = Annotated[np.ndarray, _check_matrix]  # (4, 4)
+TextureSize = Annotated[int, _within(0, LARGEST_TEXTURE, "texture size")]  # 0 colours the vertices instead
+
+
 @dataclass(frozen=True, eq=False)
 class EditedModel:
     """A model as its regions leave it, at one moment."""
 
     path: str
     regions: list[Region] = field(default_factory=list)
-    time: float = 0.0  # 0 to 1
+    time: float = 0.0
+
+    def check(self) -> None:
+        check_regions(self.regions)
+        numbers(self.time, (), 0, 1, "time")
 
 
 @message
@@ -73,25 +86,16 @@ class FolderRequest(Request[Answer]):
 
 @message
 class ExportRequest(FolderRequest[Answer]):
-    model: EditedModel
+    model: Annotated[EditedModel, EditedModel.check]
     attachment: str = field(default="", kw_only=True)  # an exchange file with further input
-
-    def check(self) -> None:
-        check_regions(self.model.regions)
-        numbers(self.model.time, (), 0, 1, "time")
 
 
 @message
 class ShapeExport(ExportRequest[Answer]):
     """Its folder gets `exchange.ARRAYS`."""
 
-    resolution: int  # voxels along the longest side
-    crop: Region | None
-
-    def check(self) -> None:
-        super().check()
-        check_regions([self.crop] if self.crop else [])
-        numbers(self.resolution, (), *RESOLUTIONS, "resolution")
+    resolution: Annotated[int, _within(*RESOLUTIONS, "resolution")]  # voxels along the longest side
+    crop: Annotated[Region | None, lambda crop: check_regions([crop] if crop else [])]
 
 
 @message
@@ -102,11 +106,7 @@ class MeshMade(Reply):
 @message
 class ExportMesh(ShapeExport[MeshMade]):
     faces: int  # at most; 0 keeps them all
-    texture_size: int = 0  # 0 colours the vertices instead
-
-    def check(self) -> None:
-        super().check()
-        numbers(self.texture_size, (), 0, LARGEST_TEXTURE, "texture size")
+    texture_size: TextureSize = 0
 
 
 @message
@@ -114,26 +114,20 @@ class ExportMeshFile(ShapeExport[Done]):
     """Its folder gets the file `name`, in display colours: those of the attached look, if there is one."""
 
     faces: int
-    texture_size: int
-    matrix: np.ndarray  # (4, 4) from the model's world to the file's
+    texture_size: TextureSize
+    matrix: Transform  # from the model's world to the file's
     name: str  # ending in .glb, .obj or .ply
     material: str  # what the `material_files` of a textured OBJ are named after
 
     def check(self) -> None:
         super().check()
-        numbers(self.texture_size, (), 0, LARGEST_TEXTURE, "texture size")
-        _check_matrix(self.matrix)
         if not all(is_store_name(name) and "/" not in name for name in (self.name, *material_files(self.material))):
             raise ValueError("a file lies outside its folder")
 
 
 @message
 class ExportPoints(ShapeExport[Done]):
-    count: int
-
-    def check(self) -> None:
-        super().check()
-        numbers(self.count, (), 1, MOST_POINTS, "count")
+    count: Annotated[int, _within(1, MOST_POINTS, "count")]
 
 
 @message
@@ -145,15 +139,9 @@ class ExportVolume(ShapeExport[Done]):
 class ExportPlanes(ExportRequest[Done]):
     """Its folder gets planes.json and EXR planes."""
 
-    camera: Camera
-    count: int
-    matrix: np.ndarray = field(default_factory=lambda: np.eye(4))  # from the model's world to the camera's
-
-    def check(self) -> None:
-        super().check()
-        check_camera(self.camera)
-        _check_matrix(self.matrix)
-        numbers(self.count, (), 1, MOST_PLANES, "count")
+    camera: Annotated[Camera, check_camera]
+    count: Annotated[int, _within(1, MOST_PLANES, "count")]
+    matrix: Transform = field(default_factory=lambda: np.eye(4))  # from the model's world to the camera's
 
 
 @message
@@ -170,16 +158,14 @@ class RenderViews(ExportRequest[ViewsMade]):
     passes: list[Literal["colour", "alpha", "depth", "normals"]]
     fps: float
     size: tuple[int, int]  # of a turntable or a panorama
-    turntable: int = 0  # so many frames round the model, in place of attached shots
+    turntable: Annotated[int, _within(0, MOST_TURNTABLE_FRAMES, "turntable")] = 0  # frames, in place of attached shots
     panorama: bool = False
     eye_distance: float = 0.0  # 0 renders one eye
-    matrix: np.ndarray = field(default_factory=lambda: np.eye(4))  # from the model's world to a turntable's
+    matrix: Transform = field(default_factory=lambda: np.eye(4))  # from the model's world to a turntable's
     background: float = 1.0  # the grey behind a video
 
     def check(self) -> None:
         super().check()
-        _check_matrix(self.matrix)
-        numbers(self.turntable, (), 0, MOST_TURNTABLE_FRAMES, "number of frames")
         if self.turntable or self.panorama:
             check_size(*self.size)
 

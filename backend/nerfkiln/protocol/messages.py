@@ -5,8 +5,9 @@ type that the request names, or `Failed`. Paths are those of the machine where t
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import PureWindowsPath
-from typing import Generic, Literal, TypeVar
+from typing import Annotated, Generic, Literal, TypeVar
 
 import numpy as np
 
@@ -83,11 +84,8 @@ class LendDevice(Request[Done]):
 
 @message
 class ModelFacts(Reply):
-    bounds: np.ndarray  # (2, 3) lowest and highest corner, in the model's world
+    bounds: Annotated[np.ndarray, partial(numbers, shape=(2, 3))]  # lowest and highest corner, in the model's world
     moves: bool
-
-    def check(self) -> None:
-        numbers(self.bounds, (2, 3), name="bounds")
 
 
 @message
@@ -129,10 +127,7 @@ class RaySamples(Reply):
 
 @message
 class InstanceRequest(Request[Answer]):
-    instance: NerfInstance
-
-    def check(self) -> None:
-        self.instance.check()
+    instance: Annotated[NerfInstance, NerfInstance.check]
 
 
 @message

@@ -30,12 +30,18 @@ _SIZES = struct.Struct("<III")
 
 
 class Message:
-    """Its fields go in the header, but for one called `payload`, which holds bytes."""
+    """Its fields go in the header, but for one called `payload`, which holds bytes.
+
+    A field's type may be `Annotated` with a function that raises ValueError for a value out of range.
+    """
 
     only_newest: ClassVar[bool] = False  # a later one with the same id makes it worthless
 
     def check(self) -> None:
-        """Raise ValueError for a value out of range. The receiver calls this, once the types are known to fit."""
+        """The receiver calls this, once the types are known to fit."""
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            for rule in getattr(field.type, "__metadata__", ()):
+                rule(getattr(self, field.name))
 
 
 KINDS: dict[str, type[Message]] = {}

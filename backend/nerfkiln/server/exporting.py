@@ -1,13 +1,13 @@
 """A worker process of the server. It answers one request after another, and imports torch only if one needs it."""
 
 import os
-import platform
 import queue
 import sys
 import threading
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
+from platform import python_version
 from typing import TYPE_CHECKING
 
 from nerfkiln import load_model
@@ -44,26 +44,36 @@ def answer(request: Message, device: str, report: Report) -> Reply:
     if isinstance(request, exports.FindPoses):
         from nerfkiln.poses.pipeline import find_poses
 
-        found = find_poses(Path(request.source), Path(request.folder), request.frames, None, report)
-        return exports.PosesFound(found.photos, found.placed, found.error, found.warnings)
+        return find_poses(Path(request.source), Path(request.folder), request.frames, None, report)
 
     from nerfkiln.devices import choose_runtime
     from nerfkiln.devices.hardware import warp_version
+    from nerfkiln.export.cameras import read_camera_path
+    from nerfkiln.export.views import write_planes
 
     runtime = choose_runtime(device, report=note, check_again=isinstance(request, exports.SelfCheck))
     if not isinstance(request, exports.ExportRequest):
-        versions = {
-            "Python": platform.python_version(),
-            "PyTorch": version("torch"),
-            "Warp": warp_version() or "absent",
-        }
+        versions = {"Python": python_version(), "PyTorch": version("torch"), "Warp": warp_version() or "absent"}
         return exports.BackendFacts(runtime.description, list(runtime.notes), versions)
     model = load_model(Path(request.model.path), runtime).at(request.model.time).edited(request.model.regions)
-    export = _export_shape if isinstance(request, exports.ShapeExport) else _export_pictures
-    return export(request, model, Path(request.folder), report)
+    folder = Path(request.folder)
+    match request:
+        case exports.ShapeExport():
+            return _export_shape(request, model, folder, report)
+        case exports.RenderViews():
+            return _export_views(request, model, folder, report)
+        case exports.ExportPlanes():
+            view = replace(model.view(request.camera), matrix=request.matrix)
+            write_planes(model, view, request.count, folder, True, report)
+        case exports.ReadCameraPath():
+            cameras = read_camera_path(Path(request.file), model.image_size, request.fps).cameras
+            exchange.write_cameras(folder / exchange.CAMERAS, cameras)
+        case _:
+            raise garbled("an export is of no known kind")
+    return Done()
 
 
-def _export_shape(request: exports.ExportRequest, model: "Model", folder: Path, report: Report) -> Reply:
+def _export_shape(request: exports.ShapeExport, model: "Model", folder: Path, report: Report) -> Reply:
     from nerfkiln.export.mesh_files import transformed, write_mesh
     from nerfkiln.export.volume import write_volume
     from nerfkiln.meshing.mesh import MeshOptions, make_mesh, make_points
@@ -96,24 +106,6 @@ def _export_shape(request: exports.ExportRequest, model: "Model", folder: Path, 
             return exports.MeshMade(float(distances_between((mesh.vertices, mesh.faces), triangles).mean()))
         case _:
             raise garbled("an export is of no known shape")
-    return Done()
-
-
-def _export_pictures(request: exports.ExportRequest, model: "Model", folder: Path, report: Report) -> Reply:
-    from nerfkiln.export.cameras import read_camera_path
-    from nerfkiln.export.views import write_planes
-
-    match request:
-        case exports.RenderViews():
-            return _export_views(request, model, folder, report)
-        case exports.ExportPlanes():
-            view = replace(model.view(request.camera), matrix=request.matrix)
-            write_planes(model, view, request.count, folder, True, report)
-        case exports.ReadCameraPath():
-            cameras = read_camera_path(Path(request.file), model.image_size, request.fps).cameras
-            exchange.write_cameras(folder / exchange.CAMERAS, cameras)
-        case _:
-            raise garbled("an export is of no known kind")
     return Done()
 
 

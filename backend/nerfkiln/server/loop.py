@@ -65,7 +65,7 @@ class Server:
     def run(self) -> None:
         """Serve until the link closes, then save."""
         while True:
-            wait = min((task.due for task in self._tasks.values()), default=math.inf) - time.monotonic()
+            wait = min([self._workers.release_at, *(task.due for task in self._tasks.values())]) - time.monotonic()
             for envelope in self._channel.receive(None if wait == math.inf else max(wait, 0)):
                 if envelope is CLOSED:
                     for request in list(self._tasks):
@@ -76,6 +76,8 @@ class Server:
                     if reply := self._handle(envelope.id, envelope.open()):
                         self._channel.send(reply, envelope.id)
             now = time.monotonic()
+            if now >= self._workers.release_at:
+                self._workers.release()
             if due := [(task.urgency(now), task.due, key) for key, task in self._tasks.items() if task.due <= now]:
                 self._advance(min(due)[2])
 

@@ -5,11 +5,13 @@ heartbeat, and it can be cancelled at any moment, by killing that process.
 """
 
 import contextlib
+import math
 import queue
 import subprocess
 import sys
 import tempfile
 import threading
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -32,8 +34,8 @@ class WorkerProcess:
     def __init__(self, device: str) -> None:
         safe_path = "-I" if sys.flags.isolated else "-P"
         command = [sys.executable, safe_path, "-X", "utf8", "-m", "nerfkiln.server.exporting", device]
-        self._process = psutil.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        self._outbox = Outbox(self._process.stdin)
+        self.process = psutil.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        self._outbox = Outbox(self.process.stdin)
         self._inbox: queue.SimpleQueue[Envelope | None] = queue.SimpleQueue()
         threading.Thread(target=self._read, daemon=True).start()
 
@@ -45,7 +47,7 @@ class WorkerProcess:
             envelope = self._inbox.get()
             if envelope is None:
                 raise KilnError(
-                    f"The backend's worker ended with code {self._process.wait()}, perhaps for lack of memory. "
+                    f"The backend's worker ended with code {self.process.wait()}, perhaps for lack of memory. "
                     "Close other programs or ask for a smaller result; if it happens again, read the log."
                 )
             content = envelope.open()
@@ -57,20 +59,16 @@ class WorkerProcess:
         """When this returns, neither it nor a program that it started, such as ffmpeg, writes any more."""
         family = []
         with contextlib.suppress(psutil.NoSuchProcess):
-            family = [self._process, *self._process.children(recursive=True)]
+            family = [self.process, *self.process.children(recursive=True)]
         for process in family:
             with contextlib.suppress(psutil.NoSuchProcess):
                 process.kill()
-        self._process.wait()
+        self.process.wait()
         self._outbox.close()
-
-    @property
-    def has_ended(self) -> bool:
-        return self._process.poll() is not None
 
     def _read(self) -> None:
         try:
-            with self._process.stdout as stream:
+            with self.process.stdout as stream:
                 for envelope in read_envelopes(stream, note):
                     self._inbox.put(envelope)
         finally:
@@ -80,8 +78,8 @@ class WorkerProcess:
 class Workers:
     def __init__(self, device: str) -> None:
         self._device = device
-        self._spare: tuple[WorkerProcess, threading.Timer] | None = None
-        self._lock = threading.Lock()  # The timer releases the spare from its own thread.
+        self._spare: WorkerProcess | None = None
+        self.release_at = math.inf  # on the monotonic clock: when the server is to call `release`
 
     def serve(self, request: FolderRequest | SelfCheck, tell: Tell) -> Slices[Reply]:
         """A killed worker cannot tidy up, so it writes in a scratch folder that is ours to remove."""
@@ -101,14 +99,18 @@ class Workers:
 
     def release(self) -> None:
         """End the spare worker, which gives back all its memory."""
-        if worker := self._take_spare():
-            worker.kill()
+        if self._spare:
+            self._spare.kill()
+        self._spare = None
+        self.release_at = math.inf
 
     def _ask(self, request: FolderRequest | SelfCheck, tell: Tell) -> Slices[Reply]:
         # Only exports share a process: pycolmap clashes with torch's OpenMP, and a self-check must start afresh.
         is_export = isinstance(request, ExportRequest)
-        worker = self._take_spare() if is_export else None
-        if worker is None or worker.has_ended:
+        if is_export and self._spare and self._spare.process.poll() is None:
+            worker = self._spare
+            self._spare = None
+        else:
             worker = WorkerProcess(self._device)
         is_sound = False
         try:
@@ -117,20 +119,8 @@ class Workers:
             return reply
         finally:
             if is_export and is_sound:
-                self._keep_spare(worker)
+                self.release()
+                self._spare = worker
+                self.release_at = time.monotonic() + _SPARE_SECONDS
             else:
                 worker.kill()
-
-    def _keep_spare(self, worker: WorkerProcess) -> None:
-        self.release()
-        timer = threading.Timer(_SPARE_SECONDS, self.release)
-        self._spare = (worker, timer)
-        timer.start()
-
-    def _take_spare(self) -> WorkerProcess | None:
-        with self._lock:
-            spare, self._spare = self._spare, None
-        if spare is None:
-            return None
-        spare[1].cancel()
-        return spare[0]
