@@ -139,7 +139,7 @@ def _unburied(view: _Viewpoint, rig: Rig, visibility: Visibility | None, plan: C
     moved = None if rig.kind in LISTED_RIGS else visibility.backed_out(camera)
     plan.moved += moved is not None
     plan.dropped += moved is None
-    return moved and _Viewpoint(moved)
+    return None if moved is None else _Viewpoint(moved)
 
 
 def _hold_out(views: list[Any], most: int) -> tuple[list[Any], list[Any]]:
