@@ -10,8 +10,8 @@ from nerfkiln.methods.hashgrid.cuda import program
 from nerfkiln.methods.hashgrid.design import LEVELS
 
 pytestmark = pytest.mark.skipif(sys.platform == "darwin", reason="NVRTC is not built for macOS")
-# NVRTC 13 also knows 87, 88, 103, 110 and 121, which take the same source as their neighbours.
-ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
+# NVRTC 13 also knows 87, 88, 89, 103, 110 and 121, which take the same source as their neighbours.
+ARCHITECTURES = (75, 80, 86, 90, 100, 120)
 _USAGE = re.compile(
     r"Function properties for (?P<name>\w+)\s+.*?(?P<stack>\d+) bytes stack frame, (?P<spills>\d+) bytes spill stores"
     r".*\s+.*Used (?P<registers>\d+) registers(?:.* (?P<shared>\d+) bytes smem)?"

@@ -22,3 +22,5 @@ _RUNNABLE = [kind for kind in _KINDS if all(torch.cpu.get_capabilities().get(nee
 BUILDS = {name: NativeBuild(flags) for name, _, flags, _ in _RUNNABLE}
 LANES = {name: lanes for name, lanes, _, _ in _RUNNABLE}
 BUILDS[_RUNNABLE[-1][0]] = NativeBuild()  # the widest is tested as users get it
+# The sanitisers take half a minute a build. This one has the layout of "4 lanes", and converts halves as "avx2" does.
+SANITISED = {name: build for name, build in BUILDS.items() if name != "4 lanes with halves"}

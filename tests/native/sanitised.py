@@ -27,7 +27,7 @@ from nerfkiln.methods.hashgrid.cpu.renderer import CpuRenderer
 from nerfkiln.radiance.learner import StepBatch
 from nerfkiln.radiance.sampling import FAR, Rays
 from nerfkiln.scene.camera_table import CameraTable
-from tests.native.builds import BUILDS, CLANG
+from tests.native.builds import CLANG, SANITISED
 from tests.native.rigs import SCENES, Scene, fused_stepper
 from tests.runs import on_cpu
 
@@ -181,7 +181,7 @@ def main(root):
     library._compile = functools.partial(compile_sanitised, root)
     allocate_where_the_sanitiser_looks()
     scenes = {name: Scene(root, name) for name in SCENES}
-    for name, build in BUILDS.items():
+    for name, build in SANITISED.items():
         random = np.random.default_rng(0)
         for scene in (scenes["smoke, lenses and masks"], scenes["photos"]):  # one bounded, and one not
             render_in_any_order(scene, build, random)

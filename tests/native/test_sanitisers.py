@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.native.builds import BUILDS, CLANG
+from tests.native.builds import CLANG, SANITISED
 from tests.native.rigs import SCENES
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the sanitiser is preloaded in Linux's way")
@@ -35,7 +35,7 @@ def child(scene_named):
     )
 
 
-@pytest.mark.parametrize("name", BUILDS)
+@pytest.mark.parametrize("name", SANITISED)
 def test_the_sanitisers_find_nothing(child, name):
     assert f"clean: {name}" in child.stdout.splitlines(), child.stderr[:8000]
 
