@@ -4,6 +4,7 @@ After a change that is meant to move a figure, record it again: `python -m tests
 
 Another processor, or another order of random numbers, gives what amounts to another seed. So a case is the mean of
 enough seeds to bring its noise well inside the tolerance, and the record is made from other seeds than the test's.
+Recording prints the margin. If it is under three times the noise, steady the case or give it more seeds.
 """
 
 import json
@@ -14,9 +15,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean, stdev
 
-from tests.quality.commands import DATASETS, train, view_scores
+from tests.quality.commands import DATASETS, score, train
 
 RECORD = Path(__file__).with_name("baseline.json")
+TOLERANCE = 0.3  # dB
 FIRST_RECORDED_SEED = 100
 
 
@@ -27,29 +29,25 @@ class Case:
     steps: int  # few enough that the score is still climbing, so that slower learning shows
     seeds: int
     recorded_seeds: int = 8
-    tolerance: float = 0.3  # dB
-    views_left_out: int = 0  # the worst of each run
 
     def psnr(self, seed, folder):
         dataset, model = DATASETS / self.dataset, folder / f"{seed}.nerf"
         summary = train(dataset, model, "--method", self.method, "--steps", self.steps, "--seed", seed)
         assert summary["steps"] == self.steps, "Training was stopped early"
-        return fmean(sorted(view_scores(model, dataset))[self.views_left_out :])
+        return score(model, dataset)
 
 
 CASES = {
     "capture": Case("capture", "hashgrid", steps=200, seeds=4),
     "cutout": Case("cutout", "hashgrid", steps=300, seeds=3),
-    "optics": Case("optics", "hashgrid", steps=300, seeds=5),
-    # One held-out camera stands where no training view looks. For some seeds there is fog there, which costs 10 dB.
-    # Even without it, one run varies by 0.4 dB. But the score climbs so steeply that a third fewer steps cost 1.6 dB.
-    "photos": Case("photos", "hashgrid", steps=400, seeds=6, tolerance=0.7, views_left_out=1),
+    "optics": Case("optics", "hashgrid", steps=300, seeds=3),
+    # An unbounded scene starts as haze, and chance decides how soon that clears. Until it has, runs differ by 0.25 dB.
+    "photos": Case("walk", "hashgrid", steps=1400, seeds=3),
     "nerf": Case("cutout", "nerf", steps=120, seeds=1),
     "voxels": Case("cutout", "voxels", steps=70, seeds=1, recorded_seeds=3),
-    # One run varies by 0.15 dB, and more seeds would be slow. Twenty more steps give 0.6 dB.
-    "surface": Case("cutout", "surface", steps=100, seeds=2, tolerance=0.4),
+    "surface": Case("cutout", "surface", steps=100, seeds=3),
     # At 80 steps it scores 5 dB less, and varies by 0.6 dB.
-    "dynamic": Case("moving", "dynamic", steps=150, seeds=1, recorded_seeds=4, tolerance=0.5),
+    "dynamic": Case("moving", "dynamic", steps=150, seeds=1, recorded_seeds=4),
 }
 
 
@@ -66,7 +64,7 @@ def record(name):
     figures = {"psnr": round(fmean(scores), 2), "deviation": round(stdev(scores), 3)}
     RECORD.write_text(json.dumps(read_record() | {name: figures}, indent=2) + "\n")
     noise = stdev(scores) * math.sqrt(1 / case.seeds + 1 / len(scores))
-    print(f"{name}: {fmean(scores):.2f} dB. The tolerance is {case.tolerance / noise:.1f} times the test's noise.")
+    print(f"{name}: {fmean(scores):.2f} dB. The tolerance is {TOLERANCE / noise:.1f} times the test's noise.")
 
 
 if __name__ == "__main__":

@@ -30,13 +30,9 @@ def train(dataset, model, *flags):
     return json.loads(nerfkiln("train", dataset, "-o", model, "--json", *ON_ONE_CORE, *flags))
 
 
-def view_scores(model, dataset):
-    """The PSNR of each held-out view, in dB."""
-    return [view["psnr"] for view in json.loads(nerfkiln("eval", model, dataset, "--json", *ON_ONE_CORE))["views"]]
-
-
 def score(model, dataset):
-    return fmean(view_scores(model, dataset))
+    """The mean PSNR of the held-out views, in dB."""
+    return fmean(view["psnr"] for view in json.loads(nerfkiln("eval", model, dataset, "--json", *ON_ONE_CORE))["views"])
 
 
 def trained_score(dataset, *flags):

@@ -26,6 +26,7 @@ SPLITS = ("train", "test")
 # Of the photos, in pixels. The barrel distortion moves a corner by about 7 of them.
 LENS = {"w": 128, "h": 96, "fl_x": 112.0, "fl_y": 112.0, "cx": 65.5, "cy": 46.5}
 DISTORTION = {"k1": -0.16, "k2": 0.03, "p1": 0.004, "p2": -0.003}
+TABLE = (0, 0, 0.7)  # the middle of the still life in the room
 
 
 def capture(scene, folder):
@@ -74,10 +75,33 @@ def moving(scene, folder):
 
 
 def photos(scene, folder):
-    """A walk round a table in a furnished room, as JPEGs through a distorted lens."""
+    """Snapshots from all round a table in a room with bare walls. The models in tests/released were trained on them."""
     photos_room.build(scene)
+    random, views = np.random.default_rng(0), []
+    for angle in np.linspace(0, math.tau, 64, endpoint=False):
+        radius, height = random.uniform(1.0, 1.3), random.uniform(0.95, 1.35)
+        views.append((angle, radius, height, random.normal(TABLE, 0.05)))
+    photograph(scene, views, folder)
+
+
+def walk(scene, folder):
+    """The same room with patterned wallpaper, filmed twice round, each time at another height and distance.
+
+    The pictures of a bare wall say nothing of its depth, so each seed would put it elsewhere.
+    """
+    photos_room.build(scene)
+    for item in scene.objects:
+        if item.type == "MESH" and item.dimensions.z > 0.9 * photos_room.HEIGHT:
+            add_wallpaper(item.active_material)
+    angles = np.linspace(0, 2 * math.tau, 71, endpoint=False)  # odd, so that the second round falls between the first's
+    views = [(angle, 1.15 + 0.1 * math.sin(angle / 2), 1.2 + 0.15 * math.cos(angle / 2), TABLE) for angle in angles]
+    photograph(scene, views, folder)
+
+
+def photograph(scene, views, folder):
+    """As JPEGs through a distorted lens. A view is the camera's angle, radius, height and target."""
     looks = {"background": "WORLD", "depth": False, "samples": 8, "denoise": "ON"}
-    source = run_capture(scene, "AgX", rig="FILE", rig_file=write_walk(), **looks)
+    source = run_capture(scene, "AgX", rig="FILE", rig_file=write_rig(views), **looks)
     for split in SPLITS:
         listing = read_listing(source, split)
         x, y = undistorted_pixel_centres()
@@ -93,18 +117,17 @@ def photos(scene, folder):
         write_listing(folder, split, {**LENS, **DISTORTION, "frames": frames})
 
 
-def write_walk():
+def write_rig(views):
     """Pinhole cameras that see a little more than the distorted lens does."""
     from mathutils import Vector  # it exists only once bpy is imported
 
-    random, frames = np.random.default_rng(0), []
-    for angle in np.linspace(0, math.tau, 64, endpoint=False):
-        radius, height = random.uniform(1.0, 1.3), random.uniform(0.95, 1.35)
+    frames = []
+    for angle, radius, height, target in views:
         eye = Vector((radius * math.cos(angle), radius * math.sin(angle), height))
-        pose = (eye - Vector(random.normal((0, 0, 0.7), 0.05))).to_track_quat("Z", "Y").to_matrix().to_4x4()
+        pose = (eye - Vector(target)).to_track_quat("Z", "Y").to_matrix().to_4x4()
         pose.translation = eye
         frames.append({"file_path": f"{len(frames)}.png", "transform_matrix": np.array(pose).tolist()})
-    path = Path(bpy.app.tempdir) / "walk.json"
+    path = Path(bpy.app.tempdir) / "rig.json"
     path.write_text(json.dumps({"w": 192, "h": 144, "fl_x": 140, "frames": frames}))
     return str(path)
 
@@ -143,6 +166,18 @@ def add_patches(material):
     patches = tree.nodes.new("ShaderNodeTexVoronoi")
     patches.inputs["Scale"].default_value = 9
     tree.links.new(patches.outputs["Color"], tree.nodes["Principled BSDF"].inputs["Base Color"])
+
+
+def add_wallpaper(material):
+    tree = material.node_tree
+    surface = tree.nodes["Principled BSDF"].inputs["Base Color"]
+    patches, mix = tree.nodes.new("ShaderNodeTexVoronoi"), tree.nodes.new("ShaderNodeMixRGB")
+    patches.inputs["Scale"].default_value = 3  # a metre
+    mix.inputs["Fac"].default_value = 0.6
+    mix.inputs["Color1"].default_value = surface.default_value
+    tree.links.new(tree.nodes.new("ShaderNodeNewGeometry").outputs["Position"], patches.inputs["Vector"])
+    tree.links.new(patches.outputs["Color"], mix.inputs["Color2"])
+    tree.links.new(mix.outputs["Color"], surface)
 
 
 def run_capture(scene, view_transform="Standard", **settings):
@@ -199,7 +234,7 @@ def write_listing(folder, split, listing):
 
 
 if __name__ == "__main__":
-    makers = {make.__name__: make for make in (capture, cutout, photos, optics, moving)}
+    makers = {make.__name__: make for make in (capture, cutout, photos, walk, optics, moving)}
     bpy.ops.preferences.addon_enable(module="blender_addon")
     for name in sys.argv[1:] or makers:
         bpy.ops.wm.read_homefile(use_empty=True)
