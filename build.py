@@ -22,9 +22,12 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import tomllib
 import zipfile
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -50,14 +53,28 @@ NEWEST_PACKAGES = [
     "trimesh",
 ]
 
-TESTS_ASIDE = (
-    "tests/native",
-    "tests/kernels",
-    "tests/training",
-    "tests/devices",
-    "tests/quality",
-    "tests/test_packaging.py",
+# Each part is one run of pytest. They start in this order, after the tests that are in none of them. The longest come
+# first, so that all end at about the same time.
+TEST_PARTS = (
+    ("tests/blender",),
+    ("tests/native",),
+    ("tests/quality",),
+    ("tests/cuda", "tests/devices", "tests/kernels", "tests/training"),
+    ("tests/released", "tests/model"),
+    ("tests/batch",),
 )
+PARTS_AT_ONCE = 3  # CI has two cores, and a part often waits for a child process or a time-out
+FIRST_SCREEN = 100  # Xvfb's number. Parts that start at the same moment would find the same free one
+TEST_ENVIRONMENT = {
+    # Idle threads would spin on cores that another part needs.
+    "OMP_WAIT_POLICY": "passive",
+    "OPENBLAS_NUM_THREADS": "1",
+    # glibc hands each large tensor's memory back to the system. In a virtual machine, faulting it in again takes a
+    # quarter of the time of torch's kernels. So keep it, in huge pages.
+    "GLIBC_TUNABLES": ":".join(
+        f"glibc.malloc.{setting}" for setting in ("hugetlb=1", f"mmap_threshold={2**30}", f"trim_threshold={2**30}")
+    ),
+}
 
 # What the bpy module loads on Linux, and the Debian package of each.
 SYSTEM_LIBRARIES = {
@@ -101,20 +118,20 @@ def build_extension(folder: Path) -> Path:
     sources = sorted(path for path in ADDON.rglob("*") if path.suffix == ".py" or path.name == "LICENSE")
     folder.mkdir(parents=True, exist_ok=True)
     target = folder / f"nerfkiln-{version}.zip"
-    partial = target.with_suffix(".part")
+    unfinished = target.with_suffix(".part")
     with tempfile.TemporaryDirectory() as scratch:
         python = tool("python") if tool("python").exists() else sys.executable
         run(python, "-I", "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", scratch, ROOT)
         # Pure Python alone, so that one zip serves every system and every Blender's Python.
         pure = ["--only-binary=:all:", "--platform=any", "--implementation=py"]
         run(python, "-I", "-m", "pip", "download", "--quiet", "--no-deps", *pure, "-d", scratch, *bundled_libraries())
-        with zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED) as archive:
+        with zipfile.ZipFile(unfinished, "w", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr("blender_manifest.toml", manifest)
             for wheel in map(Path, tomllib.loads(manifest)["wheels"]):
                 archive.write(Path(scratch) / wheel.name, wheel.as_posix())
             for path in sources:
                 archive.write(path, path.relative_to(ADDON).as_posix())
-    return partial.replace(target)
+    return unfinished.replace(target)
 
 
 def find_python(version: str) -> str | None:
@@ -135,7 +152,7 @@ def find_python(version: str) -> str | None:
     return None
 
 
-def make_environment(venv: Path, version: str, *installs: list[str], output: IO[bytes] | None = None) -> None:
+def make_environment(venv: Path, version: str, *installs: list[str]) -> None:
     """Create `venv` and give pip each list of arguments, unless that was done for this pyproject.toml."""
     stamp = venv / "installed.txt"
     wanted = hashlib.sha256(repr((ROOT, installs)).encode() + (ROOT / "pyproject.toml").read_bytes()).hexdigest()
@@ -147,9 +164,9 @@ def make_environment(venv: Path, version: str, *installs: list[str], output: IO[
             raise BuildError(
                 f"Blender's module needs Python {version}. Install it, as by `uv python install {version}`."
             )
-        run(python, "-m", "venv", venv, output=output)
+        run(python, "-m", "venv", venv)
     for arguments in installs:
-        run(tool("python", venv), "-I", "-m", "pip", "install", "--quiet", "--no-compile", *arguments, output=output)
+        run(tool("python", venv), "-I", "-m", "pip", "install", "--quiet", "--no-compile", *arguments)
     stamp.write_text(wanted)
 
 
@@ -161,13 +178,14 @@ def is_loadable(library: str) -> bool:
     return True
 
 
-def install_system_packages(display: bool) -> None:
-    """Install what bpy needs on Linux where that takes no password, else give the line that does."""
+def install_system_packages(display: bool, others: Sequence[str]) -> None:
+    """Install what bpy needs on Linux, and `others`, where that takes no password, else give the line that does."""
     if sys.platform != "linux":
         return
     missing = {library: names for library, names in SYSTEM_LIBRARIES.items() if not is_loadable(library)}
     if display and not os.environ.get("DISPLAY") and not (shutil.which("xvfb-run") and shutil.which("xauth")):
         missing["xvfb-run"] = "xvfb xauth libgl1-mesa-dri"
+    missing |= {name: name for name in others}
     if not missing:
         return
     if not shutil.which("apt-get"):
@@ -182,65 +200,76 @@ def install_system_packages(display: bool) -> None:
         raise BuildError(f"Blender needs some system libraries. Run this, then try again:\n{line}") from error
 
 
-def set_up(display: bool = False) -> None:
+def set_up(display: bool = False, packages: Sequence[str] = ()) -> None:
     with ThreadPoolExecutor() as pool:
-        system = pool.submit(install_system_packages, display)
+        system = pool.submit(install_system_packages, display, packages)
         make_environment(VENV, LTS_PYTHON, [TORCH, *LTS_PACKAGES, *bundled_libraries(), "--editable", ".[dev]"])
         run(tool("python"), "-I", "-c", "import nerfkiln.cli, nerfkiln.training")  # so that the first start is quick
         system.result()
 
 
-def lint() -> None:
-    run(tool("ruff"), "check")
-    run(tool("ruff"), "format", "--check")
-    run(tool("mypy"), "backend", "blender_addon", "build.py")
-    run(tool("lint-imports"))
-
-
-def pytest(venv: Path, *arguments: str, output: IO[bytes] | None = None) -> None:
-    # Workbench and EEVEE draw with OpenGL. Each run has a screen of its own, and they may start at the same moment.
-    headless = sys.platform == "linux" and not os.environ.get("DISPLAY")
-    screen = ["xvfb-run", f"--server-num={200 if output else 100}", "--auto-servernum"] if headless else []
-    run(*screen, tool("python", venv), "-m", "pytest", "-q", "--durations=8", *arguments, output=output)
-
-
-def test_newest_blender(output: IO[bytes]) -> None:
+def set_up_newest_blender() -> None:
     packages = [*NEWEST_PACKAGES, *bundled_libraries()]
-    make_environment(NEWEST_VENV, NEWEST_PYTHON, packages, ["--no-deps", "--editable", "."], output=output)
-    pytest(NEWEST_VENV, "-p", "no:cacheprovider", "tests/blender", output=output)
+    make_environment(NEWEST_VENV, NEWEST_PYTHON, packages, ["--no-deps", "--editable", "."])
 
 
-def test_aside(strict: bool, output: IO[bytes]) -> None:
-    """The half of the tests that runs on a second core."""
-    try:
-        pytest(VENV, "-p", "no:cacheprovider", *TESTS_ASIDE, output=output)
-    finally:
+def lint(output: IO[bytes] | None = None) -> None:
+    run(tool("ruff"), "check", output=output)
+    run(tool("ruff"), "format", "--check", output=output)
+    run(tool("mypy"), "backend", "blender_addon", "build.py", output=output)
+    run(tool("lint-imports"), output=output)
+
+
+def pytest(venv: Path, arguments: Sequence[str], screen: int, output: IO[bytes]) -> None:
+    headless = sys.platform == "linux" and not os.environ.get("DISPLAY")  # Workbench and EEVEE draw with OpenGL
+    xvfb = ["xvfb-run", f"--server-num={screen}", "--auto-servernum"] if headless else []
+    options = ["-q", "--durations=15", "-p", "no:cacheprovider"]
+    run(*xvfb, tool("python", venv), "-m", "pytest", *options, *arguments, output=output)
+
+
+_printing = threading.Lock()
+
+
+def run_quietly(job: Callable[[IO[bytes]], None]) -> None:
+    """Print the job's output in one piece, when it has ended."""
+    with tempfile.TemporaryFile() as log:
+        try:
+            job(log)
+        finally:
+            log.seek(0)
+            with _printing:
+                sys.stdout.buffer.write(log.read())
+                sys.stdout.flush()
+
+
+def test(strict: bool, packages: Sequence[str]) -> None:
+    others = tuple(f"--ignore={folder}" for part in TEST_PARTS for folder in part)
+    runs: list[tuple[Path, Sequence[str]]] = [(VENV, part) for part in (others, *TEST_PARTS)]
+    with ThreadPoolExecutor(PARTS_AT_ONCE) as pool:
+        jobs = []
         if strict or find_python(NEWEST_PYTHON):
-            test_newest_blender(output)
+            jobs.append(pool.submit(set_up_newest_blender))
+            runs.insert(1, (NEWEST_VENV, ["tests/blender"]))
         else:
             print(f"Blender 5 is not tested: it needs Python {NEWEST_PYTHON}, which was not found.", flush=True)
-
-
-def test(strict: bool) -> None:
-    set_up(display=True)
-    os.environ["OMP_WAIT_POLICY"] = "passive"  # the halves share the cores, and torch's idle threads would spin on them
-    with tempfile.TemporaryFile() as log, ThreadPoolExecutor() as pool:
-        aside = pool.submit(test_aside, strict, log)
-        try:
-            lint()
-            pytest(VENV, *(f"--ignore={folder}" for folder in TESTS_ASIDE))
-        finally:
-            pool.shutdown()
-            log.seek(0)
-            sys.stdout.buffer.write(log.read())
-            sys.stdout.flush()
-        aside.result()
+        set_up(display=True, packages=packages)
+        for job in jobs:
+            job.result()
+        os.environ.update(TEST_ENVIRONMENT)
+        jobs.append(pool.submit(run_quietly, lint))
+        # Otherwise each of the first parts would compile the same kernels.
+        run(tool("python"), "-I", "-c", "from nerfkiln.devices import choose_runtime; choose_runtime('cpu')")
+        for index, (venv, arguments) in enumerate(runs):
+            jobs.append(pool.submit(run_quietly, partial(pytest, venv, arguments, FIRST_SCREEN + 10 * index)))
+    if failures := [str(error) for job in jobs if (error := job.exception())]:
+        raise BuildError("\n".join(failures))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("command", nargs="?", choices=["setup", "demo", "lint", "test"])
     parser.add_argument("--strict", action="store_true", help="fail, rather than skip Blender 5, without its Python")
+    parser.add_argument("--install", nargs="*", default=[], metavar="PACKAGE", help="of Debian's, for the tests")
     # Modules are compiled as they are first used. Unless that is kept, every start of torch takes seconds longer.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     if sys.argv[1:2] in (["gpu"], ["gpu-wheels"]):  # they have options of their own
@@ -252,7 +281,7 @@ def main() -> None:
         if options.command is None:
             print(build_extension(ROOT / "dist"))
         elif options.command == "test":
-            test(options.strict)
+            test(options.strict, options.install)
         else:
             set_up()
             if options.command == "lint":

@@ -10,6 +10,7 @@ from tests.server.serving import BACKEND
 def connections(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("NERFKILN_HOME", str(tmp_path_factory.mktemp("home")))
+        patch.delenv("GLIBC_TUNABLES", raising=False)  # build.py's keep freed memory, in which a leak could hide
         opened = Connections()
         yield opened
         opened.close_all()
