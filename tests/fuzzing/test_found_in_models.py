@@ -9,15 +9,15 @@ import safetensors.numpy
 from nerfkiln import load_model
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.readers import read_dataset
-from nerfkiln.devices import choose_runtime
 from nerfkiln.training import Trainer, TrainOptions
 from tests.fuzzing.datasets import STORED
+from tests.runs import on_cpu
 
 
 @pytest.fixture
 def path(tmp_path):
     options = TrainOptions(steps=1, method="nerf")
-    Trainer(read_dataset(STORED), options, choose_runtime("cpu", "reference")).model.save(tmp_path / "a.nerf")
+    Trainer(read_dataset(STORED), options, on_cpu("reference")).model.save(tmp_path / "a.nerf")
     return tmp_path / "a.nerf"
 
 
@@ -28,7 +28,7 @@ def reopened(path, shape=None, gain=1):
     arrays = safetensors.numpy.load(path.read_bytes())
     arrays |= {name: array * np.float32(gain) for name, array in arrays.items() if name.endswith("weights")}
     path.write_bytes(safetensors.numpy.save(arrays, {"nerfkiln": json.dumps(fields)}))
-    return load_model(path, choose_runtime("cpu", "reference"))
+    return load_model(path, on_cpu("reference"))
 
 
 def test_a_switch_that_is_a_number_sizes_no_layer(path):

@@ -44,7 +44,7 @@ def test_compare_writes_scores_curves_snapshots_and_models(ball_dataset, tmp_pat
         "--seconds",
         0.5,
         "--downscale",
-        2,
+        4,
         *(f"--method={name}" for name in names),
     )
     scores = table(tmp_path / "scores.csv")

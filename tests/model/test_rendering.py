@@ -30,7 +30,7 @@ CAMERAS = {
 cameras = pytest.mark.parametrize("camera", CAMERAS.values(), ids=CAMERAS)
 
 
-@pytest.fixture(scope="module", params=[("1.nerf", "fused"), ("1.nerf", "reference"), ("1-optics.nerf", "fused")])
+@pytest.fixture(scope="module", params=[("1.nerf", "fused"), ("1.nerf", "portable"), ("1-optics.nerf", "fused")])
 def model(request):
     return load_model(STORED / request.param[0], on_cpu(request.param[1]))
 

@@ -7,7 +7,8 @@ import pytest
 from PIL import Image
 
 import nerfkiln
-from tests.quality.commands import score, train
+from nerfkiln.evaluation.scoring import HeldOutView
+from tests.quality.commands import train
 from tests.released.stored_models import (
     PICTURE_SIZES,
     RUNS,
@@ -19,6 +20,7 @@ from tests.released.stored_models import (
     with_one_held_out_view,
     write_model,
 )
+from tests.runs import on_cpu
 
 MORE_STEPS = 16
 
@@ -35,6 +37,12 @@ def stored(request, tmp_path_factory):
 def read_premultiplied(path):
     rgba = np.asarray(Image.open(path).convert("RGBA")) / 255
     return np.dstack([rgba[..., :3] * rgba[..., 3:], rgba[..., 3]])
+
+
+def score(model, dataset):
+    """From one ray for every nine pixels: a young unbounded field is all haze, and slow to draw."""
+    view = HeldOutView(nerfkiln.read_dataset(dataset).test[0], downscale=3)
+    return view.score(nerfkiln.load_model(model, on_cpu()), antialias=False).psnr
 
 
 def test_it_opens(stored):

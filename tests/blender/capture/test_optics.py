@@ -14,11 +14,6 @@ GLASS = {"Transmission Weight": 1.0, "Roughness": 0.0, "IOR": 1.4}
 CHROME = {"Metallic": 1.0, "Roughness": 0.0}
 
 
-@pytest.fixture(autouse=True)
-def small_probe(monkeypatch):
-    monkeypatch.setattr("blender_addon.capture.probe._FOR_MIRRORS", (64, 16))
-
-
 def add_compass_sky(scene):
     """Its light is 1 + the direction."""
     scene.world = bpy.data.worlds.new("Compass")

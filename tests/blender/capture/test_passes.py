@@ -37,6 +37,7 @@ def test_depth_lies_on_the_true_surface(scene, tmp_path, engine, scale, projecti
     box = props.cube(location=(40, -25, 3), scale=np.multiply((1, 0.6, 0.3), scale))
     box.rotation_euler = (0.3, 0.5, 0.9)
     props.sun()
+    scene.eevee.use_shadows = False  # without a GPU they take most of the time
     rig = {"projection": projection}
     dataset, _ = props.capture(tmp_path, engine=engine, rig=rig, size=(160, 120), views=2, samples=4)
     for frame in dataset.train:

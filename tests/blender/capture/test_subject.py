@@ -117,6 +117,7 @@ def test_other_objects_are_unseen_but_still_cast_shadows(scene, tmp_path, surrou
 
 @pytest.mark.parametrize("engine", ["EEVEE", "WORKBENCH"])
 def test_picking_works_in_the_other_engines(scene, tmp_path, engine):
+    scene.eevee.use_shadows = False  # without a GPU they take most of the time
     props.cube("Tile", scale=(1, 1, 0.1))
     props.cube("Roof", (0, 0, 3), (4, 4, 0.1))
     props.sun()
