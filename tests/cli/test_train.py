@@ -57,7 +57,7 @@ def test_a_full_disk_is_named_and_the_last_model_stays(ball_dataset, ball_model,
     import resource
 
     def cramp():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, 1 << 20))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 16, 1 << 16))
 
     path = shutil.copy(ball_model, tmp_path / "ball.nerf")
     assert_refused(train(ball_dataset, "-o", path, "--resume", "--steps=1", preexec_fn=cramp), "free space")

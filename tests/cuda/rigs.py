@@ -88,7 +88,7 @@ class Scene:
         trainer.learner.train.error_map.draw_table.random_(
             len(trainer.learner.train.error_map.errors), generator=torch.Generator().manual_seed(0)
         )
-        trainer.save(folder / "model.nerf")
+        trainer.save(folder / "model.nerf", exact=True)
         return Scene(folder)
 
     def learner(self, card=None):

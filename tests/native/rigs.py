@@ -63,7 +63,7 @@ class Scene:
         self.dataset = make_dataset(folder)
         self.path = folder / "model.nerf"
         if not self.path.exists():
-            finish(Trainer(self.dataset, TrainOptions(steps=48, **self.options), on_cpu())).save(self.path)
+            finish(Trainer(self.dataset, TrainOptions(steps=48, **self.options), on_cpu())).save(self.path, exact=True)
         self._resumed = functools.cache(self._resume)
 
     def _resume(self, kernels):

@@ -210,7 +210,10 @@ def test_requests_and_runs_leak_nothing(connections, link, ball, ball_dataset, t
 
     memory, counts = zip(*(cycle() for _ in range(7)), strict=True)
     # The allocator swings by a few MB, so the least of three is compared. A model kept by each run would add three.
-    assert min(memory[4:]) - min(memory[1:4]) < 2 * (tmp_path / "again.nerf").stat().st_size
+    file = read_model_file(tmp_path / "again.nerf", with_training=True)
+    table = file.state.tensors["field.encoding.table"].half()
+    model_bytes = table.nbytes + sum(tensor.nbytes for tensor in file.training.tensors.values())
+    assert min(memory[4:]) - min(memory[1:4]) < 2 * model_bytes
     assert counts[0] == counts[-1]
 
 

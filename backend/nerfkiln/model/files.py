@@ -23,10 +23,11 @@ from nerfkiln.core.files import replacing
 from nerfkiln.core.methods import METHODS
 from nerfkiln.core.validation import numbers
 from nerfkiln.interface import Header, State
+from nerfkiln.model import packing
 from nerfkiln.scene.space import Space
 
 FORMAT_VERSION = 1
-KNOWN_FEATURES = ("contraction", "linear", "view_table", "optics")
+KNOWN_FEATURES = ("contraction", "linear", "view_table", "optics", "shading", "packed")
 _KEY = "nerfkiln"
 _TRAINING = "training."
 
@@ -40,9 +41,13 @@ class ModelFile:
     training: State | None
 
 
-def write_model_file(path: Path, header: Header, state: State, training: State | None = None) -> None:
+def write_model_file(
+    path: Path, header: Header, state: State, training: State | None = None, packed: bool = False
+) -> None:
+    """If `packed`, the states may hold tensors that `packing` has rounded, and the large ones are deflated."""
     space, encoding = header.space, header.encoding
-    used = (space.unbounded, encoding.linear, encoding.view_table is not None, "optics" in state.fields)
+    parts = ("optics" in state.fields, "shading" in state.fields)
+    used = (space.unbounded, encoding.linear, encoding.view_table is not None, *parts, packed)
     fields = {
         "version": FORMAT_VERSION,
         "features": [name for name, is_used in zip(KNOWN_FEATURES, used, strict=True) if is_used],
@@ -58,11 +63,12 @@ def write_model_file(path: Path, header: Header, state: State, training: State |
     if training is not None:
         fields["training"] = training.fields
         tensors |= {_TRAINING + name: tensor for name, tensor in training.tensors.items()}
-    arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()} | {
-        "viewpoints": header.viewpoints
-    }
+    arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
+    arrays["viewpoints"] = header.viewpoints
     if encoding.view_table is not None:
         arrays["view_table"] = encoding.view_table.astype(np.float32)
+    if packed:
+        arrays, fields["deflated"] = packing.deflated(arrays)
     contiguous = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     content = safetensors.numpy.save(contiguous, {_KEY: json.dumps(fields)})
     with replacing(path) as scratch, scratch.open("wb") as file:
@@ -80,11 +86,13 @@ def read_model_file(path: Path, with_training: bool = False) -> ModelFile:
             fields = _fields(path, file.metadata())
             names = [name for name in file.keys() if with_training or not name.startswith(_TRAINING)]  # noqa: SIM118
             arrays = {name: file.get_tensor(name) for name in names}
+            if "packed" in fields["features"]:
+                arrays = packing.restored(packing.inflated(arrays, fields["deflated"]))
             if not all(np.isfinite(array).all() for array in arrays.values()):
                 raise ValueError("it holds values that are not finite")
             tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
             of_training = {
-                name.removeprefix(_TRAINING): tensors.pop(name) for name in names if name.startswith(_TRAINING)
+                name.removeprefix(_TRAINING): tensors.pop(name) for name in arrays if name.startswith(_TRAINING)
             }
             training = State(dict(fields["training"]), of_training) if with_training and "training" in fields else None
             return ModelFile(path, _header(fields, arrays), fields["features"], State(fields, tensors), training)

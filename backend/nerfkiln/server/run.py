@@ -109,7 +109,7 @@ class TrainingRun:
                 yield GO_ON
                 cost = yield from self._score(quick_score)
                 score_at = state.seconds + max(_SCORE_SECONDS, _SCORE_REST * cost)
-            if state.seconds >= save_at:
+            if state.seconds >= save_at and not trainer.done:  # the last save changes the model, so it is never aside
                 save_at = state.seconds + _SAVE_SECONDS
                 yield from self._save_aside(trainer)
             yield GO_ON

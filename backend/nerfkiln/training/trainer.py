@@ -11,6 +11,7 @@ import torch
 
 from nerfkiln.compute.runtime import Runtime, Say, log_warning, torch_threads
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.files import replacing
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.interface import Burst, Learner, State, TrainOptions
 from nerfkiln.methods import pick_implementation
@@ -20,6 +21,7 @@ from nerfkiln.scene.views import load_views, suitable_downscale
 from nerfkiln.training.budget import Progress, Throughput, rehearse
 from nerfkiln.training.checkpoint import Checkpoint, LoopState, check_same_views
 from nerfkiln.training.setup import checked_views, learner_maker, prepare_kernels
+from nerfkiln.training.shrinking import Shrinker
 
 _SECONDS_BETWEEN_SNAPSHOTS = 10.0  # the most that a blow-up can cost
 _LEAST_LR_SCALE = 1 / 16  # so four blow-ups are survived
@@ -56,6 +58,7 @@ class Trainer:
         if downscale > 1:
             first = views.cameras[0]
             report(f"Training at {first.width} x {first.height}, 1/{downscale:g} of the images' size.")
+        self._shrinker = Shrinker(views, runtime)
         loaded = time.perf_counter()
 
         with runtime.working():
@@ -68,6 +71,10 @@ class Trainer:
                     self.learner.load_state(checkpoint.learner)
             self._keep_snapshot()
         self.began = self.progress
+        self._shrunk: tuple[State, State] | None = None
+        # A finished model that gets no more budget stays as it is. Rounding it again would lose a little more.
+        is_final = earlier and self.done and "packed" in earlier.features
+        self._final_content = earlier.path.read_bytes() if earlier and is_final else None
         self._step_seconds = 0.0
         ready = time.perf_counter()
         self.load_seconds = (ready if runtime.on_gpu else loaded) - started
@@ -95,11 +102,21 @@ class Trainer:
             self._report(f"Note: {note}")
             self._notes_said += 1
 
-    def save(self, path: Path) -> None:
+    def save(self, path: Path, exact: bool = False) -> None:
+        """A finished run is made small, unless it is wanted `exact`. That rounds `model` itself too."""
+        if self._final_content is not None:
+            with replacing(Path(path)) as scratch:
+                scratch.write_bytes(self._final_content)
+            return
         if not self._is_finite():
             self._roll_back()
-        training = Checkpoint(self._options, self._clock, self._loop, self.learner.state()).to_state()
-        write_model_file(Path(path), self.model.header, self.model.representation.state(), training)
+        is_small = self.done and not exact
+        if is_small and not self._shrunk:
+            with self.model.runtime.working():
+                self._shrunk = self._shrinker.shrink(self.model, self.learner.state())
+        state, learner = (is_small and self._shrunk) or (self.model.representation.state(), self.learner.state())
+        training = Checkpoint(self._options, self._clock, self._loop, learner).to_state()
+        write_model_file(Path(path), self.model.header, state, training, packed=is_small)
 
     def _rehearse(self, make_learner: Callable[[float], tuple[Learner, Model]], is_sized: bool) -> None:
         """Warm the GPU up on this very scene, and size a new run for the throughput that it shows."""
