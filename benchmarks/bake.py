@@ -64,15 +64,17 @@ def span(frame: Frame) -> float:
 def measure(asset: Path, scale: float, folder: Path) -> bool:
     scene = set_scene(asset, scale, folder)
     source = [obj for obj in scene.objects if obj.type == "MESH"]
+    scene.nerfkiln.mesh_placement = "IN_PLACE"  # where it can be measured
     started = time.perf_counter()
     bpy.ops.nerfkiln.bake()
     seconds = time.perf_counter() - started
 
     dataset = read_dataset(folder / "dataset")
-    command = [sys.executable, "-m", "nerfkiln", "eval", scene.objects["NeRF"].nerfkiln.model, dataset.path, "--json"]
+    nerf = next(obj.nerfkiln for obj in scene.objects if obj.nerfkiln.model)
+    command = [sys.executable, "-m", "nerfkiln", "eval", nerf.model, dataset.path, "--json"]
     psnr = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)["psnr"]
     eyes = np.array([frame.camera.position for frame in dataset.train])
-    mesh = world_triangles([obj for obj in scene.objects if obj.type == "MESH" and obj not in source])
+    mesh = world_triangles([nerf.mesh])
     scores = score_surface(mesh, visible_part(world_triangles(source), eyes))
     spanned, camera = np.mean([span(frame) for frame in dataset.test]), dataset.test[0].camera
     print(

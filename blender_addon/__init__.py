@@ -17,6 +17,7 @@ _MODULES = (
     "ui.subject_overlay",
     "ui.train",
     # The list of NeRFs
+    "ui.assets",
     "ui.assets_panel",
     "ui.nerf_object",
     "ui.ray_probe",
@@ -26,6 +27,7 @@ _MODULES = (
     "ui.levelling",
     "ui.results",
     "ui.export",
+    "workflows.assets.events",
     # Last, so that it is the first to be undone
     "workflows.events",
 )

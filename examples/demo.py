@@ -1,7 +1,7 @@
 """The whole loop on the built-in scene, through the add-on's own operators. `python build.py demo` runs this.
 
-It leaves in its folder demo.blend, with the mesh, the source and the NeRF in a row and the views on their cameras,
-and side_by_side.png, from a camera that training never saw.
+It leaves in its folder demo.blend, with the mesh, the source and the NeRF in a row, and side_by_side.png, from a
+camera that training never saw.
 """
 
 import contextlib
@@ -39,11 +39,12 @@ def main(folder):
     source = [obj for obj in scene.objects if obj.type == "MESH"]
     bpy.ops.wm.save_as_mainfile(filepath=str(folder / "demo.blend"))
 
-    print("Baking: capture, train, views and mesh. It takes about two minutes on two cores.", flush=True)
-    scene.nerfkiln.seconds, scene.nerfkiln.mesh_placement = 40, "BESIDE"
+    print("Baking: capture, train and mesh. It takes about two minutes on two cores.", flush=True)
+    scene.nerfkiln.seconds = 40
+    scene.nerfkiln.subject = "SCENE"
     bpy.ops.nerfkiln.bake()
-    nerf = scene.objects["NeRF"]
-    (mesh,) = (obj for obj in scene.objects if obj.type == "MESH" and obj not in source)
+    nerf = next(obj for obj in scene.objects if obj.nerfkiln.model)
+    mesh = nerf.nerfkiln.mesh
     scene.camera = add_camera(scene)
     scene.render.resolution_x = scene.render.resolution_y = _SIDE
     scene.render.film_transparent = True

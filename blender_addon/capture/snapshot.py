@@ -83,11 +83,11 @@ def _save_copy(scratch: Path) -> Path:
         # Blender finds baked physics by the name of the .blend, and remaps no path to it.
         original = Path(bpy.data.filepath)
         if (caches := original.with_name(f"blendcache_{original.stem}")).is_dir():
-            shutil.copytree(caches, scratch / f"blendcache_{copy.stem}", copy_function=_link_or_copy)
+            shutil.copytree(caches, scratch / f"blendcache_{copy.stem}", copy_function=link_or_copy)
     return copy
 
 
-def _link_or_copy(source: str, target: str) -> None:
+def link_or_copy(source: str, target: str) -> None:
     try:
         os.link(source, target)
     except OSError:

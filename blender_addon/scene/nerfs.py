@@ -4,7 +4,7 @@ An object's origin is the centre of its model's bounds, so that it turns and sca
 """
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -19,11 +19,15 @@ from nerfkiln.core.geometry import Region, transform_points
 from nerfkiln.protocol.exports import EditedModel
 from nerfkiln.protocol.instances import NerfInstance, is_invertible
 
-from .placing import distance_aside, new_object, view_layer
+from ..capture.scene.objects import RESULT_TAG
+from .placing import distance_aside, new_object, stand_aside, view_layer
 
 NONE_YET = "There is no NeRF in this scene yet. Train one first"
+PATHS = ("model", "dataset", "folder")  # the settings that name files
+SETTINGS_VERSION = 1  # of `object.nerfkiln`. upgrade.py says what each means
 
 _GAP = 0.15  # between a NeRF and its neighbour, as a share of its width
+_WIDEST_NEIGHBOUR = 3  # in NeRFs: anything wider is a floor or a wall, beyond which a NeRF would be out of sight
 _LIFT = 0.015  # towards the eye, as a share of the diagonal, so that a NeRF laid over its source wins the depth test
 _AXES_SIZE = 0.6  # of its longest side, so that they stick out, to be clicked
 # A new region's half side, as a share of the NeRF's side: each at once cuts something away, and leaves most.
@@ -73,6 +77,37 @@ def in_scene(scene: Any) -> list[Any]:
     return [obj for obj in scene.objects if is_nerf(obj)]
 
 
+def in_file() -> list[Any]:
+    return [obj for obj in bpy.data.objects if is_nerf(obj)]
+
+
+def is_local(block: Any) -> bool:
+    return not (block.library or block.override_library)
+
+
+def why_not_editable(obj: Any) -> str | None:
+    return None if is_local(obj) else f"{obj.name} is linked. Do this in {Path(blend_of(obj)).name}, or make it local"
+
+
+def parts_of(obj: Any) -> list[Any]:
+    """Its regions, with those that are switched off."""
+    empties = (child for child in obj.children if child.type == "EMPTY" and not is_nerf(child))
+    return [child for child in empties if child.get(RESULT_TAG) or child.nerfkiln.region != "NONE"]
+
+
+def showing(scene: Any, model: Path) -> list[Any]:
+    """The scene's NeRF objects that name a model."""
+    return [obj for obj in in_scene(scene) if resolve(obj, obj.nerfkiln.model) == model]
+
+
+def find(scene: Any, uid: int) -> Any:
+    """For a job that cannot go on without it."""
+    obj = by_uid(scene, uid)
+    if obj is None:
+        raise KilnError("The NeRF was deleted while NeRF Kiln was working on it.")
+    return obj
+
+
 def by_uid(scene: Any, uid: int) -> Any | None:
     return next((obj for obj in in_scene(scene) if obj.session_uid == uid), None)
 
@@ -115,9 +150,33 @@ def current(scene: Any) -> Nerf:
     return describe(current_object(scene))
 
 
-def resolve(obj: Any, stored: str) -> Path:
-    blend = bpy.path.abspath(obj.library.filepath) if obj.library else bpy.data.filepath
-    return (Path(blend).parent.resolve() / stored[2:] if stored.startswith("//") else Path(stored)).resolve()
+def blend_of(block: Any) -> str:
+    """The file that an object's or a scene's paths are relative to."""
+    library = (block.override_library.reference if block.override_library else block).library
+    return bpy.path.abspath(library.filepath) if library else bpy.data.filepath
+
+
+def resolve(block: Any, stored: str) -> Path:
+    return resolve_from(blend_of(block), stored)
+
+
+def resolve_from(blend: str, stored: str) -> Path:
+    if not stored.startswith("//"):
+        return Path(stored).resolve()
+    return (Path(blend).parent.resolve() / stored[2:].replace("\\", "/")).resolve()
+
+
+def set_paths(obj: Any, **paths: Path | None) -> None:
+    for name, path in paths.items():
+        setattr(obj.nerfkiln, name, "" if path is None else str(path) if obj.library else stored_form(path))
+
+
+def bytes_on_disk(obj: Any) -> int:
+    """Of its model, and of its dataset if that was made for it."""
+    nerf = describe(obj)
+    has_dataset = obj.nerfkiln.folder and nerf.dataset == nerf.model.with_name("dataset")
+    files = [nerf.model, *(nerf.dataset.rglob("*") if has_dataset else ())]
+    return sum(path.stat().st_size for path in files if path.is_file())
 
 
 def stored_form(path: Path, blend: str = "") -> str:
@@ -129,7 +188,8 @@ def stored_form(path: Path, blend: str = "") -> str:
         return str(path)
 
 
-def describe(obj: Any) -> Nerf:
+def describe(obj: Any, depsgraph: Any = None) -> Nerf:
+    """A render passes its `depsgraph`, as it writes no animated value back to the regions themselves."""
     settings = obj.nerfkiln
     to_centre = np.eye(4)
     to_centre[:3, 3] = -np.array(settings.centre)
@@ -137,31 +197,41 @@ def describe(obj: Any) -> Nerf:
     lift = _LIFT * float(np.linalg.norm(matrix[:3, :3] @ settings.size)) if settings.over_source else 0.0
     dataset = resolve(obj, settings.dataset) if settings.dataset else None
     frames = (settings.frames[0], settings.frames[1]) if settings.moves else None
+    regions = _regions(obj, depsgraph)
     return Nerf(
-        obj.name, resolve(obj, settings.model), dataset, matrix, _regions(obj), lift, frames, distance_aside(obj)
+        obj.name, resolve(obj, settings.model), dataset, matrix, regions, lift, frames, distance_aside(obj)
     )
 
 
-def add(scene: Any, model: Path, dataset: Path | None, bounds: np.ndarray, moves: bool = False) -> Any:
+def add(
+    scene: Any, model: Path, dataset: Path | None, bounds: np.ndarray, moves: bool = False, name: str = "NeRF"
+) -> Any:
     """A new NeRF object, beside its source and any NeRFs already there. `bounds` is the model's, (2, 3)."""
-    obj = new_object("NeRF")
+    obj = new_object(name)
     place_beside(scene, obj, bounds)
-    obj.nerfkiln.model = stored_form(model)
-    obj.nerfkiln.dataset = stored_form(dataset) if dataset else ""
+    set_paths(obj, model=model, dataset=dataset)
+    obj.nerfkiln.version = SETTINGS_VERSION
     obj.nerfkiln.moves = moves
     obj.nerfkiln.frames = (scene.frame_start, scene.frame_end)
+    obj.nerfkiln.disk_bytes = bytes_on_disk(obj)
     scene.collection.objects.link(obj)
     return obj
 
 
 def place_beside(scene: Any, obj: Any, bounds: np.ndarray) -> None:
-    """With nothing to stand beside, it takes its own place, where its dataset's cameras look at it."""
-    centre, size = bounds.mean(0), bounds[1] - bounds[0]
-    others = _in_the_way([other for other in in_scene(scene) if other != obj], bounds)
-    obj.location = centre
-    if others or any(_overlaps(other, bounds) for other in scene.objects):
-        obj.location.x = max([bounds[1, 0], *map(_right_edge, others)]) + (0.5 + _GAP) * size[0]
-    obj.nerfkiln.centre = centre
+    """In the first free place along X. With nothing in its way it takes its own, where its dataset's cameras look."""
+    size = bounds[1] - bounds[0]
+    gap = _GAP * size[0]
+    left = bounds[0, 0]
+    for start, end in sorted(_stretches_taken(scene, obj, bounds)):
+        if start < left + size[0] + (gap if left > bounds[0, 0] else 0):
+            left = max(left, end + gap)
+    obj.location = obj.nerfkiln.centre = bounds.mean(0)
+    stand_aside(obj, left - bounds[0, 0])
+    set_size(obj, size)
+
+
+def set_size(obj: Any, size: np.ndarray) -> None:
     obj.nerfkiln.size = size
     obj.empty_display_size = _AXES_SIZE * size.max()
 
@@ -190,11 +260,12 @@ def add_region(nerf: Any, shape: str, role: str) -> Any:
     return obj
 
 
-def _regions(obj: Any) -> list[Region]:
+def _regions(obj: Any, depsgraph: Any) -> list[Region]:
     regions = []
     from_centre = np.eye(4)
     from_centre[:3, 3] = obj.nerfkiln.centre
-    for child in obj.children:
+    for original in obj.children:
+        child = original.evaluated_get(depsgraph) if depsgraph else original
         if child.type != "EMPTY" or child.nerfkiln.region == "NONE":
             continue
         # Not from matrix_world, which Blender stops updating for an object that is disabled in viewports.
@@ -206,19 +277,23 @@ def _regions(obj: Any) -> list[Region]:
     return regions
 
 
-def _in_the_way(nerfs: Iterable[Any], bounds: np.ndarray) -> list[Any]:
-    """Those that stand in the row that runs along X from `bounds`."""
-    return [obj for obj in nerfs if np.all((bounds[0, 1:] <= obj.location[1:]) & (obj.location[1:] <= bounds[1, 1:]))]
-
-
-def _overlaps(obj: Any, bounds: np.ndarray) -> bool:
-    if obj.type in ("CAMERA", "LIGHT") or (obj.type == "EMPTY" and not obj.is_instancer):
-        return False
-    if obj.is_instancer or obj.modifiers:  # its box leaves out its instances
-        return True
-    corners = transform_points(np.array(obj.matrix_world), np.array(obj.bound_box))
-    return bool((corners.min(0) <= bounds[1]).all() and (corners.max(0) >= bounds[0]).all())
-
-
-def _right_edge(obj: Any) -> float:
-    return obj.location.x + abs(obj.scale.x) * obj.nerfkiln.size[0] / 2
+def _stretches_taken(scene: Any, placed: Any, bounds: np.ndarray) -> Iterator[tuple[float, float]]:
+    """Where, in the row that runs along X from `bounds`, something stands already."""
+    size = bounds[1] - bounds[0]
+    for obj in scene.objects:
+        if obj == placed or obj.type in ("CAMERA", "LIGHT") or is_nerf(obj.parent):
+            continue
+        if is_nerf(obj):
+            half = np.abs(np.multiply(obj.scale, obj.nerfkiln.size)) / 2
+            low, high = np.array(obj.location) - half, np.array(obj.location) + half
+        elif obj.type == "EMPTY" and not obj.is_instancer:
+            continue
+        else:
+            corners = transform_points(np.array(obj.matrix_world), np.array(obj.bound_box))
+            low, high = corners.min(0), corners.max(0)
+        is_in_row = (low[1:] <= bounds[1, 1:]).all() and (high[1:] >= bounds[0, 1:]).all() and high[0] >= bounds[0, 0]
+        is_setting = high[0] - low[0] > _WIDEST_NEIGHBOUR * size.max()
+        if is_in_row and not is_setting:
+            yield low[0], high[0]
+        if (obj.is_instancer and not is_nerf(obj)) or obj.modifiers:
+            yield bounds[0, 0], bounds[1, 0]  # Its box leaves out its instances, which may be the source.

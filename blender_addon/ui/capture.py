@@ -10,6 +10,7 @@ from ..capture.estimate import count_pixels, dataset_bytes, spell_bytes
 from ..capture.options import CALIBRATED_RIGS, LISTED_RIGS
 from ..link.steps import Steps
 from ..workflows import capture, sketch, workspace
+from ..workflows.assets import provenance
 from ..workflows.session import SceneRef, session
 from .jobs import JobOperator, KilnOperator
 from .widgets import FoldedPanel, form, paragraph
@@ -44,7 +45,7 @@ class NERFKILN_OT_capture(JobOperator):
     )
 
     def steps(self, scene: SceneRef) -> Steps[str]:
-        return capture.capture_steps(scene, (self.shard, self.shards))
+        return provenance.capture_steps(scene, (self.shard, self.shards))
 
 
 class NERFKILN_OT_check_capture(JobOperator):

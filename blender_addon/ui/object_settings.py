@@ -17,6 +17,7 @@ from bpy.props import (
 )
 
 from ..scene import nerfs
+from ..workflows.assets import paths
 from .widgets import RELATIVE_PATHS
 
 
@@ -24,10 +25,13 @@ def _move_over_source(self: Any, context: bpy.types.Context) -> None:
     nerfs.follow_over_source(self.id_data)
 
 
+def _note_place(self: Any, context: bpy.types.Context) -> None:
+    self.place = paths.present_place()
+
+
 class NERFKILN_PG_source_object(bpy.types.PropertyGroup):
     """Known by `name`. A pointer would keep a deleted source alive, and drag it into every file that took the NeRF."""
 
-    library: StringProperty()  # type: ignore[valid-type]
     uid: IntProperty()  # type: ignore[valid-type]  # its session_uid, which outlasts a renaming; 0 if it is gone
     matrix: FloatVectorProperty(size=16)  # type: ignore[valid-type]  # its matrix_world at the capture, by rows
 
@@ -36,7 +40,8 @@ class NERFKILN_PG_source(bpy.types.PropertyGroup):
     """What a capture showed, and how."""
 
     objects: CollectionProperty(type=NERFKILN_PG_source_object)  # type: ignore[valid-type]
-    fingerprint: StringProperty()  # type: ignore[valid-type]
+    title: StringProperty()  # type: ignore[valid-type]
+    stamp: StringProperty()  # type: ignore[valid-type]
     options: StringProperty()  # type: ignore[valid-type]  # CaptureOptions, as JSON
 
 
@@ -46,7 +51,11 @@ class NERFKILN_PG_part(bpy.types.PropertyGroup):
 
 class NERFKILN_PG_object(bpy.types.PropertyGroup):
     model: StringProperty(  # type: ignore[valid-type]
-        name="Model", description="The trained model that this object shows", subtype="FILE_PATH", **RELATIVE_PATHS
+        name="Model",
+        description="The trained model that this object shows",
+        subtype="FILE_PATH",
+        update=_note_place,
+        **RELATIVE_PATHS,
     )
     dataset: StringProperty(  # type: ignore[valid-type]
         name="Dataset", description="What it was trained on", subtype="DIR_PATH", **RELATIVE_PATHS
@@ -117,6 +126,7 @@ class NERFKILN_PG_object(bpy.types.PropertyGroup):
     dataset_digest: StringProperty(options={"HIDDEN"})  # type: ignore[valid-type]
     version: IntProperty(options={"HIDDEN"})  # type: ignore[valid-type]  # of these settings; see scene/upgrade.py
     folder: StringProperty(options={"HIDDEN"})  # type: ignore[valid-type]  # empty if the model was not trained here
+    place: IntProperty(options={"HIDDEN"})  # type: ignore[valid-type]  # see workflows/assets/paths.py
     method: StringProperty(options={"HIDDEN"})  # type: ignore[valid-type]
     score: FloatProperty(options={"HIDDEN"})  # type: ignore[valid-type]  # held-out PSNR in dB; 0 if unknown
     disk_bytes: FloatProperty(options={"HIDDEN"})  # type: ignore[valid-type]  # an IntProperty ends at 2 GB

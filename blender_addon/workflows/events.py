@@ -10,7 +10,7 @@ from nerfkiln.core.errors import KilnError
 
 from ..link.steps import complete
 from ..preview import staging
-from . import backend, stand_ins, workspace
+from . import backend, stand_ins
 from .render import renders, tell
 from .session import SceneRef, redraw_panels, session
 from .stand_ins import upkeep
@@ -109,8 +109,6 @@ def _before_save(target: str, *_: object) -> None:
             upkeep.warned_of.add(name)
             tell(f"Without NeRF Kiln, particles will not show {name}. For a farm, scatter it with geometry nodes.")
     session.viewports.show_stand_ins()
-    workspace.record_folders()
-    workspace.rebase_paths(target)
 
 
 def _update_stand_ins() -> None:
@@ -128,7 +126,6 @@ def _update_stand_ins() -> None:
 
 
 def _after_save(target: str, *_: object) -> None:
-    workspace.restore_paths(target)
     if renders.is_running:
         staging.set_benched_hidden(True)
     session.viewports.hide_stand_ins()

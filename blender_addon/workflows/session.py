@@ -6,14 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import bpy
-import numpy as np
 
-from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
 from nerfkiln.protocol.exports import BackendFacts
 
 from ..capture.job import CaptureJob, CaptureReport
-from ..capture.options import CaptureOptions
 from ..link.connection import Connections
 from ..link.steps import Status, Steps
 from ..link.training import Training
@@ -41,17 +38,6 @@ class RunningJob:
     status: Status = field(default_factory=lambda: Status("Starting"))
 
 
-@dataclass(frozen=True)
-class RigSketch:
-    """The cameras that a capture would use, as the viewport and the panel show them."""
-
-    inputs: object = None  # it is out of date once these change
-    options: CaptureOptions | None = None
-    problem: str = ""
-    views: list[tuple[str, Camera]] = field(default_factory=list)  # each with its split
-    lines: dict[str, np.ndarray] = field(default_factory=dict)  # (2 * n, 3) ends, by split
-
-
 class Session:
     def __init__(self) -> None:
         self.connections = Connections()
@@ -72,11 +58,16 @@ class Session:
 
         # The keys of these tables are session_uids.
         self.captures: dict[int, tuple[CaptureJob, CaptureReport]] = {}  # each scene's last capture or check
-        self.folders: dict[int, Path] = {}  # chosen for scenes that name none, until the .blend is saved
-        self.paths_before_save: dict[int, tuple[str, str]] = {}  # each NeRF's model and dataset, during a save
+        self.folders: dict[int, Path] = {}  # chosen for scenes that name none, while the .blend is unsaved
+        self.paths_before_save: dict[int, dict[str, str]] = {}  # each NeRF's and scene's, during a save
+        self.staleness: dict[int, str] = {}  # how each NeRF's source has changed, in words
 
-        self.rig_sketch = RigSketch()
-        self.edits = 0  # how often an object has moved or changed shape
+        self.source_edits = 0  # how often something has changed that a NeRF may have learned
+        self.edits_seen = (-1, 0)  # that count and the scene's session_uid, when `staleness` was worked out
+        self.edited_at = 0.0  # by time.monotonic
+        self.places: list[str] = []  # the paths that the open .blend has had
+        self.discarded: dict[Path, Path] = {}  # files of deleted and rebaked NeRFs, each with the NeRF's folder
+        self.revived: set[Path] = set()  # those of them that an undo has brought back
 
     def begin_job(self, label: str, steps: Steps[str]) -> RunningJob:
         self.end_job("")
@@ -95,6 +86,13 @@ class Session:
 
 
 session = Session()
+
+
+def push_undo(message: str) -> None:
+    """A job calls this if it goes on after linking new data. Blender's undo crashes on a link that no step holds."""
+    if not bpy.app.background:
+        with bpy.context.temp_override(window=bpy.context.window_manager.windows[0]):
+            bpy.ops.ed.undo_push(message=message)
 
 
 def redraw_panels() -> None:

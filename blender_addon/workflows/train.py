@@ -13,41 +13,62 @@ from ..capture.estimate import spell_seconds
 from ..link.backend import BackendCommand
 from ..link.steps import Status, Steps, in_thread, reworded
 from ..link.training import Training, fetch_model
-from ..scene import nerfs
-from . import backend, datasets, workspace
-from .session import SceneRef, session
+from ..scene import nerfs, sources
+from ..scene.sources import Source
+from . import backend, datasets, stand_ins, workspace
+from .assets import paths, provenance, sharing
+from .assets.handing_on import copy_steps
+from .session import SceneRef, push_undo, session
+from .workspace import DATASET, MODEL
 
 
-def train_steps(scene: SceneRef, dataset: Path | None = None) -> Steps[str]:
-    settings = scene.get().nerfkiln
-    dataset = dataset or workspace.training_dataset(scene.get())
+def train_steps(scene: SceneRef) -> Steps[str]:
+    now = scene.get()
+    dataset = workspace.training_dataset(now)
+    is_capture = now.nerfkiln.train_on == "CAPTURE"
     if not dataset.exists():
-        fix = "Press Capture first" if settings.train_on == "CAPTURE" else "Choose another in the Train panel"
+        fix = "Press Capture first" if is_capture else "Choose another in the Train panel"
         raise KilnError(f"There is no dataset at {dataset}. {fix}.")
-    # Not a name that an object still has, either: its file may only be away for now.
-    named = {nerfs.describe(obj).model for obj in nerfs.in_scene(scene.get())}
-    model = workspace.unused(workspace.folder(scene.get()) / "model.nerf", taken=named)
-    check_writable(model)
-    training = Training(
-        dataset, model, settings.seconds, method=settings.method, refine_poses=settings.refine_poses, wild=settings.wild
-    )
-    return (yield from _run(scene, training))
+    source = provenance.source_of(now, dataset) if is_capture else None
+    folder = workspace.free_folder(now)
+    if is_capture and dataset != folder / DATASET:  # It is another NeRF's or another file's, so this one gets a copy.
+        folder = workspace.empty_folder(workspace.folder(now))
+        yield from copy_steps(dataset, folder / DATASET, may_link=True)
+        dataset = folder / DATASET
+    training = new_training(scene.get(), dataset, folder)
+    return (yield from _with_stand_in(scene, training, run_steps(scene, training, source)))
+
+
+def new_training(scene: Any, dataset: Path, folder: Path) -> Training:
+    check_writable(folder / MODEL)
+    settings = scene.nerfkiln
+    choices = {name: getattr(settings, name) for name in ("method", "refine_poses", "wild")}
+    return Training(dataset, folder / MODEL, settings.seconds, **choices)
 
 
 def train_more_steps(scene: SceneRef) -> Steps[str]:
     nerf = nerfs.current(scene.get())
+    obj = nerfs.current_object(scene.get())
+    if reason := nerfs.why_not_editable(obj):
+        raise KilnError(f"{reason}.")
     if nerf.dataset is None or not nerf.dataset.exists():
         raise KilnError(f"The dataset of {nerf.name} is missing. Choose it in the NeRF Object panel.")
-    digest = nerfs.current_object(scene.get()).nerfkiln.dataset_digest
-    training = Training(nerf.dataset, nerf.model, scene.get().nerfkiln.seconds, resume=True, dataset_digest=digest)
+    seconds = scene.get().nerfkiln.seconds
+    training = Training(nerf.dataset, nerf.model, seconds, resume=True, dataset_digest=obj.nerfkiln.dataset_digest)
     if (last := session.training) and last.model == nerf.model:
         training.curve = [(when - last.trained, psnr) for when, psnr in last.curve]
-    return (yield from _run(scene, training))
+    yield from _check_dataset(training)
+    if (yield from _is_shared(scene, nerf.model)):
+        yield from _move_to_a_copy(scene, training)
+    return (yield from _with_stand_in(scene, training, _run(scene, training, None)))
 
 
 def recover_steps(scene: SceneRef) -> Steps[str]:
-    assert session.training
-    return _run(scene, session.training)
+    training = session.training
+    assert training
+    is_capture = training.dataset == workspace.recorded_capture(scene.get())
+    source = provenance.source_of(scene.get(), training.dataset) if is_capture else None
+    return _with_stand_in(scene, training, run_steps(scene, training, source))
 
 
 def fetch_steps(scene: SceneRef) -> Steps[str]:
@@ -59,8 +80,68 @@ def fetch_steps(scene: SceneRef) -> Steps[str]:
     return f"Fetched {model.name} from {remote.host}."
 
 
-def _run(scene: SceneRef, training: Training) -> Steps[str]:
+def run_steps(scene: SceneRef, training: Training, source: Source | None, adds_object: bool = True) -> Steps[str]:
+    """`source` is None unless the dataset is a capture of this scene."""
     yield from _check_dataset(training)
+    return (yield from _run(scene, training, source, adds_object))
+
+
+def record(obj: Any, training: Training) -> None:
+    """What a run has made of the object's model."""
+    settings = obj.nerfkiln
+    settings.dataset_digest = training.dataset_digest
+    settings.disk_bytes = nerfs.bytes_on_disk(obj)
+    if training.curve:
+        settings.score = training.curve[-1][1]
+
+
+def adopt(obj: Any, training: Training, source: Source | None) -> None:
+    """Make a new run's folder, dataset and model the object's own."""
+    nerfs.set_paths(obj, model=training.model, dataset=training.dataset, folder=training.model.parent)
+    obj.nerfkiln.method = training.method
+    sources.write(obj.nerfkiln.source, source or Source())
+    record(obj, training)
+    for folder in paths.bake_folders_of(obj):
+        sharing.take(folder)
+    session.staleness.pop(obj.session_uid, None)
+    session.source_edits += 1
+
+
+def _with_stand_in(scene: SceneRef, training: Training, steps: Steps[str]) -> Steps[str]:
+    outcome = yield from steps
+    for uid in [obj.session_uid for obj in nerfs.showing(scene.get(), training.model) if nerfs.is_local(obj)]:
+        push_undo("Train")
+        yield from stand_ins.refresh_steps(scene, uid)
+    return outcome
+
+
+def _is_shared(scene: SceneRef, model: Path) -> Steps[bool]:
+    """Whether another scene or another .blend shows the model. Duplicates within a scene are trained together."""
+    now = scene.get()
+    ours = [obj for obj in nerfs.showing(now, model) if nerfs.is_local(obj)]
+    others = (obj for obj in nerfs.in_file() if obj not in ours and (obj.users_scene or obj.asset_data))
+    if any(nerfs.describe(obj).model == model for obj in others):
+        return True
+    blend = bpy.data.filepath
+    return bool((yield from in_thread(lambda: sharing.used_by_blends(model.parent, [model], blend))))
+
+
+def _move_to_a_copy(scene: SceneRef, training: Training) -> Steps[None]:
+    """The scene's NeRF gets a folder of its own, and the others keep the model as it is."""
+    shared = training.model
+    folder = workspace.empty_folder(workspace.folder(scene.get()))
+    yield Status("Copying the model, which is used elsewhere too")
+    if training.dataset == shared.with_name(DATASET):
+        yield from copy_steps(training.dataset, folder / DATASET, may_link=True)
+        training.dataset = folder / DATASET
+    yield from copy_steps(shared, folder / MODEL)
+    training.model = folder / MODEL
+    sharing.take(folder)
+    for obj in filter(nerfs.is_local, nerfs.showing(scene.get(), shared)):
+        nerfs.set_paths(obj, model=training.model, dataset=training.dataset, folder=folder)
+
+
+def _run(scene: SceneRef, training: Training, source: Source | None, adds_object: bool = True) -> Steps[str]:
     session.viewports.prepare()
     chosen = backend.remote_backend() or (yield from backend.repaired_backend())
     if chosen.host:
@@ -70,7 +151,11 @@ def _run(scene: SceneRef, training: Training) -> Steps[str]:
     session.is_training = True
     session.can_recover = False
     try:
-        yield from _train_in_view(scene, training, chosen)
+        if adds_object:
+            yield from _train_in_view(scene, training, chosen, source)
+        else:
+            steps = training.run(session.connections, chosen)
+            yield from reworded(steps, lambda status: _with_outlook(status, training))
     except KilnError:
         session.can_recover = training.saved is not None or training.resume
         raise
@@ -81,7 +166,7 @@ def _run(scene: SceneRef, training: Training) -> Steps[str]:
     return " ".join([f"Trained for {training.trained:.0f} s on {training.state.device}{score}.", *training.state.notes])
 
 
-def _train_in_view(scene: SceneRef, training: Training, chosen: BackendCommand) -> Steps[None]:
+def _train_in_view(scene: SceneRef, training: Training, chosen: BackendCommand, source: Source | None) -> Steps[None]:
     """The model gets an object as soon as there is something to see."""
     added: tuple[int, Any] | None = None  # its session_uid, and the matrix that it was given
     shown = None
@@ -90,8 +175,9 @@ def _train_in_view(scene: SceneRef, training: Training, chosen: BackendCommand) 
         nonlocal added, shown
         if shown != (training.is_live, training.state.phase):
             shown = (training.is_live, training.state.phase)
-            if training.is_live and not added and (obj := _add_object(scene, training)):
+            if training.is_live and not added and (obj := _add_object(scene, training, source)):
                 added = (obj.session_uid, obj.matrix_basis.copy())
+                push_undo("Add NeRF")
             session.viewports.refresh()
         return _with_outlook(status, training)
 
@@ -105,8 +191,11 @@ def _train_in_view(scene: SceneRef, training: Training, chosen: BackendCommand) 
     except KilnError:
         if obj := childless_object():
             bpy.data.objects.remove(obj)
+            push_undo("Remove NeRF")
         raise
-    _add_object(scene, training)  # An undo may have taken it away, or the run was too short to be seen.
+    _add_object(scene, training, source)  # An undo may have taken it away, or the run was too short to be seen.
+    for obj in filter(nerfs.is_local, nerfs.showing(scene.get(), training.model)):
+        record(obj, training)
     if added and (obj := childless_object()) and obj.matrix_basis == added[1] and training.state.model:
         nerfs.place_beside(scene.get(), obj, training.state.model.bounds)  # which have tightened since
         bpy.context.view_layer.update()
@@ -120,32 +209,31 @@ def _with_outlook(status: Status, training: Training) -> Status:
     return Status(f"Training{score}, {spell_seconds(training.seconds_left)} left", status.fraction)
 
 
-def _add_object(scene: SceneRef, training: Training) -> Any | None:
+def _add_object(scene: SceneRef, training: Training, source: Source | None) -> Any | None:
     """Add an object for the model, and return it, unless it has one."""
     now = scene.get()
     facts = training.state.model
-    owners = [obj for obj in nerfs.in_scene(now) if nerfs.describe(obj).model == training.model]
-    for obj in owners:
-        if obj.is_editable and obj.nerfkiln.dataset_digest:  # which may be a half
-            obj.nerfkiln.dataset_digest = training.dataset_digest
-    if owners or facts is None:
+    if facts is None or nerfs.showing(now, training.model):
         return None
-    obj = nerfs.add(now, training.model, training.dataset, facts.bounds, facts.moves)
-    obj.nerfkiln.dataset_digest = training.dataset_digest
-    *captured_frames, step = now.nerfkiln.frames
-    if step and now.nerfkiln.train_on == "CAPTURE":
-        obj.nerfkiln.frames = captured_frames
+    name = f"{source.title} NeRF" if source and source.title else "NeRF"
+    obj = nerfs.add(now, training.model, training.dataset, facts.bounds, facts.moves, name)
+    adopt(obj, training, source)
+    if source:
+        obj.hide_render = True  # Its source is in the picture already.
+        *captured_frames, step = now.nerfkiln.frames
+        if step:
+            obj.nerfkiln.frames = captured_frames
     nerfs.make_current(now, obj)
     return obj
 
 
 def _check_dataset(training: Training) -> Steps[None]:
-    """A later capture takes the same folder. Training on would overwrite the model with another scene."""
+    """Version 0.1 captured over datasets, and other tools may. Training on would turn the model into another scene."""
     digest = yield from in_thread(lambda: _digest(training.dataset))
-    # A NeRF of version 0.1.0 recorded only the first half.
+    # A NeRF of version 0.1 recorded only the first half.
     if not digest.startswith(training.dataset_digest):
         raise KilnError(
-            f"The scene was captured again since {training.model.name} was trained. Press Train for a new NeRF."
+            f"The dataset in {training.dataset} has changed since this NeRF learned it. Press Train for a new NeRF."
         )
     training.dataset_digest = digest
 

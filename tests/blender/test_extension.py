@@ -30,7 +30,8 @@ try:
     assert {"charset_normalizer", "dacite", "jsonc", "tomli_w"} <= set(installed), installed
     bpy.ops.wm.read_homefile(use_empty=True)
     scene = bpy.context.scene
-    source = build_blocks(scene, "")
+    build_blocks(scene, "")
+    scene.nerfkiln.mesh_placement = "IN_PLACE"
     if "install" in sys.argv:
         bpy.context.preferences.system.use_online_access = True
         assert bpy.ops.nerfkiln.install_backend() == {"FINISHED"}
@@ -39,9 +40,8 @@ try:
     assert "torch" not in sys.modules
     curve = sys.modules["bl_ext.user_default.nerfkiln.workflows.session"].session.training.curve
     assert curve[-1][1] > 22, curve
-    views = [camera.background_images[0].image for camera in bpy.data.cameras]
-    assert [tuple(image.size) for image in views] == [(64, 64)] * 2
-    (mesh,) = (obj for obj in scene.objects if obj.type == "MESH" and obj not in source)
+    assert not bpy.data.cameras
+    mesh = scene.objects["Block NeRF"].nerfkiln.mesh
     corners = np.array([mesh.matrix_world @ vertex.co for vertex in mesh.data.vertices])
     np.testing.assert_allclose([corners.min(0), corners.max(0)], BOUNDS, atol=0.1)
     bpy.ops.preferences.addon_disable(module="bl_ext.user_default.nerfkiln")

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from blender_addon.scene import nerfs
-from blender_addon.workflows import backend
+from blender_addon.workflows import backend, workspace
 from blender_addon.workflows.session import SceneRef, session
 from blender_addon.workflows.train import train_steps
 from nerfkiln.core.errors import KilnError
@@ -63,7 +63,7 @@ def test_training_adds_a_nerf_beside_the_last_and_overwrites_nothing(ready, tmp_
 
     steps = session.training.state.steps
     bpy.ops.nerfkiln.train_more()
-    assert session.training.model.name == "model_2.nerf"
+    assert session.training.model == tmp_path / "kiln/bake_2/model.nerf"
     assert session.training.state.steps > steps
     assert len(nerfs.in_scene(ready)) == 2
 
@@ -169,20 +169,29 @@ def test_installing_respects_blenders_online_access(scene, monkeypatch):
     refuses(bpy.ops.nerfkiln.install_backend, "online access is off")
 
 
-def test_training_more_is_refused_once_a_capture_has_changed_even_the_colour(scene, tmp_path):
-    orange, _ = build_blocks(scene, tmp_path / "kiln")
+def test_a_new_capture_leaves_a_learned_dataset_alone_and_a_changed_one_is_refused(scene, tmp_path):
+    folder = tmp_path / "kiln"
+    orange, _ = build_blocks(scene, folder)
     scene.nerfkiln.views, scene.nerfkiln.size, scene.nerfkiln.seconds = 6, (24, 24), 0.1
     bpy.ops.nerfkiln.capture()
     bpy.ops.nerfkiln.train()
-    bpy.ops.nerfkiln.train_more()
-    kept = [(tmp_path / "kiln" / name).read_bytes() for name in ("model.nerf", "dataset/transforms_train.json")]
+    nerf = nerfs.current_object(scene)
+    picture = min(folder.glob("dataset/train/*.png")).relative_to(folder)
+    learned = (folder / picture).read_bytes()
+    bpy.ops.nerfkiln.capture()
+    assert session.captures[scene.session_uid][1].rendered == 0
 
     orange.active_material.node_tree.nodes["Principled BSDF"].inputs["Emission Color"].default_value = (0, 1, 0, 1)
     bpy.ops.nerfkiln.capture()
-    refuses(bpy.ops.nerfkiln.train_more, "captured again")
-    assert kept == [(tmp_path / "kiln" / name).read_bytes() for name in ("model.nerf", "dataset/transforms_train.json")]
+    assert (folder / picture).read_bytes() == learned != (folder / "bake_2" / picture).read_bytes()
+    assert workspace.training_dataset(scene) == folder / "bake_2/dataset"
+
+    shutil.copy(folder / "bake_2" / picture, folder / picture)
+    model = (folder / "model.nerf").read_bytes()
+    refuses(bpy.ops.nerfkiln.train_more, "has changed since")
+    assert (folder / "model.nerf").read_bytes() == model
 
     # Version 0.1.0 recorded the cameras alone, and its NeRFs can still be trained further.
-    scene.objects["NeRF"].nerfkiln.dataset_digest = hashlib.sha256(kept[1]).hexdigest()
+    nerf.nerfkiln.dataset_digest = hashlib.sha256((folder / "dataset/transforms_train.json").read_bytes()).hexdigest()
     assert bpy.ops.nerfkiln.train_more() == {"FINISHED"}
-    assert len(scene.objects["NeRF"].nerfkiln.dataset_digest) == 128  # From now on its pictures are checked too.
+    assert len(nerf.nerfkiln.dataset_digest) == 128  # From now on its pictures are checked too.

@@ -31,6 +31,15 @@ class ReceiptStore:
         self._folder = folder
         self._receipts = folder / ".receipts"
 
+    def exists(self) -> bool:
+        """Whether a capture has written in the folder."""
+        return self._receipts.is_dir()
+
+    def written(self) -> list[Path]:
+        """Every file that a capture made in the folder, and then the receipts."""
+        names = sorted(self.names())
+        return [*self._within(file for name in names for file in self._files(name)), *map(self._path, names)]
+
     def names(self) -> set[str]:
         found = self._receipts.rglob("[!.]*.receipt")
         return {path.relative_to(self._receipts).with_suffix("").as_posix() for path in found}
@@ -98,11 +107,14 @@ class ReceiptStore:
         return [path.stat().st_size if path.is_file() else None for path in paths]
 
     def _delete(self, files: Iterable[str]) -> None:
+        for path in self._within(files):
+            path.unlink(missing_ok=True)
+
+    def _within(self, files: Iterable[str]) -> list[Path]:
         """A receipt may have come with a downloaded dataset, so it is not trusted to point outside the folder."""
-        for file in files:
-            path = self._folder / file
-            if path.parent.resolve().is_relative_to(self._folder.resolve()) and not path.is_dir():
-                path.unlink(missing_ok=True)
+        root = self._folder.resolve()
+        paths = (self._folder / file for file in files)
+        return [path for path in paths if path.parent.resolve().is_relative_to(root) and not path.is_dir()]
 
     def _path(self, name: str) -> Path:
         return self._receipts / f"{name}.receipt"

@@ -1,0 +1,97 @@
+"""The buttons that treat a NeRF as an asset: Rebake, Delete, Pack and Mark as Asset."""
+
+from typing import Any
+
+import bpy
+from bpy.props import BoolProperty
+
+from ..link.steps import Steps
+from ..scene import nerfs
+from ..workflows import bake
+from ..workflows.assets import deleting, handing_on
+from ..workflows.session import SceneRef
+from .jobs import JobOperator, KilnOperator, no_nerf
+
+
+class NERFKILN_OT_rebake(JobOperator):
+    """Bake the NeRF's source again, as it is now, at the present preset. It keeps its place, animation and regions"""
+
+    bl_idname = "nerfkiln.rebake"
+    bl_label = "Rebake"
+
+    copies: BoolProperty(  # type: ignore[valid-type]
+        name="Copies Too", description="Also update the NeRF's duplicates in this scene", options={"SKIP_SAVE"}
+    )
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return no_nerf(context) or bake.why_no_rebake(nerfs.current_object(context.scene))
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        return bake.rebake_steps(scene, self.copies)
+
+
+class NERFKILN_OT_delete_asset(JobOperator):
+    """Delete the NeRF, with its regions, its mesh and its files. Files that anything else uses stay"""
+
+    bl_idname = "nerfkiln.delete_asset"
+    bl_label = "Delete NeRF"
+    obstacle = staticmethod(no_nerf)
+    _is_asking = False
+
+    is_confirmed: BoolProperty(options={"HIDDEN", "SKIP_SAVE"})  # type: ignore[valid-type]
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        return deleting.delete_steps(scene)
+
+    def invoke(self, context: Any, event: bpy.types.Event) -> set[Any]:
+        if self.is_confirmed:
+            return super().invoke(context, event)
+        self._is_asking = True
+        obj = nerfs.current_object(context.scene)
+        message = "Its files go too, unless used elsewhere." if deleting.own_files(obj) else "Its files stay."
+        return context.window_manager.invoke_confirm(
+            self, event, title=f"Delete {obj.name}?", message=message, confirm_text="Delete", translate=False
+        )
+
+    def execute(self, context: bpy.types.Context) -> set[Any]:
+        if not self._is_asking:
+            return super().execute(context)
+        # The dialog would have the job run to its end at once, so it starts afresh, as if clicked.
+        operators: Any = bpy.ops
+        operators.nerfkiln.delete_asset("INVOKE_DEFAULT", True, is_confirmed=True)
+        return {"CANCELLED"}
+
+    def cancel(self, context: bpy.types.Context) -> None:
+        if not self._is_asking:
+            super().cancel(context)
+
+
+class NERFKILN_OT_pack(JobOperator):
+    """Copy the files of every NeRF beside the .blend, with relative paths, so that its folder can be moved or sent"""
+
+    bl_idname = "nerfkiln.pack"
+    bl_label = "Pack"
+    steps = staticmethod(handing_on.pack_steps)
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return None if bpy.data.filepath else "Save the .blend first"
+
+
+class NERFKILN_OT_mark_asset(KilnOperator):
+    """List the NeRF in the Asset Browser. Its regions and its stand-in go wherever it is used"""
+
+    bl_idname = "nerfkiln.mark_asset"
+    bl_label = "Mark as Asset"
+    bl_options = {"UNDO"}  # noqa: RUF012
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return no_nerf(context) or nerfs.why_not_editable(nerfs.current_object(context.scene))
+
+    def act(self, context: Any) -> None:
+        handing_on.mark_asset(nerfs.current_object(context.scene))
+
+
+classes = (NERFKILN_OT_rebake, NERFKILN_OT_delete_asset, NERFKILN_OT_pack, NERFKILN_OT_mark_asset)

@@ -1,0 +1,131 @@
+"""What a NeRF was made from: recording that at a capture, and telling when it has changed since."""
+
+import contextlib
+import json
+import os
+import shutil
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import bpy
+
+from nerfkiln.core.errors import KilnError
+
+from ...capture.options import CaptureOptions
+from ...capture.scene.objects import RESULT_TAG
+from ...capture.scene.stamp import change_since, stamp_of
+from ...capture.store.receipts import ReceiptStore
+from ...link.steps import Steps
+from ...scene import nerfs, sources
+from ...scene.sources import Source, SourceObject
+from .. import capture, workspace
+from ..session import SceneRef, redraw_panels, session
+
+_SETTLE_SECONDS = 0.5  # after the last edit, so that nothing is worked out during a drag
+_CHANGES = {
+    "SOURCE": "Its source has changed since it was baked.",
+    "SURROUNDINGS": "The light or the surroundings of its source have changed since it was baked.",
+}
+
+
+def capture_steps(scene: SceneRef, shard: tuple[int, int] = (1, 1)) -> Steps[str]:
+    """Capture, on its own."""
+    options = capture.settled_options(scene.get(), use_selection=None)
+    outcome, _ = yield from capture_into(scene, workspace.dataset(scene.get()), options, shard)
+    return outcome
+
+
+def capture_into(
+    scene: SceneRef, dataset: Path, options: CaptureOptions, shard: tuple[int, int] = (1, 1)
+) -> Steps[tuple[str, Source]]:
+    """The source is noted at the start, as the artist may edit it while the views are rendered."""
+    taken = capture.subject_objects(scene.get(), options)
+    source = Source(tuple(map(SourceObject.of, taken)), stamp=stamp_of(scene.get(), taken))
+    _reuse_last_views(scene.get(), source, dataset)
+    outcome = yield from capture.capture_steps(scene, shard, folder=dataset, options=options)
+    _, report = session.captures[scene.uid]
+    source = replace(source, title=report.title, options=json.dumps(report.options))
+    kept = set(report.objects)
+    if kept != {obj.name for obj in source.objects}:  # The scene was too large to choose in, and the worker chose.
+        objects = tuple(obj for obj in source.objects if obj.name in kept)
+        stamp = stamp_of(scene.get(), [obj for obj, _ in sources.found_in(scene.get(), objects)])
+        source = replace(source, objects=objects, stamp=stamp)
+    record = scene.get().nerfkiln_assets
+    record.dataset = nerfs.stored_form(dataset)
+    sources.write(record.source, source)
+    return outcome, source
+
+
+def source_of(scene: Any, dataset: Path) -> Source:
+    """Of one of the scene's captures. It is empty if that was made in another Blender."""
+    is_recorded = dataset == workspace.recorded_capture(scene)
+    return sources.read(scene.nerfkiln_assets.source) if is_recorded else Source()
+
+
+def options_again(scene: Any, obj: Any) -> CaptureOptions:
+    """A NeRF's subject and rig, with the scene's other settings as they are now."""
+    objects = sources.objects(scene, obj)
+    if not objects:
+        raise KilnError(f"The source of {obj.name} is no longer in this scene. Select another subject, and press Bake.")
+    recorded = obj.nerfkiln.source.options
+    # Version 0.1 recorded none.
+    fields = json.loads(recorded) if recorded else capture.settled_options(scene, use_selection=False).to_json()
+    return capture.recorded_options(fields, objects, scene=scene)
+
+
+def _reuse_last_views(scene: Any, source: Source, dataset: Path) -> None:
+    """A new dataset of an unchanged subject starts as hard links to the last one, so no view is rendered twice."""
+    last = workspace.recorded_capture(scene)
+    if last is None or dataset.exists() or sources.read(scene.nerfkiln_assets.source).stamp != source.stamp:
+        return
+    try:
+        for path in ReceiptStore(last).written():
+            target = dataset / path.relative_to(last)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with contextlib.suppress(FileExistsError):  # from another shard
+                os.link(path, target)
+    except OSError:  # This disk has no hard links.
+        shutil.rmtree(dataset, ignore_errors=True)
+
+
+def staleness(scene: Any, obj: Any) -> str:
+    """How a NeRF's source has changed, if it has. It is the last answer: whoever asks is drawing, so a timer looks."""
+    is_outdated = session.edits_seen != (session.source_edits, scene.session_uid)
+    if is_outdated and not bpy.app.timers.is_registered(check_sources):
+        bpy.app.timers.register(check_sources, first_interval=_SETTLE_SECONDS)
+    return session.staleness.get(obj.session_uid, "")
+
+
+def check_sources() -> float | None:
+    is_playing = any(window.screen.is_animation_playing for window in bpy.context.window_manager.windows)
+    if is_playing or bpy.app.is_job_running("RENDER") or time.monotonic() - session.edited_at < _SETTLE_SECONDS:
+        return _SETTLE_SECONDS
+    check_sources_now()
+    return None
+
+
+def check_sources_now() -> None:
+    scene: Any = bpy.context.scene
+    session.edits_seen = (session.source_edits, scene.session_uid)
+    session.staleness = {}
+    changes: dict[object, str] = {}  # Duplicates have one answer.
+    for obj in nerfs.in_scene(scene):
+        stamp = obj.nerfkiln.source.stamp
+        if stamp and (objects := sources.objects(scene, obj)):
+            if stamp not in changes:
+                changes[stamp] = change_since(scene, objects, stamp)
+            session.staleness[obj.session_uid] = _CHANGES.get(changes[stamp], "")
+    redraw_panels()
+
+
+def note_edits(scene: Any, depsgraph: Any) -> None:
+    """Selecting, and moving a NeRF or a result, are no edits."""
+    for update in depsgraph.updates:
+        block = update.id.original
+        is_idle = isinstance(block, bpy.types.Scene) or block.get(RESULT_TAG) is True
+        if not is_idle:
+            session.source_edits += 1
+            session.edited_at = time.monotonic()
+            return

@@ -1,0 +1,403 @@
+"""Each bake is an asset: nothing that happens to one, or to a copy of its scene or file, harms another."""
+
+import hashlib
+import shutil
+from pathlib import Path
+
+import bpy
+import numpy as np
+import pytest
+
+from blender_addon.link.training import Training
+from blender_addon.scene import nerfs, sources
+from blender_addon.workflows import bake, stand_ins, workspace
+from blender_addon.workflows.assets import handing_on, provenance, sharing
+from blender_addon.workflows.session import SceneRef, session
+from nerfkiln.core.errors import KilnError
+from tests.blocks import BLUE, BOUNDS, ORANGE, add_block
+
+STORED = Path(__file__).with_name("stored")
+STEPS = 80
+kiln = bpy.ops.nerfkiln
+
+
+def content(*paths):
+    """Of every file in `paths` that is not hidden."""
+    files = [file for path in paths for file in ([path] if path.is_file() else sorted(path.rglob("[!.]*.*")))]
+    assert files
+    return [hashlib.sha256(file.read_bytes()).hexdigest() for file in files if file.is_file()]
+
+
+def files_of(name):
+    nerf = nerfs.describe(bpy.data.objects[name])
+    return nerf.model, nerf.dataset
+
+
+def choose(name):
+    obj = bpy.data.objects[name]
+    nerfs.make_current(bpy.context.scene, obj)
+    return obj
+
+
+def select_only(obj):
+    bpy.context.view_layer.update()
+    for other in bpy.context.scene.objects:
+        other.select_set(other == obj)
+
+
+def repaint(name, light=(0, 1, 0, 1)):
+    bpy.data.objects[name].active_material.node_tree.nodes["Principled BSDF"].inputs[
+        "Emission Color"
+    ].default_value = light
+
+
+def stale():
+    provenance.check_sources_now()
+    return sorted(obj.name for obj in nerfs.in_scene(bpy.context.scene) if provenance.staleness(bpy.context.scene, obj))
+
+
+def save(path, **how):
+    path.parent.mkdir(exist_ok=True)
+    bpy.ops.wm.save_as_mainfile(filepath=str(path), **how)
+
+
+def load(path):
+    bpy.ops.wm.open_mainfile(filepath=str(path))
+    return bpy.context.scene
+
+
+def close():
+    bpy.ops.wm.read_homefile(use_empty=True)
+
+
+def render(path):
+    scene = bpy.context.scene
+    scene.render.filepath = str(path)
+    bpy.ops.render.render(write_still=True)
+    image = bpy.data.images.load(str(path))
+    pixels = np.array(image.pixels)
+    bpy.data.images.remove(image)
+    return pixels
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_work():
+    """Runs stop after so many steps, so a busy machine too gets a surface. All stand-ins are the first one's mesh."""
+    absorb = Training._absorb
+    mesh_file = stand_ins.mesh_file
+    made = []
+
+    def stop_early(training, state, earlier):
+        absorb(training, state, earlier)
+        training.stopped |= state.steps >= STEPS and state.seconds > 0
+
+    def first_mesh_file(*arguments, **keywords):
+        if not made:
+            made.append((yield from mesh_file(*arguments, **keywords)))
+        return made[0]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Training, "_absorb", stop_early)
+        patch.setattr(stand_ins, "mesh_file", first_mesh_file)
+        yield
+
+
+@pytest.fixture(scope="module")
+def baked(addon, tmp_path_factory):
+    """A folder with shot.blend, in which the blocks A and B were baked in turn. A's NeRF has a region."""
+    folder = tmp_path_factory.mktemp("baked")
+    close()
+    scene = bpy.context.scene
+    scene.render.engine = "CYCLES"
+    scene.cycles.samples = 1
+    scene.cycles.use_denoising = False
+    scene.render.resolution_x = scene.render.resolution_y = 32
+    scene.camera = bpy.data.objects.new("Camera", bpy.data.cameras.new("Camera"))
+    scene.camera.location = (0, 1, 12)
+    scene.collection.objects.link(scene.camera)
+    settings = scene.nerfkiln
+    settings.views, settings.test_views, settings.size, settings.samples = 12, 1, (32, 32), 1
+    settings.denoise, settings.seconds, settings.subject = "OFF", 600, "SELECTED"
+    settings.mesh_resolution, settings.mesh_colour = 16, "VERTICES"
+    add_block(scene, *ORANGE).name = "A"
+    add_block(scene, np.array([0, 3, 0]), *BLUE[1:]).name = "B"
+    save(folder / "shot.blend")
+    np.save(folder / "before.npy", render(folder / "before.png"))
+    for name in "AB":
+        select_only(scene.objects[name])
+        kiln.bake()
+    nerfs.add_region(scene.objects["A NeRF"], "SPHERE", "ERASE").location.z = 0.5
+    bpy.ops.wm.save_mainfile()
+    return folder
+
+
+@pytest.fixture
+def project(baked, tmp_path):
+    """A copy of that folder, with shot.blend open."""
+    folder = shutil.copytree(baked, tmp_path / "project")
+    load(folder / "shot.blend")
+    return folder
+
+
+def test_two_bakes_are_two_assets_and_the_scene_renders_as_before(project):
+    scene = bpy.context.scene
+    root = project / "shot_nerf/Scene"
+    assert files_of("A NeRF") == (root / "model.nerf", root / "dataset")
+    assert files_of("B NeRF") == (root / "bake_2/model.nerf", root / "bake_2/dataset")
+    for name in "AB":
+        obj = scene.objects[f"{name} NeRF"]
+        block = scene.objects[name]
+        assert sources.objects(scene, obj) == [block]
+        assert obj.nerfkiln.score > 10
+        assert obj.nerfkiln.disk_bytes > nerfs.describe(obj).model.stat().st_size
+        assert obj.location.x - block.location.x > block.dimensions.x
+        corners = [(obj.nerfkiln.mesh.matrix_world @ vertex.co).x for vertex in obj.nerfkiln.mesh.data.vertices]
+        assert max(corners) < block.location.x - block.dimensions.x / 2
+    assert len(bpy.data.cameras) == 1
+    np.testing.assert_array_equal(render(project / "after.png"), np.load(project / "before.npy"))
+
+
+def test_only_a_changed_source_is_said_to_have_changed(project):
+    bpy.data.objects["A"].name = "Renamed"
+    bpy.data.objects["A NeRF"].location.z += 1
+    bpy.context.scene.frame_set(7)
+    bpy.ops.wm.save_mainfile()
+    load(project / "shot.blend")
+    assert stale() == []
+    repaint("Renamed")
+    assert "A NeRF" in stale()
+    assert "source has changed" in provenance.staleness(bpy.context.scene, bpy.data.objects["A NeRF"])
+    assert "source has changed" not in provenance.staleness(bpy.context.scene, bpy.data.objects["B NeRF"])
+
+
+def test_edit_save_as_rebake_and_train_more_leave_both_files_whole(project):
+    first = {name: files_of(name) for name in ("A NeRF", "B NeRF")}
+    before = {name: content(*files) for name, files in first.items()}
+    nerf = choose("A NeRF")
+    nerf.location = (5, 6, 7)
+    nerf.keyframe_insert("location")
+    repaint("A")
+    bpy.data.objects["A"].location.z += 2
+    save(project / "second.blend")
+    objects = sorted(bpy.context.scene.objects.keys())
+    old_region = nerfs.describe(nerf).regions[0].matrix
+    old_mesh = nerf.nerfkiln.mesh.data.session_uid
+    select_only(bpy.data.objects["B"])
+    kiln.rebake()
+    assert sorted(bpy.context.scene.objects.keys()) == objects
+    assert tuple(nerf.location) == (5, 6, 7) and nerf.animation_data.action
+    assert nerf.nerfkiln.mesh.data.session_uid != old_mesh
+    np.testing.assert_allclose(nerfs.describe(nerf).regions[0].matrix[:3, 3], old_region[:3, 3] + (0, 0, 2), atol=1e-5)
+    assert "A NeRF" not in stale()
+    choose("B NeRF")
+    kiln.train_more()
+    bpy.ops.wm.save_mainfile()
+
+    load(project / "second.blend")
+    assert all(path.is_relative_to(project / "second_nerf") for name in first for path in files_of(name))
+    picture = bpy.data.images.load(str(next(files_of("A NeRF")[1].glob("train/*.png"))))
+    red, green, _, _ = np.reshape(picture.pixels, (-1, 4)).sum(0)
+    assert green > red
+    assert content(files_of("B NeRF")[1]) == content(first["B NeRF"][1])
+    assert content(files_of("B NeRF")[0]) != content(first["B NeRF"][0])
+    load(project / "shot.blend")
+    assert {name: content(*files_of(name)) for name in first} == before
+
+
+def test_train_more_is_in_place_until_a_copied_scene_shares_the_model(project):
+    choose("B NeRF")
+    model, _ = files_of("B NeRF")
+    before = content(model)
+    kiln.train_more()
+    assert files_of("B NeRF")[0] == model and content(model) != before
+    before = content(model)
+    bpy.ops.scene.new(type="FULL_COPY")
+    bpy.context.window.scene = bpy.data.scenes["Scene.001"]
+    choose("B NeRF.001")
+    kiln.train_more()
+    assert files_of("B NeRF")[0] == model and content(model) == before
+    assert content(files_of("B NeRF.001")[0]) != before
+
+
+def test_a_rebake_that_fails_at_its_very_end_keeps_the_old_asset(project, monkeypatch):
+    def fail(*_):
+        yield None
+        raise KilnError("The disk is full.")
+
+    def state():
+        nerf = bpy.data.objects["A NeRF"].nerfkiln
+        inventory = [sorted(kind.keys()) for kind in (bpy.data.objects, bpy.data.meshes, bpy.data.materials)]
+        return files_of("A NeRF"), tuple(nerf.centre), nerf.score, nerf.source.stamp, nerf.mesh.data.name, inventory
+
+    choose("A NeRF")
+    bpy.data.objects["A"].location.z += 2
+    before = state(), content(*files_of("A NeRF"))
+    monkeypatch.setattr(bake.shapes, "make_mesh_steps", fail)
+    with pytest.raises(RuntimeError, match="disk is full"):
+        kiln.rebake()
+    assert (state(), content(*files_of("A NeRF"))) == before
+    close()
+    assert not (project / "shot_nerf/Scene/bake_3").exists()
+
+
+def test_a_cancelled_rebake_and_one_with_no_source_change_nothing(project):
+    choose("A NeRF")
+    before = files_of("A NeRF"), content(*files_of("A NeRF"))
+    steps = bake.rebake_steps(SceneRef(bpy.context.scene))
+    while not session.is_training:
+        next(steps)
+    steps.close()
+    bpy.data.objects.remove(bpy.data.objects["A"])
+    with pytest.raises(RuntimeError, match="no longer in this scene"):
+        kiln.rebake()
+    assert (files_of("A NeRF"), content(*files_of("A NeRF"))) == before
+
+
+def test_delete_takes_its_own_files_only_and_can_be_undone(project):
+    model, dataset = files_of("A NeRF")
+    before = content(model, dataset)
+    others = content(*files_of("B NeRF"))
+    bpy.ops.ed.undo_push()
+    choose("A NeRF")
+    kiln.delete_asset()
+    assert sorted(bpy.context.scene.objects.keys()) == ["A", "B", "B NeRF", "B NeRF Mesh", "Camera"]
+    assert not (model.exists() or dataset.exists())
+    assert workspace.free_folder(bpy.context.scene).name == "bake_3"
+    bpy.ops.ed.undo_push()
+    bpy.ops.ed.undo()
+    assert content(*files_of("A NeRF")) == before
+
+    (dataset / "train/notes.txt").write_text("mine")
+    choose("A NeRF")
+    kiln.delete_asset()
+    bpy.ops.wm.save_mainfile()
+    load(project / "shot.blend")
+    left = [path for path in model.parent.rglob("*") if path.is_file() and "bake_2" not in path.parts]
+    assert left == [dataset / "train/notes.txt"]
+    assert content(*files_of("B NeRF")) == others
+
+
+@pytest.mark.parametrize("user", ["duplicate", "save as", "copied by hand", "appended", "not saved since"])
+def test_delete_spares_what_something_else_uses(project, tmp_path, user):
+    files = files_of("A NeRF")
+    before = content(*files)
+    if user == "duplicate":
+        bpy.data.scenes.new("Other").collection.objects.link(bpy.data.objects["A NeRF"].copy())
+    elif user == "save as":
+        save(tmp_path / "elsewhere/copy.blend", copy=True, compress=True)
+    elif user == "copied by hand":
+        shutil.copy(project / "shot.blend", project / "backup.blend")
+    elif user == "appended":
+        close()
+        bring(project, link=False)
+        save(tmp_path / "elsewhere/other.blend")
+        load(project / "shot.blend")
+    choose("A NeRF")
+    kiln.delete_asset()
+    assert "A NeRF" not in bpy.data.objects
+    if user != "not saved since":
+        bpy.ops.wm.save_mainfile()
+    close()
+    assert content(*files) == before
+
+
+def test_delete_leaves_a_model_that_was_only_added(scene, baked, tmp_path):
+    model = Path(shutil.copy(baked / "shot_nerf/Scene/model.nerf", tmp_path))
+    nerfs.add(scene, model, None, BOUNDS)
+    kiln.delete_asset()
+    assert not scene.objects
+    close()
+    assert model.exists()
+
+
+def test_a_blend_that_cannot_be_read_counts_as_a_user(tmp_path):
+    blend = tmp_path / "cut.blend"
+    blend.write_bytes(b"\x1f\x8b and no more")
+    sharing.note_user(tmp_path, blend)
+    assert sharing.used_by_blends(tmp_path, [tmp_path / "model.nerf"])
+
+
+def test_an_undo_to_before_save_as_keeps_the_paths_true(project, tmp_path):
+    before = files_of("A NeRF")
+    bpy.ops.ed.undo_push()
+    save(tmp_path / "elsewhere/shot.blend")
+    bpy.data.objects["A NeRF"].location.x += 1
+    bpy.ops.ed.undo_push()
+    bpy.ops.ed.undo()
+    assert files_of("A NeRF") == before
+
+
+def test_a_packed_file_is_whole_after_its_folder_has_moved(project, tmp_path):
+    before = content(*files_of("A NeRF"), *files_of("B NeRF"))
+    choose("A NeRF")
+    kiln.import_views()
+    save(tmp_path / "delivery/shot.blend")
+    assert not handing_on.is_packed(bpy.data.objects["A NeRF"])
+    kiln.pack()
+    assert handing_on.is_packed(bpy.data.objects["A NeRF"])
+    bpy.ops.wm.save_mainfile()
+    shutil.rmtree(project)
+    moved = (tmp_path / "delivery").rename(tmp_path / "moved")
+    load(moved / "shot.blend")
+    assert content(*files_of("A NeRF"), *files_of("B NeRF")) == before
+    named = [Path(path) for path in bpy.utils.blend_paths(absolute=True)]
+    assert named and all(path.is_file() and path.is_relative_to(moved) for path in named)
+
+
+def bring(project, link):
+    operator = bpy.ops.wm.link if link else bpy.ops.wm.append
+    operator(directory=str(project / "shot.blend/Object"), filename="A NeRF")
+    return bpy.data.objects["A NeRF"]
+
+
+@pytest.mark.parametrize("link", [False, True])
+def test_an_asset_arrives_in_another_file_with_its_files_regions_and_stand_in(project, tmp_path, link):
+    files = files_of("A NeRF")
+    choose("A NeRF")
+    kiln.mark_asset()
+    bpy.ops.wm.save_mainfile()
+    with bpy.data.libraries.load(str(shutil.copy(project / "shot.blend", tmp_path)), assets_only=True) as (offered, _):
+        assert offered.objects == ["A NeRF"]
+    close()
+    add_block(bpy.context.scene, *BLUE).name = "A"  # no relation of its source
+    save(tmp_path / "other/set.blend")
+    bring(project, link)
+    for _ in range(2):
+        scene = bpy.context.scene
+        obj = scene.objects["A NeRF"]
+        assert sorted(scene.objects.keys()) == ["A", "A NeRF", "Erase Sphere"]
+        assert files_of("A NeRF") == files
+        assert len(nerfs.describe(obj).regions) == 1
+        assert obj.instance_collection.objects
+        assert (sources.objects(scene, obj), obj.hide_render) == ([], link)
+        bpy.ops.wm.save_mainfile()
+        load(tmp_path / "other/set.blend")
+    bpy.data.objects["A NeRF"].make_local()
+    assert files_of("A NeRF") == files
+
+
+def test_a_deleted_region_does_not_outlive_a_save(project):
+    bpy.ops.wm.save_mainfile()
+    select_only(bpy.data.objects["Erase Sphere"])
+    bpy.ops.object.delete()
+    assert nerfs.describe(bpy.data.objects["A NeRF"]).regions == []
+
+
+def test_a_nerf_of_version_0_1_opens_as_an_asset(addon, baked, tmp_path):
+    shutil.copy(STORED / "0.1_baked.blend", tmp_path)
+    folder = shutil.copytree(
+        baked / "shot_nerf/Scene", tmp_path / "kiln", ignore=shutil.ignore_patterns(".u*", "bake_*")
+    )
+    scene = load(tmp_path / "0.1_baked.blend")
+    obj = scene.objects["NeRF"]
+    assert obj.nerfkiln.version == nerfs.SETTINGS_VERSION
+    assert not obj.hide_render
+    assert (workspace.folder_of(scene, obj), workspace.dataset(scene)) == (folder, folder / "bake_2/dataset")
+    assert obj.nerfkiln.disk_bytes > (folder / "model.nerf").stat().st_size
+    assert sorted(source.name for source in sources.objects(scene, obj)) == ["Block", "Block.001"]
+    assert stale() == []
+    scene.nerfkiln.mesh_resolution = 16
+    kiln.rebake()
+    assert files_of("NeRF") == (folder / "bake_2/model.nerf", folder / "bake_2/dataset")
+    close()
+    assert (folder / "model.nerf").exists()  # which the saved file still names
