@@ -9,9 +9,10 @@ from bpy.props import IntProperty
 from ..capture.estimate import spell_bytes
 from ..scene import nerfs
 from ..workflows import backend
+from ..workflows.assets import handing_on, provenance
 from ..workflows.session import session
 from .render import draw_swap
-from .widgets import AssetPanel, KilnPanel, hint, paragraph
+from .widgets import AssetPanel, KilnPanel, hint, large_row, paragraph
 
 # The least held-out PSNR in dB, a grade, and what that looks like. Each 6 dB halves the error: at 36 dB it is 4 of a
 # display's 255 levels, and at 24 dB it is 16.
@@ -37,7 +38,8 @@ class NERFKILN_UL_assets(bpy.types.UIList):
     def draw_item(self, context: Any, layout: Any, scene: Any, obj: Any, icon: Any, owner: Any, name: Any) -> None:  # type: ignore[override]
         settings = obj.nerfkiln
         split = layout.split(factor=_NAME_SHARE)
-        split.prop(obj, "name", text="", emboss=False, icon="OUTLINER_OB_VOLUME")
+        is_stale = provenance.staleness(scene, obj)
+        split.prop(obj, "name", text="", emboss=False, icon="ERROR" if is_stale else "OUTLINER_OB_VOLUME")
         figures = split.row(align=True)
         figures.alignment = "RIGHT"
         score = [f"{settings.score:.0f} dB"] if settings.score else []
@@ -91,7 +93,7 @@ class NERFKILN_PT_assets(KilnPanel, bpy.types.Panel):
             _draw_missing_model(layout.box(), model.name)
         else:
             _draw_score(layout, obj)
-            _draw_next_steps(layout, scene, obj)
+            _draw_next_steps(layout, context, obj)
 
 
 def _draw_missing_model(layout: Any, name: str) -> None:
@@ -99,6 +101,7 @@ def _draw_missing_model(layout: Any, name: str) -> None:
     layout.operator("nerfkiln.locate_model", icon="FILEBROWSER")
     if backend.preferences().ssh_host:
         layout.operator("nerfkiln.fetch_model", icon="NETWORK_DRIVE")
+    layout.operator("nerfkiln.delete_asset", text="Delete", icon="TRASH")
 
 
 def _draw_score(layout: Any, obj: Any) -> None:
@@ -109,11 +112,21 @@ def _draw_score(layout: Any, obj: Any) -> None:
         hint(column, look)
 
 
-def _draw_next_steps(layout: Any, scene: Any, obj: Any) -> None:
-    draw_swap(layout, bpy.context)
+def _draw_next_steps(layout: Any, context: Any, obj: Any) -> None:
+    if change := provenance.staleness(context.scene, obj):
+        box = layout.box()
+        paragraph(box, change, "ERROR")
+        large_row(box).operator("nerfkiln.rebake", icon="FILE_REFRESH")
+    draw_swap(layout, context)
+    layout.menu("NERFKILN_MT_export", icon="EXPORT")
     column = layout.column(align=True)
-    column.menu("NERFKILN_MT_export", icon="EXPORT")
-    column.operator("nerfkiln.train_more", icon="ADD")
+    row = column.row(align=True)
+    row.operator("nerfkiln.train_more", icon="ADD")
+    if obj.nerfkiln.source.objects and not change:
+        row.operator("nerfkiln.rebake", icon="FILE_REFRESH")
+    row = column.row(align=True)
+    row.operator("nerfkiln.pack", icon="PACKAGE")
+    row.operator("nerfkiln.delete_asset", text="Delete", icon="TRASH")
 
 
 class NERFKILN_PT_files(AssetPanel, bpy.types.Panel):
@@ -122,9 +135,12 @@ class NERFKILN_PT_files(AssetPanel, bpy.types.Panel):
 
     def draw(self, context: Any) -> None:
         layout: Any = self.layout
-        settings = nerfs.current_object(context.scene).nerfkiln
-        layout.prop(settings, "model")
-        layout.prop(settings, "dataset")
+        obj = nerfs.current_object(context.scene)
+        layout.prop(obj.nerfkiln, "model")
+        layout.prop(obj.nerfkiln, "dataset")
+        is_packed = handing_on.is_packed(obj)
+        hint(layout, "They move with the .blend's folder." if is_packed else "Pack gathers them beside the .blend.")
+        layout.operator("nerfkiln.mark_asset", icon="ASSET_MANAGER")
 
 
 classes = (NERFKILN_UL_assets, NERFKILN_PT_assets, NERFKILN_PT_files)

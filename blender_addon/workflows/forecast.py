@@ -1,7 +1,7 @@
 """How long a whole Bake will take, said before the click.
 
-Training takes the time that it is given. The capture before it and the mesh after it depend on the machine and on the
-scene, so they are given as a range, which narrows as Bakes are timed.
+Training takes the time that it is given. The capture before it and the meshes after it depend on the machine and on
+the scene, so they are given as a range, which narrows as Bakes are timed.
 """
 
 import contextlib
@@ -29,6 +29,7 @@ _START_SECONDS = 4.0  # of the background Blender, and again of training
 _VIEW_SECONDS = 0.1  # to set a view up and to write it, whatever its size
 _SAMPLE_CORE_SECONDS = 0.25e-6  # for one sample of one pixel, where the subject fills a third of the frame
 _FULL_FRAME_FACTOR = 3
+_STAND_IN_SECONDS = 10.0
 _MESH_SECONDS = 10.0
 _MESH_RESOLUTION = 256  # at which it takes that long. A surface's voxels grow with the square
 
@@ -91,7 +92,7 @@ def of(scene: Any, sketch: Sketch) -> Forecast | None:
     return Forecast(
         capture=_capture_seconds(scene, options, sketch),
         training=_START_SECONDS + settings.seconds,
-        mesh=_START_SECONDS + _MESH_SECONDS * (settings.mesh_resolution / _MESH_RESOLUTION) ** 2,
+        mesh=_STAND_IN_SECONDS + _MESH_SECONDS * (settings.mesh_resolution / _MESH_RESOLUTION) ** 2,
         engine=engine,
         work=hashlib.sha256(repr((sketch.words, options, mesh)).encode()).hexdigest(),
     )
