@@ -1,4 +1,4 @@
-# mypy: disable-error-code="arg-type, call-overload, index, operator, valid-type"
+# mypy: disable-error-code="arg-type, attr-defined, call-overload, index, operator, valid-type"
 # (The types that Warp declares do not fit the code of its kernels.)
 """Edge collapse by quadric error (Garland and Heckbert 1997), in rounds: each prices every edge, then collapses the
 cheapest ones, moving no vertex twice.

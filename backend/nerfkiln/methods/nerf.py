@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from nerfkiln.core.options import choice, switch, whole_number
 from nerfkiln.interface import Method
-from nerfkiln.interface.options import choice, switch, whole_number
 from nerfkiln.radiance.field import Field, FieldSetup, Footprint, Points, to_colour
 from nerfkiln.radiance.marching import Marched, MarchSettings, Volume, shade
 from nerfkiln.radiance.method import FieldDesign

@@ -10,9 +10,9 @@ import numpy as np
 from nerfkiln.compute.runtime import Runtime, Say
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.methods import method_info
+from nerfkiln.core.options import whole_number
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.interface import Header, Implementation, Learner, TrainingTask, TrainOptions
-from nerfkiln.interface.options import whole_number
 from nerfkiln.methods import find_method
 from nerfkiln.model import Model
 from nerfkiln.model.files import ModelFile, blaming

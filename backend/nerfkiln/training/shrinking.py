@@ -60,7 +60,7 @@ class Shrinker:
 
     def _allowed_change(self, model: Model) -> float:
         gain = 2**-model.encoding.exposure if model.encoding.linear else 1.0
-        truth = _over_white(model, self._truth * np.float32([gain, gain, gain, 1]))
+        truth = _over_white(model, self._truth * np.array([gain, gain, gain, 1], np.float32))
         return min(_ERROR_SHARE * np.square(self._render(model, antialias=True) - truth).mean(), _LARGEST_CHANGE)
 
     def _rounded(
