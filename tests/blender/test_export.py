@@ -1,6 +1,7 @@
 """Export and levelling, on a trained unit ball whose colour is 0.5 + 0.45 * normal."""
 
 import math
+from types import SimpleNamespace
 
 import bpy
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from mathutils import Euler, Vector
 
 from blender_addon.scene import nerfs
+from blender_addon.ui.export import NERFKILN_OT_export
 from blender_addon.workflows import exporting, levelling
 from blender_addon.workflows.session import SceneRef
 from nerfkiln.core.colour import linear_to_srgb, srgb_to_linear
@@ -163,3 +165,12 @@ def test_the_ground_outranks_the_photos_horizons_and_a_wall_corrects_them():
         np.testing.assert_allclose([*up, foot[2]], [0, 0, 1, height], atol=1e-9)
     with pytest.raises(KilnError, match="Pick three points"):
         levelling.guess_ground(Surveyed([], np.ones((5, 3)), np.ones(3)), None)
+
+
+@pytest.mark.parametrize(
+    ("typed", "chosen", "name"), [("v1.2", "GLB", "v1.2.glb"), ("a.PLY", "GLB", "a.PLY"), ("a.glb", "OBJ", "a.obj")]
+)
+def test_the_file_browser_shows_the_name_that_will_be_written(typed, chosen, name):
+    browser = SimpleNamespace(filepath=typed, file_format=chosen, _last_format="GLB")
+    NERFKILN_OT_export.check(browser, None)
+    assert (browser.filepath, browser.file_format) == (name, name[-3:].upper())

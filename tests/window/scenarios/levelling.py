@@ -8,14 +8,16 @@ from mathutils import Vector
 
 
 def pick(nerf, purpose, points):
-    """Click where points of the model's world are."""
+    """Click where points of the model's world are. Returns where the mouse is left."""
     view = driver.region()
     driver.start("pick_points", purpose=purpose)
     for point in points:
         x, y = location_3d_to_region_2d(view, view.data, nerf.matrix_world @ Vector(point))
-        yield from driver.click(view.x + round(x), view.y + round(y))
+        mouse = {"x": view.x + round(x), "y": view.y + round(y)}
+        yield from driver.click(**mouse)
     yield from driver.until(lambda: driver.addon("ui.levelling").NERFKILN_OT_pick_points.running is None)
     yield 0.5
+    return mouse
 
 
 def scenario():
@@ -33,10 +35,11 @@ def scenario():
 
     driver.look(nerf.location, nerf.matrix_world.to_3x3() @ Vector((1, -1, 0)), 6)
     yield from driver.settle()
-    yield from pick(nerf, "LENGTH", corners[:2])
-    yield from driver.press("SEVEN", unicode="7")
-    for _ in range(2):  # the field, then the dialogue
-        yield from driver.press("RET")
+    mouse = yield from pick(nerf, "LENGTH", corners[:2])
+    for key, details in (("SEVEN", {"unicode": "7"}), ("RET", {}), ("RET", {})):  # the field, then the dialogue
+        driver.window().event_simulate(key, "PRESS", **mouse, **details)
+        driver.window().event_simulate(key, "RELEASE", **mouse)
+        yield 0.3
     assert abs(nerf.scale.x * 2**0.5 / 7 - 1) < 0.1, nerf.scale
     driver.start("pick_points")  # Blender must be able to quit while it runs.
 
