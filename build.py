@@ -245,6 +245,7 @@ def run_quietly(job: Callable[[IO[bytes]], None]) -> None:
 def test(strict: bool, packages: Sequence[str]) -> None:
     others = tuple(f"--ignore={folder}" for part in TEST_PARTS for folder in part)
     runs: list[tuple[Path, Sequence[str]]] = [(VENV, part) for part in (others, *TEST_PARTS)]
+    VENV.mkdir(exist_ok=True)  # or the two environments would race to make it
     with ThreadPoolExecutor(PARTS_AT_ONCE) as pool:
         jobs = []
         if strict or find_python(NEWEST_PYTHON):
