@@ -22,7 +22,7 @@ def install(package, home):
     subprocess.run([*PIP, "--python", python, "install", "--no-deps", "--no-compile", package], check=True)
     packages = Path(sysconfig.get_path("purelib", "venv", {"base": home}))
     # It borrows our large packages, but not the .pth file that would lead it back to the checkout.
-    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    (packages / "borrowed.pth").write_text(str(Path(pytest.__file__).parents[1]))
     return packages
 
 

@@ -30,8 +30,7 @@ def test_fused_gradients_pass_with_room_to_spare_and_fail_against_another_loss(m
         self_check.check_gradients(on_cpu())
 
 
-def test_the_plain_kernels_pass(monkeypatch):
-    monkeypatch.setattr(self_check, "_STEPS", 16)  # they are slow
+def test_the_plain_kernels_pass():
     result = self_check.examine(on_cpu("reference"))
     assert result.speed > 0
     assert result.notes == []
