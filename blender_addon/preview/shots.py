@@ -134,7 +134,7 @@ def _placement(depsgraph: Any, obj: Any, carrier: Any, matrices: np.ndarray) -> 
         rays -= OTHER_RAYS
     return Placement(
         uid=obj.original.session_uid,
-        nerf=nerfs.describe(obj.original),
+        nerf=nerfs.describe(obj.original, depsgraph),
         matrices=matrices,
         bounds=np.array([centre - half, centre + half]),
         carrier=carrier.original.session_uid,

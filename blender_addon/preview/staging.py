@@ -63,7 +63,7 @@ def missing_box(name: str, bounds: np.ndarray) -> Any:
     mesh.from_pydata(box_corners(*bounds).tolist(), [], _BOX_FACES)
     colours = mesh.color_attributes.new(materials.COLOUR_ATTRIBUTE, "FLOAT_COLOR", "POINT")
     colours.data.foreach_set("color", _MISSING * len(mesh.vertices))
-    mesh.materials.append(materials.vertex_coloured(name))
+    mesh.materials.append(materials.vertex_coloured(name, gain=1, glints=False, sheen=False))
     return staged(new_object(name, mesh))
 
 

@@ -18,7 +18,7 @@ from ..link.transfer import digest
 from ..preview import stand_ins
 from ..scene import nerfs
 from . import backend
-from .session import SceneRef, session
+from .session import SceneRef, push_undo, session
 
 # Coarser than Import Mesh, as one is made after every training and every edit of a region, and is saved in the .blend.
 _MOST_VOXELS = 192  # along the longest side
@@ -45,7 +45,9 @@ def refresh_steps(scene: SceneRef, uid: int) -> Steps[None]:
 def refresh_all_steps(scene: SceneRef) -> Steps[str]:
     if reason := nerfs.missing(scene.get()):
         raise KilnError(f"{reason}.")
-    for uid in [obj.session_uid for obj in nerfs.in_scene(scene.get())]:
+    for number, uid in enumerate([obj.session_uid for obj in nerfs.in_scene(scene.get()) if is_outdated(obj)]):
+        if number:
+            push_undo("Update Stand-In")
         yield from refresh_steps(scene, uid)
     return "The stand-ins are up to date."
 
@@ -53,7 +55,7 @@ def refresh_all_steps(scene: SceneRef) -> Steps[str]:
 def is_outdated(obj: Any) -> bool:
     """Whether a NeRF object needs a new stand-in and can get one. A linked one keeps that of its library."""
     wanted = _wanted(obj)
-    return bool(wanted) and not (obj.library or obj.override_library or stand_ins.shows(obj, wanted))
+    return bool(wanted) and nerfs.is_local(obj) and not stand_ins.shows(obj, wanted)
 
 
 def outdated() -> list[tuple[Any, Any]]:
@@ -136,7 +138,6 @@ class Upkeep:
                     break
 
     def _remake(self, scene: SceneRef, uid: int) -> Steps[None]:
-        """Its last step changes the file and pushes an undo step at once. Without one, Blender's next undo crashes."""
         obj = nerfs.by_uid(scene.get(), uid)
         if obj is None:
             return
@@ -151,8 +152,7 @@ class Upkeep:
             if (obj := nerfs.by_uid(scene.get(), uid)) and _wanted(obj) == made_for:
                 objects = [complete(load_mesh(path, f"{name} Stand-In"))] if path else []
                 stand_ins.attach(obj, objects, made_for)
-                with bpy.context.temp_override(window=bpy.context.window_manager.windows[0]):
-                    bpy.ops.ed.undo_push(message="Update Stand-In")
+                push_undo("Update Stand-In")
         except KilnError as error:
             self._declined.add(made_for)
             self.problem = f"The stand-in of {name} could not be made. {error}"
