@@ -3,6 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from nerfkiln.core.cameras import Camera
+
 from .analysis import SceneAnalysis
 from .options import CaptureOptions
 from .rigs.plan import Shot
@@ -10,6 +14,7 @@ from .scene.stage import CYCLES
 
 # Pixels. Each then shows nearly one point of the surface, and the views together resolve more than any one of them.
 SHARP_FILTER_WIDTH = 0.5
+_LEAST_AGREEMENT = 0.88  # the cosine of 28 degrees
 
 
 def with_materials(scene: Any, analysis: SceneAnalysis) -> CaptureOptions:
@@ -25,3 +30,15 @@ def with_materials(scene: Any, analysis: SceneAnalysis) -> CaptureOptions:
 def is_for_shader_alone(shot: Shot, options: CaptureOptions) -> bool:
     """Whether a view need not be good to look at. The shader tells noise from detail better than a denoiser does."""
     return options.materials and shot.split == "train" and not options.exports and options.denoise != "ON"
+
+
+def base_normals(for_denoiser: np.ndarray, normals: np.ndarray, camera: Camera) -> np.ndarray:
+    """(height, width, 3) unit normals under any clear coat, in the world's frame, and zero where they are unknown.
+
+    Cycles' normal pass averages a material's layers about equally. The one for its denoiser weighs each by the light
+    that it returns, which is little for a coat. On a polished surface that one shows what is reflected instead, and is
+    then short, or far from the other. It is in the camera's frame, with Z ahead.
+    """
+    found = for_denoiser @ (camera.pose[:3, :3] * (1, 1, -1)).T.astype(np.float32)
+    is_known = (found * normals).sum(-1, keepdims=True) > _LEAST_AGREEMENT
+    return np.divide(found, np.linalg.norm(found, axis=-1, keepdims=True), np.zeros_like(found), where=is_known)

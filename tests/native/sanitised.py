@@ -78,7 +78,7 @@ def take_steps(train, stepper, random=None):
     """Ragged batches, and then rays so long that some find no room. Returns all that was learned."""
     for samples, step_length, samples_per_ray in ((1, 1 / 30, 64), (500, 1 / 48, 9), (70, 1 / 3000, 0.5)):
         if random:
-            spoil([*stepper.engine.crew.workspaces, stepper.job.tensors["chunk_results"]], random)
+            spoil([*stepper.engine.crew.workspaces, stepper.job.tensors["chunk_reports"], stepper.job.tensors["update"]["gradients"]], random)
         stepper.samples_per_ray[0] = samples_per_ray
         stepper.run(StepBatch(3, 1, step_length, samples, 1.0))
     learned = [*train.optimiser.parameters.values(), train.error_map.errors, train.hit_mask]

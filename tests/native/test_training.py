@@ -58,7 +58,7 @@ def test_the_scenes_reach_every_kind_of_ray(scene_named):
     forget(smoke)
     stepper = fused_stepper(smoke)
     stepper.run(STEP)
-    assert stepper.job.rays < stepper.job.chunks * stepper.job.chunk_rays
+    assert stepper.job.rays < stepper.job.update.chunks * stepper.job.chunk_rays
     assert smoke.hit_mask[GRID**3 :].any()
     stepper = fused_stepper(mirrors)
     stepper.run(STEP)

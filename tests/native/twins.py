@@ -8,7 +8,7 @@ from nerfkiln.methods.hashgrid.design import LEVELS, HashGridField
 from nerfkiln.radiance.networks import Network
 
 
-def _split_mix(state):
+def split_mix(state):
     while True:
         value = state = (state + 0x9E3779B97F4A7C15) % 2**64
         value = (value ^ value >> 30) * 0xBF58476D1CE4E5B9 % 2**64
@@ -16,7 +16,7 @@ def _split_mix(state):
         yield value ^ value >> 31
 
 
-def _below(bits, limit):
+def below(bits, limit):
     return (next(bits) >> 32) * limit >> 32
 
 
@@ -24,14 +24,14 @@ def pixels_drawn_by(job, train):
     """The pixels of the job's first step that no mask hides, as `PixelSampler.gather` takes them."""
     views, across, table = train.views, train.error_map.across, train.error_map.draw_table
     rows = []
-    for chunk in range(job.chunks):
-        bits = _split_mix(next(_split_mix(job.seed ^ (job.first_step << 32 | chunk << 20))))
+    for chunk in range(job.update.chunks):
+        bits = split_mix(next(split_mix(job.update.seed ^ (job.update.first_step << 32 | chunk << 20))))
         pixels = []
-        for block in [int(table[_below(bits, len(table))]) for _ in range(job.chunk_rays)]:
+        for block in [int(table[below(bits, len(table))]) for _ in range(job.chunk_rays)]:
             view = block // across**2
             camera = views.cameras[view]
-            x = (block % across * camera.width + _below(bits, camera.width)) // across
-            y = (block // across % across * camera.height + _below(bits, camera.height)) // across
+            x = (block % across * camera.width + below(bits, camera.width)) // across
+            y = (block // across % across * camera.height + below(bits, camera.height)) // across
             if views.usable is None or views.of_view(views.usable, view)[y, x]:
                 pixels.append((block, x, y))
         rows += [(*pixel, next(bits) >> 40) for pixel in pixels]

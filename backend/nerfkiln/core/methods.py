@@ -17,7 +17,10 @@ class MethodInfo:
 # A .blend stores a method's place in this table, so new ones go last.
 METHODS = {
     "hashgrid": MethodInfo(
-        "nerfkiln.methods.hashgrid", "Hash Grid", "Instant-NGP: by far the fastest, and right for most scenes"
+        "nerfkiln.methods.hashgrid",
+        "Hash Grid",
+        "Instant-NGP: by far the fastest, and right for most scenes",
+        options=("shading",),
     ),
     "nerf": MethodInfo(
         "nerfkiln.methods.nerf",

@@ -28,6 +28,7 @@ class Frame:
     mask_marks_ignored: bool = False  # otherwise black marks the pixels to ignore
     sidecar_orientation: int = 1  # the EXIF turn that depth and mask need to lie on the upright image
     normals: Path | None = None  # a capture's unit shading normals, in the world's frame
+    base_normals: Path | None = None  # the same under any clear coat, and zero where unknown
     albedo: Path | None = None  # a capture's surface colour, without light
     emission: Path | None = None  # the light that its surfaces give off
 

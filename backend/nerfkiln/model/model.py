@@ -16,6 +16,7 @@ from nerfkiln.interface import Cells, DensityField, Header, RayCaster, RayTrace,
 from nerfkiln.methods import pick_implementation
 from nerfkiln.model.files import ModelFile, blaming, write_model_file
 from nerfkiln.model.rendering import Painter, Slice
+from nerfkiln.shading import WithShading, stored_shader
 
 
 class Model:
@@ -136,4 +137,6 @@ def model_from_file(file: ModelFile, runtime: Runtime) -> Model:
             from nerfkiln.optics import WithOptics
 
             representation = WithOptics.from_state(representation, file.header, file.state, runtime.threads)
+        elif "shading" in file.features:
+            representation = WithShading(representation, stored_shader(file.state, runtime), file.header, runtime)
     return Model(file.header, representation, runtime)

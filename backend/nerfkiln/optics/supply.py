@@ -15,10 +15,10 @@ from nerfkiln.compute.host import large_zeros
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.view import View
 from nerfkiln.datasets.dataset import Dataset, Frame
-from nerfkiln.datasets.optics import bare_twin, check_probe
+from nerfkiln.datasets.optics import bare_twin
 from nerfkiln.optics.tracer import Tracer, dot
 from nerfkiln.scene.space import Space
-from nerfkiln.scene.views import BRIGHTEST, SUPPLIED_COLUMNS, SuppliedRays, TrainingViews, read_colours
+from nerfkiln.scene.views import BRIGHTEST, SUPPLIED_COLUMNS, SuppliedRays, TrainingViews, read_colours, read_probe
 
 _MOST_RAYS = 1 << 22  # 200 MB. Beyond it, neighbouring pixels share a ray
 _REFLECTED_SHARE = 0.5  # of the pixels whose reflection is of use
@@ -36,12 +36,7 @@ def read_tracer(dataset: Dataset, space: Space, threads: int) -> Tracer:
         raise KilnError(
             f"{dataset.path} lacks files of the model's mirrors or glass. Copy it whole, or capture it again."
         )
-    probe = images.read_linear(dataset.probe)[..., :3]
-    try:
-        check_probe(probe)
-    except ValueError as error:
-        raise KilnError(f"{dataset.probe} is not a probe of the surroundings. Capture the dataset again.") from error
-    return Tracer(dataset.optics, np.nan_to_num(probe).clip(0, BRIGHTEST).astype(np.float16), space, threads)
+    return Tracer(dataset.optics, read_probe(dataset), space, threads)
 
 
 def supply_rays(views: TrainingViews, dataset: Dataset, tracer: Tracer, threads: int) -> TrainingViews:

@@ -132,8 +132,7 @@ class RadianceLearner:
         """Live tensors, under their names in the model file."""
         optimiser, refinement = self.train.optimiser, self.train.refinement
         return {
-            **{f"mean.{name}": tensor for name, tensor in optimiser.means.items()},
-            **{f"variance.{name}": tensor for name, tensor in optimiser.variances.items()},
+            **optimiser.tensors(),
             "adjustments": torch.from_numpy(refinement.state),
             **({} if refinement.gradients is None else {"view_gradients": refinement.gradients}),
         }

@@ -11,11 +11,16 @@ from nerfkiln.radiance.recipe import Recipe
 from nerfkiln.radiance.sampling import Rays, distance_to_t
 
 ALPHA_WEIGHT = 0.25  # the variance of a random background, over three channels
+TONE_SCALE = 1 / math.log1p(1 / TONE_TOE)  # so that the tone curve keeps 0 and 1
+# A pixel counts as at most so many times brighter than the prediction. A lower limit would darken noisy light.
+LIGHT_ERROR_LIMIT = 16.0
 
 
-def tone(light: Tensor) -> Tensor:
-    """The one curve through which linear light is compared. It keeps 0 and 1, and goes on rising above them."""
-    return torch.log1p((light + (light.clamp(min=0) - light).detach()) / TONE_TOE) / math.log1p(1 / TONE_TOE)
+def light_loss(seen: Tensor, wanted: Tensor) -> Tensor:
+    """For each channel of linear light: the squared error, by the tone curve's slope at the prediction (as in RawNeRF,
+    Mildenhall et al. 2022). Comparing through the curve itself would find the mean logarithm of noisy light."""
+    slope = 1 / (seen.detach().clamp(min=0) + TONE_TOE)
+    return torch.nn.functional.huber_loss(seen * slope, wanted * slope, reduction="none", delta=LIGHT_ERROR_LIMIT)
 
 
 def middle_grey(linear: bool) -> float:
@@ -25,7 +30,7 @@ def middle_grey(linear: bool) -> float:
 def picture_loss(
     colour: Tensor, alpha: Tensor, truth: Tensor, is_alpha_known: Tensor, linear: bool, recipe: Recipe
 ) -> tuple[Tensor, Tensor]:
-    """Huber's loss on alpha and on colour over grey, and the colour's mean squared error, each (rays,).
+    """The loss on alpha and on colour over grey, and the colour's mean squared error as it shows, each (rays,).
 
     On average this is the loss over random backgrounds, without their noise. A ray that ended early has its own colour
     behind it, as it does in a render. Where alpha is not known, neither is what lies behind, so the true colour stands
@@ -37,8 +42,10 @@ def picture_loss(
     seen = colour + clear * behind
     wanted = truth[:, :3] + (1 - truth[:, 3:]) * background
     if linear:
-        seen, wanted = tone(seen), tone(wanted)
-    loss = huber(seen, wanted, reduction="none", delta=recipe.huber_delta).sum(-1)
+        loss = TONE_SCALE**2 * light_loss(seen, wanted).sum(-1)
+        seen, wanted = (TONE_SCALE * (light.clamp(min=0) + TONE_TOE).log() for light in (seen, wanted))
+    else:
+        loss = huber(seen, wanted, reduction="none", delta=recipe.huber_delta).sum(-1)
     alpha_loss = huber(alpha, truth[:, 3], reduction="none", delta=2 * recipe.huber_delta)
     return loss + ALPHA_WEIGHT * alpha_loss * is_alpha_known, (seen.detach() - wanted).square().mean(-1)
 

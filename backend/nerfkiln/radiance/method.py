@@ -102,7 +102,7 @@ class RadianceImplementation:
             cameras,
             ErrorMap(task.free_space, recipe, options.wild, device),
             ViewRefinement(cameras, options.refine_poses, options.wild),
-            Optimiser(model.volume, recipe),
+            Optimiser(model.volume.field, model.volume.kernels, recipe),
             new_hit_mask(device),
             options.seed,
         )

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from types import ModuleType
 
 import torch
 from torch import Tensor
 
 from nerfkiln.compute.host import zeros_on
 from nerfkiln.radiance.kernels.reference import FEATURES
-from nerfkiln.radiance.marching import Volume
-from nerfkiln.radiance.recipe import Recipe
+from nerfkiln.radiance.recipe import Rates
 
 MEAN_BETA, VARIANCE_BETA = 0.9, 0.99
 # Muon (Jordan et al. 2024): the rounds and coefficients of its Newton-Schulz iteration.
@@ -32,16 +32,21 @@ def orthogonalised(matrix: Tensor) -> Tensor:
 class Optimiser:
     """A table has no momentum: its entries are touched too seldom for one to help, and it would cost a third more."""
 
-    def __init__(self, volume: Volume, recipe: Recipe) -> None:
+    def __init__(self, learned: torch.nn.Module, kernels: ModuleType, recipe: Rates) -> None:
         self._recipe = recipe
-        self._update_table = volume.kernels.update_table
-        self.parameters = dict(volume.field.named_parameters())
+        self._update_table = kernels.update_table
+        self.parameters = dict(learned.named_parameters())
         dense = {name: value for name, value in self.parameters.items() if not name.endswith("table")}
         self.means = {name: torch.zeros_like(value) for name, value in dense.items()}
         self.variances = {
             name: zeros_on(value.device, tuple(value.shape) if name in dense else (value.numel() // FEATURES,))
             for name, value in self.parameters.items()
         }
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Live, under their names in the model file."""
+        means = {f"mean.{name}": tensor for name, tensor in self.means.items()}
+        return means | {f"variance.{name}": tensor for name, tensor in self.variances.items()}
 
     def is_finite(self) -> bool:
         """Of the networks alone, which is quick. Kernels clamp a NaN away before it reaches the error, but not them."""

@@ -35,23 +35,15 @@ class Workload:
         return float(values[low] * (values[low + 1] / values[low]) ** (position - low))
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """A `fraction` is the share of the budget that is spent."""
+@dataclass(frozen=True, kw_only=True)
+class Rates:
+    """How far a step moves, and on how much evidence. A `fraction` is the share of the budget that is spent."""
 
-    # Marching. Long steps find the shape cheaply, and short ones then sharpen it.
-    first_step_length: float
-    last_step_length: float
     # Samples in a step. The batch grows, which averages away noise as the model nears its best.
     first_batch: int
     last_batch: int
     table_lr: float
     network_lr: float
-    occupancy_threshold: float  # the density below which a cell is emptied
-
-    render_step_share: float = 0.5  # of the step length. Training's jitter covers the space between; a picture has none
-    shorten_until: float = 0.6  # the fraction at which the last step length is reached
-    min_transmittance: float = 0.02  # a ray ends below this, since what lies behind can hardly change its colour
 
     # The learning rates rise, hold, and then fall in a straight line.
     warm_up_steps: int = 20
@@ -63,6 +55,28 @@ class Recipe:
     table_decay: float = 0.0  # of the entries that a step touches; it clears what hash collisions leave
     network_decay: float = 0.0
     muon: bool = False  # for the wide layers, in place of Adam. Fused kernels always use it
+
+    def batch(self, fraction: float) -> int:
+        return round(self.first_batch * (self.last_batch / self.first_batch) ** fraction)
+
+    def lr_scale(self, fraction: float, steps: int) -> float:
+        """For a burst that starts after `steps`. The first runs at 40% of the rates."""
+        falling = max(fraction - self.hold_lr_until, 0) / (1 - self.hold_lr_until)
+        return min(0.4 + steps / self.warm_up_steps, 1) * (1 - falling * (1 - self.last_lr_share))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe(Rates):
+    """All that a ray-marched method adds."""
+
+    # Marching. Long steps find the shape cheaply, and short ones then sharpen it.
+    first_step_length: float
+    last_step_length: float
+    occupancy_threshold: float  # the density below which a cell is emptied
+
+    render_step_share: float = 0.5  # of the step length. Training's jitter covers the space between; a picture has none
+    shorten_until: float = 0.6  # the fraction at which the last step length is reached
+    min_transmittance: float = 0.02  # a ray ends below this, since what lies behind can hardly change its colour
 
     # Russian roulette, in fused kernels: what survives counts for more. The second is unbiased. The first gives each
     # ray's colour without bias, but a squared loss also feels its noise, which favours fewer and heavier samples.
@@ -91,18 +105,10 @@ class Recipe:
         shortening = self.last_step_length / self.first_step_length
         return self.first_step_length * shortening ** min(fraction / self.shorten_until, 1)
 
-    def batch(self, fraction: float) -> int:
-        return round(self.first_batch * (self.last_batch / self.first_batch) ** fraction)
-
     def steps_between_refreshes(self, cost: int, refreshes: int, fraction: float) -> int:
         """Often at first, while the grid is emptying; then as often as a small share of the samples pays for."""
         affordable = max(cost / (self.refresh_share * self.batch(fraction)), _FEWEST_STEPS_A_REFRESH)
         return round(min(affordable, _FEWEST_STEPS_A_REFRESH + self.refresh_growth * refreshes))
-
-    def lr_scale(self, fraction: float, steps: int) -> float:
-        """For a burst that starts after `steps`. The first runs at 40% of the rates."""
-        falling = max(fraction - self.hold_lr_until, 0) / (1 - self.hold_lr_until)
-        return min(0.4 + steps / self.warm_up_steps, 1) * (1 - falling * (1 - self.last_lr_share))
 
 
 def default_recipe(workload: Workload) -> Recipe:

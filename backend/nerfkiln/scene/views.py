@@ -17,6 +17,7 @@ from nerfkiln.core.cameras import Camera
 from nerfkiln.core.colour import Encoding
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.dataset import Dataset, Frame
+from nerfkiln.datasets.optics import check_probe
 
 Result = TypeVar("Result")
 
@@ -147,6 +148,17 @@ def read_colours(frame: Frame, encoding: Encoding) -> np.ndarray:
     if rgba.shape[:2] == (height, width) or rgba[..., 3].min() == 255:
         return images.resize(rgba, width, height)
     return (resize_straight(rgba / np.float32(255), width, height) * 255 + 0.5).astype(np.uint8)
+
+
+def read_probe(dataset: Dataset, gain: float = 1.0) -> np.ndarray:
+    """The surroundings times `gain`, as halves."""
+    assert dataset.probe
+    probe = images.read_linear(dataset.probe)[..., :3]
+    try:
+        check_probe(probe)
+    except ValueError as error:
+        raise KilnError(f"{dataset.probe} is not a probe of the surroundings. Capture the dataset again.") from error
+    return (np.nan_to_num(probe) * gain).clip(0, BRIGHTEST).astype(np.float16)
 
 
 def resize_straight(rgba: np.ndarray, width: int, height: int) -> np.ndarray:

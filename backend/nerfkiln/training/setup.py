@@ -10,7 +10,7 @@ import numpy as np
 from nerfkiln.compute.runtime import Runtime, Say
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.methods import method_info
-from nerfkiln.core.options import whole_number
+from nerfkiln.core.options import switch, whole_number
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.interface import Header, Implementation, Learner, TrainingTask, TrainOptions
 from nerfkiln.methods import find_method
@@ -19,6 +19,7 @@ from nerfkiln.model.files import ModelFile, blaming
 from nerfkiln.scene.bounds import fit_scene, pixel_size
 from nerfkiln.scene.hull import free_space_maps
 from nerfkiln.scene.views import TrainingViews, depths_to_lengths
+from nerfkiln.shading import ShadedImplementation, has_materials, shading_kernels
 
 _POSE_SLACK = 0.04  # sides, by which the hull is widened when poses may be wrong
 _LONGER_THAN_LOADING = 1.0  # seconds: kernels that take longer are being compiled
@@ -45,13 +46,23 @@ def checked_views(dataset: Dataset, options: TrainOptions) -> Dataset:
     return replace(dataset, train=[dataset.train[index * count // kept] for index in range(kept)])
 
 
-def prepare_kernels(implementation: Implementation, report: Say) -> float:
-    """`Implementation.prepare`, with a word to the user if it takes a while."""
+def may_shade(dataset: Dataset, options: TrainOptions, earlier: ModelFile | None) -> bool:
+    """Whether the run trains a shader, unless its scene proves to be unbounded. That needs exact depths and poses."""
+    if earlier:
+        return "shading" in earlier.features
+    is_wanted = "shading" in method_info(options.method).options and switch(options.method_options, "shading", True)
+    return is_wanted and has_materials(dataset) and options.use_depth and not (options.refine_poses or options.wild)
+
+
+def prepare_kernels(implementation: Implementation, shading: Runtime | None, report: Say) -> float:
+    """`Implementation.prepare`, and the shader's if it has a runtime, with a word to the user if it takes a while."""
     notice = threading.Timer(
         _LONGER_THAN_LOADING, report, ["Compiling the kernels for this machine. This happens once."]
     )
     notice.start()
     try:
+        if shading:
+            shading_kernels(shading).prepare(shading)
         return implementation.prepare()
     finally:
         notice.cancel()
@@ -88,6 +99,8 @@ def learner_maker(
 
         tracer = read_tracer(dataset, header.space, runtime.threads)
         views = supply_rays(views, dataset, tracer, runtime.threads)
+    elif may_shade(dataset, options, earlier) and not header.space.unbounded:
+        implementation = ShadedImplementation(implementation, dataset, views, header, runtime)
 
     def make(work: float) -> tuple[Learner, Model]:
         begun = None

@@ -20,7 +20,7 @@ from nerfkiln.model.files import blaming, read_model_file, write_model_file
 from nerfkiln.scene.views import load_views, suitable_downscale
 from nerfkiln.training.budget import Progress, Throughput, rehearse
 from nerfkiln.training.checkpoint import Checkpoint, LoopState, check_same_views
-from nerfkiln.training.setup import checked_views, learner_maker, prepare_kernels
+from nerfkiln.training.setup import checked_views, learner_maker, may_shade, prepare_kernels
 from nerfkiln.training.shrinking import Shrinker
 
 _SECONDS_BETWEEN_SNAPSHOTS = 10.0  # the most that a blow-up can cost
@@ -47,7 +47,9 @@ class Trainer:
             check_same_views(earlier, dataset)
         implementation, runtime = pick_implementation(options.method, runtime, report)
         self._notes_said = len(runtime.notes)
-        round_figure = prepare_kernels(implementation, report)
+        round_figure = prepare_kernels(
+            implementation, runtime if may_shade(dataset, options, earlier) else None, report
+        )
         self._loop = checkpoint.loop or LoopState(
             self._clock.expected_work(Throughput(runtime.trial_rate or round_figure))
         )

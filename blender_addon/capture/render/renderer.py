@@ -230,7 +230,7 @@ def _choose_passes(scene: Any, layer: Any, options: CaptureOptions) -> Any:
         pass_scene.cycles.use_denoising = False
         layer = pass_scene.view_layers[layer.name]
     layer.use_pass_normal = options.normals != "NONE"
-    layer.use_pass_emit = options.materials
+    layer.use_pass_emit = layer.cycles.denoising_store_passes = options.materials
     layer.use_pass_object_index = options.masks
     layer.use_pass_diffuse_color = layer.use_pass_glossy_color = layer.use_pass_transmission_color = options.albedo
     return pass_scene

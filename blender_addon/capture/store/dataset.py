@@ -21,7 +21,7 @@ from .. import pixels
 from ..analysis import SceneAnalysis
 from ..estimate import spell_bytes
 from ..job import CaptureReport
-from ..materials import is_for_shader_alone
+from ..materials import base_normals, is_for_shader_alone
 from ..optics import TRIANGLES_FILE
 from ..options import CaptureOptions
 from ..probe import PROBE_FILE
@@ -46,6 +46,7 @@ _CONVENTIONS = {
     "linear_path": "scene-linear light before exposure, premultiplied alpha",
     "depth_file_path": "float z-depth in scene units (ray length for a panorama), 0 where unknown",
     "normal_path": "unit shading normals as R, G, B = x, y, z, 0 where there is no surface",
+    "base_normal_path": "as normal_path, but under any clear coat, and 0 where that is unknown",
     "albedo_path": "linear diffuse + glossy + transmission colour, premultiplied by coverage",
     "emission_path": "scene-linear light that the surfaces give off, premultiplied by coverage",
     "object_mask_path": "16-bit numbers from object_ids, 0 for the background",
@@ -218,6 +219,7 @@ def files_of(shot: Shot, options: CaptureOptions) -> dict[str, str]:
         "depth_file_path": options.needs_depth and f"depth/{shot.name}.exr",
         "normal_path": options.normals != "NONE" and f"normals/{shot.name}.exr",
         "albedo_path": options.albedo and f"albedo/{shot.name}.exr",
+        "base_normal_path": options.materials and f"base_normals/{shot.name}.exr",
         "emission_path": options.materials and f"emission/{shot.name}.exr",
         "object_mask_path": options.masks and f"objects/{shot.name}.png",
     }
@@ -267,6 +269,9 @@ def write_view(view: RenderedView, options: CaptureOptions, folder: Path) -> boo
         if options.normals == "CAMERA":
             normals = normals @ view.shot.camera.pose[:3, :3]
         pixels.write(path, pixels.to_half(normals))
+        if path := paths.get("base_normal_path"):
+            under = base_normals(read_pass(("Denoising Normal",), "XYZ"), normals, view.shot.camera)
+            pixels.write(path, pixels.to_half(under))
     if path := paths.get("albedo_path"):
         albedo = np.sum([read_pass(names, "RGB") for names in _COLOUR_PASSES], 0)
         pixels.write(path, pixels.to_half(albedo.clip(0, 1)))

@@ -29,6 +29,7 @@ _SIDECARS = {  # by their fields in `Frame`: what a warning calls them, and thei
     "mask": ("masks", IMAGE_SUFFIXES),
     "depth": ("depth maps", (".png", ".exr", ".npy")),
     "normals": ("normal maps", (".exr",)),
+    "base_normals": ("maps of base normals", (".exr",)),
     "albedo": ("albedo maps", (".exr",)),
     "emission": ("emission maps", (".exr",)),
 }

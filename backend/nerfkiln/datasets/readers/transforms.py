@@ -85,7 +85,7 @@ def parse_frames(document: dict[str, Any], path: Path, listing: Listing) -> list
     transform = values.export_transform(document, path)
     sidecar_keys = {"linear_image": "linear_path", "mask": "mask_path"}
     if capture := values.own_block(document, "nerfkiln", path):
-        sidecar_keys |= {"albedo": "albedo_path", "emission": "emission_path"}
+        sidecar_keys |= {"albedo": "albedo_path", "emission": "emission_path", "base_normals": "base_normal_path"}
         sidecar_keys |= {"normals": "normal_path"} if capture.get("normals") == "world" else {}
     entries = []
     overridden = set()

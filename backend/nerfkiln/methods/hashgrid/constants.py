@@ -10,7 +10,7 @@ _SHARED = {
     colour: "TONE_TOE",
     field: "SKY SKY_BOOST SMALLEST_EXPONENT LARGEST_EXPONENT LIGHT_OFFSET",
     reference: "BELOW_ONE Y_PRIME Z_PRIME",
-    losses: "ALPHA_WEIGHT",
+    losses: "ALPHA_WEIGHT TONE_SCALE LIGHT_ERROR_LIMIT",
     networks: "HARMONICS HIDDEN GEOMETRY",
     occupancy: "COARSE REFRESH_SLICES HIT_PEAK SMOKE_ALPHA_MARGIN SMOKE_HEAVIEST_SHARE SMOKE_MARKED_SHARE",
     optimiser: "MEAN_BETA VARIANCE_BETA MUON_ROUNDS MUON_A MUON_B MUON_C MUON_LR_FACTOR MUON_NARROWEST",
@@ -29,14 +29,17 @@ _FUSED = {
 RENDER_SHORTCUTS = {"shading_roulette": 0.01, "clear": 0.005, "run_weight": 0.4, "run_reach": 3.0}  # fields of a Job
 
 
-def header() -> str:
+def header(**own: float | tuple[float, ...]) -> str:
+    """With a program's `own` constants, which win."""
     shared = {name: getattr(module, name) for module, names in _SHARED.items() for name in names.split()}
     shared |= {f"SH_{index}": scale for index, scale in enumerate(networks.HARMONIC_SCALES)}
-    lines = [_declaration(name, value) for name, value in (shared | _FUSED).items()]
+    lines = [_declaration(name, value) for name, value in (shared | _FUSED | own).items()]
     return "\n".join(["namespace kiln {", *lines, "}", ""])
 
 
-def _declaration(name: str, value: float) -> str:
+def _declaration(name: str, value: float | tuple[float, ...]) -> str:
+    if isinstance(value, tuple):
+        return f"constexpr float {name}[] = {{{', '.join(map(repr, value))}}};"
     if isinstance(value, float):
         return f"constexpr float {name} = {value!r}f;"
     return f"constexpr {'unsigned' if name.endswith('PRIME') else 'int'} {name} = {value};"

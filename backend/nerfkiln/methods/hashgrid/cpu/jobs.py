@@ -11,8 +11,10 @@ from nerfkiln.compute.runtime import MOST_THREADS
 from nerfkiln.compute.structs import Struct, declared, member
 from nerfkiln.methods.hashgrid import constants
 
+FOLDER = Path(__file__).parent / "kernels"
 MOST_CHUNK_RAYS = 128  # a chunk is the rays that one task of training takes forward and backward together
-_BUFFERS = ("Network", "PackedOccupancy", "ChunkResult", "RenderSpace", "TrainSpace")  # that Python allocates
+# The structs that Python allocates.
+_BUFFERS = ("Network", "PackedOccupancy", "Gradients", "ChunkReport", "RenderSpace", "TrainSpace")
 
 
 @declared
@@ -118,7 +120,10 @@ class LossSettings(Struct):
 
 
 @declared
-class OptimiserState(Struct):
+class UpdateJob(Struct):
+    """A burst of steps, as far as it is the same for any loss."""
+
+    field = member(HashGrid)
     table_variance = member("float*")  # (entries,)
     weight_means = member("float*", constants.LAYERS)
     weight_variances = member("float*", constants.LAYERS)
@@ -129,6 +134,16 @@ class OptimiserState(Struct):
     network_lr = member("float")
     network_decay = member("float")
 
+    # The steps, and their division into tasks.
+    seed = member("u64")
+    first_step = member("int")
+    steps = member("int")
+    chunks = member("int")  # in a step
+    gradients = member("struct Gradients*")  # for each chunk
+    table_parts = member("int")  # into which each level is cut, so that many threads have work
+    table_scratch = member("Quad*", MOST_THREADS)  # one for each thread, and all zeros at first
+    table_scratch_quads = member("i64")  # the size of each, from `measure_table_scratch`
+
 
 @declared
 class TrainJob(Struct):
@@ -137,7 +152,9 @@ class TrainJob(Struct):
     cameras = member(Cameras)
     pixels = member(PixelSource)
     loss = member(LossSettings)
-    optimiser = member(OptimiserState)
+    update = member(UpdateJob)
+    chunk_rays = member("int")
+    chunk_reports = member("struct ChunkReport*")
     shading_roulette = member("float")
     backward_roulette = member("float")
 
@@ -149,17 +166,6 @@ class TrainJob(Struct):
     view_gradients = member("float*")  # `ViewRefinement.gradients`, or null
     refine_poses = member("bool")
 
-    # The steps, and their division into tasks.
-    seed = member("u64")
-    first_step = member("int")
-    steps = member("int")
-    chunks = member("int")  # in a step
-    chunk_rays = member("int")
-    chunk_results = member("struct ChunkResult*")
-    table_parts = member("int")  # into which each level is cut, so that many threads have work
-    table_scratch = member("Quad*", MOST_THREADS)  # one for each thread, and all zeros at first
-    table_scratch_quads = member("i64")  # the size of each, from `measure_table_scratch`
-
     # Summed over the steps.
     samples = member("i64")
     backward_samples = member("i64")
@@ -169,7 +175,7 @@ class TrainJob(Struct):
 
 PACK_NETWORK = Operation("pack_network", HashGrid, alone=True)
 PACK_OCCUPANCY = Operation("pack_occupancy", OccupancyJob, alone=True)
-MEASURE_TABLE_SCRATCH = Operation("measure_table_scratch", TrainJob, alone=True)
+MEASURE_TABLE_SCRATCH = Operation("measure_table_scratch", UpdateJob, alone=True)
 QUERY = Operation("query", QueryJob)
 RENDER_VIEW = Operation("render_view", RenderJob)
 RENDER_RAYS = Operation("render_rays", RenderJob)
@@ -178,11 +184,10 @@ TRAIN = Operation("train", TrainJob)
 
 @functools.cache
 def program(levels: int) -> Program:
-    values = f"LEVELS = {levels}, LAYERS = {constants.LAYERS}, GROUP = {MOST_CHUNK_RAYS}"
-    sizes = f"namespace kiln {{ constexpr int {values}; }}"
+    header = constants.header(LEVELS=levels, LAYERS=constants.LAYERS, GROUP=MOST_CHUNK_RAYS, COLOUR_OUTPUTS=3)
     return Program(
-        f'{constants.header()}{sizes}\n#include "rendering.h"\n#include "training.h"\n',
+        f'{header}#include "rendering.h"\n#include "training.h"\n',
         (PACK_NETWORK, PACK_OCCUPANCY, MEASURE_TABLE_SCRATCH, QUERY, RENDER_VIEW, RENDER_RAYS, TRAIN),
-        (Path(__file__).parent / "kernels",),
+        (FOLDER,),
         tuple(f"sizeof({name})" for name in _BUFFERS),
     )

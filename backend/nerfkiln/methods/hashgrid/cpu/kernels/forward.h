@@ -7,7 +7,6 @@
 
 namespace kiln {
 
-constexpr int CAPACITY = 4096;  // samples of one group: several times what a chunk aims for
 // When few rays are left, each takes several samples in a round, so that the tiles are not mostly padding.
 constexpr int SMALLEST_ROUND = 2 * TILE, MOST_SAMPLES_A_ROUND = 4;
 // Below this optical thickness, 1 - e^-x would lose most of its digits, and two terms of its series are better.

@@ -123,15 +123,13 @@ INLINE Quad ray_gradient(const TrainJob& job, const Targets& targets, int ray, Q
     Quad seen = colour * gain + alpha * offset + (1 - alpha) * behind;
     Quad truth = target + (1 - target.w) * background;
     Quad error = seen - truth;
-    Quad slope = 1;  // of the tone curve
-    if (job.field.linear) {
-        Quad lifted = greater(seen, 0.f) + TONE_TOE;
-        Quad scale = 1 / logarithm(Quad(1 + 1 / TONE_TOE));
-        error = logarithm(lifted / (greater(truth, 0.f) + TONE_TOE)) * scale;
-        slope = scale / lifted;
+    Quad at_seen = clamp(error, -loss.huber_delta, loss.huber_delta);
+    if (job.field.linear) {  // `light_loss`
+        Quad slope = 1 / (greater(seen, 0.f) + TONE_TOE);
+        at_seen = TONE_SCALE * TONE_SCALE * greater(error * slope, -LIGHT_ERROR_LIMIT) * slope;
+        error = -TONE_SCALE * logarithm((greater(truth, 0.f) + TONE_TOE) * slope);
     }
     report.error = dot3(error, error) * (1 / 3.f);
-    Quad at_seen = clamp(error, -loss.huber_delta, loss.huber_delta) * slope;
     Quad gradient = at_seen * gain;
     report.gain = at_seen * colour;
     report.offset = at_seen * alpha;

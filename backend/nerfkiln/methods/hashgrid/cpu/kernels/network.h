@@ -7,6 +7,7 @@ namespace kiln {
 constexpr int ENCODED = 4 * LEVELS;  // the features of a point: a Quad from each level
 constexpr int TILE = 16;             // samples are processed in multiples of this, one to a row
 constexpr int BAND = 64;             // rows that pass through all layers together, in the first-level cache
+constexpr int CAPACITY = 4096;       // samples of one chunk: several times what it aims for
 
 // A layer's weights, packed for the forward product and, transposed, for the backward one.
 template <int INPUTS_, int OUTPUTS_> struct Layer {
@@ -35,7 +36,7 @@ struct Network {
     Layer<HIDDEN, GEOMETRY> density_out;
     Layer<GEOMETRY + HARMONICS, HIDDEN> colour_in;
     Layer<HIDDEN, HIDDEN> colour_middle;
-    Layer<HIDDEN, 3> colour_out;
+    Layer<HIDDEN, COLOUR_OUTPUTS> colour_out;
 };
 enum { DENSITY_IN, DENSITY_OUT, COLOUR_IN, COLOUR_MIDDLE, COLOUR_OUT };  // their places in Python's lists
 static_assert(COLOUR_OUT + 1 == LAYERS);

@@ -1,6 +1,6 @@
 // The operation that trains: a burst of whole steps, as tasks that any number of threads share.
 #pragma once
-#include "tasks.h"
+#include "backward.h"
 #include "update.h"
 
 namespace kiln {
@@ -37,9 +37,9 @@ STAGE void mark_hits(const TrainJob& job, const TrainSpace& work) {
 }
 
 // Everything from choosing a chunk's pixels to their gradients.
-STAGE void run_chunk(const TrainJob& job, int step, int chunk, TrainSpace& work) {
-    ChunkResult& result = job.chunk_results[chunk];
-    Random random = {Random{job.seed ^ (u64(step) << 32 | u64(chunk) << 20)}.bits()};
+STAGE void run_chunk(const TrainJob& job, int chunk, Random random, TrainSpace& work) {
+    ChunkReport& result = job.chunk_reports[chunk];
+    Gradients& gradients = job.update.gradients[chunk];
     sample_pixels(job, random, work.group, work.targets);
     march_group(job.field, job.marching, work.group, work.samples);
     mark_hits(job, work);
@@ -49,17 +49,16 @@ STAGE void run_chunk(const TrainJob& job, int step, int chunk, TrainSpace& work)
     int kept = choose_kept(job.backward_roulette, random, work);
     result.rays = work.group.count;
     result.evaluated = work.samples.evaluated;
-    result.tile_count = kept / TILE;
-    backward_to_features(*job.field.network, work, kept, result);
-    if (job.refine_poses) backward_to_cameras(job, work, result);
+    backward_to_features(*job.field.network, work, kept, gradients);
+    if (job.refine_poses) backward_to_cameras(job, work, gradients, result.reports);
 }
 
 // Pass on what the rays found: each block's error, each view's gradient, and the counts.
 STAGE void gather_reports(TrainJob& job) {
-    for (int chunk = 0; chunk < job.chunks; chunk++) {
-        const ChunkResult& result = job.chunk_results[chunk];
+    for (int chunk = 0; chunk < job.update.chunks; chunk++) {
+        const ChunkReport& result = job.chunk_reports[chunk];
         job.samples += result.evaluated;
-        job.backward_samples += result.tile_count * TILE;
+        job.backward_samples += job.update.gradients[chunk].tile_count * TILE;
         job.rays += result.rays;
         float squared_error = 0;
         for (const RayReport* ray = result.reports; ray < result.reports + result.rays; ray++) {
@@ -75,25 +74,9 @@ STAGE void gather_reports(TrainJob& job) {
     }
 }
 
-// A step is its chunks, all independent, and then its updates, all independent. The slowest updates come first: the
-// table's levels from fine to coarse, then the layers, and last the reports.
 STAGE void train(TrainJob& job, const Worker& worker) {
-    int table_tasks = LEVELS * job.table_parts;
-    int step_tasks = job.chunks + table_tasks + LAYERS + 1;
-    auto needs = [&](i64 task) { return task - task % step_tasks + (task % step_tasks < job.chunks ? 0 : job.chunks); };
-    drain(worker, i64(job.steps) * step_tasks, needs, [&](i64 task) {
-        int within = int(task % step_tasks), update = within - job.chunks;
-        if (update < 0) {
-            run_chunk(job, job.first_step + int(task / step_tasks), within, *(TrainSpace*)worker.workspace);
-        } else if (update < table_tasks) {
-            int level = LEVELS - 1 - update / job.table_parts;
-            update_table(job, level, update % job.table_parts, job.table_scratch[worker.number]);
-        } else if (int index = update - table_tasks; index < LAYERS) {
-            with_layer(*job.field.network, index, [&](auto& layer) { update_layer(job, index, layer); });
-        } else {
-            gather_reports(job);
-        }
-    });
+    auto run = [&](int chunk, Random random) { run_chunk(job, chunk, random, *(TrainSpace*)worker.workspace); };
+    take_steps(job.update, worker, run, [&] { gather_reports(job); });
 }
 
 }  // namespace kiln

@@ -1,7 +1,8 @@
 // Summing the chunks' gradients, always in the same order, and moving the table's entries and the layers' weights.
 // The twins are `update_table` in radiance/kernels/reference.py, and radiance/optimiser.py.
 #pragma once
-#include "backward.h"
+#include "gradients.h"
+#include "tasks.h"
 
 namespace kiln {
 
@@ -26,7 +27,7 @@ INLINE int quads_before_flags(const HashGrid& field) {
     return LINE + largest + SPARE_ENTRIES + LINE;
 }
 
-STAGE void measure_table_scratch(TrainJob& job) {
+STAGE void measure_table_scratch(UpdateJob& job) {
     int quads = quads_before_flags(job.field);
     job.table_scratch_quads = quads + round_up(quads / LINE, FLAGS_A_WORD) / sizeof(Quad);
 }
@@ -53,7 +54,7 @@ struct Destinations {
 };
 
 // Add every chunk's gradients to the part. Each tile's lines are fetched while the tile before it is added.
-STAGE void scatter(const TrainJob& job, int level_index, const TablePart& part) {
+STAGE void scatter(const UpdateJob& job, int level_index, const TablePart& part) {
     const Level level = job.field.levels[level_index];
     Quad* gradient = part.gradient - LINE;
     u8* touched = part.touched - 1;
@@ -72,7 +73,7 @@ STAGE void scatter(const TrainJob& job, int level_index, const TablePart& part) 
         }
     };
     for (int chunk = 0; chunk < job.chunks; chunk++) {
-        const ChunkResult& result = job.chunk_results[chunk];
+        const Gradients& result = job.gradients[chunk];
         for (const GradientTile* tile = result.tiles; tile < result.tiles + result.tile_count; tile++) {
             UNROLL for (u32 at = 0; at < sizeof(PointTile); at += 64) __builtin_prefetch((const char*)(tile + 1) + at);
             UNROLL for (int i = 0; i < TILE; i += LINE) __builtin_prefetch(tile->features[level_index] + i);
@@ -90,14 +91,14 @@ STAGE void scatter(const TrainJob& job, int level_index, const TablePart& part) 
 }
 
 // RMSprop on the touched lines, which also returns the part's gradient to zero.
-STAGE void apply_to_table(const TrainJob& job, i64 first_entry, const TablePart& part) {
+STAGE void apply_to_table(const UpdateJob& job, i64 first_entry, const TablePart& part) {
     // The touched lines of a span are listed first, so that each can be fetched some way ahead of its turn.
     constexpr int SPAN = 4096, AHEAD = 48;
     u16* values = job.field.table + 4 * first_entry;
-    float* variances = job.optimiser.table_variance + first_entry;
+    float* variances = job.table_variance + first_entry;
     float* gradients = (float*)part.gradient;
-    const float lr = job.optimiser.table_lr, beta = job.optimiser.table_beta;
-    const float clip = job.optimiser.table_clip, decay = job.optimiser.table_decay;
+    const float lr = job.table_lr, beta = job.table_beta;
+    const float clip = job.table_clip, decay = job.table_decay;
     int line_count = part.count / LINE;
     for (int start = 0; start < line_count; start += SPAN) {
         u32 offsets[SPAN + AHEAD];  // in floats
@@ -129,7 +130,7 @@ STAGE void apply_to_table(const TrainJob& job, i64 first_entry, const TablePart&
     }
 }
 
-STAGE void update_table(const TrainJob& job, int level_index, int part_index, Quad* scratch) {
+STAGE void update_table(const UpdateJob& job, int level_index, int part_index, Quad* scratch) {
     const Level& level = job.field.levels[level_index];
     int size = round_up((level.entries + job.table_parts - 1) / job.table_parts, LINE);
     TablePart part = {part_index * size, lesser(size, level.entries - part_index * size), scratch + LINE};
@@ -181,20 +182,19 @@ template <int M, int N> STAGE void orthogonalise(float* x) {
 }
 
 // By Muon, or by Adam if the layer is narrow.
-template <class L> STAGE void update_layer(const TrainJob& job, int index, L& layer) {
+template <class L> STAGE void update_layer(const UpdateJob& job, int index, L& layer) {
     constexpr int SIZE = L::INPUTS * L::PADDED;
     constexpr int COUNT = L::INPUTS * L::OUTPUTS;
     constexpr bool ORTHOGONAL = L::OUTPUTS >= MUON_NARROWEST;
     alignas(64) float gradient[SIZE] = {}, change[COUNT];
     for (int chunk = 0; chunk < job.chunks; chunk++) {
-        const float* part = job.chunk_results[chunk].weight_gradients[index];
+        const float* part = job.gradients[chunk].weights[index];
         for (int i = 0; i < SIZE; i += LANES) store(gradient + i, load<Floats>(gradient + i) + load<Floats>(part + i));
     }
     if (L::OUTPUTS < L::PADDED)  // drop the padding
         for (int i = 0; i < COUNT; i++) gradient[i] = gradient[i / L::OUTPUTS * L::PADDED + i % L::OUTPUTS];
-    const OptimiserState& optimiser = job.optimiser;
     float* weights = job.field.weights[index];
-    float *means = optimiser.weight_means[index], *variances = optimiser.weight_variances[index];
+    float *means = job.weight_means[index], *variances = job.weight_variances[index];
     for (int i = 0; i < COUNT; i += LANES) {
         Floats g = load<Floats>(gradient + i);
         Floats mean = mix(g, load<Floats>(means + i), Floats(MEAN_BETA));
@@ -205,10 +205,34 @@ template <class L> STAGE void update_layer(const TrainJob& job, int index, L& la
         store(change + i, ORTHOGONAL ? mix(g, mean, Floats(MEAN_BETA)) : mean * inverse_root(variance));
     }
     if constexpr (ORTHOGONAL) orthogonalise<L::INPUTS, L::OUTPUTS>(change);
-    float lr = optimiser.network_lr * (ORTHOGONAL ? MUON_LR_FACTOR : 1);
-    float kept = 1 - optimiser.network_lr * optimiser.network_decay;
+    float lr = job.network_lr * (ORTHOGONAL ? MUON_LR_FACTOR : 1);
+    float kept = 1 - job.network_lr * job.network_decay;
     for (int i = 0; i < COUNT; i++) weights[i] = weights[i] * kept - lr * change[i];
     layer.pack(weights);
+}
+
+// A step is its chunks, all independent, and then its updates, all independent. The slowest updates come first: the
+// table's levels from fine to coarse, then the layers, and last `report()`. `run_chunk(chunk, random)` fills a
+// row of `job.gradients`.
+template <class RunChunk, class Report>
+INLINE void take_steps(const UpdateJob& job, const Worker& worker, RunChunk run_chunk, Report report) {
+    int table_tasks = LEVELS * job.table_parts;
+    int step_tasks = job.chunks + table_tasks + LAYERS + 1;
+    auto needs = [&](i64 task) { return task - task % step_tasks + (task % step_tasks < job.chunks ? 0 : job.chunks); };
+    drain(worker, i64(job.steps) * step_tasks, needs, [&](i64 task) {
+        int within = int(task % step_tasks), update = within - job.chunks;
+        if (update < 0) {
+            u64 step = job.first_step + task / step_tasks;
+            run_chunk(within, Random{Random{job.seed ^ (step << 32 | u64(within) << 20)}.bits()});
+        } else if (update < table_tasks) {
+            int level = LEVELS - 1 - update / job.table_parts;
+            update_table(job, level, update % job.table_parts, job.table_scratch[worker.number]);
+        } else if (int index = update - table_tasks; index < LAYERS) {
+            with_layer(*job.field.network, index, [&](auto& layer) { update_layer(job, index, layer); });
+        } else {
+            report();
+        }
+    });
 }
 
 }  // namespace kiln

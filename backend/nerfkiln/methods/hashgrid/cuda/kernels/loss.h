@@ -21,14 +21,13 @@ INLINE Quad ray_gradient(const Job& job, const TrainingRay& ray, Quad colour, fl
     Quad behind = 1 - alpha < job.min_transmittance ? (1 / alpha) * colour * gain + offset : background;
     Quad seen = colour * gain + alpha * offset + (1 - alpha) * behind;
     Quad truth = ray.target + (1 - ray.target.w) * background;
-    Quad error = seen - truth, slope = all(1);
-    if (job.linear) {
+    Quad error = seen - truth, upstream = clamp(error, -job.huber_delta, job.huber_delta);
+    if (job.linear) {  // `light_loss`
         auto lift = [](float light) { return fmaxf(light, 0) + TONE_TOE; };
-        float scale = 1 / logf(1 + 1 / TONE_TOE);
-        error = scale * each(each(seen, lift) / each(truth, lift), [](float ratio) { return logf(ratio); });
-        slope = all(scale) / each(seen, lift);
+        Quad slope = all(1) / each(seen, lift);
+        upstream = TONE_SCALE * TONE_SCALE * clamp(error * slope, -LIGHT_ERROR_LIMIT, LIGHT_ERROR_LIMIT) * slope;
+        error = -TONE_SCALE * each(each(truth, lift) * slope, [](float ratio) { return logf(ratio); });
     }
-    Quad upstream = clamp(error, -job.huber_delta, job.huber_delta) * slope;
     if (lane() == 0) {
         float squared_error = dot3(error, error) / COLOURS;
         atomicAdd(&tally.sums[SQUARED_ERROR], squared_error);

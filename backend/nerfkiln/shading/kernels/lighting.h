@@ -1,0 +1,137 @@
+// From what the networks say of one point to its colour, and back. The twin is `Shader.lit` in shading/shader.py.
+#pragma once
+#include "network.h"
+
+namespace kiln {
+
+// The light of one map in one direction, and its slopes across and down that map's -1 to 1.
+struct Glimpse {
+    Quad light, across, down;
+};
+
+// See shading/surroundings.py. Whatever the direction, even NaN, the texels lie within the map.
+INLINE Glimpse look_up(const Surroundings& surroundings, int blur, Quad direction, float shrink) {
+    int first = surroundings.layout[2 * blur], size = surroundings.layout[2 * blur + 1];
+    float half = 0.5f * (size - 1);
+    Quad place = (direction * shrink + 1) * half;
+    auto cell = convert<Vector<int, 4>>(clamp(place, 0.f, float(size - 2)));
+    Quad share = place - convert<Quad>(cell);
+    const u16* texel = surroundings.texels + 4 * (first + ((direction.z < 0) * size + cell.y) * size + cell.x);
+    auto upper = from_halves(load<Vector<u16, 8>>(texel));
+    auto slope = from_halves(load<Vector<u16, 8>>(texel + 4 * size)) - upper;
+    auto ends = upper + share.y * slope;
+    return {mix(Quad(ends.lo), Quad(ends.hi), Quad(share.x)), (ends.hi - ends.lo) * half,
+            mix(Quad(slope.lo), Quad(slope.hi), Quad(share.x)) * half};
+}
+
+INLINE float shrink_of(Quad direction) { return 1 / __builtin_sqrtf(1 + magnitude(direction.z)); }
+
+// The gradient at a direction, from those at its place on a map.
+INLINE Quad at_direction(Quad direction, float shrink, float across, float down) {
+    float outward = (across * direction.x + down * direction.y) * shrink * shrink;
+    return shrink * Quad{across, down, direction.z < 0 ? 0.5f * outward : -0.5f * outward, 0};
+}
+
+// A normal of any length, made a unit.
+struct Normal {
+    Quad unit;
+    float inverse_length;
+
+    void set(Quad raw) {
+        inverse_length = 1 / __builtin_sqrtf(dot3(raw, raw) + SHORTEST_NORMAL * SHORTEST_NORMAL);
+        unit = raw * inverse_length;
+    }
+    Quad reflect(Quad direction) const { return direction - 2 * dot3(direction, unit) * unit; }
+    Quad at_raw(Quad at_unit) const { return (at_unit - unit * dot3(unit, at_unit)) * inverse_length; }
+};
+
+// The surroundings as a surface of some roughness reflects them.
+struct Lobe {
+    Normal normal;
+    Quad reflected, light, across, down, per_blur;
+    float shrink;
+
+    void find(const Surroundings& surroundings, Quad raw_normal, Quad direction, float roughness) {
+        normal.set(raw_normal);
+        reflected = normal.reflect(direction);
+        shrink = shrink_of(reflected);
+        float blur = clamp(roughness * (BLURS - 1), 0.f, float(BLURS - 1));
+        int lower = lesser(int(blur), BLURS - 2);
+        Quad share = blur - lower;
+        Glimpse sharper = look_up(surroundings, lower, reflected, shrink);
+        Glimpse softer = look_up(surroundings, lower + 1, reflected, shrink);
+        light = mix(sharper.light, softer.light, share);
+        across = mix(sharper.across, softer.across, share);
+        down = mix(sharper.down, softer.down, share);
+        per_blur = softer.light - sharper.light;
+    }
+
+    Quad at_raw_normal(Quad direction, Quad at_light) const {
+        Quad at = at_direction(reflected, shrink, dot3(at_light, across), dot3(at_light, down));
+        return normal.at_raw(-2 * (dot3(direction, normal.unit) * at + dot3(at, normal.unit) * direction));
+    }
+};
+
+// The first network's outputs. The rest are features for the second.
+struct Material {
+    Quad normal, tilt, root_albedo, root_emission;  // the last lane of `normal` is the height above the surface
+};
+static_assert(sizeof(Material) == MATERIAL * sizeof(float));
+
+// The second network's outputs, after their activations: `Response` in shader.py.
+struct Response {
+    Quad matte, tinted, coat, glow;  // with, in the last lanes: base and coat roughness, the white gain, the bounce
+
+    void activate() {
+        Quad* parts = &matte;
+        UNROLL for (int i = 0; i < 4; i++) parts[i] = exponential(clamp(parts[i], -LARGEST_GAIN, LARGEST_GAIN));
+        matte.w /= 1 + matte.w;
+        tinted.w /= 1 + tinted.w;
+    }
+};
+static_assert(sizeof(Response) == COLOUR_OUTPUTS * sizeof(float));
+
+struct Lighting {
+    Lobe base, coat;
+    Quad facing, albedo, received, colour;
+    Glimpse sky;  // what a matte surface receives
+    float side, shrink;
+
+    void find(const Surroundings& surroundings, const Material& material, const Response& response, Quad direction) {
+        base.find(surroundings, material.normal - material.tilt, direction, response.matte.w);
+        coat.find(surroundings, material.normal + (COAT_LEVER + material.tilt.w) * material.tilt, direction, response.tinted.w);
+        side = dot3(base.normal.unit, direction) < BACK_FACING ? 1 : -1;
+        facing = side * base.normal.unit;
+        shrink = shrink_of(facing);
+        sky = look_up(surroundings, BLURS - 1, facing, shrink);
+        albedo = material.root_albedo * material.root_albedo;
+        received = response.matte * sky.light + response.tinted * base.light + response.glow.w;
+        colour = albedo * received + response.coat.w * base.light + response.coat * coat.light + response.glow +
+                 material.root_emission * material.root_emission;
+    }
+
+    // From the gradient at the colour to those at the material and at the response before its activations.
+    void backward(const Material& material, const Response& response, Quad direction, Quad at_colour,
+                  Material& at_material, Response& at_response) const {
+        Quad at_received = at_colour * albedo, at_sky = at_received * response.matte;
+        Quad at_base = at_received * response.tinted + at_colour * response.coat.w;
+        Quad at_coat = at_colour * response.coat;
+        auto at_roughness = [](float at_blur, float share) { return at_blur * (BLURS - 1) * share * (1 - share); };
+        at_response = {at_sky * sky.light, at_received * response.tinted * base.light, at_coat * coat.light,
+                       at_colour * response.glow};
+        at_response.matte.w = at_roughness(dot3(at_base, base.per_blur), response.matte.w);
+        at_response.tinted.w = at_roughness(dot3(at_coat, coat.per_blur), response.tinted.w);
+        at_response.coat.w = dot3(at_colour, base.light) * response.coat.w;
+        at_response.glow.w = sum3(at_received) * response.glow.w;
+
+        Quad at_facing = at_direction(facing, shrink, dot3(at_sky, sky.across), dot3(at_sky, sky.down));
+        Quad at_lower = base.at_raw_normal(direction, at_base) + base.normal.at_raw(side * at_facing);
+        Quad at_upper = coat.at_raw_normal(direction, at_coat);
+        at_material = {at_lower + at_upper, (COAT_LEVER + material.tilt.w) * at_upper - at_lower,
+                       2 * at_colour * received * material.root_albedo, 0};
+        at_material.normal.w = at_material.root_albedo.w = 0;
+        at_material.tilt.w = dot3(at_upper, material.tilt);
+    }
+};
+
+}  // namespace kiln

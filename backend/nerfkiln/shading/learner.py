@@ -1,0 +1,84 @@
+"""Training a shader beside the field that gives it a shape."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nerfkiln.compute.runtime import Runtime
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.dataset import Dataset
+from nerfkiln.interface import Burst, BurstStats, Header, Implementation, Learner, Representation, State, TrainingTask
+from nerfkiln.radiance.kernels import kernels_for
+from nerfkiln.radiance.optimiser import Optimiser
+from nerfkiln.radiance.recipe import Workload
+from nerfkiln.scene.views import TrainingViews, read_probe
+from nerfkiln.shading.points import take_surface_points
+from nerfkiln.shading.recipe import ShadingRecipe, shader_shape, shading_recipe
+from nerfkiln.shading.surroundings import Surroundings
+from nerfkiln.shading.wrapper import PREFIX, WithShading, new_shader, stored_shader
+
+# With true depth and clean colours the shape is soon learned, so the field is sized for a small share of the work, and
+# the shader takes several steps for each of its own.
+_FIELD_WORK_SHARE = 0.08
+_STEPS_A_FIELD_STEP = 2
+_SHELL = 1.0  # training pixels: about the most by which the field's surface is off
+
+
+def has_materials(dataset: Dataset) -> bool:
+    passes = ((frame.normals, frame.base_normals, frame.albedo, frame.emission, frame.depth) for frame in dataset.train)
+    return bool(dataset.probe) and dataset.depth_is_exact and dataset.encoding.linear and all(map(all, passes))
+
+
+class ShadedImplementation:
+    """`inner`, with a shader. Making one replaces the colours of `views` by the albedo, which has no noise and looks
+    the same from every side: the field learns a cleaner shape from it."""
+
+    def __init__(
+        self, inner: Implementation, dataset: Dataset, views: TrainingViews, header: Header, runtime: Runtime
+    ) -> None:
+        if not has_materials(dataset) or views.depths is None:
+            raise KilnError(f"{dataset.path} lacks files of the model's materials. Copy it whole, or bake it again.")
+        self._inner, self._dataset, self._runtime = inner, dataset, runtime
+        self._points = take_surface_points(views, dataset, header.space, runtime.threads)
+        self.prepare = inner.prepare
+
+    def load(self, header: Header, state: State) -> WithShading:
+        return WithShading(self._inner.load(header, state), stored_shader(state, self._runtime), header, self._runtime)
+
+    def start(self, task: TrainingTask, model: Representation | None) -> "ShadedLearner":
+        header, runtime, seed = task.header, self._runtime, task.options.seed
+        detail = header.space.side / header.pixel_size
+        workload = Workload(task.work, detail, False, True, runtime.on_gpu, runtime.free_bytes())
+        if isinstance(model, WithShading):
+            model, shader = model.inner, model.shader
+        else:
+            surroundings = Surroundings(read_probe(self._dataset, 2**header.encoding.exposure), runtime.device)
+            shader = new_shader(shader_shape(workload), _SHELL / detail, surroundings, runtime, seed)
+        inner = self._inner.start(replace(task, work=task.work * _FIELD_WORK_SHARE), model)
+        shaded, recipe = WithShading(inner.model, shader, header, runtime), shading_recipe(workload)
+        optimiser = Optimiser(shader, kernels_for(runtime), recipe)
+        shaded.kernels.begin(self._points, optimiser, recipe, seed)
+        return ShadedLearner(inner, shaded, optimiser, recipe)
+
+
+class ShadedLearner:
+    def __init__(self, inner: Learner, model: WithShading, optimiser: Optimiser, recipe: ShadingRecipe) -> None:
+        self._inner, self.model, self._optimiser, self._recipe = inner, model, optimiser, recipe
+        self.longest_burst = inner.longest_burst
+        self._tensors = {PREFIX + name: tensor for name, tensor in optimiser.tensors().items()}
+
+    def advance(self, burst: Burst) -> BurstStats:
+        recipe, stats = self._recipe, self._inner.advance(burst)
+        first, steps = burst.first_step * _STEPS_A_FIELD_STEP, burst.steps * _STEPS_A_FIELD_STEP
+        batch, lr_scale = recipe.batch(burst.fraction), burst.lr_scale * recipe.lr_scale(burst.fraction, first)
+        error = self.model.kernels.take_steps(first, steps, batch, lr_scale, burst.fraction > recipe.two_sided_from)
+        is_sound = np.isfinite(stats.error) and self._optimiser.is_finite()
+        return BurstStats(stats.samples + steps * batch, error if is_sound else np.nan)
+
+    def state(self) -> State:
+        inner = self._inner.state()
+        return State(inner.fields, inner.tensors | self._tensors)
+
+    def load_state(self, state: State) -> None:
+        self._inner.load_state(state)
+        state.copy_into(self._tensors)

@@ -1,0 +1,94 @@
+"""What the shader learns from: the points of the true surface that the training pixels show.
+
+They are kept as (n, 5, 4) halves, in the order of the pixels. The five rows of a point are:
+
+0. its place in the grid, in whole `PLACE_STEPS`; then its emission, in five bits a channel. All are whole numbers;
+1. to 3. the ray's direction, the normal and the light, each followed by one channel of the albedo's square root;
+4. the tilt, and whether it is known.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nerfkiln import images
+from nerfkiln.compute.host import large_zeros
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.dataset import Dataset
+from nerfkiln.scene.space import Space
+from nerfkiln.scene.views import TrainingViews
+
+PLACE_STEPS = 65535  # across the grid
+EMISSION_STEPS = 31
+_MOST_POINTS = 12_000_000  # 480 MB. Beyond it, each view gives a random share of its pixels
+_OPAQUE = np.float16(0.99).view(np.uint16)  # alpha. Such halves order as their bits do, which numpy compares far faster
+_FIELD_BRIGHTNESS = 0.5  # of the albedo, so that a typical one is near middle grey
+
+
+class SurfacePoints(NamedTuple):
+    """Unpacked, each as (n, 3) floats. `shader.Material` says what they mean."""
+
+    places: Tensor
+    directions: Tensor
+    normals: Tensor
+    light: Tensor
+    tilts: Tensor
+    has_tilt: Tensor  # (n, 1)
+    root_albedo: Tensor
+    root_emission: Tensor  # of emission / (1 + emission), which is less than 1
+
+    @staticmethod
+    def of(points: Tensor) -> "SurfacePoints":
+        whole, halves = points[:, 0].view(torch.int16).int() & 0xFFFF, points[:, 1:].float()
+        levels = whole[:, 3:] >> whole.new_tensor([0, 5, 10]) & EMISSION_STEPS
+        vectors = halves[..., :3].unbind(1)
+        return SurfacePoints(
+            whole[:, :3] / PLACE_STEPS, *vectors, halves[:, 3, 3:], halves[:, :3, 3], levels / EMISSION_STEPS
+        )  # type: ignore[call-arg]
+
+
+def take_surface_points(views: TrainingViews, dataset: Dataset, space: Space, threads: int) -> Tensor:
+    """This leaves the albedo in place of the colours of `views`, whose depths must be lengths by now."""
+    depths = views.depths
+    assert depths is not None
+
+    def shown(view: int) -> np.ndarray:
+        is_whole = views.of_view(views.colours, view)[..., 3].view(np.uint16) > _OPAQUE
+        is_usable = True if views.usable is None else views.of_view(views.usable, view)
+        return np.flatnonzero(is_whole & is_usable & (views.of_view(depths, view) > 0))
+
+    counts = np.array(views.for_each(lambda view: len(shown(view)), threads))
+    if not counts.any():
+        raise KilnError(f"No view of {dataset.path} shows a solid surface. Train with the option shading=off.")
+    counts = np.ceil(counts * min(_MOST_POINTS / counts.sum(), 1)).astype(int)
+    points, ends = large_zeros((int(counts.sum()), 5, 4), torch.float16), counts.cumsum()
+
+    def gather(view: int) -> None:
+        frame, camera, pixels = dataset.train[view], views.cameras[view], shown(view)
+        if len(pixels) > counts[view]:
+            pixels = np.sort(np.random.default_rng(view).permutation(pixels)[: counts[view]])
+
+        def read(path: Path | None) -> np.ndarray:
+            assert path
+            return images.resize(images.read_linear(path), camera.width, camera.height, nearest=True).reshape(-1, 4)
+
+        albedo, colours = read(frame.albedo), torch.from_numpy(views.of_view(views.colours, view)).view(-1, 4)
+        normals, under, emission = (
+            torch.from_numpy(read(path).take(pixels, 0)) for path in (frame.normals, frame.base_normals, frame.emission)
+        )
+        origins, directions = camera.rays(np.stack([pixels % camera.width, pixels // camera.width], -1) + 0.5)
+        places = space.to_model(origins) + views.of_view(depths, view).take(pixels)[:, None] * directions + 0.5
+        light = emission[:, :3].clamp(min=0) * 2**dataset.encoding.exposure
+        levels = ((1 - 1 / (1 + light)).sqrt() * EMISSION_STEPS).round() @ light.new_tensor([1, 1 << 5, 1 << 10])
+        rows = points[ends[view] - len(pixels) : ends[view]]
+        rows.numpy().view(np.uint16)[:, 0] = np.column_stack([places.clip(0, 1) * PLACE_STEPS + 0.5, levels])
+        rows[:, 1, :3], rows[:, 2], rows[:, 3] = torch.from_numpy(directions), normals.clamp(-1, 1), colours[pixels]
+        rows[:, 1:4, 3] = torch.from_numpy(albedo.take(pixels, 0)[:, :3]).clamp(0, 1).sqrt()
+        rows[:, 4], rows[:, 4, 3] = (normals - under).clamp(-1, 1), under[:, :3].abs().amax(1) > 0
+        colours[:, :3] = torch.from_numpy(albedo[:, :3]).clamp(0, 1) * _FIELD_BRIGHTNESS
+
+    views.for_each(gather, threads)
+    return points

@@ -1,0 +1,50 @@
+"""How the shader is sized and trained. The values were found by trial on glossy, textured assets under an HDRI."""
+
+import math
+from dataclasses import dataclass
+
+from nerfkiln.methods.hashgrid.design import LEVELS
+from nerfkiln.radiance.networks import GridShape
+from nerfkiln.radiance.recipe import Rates, Workload
+
+RUN = 4  # points that are drawn together. They are neighbours in a view, so they share most of their cache lines
+_CELLS_A_PIXEL = 2.0  # at most, on the finest level: views of point samples together resolve more than each
+_COARSEST, _FEWEST_CELLS = 16, 32
+_GPU_WIDENING = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShadingRecipe(Rates):
+    # The passes are free of noise and the light is not, so they weigh far more. Beyond `pass_delta` their loss is
+    # linear, which keeps creases sharp.
+    pass_weight: float = 100.0
+    pass_delta: float = 0.1
+    height_weight: float = 1.0
+    tilt_prior: float = 1.0  # towards no tilt, for where the base's normal is unknown
+    # The light also steers the material, by this share of its gradient. A reflected lamp's is steep, so it is limited.
+    steering: float = 0.5
+    steering_limit: float = 10.0
+    # The share of the light's gradient that reaches each level. A fine cell sees too few pixels to tell light from
+    # noise, so it learns from the passes alone.
+    light_shares: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0, 1.0, 0.3, 0.0, 0.0)
+    # From this fraction on, a normal may point either way, since the two sides of a sheet share their cells.
+    two_sided_from: float = 0.1
+
+
+def shader_shape(workload: Workload) -> GridShape:
+    finest = max(min(workload.by_work(256, 420, 700, 1400), _CELLS_A_PIXEL * workload.detail), _FEWEST_CELLS)
+    bits = min(math.log2(workload.by_work(2**16, 2**18, 2**19, 2**21)), math.log2(4 * finest**2))
+    return GridShape(LEVELS, _COARSEST, round(finest), round(bits))
+
+
+def shading_recipe(workload: Workload) -> ShadingRecipe:
+    by_work, widening = workload.by_work, _GPU_WIDENING if workload.on_gpu else 1
+    return ShadingRecipe(
+        first_batch=4096 * widening,
+        last_batch=round(by_work(4096, 8192, 16384, 49152)) * widening,
+        table_lr=by_work(0.02, 0.015, 0.01, 0.005),
+        network_lr=by_work(0.015, 0.012, 0.008, 0.004),
+        table_decay=0.03,
+        network_decay=0.1,
+        muon=True,
+    )

@@ -1,0 +1,110 @@
+"""The shader, in plain torch: the colour of a surface point, from its material and the surroundings.
+
+A hash grid and a first network give the material. A second network says how strongly, and through how much blur, the
+point reflects each light, which covers shadows and Fresnel's law. All detail that moves with the eye comes from the
+surroundings themselves. Places are in the grid, 0 to 1.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from nerfkiln.radiance.field import FieldSetup
+from nerfkiln.radiance.networks import HARMONICS, HIDDEN, GridShape, HashEncoding, Network, harmonics
+from nerfkiln.shading.surroundings import BLURS, Surroundings
+
+GEOMETRY = 32  # outputs of the first network
+MATERIAL = 16  # of those have a meaning: see `Material`
+COAT_LEVER = 1.3  # at first. The base outweighs the coat in the normal pass by about this much
+SHORTEST_NORMAL = 0.01  # keeps the gradient finite where the normal is yet to be learned
+BACK_FACING = 0.3  # a cosine. Shading normals lean past the silhouette, so only beyond this is a sheet seen from behind
+FACING_GAIN = 2.0  # brings the cosine to the scale of the other inputs
+GRAZING = 0.25  # a cosine, below which a ray is no longer moved all the way to the surface
+LARGEST_GAIN = 12.0  # an exponent
+# Added to the second network's outputs: half matte, with a faint, polished coat. See `Shader.lit`.
+FIRST_RESPONSE = (-0.7, -0.7, -0.7, 0.0, -1.0, -1.0, -1.0, -1.0, -3.0, -3.0, -3.0, -3.5, -4.5, -4.5, -4.5, -3.0)
+
+
+class Material(NamedTuple):
+    normal: Tensor  # (n, 3) about unit, as Blender's pass has it: the mean of the base's and the coat's
+    height: Tensor  # (n,) above the surface along it, in shells
+    tilt: Tensor  # (n, 3) from the base's normal to that mean
+    lever: Tensor  # (n, 1) the coat's normal lies so many tilts beyond it, less `COAT_LEVER`
+    root_albedo: Tensor  # (n, 3)
+    root_emission: Tensor  # (n, 3) as far as `points.py` stores it; the glow has the rest
+
+    @staticmethod
+    def of(geometry: Tensor) -> "Material":
+        return Material(
+            geometry[:, :3], geometry[:, 3], geometry[:, 4:7], geometry[:, 7:8], geometry[:, 8:11], geometry[:, 12:15]
+        )
+
+
+class Shader(nn.Module):
+    def __init__(self, shape: GridShape, shell: float, surroundings: Surroundings, setup: FieldSetup) -> None:
+        super().__init__()
+        self.shape, self.shell, self.surroundings = shape, shell, surroundings
+        self.encoding = HashEncoding(shape, setup)
+        self.material_network = Network([self.encoding.width, HIDDEN, GEOMETRY], setup)
+        self.response_network = Network([GEOMETRY + HARMONICS, HIDDEN, HIDDEN, len(FIRST_RESPONSE)], setup)
+
+    @property
+    def layers(self) -> list[Tensor]:
+        return [*self.material_network.weights, *self.response_network.weights]
+
+    def forward(self, points: Tensor, directions: Tensor) -> Tensor:
+        """(n, 3) light that leaves (n, 3) points, back along (n, 3) unit directions."""
+        geometry = self.geometry(points)
+        return self.lit(Material.of(geometry), self.response(geometry, directions), directions)
+
+    def geometry(self, points: Tensor) -> Tensor:
+        return self.material_network(self.encoding(points)).float()
+
+    def settled(self, points: Tensor, directions: Tensor) -> Tensor:
+        """Points near the surface, moved along their rays onto it. Seen at a slant, a small error in depth would show
+        another part of the texture."""
+        material = Material.of(self.geometry(points))
+        slope = _dot(_unit(material.normal), directions)
+        along = -self.shell * material.height.clamp(-1, 1)[:, None] * slope / (slope**2 + GRAZING**2)
+        return points + along * directions
+
+    def response(self, geometry: Tensor, directions: Tensor) -> Tensor:
+        """(n, 4, 4) positive gains: see `lit`."""
+        normal = _unit(Material.of(geometry).normal.detach())
+        view = torch.cat([FACING_GAIN * _dot(normal, directions), harmonics(_reflected(directions, normal))[:, 1:]], -1)
+        raw = self.response_network(torch.cat([geometry, view], -1)).float() + geometry.new_tensor(FIRST_RESPONSE)
+        return (raw + (raw.clamp(-LARGEST_GAIN, LARGEST_GAIN) - raw).detach()).exp().view(-1, 4, 4)
+
+    def lit(self, material: Material, response: Tensor, directions: Tensor) -> Tensor:
+        """A base, which is matte or glossy and may be tinted by the albedo; a coat with a normal and a roughness of its
+        own; and what the surroundings do not explain, which is light bounced off the subject itself, or its glow."""
+        matte, tinted, coat, glow = response[..., :3].unbind(1)
+        base_odds, coat_odds, white, bounce = response[..., 3:].unbind(1)
+        lower, upper = (_unit(material.normal + tilts * material.tilt) for tilts in (-1, COAT_LEVER + material.lever))
+        on_base, on_coat = (
+            self.surroundings.light(_reflected(directions, normal), (BLURS - 1) * (odds / (1 + odds))[:, 0])
+            for normal, odds in ((lower, base_odds), (upper, coat_odds))
+        )
+        facing = torch.where(_dot(lower, directions) < BACK_FACING, lower, -lower)
+        sky = self.surroundings.light(facing, torch.full_like(material.height, BLURS - 1))
+        received = matte * sky + tinted * on_base + bounce
+        return (
+            material.root_albedo**2 * received
+            + white * on_base
+            + coat * on_coat
+            + glow
+            + material.root_emission.detach() ** 2
+        )
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)
+
+
+def _unit(normal: Tensor) -> Tensor:
+    return normal * (_dot(normal, normal) + SHORTEST_NORMAL**2).rsqrt()
+
+
+def _reflected(directions: Tensor, normal: Tensor) -> Tensor:
+    return directions - 2 * _dot(directions, normal) * normal

@@ -1,0 +1,75 @@
+"""The shader's colours and training steps in plain torch: the fused kernels' oracle, and the path for any device."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nerfkiln.compute.runtime import Runtime
+from nerfkiln.radiance.kernels.reference import FEATURES
+from nerfkiln.radiance.losses import light_loss
+from nerfkiln.radiance.optimiser import Optimiser
+from nerfkiln.shading.points import SurfacePoints
+from nerfkiln.shading.recipe import RUN, ShadingRecipe
+from nerfkiln.shading.shader import MATERIAL, Material, Shader
+
+_POINTS_AT_ONCE = 1 << 16  # the reference encoding keeps every corner of every level: 300 MB
+
+
+class TorchShading:
+    @staticmethod
+    def prepare(runtime: Runtime) -> None:
+        """Compile whatever it needs."""
+
+    def __init__(self, shader: Shader, runtime: Runtime) -> None:
+        self._shader, self._runtime = shader, runtime
+
+    @torch.no_grad()
+    def colours(self, points: Tensor, directions: Tensor, settle: bool) -> Tensor:
+        """(n, 3), at points of the grid. With `settle`, they are first moved onto the surface."""
+        shader, parts = self._shader, zip(points.split(_POINTS_AT_ONCE), directions.split(_POINTS_AT_ONCE), strict=True)
+        return torch.cat([shader(shader.settled(at, along) if settle else at, along) for at, along in parts])
+
+    def begin(self, points: Tensor, optimiser: Optimiser, recipe: ShadingRecipe, seed: int) -> None:
+        """Make ready to learn from packed `points`."""
+        self._points, self._optimiser, self._recipe, self._seed = points, optimiser, recipe, seed
+
+    def take_steps(self, first_step: int, steps: int, batch: int, lr_scale: float, is_two_sided: bool) -> float:
+        """Returns the light's mean squared error."""
+        floats, error = self._runtime.floats, 0.0
+        for step in range(first_step, first_step + steps):
+            random = np.random.default_rng([self._seed, step, 2])
+            rows = (random.integers(len(self._points), size=(batch // RUN, 1)) + np.arange(RUN)) % len(self._points)
+            truth = SurfacePoints.of(self._points[rows.ravel()].to(self._runtime.device))
+            heights = floats(random.triangular(-1, 0, 1, rows.size))
+            gradients, squared_error = shading_gradients(self._shader, truth, heights, self._recipe, is_two_sided)
+            self._optimiser.step(gradients, floats(lr_scale))
+            error = error + squared_error  # type: ignore[assignment]
+        return float(error) / steps
+
+
+def shading_gradients(
+    shader: Shader, truth: SurfacePoints, heights: Tensor, recipe: ShadingRecipe, is_two_sided: bool
+) -> tuple[Sequence[Tensor], Tensor]:
+    """Of the shader's parameters, and the light's mean squared error. Each point is lifted by its height, -1 to 1."""
+    features = shader.encoding(truth.places + shader.shell * heights[:, None] * truth.normals)
+    shares = features.new_tensor(recipe.light_shares).repeat_interleave(FEATURES)
+    geometry = shader.material_network(features.detach().lerp(features, shares)).float()
+    steered = geometry[:, :MATERIAL].clone()
+    steered.register_hook(lambda at: recipe.steering * at.clamp(-recipe.steering_limit, recipe.steering_limit))
+    colour = shader.lit(Material.of(steered), shader.response(geometry, truth.directions), truth.directions)
+    of_light = light_loss(colour, truth.light)
+
+    material = Material.of(shader.material_network(features).float())
+    is_flipped = is_two_sided & ((material.normal * truth.normals).sum(-1, keepdim=True) < 0)
+    side = 1 - 2 * is_flipped
+
+    def huber(found: Tensor, wanted: Tensor, delta: float = recipe.pass_delta) -> Tensor:
+        return torch.nn.functional.huber_loss(found, wanted, reduction="none", delta=delta)
+
+    passes = huber(material.normal, side * truth.normals) + truth.has_tilt * huber(material.tilt, side * truth.tilts)
+    passes += huber(material.root_albedo, truth.root_albedo) + huber(material.root_emission, truth.root_emission)
+    loss = (of_light + recipe.pass_weight * passes + recipe.tilt_prior / 2 * material.tilt**2).sum()
+    loss += recipe.height_weight * huber(material.height, side[:, 0] * heights, 1.0).sum()
+    return torch.autograd.grad(loss, list(shader.parameters())), 2 * of_light.detach().mean()

@@ -1,0 +1,131 @@
+"""A representation whose surfaces take their colour from a shader."""
+
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nerfkiln.compute.runtime import Runtime
+from nerfkiln.core.validation import numbers, structure
+from nerfkiln.core.view import RayBatch, RenderOptions, View
+from nerfkiln.datasets.optics import check_probe
+from nerfkiln.interface import Cells, DensityField, Header, RayCaster, RayTrace, Rendered, Representation, State
+from nerfkiln.methods.hashgrid.design import LEVELS
+from nerfkiln.radiance.field import FieldSetup
+from nerfkiln.radiance.networks import GridShape
+from nerfkiln.shading.shader import Shader
+from nerfkiln.shading.surroundings import Surroundings
+
+if TYPE_CHECKING:
+    from nerfkiln.shading.cpu import CpuShading
+    from nerfkiln.shading.twin import TorchShading
+
+PREFIX = "shader."
+
+
+class WithShading:
+    """`inner` says where each ray ends, and how opaque it is. Its own colours are never shown."""
+
+    def __init__(self, inner: Representation, shader: Shader, header: Header, runtime: Runtime) -> None:
+        if not (isinstance(inner, RayCaster) and isinstance(inner, DensityField)) or header.space.unbounded:
+            raise ValueError("it has a shader, which only a bounded model that casts rays can use")
+        self.inner, self.shader, self._space, self._runtime = inner, shader, header.space, runtime
+        self.kernels = shading_kernels(runtime)(shader, runtime)
+
+    def state(self) -> State:
+        inner, shader = self.inner.state(), self.shader
+        tensors = _tensors(shader) | {"surroundings": torch.from_numpy(shader.surroundings.probe)}
+        fields = {"shading": {"shape": asdict(shader.shape), "shell": shader.shell}}
+        return State(inner.fields | fields, inner.tensors | tensors)
+
+    def load_state(self, state: State) -> None:
+        self.inner.load_state(state)
+        state.copy_into(_tensors(self.shader))
+
+    def cells(self) -> Cells:
+        return self.inner.cells()
+
+    def render(self, view: View) -> Rendered:
+        plain = self.inner.render(view)
+        rows = _shown(plain)
+        positions = np.stack(np.divmod(rows, view.camera.width)[::-1], -1) + 0.5
+        return self._shaded(plain, rows, *view.rays(positions))
+
+    def sample(self, view: View, positions: Tensor) -> Rendered:
+        plain = self.inner.sample(view, positions)
+        rows = _shown(plain)
+        return self._shaded(plain, rows, *view.rays(positions.cpu().numpy()[rows].astype(np.float64)))
+
+    def cast(self, rays: RayBatch, options: RenderOptions) -> Rendered:
+        plain = self.inner.cast(rays, options)
+        rows = _shown(plain)
+        return self._shaded(plain, rows, rays[rows], 1.0)
+
+    def query(
+        self, points: np.ndarray, directions: np.ndarray | None, options: RenderOptions
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        density, _ = self.inner.query(points, None, options)
+        return density, None if directions is None else self._colours(points, directions, False).cpu().numpy()
+
+    def trace(self, ray: RayBatch, options: RenderOptions) -> RayTrace:
+        """Every sample has the colour that the ray is given."""
+        found, rgba = self.inner.trace(ray, options), self.cast(ray, options).rgba.cpu().numpy()
+        return replace(found, colour=np.repeat(rgba[:, :3] / rgba[:, 3:].clip(1e-9), len(found.colour), 0))
+
+    def _colours(self, points: np.ndarray, directions: np.ndarray, settle: bool) -> Tensor:
+        floats = self._runtime.floats
+        return self.kernels.colours(floats(self._space.to_model(points) + 0.5), floats(directions), settle)
+
+    def _shaded(
+        self, plain: Rendered, rows: np.ndarray, rays: RayBatch, depth_per_length: np.ndarray | float
+    ) -> Rendered:
+        depths = torch.where(plain.surface > 0, plain.surface, plain.depth).cpu().numpy()[rows]
+        colours = self._colours(rays.points(depths / depth_per_length), rays.directions, True)
+        chosen = torch.as_tensor(rows, device=colours.device)
+        plain.rgba[chosen, :3] = colours * plain.rgba[chosen, 3:]
+        return replace(plain, exact=plain.rgba[:, 3] > 0)
+
+
+def new_shader(shape: GridShape, shell: float, surroundings: Surroundings, runtime: Runtime, seed: int = 0) -> Shader:
+    table_type = torch.float16 if runtime.backend == "fused-cpu" else torch.float32
+    setup = FieldSetup(runtime, True, torch.Generator().manual_seed(seed), table_type=table_type)
+    return Shader(shape, shell, surroundings, setup)
+
+
+def stored_shader(state: State, runtime: Runtime) -> Shader:
+    """`state` comes from a file, so it may be anything. Raises ValueError if it holds no shader."""
+    fields, probe = state.fields["shading"], state.tensors["surroundings"].numpy()
+    shape, shell = (
+        structure(GridShape, fields["shape"], strict=True),
+        float(numbers(fields["shell"], (), 0, 1, "shell")),
+    )
+    check_probe(probe)
+    if shape.levels != LEVELS:
+        raise ValueError(f"its shader does not have {LEVELS} levels")
+    surroundings = Surroundings(probe, runtime.device)
+    # No size that a file declares is allocated until its tensors bear it out.
+    no_memory = replace(runtime, device=torch.device("meta"), kernels="reference")
+    state.copy_into(_tensors(new_shader(shape, shell, surroundings, no_memory)))
+    shader = new_shader(shape, shell, surroundings, runtime)
+    state.copy_into(_tensors(shader))
+    return shader
+
+
+def shading_kernels(runtime: Runtime) -> "type[CpuShading | TorchShading]":
+    if runtime.backend == "fused-cpu":
+        from nerfkiln.shading.cpu import CpuShading  # only this needs Warp, for its compiler
+
+        return CpuShading
+    from nerfkiln.shading.twin import TorchShading
+
+    return TorchShading
+
+
+def _tensors(shader: Shader) -> dict[str, Tensor]:
+    return {PREFIX + name: tensor for name, tensor in shader.state_dict().items()}
+
+
+def _shown(plain: Rendered) -> np.ndarray:
+    return np.flatnonzero(plain.depth.cpu().numpy() > 0)

@@ -1,0 +1,83 @@
+"""The fused CPU kernels against their twins, and the blurred surroundings against the integral that they stand for."""
+
+import numpy as np
+import pytest
+import torch
+
+from nerfkiln.compute.runtime import NativeBuild
+from nerfkiln.radiance.optimiser import MEAN_BETA
+from nerfkiln.shading.cpu import CHUNK
+from nerfkiln.shading.points import SurfacePoints
+from nerfkiln.shading.recipe import RUN
+from nerfkiln.shading.surroundings import BLURS, Surroundings
+from nerfkiln.shading.twin import TorchShading, shading_gradients
+from tests.native.builds import BUILDS
+from tests.native.twins import below, split_mix
+from tests.runs import on_cpu
+from tests.shading import chrome
+from tests.shading.rigs import SURROUNDINGS, begun, random_points, random_shader
+
+POINTS = random_points(3000)
+# In single precision, so that the twin can be followed closely: the narrowest vectors, and this processor's.
+EXACT = {"4 lanes": BUILDS["4 lanes"], "widest": NativeBuild(float32=True)}
+
+
+def drawn(chunks):
+    """The rows of POINTS and the heights that the kernels draw in step 0, from seed 0."""
+    rows, heights = [], []
+    for chunk in range(chunks):
+        bits = split_mix(next(split_mix(chunk << 20)))
+        rows += [
+            (first + i) % len(POINTS)
+            for first in [below(bits, len(POINTS)) for _ in range(CHUNK // RUN)]
+            for i in range(RUN)
+        ]
+        heights += [((word & 0xFFFF) - (word >> 16 & 0xFFFF)) / 65536 for word in [next(bits) for _ in range(CHUNK)]]
+    return rows, torch.tensor(heights)
+
+
+@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize("settle", [False, True])
+def test_colours_match_their_twin(name, settle):
+    truth, plain = SurfacePoints.of(POINTS[:333]), on_cpu("reference")
+    found = begun(on_cpu(threads=2, build=EXACT[name]), POINTS)[0].colours(truth.places, truth.directions, settle)
+    wanted = TorchShading(random_shader(plain), plain).colours(truth.places, truth.directions, settle)
+    assert torch.allclose(found, wanted, rtol=2e-3)
+
+
+@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize("is_two_sided", [False, True])
+@pytest.mark.parametrize("pass_weight", [0.0, 100.0])  # the passes would hide a fault in the light's gradient
+def test_gradients_match_their_twin(name, is_two_sided, pass_weight):
+    kernels, _, optimiser, recipe = begun(on_cpu(threads=2, build=EXACT[name]), POINTS, pass_weight=pass_weight)
+    kernels.take_steps(0, 1, 2 * CHUNK, 0.0, is_two_sided)
+    twin, (rows, heights) = random_shader(on_cpu("reference")), drawn(2)
+    gradients, _ = shading_gradients(twin, SurfacePoints.of(POINTS[rows]), heights, recipe, is_two_sided)
+    for (parameter, _), wanted in zip(twin.named_parameters(), gradients, strict=True):
+        if parameter.endswith("table"):  # only the sizes of its gradients are kept
+            found, wanted = (
+                (optimiser.variances[parameter] / (1 - recipe.table_beta)).sqrt(),
+                wanted.square().mean(1).sqrt(),
+            )
+        else:
+            found = optimiser.means[parameter] / (1 - MEAN_BETA)
+        assert (found - wanted).norm() < 5e-3 * wanted.norm(), parameter
+
+
+def test_the_sharpest_map_is_the_probe():
+    directions = SurfacePoints.of(POINTS).directions
+    found = SURROUNDINGS.light(directions, torch.zeros(len(POINTS))).numpy()
+    assert np.abs(found - chrome.sky(directions.numpy())).mean() < 0.02
+
+
+@pytest.mark.parametrize("blur", range(1, BLURS))
+def test_blurring_keeps_the_light_of_a_small_lamp(blur):
+    lamp = np.zeros((512, 256, 3), np.float16)
+    lamp[100:102, 60:62] = 1000
+    surroundings, count = Surroundings(lamp, torch.device("cpu")), 400_000
+    height, turn = torch.linspace(-1, 1, count).double(), torch.arange(count).double() * np.pi * (3 - 5**0.5)
+    ring = (1 - height**2).sqrt()
+    everywhere = torch.stack([ring * turn.cos(), ring * turn.sin(), height], -1).float()
+    sharp, blurred = (surroundings.light(everywhere, torch.full((count,), float(each))) for each in (0, blur))
+    assert float(blurred.mean()) == pytest.approx(float(sharp.mean()), rel=0.15)
+    assert blurred.max() < sharp.max() / 2
