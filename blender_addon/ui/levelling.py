@@ -37,9 +37,7 @@ def _immovable(context: Any) -> str | None:
     if reason := nerfs.missing(context.scene):
         return reason
     obj = nerfs.current_object(context.scene)
-    if not obj.is_editable:
-        return f"{obj.name} is linked from another file"
-    return "Switch off Over Source first" if obj.nerfkiln.over_source else None
+    return "Switch off Over Source first" if obj.nerfkiln.over_source else nerfs.why_not_editable(obj)
 
 
 class NERFKILN_OT_level(JobOperator):

@@ -54,7 +54,7 @@ def level_steps(scene: SceneRef) -> Steps[str]:
         dataset = yield from datasets.read_steps(nerf.dataset)
         held_up = upward(np.array([frame.camera.pose for frame in dataset.train]))
     up, foot, basis = guess_ground(found, held_up)
-    obj = _find(scene, uid)
+    obj = nerfs.find(scene.get(), uid)
     matrix = nerfs.describe(obj).matrix
     angle = _stand(scene.get(), obj, normalised(up @ np.linalg.inv(matrix[:3, :3])), transform_points(matrix, foot))
     return f"Tilted it by {angle:.1f}°, going by {basis}."
@@ -86,7 +86,7 @@ def level_on_points_steps(scene: SceneRef, points: Sequence[Sequence[float]]) ->
     found = yield from _survey(nerf)
     if (transform_points(nerf.matrix, found.eye) - corners[0]) @ normal < 0:
         normal = -normal
-    return f"Tilted it by {_stand(scene.get(), _find(scene, uid), normalised(normal), corners[0]):.1f}°."
+    return f"Tilted it by {_stand(scene.get(), nerfs.find(scene.get(), uid), normalised(normal), corners[0]):.1f}°."
 
 
 def turn(scene: Any, angle: float) -> None:
@@ -110,7 +110,7 @@ def crop_steps(scene: SceneRef) -> Steps[str]:
     """An upright box that keeps the subject. It is a region like any other, and a second fit moves the first."""
     uid, nerf = _current(scene)
     found = yield from _survey(nerf)
-    obj = _find(scene, uid)
+    obj = nerfs.find(scene.get(), uid)
     matrix = nerfs.describe(obj).matrix
     fitted = upright_box(transform_points(matrix, found.subject))
     box = next((child for child in obj.children if _CROP in child), None) or nerfs.add_region(obj, "CUBE", "KEEP")
@@ -139,13 +139,6 @@ def _current(scene: SceneRef) -> tuple[int, Nerf]:
     return nerfs.current_object(scene.get()).session_uid, nerf
 
 
-def _find(scene: SceneRef, uid: int) -> Any:
-    obj = nerfs.by_uid(scene.get(), uid)
-    if obj is None:
-        raise KilnError("The NeRF was deleted meanwhile. Undo that, and try again.")
-    return obj
-
-
 def _survey(nerf: Nerf) -> Steps[Surveyed]:
     connection = yield from backend.connect_locally()
     return (yield from connection.ask(Survey(str(nerf.model)), "Looking for the ground and the subject"))
@@ -153,11 +146,11 @@ def _survey(nerf: Nerf) -> Steps[Surveyed]:
 
 def _stand(scene: Any, obj: Any, up: np.ndarray, foot: np.ndarray) -> float:
     """Tilt it the shortest way until `up` is Z, and lower it until `foot` is at 0. Returns the tilt in degrees."""
-    tilt = Vector(up).rotation_difference(Vector((0, 0, 1)))
+    tilt = Vector(up.tolist()).rotation_difference(Vector((0, 0, 1)))
     is_unmoved = placing.is_unmoved(obj)
     aside = placing.distance_aside(obj)
     _transform(scene, obj, tilt.to_matrix().to_4x4(), obj.matrix_world.translation)
-    height = (tilt @ (Vector(foot) - obj.matrix_world.translation)).z + obj.matrix_world.translation.z
+    height = (tilt @ (Vector(foot.tolist()) - obj.matrix_world.translation)).z + obj.matrix_world.translation.z
     obj.matrix_world = Matrix.Translation((0, 0, -height)) @ obj.matrix_world
     if is_unmoved:  # The photos' own origin means nothing, and an exported asset should stand on its file's.
         obj.location.xy = (0, 0)

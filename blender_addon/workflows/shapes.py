@@ -69,7 +69,7 @@ def import_mesh_steps(scene: SceneRef) -> Steps[str]:
     nerf = current_nerf(now)
     destination = Destination.chosen(now, nerf)
     captured = sources.as_captured(now, nerfs.current_object(now))
-    is_unmoved = all(np.allclose(obj.matrix_world, matrix) for obj, matrix in captured)
+    is_unmoved = all(np.allclose(obj.matrix_world, np.array(matrix)) for obj, matrix in captured)
     measured = [obj for obj, _ in captured] if is_unmoved else []
     with workspace.new_result_folder(now, "mesh") as folder:
         obj, summary = yield from make_mesh_steps(scene, nerf, measured, destination.crop, folder)

@@ -129,9 +129,7 @@ def animation(scene: SceneRef) -> Steps[tuple[list[Shot], set[str]]]:
     frames = range(scene.get().frame_start, scene.get().frame_end + 1)
     for start in range(0, len(frames), _FRAMES_PER_STEP):
         now = scene.get()
-        obj = nerfs.by_uid(now, uid)
-        if obj is None:
-            raise KilnError("The NeRF was deleted while its animation was being read. Undo that, and try again.")
+        obj = nerfs.find(now, uid)
         frame, subframe = now.frame_current, now.frame_subframe
         camera = now.camera  # which markers switch
         try:

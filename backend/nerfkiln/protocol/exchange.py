@@ -16,9 +16,8 @@ from nerfkiln.core.geometry import Region
 from nerfkiln.core.validation import structure
 from nerfkiln.protocol.wire import plain
 
-SUFFIX = ".npz"
 # What an export leaves in its folder.
-ARRAYS = f"arrays{SUFFIX}"
+ARRAYS = "arrays.npz"
 CAMERAS = "cameras.json"
 VIDEO = "video.mp4"
 
