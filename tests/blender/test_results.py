@@ -43,7 +43,8 @@ def pixels(image):
 
 def test_the_mesh_comes_in_place_and_is_measured_against_the_source(scene, settings):
     bpy.ops.mesh.primitive_ico_sphere_add(subdivisions=5, radius=1.2)
-    sources.write(scene.objects["NeRF"].nerfkiln.source, [bpy.context.object])
+    source = sources.Source((sources.SourceObject.of(bpy.context.object),))
+    sources.write(scene.objects["NeRF"].nerfkiln.source, source)
     scene.objects["NeRF"].location.y = 7
     settings.mesh_placement = "IN_PLACE"
     bpy.ops.nerfkiln.import_mesh()
