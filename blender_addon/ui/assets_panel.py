@@ -7,7 +7,7 @@ import bpy
 from bpy.props import IntProperty
 
 from ..capture.estimate import spell_bytes
-from ..scene import nerfs
+from ..scene import nerfs, swap
 from ..workflows import backend
 from ..workflows.assets import handing_on, provenance
 from ..workflows.session import session
@@ -16,14 +16,14 @@ from .widgets import AssetPanel, KilnPanel, hint, large_row, paragraph
 
 # The least held-out PSNR in dB, a grade, and what that looks like. Each 6 dB halves the error: at 36 dB it is 4 of a
 # display's 255 levels, and at 24 dB it is 16.
+_GOOD_DECIBELS = 30
 _GRADES = (
     (36, "Excellent", "Hard to tell from the pictures that it learned."),
-    (30, "Good", "Close to the pictures, but a little softer."),
+    (_GOOD_DECIBELS, "Good", "Close to the pictures, but a little softer."),
     (24, "Fair", "Fine detail is blurred. Train More helps."),
-    (0, "Poor", "Blurred or cloudy. Train More, or give it more views."),
+    (0, "Poor", "Blurred or cloudy. Try Train More, or more views."),
 )
 _MOST_ROWS = 5  # of the list, beyond which it scrolls
-_NAME_SHARE = 0.56  # of a row
 
 
 def verdict(score: float) -> tuple[str, str]:
@@ -37,11 +37,10 @@ class NERFKILN_UL_assets(bpy.types.UIList):
 
     def draw_item(self, context: Any, layout: Any, scene: Any, obj: Any, icon: Any, owner: Any, name: Any) -> None:  # type: ignore[override]
         settings = obj.nerfkiln
-        split = layout.split(factor=_NAME_SHARE)
         is_stale = provenance.staleness(scene, obj)
-        split.prop(obj, "name", text="", emboss=False, icon="ERROR" if is_stale else "OUTLINER_OB_VOLUME")
-        figures = split.row(align=True)
-        figures.alignment = "RIGHT"
+        layout.prop(obj, "name", text="", emboss=False, icon="ERROR" if is_stale else "NONE")
+        figures = layout.row(align=True)
+        figures.alignment = "RIGHT"  # which leaves the rest of the row to the name
         score = [f"{settings.score:.0f} dB"] if settings.score else []
         size = [spell_bytes(settings.disk_bytes)] if settings.disk_bytes else []
         figures.label(text="  ".join(score + size))
@@ -88,7 +87,7 @@ class NERFKILN_PT_assets(KilnPanel, bpy.types.Panel):
         )
         model = nerfs.resolve(obj, obj.nerfkiln.model)
         if model in session.connections.live:
-            hint(layout, "It sharpens as it trains.")
+            paragraph(layout, "It sharpens as it trains.")
         elif not model.is_file():
             _draw_missing_model(layout.box(), model.name)
         else:
@@ -107,9 +106,9 @@ def _draw_missing_model(layout: Any, name: str) -> None:
 def _draw_score(layout: Any, obj: Any) -> None:
     if score := obj.nerfkiln.score:
         headline, look = verdict(score)
-        column = layout.column(align=True)
-        column.label(text=headline)
-        hint(column, look)
+        box = layout.box().column(align=True)
+        box.label(text=headline, icon="CHECKMARK" if round(score) >= _GOOD_DECIBELS else "INFO")
+        paragraph(box, look)
 
 
 def _draw_next_steps(layout: Any, context: Any, obj: Any) -> None:
@@ -117,6 +116,8 @@ def _draw_next_steps(layout: Any, context: Any, obj: Any) -> None:
         box = layout.box()
         paragraph(box, change, "ERROR")
         large_row(box).operator("nerfkiln.rebake", icon="FILE_REFRESH")
+    if obj.hide_render and not swap.swapped(obj):
+        paragraph(layout, "It is not in your renders yet.")
     draw_swap(layout, context)
     layout.menu("NERFKILN_MT_export", icon="EXPORT")
     column = layout.column(align=True)

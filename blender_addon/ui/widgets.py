@@ -11,7 +11,7 @@ from ..link.environment import EnvironmentState
 from ..workflows.session import session
 
 # What a label loses of its region's width, at an interface scale of 1.
-_MARGIN_PIXELS = 62  # to the sidebar's tabs, and the edges of a panel and a box
+_MARGIN_PIXELS = 66  # to the sidebar's tabs, and the edges of a panel and a box
 _ICON_PIXELS = 22
 _FONT = 0  # the interface's own
 
