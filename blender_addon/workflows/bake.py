@@ -57,16 +57,12 @@ def rebake_steps(scene: SceneRef, copies: bool = False) -> Steps[str]:
     uids = [obj.session_uid, *(twin.session_uid for twin in twins if twin != obj and nerfs.is_local(twin))]
     method = obj.nerfkiln.method if obj.nerfkiln.method in METHODS else scene.get().nerfkiln.method
     training, source = yield from _capture_steps(scene, provenance.options_again(scene.get(), obj), method)
-    deleting.discard(training.model.parent, [training.model, training.dataset])  # unless an object comes to name them
-    yield from _stage(2, train.run_steps(scene, training, source, adds_object=False))
-    for uid in uids:
-        nerf = _as_rebaked(nerfs.find(scene.get(), uid), training, source)
-        model = replace(nerf.edited(0), time=0.0)
-        yield from _stage(3, stand_ins.mesh_file(scene.get(), model, "Making the stand-in", textured=True))
-    obj = nerfs.find(scene.get(), uids[0])
-    has_mesh = obj.nerfkiln.mesh and obj.nerfkiln.mesh.users_scene
-    mesh = (yield from _stage(4, _mesh_steps(scene, _as_rebaked(obj, training, source), source))) if has_mesh else None
-
+    try:
+        yield from _stage(2, train.run_steps(scene, training, source, adds_object=False))
+        mesh = yield from _remake_meshes(scene, uids, training, source)
+    except BaseException:
+        deleting.discard(training.model.parent, [training.model, training.dataset])
+        raise
     objects = [nerfs.find(scene.get(), uid) for uid in uids]
     deleting.discard(workspace.folder_of(scene.get(), objects[0]), deleting.own_files(objects[0]))
     _switch(scene.get(), objects, training, source, mesh)
@@ -85,6 +81,18 @@ def _capture_steps(scene: SceneRef, options: CaptureOptions, method: str) -> Ste
     folder = workspace.free_folder(scene.get())
     _, source = yield from _stage(1, provenance.capture_into(scene, folder / DATASET, options))
     return replace(train.new_training(scene.get(), folder / DATASET, folder), method=method), source
+
+
+def _remake_meshes(scene: SceneRef, uids: list[int], training: Training, source: Source) -> Steps[Any | None]:
+    """The stand-ins' meshes are only made ready. Returns the successor of the first NeRF's own mesh, if it has one."""
+    for uid in uids:
+        nerf = _as_rebaked(nerfs.find(scene.get(), uid), training, source)
+        model = replace(nerf.edited(0), time=0.0)
+        yield from _stage(3, stand_ins.mesh_file(scene.get(), model, "Making the stand-in", textured=True))
+    obj = nerfs.find(scene.get(), uids[0])
+    if not (obj.nerfkiln.mesh and obj.nerfkiln.mesh.users_scene):
+        return None
+    return (yield from _stage(4, _mesh_steps(scene, _as_rebaked(obj, training, source), source)))
 
 
 def _mesh_steps(scene: SceneRef, nerf: Nerf, source: Source) -> Steps[Any | None]:

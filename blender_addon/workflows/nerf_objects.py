@@ -12,7 +12,7 @@ from nerfkiln.protocol.messages import Describe, ModelFacts, ProbeRay, RaySample
 
 from ..link.steps import Steps
 from ..scene import cameras, nerfs, placing
-from . import backend, datasets
+from . import backend, datasets, workspace
 from .session import SceneRef, session
 
 _VIEW_NUMBER = "nerfkiln_held_out"  # on the camera that steps through the held-out views
@@ -31,16 +31,19 @@ def locate_steps(scene: SceneRef, model: Path) -> Steps[str]:
     """For every object that has lost the same model as the current one."""
     lost = nerfs.describe(nerfs.current_object(scene.get())).model
     facts = yield from _describe(model)
-    for obj in nerfs.in_scene(scene.get()):
-        nerf = nerfs.describe(obj)
-        if nerf.model != lost:
-            continue
-        obj.nerfkiln.model = nerfs.stored_form(model)
-        obj.nerfkiln.moves = facts.moves
-        obj.nerfkiln.centre = facts.bounds.mean(0)
-        obj.nerfkiln.size = facts.bounds[1] - facts.bounds[0]
-        if nerf.dataset and not nerf.dataset.exists() and (moved := model.with_name(nerf.dataset.name)).exists():
-            obj.nerfkiln.dataset = nerfs.stored_form(moved)
+    is_bake_folder = model.with_name(workspace.USERS).exists()
+    for obj in nerfs.showing(scene.get(), lost):
+        settings = obj.nerfkiln
+        dataset = nerfs.describe(obj).dataset
+        if dataset and not dataset.exists() and (moved := model.with_name(dataset.name)).exists():
+            dataset = moved
+        has_moved = bool(settings.folder) and is_bake_folder  # Any other file is the artist's, which Delete must leave.
+        nerfs.set_paths(obj, model=model, dataset=dataset, folder=model.parent if has_moved else None)
+        if not has_moved:
+            settings.centre = facts.bounds.mean(0)
+        settings.size = facts.bounds[1] - facts.bounds[0]
+        settings.moves = facts.moves
+        settings.disk_bytes = nerfs.bytes_on_disk(obj)
     return f"Found {model.name}."
 
 

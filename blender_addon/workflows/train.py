@@ -16,7 +16,7 @@ from ..link.training import Training, fetch_model
 from ..scene import nerfs, sources
 from ..scene.sources import Source
 from . import backend, datasets, stand_ins, workspace
-from .assets import paths, provenance, sharing
+from .assets import deleting, paths, provenance, sharing
 from .assets.handing_on import copy_steps
 from .session import SceneRef, push_undo, session
 from .workspace import DATASET, MODEL
@@ -32,7 +32,7 @@ def train_steps(scene: SceneRef) -> Steps[str]:
     source = provenance.source_of(now, dataset) if is_capture else None
     folder = workspace.free_folder(now)
     if is_capture and dataset != folder / DATASET:  # It is another NeRF's or another file's, so this one gets a copy.
-        folder = workspace.empty_folder(workspace.folder(now))
+        folder = next(workspace.empty_folders(workspace.folder(now)))
         yield from copy_steps(dataset, folder / DATASET, may_link=True)
         dataset = folder / DATASET
     training = new_training(scene.get(), dataset, folder)
@@ -129,7 +129,7 @@ def _is_shared(scene: SceneRef, model: Path) -> Steps[bool]:
 def _move_to_a_copy(scene: SceneRef, training: Training) -> Steps[None]:
     """The scene's NeRF gets a folder of its own, and the others keep the model as it is."""
     shared = training.model
-    folder = workspace.empty_folder(workspace.folder(scene.get()))
+    folder = next(workspace.empty_folders(workspace.folder(scene.get())))
     yield Status("Copying the model, which is used elsewhere too")
     if training.dataset == shared.with_name(DATASET):
         yield from copy_steps(training.dataset, folder / DATASET, may_link=True)
@@ -142,6 +142,7 @@ def _move_to_a_copy(scene: SceneRef, training: Training) -> Steps[None]:
 
 
 def _run(scene: SceneRef, training: Training, source: Source | None, adds_object: bool = True) -> Steps[str]:
+    deleting.reprieve(training.model, training.dataset)
     session.viewports.prepare()
     chosen = backend.remote_backend() or (yield from backend.repaired_backend())
     if chosen.host:

@@ -73,9 +73,9 @@ def free_folder(scene: Any) -> Path:
     return next(itertools.filterfalse(is_taken, bake_folders(folder(scene))))
 
 
-def empty_folder(root: Path) -> Path:
+def empty_folders(root: Path) -> Iterator[Path]:
     """For a NeRF that brings a dataset with it, and must not displace a capture that is waiting for Train."""
-    return next(path for path in bake_folders(root) if not (is_taken(path) or (path / DATASET).exists()))
+    return (path for path in bake_folders(root) if not (is_taken(path) or (path / DATASET).exists()))
 
 
 def dataset(scene: Any) -> Path:

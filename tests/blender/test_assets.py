@@ -183,7 +183,11 @@ def test_edit_save_as_rebake_and_train_more_leave_both_files_whole(project):
     old_region = nerfs.describe(nerf).regions[0].matrix
     old_mesh = nerf.nerfkiln.mesh.data.session_uid
     select_only(bpy.data.objects["B"])
+    kiln.swap(to="NERF")
     kiln.rebake()
+    bpy.context.view_layer.update()
+    np.testing.assert_allclose(nerfs.describe(nerf).matrix, np.eye(4), atol=1e-5)  # on its source, where that is now
+    kiln.swap(to="SOURCE")
     assert sorted(bpy.context.scene.objects.keys()) == objects
     assert tuple(nerf.location) == (5, 6, 7) and nerf.animation_data.action
     assert nerf.nerfkiln.mesh.data.session_uid != old_mesh
@@ -240,17 +244,25 @@ def test_a_rebake_that_fails_at_its_very_end_keeps_the_old_asset(project, monkey
     assert not (project / "shot_nerf/Scene/bake_3").exists()
 
 
-def test_a_cancelled_rebake_and_one_with_no_source_change_nothing(project):
+def test_a_cancelled_rebake_changes_nothing_and_its_folder_may_be_used_again(project):
     choose("A NeRF")
     before = files_of("A NeRF"), content(*files_of("A NeRF"))
     steps = bake.rebake_steps(SceneRef(bpy.context.scene))
     while not session.is_training:
         next(steps)
     steps.close()
+    assert (files_of("A NeRF"), content(*files_of("A NeRF"))) == before
+    kiln.train()
+    new = files_of(nerfs.current_object(bpy.context.scene).name)
+    close()
+    assert content(*new)
+
+
+def test_a_rebake_needs_its_source(project):
+    choose("A NeRF")
     bpy.data.objects.remove(bpy.data.objects["A"])
     with pytest.raises(RuntimeError, match="no longer in this scene"):
         kiln.rebake()
-    assert (files_of("A NeRF"), content(*files_of("A NeRF"))) == before
 
 
 def test_delete_takes_its_own_files_only_and_can_be_undone(project):
@@ -330,7 +342,9 @@ def test_an_undo_to_before_save_as_keeps_the_paths_true(project, tmp_path):
 def test_a_packed_file_is_whole_after_its_folder_has_moved(project, tmp_path):
     before = content(*files_of("A NeRF"), *files_of("B NeRF"))
     choose("A NeRF")
-    kiln.import_views()
+    with workspace.new_result_folder(bpy.context.scene, "views") as views:
+        views.mkdir(parents=True)
+        bpy.data.images.load(str(shutil.copy(project / "before.png", views))).use_fake_user = True
     save(tmp_path / "delivery/shot.blend")
     assert not handing_on.is_packed(bpy.data.objects["A NeRF"])
     kiln.pack()

@@ -64,6 +64,12 @@ def discard(folder: Path, files: list[Path]) -> None:
     session.discarded.update(dict.fromkeys(files, folder))
 
 
+def reprieve(*paths: Path) -> None:
+    """The folder of a Rebake that failed may be used again, by Resume or by the next capture."""
+    for path in paths:
+        session.discarded.pop(path, None)
+
+
 def bring_back() -> None:
     """After an undo or a load, which may name files that a Delete has hidden."""
     for obj in nerfs.in_file():

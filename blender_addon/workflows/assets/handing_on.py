@@ -68,9 +68,7 @@ def copy_steps(source: Path, target: Path, may_link: bool = False) -> Steps[None
 def _plan_copies(scene: Any) -> dict[Path, Path]:
     """Each NeRF that is elsewhere gets a folder beside the .blend, for its model and its capture."""
     root = workspace.beside_blend(scene)
-    free = (
-        path for path in workspace.bake_folders(root) if not (workspace.is_taken(path) or (path / DATASET).exists())
-    )
+    free = workspace.empty_folders(root)
     copies: dict[Path, Path] = {}
     for obj in filter(nerfs.is_local, nerfs.in_file()):
         nerf = nerfs.describe(obj)

@@ -22,6 +22,7 @@ from ...scene import nerfs, sources
 from ...scene.sources import Source, SourceObject
 from .. import capture, workspace
 from ..session import SceneRef, redraw_panels, session
+from . import deleting
 
 _SETTLE_SECONDS = 0.5  # after the last edit, so that nothing is worked out during a drag
 _CHANGES = {
@@ -43,6 +44,7 @@ def capture_into(
     """The source is noted at the start, as the artist may edit it while the views are rendered."""
     taken = capture.subject_objects(scene.get(), options)
     source = Source(tuple(map(SourceObject.of, taken)), stamp=stamp_of(scene.get(), taken))
+    deleting.reprieve(dataset)
     _reuse_last_views(scene.get(), source, dataset)
     outcome = yield from capture.capture_steps(scene, shard, folder=dataset, options=options)
     _, report = session.captures[scene.uid]
