@@ -105,9 +105,9 @@ def _before_save(target: str, *_: object) -> None:
         staging.set_benched_hidden(False)
     elif session.job is None:  # A job saves only copies for its own use.
         _update_stand_ins()
-        for name in stand_ins.scattered_by_particles() - upkeep.warned_of:
-            upkeep.warned_of.add(name)
-            tell(f"Without NeRF Kiln, particles will not show {name}. For a farm, scatter it with geometry nodes.")
+        for gap in sorted(stand_ins.gaps() - upkeep.told_gaps):
+            upkeep.told_gaps.add(gap)
+            tell(gap)
     session.viewports.show_stand_ins()
 
 

@@ -64,15 +64,23 @@ def outdated() -> list[tuple[Any, Any]]:
     return [(scene, obj) for obj, scene in found.items()]
 
 
-def scattered_by_particles() -> set[str]:
-    """The names of such NeRFs. A particle repeats an object but not what that instances, so not a stand-in."""
-    scattered = []
+def gaps() -> set[str]:
+    """A sentence for each NeRF that would be missing from a render without the add-on."""
+    rendered = [obj for obj in nerfs.in_file() if not obj.hide_render]
+    surfaceless = [obj for obj in rendered if stand_ins.of(obj) and not stand_ins.objects(obj)]
+    scattered = []  # A particle repeats an object, but not what that instances.
     for settings in bpy.data.particles:
         if settings.users and settings.render_type == "OBJECT":
             scattered.append(settings.instance_object)
         elif settings.users and settings.render_type == "COLLECTION" and settings.instance_collection:
             scattered += settings.instance_collection.all_objects
-    return {obj.name for obj in scattered if nerfs.is_nerf(obj)}
+    return {
+        *(f"{obj.name} has no surface, and so no stand-in. For a farm, use Import Volume." for obj in surfaceless),
+        *(
+            f"Without NeRF Kiln, particles will not show {obj.name}. For a farm, scatter it with geometry nodes."
+            for obj in filter(nerfs.is_nerf, scattered)
+        ),
+    }
 
 
 def mesh_file(scene: Any, model: EditedModel, label: str, textured: bool) -> Steps[Path | None]:
@@ -96,7 +104,7 @@ class Upkeep:
 
     def __init__(self) -> None:
         self.problem = ""
-        self.warned_of: set[str] = set()  # the NeRFs that a save has named for being scattered by particles
+        self.told_gaps: set[str] = set()  # so that not every save tells them again
         self._steps: Steps[None] | None = None
         self._due: float | None = None
         self._declined: set[str] = set()  # stamps that are not to be made unasked

@@ -76,10 +76,12 @@ def test_it_comes_along_with_an_appended_nerf_and_shows_nowhere_else(studio, ner
     assert not is_outdated(appended)
 
 
-def test_a_save_tells_that_particles_carry_no_stand_in(studio, nerf, tmp_path, caplog):
+def test_a_save_tells_what_a_farm_would_lack(studio, nerf, tmp_path, caplog):
+    stand_ins.attach(nerf, [], "")
     instancer(studio, nerf, "particles", [LEFT])
     bpy.ops.wm.save_as_mainfile(filepath=str(tmp_path / "shot.blend"))
     assert "particles will not show NeRF" in caplog.text
+    assert "NeRF has no surface" in caplog.text
 
 
 def test_a_copy_shares_the_stand_in_until_it_is_cut_otherwise(studio, nerf):

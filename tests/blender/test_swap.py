@@ -8,6 +8,8 @@ import pytest
 from mathutils import Matrix
 
 from blender_addon.scene import nerfs, placing, sources, swap
+from blender_addon.workflows.session import session
+from tests.baking import bake_by_steps
 from tests.blender.studio import FRONT, GREEN, at, covered, is_orange, on_a_farm, psnr, render, set_up
 from tests.blocks import BLUE, ORANGE, add_block, build_blocks
 
@@ -18,13 +20,17 @@ def source(scene, nerf, tmp_path):
     set_up(scene, tmp_path)
     large, small = (add_block(scene, *block[:2], GREEN) for block in (ORANGE, BLUE))
     bpy.context.view_layer.update()
-    sources.write(nerf.nerfkiln.source, [small, large])
+    record_source(nerf, [small, large])
     nerf.location.x += 3
     nerf.nerfkiln.use_proxy = False
     mesh = nerf.nerfkiln.mesh = add_block(scene, (-3, 0, 0), *ORANGE[1:])
     mesh[placing.ORIGIN] = ORANGE[0]
     nerf.hide_render = mesh.hide_render = True
     return large, small
+
+
+def record_source(nerf, objects):
+    sources.write(nerf.nerfkiln.source, sources.Source(tuple(map(sources.SourceObject.of, objects))))
 
 
 def empty(scene, location=(0, 0, 0)):
@@ -128,7 +134,7 @@ def test_keys_set_while_swapped_outlast_a_new_capture_of_the_moved_source(scene,
     scene.frame_set(9)
     before = nerf.matrix_world.copy()
     with swap.unswapped(scene, nerf):
-        sources.write(nerf.nerfkiln.source, source)
+        record_source(nerf, source)
         nerf.nerfkiln.centre[0] += 5
     scene.frame_set(9)
     np.testing.assert_allclose(nerf.matrix_world, before, atol=1e-5)
@@ -150,7 +156,7 @@ def test_from_bake_to_a_farm(scene, tmp_path):
     scene.frame_end = 1
     scene.camera.location.y = -9  # to see beside the source too
     before = render(scene)
-    bpy.ops.nerfkiln.bake()
+    bake_by_steps(scene, session)
     np.testing.assert_array_equal(render(scene), before)
 
     bpy.ops.nerfkiln.swap()

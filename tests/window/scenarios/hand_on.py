@@ -7,6 +7,8 @@ import bpy
 import numpy as np
 
 sys.path.append(str(Path(__file__).parents[2]))
+from baking import bake_by_steps
+from bl_ext.user_default.nerfkiln.workflows.session import session
 from blocks import build_blocks
 
 FOLDER = Path(sys.argv[-1])
@@ -31,7 +33,7 @@ scene.cycles.use_denoising = False
 scene.frame_end = 2
 
 render("before")
-bpy.ops.nerfkiln.bake()
+bake_by_steps(scene, session)
 render("baked")
 for frame, x in ((1, 0), (2, 1.2)):
     large.location.x = x
