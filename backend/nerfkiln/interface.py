@@ -154,6 +154,7 @@ class TrainingTask:
     hull: Callable[[], np.ndarray] | None
     work: float  # samples that the whole budget should allow
     options: TrainOptions
+    shape_only: bool = False  # its colours will never be shown
 
 
 @dataclass(frozen=True)

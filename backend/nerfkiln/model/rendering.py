@@ -18,10 +18,13 @@ from nerfkiln.core.geometry import normalised
 from nerfkiln.core.view import Picture, View
 from nerfkiln.interface import Header, RayCaster, Rendered, Representation
 from nerfkiln.scene.camera_table import pixel_centres
+from nerfkiln.shading import WithShading
 
 _EDGE_CONTRAST = 0.15  # between neighbours: of alpha, or in a mirror of the logarithm of brightness
 _DARKEST = 0.1  # added to the sum of the colours before that logarithm, so that noise in the dark is no edge
 _EDGE_OFFSETS = np.array([[1, 3], [3, -1], [-1, -3], [-3, 1]]) / 8  # pixels from the centre: a rotated grid
+# A field has learned the blur of its training pixels. A shader learned from points, so its rays span a pixel filter.
+_SHADED_EDGE_SPREAD = 1.35
 _NEIGHBOURS = np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
 _EDGE_RAY_COST = 4  # in average rays of a picture: all of them hit something, and they share no cells
 _MOST_RAYS_A_SLICE = 1 << 22
@@ -39,6 +42,7 @@ class Painter:
     def __init__(self, header: Header, representation: Representation, runtime: Runtime) -> None:
         self._header, self._representation, self._runtime = header, representation, runtime
         self._caster = representation if isinstance(representation, RayCaster) else None
+        self._edge_offsets = _EDGE_OFFSETS * (_SHADED_EDGE_SPREAD if isinstance(representation, WithShading) else 1)
         # A model learns light after exposure, where middle grey has the same value in every scene.
         self.gain = 2**-header.encoding.exposure if header.encoding.linear else 1.0
 
@@ -156,7 +160,7 @@ class Painter:
         The surface and the normal stay those of the pixel's centre, which lie on something real.
         """
         found = _merged(
-            self._sample(replace(view, options=replace(view.options, normals=False)), pixels, _EDGE_OFFSETS)
+            self._sample(replace(view, options=replace(view.options, normals=False)), pixels, self._edge_offsets)
         )
         rendered.rgba[rows], rendered.depth[rows] = found.rgba, found.depth
 

@@ -51,10 +51,11 @@ def picture_loss(
 
 
 def depth_loss(marched: Marched, rays: Rays, depths: Tensor, step_length: Tensor, unbounded: bool) -> Tensor:
-    """The weight that lies more than a step from the true surface, in full from three steps off."""
+    """The weight outside the one step behind the true surface, where a ray's first solid sample lies; in full from two
+    steps further off. Any freedom in front of the surface would make the shape fat."""
     surfaces = distance_to_t(rays, depths) if unbounded else depths
     owner = marched.samples.rays
-    miss = ((marched.samples.t - surfaces.index_select(0, owner)) / (step_length * (1 + unbounded))).abs() - 1
+    miss = ((marched.samples.t - surfaces.index_select(0, owner)) / (step_length * (1 + unbounded)) - 0.5).abs() - 0.5
     return (marched.weights * (0.5 * miss).clamp(0, 1) * (depths.index_select(0, owner) > 0)).sum()
 
 

@@ -83,6 +83,7 @@ class RadianceImplementation:
             self.runtime.on_gpu,
             self.runtime.free_bytes(),
             options.method_options,
+            task.shape_only,
         )
         recipe = self.design.recipe(workload)
         if model is None:

@@ -24,6 +24,7 @@ class Workload:
     on_gpu: bool
     free_bytes: int
     options: dict[str, str] = field(default_factory=dict)  # the method's own, as the user typed them
+    shape_only: bool = False
 
     def by_work(self, *values: float) -> float:
         """Interpolate geometrically between values for 3, 30, 300 and 3,000 million samples.

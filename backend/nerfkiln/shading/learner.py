@@ -54,7 +54,7 @@ class ShadedImplementation:
         else:
             surroundings = Surroundings(read_probe(self._dataset, 2**header.encoding.exposure), runtime.device)
             shader = new_shader(shader_shape(workload), _SHELL / detail, surroundings, runtime, seed)
-        inner = self._inner.start(replace(task, work=task.work * _FIELD_WORK_SHARE), model)
+        inner = self._inner.start(replace(task, work=task.work * _FIELD_WORK_SHARE, shape_only=True), model)
         shaded, recipe = WithShading(inner.model, shader, header, runtime), shading_recipe(workload)
         optimiser = Optimiser(shader, kernels_for(runtime), recipe)
         shaded.kernels.begin(self._points, optimiser, recipe, seed)

@@ -25,7 +25,6 @@ PLACE_STEPS = 65535  # across the grid
 EMISSION_STEPS = 31
 _MOST_POINTS = 12_000_000  # 480 MB. Beyond it, each view gives a random share of its pixels
 _OPAQUE = np.float16(0.99).view(np.uint16)  # alpha. Such halves order as their bits do, which numpy compares far faster
-_FIELD_BRIGHTNESS = 0.5  # of the albedo, so that a typical one is near middle grey
 
 
 class SurfacePoints(NamedTuple):
@@ -88,7 +87,8 @@ def take_surface_points(views: TrainingViews, dataset: Dataset, space: Space, th
         rows[:, 1, :3], rows[:, 2], rows[:, 3] = torch.from_numpy(directions), normals.clamp(-1, 1), colours[pixels]
         rows[:, 1:4, 3] = torch.from_numpy(albedo.take(pixels, 0)[:, :3]).clamp(0, 1).sqrt()
         rows[:, 4], rows[:, 4, 3] = (normals - under).clamp(-1, 1), under[:, :3].abs().amax(1) > 0
-        colours[:, :3] = torch.from_numpy(albedo[:, :3]).clamp(0, 1) * _FIELD_BRIGHTNESS
+        # Halfway to white, so that even a grey outline stands out from the grey that training puts behind it.
+        colours[:, :3] = (torch.from_numpy(albedo[:, :3]).clamp(0, 1) + colours[:, 3:]) / 2
 
     views.for_each(gather, threads)
     return points

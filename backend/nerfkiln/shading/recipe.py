@@ -17,8 +17,8 @@ _GPU_WIDENING = 4
 class ShadingRecipe(Rates):
     # The passes are free of noise and the light is not, so they weigh far more. Beyond `pass_delta` their loss is
     # linear, which keeps creases sharp.
-    pass_weight: float = 100.0
-    pass_delta: float = 0.1
+    pass_weight: float = 200.0
+    pass_delta: float = 0.05
     height_weight: float = 1.0
     tilt_prior: float = 1.0  # towards no tilt, for where the base's normal is unknown
     # The light also steers the material, by this share of its gradient. A reflected lamp's is steep, so it is limited.
@@ -32,7 +32,7 @@ class ShadingRecipe(Rates):
 
 
 def shader_shape(workload: Workload) -> GridShape:
-    finest = max(min(workload.by_work(256, 420, 700, 1400), _CELLS_A_PIXEL * workload.detail), _FEWEST_CELLS)
+    finest = max(min(workload.by_work(256, 400, 600, 1200), _CELLS_A_PIXEL * workload.detail), _FEWEST_CELLS)
     bits = min(math.log2(workload.by_work(2**16, 2**18, 2**19, 2**21)), math.log2(4 * finest**2))
     return GridShape(LEVELS, _COARSEST, round(finest), round(bits))
 
@@ -42,7 +42,7 @@ def shading_recipe(workload: Workload) -> ShadingRecipe:
     return ShadingRecipe(
         first_batch=4096 * widening,
         last_batch=round(by_work(4096, 8192, 16384, 49152)) * widening,
-        table_lr=by_work(0.02, 0.015, 0.01, 0.005),
+        table_lr=by_work(0.015, 0.01, 0.006, 0.003),
         network_lr=by_work(0.015, 0.012, 0.008, 0.004),
         table_decay=0.03,
         network_decay=0.1,

@@ -47,7 +47,8 @@ def grid_shape(workload: Workload) -> GridShape:
     spread = 2 if workload.unbounded else 1  # the inner cube is half of an unbounded grid's side
     finest = max(min(workload.by_work(256, 420, 700, 1200), _CELLS_A_PIXEL * workload.detail), _FEWEST_CELLS)
     affordable = max(workload.free_bytes * _MEMORY_SHARE / (LEVELS * _BYTES_AN_ENTRY), 1 << _FEWEST_TABLE_BITS)
-    bits = min(round(math.log2(workload.by_work(2**17, 2**19, 2**20, 2**21))), int(math.log2(affordable)))
+    wanted = workload.by_work(2**17, 2**19, 2**20, 2**21) / (4 if workload.shape_only else 1)
+    bits = min(round(math.log2(wanted)), int(math.log2(affordable)))
     return GridShape(LEVELS, _COARSEST, spread * round(finest), bits)
 
 
@@ -72,7 +73,7 @@ def _recipe(workload: Workload) -> Recipe:
     # Long steps force a surface to be thin. True depth does that too, so with it the steps can be shorter.
     return replace(
         recipe,
-        depth_weight=0.02,
+        depth_weight=0.1 if workload.shape_only else 0.02,
         first_step_length=recipe.first_step_length / 1.8,
         last_step_length=recipe.last_step_length / 1.35,
     )

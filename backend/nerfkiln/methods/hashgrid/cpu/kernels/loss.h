@@ -176,7 +176,7 @@ STAGE void composite_backward(const TrainJob& job, const ForwardPass& pass, cons
         if (targets.depth[ray] > 0) {  // `depth_loss`
             const Walk& walk = group.walks[ray];
             float surface = job.marching.unbounded ? walk.t_at(targets.depth[ray]) : targets.depth[ray];
-            float miss = magnitude((samples.t[sample] - surface) / walk.spacing) - 1;
+            float miss = magnitude((samples.t[sample] - surface) / walk.spacing - 0.5f) - 0.5f;
             at_weight += loss.depth_weight * clamp(0.5f * miss, 0.f, 1.f);
         }
         if (loss.distortion_weight) {  // `distortion_loss`

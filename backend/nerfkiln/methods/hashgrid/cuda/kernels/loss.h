@@ -93,7 +93,7 @@ INLINE void composite_backward(const Job& job, const TrainingRay& ray, const Tra
         float weight = slot >= 0 ? sample.weight : 0, t = sample.t;
         float at_weight = dot4(at_ray, colour);
         if (ray.true_depth > 0) {
-            float miss = fabsf(t - ray.walk.t_at(job, ray.true_depth)) / ray.walk.spacing - 1;
+            float miss = fabsf((t - ray.walk.t_at(job, ray.true_depth)) / ray.walk.spacing - 0.5f) - 0.5f;
             at_weight += job.depth_weight * clamp(0.5f * miss, 0, 1);
         }
         if (job.distortion_weight) {
