@@ -24,11 +24,12 @@ from ..link.steps import Status, Steps, reworded
 from .session import SceneRef, session
 from .sketch import Sketch
 
-# The usual costs, rounded from the sofa's in docs/benchmarks.md.
-_START_SECONDS = 4.0  # of the background Blender, and again of training
-_VIEW_SECONDS = 0.1  # to set a view up and to write it, whatever its size
-_SAMPLE_CORE_SECONDS = 0.25e-6  # for one sample of one pixel, where the subject fills a third of the frame
+# The usual costs, rounded from Bakes of glTF's sample sofa and bottle on a processor.
+_PREPARATION_SECONDS = 8.0  # to start the background Blender, look at the scene, and render the trials and the probe
+_VIEW_SECONDS = 0.2  # to set a view up and to write it, whatever its size
+_SAMPLE_CORE_SECONDS = 0.4e-6  # for one sample of one pixel, where the subject fills a third of the frame
 _FULL_FRAME_FACTOR = 3
+_LOADING_SECONDS = 4.0  # before the first step of training
 _STAND_IN_SECONDS = 10.0
 _MESH_SECONDS = 10.0
 _MESH_RESOLUTION = 256  # at which it takes that long. A surface's voxels grow with the square
@@ -91,7 +92,7 @@ def of(scene: Any, sketch: Sketch) -> Forecast | None:
     mesh = (settings.mesh_resolution, settings.mesh_faces, settings.mesh_colour)
     return Forecast(
         capture=_capture_seconds(scene, options, sketch),
-        training=_START_SECONDS + settings.seconds,
+        training=_LOADING_SECONDS + settings.seconds,
         mesh=_STAND_IN_SECONDS + _MESH_SECONDS * (settings.mesh_resolution / _MESH_RESOLUTION) ** 2,
         engine=engine,
         work=hashlib.sha256(repr((sketch.words, options, mesh)).encode()).hexdigest(),
@@ -104,7 +105,8 @@ def _capture_seconds(scene: Any, options: CaptureOptions, sketch: Sketch) -> flo
     width, height = (sketch.views[0][1].width, sketch.views[0][1].height) if sketch.views else options.size
     samples = views * width * height * (options.samples or scene.cycles.samples)
     filled = _FULL_FRAME_FACTOR if options.background == "WORLD" or options.rig.kind == "ROOM" else 1
-    return _START_SECONDS + views * _VIEW_SECONDS + samples * filled * _SAMPLE_CORE_SECONDS / (os.cpu_count() or 1)
+    rendering = samples * filled * _SAMPLE_CORE_SECONDS / (os.cpu_count() or 1)
+    return _PREPARATION_SECONDS + views * _VIEW_SECONDS + rendering
 
 
 def timed(scene: SceneRef, bake: Steps[str], forecast: Forecast) -> Steps[str]:

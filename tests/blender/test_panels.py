@@ -7,13 +7,15 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import blf
 import bpy
 import pytest
 
 from blender_addon.link import environment
 from blender_addon.link.steps import Status
 from blender_addon.link.training import Training
-from blender_addon.scene import nerfs
+from blender_addon.scene import nerfs, sources
+from blender_addon.ui import widgets
 from blender_addon.workflows import backend, sketch
 from blender_addon.workflows.session import session
 from nerfkiln.protocol.exports import BackendFacts
@@ -67,24 +69,28 @@ class Layout:
         return SimpleNamespace()
 
 
-def is_shown(panel):
+def is_shown(panel, open_only):
+    if open_only and "DEFAULT_CLOSED" in getattr(panel, "bl_options", ()):
+        return False
     parent = getattr(panel, "bl_parent_id", "")
-    return (not parent or is_shown(getattr(bpy.types, parent))) and (
-        not hasattr(panel, "poll") or panel.poll(bpy.context)
-    )
+    if parent and not is_shown(getattr(bpy.types, parent), open_only):
+        return False
+    return not hasattr(panel, "poll") or panel.poll(bpy.context)
 
 
-def draw_everything():
-    """What the panels, the preferences and our entries in Blender's menus show."""
+def draw_everything(open_only):
+    """What the panels, the preferences and our entries in Blender's menus show; or the unfolded panels alone."""
     shown, context = [], bpy.context
     window = context.window_manager.windows[0]
     area = next(area for area in window.screen.areas if area.type == "VIEW_3D")
     panels = [getattr(bpy.types, name) for name in dir(bpy.types) if name.startswith("NERFKILN_PT_")]
     assert len(panels) > 15
     with context.temp_override(window=window, area=area, region=area.regions[0]):
-        for panel in filter(is_shown, panels):
+        for panel in (panel for panel in panels if is_shown(panel, open_only)):
             methods = {name: value for name, value in vars(panel).items() if callable(value)}
             type("Drawn", (), {**methods, "layout": Layout(shown)})().draw(context)
+        if open_only:
+            return " ".join(shown)
         for menu in (bpy.types.VIEW3D_MT_add, bpy.types.TOPBAR_MT_file_export):
             for entry in (entry for entry in menu.draw._draw_funcs if entry.__module__.startswith("blender_addon")):
                 entry(SimpleNamespace(layout=Layout(shown)), context)
@@ -110,9 +116,9 @@ def draw(scene, tmp_path, monkeypatch):
         monkeypatch.setattr(session, name, getattr(session, name))
     monkeypatch.setattr(subprocess, "Popen", lambda *_, **__: pytest.fail("A panel started a program."))
 
-    def checked():
+    def checked(open_only=False):
         before = everything_that_could_change(tmp_path)
-        shown = draw_everything()
+        shown = draw_everything(open_only)
         assert everything_that_could_change(tmp_path) == before
         return shown
 
@@ -163,6 +169,45 @@ def test_every_choice_of_every_setting_can_be_drawn(draw, scene, tmp_path):
         "ssh_exports",
     ):
         assert expected in shown
+
+
+def test_a_newcomer_sees_the_subject_a_preset_the_time_and_bake(draw, scene):
+    build_blocks(scene, "")
+    sketch.redo()
+    shown = draw(open_only=True)
+    assert [word for word in shown.split() if word.startswith("nerfkiln.")] == ["nerfkiln.bake"]
+    assert all(words in shown for words in ("subject", "Block", "quality", "Takes "))
+
+
+def test_the_list_chooses_the_nerf_whose_score_and_next_steps_are_shown(draw, scene, tmp_path):
+    block, _ = build_blocks(scene, "")
+    block.select_set(True)
+    (tmp_path / "model.nerf").touch()
+    first, second = (nerfs.add(scene, tmp_path / "model.nerf", None, BOUNDS) for _ in range(2))
+    sources.write(first.nerfkiln.source, sources.Source((sources.SourceObject.of(block),)))
+    first.nerfkiln.score, first.nerfkiln.disk_bytes = 35.6, 42e6
+    second.nerfkiln.score = 23.4
+    shown = draw(open_only=True)
+    assert [word for word in shown.split() if word.startswith("row:")] == ["row:NeRF", "row:NeRF.001"]
+    assert all(words in shown for words in ("36 dB  42 MB", "Poor match: 23 dB", "nerfkiln.export", "nerfkiln.pack"))
+    assert "nerfkiln.rebake" not in shown, "It has no source."
+
+    bpy.context.window_manager.nerfkiln_row = scene.objects.find(first.name)
+    assert scene.objects[bpy.context.window_manager.nerfkiln_row] == first
+    assert bpy.context.selected_objects == [block]
+    assert all(
+        words in draw(open_only=True) for words in ("Excellent match: 36 dB", "nerfkiln.swap", "nerfkiln.rebake")
+    )
+
+
+@pytest.mark.parametrize(
+    "text", ["Its source has changed since it was baked.", f"Cannot write {'/WWWW' * 30}: no room"]
+)
+def test_wrapped_lines_fit_and_lose_nothing(addon, text):
+    lines = widgets.wrap(text, 150, 11)
+    assert len(lines) > 1
+    assert max(blf.dimensions(0, line.strip())[0] for line in lines) <= 150
+    assert "".join(lines).replace(" ", "") == text.replace(" ", "")
 
 
 def test_a_run_and_its_failure_are_shown(draw, tmp_path):

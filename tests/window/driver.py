@@ -15,7 +15,7 @@ from mathutils import Vector
 
 OUTPUT = Path(os.environ["WINDOW_OUTPUT"])
 ARGUMENTS = sys.argv[sys.argv.index("--") + 1 :]
-_BAKE_BELOW_TOP = 72  # pixels
+_BAKE_BELOW_TOP = 159  # pixels: on the button, whether the subject's name takes one line or two
 
 
 def addon(module):
@@ -24,6 +24,11 @@ def addon(module):
 
 def session():
     return addon("workflows.session").session
+
+
+def nerf():
+    """The current NeRF object, or None."""
+    return addon("scene.nerfs").current_object(bpy.context.scene)
 
 
 def play(scenario):
@@ -73,6 +78,8 @@ def open_sidebar():
         bpy.ops.wm.redraw_timer(type="DRAW_WIN_SWAP", iterations=1)
     region("UI").active_panel_category = "NeRF Kiln"
     region("UI").tag_redraw()
+    yield 0.5
+    addon("workflows.sketch").redo()  # so that the panel has its final height
     yield 0.5
 
 

@@ -48,3 +48,8 @@ def test_an_interrupted_job_leaves_no_crash_no_orphan_and_no_lost_model(extensio
 def test_a_picked_ray_is_drawn_and_plotted(extension, tmp_path, ball_model):
     shutil.copy(ball_model, tmp_path / "ball.nerf")
     play(extension, "ray", tmp_path)
+
+
+def test_picked_points_level_and_scale_a_nerf(extension, tmp_path, ball_model):
+    shutil.copy(ball_model, tmp_path / "ball.nerf")
+    play(extension, "levelling", tmp_path)

@@ -31,7 +31,7 @@ def scenario():
     scene = bpy.context.scene
     bpy.data.batch_remove(list(scene.objects))
     build_blocks(scene, driver.OUTPUT / "kiln")
-    scene.nerfkiln.seconds, scene.nerfkiln.mesh_placement = 120, "BESIDE"
+    scene.nerfkiln.seconds = 120
     scene.cycles.preview_samples, scene.cycles.use_denoising, scene.cycles.samples = 1, False, 4
     driver.space().overlay.show_overlays = False
     driver.space().shading.color_type, driver.space().shading.light = "MATERIAL", "FLAT"
@@ -48,9 +48,10 @@ def scenario():
     bpy.ops.nerfkiln.stop()
     yield from driver.job_done()
     yield from driver.leave_sidebar()
-    nerf = scene.objects["NeRF"]
+    nerf = driver.nerf()
     shift = np.array(nerf.location) - nerf.nerfkiln.centre
     picture = yield from shot("baked")
+    assert (driver.OUTPUT / "home" / "pace.json").is_file(), "The Bake was not timed."
     assert not is_orange(colour(before, FRONT + shift))
     assert is_orange(colour(picture, FRONT + shift))
 
@@ -81,10 +82,9 @@ def depths_mix(scene, shift):
         assert is_orange(colour(picture, hiding, within)), "A cube behind hides the NeRF."
         assert is_green(colour(picture, beyond, within)), "The cube behind does not show past the NeRF."
 
-    scene.nerfkiln.show_rig, driver.space().overlay.show_overlays = False, True
     yield from driver.until(lambda: is_green(colour(driver.screenshot(), beyond)), every=0.5)
     check((yield from shot("cubes_rendered")))
-    driver.space().shading.type, driver.space().overlay.show_overlays = "SOLID", False
+    driver.space().shading.type = "SOLID"
     check((yield from shot("cubes")))
     driver.look(shift, (0, -1, 0), 5, "ORTHO")
     check((yield from shot("cubes_orthographic")))

@@ -1,4 +1,4 @@
-"""Takes the pictures of docs/guide.md, in the demo's .blend. Its argument is that file's full path."""
+"""Takes the docs' pictures of Blender. Its argument is the full path of a .blend with one Bake, such as the demo's."""
 
 import os
 from pathlib import Path
@@ -10,7 +10,6 @@ import OpenImageIO
 from mathutils import Vector
 
 IMAGES = Path(driver.__file__).parents[2] / "docs" / "images"
-CAPTURE_BELOW_TOP = 146  # pixels
 DIRECTION = (0.15, -1, 0.42)
 
 
@@ -38,29 +37,29 @@ def install():
     os.environ["PATH"], bpy.context.preferences.system.use_online_access = path, False
 
 
-def training(scene, nerf):
-    middle = nerf.location / 2 + Vector((0.55, 0, 0.1))
-    bpy.data.objects.remove(nerf)
-    scene.nerfkiln.folder, scene.nerfkiln.seconds = str(driver.OUTPUT), 24
-    scene.nerfkiln.train_on, scene.nerfkiln.dataset = "DATASET", "//demo_nerf/Scene/dataset"
-    driver.look(middle, DIRECTION, 6.4)
+def viewport(name):
+    yield from driver.leave_sidebar()
+    yield from driver.settle()
+    publish(driver.part(driver.screenshot(), driver.area()), name)
+
+
+def baked(nerf):
+    size = max(nerf.nerfkiln.size)
+    driver.look(Vector(nerf.nerfkiln.centre) + Vector((0.3 * size, 0, 0)), DIRECTION, 3.4 * size)
     driver.space().shading.type = "RENDERED"
     yield 10  # for Cycles
-    sidebar = driver.region("UI")
-    yield from driver.click(sidebar.x + 80, sidebar.y + sidebar.height - CAPTURE_BELOW_TOP)  # which folds it away
-    driver.start("train")
-    yield from driver.until(lambda: "NeRF" in scene.objects)
-    run = driver.session()
-    scene.nerfkiln.train_on, scene.nerfkiln.folder = "CAPTURE", "//still_life"
-    yield from driver.until(lambda: run.training.trained > 20, 600)
-    bpy.ops.nerfkiln.pause()
-    yield from driver.until(lambda: run.training.state.phase == "paused")
-    yield from driver.settle()
-    publish(driver.part(driver.screenshot(), driver.area()), "training")
-    scene.nerfkiln.folder = str(driver.OUTPUT)
-    bpy.ops.nerfkiln.stop()
-    yield from driver.job_done()
-    scene.objects["NeRF"].nerfkiln.model = "//demo_nerf/Scene/model.nerf"  # which trained for longer
+    yield from viewport("baked")
+
+
+def subject(nerf):
+    """The scene as it was before the Bake."""
+    size = max(nerf.nerfkiln.size)
+    driver.look(Vector(nerf.nerfkiln.centre) + Vector((0.5 * size, 0, 0)), DIRECTION, 5.5 * size)
+    bpy.data.batch_remove([nerf.nerfkiln.mesh, nerf])
+    driver.space().shading.type = "SOLID"
+    driver.space().show_region_ui = driver.space().overlay.show_overlays = True
+    yield from driver.open_sidebar()
+    yield from viewport("subject")
 
 
 def displays(scene, nerf):
@@ -87,6 +86,8 @@ def displays(scene, nerf):
         pictures.append((yield from square(460)))
     publish(np.hstack(pictures), "compare")
     nerf.nerfkiln.compare = "off"
+    for obj in scene.objects:
+        obj.hide_set(False)
 
 
 def render(scene, nerf):
@@ -104,8 +105,8 @@ def render(scene, nerf):
     scene.camera.rotation_euler = back.to_track_quat("Z", "Y").to_euler()
     scene.render.resolution_x, scene.render.resolution_y, scene.cycles.samples = 900, 460, 24
     bpy.context.preferences.view.render_display_type = "NONE"
-    driver.start("render")
-    yield from driver.job_done()
+    nerf.hide_render = False
+    bpy.ops.nerfkiln.render()
     bpy.data.images["Render Result"].save_render(str(driver.OUTPUT / "render.png"))
     publish(driver.load("render")[..., :3].astype(np.uint8), "render")
 
@@ -115,15 +116,17 @@ def scenario():
     bpy.ops.wm.open_mainfile(filepath=driver.ARGUMENTS[0], load_ui=False)
     yield 1
     scene = bpy.context.scene
-    bpy.data.batch_remove([obj for obj in scene.objects if obj.name.startswith("NeRF ") or obj.type == "CAMERA"])
+    bpy.data.batch_remove([obj for obj in scene.objects if obj.type == "CAMERA"])
     scene.camera = bpy.data.objects.new("Camera", bpy.data.cameras.new("Camera"))
     scene.collection.objects.link(scene.camera)
     scene.cycles.use_denoising, scene.cycles.preview_samples, scene.render.film_transparent = False, 8, False
-    scene.nerfkiln.show_rig, overlay = False, driver.space().overlay
+    overlay = driver.space().overlay
     overlay.show_floor = overlay.show_axis_x = overlay.show_axis_y = overlay.show_cursor = overlay.show_extras = False
-    yield from training(scene, scene.objects["NeRF"])
-    yield from displays(scene, scene.objects["NeRF"])
-    yield from render(scene, scene.objects["NeRF"])
+    nerf = driver.nerf()
+    yield from baked(nerf)
+    yield from displays(scene, nerf)
+    render(scene, nerf)
+    yield from subject(nerf)
 
 
 driver.play(scenario())

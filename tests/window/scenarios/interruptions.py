@@ -50,15 +50,15 @@ def scenario():
     yield from undo()
     model = yield from train_until_seen()
     yield from undo()
-    assert "NeRF" not in bpy.context.scene.objects
+    assert driver.nerf() is None
     bpy.ops.nerfkiln.stop()
     yield from driver.until(lambda: session.job.status.text.startswith("3/4"))
     assert model.is_file()
-    assert "NeRF" in bpy.context.scene.objects, "The model has no object."
+    assert driver.nerf(), "The model has no object."
     bpy.ops.nerfkiln.cancel()
     yield from driver.until(lambda: len(children()) == 1, 10)  # the backend stays warm
 
-    bpy.data.objects.remove(bpy.context.scene.objects["NeRF"])
+    bpy.data.objects.remove(driver.nerf())
     driver.start("train")
     model = yield from train_until_seen()
     bpy.ops.wm.read_homefile()
