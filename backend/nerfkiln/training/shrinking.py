@@ -22,6 +22,8 @@ _VIEWS = 8
 _PIXELS_A_VIEW, _PIXELS_ON_SLOW_KERNELS = 4096, 96
 # Of a typical step, as a share of the table's root mean square. A table that needs finer ones is stored as it is.
 _COARSEST, _FINEST = 0.5, 1 / 256
+# A shader's training views are noisy, so their error is no measure. This typical step cost under 0.1 dB in trials.
+_SHADED_STEP = 0.15
 _AIM = 0.8  # of the allowed change, so that the next trial is likely to be the last
 _WIDEST_STEP = 2.0  # typical steps. An entry that has hardly been felt may yet show from another side
 _LEAST_ROUNDED = 1 << 16  # values in a tensor of the learner's; a smaller one is not worth it
@@ -48,7 +50,7 @@ class Shrinker:
         state = model.representation.state()
         arrays, training = _on_host(state), _on_host(learner)
         tables = [name for name in arrays if name.endswith("table")] if self._samples else []
-        allowed = self._allowed_change(model) / len(tables) if tables else 0.0
+        allowed = self._allowed_change(model) / len(tables) if tables and "shading" not in state.fields else None
         for name in tables:
             owner, _, parameter = name.partition(".")  # a learner names the field's own variances without their owner
             variances = training.get(f"{owner}.variance.{parameter}".removeprefix("field."))
@@ -64,19 +66,18 @@ class Shrinker:
         return min(_ERROR_SHARE * np.square(self._render(model, antialias=True) - truth).mean(), _LARGEST_CHANGE)
 
     def _rounded(
-        self, model: Model, name: str, table: np.ndarray, variances: np.ndarray | None, allowed: float
+        self, model: Model, name: str, table: np.ndarray, variances: np.ndarray | None, allowed: float | None
     ) -> packing.Arrays:
         """One table's stored form. The change in the pictures goes about by the square of the steps."""
-        before, blocks = self._render(model), packing.in_blocks(table)
+        before, blocks = None if allowed is None else self._render(model), packing.in_blocks(table)
         # No step is so fine that a code would overflow, or that a block of zeros would be divided by nothing.
         finest = np.maximum(np.abs(blocks).max(1) / packing.LARGEST_CODE, np.finfo(np.float32).tiny)
         steps = np.sqrt(np.square(blocks).mean()) * _relative_steps(variances, table.size)
-        scale = _COARSEST
+        scale = _SHADED_STEP if allowed is None else _COARSEST
         while scale >= _FINEST:
             rounded = packing.round_to_steps(name, table, np.maximum(scale * steps, finest).astype(np.float32))
             _load(model, packing.restored(rounded))
-            change = np.square(self._render(model) - before).mean()
-            if change <= allowed:
+            if allowed is None or (change := np.square(self._render(model) - before).mean()) <= allowed:
                 return rounded
             scale *= (_AIM * allowed / change) ** 0.5
         _load(model, {name: table})
