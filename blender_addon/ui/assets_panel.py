@@ -20,9 +20,10 @@ _GOOD_DECIBELS = 30
 _GRADES = (
     (36, "Excellent", "Hard to tell from the pictures that it learned."),
     (_GOOD_DECIBELS, "Good", "Close to the pictures, but a little softer."),
-    (24, "Fair", "Fine detail is blurred. Train More helps."),
+    (24, "Fair", "Fine detail is blurred or grainy. A better preset helps."),
     (0, "Poor", "Blurred or cloudy. Try Train More, or more views."),
 )
+_SWAPS = {"NERF": "It renders in its source's place.", "MESH": "Its mesh is in its source's place."}
 _MOST_ROWS = 5  # of the list, beyond which it scrolls
 
 
@@ -116,8 +117,9 @@ def _draw_next_steps(layout: Any, context: Any, obj: Any) -> None:
         box = layout.box()
         paragraph(box, change, "ERROR")
         large_row(box).operator("nerfkiln.rebake", icon="FILE_REFRESH")
-    if obj.hide_render and not swap.swapped(obj):
-        paragraph(layout, "It is not in your renders yet.")
+    # Always one line, so that a swap moves no button from under the mouse.
+    unswapped = "It is not in your renders yet." if obj.hide_render else "It renders where it stands."
+    layout.label(text=_SWAPS.get(swap.swapped(obj), unswapped))
     draw_swap(layout, context)
     layout.menu("NERFKILN_MT_export", icon="EXPORT")
     column = layout.column(align=True)
