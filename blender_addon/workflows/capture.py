@@ -89,14 +89,8 @@ def findings(report: CaptureReport) -> list[str]:
 
 
 def _run(scene: SceneRef, job: CaptureJob) -> Steps[tuple[CaptureJob, CaptureReport]]:
-    folder = scene.get().nerfkiln.folder
     session.captures.pop(scene.uid, None)
-    with contextlib.closing(_run_worker(job)) as steps:
-        status = next(steps)
-        if scene.get().nerfkiln.folder != folder:  # saving the copy filled it in
-            scene.get().nerfkiln.folder = folder
-        yield status
-        session.captures[scene.uid] = job, (yield from steps)
+    session.captures[scene.uid] = job, (yield from _run_worker(job))
     return session.captures[scene.uid]
 
 
