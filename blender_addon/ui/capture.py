@@ -104,9 +104,7 @@ def draw_subject(layout: Any, context: Any) -> None:
     sketched = sketch.current(context)
     paragraph(layout, sketched.problem or sketched.words, "ERROR" if sketched.problem else "OBJECT_DATA")
     if sketched.left_out:
-        note = layout.column()
-        note.active = False
-        paragraph(note, f"Without {sketched.left_out}", "BLANK1")
+        paragraph(layout, f"Left out: {sketched.left_out}", "BLANK1")
 
 
 def _draw_rig(layout: Any, settings: Any, prefix: str) -> None:

@@ -12,6 +12,7 @@ from nerfkiln.core.geometry import box_corners
 
 from ..preview.viewport import add_draw_handler
 from ..workflows import sketch
+from ..workflows.session import session
 from .widgets import KilnPanel
 
 _SPLIT_COLOURS = {"train": (1.0, 0.62, 0.15, 0.9), "val": (0.45, 0.9, 0.4, 0.9), "test": (0.25, 0.7, 1.0, 0.9)}
@@ -37,7 +38,7 @@ def _draw() -> None:
         return
     sketched = sketch.current(context)
     gpu.state.blend_set("ALPHA")
-    if settings.show_rig and context.region_data.view_perspective != "CAMERA":
+    if settings.show_rig and not session.is_training and context.region_data.view_perspective != "CAMERA":
         gpu.state.depth_test_set("LESS_EQUAL")
         for split, lines in sketched.lines.items():
             _draw_lines(context, lines, _SPLIT_COLOURS[split], _CAMERA_PIXELS)

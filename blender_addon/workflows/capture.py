@@ -80,12 +80,18 @@ def check_steps(scene: SceneRef) -> Steps[str]:
     cost = f"{spell_seconds(report.seconds_left or 0)} on {report.device}"
     views = f"{report.views - report.reused} views of {report.title}"
     summary = f"{views} to render: about {cost}, and {spell_bytes(report.disk_bytes)}."
-    return " ".join([summary, *findings(report)])
+    return " ".join([summary, *_unseen(report), *report.warnings])
 
 
 def findings(report: CaptureReport) -> list[str]:
+    """What cameras all round, or all over a room, do not see is hidden inside, and there is nothing to mend."""
+    is_all_round = report.options["rig"]["kind"] in ("SPHERE", "ROOM")
+    return ([] if is_all_round else _unseen(report)) + report.warnings
+
+
+def _unseen(report: CaptureReport) -> list[str]:
     unseen = report.unseen or 0
-    return [f"No camera sees {unseen:.0%} of the surface."] * (unseen > _WORTH_A_WORD) + report.warnings
+    return [f"No camera sees {unseen:.0%} of the surface."] * (unseen > _WORTH_A_WORD)
 
 
 def _run(scene: SceneRef, job: CaptureJob) -> Steps[tuple[CaptureJob, CaptureReport]]:

@@ -3,6 +3,7 @@
 Whoever draws only reads the last sketch. A timer makes a new one once the scene has been left alone for a moment.
 """
 
+import json
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,12 +14,13 @@ import numpy as np
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
 
-from ..capture.choice.choose import choose
+from ..capture.choice.choose import Choice, choose
 from ..capture.choice.parts import survey_scene
 from ..capture.options import CaptureOptions
 from ..capture.rigs.sketch import sketch_shots, wireframes
 from ..capture.scene.shapes import box_of, extremes
 from ..preview.viewport import redraw_viewports
+from ..scene import nerfs, sources
 from .capture import options_of, selection_of
 from .session import redraw_panels, session
 
@@ -119,14 +121,22 @@ def _sketch(context: Any) -> Sketch:
     hull = extremes(np.concatenate([part.outline for part in choice.parts]))
     if not np.isfinite(hull).all():
         raise KilnError("The subject has vertices that are not numbers. Capture > Check names the mesh.")
-    views = _checked_views(scene, choice.options)
-    views = views or [(shot.split, shot.camera) for shot in sketch_shots(depsgraph, choice.options, hull)]
-    splits = np.array([split for split, _ in views])
-    frames = wireframes([camera for _, camera in views]) if views else np.empty(0)
+    checked = _checked_views(scene, choice.options)
+    views = checked or [(shot.split, shot.camera) for shot in sketch_shots(depsgraph, choice.options, hull)]
+    drawn = views if checked or not _is_baked(scene, choice) else []  # they would only hide the result
+    splits = np.array([split for split, _ in drawn])
+    frames = wireframes([camera for _, camera in drawn]) if drawn else np.empty(0)
     lines = {str(split): frames[splits == split].reshape(-1, 3) for split in set(splits)}
     # Beside a selection, the other objects are simply not meant.
     left_out = "" if choice.is_selection else choice.left_out_words
     return Sketch(choice.words, left_out, "", choice.options, box_of(hull), views, lines)
+
+
+def _is_baked(scene: Any, choice: Choice) -> bool:
+    """Whether a NeRF was made from this subject with this rig."""
+    rig = json.dumps(choice.options.to_json()["rig"])
+    alike = [obj for obj in nerfs.in_scene(scene) if rig in obj.nerfkiln.source.options]
+    return any({item.name_full for item in sources.objects(scene, obj)} >= set(choice.objects) for obj in alike)
 
 
 def _checked_views(scene: Any, options: CaptureOptions) -> list[tuple[str, Camera]]:

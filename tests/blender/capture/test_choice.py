@@ -1,5 +1,6 @@
 """What is taken for the subject when nothing is set. Each scene is a line of Python, over the pieces in `sets`."""
 
+import json
 import time
 
 import bpy
@@ -8,6 +9,7 @@ import pytest
 
 from blender_addon.capture.options import CaptureOptions
 from blender_addon.link.steps import complete
+from blender_addon.scene import nerfs, sources
 from blender_addon.workflows import capture, sketch
 from blender_addon.workflows.session import SceneRef, session
 from nerfkiln.datasets.readers import read_dataset
@@ -142,6 +144,18 @@ def test_the_controls_override_the_choice_and_the_panel_names_it(scene):
     assert shown["AUTO"].box == pytest.approx(np.array([(-1.1, -0.45, 0), (1.1, 0.45, 0.85)]))
     assert shown["SCENE"].words == "Floor (4 objects), from above"
     assert shown["SELECTED"].words == "Floor, from all round"
+
+
+def test_the_cameras_are_drawn_until_the_subject_has_a_nerf(scene, tmp_path):
+    build("vase(); floor()")
+    options = json.dumps(capture.settled_options(scene, use_selection=True).to_json())
+    nerf = nerfs.add(scene, tmp_path / "model.nerf", None, np.array([(0, 0, 0), (1, 1, 1)]))
+    source = sources.Source((sources.SourceObject.of(scene.objects["Vase"]),), options=options)
+    sources.write(nerf.nerfkiln.source, source)
+    for rig, is_drawn in [("AUTO", False), ("RINGS", True)]:
+        scene.nerfkiln.rig = rig
+        sketch.redo()
+        assert bool(sketch.current(bpy.context).lines) == is_drawn
 
 
 def test_edit_mode_hides_nothing(scene):
