@@ -72,7 +72,7 @@ def add_patches(scene: Any, neighbours: list[Neighbour], box: np.ndarray, visibi
     quads = []
     shifts: dict[str, np.ndarray] = {}
     for axis in (2, 0, 1):
-        moved = set()  # a neighbour that passes through the subject must not be pushed both ways
+        moved: set[Neighbour] = set()  # a neighbour that passes through the subject must not be pushed both ways
         for inward in (np.eye(3)[axis], -np.eye(3)[axis]):
             side = _Side(box, inward)
             depths = {each: side.depths_of(tree) for each, tree in trees.items() if each not in moved}
@@ -88,8 +88,8 @@ def add_patches(scene: Any, neighbours: list[Neighbour], box: np.ndarray, visibi
                     shifts[each.name] = shifts.get(each.name, np.zeros(3)) - shift * inward
     if not quads:
         return None
-    for item, shift in zip(objects_named(scene, shifts), shifts.values(), strict=True):
-        stage.replace_by_unseen_copy(scene, item, Matrix.Translation(shift.tolist()) @ item.matrix_world)
+    for item, offset in zip(objects_named(scene, shifts), shifts.values(), strict=True):
+        stage.replace_by_unseen_copy(scene, item, Matrix.Translation(offset.tolist()) @ item.matrix_world)
     patches, shader = _add_sheet(scene, "NeRF Kiln undersides", np.array(quads), "ShaderNodeEmission")
     patches.visible_camera = patches.visible_shadow = False
     patches.active_material.cycles.emission_sampling = "NONE"  # so that it takes no samples from the real lights
@@ -108,7 +108,8 @@ def light_patches(scene: Any, glow: Any, box: np.ndarray, render: Callable[[Shot
     pose = np.eye(4)
     pose[:3, 3] = middle + np.array([0, 0, size])
     focal = _METER_PIXELS / half
-    camera = Camera(pose, *[_METER_PIXELS] * 2, focal, focal, *[_METER_PIXELS / 2] * 2, "orthographic")
+    centre = _METER_PIXELS / 2
+    camera = Camera(pose, _METER_PIXELS, _METER_PIXELS, focal, focal, centre, centre, "orthographic")
     glow.default_value = (*render(Shot("meter", 0, camera), _METER_SAMPLES)[..., :3].mean((0, 1)), 1)
     bpy.data.objects.remove(card)
 

@@ -140,7 +140,7 @@ def isolate_subject(scene: Any, layer: Any, options: CaptureOptions, instanced: 
     excluded = set(options.exclude)
     keep_surroundings = options.surroundings and scene.render.engine != WORKBENCH  # which ignores ray visibility
     in_scene = objects_of(scene)
-    only_instanced = set(bpy.data.objects).difference(in_scene)
+    only_instanced: set[Any] = set(bpy.data.objects).difference(in_scene)
     for item in [*in_scene, *(item for item in only_instanced if RESULT_TAG in item or item.name_full in excluded)]:
         if is_helper(item, options) and item.type != "CAMERA":
             _force(item, "hide_render", True)

@@ -112,7 +112,7 @@ class _QuickDigest(SceneDigest):
 
     def _read(self, struct: Any) -> list[Any]:
         self.is_animated |= bool(getattr(struct, "animation_data", None))
-        if isinstance(struct, bpy.types.Object) and RESULT_TAG in struct:
+        if isinstance(struct, bpy.types.Object) and struct.get(RESULT_TAG):
             return []
         return super()._read(struct)
 
