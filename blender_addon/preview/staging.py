@@ -76,17 +76,17 @@ def bench(objects: Iterable[Any]) -> None:
 
 def set_benched_hidden(is_hidden: bool) -> None:
     """A file that is saved during a render must hold its stand-ins ready to render."""
-    for obj in [obj for obj in bpy.data.objects if _BENCHED in obj]:
+    for obj in [obj for obj in bpy.data.objects if obj.get(_BENCHED)]:
         obj.hide_render = is_hidden
 
 
 def clear() -> None:
     data = bpy.data
-    for obj in [obj for obj in data.objects if _BENCHED in obj]:
+    for obj in [obj for obj in data.objects if obj.get(_BENCHED)]:
         obj.hide_render = False
         del obj[_BENCHED]
     kinds = (data.objects, data.node_groups, data.images)
-    if blocks := [block for kind in kinds for block in kind if _STAGED in block and not block.library]:
+    if blocks := [block for kind in kinds for block in kind if block.get(_STAGED) and not block.library]:
         stand_ins.discard(blocks)
 
 

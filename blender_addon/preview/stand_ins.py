@@ -102,7 +102,7 @@ def discard(blocks: Sequence[Any]) -> None:
 def hide_in_viewports(uids: Container[int]) -> None:
     """Hide the stand-ins whose collections have these session_uids, and show all others."""
     for collection in bpy.data.collections:
-        if _TAG in collection:
+        if collection.get(_TAG):
             is_hidden = collection.session_uid in uids
             for obj in collection.objects:
                 if obj.hide_viewport != is_hidden:  # any write restarts a rendered viewport

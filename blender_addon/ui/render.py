@@ -74,6 +74,7 @@ class NERFKILN_OT_render(KilnOperator):
     bl_idname = "nerfkiln.render"
     bl_label = "Render with NeRFs"
     bl_options = set()  # noqa: RUF012
+    _mode = "EXEC_DEFAULT"
 
     animation: BoolProperty(  # type: ignore[valid-type]
         name="Animation", description="Render the scene's frame range to its output", options={"SKIP_SAVE"}
@@ -92,7 +93,7 @@ class NERFKILN_OT_render(KilnOperator):
         backend.find_backend()
         render: Any = bpy.ops.render.render
         try:
-            result = render(getattr(self, "_mode", "EXEC_DEFAULT"), **self.as_keywords())
+            result = render(self._mode, animation=self.animation, write_still=self.write_still)
         except RuntimeError as error:
             raise KilnError(f"Blender could not render: {str(error).removeprefix('Error: ').strip()}") from error
         if "FINISHED" in result and renders.problems:
