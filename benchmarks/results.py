@@ -62,7 +62,8 @@ def stage(folder: Path, dataset: Dataset) -> Any:
     scene.view_settings.exposure = dataset.encoding.exposure
     scene.camera = bpy.data.objects.new("Camera", bpy.data.cameras.new("Camera"))
     scene.collection.objects.link(scene.camera)
-    nerfs.add(scene, folder / "model.nerf", None, np.asarray(dataset.bounds))
+    scene.nerfkiln.mesh_placement = "IN_PLACE"
+    nerfs.add(scene, folder / "model.nerf", None, np.asarray(dataset.bounds)).hide_render = True
     return scene
 
 

@@ -13,7 +13,7 @@ from nerfkiln.images.ball import ball_cameras
 
 RADIUS, COAT = 0.8, 0.25
 FRONT = Camera(look_at(np.array([3.0, 2.5, 0.4]), np.zeros(3)), 64, 64, 120, 120, 32, 32)
-_KEYS = ("linear_path", "depth_file_path", "normal_path", "base_normal_path", "albedo_path", "emission_path")
+KEYS = ("linear_path", "depth_file_path", "normal_path", "base_normal_path", "albedo_path", "emission_path")
 
 
 def sky(directions):
@@ -40,19 +40,19 @@ def passes(camera):
     light = np.dstack([0.5 * albedo + COAT * sky(reflected) + emission, covered])
     depth = lengths * (directions @ -camera.pose[:3, 2:3])
     return {
-        key: each * covered for key, each in zip(_KEYS, (light, depth, normals, normals, albedo, emission), strict=True)
+        key: each * covered for key, each in zip(KEYS, (light, depth, normals, normals, albedo, emission), strict=True)
     }
 
 
-def write_capture(folder, views=24, noise=None, exposure=0.0):
+def write_capture(folder, training=None, passes=passes, noise=None, exposure=0.0):
     """`noise(shape)` multiplies the light of the training views."""
     images.write_exr(folder / "probe.exr", probe())
     header = {"version": 1, "exposure": exposure, "probe": "probe.exr", "normals": "world", "depth_is_exact": True}
-    for split, cameras in {"train": ball_cameras(views, 64), "test": [FRONT]}.items():
+    for split, cameras in {"train": training or ball_cameras(24, 64), "test": [FRONT]}.items():
         files = []
         for index, camera in enumerate(cameras):
             found = passes(camera)
-            files.append({key: f"{split}{index}_{key}.exr" for key in _KEYS} | {"file_path": f"{split}{index}.png"})
+            files.append({key: f"{split}{index}_{key}.exr" for key in KEYS} | {"file_path": f"{split}{index}.png"})
             images.write_png(folder / files[-1]["file_path"], Encoding(True, exposure).to_display(found["linear_path"]))
             if noise and split == "train":
                 found["linear_path"][..., :3] *= noise((camera.height, camera.width, 1))

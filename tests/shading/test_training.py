@@ -7,6 +7,7 @@ import torch
 from nerfkiln import load_model
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.geometry import Region
+from nerfkiln.images.ball import ball_cameras
 from nerfkiln.meshing.mesh import MeshOptions, make_mesh
 from nerfkiln.model.files import read_model_file, write_model_file
 from nerfkiln.shading import WithShading
@@ -83,7 +84,7 @@ def test_it_learns_on_the_portable_kernels_too(folder):
 def test_noise_does_not_darken_a_model(tmp_path, shading):
     """As from two paths a pixel. Its mean logarithm is 24% too dark."""
     random = np.random.default_rng(0)
-    noisy = write_capture(tmp_path, views=64, noise=lambda shape: random.gamma(2, 0.5, shape))
+    noisy = write_capture(tmp_path, ball_cameras(64, 64), noise=lambda shape: random.gamma(2, 0.5, shape))
     rgba = finish(start(noisy, steps=STEPS, method_options={"shading": shading})).model.render(FRONT).rgba
     assert rgba[INSIDE][:, :3].mean() == pytest.approx(TRUTH[INSIDE][:, :3].mean(), rel=0.02)
 

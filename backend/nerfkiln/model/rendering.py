@@ -23,8 +23,9 @@ from nerfkiln.shading import WithShading
 _EDGE_CONTRAST = 0.15  # between neighbours: of alpha, or in a mirror of the logarithm of brightness
 _DARKEST = 0.1  # added to the sum of the colours before that logarithm, so that noise in the dark is no edge
 _EDGE_OFFSETS = np.array([[1, 3], [3, -1], [-1, -3], [-3, 1]]) / 8  # pixels from the centre: a rotated grid
-# A field has learned the blur of its training pixels. A shader learned from points, so its rays span a pixel filter.
-_SHADED_EDGE_SPREAD = 1.35
+# A field has learned the blur of its training pixels. A shader learned from points, so its rays stand in for the
+# pixel filter: on each axis they are the sixths of a Gaussian as wide as Blender's default.
+_SHADED_EDGE_OFFSETS = np.array([[-63, 10], [-31, -63], [-10, 31], [10, -31], [31, 63], [63, -10]]) / 100
 _NEIGHBOURS = np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
 _EDGE_RAY_COST = 4  # in average rays of a picture: all of them hit something, and they share no cells
 _MOST_RAYS_A_SLICE = 1 << 22
@@ -42,7 +43,7 @@ class Painter:
     def __init__(self, header: Header, representation: Representation, runtime: Runtime) -> None:
         self._header, self._representation, self._runtime = header, representation, runtime
         self._caster = representation if isinstance(representation, RayCaster) else None
-        self._edge_offsets = _EDGE_OFFSETS * (_SHADED_EDGE_SPREAD if isinstance(representation, WithShading) else 1)
+        self._edge_offsets = _SHADED_EDGE_OFFSETS if isinstance(representation, WithShading) else _EDGE_OFFSETS
         # A model learns light after exposure, where middle grey has the same value in every scene.
         self.gain = 2**-header.encoding.exposure if header.encoding.linear else 1.0
 
@@ -75,11 +76,11 @@ class Painter:
             with self._runtime.working():
                 edges = _edge_pixels(_edge_signature(whole).view(-1, camera.height, camera.width))
             while len(edges):
-                count = max(min(rays_a_slice(), most_rays) // (_EDGE_RAY_COST * len(_EDGE_OFFSETS)), 1)
+                count = max(min(rays_a_slice(), most_rays) // (_EDGE_RAY_COST * len(self._edge_offsets)), 1)
                 some, edges = edges[:count], edges[count:]
                 with self._runtime.working():
                     self._smooth(whole, some, view, torch.stack([some % camera.width, some // camera.width], -1))
-                yield Slice(1.0, len(some) * _EDGE_RAY_COST * len(_EDGE_OFFSETS))
+                yield Slice(1.0, len(some) * _EDGE_RAY_COST * len(self._edge_offsets))
         picture = self.picture(whole, (camera.height, camera.width), view.matrix)
         if view.options.normals and picture.normals is None:
             return replace(picture, normals=_normals_from_depth(picture, view))

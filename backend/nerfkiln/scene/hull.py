@@ -9,6 +9,7 @@ from scipy import ndimage
 from nerfkiln.compute.host import large_zeros
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.geometry import farthest_points
+from nerfkiln.scene.space import GRID, Space
 from nerfkiln.scene.views import TrainingViews
 
 _MAP_SIZE = 256  # at most, along a view's longer side: twice the grid's cells
@@ -68,6 +69,28 @@ def carve(maps: list[FreeSpace], centres: np.ndarray, radius: float | np.ndarray
     survives = np.zeros(len(centres), bool)
     survives[alive] = True
     return survives
+
+
+def surface_cells(views: TrainingViews, space: Space, threads: int) -> np.ndarray:
+    """(GRID, GRID, GRID): where the true depths, as the cameras measure them, show a surface of a bounded scene."""
+    cells = np.zeros((GRID,) * 3, bool)
+
+    def mark(view: int) -> None:
+        assert views.depths is not None
+        camera, depths = views.cameras[view], views.of_view(views.depths, view)
+        stride = math.ceil(max(depths.shape) / GRID)
+        rows, columns = (stride * index for index in np.nonzero(depths[::stride, ::stride] > 0))
+        points = camera.unproject(np.stack([columns, rows], -1) + 0.5, depths[rows, columns])
+        cells[tuple(((space.to_model(points) + 0.5) * GRID).clip(0, GRID - 1).astype(int).T)] = True
+
+    views.for_each(mark, threads)
+    return cells
+
+
+def mended(hull: np.ndarray, surface: np.ndarray) -> np.ndarray:
+    """Seen edge on, a sheet or a wire may cover no pixel, and be carved away. This puts back what other views saw."""
+    lost = surface & ~hull
+    return hull | ndimage.maximum_filter(lost, 3) if lost.any() else hull
 
 
 def _look(

@@ -17,7 +17,7 @@ from nerfkiln.methods import find_method
 from nerfkiln.model import Model
 from nerfkiln.model.files import ModelFile, blaming
 from nerfkiln.scene.bounds import fit_scene, pixel_size
-from nerfkiln.scene.hull import free_space_maps
+from nerfkiln.scene.hull import free_space_maps, mended, surface_cells
 from nerfkiln.scene.views import TrainingViews, depths_to_lengths
 from nerfkiln.shading import ShadedImplementation, has_materials, shading_kernels
 
@@ -86,7 +86,9 @@ def learner_maker(
         first, viewpoints = dataset.train[0].camera, np.array([camera.position for camera in views.cameras])
         size, detail = (first.width, first.height), pixel_size(views.cameras, fit.space)
         header = Header(options.method, fit.space, dataset.encoding, size, viewpoints, detail)
-        hull = functools.cache(fit.hull)
+        has_surface = views.depths is not None and not fit.space.unbounded
+        surface = surface_cells(views, fit.space, runtime.threads) if has_surface else None
+        hull = functools.cache(lambda: fit.hull() if surface is None else mended(fit.hull(), surface))
         # Mirrors are found in the views by their depth, and stand only where the poses are exact.
         is_traced = bool(dataset.optics and dataset.probe) and find_method(options.method).casts_rays
         is_traced &= options.use_depth and not (options.refine_poses or fit.space.unbounded)

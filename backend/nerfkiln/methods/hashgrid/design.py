@@ -73,7 +73,7 @@ def _recipe(workload: Workload) -> Recipe:
     # Long steps force a surface to be thin. True depth does that too, so with it the steps can be shorter.
     return replace(
         recipe,
-        depth_weight=0.1 if workload.shape_only else 0.02,
+        depth_weight=0.05 if workload.shape_only else 0.02,
         first_step_length=recipe.first_step_length / 1.8,
         last_step_length=recipe.last_step_length / 1.35,
     )
