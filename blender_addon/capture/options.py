@@ -39,6 +39,9 @@ PRESETS: dict[str, dict[str, Any]] = {
     "BEST": {"views": 120, "test_views": 12, "size": (800, 800), "samples": 64, "denoise": "ON"},
 }
 
+# Stored batches lack these, and are redone if their settings seem to have changed. So they are stored only when set.
+_LATER_KEYS = ("subject", "exclude", "materials")
+
 _WHERE = "Capture settings"  # starts each refusal
 
 
@@ -136,12 +139,10 @@ class CaptureOptions:
         return self.depth or self.needs_points
 
     def to_json(self) -> dict[str, Any]:
-        """Plain values for JSON or TOML. Those that are None are left out, as are an automatic subject and an empty
-        `exclude`: stored batches lack those keys, and are redone if their settings seem to have changed."""
+        """Plain values for JSON or TOML. Those that are None are left out."""
         fields = dataclasses.asdict(self, dict_factory=lambda pairs: {k: v for k, v in pairs if v is not None})
-        return {
-            key: value for key, value in fields.items() if (key, value) not in (("subject", "AUTO"), ("exclude", ()))
-        }
+        unset = {key for key in _LATER_KEYS if fields[key] == getattr(CaptureOptions, key)}
+        return {key: value for key, value in fields.items() if key not in unset}
 
     @staticmethod
     def from_json(fields: dict[str, Any]) -> "CaptureOptions":
