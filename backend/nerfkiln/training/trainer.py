@@ -73,6 +73,8 @@ class Trainer:
                     self.learner.load_state(checkpoint.learner)
             self._keep_snapshot()
         self.began = self.progress
+        # Setting up may use all of a short budget, which must still teach something.
+        self._fewest_steps = self._clock.steps + (self._clock.fraction < 1)
         self._shrunk: tuple[State, State] | None = None
         # A finished model that gets no more budget stays as it is. Rounding it again would lose a little more.
         is_final = earlier and self.done and "packed" in earlier.features
@@ -84,7 +86,7 @@ class Trainer:
 
     @property
     def done(self) -> bool:
-        return self._clock.fraction >= 1 and self._clock.steps > 0
+        return self._clock.fraction >= 1 and self._clock.steps >= self._fewest_steps
 
     @property
     def progress(self) -> Progress:
