@@ -210,6 +210,12 @@ class NERFKILN_OT_pick_points(KilnOperator):
 class NERFKILN_PT_levelling(AssetPanel, bpy.types.Panel):
     bl_label = "Level and Scale"
 
+    @classmethod
+    def poll(cls, context: bpy.types.Context) -> bool:
+        """A NeRF that was baked from the scene is level and to scale already."""
+        obj = nerfs.current_object(context.scene)
+        return obj is not None and not obj.nerfkiln.source.objects
+
     def draw(self, context: Any) -> None:
         layout: Any = self.layout
         hint(layout, "Photos do not say where the ground is, or how large things are.")
