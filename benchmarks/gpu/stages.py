@@ -22,11 +22,20 @@ from nerfkiln.core.methods import METHODS
 from nerfkiln.devices import hardware
 from nerfkiln.devices import self_check as check
 from nerfkiln.devices.self_check import step_gradients
+from nerfkiln.devices.shader_check import random_points, shader_results
 from nerfkiln.images.ball import ball_dataset
 from nerfkiln.images.sheets import SheetCell, contact_sheet
 from nerfkiln.methods.hashgrid.cuda import program
 from nerfkiln.methods.hashgrid.design import LEVELS
 from nerfkiln.model import Model
+from nerfkiln.radiance.kernels import reference
+from nerfkiln.radiance.optimiser import Optimiser
+from nerfkiln.radiance.recipe import Workload
+from nerfkiln.shading import cuda as shading
+from nerfkiln.shading.points import SurfacePoints
+from nerfkiln.shading.recipe import shader_shape, shading_recipe
+from nerfkiln.shading.surroundings import Surroundings
+from nerfkiln.shading.wrapper import new_shader
 from nerfkiln.training import Trainer, TrainOptions
 
 _OLDEST_TARGET = "compute_75"  # PTX for the oldest cards, which the driver finishes for this one
@@ -35,6 +44,7 @@ _FIRST_UNFUSED_BUDGET = 5.0
 _LONGEST_BUDGET = 20.0  # in search of the target; a longer would outlast its stage
 _GOOD_SECONDS, _GOOD_GLIMPSE = 60.0, 1.0  # a Good bake, and how much of it is run
 _SMALL_CARD_BYTES = 3 << 30  # free on a card of 4 GB, beside a desktop and CUDA's own context
+_SHADER_WORK, _SHADER_DETAIL, _SHADER_POINTS = 1e9, 800, 1 << 20  # a long bake's shader; the points of half a picture
 _SHOWN_VIEWS, _SHOWN_WIDTH, _ERROR_GAIN = 3, 500, 5
 
 
@@ -61,12 +71,13 @@ def machine(bench: Bench) -> None:
 def compilation(bench: Bench) -> None:
     """The caches start empty. Making the context is not counted."""
     card, rows = bench.card, []
+    programs = ((program.source(LEVELS), program.KERNEL_THREADS), (shading.source(), shading.KERNEL_THREADS))
     for target in (card.target, _OLDEST_TARGET):
         card.target = target
         seconds = []
         for _ in range(2):
             card._modules.clear()
-            seconds.append(bench.timed(lambda: card.load(program.source(LEVELS), program.KERNEL_THREADS)))
+            seconds.append(bench.timed(lambda: [card.load(*each) for each in programs]))
         rows.append([target, *(round(each, 2) for each in seconds)])
         bench.record(targets=rows)
 
@@ -138,6 +149,7 @@ def exercise(bench: Bench) -> None:
     """Every kernel, on little enough work for compute-sanitizer, which runs it a hundred times slower."""
     runtime = bench.unchecked("fused")
     step_gradients(runtime, unbounded=True)
+    shader_results(runtime)
     dataset = ball_dataset(bench.scratch / "ball", views=12, size=24)
     trainer = Trainer(dataset, TrainOptions(steps=20, refine_poses=True, wild=True), runtime)
     while not trainer.done:
@@ -157,6 +169,7 @@ def profile(bench: Bench) -> None:
         ["training", "(whole steps so far)", progress.steps, round(1e6 * progress.seconds / max(progress.steps, 1)), ""]
     ]
     activities = {"training": lambda: trainer.advance(0.3), "a view": lambda: model.render(camera, antialias=False)}
+    activities |= _shader_activities(bench, model.runtime)
     for activity, work in activities.items():
         kernels = _kernel_seconds(bench, work)
         whole = sum(map(sum, kernels.values()))
@@ -213,6 +226,22 @@ def _race(bench: Bench, runtime: Runtime) -> None:
             bench.train(runtime, min(budgets) / 2)
         elif 2 * max(budgets) <= _LONGEST_BUDGET:
             bench.train(runtime, 2 * max(budgets))
+
+
+def _shader_activities(bench: Bench, runtime: Runtime) -> dict[str, Callable[[], object]]:
+    """The dataset need have no materials, so the points are random. That is the worst case for the caches."""
+    is_real = not isinstance(bench, EmulatedBench)
+    workload = Workload(_SHADER_WORK if is_real else 1.0, _SHADER_DETAIL, False, True, is_real, runtime.free_bytes())
+    recipe, surroundings = shading_recipe(workload), Surroundings(np.ones((8, 4, 3), np.float16), runtime.device)
+    shader = new_shader(shader_shape(workload), 1 / _SHADER_DETAIL, surroundings, runtime)
+    kernels, count = shading.CudaShading(shader, runtime), _SHADER_POINTS if is_real else shading.BLOCK_POINTS
+    points, batch = random_points(count, np.random.default_rng(0)), min(recipe.first_batch, count)
+    kernels.begin(points, Optimiser(shader, reference, recipe), recipe, 0)
+    truth = SurfacePoints.of(points.to(runtime.device))
+    return {
+        f"the shader's steps of {batch:,} points": lambda: kernels.take_steps(0, 8, batch, 1.0, False),
+        f"shading {count:,} points": lambda: kernels.colours(truth.places, truth.directions, True),
+    }
 
 
 def _kernel_seconds(bench: Bench, work: Callable[[], object]) -> dict[str, list[float]]:

@@ -27,9 +27,11 @@ from nerfkiln.methods.hashgrid.cpu.renderer import CpuRenderer
 from nerfkiln.radiance.learner import StepBatch
 from nerfkiln.radiance.sampling import FAR, Rays
 from nerfkiln.scene.camera_table import CameraTable
+from nerfkiln.shading.points import SurfacePoints
 from tests.native.builds import CLANG, SANITISED
 from tests.native.rigs import SCENES, Scene, fused_stepper
 from tests.runs import on_cpu
+from tests.shading import rigs as shading_rigs
 
 THREADS = 3
 COUNTS = (0, 1, 15, 17, 129, 1025)  # around the sizes of a tile, a group and a task
@@ -78,7 +80,14 @@ def take_steps(train, stepper, random=None):
     """Ragged batches, and then rays so long that some find no room. Returns all that was learned."""
     for samples, step_length, samples_per_ray in ((1, 1 / 30, 64), (500, 1 / 48, 9), (70, 1 / 3000, 0.5)):
         if random:
-            spoil([*stepper.engine.crew.workspaces, stepper.job.tensors["chunk_reports"], stepper.job.tensors["update"]["gradients"]], random)
+            spoil(
+                [
+                    *stepper.engine.crew.workspaces,
+                    stepper.job.tensors["chunk_reports"],
+                    stepper.job.tensors["update"]["gradients"],
+                ],
+                random,
+            )
         stepper.samples_per_ray[0] = samples_per_ray
         stepper.run(StepBatch(3, 1, step_length, samples, 1.0))
     learned = [*train.optimiser.parameters.values(), train.error_map.errors, train.hit_mask]
@@ -169,6 +178,34 @@ def take_nonsense(scene, build, random):
         call(renderer)
 
 
+def shade_garbage(build, random):
+    """The shader: first on spoiled workspaces, where nothing may change, and then on nonsense."""
+
+    def results(kernels, optimiser, is_spoiled, change=lambda values, random: values):
+        found = []
+        for count in COUNTS:
+            if is_spoiled:
+                spoil(kernels.engine.crew.workspaces, random)
+            points, directions = (change(each[:count], random) for each in (truth.places, truth.directions))
+            found.append(kernels.colours(points, directions, count % 2 == 1))
+        if is_spoiled:
+            spoil([*kernels.engine.crew.workspaces, kernels.job.tensors["update"]["gradients"]], random)
+        kernels.take_steps(0, 1, 1, 1.0, True)
+        return found + [each.detach().clone() for each in optimiser.parameters.values()]
+
+    points = shading_rigs.random_points(max(COUNTS))
+    truth = SurfacePoints.of(points)
+    kernels, _, optimiser, _ = shading_rigs.begun(on_cpu(build=build), points)
+    expected = results(kernels, optimiser, False)
+    kernels, shader, optimiser, recipe = shading_rigs.begun(on_cpu(threads=THREADS, build=build), points)
+    assert_same(results(kernels, optimiser, True), expected)
+    for count in (1, 50):  # a run of neighbours wraps round the first
+        kernels.begin(strange(points[:count].float(), random).half(), optimiser, recipe, 0)
+        results(kernels, optimiser, True, strange)
+        for weights in shader.layers:
+            weights.detach().copy_(strange(weights.detach(), random))
+
+
 def overrun(scene, build):
     """Ask for one density more than there is room for."""
     train = scene.state(on_cpu(build=build))
@@ -189,6 +226,8 @@ def main(root):
         for scene in scenes.values():
             train_on_garbage(scene, build, random)
         print(f"clean: {name}", flush=True)
+    shade_garbage(build, random)  # in one build: only code that the field has proved differs between them
+    print("clean: the shader", flush=True)
     overrun(scenes["captured"], build)
 
 

@@ -107,8 +107,9 @@ _Declared = TypeVar("_Declared", bound=type[Struct])
 
 
 def declared(struct: _Declared) -> _Declared:
-    """Lay the class's members out in their order, as a C++ compiler would."""
-    struct.members = {name: value for name, value in vars(struct).items() if isinstance(value, _Member)}
+    """Lay the class's members out in their order, as a C++ compiler would. Those of an undeclared base come first."""
+    attributes = (each for kind in reversed(struct.__mro__) for each in vars(kind).items())
+    struct.members = {name: value for name, value in attributes if isinstance(value, _Member)}
     struct._fields_ = [(name, each.ctype) for name, each in struct.members.items()]
     return struct
 

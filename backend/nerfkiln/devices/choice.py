@@ -30,7 +30,8 @@ _LONGEST_CHECK = 600  # seconds
 _FAILURES_LAST = 3600  # seconds; the card may only have been full
 _LONGEST_REASON = 300  # characters
 _PACKAGE = Path(__file__).parents[1]
-_TESTED_FOLDERS = ("compute", "devices", "methods", "radiance")  # the kernels, their twins, and the check itself
+# The kernels, their twins, and the check itself.
+_TESTED_FOLDERS = ("compute", "devices", "methods", "radiance", "shading")
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.colour import Encoding
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.devices.choice import CheckResult
+from nerfkiln.devices.shader_check import check_shader
 from nerfkiln.evaluation.scoring import QuickScore
 from nerfkiln.images.ball import ball_cameras, ball_dataset
 from nerfkiln.interface import Header, TrainingTask, TrainOptions
@@ -61,6 +62,8 @@ def examine(runtime: Runtime) -> CheckResult:
             check_operations(runtime)
         if runtime.kernels != "reference" or runtime.on_gpu:
             check_gradients(runtime)
+        if runtime.backend == "fused-cuda":  # the tests prove the CPU's on real processors
+            check_shader(runtime, twin_of(runtime))
     with tempfile.TemporaryDirectory() as folder:
         dataset = ball_dataset(Path(folder), views=12, size=40)
         model = check_training(runtime, dataset)

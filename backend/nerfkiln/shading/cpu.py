@@ -1,7 +1,6 @@
-"""The shader's colours and training steps, each in one native call. kernels/ has the C++."""
+"""The shader's colours and training steps, each in one native call. kernels/cpu has the C++."""
 
 import functools
-from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -12,31 +11,19 @@ from nerfkiln.compute.structs import Struct, declared, member
 from nerfkiln.methods.hashgrid import constants
 from nerfkiln.methods.hashgrid.cpu import jobs
 from nerfkiln.methods.hashgrid.cpu.engine import GridEngine
-from nerfkiln.methods.hashgrid.cpu.stepper import update_job, with_recipe
-from nerfkiln.methods.hashgrid.design import LEVELS
+from nerfkiln.methods.hashgrid.cpu.stepper import update_job
 from nerfkiln.radiance.optimiser import Optimiser
-from nerfkiln.shading import shader as twin
-from nerfkiln.shading.points import EMISSION_STEPS, PLACE_STEPS
-from nerfkiln.shading.recipe import RUN, ShadingRecipe
+from nerfkiln.shading.fused import CONSTANTS, FOLDER, LightMaps, ShadingLoss
+from nerfkiln.shading.recipe import ShadingRecipe
 from nerfkiln.shading.shader import Shader
-from nerfkiln.shading.surroundings import BLURS
 
 CHUNK = 512  # points that one task takes forward and backward
-_SHARED = (
-    "GEOMETRY HIDDEN MATERIAL COAT_LEVER SHORTEST_NORMAL BACK_FACING FACING_GAIN GRAZING LARGEST_GAIN FIRST_RESPONSE"
-)
-
-
-@declared
-class Surroundings(Struct):
-    texels = member("const u16*")
-    layout = member("const int*")
 
 
 @declared
 class ShadeJob(Struct):
     field = member(jobs.HashGrid)
-    surroundings = member(Surroundings)
+    maps = member(LightMaps)
     shell = member("float")
     settle = member("bool")
     count = member("i64")
@@ -47,22 +34,13 @@ class ShadeJob(Struct):
 
 @declared
 class ShadingJob(Struct):
-    """A member that has a namesake in `ShadingRecipe` is described there."""
-
     field = member(jobs.HashGrid)
-    surroundings = member(Surroundings)
+    maps = member(LightMaps)
     update = member(jobs.UpdateJob)
     shell = member("float")
     points = member("const void*")
     count = member("int")
-    is_two_sided = member("bool")
-    pass_weight = member("float")
-    pass_delta = member("float")
-    height_weight = member("float")
-    tilt_prior = member("float")
-    steering = member("float")
-    steering_limit = member("float")
-    light_shares = member("float", LEVELS)
+    loss = member(ShadingLoss)
     squared_errors = member("float*")  # for each chunk, summed over the steps
 
 
@@ -71,21 +49,11 @@ _SHADE, _TRAIN = Operation("shade_points", ShadeJob), Operation("train_shader", 
 
 @functools.cache
 def program() -> Program:
-    header = constants.header(
-        **{name: getattr(twin, name) for name in _SHARED.split()},
-        LEVELS=LEVELS,
-        LAYERS=constants.LAYERS,
-        COLOUR_OUTPUTS=len(twin.FIRST_RESPONSE),
-        BLURS=BLURS,
-        PLACE_STEPS=PLACE_STEPS,
-        EMISSION_STEPS=EMISSION_STEPS,
-        CHUNK=CHUNK,
-        RUN=RUN,
-    )
+    header = constants.header(**CONSTANTS, LAYERS=constants.LAYERS, CHUNK=CHUNK)
     return Program(
         f'{header}#include "shading.h"\n',
         (jobs.PACK_NETWORK, jobs.MEASURE_TABLE_SCRATCH, _SHADE, _TRAIN),
-        (Path(__file__).parent / "kernels", jobs.FOLDER),
+        (FOLDER / "cpu", FOLDER, jobs.FOLDER),
         tuple(f"sizeof({name})" for name in ("Network", "Gradients", "ShadingSpace")),
     )
 
@@ -100,11 +68,11 @@ class CpuShading:
     def __init__(self, shader: Shader, runtime: Runtime) -> None:
         self._shader = shader
         self.engine = GridEngine(program(), shader.encoding, shader.layers, runtime, "ShadingSpace")
-        self._surroundings = Surroundings(texels=shader.surroundings.texels, layout=shader.surroundings.layout)
+        self._maps = LightMaps.of(shader.surroundings)
 
     def colours(self, points: Tensor, directions: Tensor, settle: bool) -> Tensor:
         colours = points.new_empty(len(points), 4)
-        job = ShadeJob(surroundings=self._surroundings, shell=self._shader.shell, settle=settle)
+        job = ShadeJob(maps=self._maps, shell=self._shader.shell, settle=settle)
         job.assign(count=len(points), points=points.contiguous(), directions=directions.contiguous(), colours=colours)
         self.engine.run(_SHADE, job)
         return colours[:, :3]
@@ -112,15 +80,15 @@ class CpuShading:
     def begin(self, points: Tensor, optimiser: Optimiser, recipe: ShadingRecipe, seed: int) -> None:
         most_chunks = _chunks(max(recipe.first_batch, recipe.last_batch))
         self._recipe, self._errors = recipe, torch.zeros(most_chunks, device="cpu")
-        self.job = job = ShadingJob(surroundings=self._surroundings, shell=self._shader.shell)
+        self.job = job = ShadingJob(maps=self._maps, shell=self._shader.shell)
         job.assign(points=points, count=len(points), squared_errors=self._errors)
-        with_recipe(job, recipe).assign(update=update_job(self.engine, optimiser, recipe, seed, most_chunks))
+        job.assign(update=update_job(self.engine, optimiser, recipe, seed, most_chunks))
 
     def take_steps(self, first_step: int, steps: int, batch: int, lr_scale: float, is_two_sided: bool) -> float:
         update = self.job.update
         update.first_step, update.steps, update.chunks = first_step, steps, _chunks(batch)
         update.table_lr, update.network_lr = lr_scale * self._recipe.table_lr, lr_scale * self._recipe.network_lr
-        self.job.is_two_sided = is_two_sided
+        self.job.assign(loss=ShadingLoss.of(self._recipe, is_two_sided))
         self._errors.zero_()
         self.engine.run(_TRAIN, self.job)
         return float(self._errors.sum()) / (steps * update.chunks * CHUNK)

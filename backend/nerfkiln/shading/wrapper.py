@@ -15,14 +15,17 @@ from nerfkiln.interface import Cells, DensityField, Header, RayCaster, RayTrace,
 from nerfkiln.methods.hashgrid.design import LEVELS
 from nerfkiln.radiance.field import FieldSetup
 from nerfkiln.radiance.networks import GridShape
+from nerfkiln.scene.camera_table import CameraTable
+from nerfkiln.shading.cuda import CudaShading
 from nerfkiln.shading.shader import Shader
 from nerfkiln.shading.surroundings import Surroundings
+from nerfkiln.shading.twin import TorchShading
 
 if TYPE_CHECKING:
     from nerfkiln.shading.cpu import CpuShading
-    from nerfkiln.shading.twin import TorchShading
 
 PREFIX = "shader."
+_FARTHEST_IN_A_TABLE = 64  # sides, to the camera. From further off, single precision would misplace the points
 
 
 class WithShading:
@@ -48,20 +51,19 @@ class WithShading:
         return self.inner.cells()
 
     def render(self, view: View) -> Rendered:
-        plain = self.inner.render(view)
+        plain, width = self.inner.render(view), view.camera.width
         rows = _shown(plain)
-        positions = np.stack(np.divmod(rows, view.camera.width)[::-1], -1) + 0.5
-        return self._shaded(plain, rows, *view.rays(positions))
+        return self._shaded_view(plain, rows, view, torch.stack([rows % width, rows // width], -1) + 0.5)
 
     def sample(self, view: View, positions: Tensor) -> Rendered:
         plain = self.inner.sample(view, positions)
         rows = _shown(plain)
-        return self._shaded(plain, rows, *view.rays(positions.cpu().numpy()[rows].astype(np.float64)))
+        return self._shaded_view(plain, rows, view, positions.to(rows.device)[rows])
 
     def cast(self, rays: RayBatch, options: RenderOptions) -> Rendered:
         plain = self.inner.cast(rays, options)
         rows = _shown(plain)
-        return self._shaded(plain, rows, rays[rows], 1.0)
+        return self._shaded_rays(plain, rows, rays[rows.cpu().numpy()], 1.0)
 
     def query(
         self, points: np.ndarray, directions: np.ndarray | None, options: RenderOptions
@@ -78,18 +80,26 @@ class WithShading:
         floats = self._runtime.floats
         return self.kernels.colours(floats(self._space.to_model(points) + 0.5), floats(directions), settle)
 
-    def _shaded(
-        self, plain: Rendered, rows: np.ndarray, rays: RayBatch, depth_per_length: np.ndarray | float
+    def _shaded_view(self, plain: Rendered, rows: Tensor, view: View, positions: Tensor) -> Rendered:
+        """A card makes its own rays if a table can describe them: the host would take far longer than the picture."""
+        distance = np.linalg.norm(self._space.to_model(view.pose_in_model[:3, 3]))
+        if self._runtime.backend != "fused-cuda" or view.eye_offset or distance > _FARTHEST_IN_A_TABLE:
+            return self._shaded_rays(plain, rows, *view.rays(positions.cpu().numpy().astype(np.float64)))
+        cameras = CameraTable.of_view(view, self._space, self._runtime)
+        origins, directions, depth_per_length = cameras.rays(rows.new_zeros(1), positions)
+        lengths = _depths(plain, rows) / (depth_per_length * self._space.side)
+        points = origins + lengths[:, None] * directions + 0.5
+        return _painted(plain, rows, self.kernels.colours(points, directions, True))
+
+    def _shaded_rays(
+        self, plain: Rendered, rows: Tensor, rays: RayBatch, depth_per_length: np.ndarray | float
     ) -> Rendered:
-        depths = torch.where(plain.surface > 0, plain.surface, plain.depth).cpu().numpy()[rows]
-        colours = self._colours(rays.points(depths / depth_per_length), rays.directions, True)
-        chosen = torch.as_tensor(rows, device=colours.device)
-        plain.rgba[chosen, :3] = colours * plain.rgba[chosen, 3:]
-        return replace(plain, exact=plain.rgba[:, 3] > 0)
+        points = rays.points(_depths(plain, rows).cpu().numpy() / depth_per_length)
+        return _painted(plain, rows, self._colours(points, rays.directions, True))
 
 
 def new_shader(shape: GridShape, shell: float, surroundings: Surroundings, runtime: Runtime, seed: int = 0) -> Shader:
-    table_type = torch.float16 if runtime.backend == "fused-cpu" else torch.float32
+    table_type = torch.float32 if shading_kernels(runtime) is TorchShading else torch.float16
     setup = FieldSetup(runtime, True, torch.Generator().manual_seed(seed), table_type=table_type)
     return Shader(shape, shell, surroundings, setup)
 
@@ -113,13 +123,13 @@ def stored_shader(state: State, runtime: Runtime) -> Shader:
     return shader
 
 
-def shading_kernels(runtime: Runtime) -> "type[CpuShading | TorchShading]":
+def shading_kernels(runtime: Runtime) -> "type[CpuShading | CudaShading | TorchShading]":
+    if runtime.backend == "fused-cuda":
+        return CudaShading
     if runtime.backend == "fused-cpu":
         from nerfkiln.shading.cpu import CpuShading  # only this needs Warp, for its compiler
 
         return CpuShading
-    from nerfkiln.shading.twin import TorchShading
-
     return TorchShading
 
 
@@ -127,5 +137,15 @@ def _tensors(shader: Shader) -> dict[str, Tensor]:
     return {PREFIX + name: tensor for name, tensor in shader.state_dict().items()}
 
 
-def _shown(plain: Rendered) -> np.ndarray:
-    return np.flatnonzero(plain.depth.cpu().numpy() > 0)
+def _shown(plain: Rendered) -> Tensor:
+    """The rows of the rays that met something."""
+    return (plain.depth > 0).nonzero()[:, 0]
+
+
+def _depths(plain: Rendered, rows: Tensor) -> Tensor:
+    return torch.where(plain.surface > 0, plain.surface, plain.depth)[rows]
+
+
+def _painted(plain: Rendered, rows: Tensor, colours: Tensor) -> Rendered:
+    plain.rgba[rows, :3] = colours * plain.rgba[rows, 3:]
+    return replace(plain, exact=plain.rgba[:, 3] > 0)

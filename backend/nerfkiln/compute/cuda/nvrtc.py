@@ -14,7 +14,8 @@ import torch
 from nerfkiln.core.errors import KilnError
 
 OLDEST_ARCHITECTURE = 75  # Turing, the first with `mma` tiles of 16 rows
-_OPTIONS = ("--std=c++17", "--use_fast_math")
+# The last lets kernels share headers with the CPU's, which mark no function as `__device__`.
+_OPTIONS = ("--std=c++17", "--use_fast_math", "--device-as-default-execution-space")
 _CUDA_VERSIONS = (13, 12)
 _SIGNATURES = {
     "nvrtcVersion": (POINTER(c_int), POINTER(c_int)),

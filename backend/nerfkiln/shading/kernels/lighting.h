@@ -1,6 +1,7 @@
 // From what the networks say of one point to its colour, and back. The twin is `Shader.lit` in shading/shader.py.
+// A CPU and a card both compile this, so it uses only what the Quads of both can do.
 #pragma once
-#include "network.h"
+#include "primitives.h"
 
 namespace kiln {
 
@@ -10,21 +11,21 @@ struct Glimpse {
 };
 
 // See shading/surroundings.py. Whatever the direction, even NaN, the texels lie within the map.
-INLINE Glimpse look_up(const Surroundings& surroundings, int blur, Quad direction, float shrink) {
-    int first = surroundings.layout[2 * blur], size = surroundings.layout[2 * blur + 1];
+INLINE Glimpse look_up(const LightMaps& maps, int blur, Quad direction, float shrink) {
+    int first = maps.layout[2 * blur], size = maps.layout[2 * blur + 1];
     float half = 0.5f * (size - 1);
-    Quad place = (direction * shrink + 1) * half;
-    auto cell = convert<Vector<int, 4>>(clamp(place, 0.f, float(size - 2)));
-    Quad share = place - convert<Quad>(cell);
-    const u16* texel = surroundings.texels + 4 * (first + ((direction.z < 0) * size + cell.y) * size + cell.x);
-    auto upper = from_halves(load<Vector<u16, 8>>(texel));
-    auto slope = from_halves(load<Vector<u16, 8>>(texel + 4 * size)) - upper;
-    auto ends = upper + share.y * slope;
-    return {mix(Quad(ends.lo), Quad(ends.hi), Quad(share.x)), (ends.hi - ends.lo) * half,
-            mix(Quad(slope.lo), Quad(slope.hi), Quad(share.x)) * half};
+    Quad place = half * (shrink * direction + 1.f), cell = clamp(place, 0.f, float(size - 2));
+    int column = int(cell.x), row = int(cell.y);
+    float across = place.x - column, down = place.y - row;
+    const u16* texel = maps.texels + 4 * (first + ((direction.z < 0) * size + row) * size + column);
+    Quad left = load_halves(texel), left_slope = load_halves(texel + 4 * size) - left;
+    Quad right = load_halves(texel + 4), right_slope = load_halves(texel + 4 * size + 4) - right;
+    left += down * left_slope;
+    right += down * right_slope;
+    return {mix(left, right, across), half * (right - left), half * mix(left_slope, right_slope, across)};
 }
 
-INLINE float shrink_of(Quad direction) { return 1 / __builtin_sqrtf(1 + magnitude(direction.z)); }
+INLINE float shrink_of(Quad direction) { return inverse_root(1 + magnitude(direction.z)); }
 
 // The gradient at a direction, from those at its place on a map.
 INLINE Quad at_direction(Quad direction, float shrink, float across, float down) {
@@ -38,11 +39,11 @@ struct Normal {
     float inverse_length;
 
     void set(Quad raw) {
-        inverse_length = 1 / __builtin_sqrtf(dot3(raw, raw) + SHORTEST_NORMAL * SHORTEST_NORMAL);
-        unit = raw * inverse_length;
+        inverse_length = inverse_root(dot3(raw, raw) + SHORTEST_NORMAL * SHORTEST_NORMAL);
+        unit = inverse_length * raw;
     }
     Quad reflect(Quad direction) const { return direction - 2 * dot3(direction, unit) * unit; }
-    Quad at_raw(Quad at_unit) const { return (at_unit - unit * dot3(unit, at_unit)) * inverse_length; }
+    Quad at_raw(Quad at_unit) const { return inverse_length * (at_unit - dot3(unit, at_unit) * unit); }
 };
 
 // The surroundings as a surface of some roughness reflects them.
@@ -51,15 +52,15 @@ struct Lobe {
     Quad reflected, light, across, down, per_blur;
     float shrink;
 
-    void find(const Surroundings& surroundings, Quad raw_normal, Quad direction, float roughness) {
+    void find(const LightMaps& maps, Quad raw_normal, Quad direction, float roughness) {
         normal.set(raw_normal);
         reflected = normal.reflect(direction);
         shrink = shrink_of(reflected);
         float blur = clamp(roughness * (BLURS - 1), 0.f, float(BLURS - 1));
         int lower = lesser(int(blur), BLURS - 2);
-        Quad share = blur - lower;
-        Glimpse sharper = look_up(surroundings, lower, reflected, shrink);
-        Glimpse softer = look_up(surroundings, lower + 1, reflected, shrink);
+        float share = blur - lower;
+        Glimpse sharper = look_up(maps, lower, reflected, shrink);
+        Glimpse softer = look_up(maps, lower + 1, reflected, shrink);
         light = mix(sharper.light, softer.light, share);
         across = mix(sharper.across, softer.across, share);
         down = mix(sharper.down, softer.down, share);
@@ -78,13 +79,33 @@ struct Material {
 };
 static_assert(sizeof(Material) == MATERIAL * sizeof(float));
 
+// A point near the surface, moved along its ray onto it: `Shader.settled`. `raw_normal` is a Material's.
+INLINE Quad settled(Quad point, Quad direction, Quad raw_normal, float shell) {
+    Normal normal;
+    normal.set(raw_normal);
+    float slope = dot3(normal.unit, direction), height = clamp(raw_normal.w, -1.f, 1.f);
+    return point - shell * height * slope / (slope * slope + GRAZING * GRAZING) * direction;
+}
+
+// What the second network knows of the view: the harmonics of this direction, with its last lane for the first of them.
+INLINE Quad view_of(Quad raw_normal, Quad direction) {
+    Normal normal;
+    normal.set(raw_normal);
+    Quad view = normal.reflect(direction);
+    view.w = FACING_GAIN * dot3(normal.unit, direction);
+    return view;
+}
+
 // The second network's outputs, after their activations: `Response` in shader.py.
 struct Response {
     Quad matte, tinted, coat, glow;  // with, in the last lanes: base and coat roughness, the white gain, the bounce
 
     void activate() {
-        Quad* parts = &matte;
-        UNROLL for (int i = 0; i < 4; i++) parts[i] = exponential(clamp(parts[i], -LARGEST_GAIN, LARGEST_GAIN));
+        auto gains = [](Quad raw, int i) {
+            raw += Quad{FIRST_RESPONSE[i], FIRST_RESPONSE[i + 1], FIRST_RESPONSE[i + 2], FIRST_RESPONSE[i + 3]};
+            return exponential(clamp(raw, -LARGEST_GAIN, LARGEST_GAIN));
+        };
+        *this = {gains(matte, 0), gains(tinted, 4), gains(coat, 8), gains(glow, 12)};
         matte.w /= 1 + matte.w;
         tinted.w /= 1 + tinted.w;
     }
@@ -97,13 +118,13 @@ struct Lighting {
     Glimpse sky;  // what a matte surface receives
     float side, shrink;
 
-    void find(const Surroundings& surroundings, const Material& material, const Response& response, Quad direction) {
-        base.find(surroundings, material.normal - material.tilt, direction, response.matte.w);
-        coat.find(surroundings, material.normal + (COAT_LEVER + material.tilt.w) * material.tilt, direction, response.tinted.w);
+    void find(const LightMaps& maps, const Material& material, const Response& response, Quad direction) {
+        base.find(maps, material.normal - material.tilt, direction, response.matte.w);
+        coat.find(maps, material.normal + (COAT_LEVER + material.tilt.w) * material.tilt, direction, response.tinted.w);
         side = dot3(base.normal.unit, direction) < BACK_FACING ? 1 : -1;
         facing = side * base.normal.unit;
         shrink = shrink_of(facing);
-        sky = look_up(surroundings, BLURS - 1, facing, shrink);
+        sky = look_up(maps, BLURS - 1, facing, shrink);
         albedo = material.root_albedo * material.root_albedo;
         received = response.matte * sky.light + response.tinted * base.light + response.glow.w;
         colour = albedo * received + response.coat.w * base.light + response.coat * coat.light + response.glow +
@@ -114,7 +135,7 @@ struct Lighting {
     void backward(const Material& material, const Response& response, Quad direction, Quad at_colour,
                   Material& at_material, Response& at_response) const {
         Quad at_received = at_colour * albedo, at_sky = at_received * response.matte;
-        Quad at_base = at_received * response.tinted + at_colour * response.coat.w;
+        Quad at_base = at_received * response.tinted + response.coat.w * at_colour;
         Quad at_coat = at_colour * response.coat;
         auto at_roughness = [](float at_blur, float share) { return at_blur * (BLURS - 1) * share * (1 - share); };
         at_response = {at_sky * sky.light, at_received * response.tinted * base.light, at_coat * coat.light,
@@ -128,7 +149,7 @@ struct Lighting {
         Quad at_lower = base.at_raw_normal(direction, at_base) + base.normal.at_raw(side * at_facing);
         Quad at_upper = coat.at_raw_normal(direction, at_coat);
         at_material = {at_lower + at_upper, (COAT_LEVER + material.tilt.w) * at_upper - at_lower,
-                       2 * at_colour * received * material.root_albedo, 0};
+                       2 * at_colour * received * material.root_albedo, Quad{}};
         at_material.normal.w = at_material.root_albedo.w = 0;
         at_material.tilt.w = dot3(at_upper, material.tilt);
     }

@@ -4,15 +4,39 @@ from nerfkiln.compute.structs import Struct, declared, member
 from nerfkiln.methods.hashgrid.constants import LAYERS
 
 
-@declared
-class Job(Struct):
+class GridJob(Struct):
+    """What any table with its two networks needs, to be read and to learn."""
+
     alignment = 16  # kernels load so many bytes at once, and a card faults on a misaligned load
 
-    # The field
     table = member("u16*")  # (entries, 4) halves
     levels = member("const int*")  # (LEVELS, 4): resolution, first entry, entries, the hash's mask or 0
     weights = member("float*", LAYERS)  # each layer's (inputs, outputs)
     network = member("void*")  # the same in half precision: a PackedNetwork
+
+    # The optimiser
+    table_variance = member("float*")  # (entries,)
+    weight_means = member("float*", LAYERS)
+    weight_variances = member("float*", LAYERS)
+    table_lr = member("float")
+    table_beta = member("float")
+    table_clip = member("float")
+    table_decay = member("float")
+    network_lr = member("float")
+    network_decay = member("float")
+
+    # A step
+    seed = member("u64")
+    step_number = member("int")
+    weight_gradients = member("float*")  # (WEIGHT_TILES, 2, WARP, 4), zero between steps
+    table_gradient = member("float*")  # (entries, 4), zero between steps
+    touched = member("u8*")  # whether each LINE of entries has a gradient, in `touched_spans` whole spans
+    touched_spans = member("int")
+
+
+@declared
+class Job(GridJob):
+    # The field
     linear = member("int")  # colours are light, not display values
     density_scale = member("float")
 
@@ -93,20 +117,7 @@ class Job(Struct):
     view_gradients = member("float*")  # (views, 12) summed: shift, turn, gain, offset; or null
     refine_poses = member("int")
 
-    # The optimiser
-    table_variance = member("float*")  # (entries,)
-    weight_means = member("float*", LAYERS)
-    weight_variances = member("float*", LAYERS)
-    table_lr = member("float")
-    table_beta = member("float")
-    table_clip = member("float")
-    table_decay = member("float")
-    network_lr = member("float")
-    network_decay = member("float")
-
     # A step
-    seed = member("u64")
-    step_number = member("int")
     batch = member("int")  # samples wanted
     running_means = member("float*")  # (2,) from step to step: samples a ray, and the size of a sample's gradient
     totals = member("double*")  # (SUMS,) each step's sums, added up
@@ -116,7 +127,3 @@ class Job(Struct):
     thin_samples = member("void*")  # MOST_THIN_SAMPLES words for each such warp
     kept = member("void*")  # `kept_capacity` KeptSamples
     kept_capacity = member("int")
-    weight_gradients = member("float*")  # (WEIGHT_TILES, 2, WARP, 4), zero between steps
-    table_gradient = member("float*")  # (entries, 4), zero between steps
-    touched = member("u8*")  # whether each LINE of entries has a gradient, in `touched_spans` whole spans
-    touched_spans = member("int")

@@ -2,12 +2,13 @@
 
 import enum
 import functools
+from collections.abc import Iterable
 from pathlib import Path
 
 from nerfkiln.compute.cuda.nvrtc import Source
 from nerfkiln.compute.structs import declarations
 from nerfkiln.methods.hashgrid import constants
-from nerfkiln.methods.hashgrid.cuda.job import Job
+from nerfkiln.methods.hashgrid.cuda.job import GridJob, Job
 
 _FOLDER = Path(__file__).parent / "kernels"
 
@@ -24,16 +25,16 @@ TALLY_BYTES = 288
 
 # Eight warps share one copy of the weights, and two such blocks fit the 64 KB of the oldest cards. An update has a
 # warp for each tile of the largest layer.
-_THREADS = {"TRACE": 256, "BACKWARD": 256, "UPDATE": 512, "CLEARANCE": 256, "RENDER": 256}
+THREADS = {"TRACE": 256, "BACKWARD": 256, "UPDATE": 512, "CLEARANCE": 256, "RENDER": 256}
 KERNEL_THREADS = {
-    "run_forward": _THREADS["TRACE"],
-    "run_backward": _THREADS["BACKWARD"],
-    "apply_updates": _THREADS["UPDATE"],
-    "pack_network": _THREADS["UPDATE"],
-    "find_clearance": _THREADS["CLEARANCE"],
-    "refresh_occupancy": _THREADS["RENDER"],
-    "render_rays": _THREADS["RENDER"],
-    "query_points": _THREADS["RENDER"],
+    "run_forward": THREADS["TRACE"],
+    "run_backward": THREADS["BACKWARD"],
+    "apply_updates": THREADS["UPDATE"],
+    "pack_network": THREADS["UPDATE"],
+    "find_clearance": THREADS["CLEARANCE"],
+    "refresh_occupancy": THREADS["RENDER"],
+    "render_rays": THREADS["RENDER"],
+    "query_points": THREADS["RENDER"],
 }
 # These give each layer a block, and the update one more for the table.
 FEWEST_BLOCKS = {"pack_network": constants.LAYERS, "apply_updates": constants.LAYERS + 1}
@@ -51,11 +52,6 @@ class Sum(enum.IntEnum):
     GRADIENT_SIZE = 6
 
 
-def weight_tiles(levels: int) -> int:
-    """Four for each four levels in the first layer; then 4, 8, 16 and 4."""
-    return levels + 32
-
-
 def sample_bytes(levels: int) -> int:
     """Of a ShadedSample or a KeptSample."""
     return 8 * levels + 48
@@ -63,26 +59,34 @@ def sample_bytes(levels: int) -> int:
 
 @functools.cache
 def source(levels: int) -> Source:
-    sizes = {
-        "LEVELS": levels,
-        "WEIGHT_TILES": weight_tiles(levels),
-        "WARP": WARP,
-        "TILE": TILE,
-        "LINE": LINE,
-        "SPAN": SPAN,
-        "PATCH_WIDTH": PATCH_WIDTH,
-        "PATCH_HEIGHT": PATCH_HEIGHT,
-        "MOST_THIN_SAMPLES": MOST_THIN_SAMPLES,
-        "FEWEST_RAYS": FEWEST_RAYS,
-        "FEWEST_SAMPLES_PER_RAY": FEWEST_SAMPLES_PER_RAY,
-        "SAMPLES_PER_RAY_BETA": SAMPLES_PER_RAY_BETA,
-        "TALLY_BYTES": TALLY_BYTES,
-        "SAMPLE_BYTES": sample_bytes(levels),
-        "SUMS": len(Sum),
+    return grid_source(
+        "kernels.cu",
+        [],
+        Job,
+        LEVELS=levels,
+        COLOUR_OUTPUTS=3,
+        PATCH_WIDTH=PATCH_WIDTH,
+        PATCH_HEIGHT=PATCH_HEIGHT,
+        MOST_THIN_SAMPLES=MOST_THIN_SAMPLES,
+        FEWEST_RAYS=FEWEST_RAYS,
+        FEWEST_SAMPLES_PER_RAY=FEWEST_SAMPLES_PER_RAY,
+        SAMPLES_PER_RAY_BETA=SAMPLES_PER_RAY_BETA,
+        TALLY_BYTES=TALLY_BYTES,
+        SAMPLE_BYTES=sample_bytes(levels),
+        SUMS=len(Sum),
         **{each.name: each.value for each in Sum},
-        **{f"{name}_THREADS": count for name, count in _THREADS.items()},
+    )
+
+
+def grid_source(main: str, paths: Iterable[Path], job: type[GridJob], **own: float | tuple[float, ...]) -> Source:
+    """A program of the files in kernels/ and those at `paths`, whose kernels take `job`. Its `own` constants must
+    include LEVELS and COLOUR_OUTPUTS."""
+    sizes = {"WARP": WARP, "TILE": TILE, "LINE": LINE, "SPAN": SPAN}
+    sizes |= {f"{name}_THREADS": count for name, count in THREADS.items()}
+    files = {
+        path.name: path.read_text("utf-8") for path in (*_FOLDER.iterdir(), *paths) if path.suffix in (".h", ".cu")
     }
-    lines = "".join(f"constexpr {type(value).__name__} {name} = {value};\n" for name, value in sizes.items())
-    files = {path.name: path.read_text("utf-8") for path in _FOLDER.iterdir() if path.suffix in (".h", ".cu")}
-    generated = f"{constants.header()}namespace kiln {{\n{lines}}}\n{declarations([Job])}"
-    return Source("kernels.cu", files | {"generated.h": generated})
+    generated = f"{constants.header(**sizes, **own)}{declarations([job])}"
+    if job is not Job:  # the name by which the headers know it
+        generated += f"namespace kiln {{ using Job = {job.__name__}; }}\n"
+    return Source(main, files | {"generated.h": generated})

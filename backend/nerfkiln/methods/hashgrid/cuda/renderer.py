@@ -33,7 +33,7 @@ class CudaRenderer(Renderer):
         job = self.engine.job
         self.engine.look_through(cameras)
         job.assign(z_depth=cameras.z_depth, near_depth=cameras.near_depth, far_depth=min(cameras.far_depth, FAR))
-        job.assign(origins=None, positions=None if positions is None else self._own_copy(positions))
+        job.assign(origins=None, positions=None if positions is None else self.engine.own_copy(positions))
         if positions is not None:
             return self._render(len(positions), math.ceil(len(positions) / program.WARP), step_length, regions)
         width, height = cameras.layouts[0, :2].tolist()
@@ -41,7 +41,7 @@ class CudaRenderer(Renderer):
         return self._render(width * height, patches, step_length, regions)
 
     def rays(self, rays: Rays, step_length: float, regions: Tensor | None) -> Rendered:
-        origins, directions = self._own_copy(rays.origins), self._own_copy(rays.directions)
+        origins, directions = self.engine.own_copy(rays.origins), self.engine.own_copy(rays.directions)
         self.engine.job.assign(origins=origins, directions=directions, spans=torch.stack([rays.near, rays.far], -1))
         return self._render(len(rays), math.ceil(len(rays) / program.WARP), step_length, regions)
 
@@ -50,11 +50,11 @@ class CudaRenderer(Renderer):
 
     def colour(self, positions: Tensor, times: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         colours = self.engine.empty(len(positions), 4)
-        return self._query(positions, self._own_copy(directions), colours), colours[:, :3]
+        return self._query(positions, self.engine.own_copy(directions), colours), colours[:, :3]
 
     def _query(self, positions: Tensor, directions: Tensor | None, colours: Tensor | None) -> Tensor:
         engine, densities = self.engine, self.engine.empty(len(positions))
-        engine.job.assign(count=len(positions), origins=self._own_copy(positions), directions=directions)
+        engine.job.assign(count=len(positions), origins=self.engine.own_copy(positions), directions=directions)
         engine.job.assign(densities=densities, colours=colours)
         with engine.running(marches=False) as run:
             run("query_points", math.ceil(len(positions) / program.TILE))
@@ -76,10 +76,6 @@ class CudaRenderer(Renderer):
         self._let_go()
         self.samples, self.colours = counts.tolist()
         return rendered
-
-    def _own_copy(self, values: Tensor) -> Tensor:
-        """Contiguous and aligned, which a caller's slice need not be."""
-        return self.engine.empty(*values.shape).copy_(values.detach())
 
     def _let_go(self) -> None:
         """Of a call's large tensors. torch reuses memory in the stream's order, so the kernel may still be running."""

@@ -8,9 +8,6 @@
 
 using namespace kiln;
 
-// The second number is the blocks that a multiprocessor must have registers for.
-#define KERNEL(threads, blocks) extern "C" __global__ void __launch_bounds__(threads, blocks)
-
 KERNEL(TRACE_THREADS, 2) run_forward(const __grid_constant__ Job job) {
     __shared__ SharedField field;
     __shared__ BlockTally tally;
@@ -32,32 +29,16 @@ KERNEL(BACKWARD_THREADS, 1) run_backward(const __grid_constant__ Job job) {
     int count = kept_count(job);
     if (blockIdx.x * ROWS >= count) return;
     float scale = SCALED_SIZE / __uint_as_float(tally_of(job).largest_size);
-    BackwardPass pass = {};
+    NetworkGradients gradients = {};
     for (int first = blockIdx.x * ROWS; first < count; first += gridDim.x * ROWS)
-        pass.take_tile(job, staging, first + warp() * TILE, count, scale);
-    pass.hand_in(job, 1 / scale);
+        take_tile_backward(job, staging, first + warp() * TILE, count, scale, gradients);
+    gradients.hand_in(job, 1 / scale);
 }
 
-// The first blocks take a layer each, and at least one more must take the table. The layers' long chains of small
-// products then run while the table waits on memory.
 KERNEL(UPDATE_THREADS, 2) apply_updates(const __grid_constant__ Job job) {
-    __shared__ NewtonSchulz iteration;
-    __shared__ u8 lines[UPDATE_WARPS][SPAN];
-    if (blockIdx.x < LAYERS) {
-        if (blockIdx.x == COLOUR_OUT && threadIdx.x == UPDATE_THREADS - 1) close_tally(job);
-        update_layer(job, blockIdx.x, iteration);
-        return;
-    }
-    // Neighbouring spans go to different blocks: those of the coarse levels are touched throughout.
-    int blocks = gridDim.x - LAYERS;
-    for (int span = warp() * blocks + blockIdx.x - LAYERS; span < job.touched_spans; span += blocks * UPDATE_WARPS)
-        update_span(job, span, lines[warp()]);
-}
-
-// One block for each layer.
-KERNEL(UPDATE_THREADS, 1) pack_network(const __grid_constant__ Job job) {
-    OwnTile own(blockIdx.x);
-    own.pack(job, own.load(job.weights[blockIdx.x]));
+    __shared__ UpdateSpace space;
+    if (blockIdx.x == COLOUR_OUT && threadIdx.x == UPDATE_THREADS - 1) close_tally(job);
+    update_all(job, space);
 }
 
 KERNEL(CLEARANCE_THREADS, 1) find_clearance(const __grid_constant__ Job job) {

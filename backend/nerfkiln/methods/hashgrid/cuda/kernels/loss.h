@@ -29,7 +29,7 @@ INLINE Quad ray_gradient(const Job& job, const TrainingRay& ray, Quad colour, fl
         error = -TONE_SCALE * each(each(truth, lift) * slope, [](float ratio) { return logf(ratio); });
     }
     if (lane() == 0) {
-        float squared_error = dot3(error, error) / COLOURS;
+        float squared_error = dot3(error, error) / COLOUR_OUTPUTS;
         atomicAdd(&tally.sums[SQUARED_ERROR], squared_error);
         // Two rays in one block may race here. One's error is then lost, which a running mean can bear.
         job.block_errors[ray.block] = mix(squared_error, job.block_errors[ray.block], job.error_beta);

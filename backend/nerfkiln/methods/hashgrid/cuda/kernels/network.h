@@ -1,20 +1,23 @@
-// The density and colour networks on sixteen samples, forward. Activations stay in registers from layer to layer.
+// The two networks on sixteen samples, forward. Activations stay in registers from layer to layer.
+// The layers are named for the radiance field. The shader has the same five, with more outputs.
 #pragma once
 #include "encoding.h"
 
 namespace kiln {
 
-static_assert(GEOMETRY == TILE && HARMONICS == TILE && HIDDEN % TILE == 0);
-constexpr int HIDDEN_TILES = HIDDEN / TILE, COLOURS = 3;
+static_assert(GEOMETRY % TILE == 0 && HIDDEN % TILE == 0 && HARMONICS == TILE && COLOUR_OUTPUTS <= TILE);
+constexpr int HIDDEN_TILES = HIDDEN / TILE, GEOMETRY_TILES = GEOMETRY / TILE;
 using Hidden = Strip<HIDDEN_TILES>;
 
-// The layers, in order. Sizes are in tiles, and the three colours are padded to one.
+// The layers, in order. Sizes are in tiles, and the last layer's outputs are padded to one.
 enum Layer { DENSITY_IN, DENSITY_OUT, COLOUR_IN, COLOUR_MIDDLE, COLOUR_OUT, LAYERS };
 
 INLINE constexpr int input_tiles(int layer) {
     return layer == DENSITY_IN ? FEATURE_TILES : layer == COLOUR_IN ? (GEOMETRY + HARMONICS) / TILE : HIDDEN_TILES;
 }
-INLINE constexpr int output_tiles(int layer) { return layer == DENSITY_OUT || layer == COLOUR_OUT ? 1 : HIDDEN_TILES; }
+INLINE constexpr int output_tiles(int layer) {
+    return layer == DENSITY_OUT ? GEOMETRY_TILES : layer == COLOUR_OUT ? 1 : HIDDEN_TILES;
+}
 
 INLINE constexpr int tiles_in(int layer) { return input_tiles(layer) * output_tiles(layer); }
 
@@ -25,6 +28,8 @@ INLINE constexpr int tile_number(int layer, int input, int output) {
                 (layer > 3) * tiles_in(3);
     return first + input * output_tiles(layer) + output;
 }
+
+constexpr int WEIGHT_TILES = tile_number(COLOUR_OUT, 0, 0) + tiles_in(COLOUR_OUT);
 
 struct PackedNetwork {
     StoredTile ahead[WEIGHT_TILES];  // each transposed, as `add_product` wants it on the way forward
@@ -37,7 +42,6 @@ struct SharedField {
     Level levels[LEVELS];
 
     INLINE void fill(const Job& job) {
-        static_assert(tile_number(COLOUR_OUT, 0, 0) + tiles_in(COLOUR_OUT) == WEIGHT_TILES);
         const PackedNetwork& network = *(const PackedNetwork*)job.network;
         for (int i = warp(); i < WEIGHT_TILES; i += blockDim.x / WARP) weights[i].store(network.ahead[i].load());
         if (threadIdx.x < LEVELS) levels[threadIdx.x] = ((const Level*)job.levels)[threadIdx.x];
@@ -60,24 +64,30 @@ template <int LAYER, int COUNT> INLINE Hidden forward_hidden(const StoredTile* a
     return hidden;
 }
 
-// Its first column is the logarithm of the density.
-INLINE Sums find_geometry(const StoredTile* ahead, const Features& features) {
-    return forward<DENSITY_OUT>(ahead, forward_hidden<DENSITY_IN>(ahead, features), 0);
-}
+// The forward pass, as the backward pass needs it.
+struct Activations {
+    Features features;
+    Hidden hidden;
+    Strip<input_tiles(COLOUR_IN)> inputs;  // the first network's outputs, and then the view
+    Hidden first, second;
 
-// The colours before their activation are the first three columns.
-INLINE Sums find_raw_colours(const StoredTile* ahead, Tile geometry, Tile harmonics) {
-    Hidden first = forward_hidden<COLOUR_IN>(ahead, Strip<2>{{geometry, harmonics}});
-    return forward<COLOUR_OUT>(ahead, forward_hidden<COLOUR_MIDDLE>(ahead, first), 0);
-}
+    // Run the first network on `features`. Returns the first tile of its outputs, in single precision.
+    INLINE Sums run_first(const StoredTile* ahead) {
+        hidden = forward_hidden<DENSITY_IN>(ahead, features);
+        Sums leading = forward<DENSITY_OUT>(ahead, hidden, 0);
+        inputs.tiles[0] = narrow(leading);
+        UNROLL for (int i = 1; i < GEOMETRY_TILES; i++)
+            inputs.tiles[i] = narrow(forward<DENSITY_OUT>(ahead, hidden, i));
+        return leading;
+    }
 
-// Lanes r and 16 + r receive the density's logarithm, or the raw colour, of row r.
-INLINE float raw_density_of_row(Sums geometry) { return to_lane_of_row(geometry.rows[0].x, geometry.rows[1].x); }
-
-INLINE Quad raw_colour_of_row(Sums raw) {
-    Quad upper = raw.rows[0], lower = raw.rows[1];
-    return {to_lane_of_row(upper.x, lower.x), to_lane_of_row(upper.y, lower.y), to_lane_of_row(upper.z, lower.z), 0};
-}
+    // Then the second, up to its last layer.
+    INLINE void run_second(const StoredTile* ahead, Tile view) {
+        inputs.tiles[GEOMETRY_TILES] = view;
+        first = forward_hidden<COLOUR_IN>(ahead, inputs);
+        second = forward_hidden<COLOUR_MIDDLE>(ahead, first);
+    }
+};
 
 // The lane's four of the real spherical harmonics of degrees 0 to 3.
 INLINE Halves harmonics_of_lane(Quad direction) {
@@ -100,27 +110,6 @@ INLINE Tile find_harmonics(Quad direction, int first_lane) {
     Quad upper = from_lane3(direction, first_lane + row_of_lane(0));
     Quad lower = from_lane3(direction, first_lane + row_of_lane(1));
     return join(harmonics_of_lane(upper), harmonics_of_lane(lower));
-}
-
-// How far a point of the grid's cube is from its centre, along the axis where that is most.
-INLINE float off_centre(Quad point) { return greatest3(magnitude(point - all(0.5f))); }
-
-// The activations are in single precision: a highlight may be brighter than a half can hold.
-INLINE float to_density(const Job& job, float raw, Quad point) {
-    float density = job.density_scale * expf(clamp(raw, SMALLEST_EXPONENT, LARGEST_EXPONENT));
-    return job.unbounded && off_centre(point) > SKY ? density * SKY_BOOST : density;
-}
-
-// With w = 1.
-INLINE Quad to_colour(const Job& job, Quad raw) {
-    auto light = [](float value) { return expf(clamp(value + LIGHT_OFFSET, -LARGEST_EXPONENT, LARGEST_EXPONENT)); };
-    auto display = [](float value) { return 1 / (1 + expf(-clamp(value, -LARGEST_EXPONENT, LARGEST_EXPONENT))); };
-    return with_w(job.linear ? each(raw, light) : each(raw, display), 1);
-}
-
-// Subtracting from 1 would leave nothing of a thin sample's opacity; below this bound, two terms of the series do.
-INLINE float to_opacity(float thickness) {
-    return thickness < 4e-3f ? thickness * (1 - 0.5f * thickness) : 1 - expf(-thickness);
 }
 
 }  // namespace kiln

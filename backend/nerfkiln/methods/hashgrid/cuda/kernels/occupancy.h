@@ -1,7 +1,7 @@
 // Keeping the occupancy grid in step with the field, and finding from it how far a ray may leap.
 #pragma once
+#include "field.h"
 #include "marching.h"
-#include "network.h"
 
 namespace kiln {
 

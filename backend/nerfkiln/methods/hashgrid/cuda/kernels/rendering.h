@@ -2,8 +2,8 @@
 // at a time as two tiles. Like the CPU's renderer, it strides through clear space, and finds one colour for a run of
 // neighbouring samples. No ray's result depends on the others in its patch.
 #pragma once
+#include "field.h"
 #include "marching.h"
-#include "network.h"
 
 namespace kiln {
 

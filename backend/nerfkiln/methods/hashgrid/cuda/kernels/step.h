@@ -1,6 +1,6 @@
 // What the three kernels of a training step pass on to each other, so that the host need not ask.
 #pragma once
-#include "network.h"
+#include "field.h"
 
 namespace kiln {
 

@@ -28,6 +28,10 @@ INLINE Tile join(Halves upper, Halves lower) { return {{upper.xy, lower.xy, uppe
 INLINE Halves row_of(Tile tile, int half) { return {tile.words[half], tile.words[2 + half]}; }
 INLINE Tile narrow(Sums sums) { return join(narrow(sums.rows[0]), narrow(sums.rows[1])); }
 
+INLINE Sums combined(float a, Sums first, float b, Sums second) {
+    return {{a * first.rows[0] + b * second.rows[0], a * first.rows[1] + b * second.rows[1]}};
+}
+
 INLINE Tile rectified(Sums sums) {
     auto rectify = [](Quad a) -> Halves {
 #if __CUDA_ARCH__ >= 800

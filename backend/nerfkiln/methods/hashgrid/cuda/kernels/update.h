@@ -1,7 +1,7 @@
 // The optimiser: Muon or Adam for a layer, in one block, and RMSprop for the touched entries of the table.
 // Each returns the gradient that it reads to zero, ready for the next step.
 #pragma once
-#include "step.h"
+#include "network.h"
 
 namespace kiln {
 
@@ -29,7 +29,8 @@ struct OwnTile {
     }
 
     template <class Visit> INLINE void each_weight(Sums& sums, Visit visit) const {
-        int width = layer == COLOUR_OUT ? COLOURS : TILE * output_tiles(layer), column = TILE * output + 4 * quarter();
+        int width = layer == COLOUR_OUT ? COLOUR_OUTPUTS : TILE * output_tiles(layer);
+        int column = TILE * output + 4 * quarter();
         if (!exists || column >= width) return;
         UNROLL for (int half = 0; half < 2; half++) {
             int index = (TILE * input + renumbered_row_of_lane(half)) * width + column;
@@ -100,17 +101,13 @@ struct NewtonSchulz {
         }
         return matrix;
     }
-
-    static INLINE Sums combined(float a, Sums first, float b, Sums second) {
-        return {{a * first.rows[0] + b * second.rows[0], a * first.rows[1] + b * second.rows[1]}};
-    }
 };
 
 // The whole block must call this.
 INLINE void update_layer(const Job& job, int layer, NewtonSchulz& iteration) {
     OwnTile own(layer);
-    static_assert(COLOURS < MUON_NARROWEST && MUON_NARROWEST <= TILE);
-    bool takes_muon = layer != COLOUR_OUT;
+    static_assert(MUON_NARROWEST <= TILE);
+    bool takes_muon = layer != COLOUR_OUT || COLOUR_OUTPUTS >= MUON_NARROWEST;
     Sums gradient = own.take_gradient(job), change;
     Sums means = own.load(job.weight_means[layer]), variances = own.load(job.weight_variances[layer]);
     UNROLL for (int half = 0; half < 2; half++) {
@@ -124,7 +121,7 @@ INLINE void update_layer(const Job& job, int layer, NewtonSchulz& iteration) {
     own.store(job.weight_variances[layer], variances);
     if (takes_muon) change = iteration.orthogonalised(own, change);
     float rate = job.network_lr * (takes_muon ? MUON_LR_FACTOR : 1), kept = 1 - job.network_lr * job.network_decay;
-    Sums weights = NewtonSchulz::combined(kept, own.load(job.weights[layer]), -rate, change);
+    Sums weights = combined(kept, own.load(job.weights[layer]), -rate, change);
     own.store(job.weights[layer], weights);
     own.pack(job, weights);
 }
@@ -162,6 +159,27 @@ INLINE void update_span(const Job& job, int span, u8* lines) {
     for (int i = lane(); i < count * LINE; i += WARP)
         update_entry(job, (span * SPAN + lines[i / LINE]) * LINE + i % LINE);
     __syncwarp();  // the next span will write over the list
+}
+
+struct UpdateSpace {
+    NewtonSchulz iteration;
+    u8 lines[UPDATE_WARPS][SPAN];
+};
+
+// The first blocks take a layer each, and at least one more must take the table. The layers' long chains of small
+// products then run while the table waits on memory.
+INLINE void update_all(const Job& job, UpdateSpace& space) {
+    if (blockIdx.x < LAYERS) return update_layer(job, blockIdx.x, space.iteration);
+    // Neighbouring spans go to different blocks: those of the coarse levels are touched throughout.
+    int blocks = gridDim.x - LAYERS;
+    for (int span = warp() * blocks + blockIdx.x - LAYERS; span < job.touched_spans; span += blocks * UPDATE_WARPS)
+        update_span(job, span, space.lines[warp()]);
+}
+
+// One block for each layer.
+KERNEL(UPDATE_THREADS, 1) pack_network(const __grid_constant__ Job job) {
+    OwnTile own(blockIdx.x);
+    own.pack(job, own.load(job.weights[blockIdx.x]));
 }
 
 }  // namespace kiln

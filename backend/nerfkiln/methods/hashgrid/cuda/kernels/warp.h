@@ -5,6 +5,9 @@
 
 #include "generated.h"  // by program.py: the constants, the sizes and the Job
 
+// The second number is the blocks that a multiprocessor must have registers for.
+#define KERNEL(threads, blocks) extern "C" __global__ void __launch_bounds__(threads, blocks)
+
 namespace kiln {
 
 // A NaN comes out as `low`, so an index that was clamped is always safe.
@@ -96,6 +99,8 @@ template <class T> INLINE T from_lane(T value, int source) { return __shfl_sync(
 INLINE Quad from_lane3(Quad a, int source) {
     return {from_lane(a.x, source), from_lane(a.y, source), from_lane(a.z, source), 0};
 }
+
+INLINE Quad from_lane4(Quad a, int source) { return with_w(from_lane3(a, source), from_lane(a.w, source)); }
 
 // Over each run of WIDTH lanes. All its lanes get the very same result.
 template <int WIDTH = WARP> INLINE float total(float value) {

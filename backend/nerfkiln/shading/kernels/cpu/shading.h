@@ -1,15 +1,9 @@
 // The shader's two operations: colouring points, and steps of training. The twins are in shading/shader.py.
 #pragma once
-#include "lighting.h"
+#include "point_loss.h"
 #include "update.h"
 
 namespace kiln {
-
-// A row of `surface_points` in shading/points.py.
-struct SurfacePoint {
-    Vector<u16, 4> place;      // in fixed point, and then the emission
-    Vector<u16, 4> halves[4];  // direction, normal and light, with the albedo's root across their last lanes
-};
 
 // The forward pass of up to BAND points, as one thread keeps it.
 struct Band {
@@ -43,16 +37,15 @@ STAGE void find_materials(const HashGrid& field, Band& band) {
 STAGE void find_responses(const HashGrid& field, Band& band) {
     const Network& network = *field.network;
     for (int row = 0; row < BAND; row++) {
-        Normal normal;
-        normal.set(band.material(row).normal);
-        Value* view = band.inputs[row] + GEOMETRY;
-        write_harmonics(normal.reflect(band.directions[row]), view);
-        view[0] = narrow(Floats(FACING_GAIN * dot3(normal.unit, band.directions[row])))[0];
+        Quad view = view_of(band.material(row).normal, band.directions[row]);
+        Value* inputs = band.inputs[row] + GEOMETRY;
+        write_harmonics(view, inputs);
+        inputs[0] = narrow(Floats(view.w))[0];
     }
     forward_hidden(network.colour_in, band.inputs[0], BAND, band.first[0]);
     forward_hidden(network.colour_middle, band.first[0], BAND, band.second[0]);
     forward(network.colour_out, band.second[0], BAND, [&](int row, int column, Floats sums) {
-        store((float*)(band.responses + row) + column, sums + load<Floats>(FIRST_RESPONSE + column));
+        store((float*)(band.responses + row) + column, sums);
     });
     for (Response& response : band.responses) response.activate();
 }
@@ -65,78 +58,53 @@ STAGE void shade_points(ShadeJob& job, const Worker& worker) {
             band.points[row / TILE].set(row % TILE, load3(job.points + 3 * index(row)));
             band.directions[row] = load3(job.directions + 3 * index(row));
         }
-        if (job.settle) {  // `Shader.settled`
+        if (job.settle) {
             find_materials(job.field, band);
             for (int row = 0; row < BAND; row++) {
-                Normal normal;
-                normal.set(band.material(row).normal);
-                float slope = dot3(normal.unit, band.directions[row]), height = band.material(row).normal.w;
-                float along = -job.shell * clamp(height, -1.f, 1.f) * slope / (slope * slope + GRAZING * GRAZING);
                 PointTile& tile = band.points[row / TILE];
-                tile.set(row % TILE, tile.get(row % TILE) + along * band.directions[row]);
+                Quad point = tile.get(row % TILE);
+                tile.set(row % TILE, settled(point, band.directions[row], band.material(row).normal, job.shell));
             }
         }
         find_materials(job.field, band);
         find_responses(job.field, band);
         for (int row = 0; row < BAND && task * BAND + row < job.count; row++) {
             Lighting lighting;
-            lighting.find(job.surroundings, band.material(row), band.responses[row], band.directions[row]);
+            lighting.find(job.maps, band.material(row), band.responses[row], band.directions[row]);
             job.colours[index(row)] = lighting.colour;
         }
     });
 }
 
-// `shading_loss` and its gradient, for a band whose true points are `truths`, lifted by `heights`. Returns its error.
+// The loss's gradients, for a band whose true points are `truths`, lifted by `heights`. Returns its error.
 STAGE float light_backward(const ShadingJob& job, ShadingSpace& work, const SurfacePoint* const* truths,
                            const float* heights) {
     float squared_error = 0;
     for (int row = 0; row < BAND; row++) {
         const Material& material = work.material(row);
-        Quad direction = from_halves(truths[row]->halves[0]), normal = from_halves(truths[row]->halves[1]);
-        Quad light = from_halves(truths[row]->halves[2]), root_albedo = {direction.w, normal.w, light.w, 0};
-        Lighting lighting;
-        lighting.find(job.surroundings, material, work.responses[row], work.directions[row]);
-        Quad weight = 1 / (lighting.colour + TONE_TOE);
-        Quad error = greater((lighting.colour - light) * weight, -LIGHT_ERROR_LIMIT);
-        squared_error += dot3(error, error);
-
         alignas(64) Response at_response;
-        Material& at = *(Material*)work.at_geometry[row];
-        lighting.backward(material, work.responses[row], work.directions[row], error * weight, at, at_response);
-        auto steered = [&](Quad values) { return job.steering * clamp(values, -job.steering_limit, job.steering_limit); };
-        at = {steered(at.normal), steered(at.tilt), steered(at.root_albedo), 0};
-        normal.w = heights[row];
-        float side = job.is_two_sided && dot3(normal, material.normal) < 0 ? -1 : 1;
-        normal *= side;
-        Quad weights = {job.pass_weight, job.pass_weight, job.pass_weight, job.height_weight};
-        Quad deltas = {job.pass_delta, job.pass_delta, job.pass_delta, 1};
-        Material& clean = *(Material*)work.from_passes[row];
-        clean.normal = weights * clamp(material.normal - normal, -deltas, deltas);
-        Quad tilt = from_halves(truths[row]->halves[3]);
-        clean.tilt = job.tilt_prior * material.tilt;
-        clean.tilt += job.pass_weight * tilt.w * clamp(material.tilt - side * tilt, -deltas, deltas);
-        clean.root_albedo = job.pass_weight * clamp(material.root_albedo - root_albedo, -deltas, deltas);
-        auto levels = Vector<int, 4>(truths[row]->place.w) >> Vector<int, 4>{0, 5, 10, 0} & EMISSION_STEPS;
-        Quad root_emission = convert<Quad>(levels) * (1.f / EMISSION_STEPS);
-        clean.root_emission = job.pass_weight * clamp(material.root_emission - root_emission, -deltas, deltas);
-        clean.root_emission.w = clean.tilt.w = clean.root_albedo.w = 0;
+        squared_error += light_gradients(job.loss, job.maps, *truths[row], material, work.responses[row],
+                                         *(Material*)work.at_geometry[row], at_response);
+        *(Material*)work.from_passes[row] = passes_gradient(job.loss, *truths[row], heights[row], material);
         for (int i = MATERIAL; i < GEOMETRY; i++) work.at_geometry[row][i] = work.from_passes[row][i] = 0;
         UNROLL for (int i = 0; i < COLOUR_OUTPUTS; i += LANES)
-            store(work.gradients.narrow_rows + row * COLOUR_OUTPUTS + i, narrow(load<Floats>((float*)&at_response + i)));
+            store(work.gradients.narrow_rows + row * COLOUR_OUTPUTS + i,
+                  narrow(load<Floats>((float*)&at_response + i)));
     }
-    return squared_error / 3;
+    return squared_error;
 }
 
 // The features' gradients hold the whole loss. Leave each level only its share of the light's part.
 STAGE void keep_noise_out(const ShadingJob& job, ShadingSpace& work, GradientTile* tiles) {
     const Network& network = *job.field.network;
     Value *thin = work.gradients.narrow_rows, *wide = work.gradients.wide_rows[0];
-    for (int i = 0; i < BAND * GEOMETRY; i += LANES) store(thin + i, narrow(load<Floats>((float*)work.from_passes + i)));
+    for (int i = 0; i < BAND * GEOMETRY; i += LANES)
+        store(thin + i, narrow(load<Floats>((float*)work.from_passes + i)));
     backward_hidden(network.density_out, thin, BAND, [&](int row) { return work.hidden[row]; }, wide);
     backward<ENCODED>(network.density_in, wide, BAND, [&](int row, int column, Floats sums) {
         UNROLL for (int i = 0; i < LANES / 4; i++) {
             Quad& whole = tiles[u32(row) / TILE].features[column / 4 + i][u32(row) % TILE];
-            whole = mix(quad_of(sums, i), whole, Quad(job.light_shares[column / 4 + i]));
+            whole = mix(quad_of(sums, i), whole, Quad(job.loss.light_shares[column / 4 + i]));
         }
     });
 }
@@ -156,16 +124,16 @@ STAGE void run_chunk(const ShadingJob& job, int chunk, Random random, ShadingSpa
             const SurfacePoint& truth = *truths[first + row];
             Quad draws = random.uniform4();
             heights[row] = draws.x - draws.y;  // most points stay near the surface
-            Quad lift = job.shell * heights[row] * from_halves(truth.halves[1]);
-            work.points[row / TILE].set(row % TILE, convert<Quad>(truth.place) * (1.f / PLACE_STEPS) + lift);
-            work.directions[row] = from_halves(truth.halves[0]);
+            work.points[row / TILE].set(row % TILE, truth.lifted(job.shell * heights[row]));
+            work.directions[row] = truth.direction();
         }
         find_materials(job.field, work);
         find_responses(job.field, work);
         job.squared_errors[chunk] += light_backward(job, work, truths + first, heights);
         for (int tile = 0; tile < BAND / TILE; tile++) result.tiles[first / TILE + tile].points = work.points[tile];
         auto row_of = [&](int row) {
-            return Activations{work.features[row], work.hidden[row], work.inputs[row], work.first[row], work.second[row]};
+            return Activations{work.features[row], work.hidden[row], work.inputs[row], work.first[row],
+                               work.second[row]};
         };
         auto with_material = [&](int row, int column, Floats sums) {
             return sums + load<Floats>(work.at_geometry[row] + column) + load<Floats>(work.from_passes[row] + column);

@@ -1,0 +1,58 @@
+// The shader's loss at one point of the true surface, for a CPU and a card alike. The twin is `shading_gradients`.
+#pragma once
+#include "lighting.h"
+
+namespace kiln {
+
+// A row of `take_surface_points` in shading/points.py.
+struct alignas(8) SurfacePoint {
+    u16 place[3], emission;
+    u16 halves[4][4];
+
+    // The last lanes of these three hold the albedo.
+    Quad direction() const { return load_halves(halves[0]); }
+    Quad normal() const { return load_halves(halves[1]); }
+    Quad light() const { return load_halves(halves[2]); }
+    Quad tilt() const { return load_halves(halves[3]); }  // the last lane is 1 if it is known
+    Quad root_albedo() const { return Quad{direction().w, normal().w, light().w, 0}; }
+
+    Quad root_emission() const {
+        auto level = [&](int channel) { return float(emission >> 5 * channel & EMISSION_STEPS); };
+        return (1.f / EMISSION_STEPS) * Quad{level(0), level(1), level(2), 0};
+    }
+
+    // In the grid, at some length above the surface.
+    Quad lifted(float length) const {
+        return (1.f / PLACE_STEPS) * Quad{float(place[0]), float(place[1]), float(place[2]), 0} + length * normal();
+    }
+};
+
+// The gradient at the material of the loss against the passes. The point was lifted by `height` shells.
+INLINE Material passes_gradient(const ShadingLoss& loss, const SurfacePoint& truth, float height,
+                                const Material& material) {
+    auto huber = [&](Quad error) { return loss.pass_weight * clamp(error, -loss.pass_delta, loss.pass_delta); };
+    float side = loss.is_two_sided && dot3(truth.normal(), material.normal) < 0 ? -1.f : 1.f;
+    Material at = {huber(material.normal - side * truth.normal()),
+                   loss.tilt_prior * material.tilt + truth.tilt().w * huber(material.tilt - side * truth.tilt()),
+                   huber(material.root_albedo - truth.root_albedo()),
+                   huber(material.root_emission - truth.root_emission())};
+    at.normal.w = loss.height_weight * clamp(material.normal.w - side * height, -1.f, 1.f);
+    at.tilt.w = at.root_albedo.w = at.root_emission.w = 0;
+    return at;
+}
+
+// The gradients of the loss against the light, at the material and at the response before its activations. Returns the
+// mean squared error.
+INLINE float light_gradients(const ShadingLoss& loss, const LightMaps& maps, const SurfacePoint& truth,
+                             const Material& material, const Response& response, Material& at, Response& at_response) {
+    Lighting lighting;
+    lighting.find(maps, material, response, truth.direction());
+    Quad weight = 1.f / (lighting.colour + TONE_TOE);
+    Quad error = clamp((lighting.colour - truth.light()) * weight, -LIGHT_ERROR_LIMIT, LIGHT_ERROR_LIMIT);
+    lighting.backward(material, response, truth.direction(), error * weight, at, at_response);
+    auto steered = [&](Quad raw) { return loss.steering * clamp(raw, -loss.steering_limit, loss.steering_limit); };
+    at = {steered(at.normal), steered(at.tilt), steered(at.root_albedo), Quad{}};
+    return dot3(error, error) / 3;
+}
+
+}  // namespace kiln
