@@ -147,5 +147,8 @@ def _depths(plain: Rendered, rows: Tensor) -> Tensor:
 
 
 def _painted(plain: Rendered, rows: Tensor, colours: Tensor) -> Rendered:
-    plain.rgba[rows, :3] = colours * plain.rgba[rows, 3:]
+    alpha = plain.rgba[rows, 3:]
+    # Every surface is opaque, but a field cannot make a thin sheet quite so.
+    alpha = alpha.maximum(2 * alpha - 0.5).clamp(max=1)
+    plain.rgba[rows] = torch.cat([colours * alpha, alpha], -1)
     return replace(plain, exact=plain.rgba[:, 3] > 0)
