@@ -50,7 +50,8 @@ class ShadedImplementation:
         detail = header.space.side / header.pixel_size
         workload = Workload(task.work, detail, False, True, runtime.on_gpu, runtime.free_bytes())
         if isinstance(model, WithShading):
-            model, shader = model.inner, model.shader
+            shader = model.shader
+            model = model.inner
         else:
             surroundings = Surroundings(read_probe(self._dataset, 2**header.encoding.exposure), runtime.device)
             shader = new_shader(shader_shape(workload), _SHELL / detail, surroundings, runtime, seed)

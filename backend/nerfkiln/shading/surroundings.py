@@ -36,12 +36,13 @@ class Surroundings:
     def light(self, directions: Tensor, blurs: Tensor) -> Tensor:
         """(n, 3) along (n, 3) unit directions, at (n,) blurs from 0 to BLURS - 1."""
         lower = blurs.detach().long().clamp(max=BLURS - 2)
-        sharper, softer = (_look_up(self.texels, *self.layout[each].T, directions) for each in (lower, lower + 1))
+        sharper, softer = (_look_up(self.texels, self.layout[each], directions) for each in (lower, lower + 1))
         return sharper.lerp(softer, (blurs - lower)[:, None])[:, :3]
 
 
-def _look_up(texels: Tensor, first: Tensor | int, size: Tensor, directions: Tensor) -> Tensor:
-    """Bilinearly, in the maps of `size` that start at row `first`."""
+def _look_up(texels: Tensor, layouts: Tensor, directions: Tensor) -> Tensor:
+    """Bilinearly. `layouts` (n, 2) has the first texel and the size of each direction's map."""
+    first, size = layouts.T
     height = directions[:, 2]
     places = (directions[:, :2] * (1 + height.abs()[:, None]).rsqrt() + 1) * (size[:, None] - 1) / 2
     cells = places.detach().long().clamp(min=0).minimum(size[:, None] - 2)
