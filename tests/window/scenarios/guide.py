@@ -1,6 +1,7 @@
 """Takes the docs' pictures of Blender. Its argument is the full path of a .blend with one Bake, such as the demo's."""
 
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
 import bpy
@@ -31,21 +32,21 @@ def install():
     path, os.environ["PATH"] = os.environ["PATH"], os.defpath
     bpy.context.preferences.system.use_online_access = True  # or the panel asks for it; nothing is downloaded
     yield from driver.open_sidebar()
+    driver.addon("workflows.backend").look_at_machine_soon(ExitStack())  # At the start, there was a backend.
     yield from driver.until(lambda: driver.session().install_offer)
     yield 1
-    publish(driver.part(driver.screenshot(), driver.region("UI"))[:290], "install")
+    publish(driver.part(driver.screenshot(), driver.region("UI"))[:350], "install")
     os.environ["PATH"], bpy.context.preferences.system.use_online_access = path, False
 
 
 def viewport(name):
-    yield from driver.leave_sidebar()
     yield from driver.settle()
     publish(driver.part(driver.screenshot(), driver.area()), name)
 
 
 def baked(nerf):
     size = max(nerf.nerfkiln.size)
-    driver.look(Vector(nerf.nerfkiln.centre) + Vector((0.3 * size, 0, 0)), DIRECTION, 3.4 * size)
+    driver.look(Vector(nerf.nerfkiln.centre) + Vector((0.5 * size, 0, 0)), DIRECTION, 4.8 * size)
     driver.space().shading.type = "RENDERED"
     yield 10  # for Cycles
     yield from viewport("baked")
