@@ -140,8 +140,8 @@ class FileJobOperator(JobOperator):
             return super().execute(context)
         # The file browser would have the job run to its end at once, so it starts afresh, as if clicked.
         operators: Any = bpy.ops
-        name = self.properties.bl_rna.identifier.split("_OT_")[1]
-        getattr(operators.nerfkiln, name)("INVOKE_DEFAULT", **self.as_keywords())
+        chosen: Any = self.as_keywords()
+        getattr(operators.nerfkiln, self.bl_idname.split("_OT_")[1])("INVOKE_DEFAULT", **chosen)
         return {"CANCELLED"}
 
     def cancel(self, context: bpy.types.Context) -> None:

@@ -50,6 +50,7 @@ def scenario():
     yield from undo()
     model = yield from train_until_seen()
     yield from undo()
+    yield from driver.press("Z", ctrl=True)  # Adding the NeRF was a step of its own.
     assert driver.nerf() is None
     bpy.ops.nerfkiln.stop()
     yield from driver.until(lambda: session.job.status.text.startswith("3/4"))
