@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from nerfkiln.compute.runtime import Runtime
+from nerfkiln.core.colour import TONE_TOE
 from nerfkiln.radiance.kernels.reference import FEATURES
-from nerfkiln.radiance.losses import light_loss
+from nerfkiln.radiance.losses import LIGHT_ERROR_LIMIT, light_loss
 from nerfkiln.radiance.optimiser import Optimiser
 from nerfkiln.shading.points import SurfacePoints
 from nerfkiln.shading.recipe import RUN, ShadingRecipe
@@ -60,6 +61,7 @@ def shading_gradients(
     steered.register_hook(lambda at: recipe.steering * at.clamp(-recipe.steering_limit, recipe.steering_limit))
     colour = shader.lit(Material.of(steered), shader.response(geometry, truth.directions), truth.directions)
     of_light = light_loss(colour, truth.light)
+    error = ((colour.detach() - truth.light) / (colour.detach() + TONE_TOE)).clamp(min=-LIGHT_ERROR_LIMIT)
 
     material = Material.of(shader.material_network(features).float())
     is_flipped = is_two_sided & ((material.normal * truth.normals).sum(-1, keepdim=True) < 0)
@@ -72,4 +74,4 @@ def shading_gradients(
     passes += huber(material.root_albedo, truth.root_albedo) + huber(material.root_emission, truth.root_emission)
     loss = (of_light + recipe.pass_weight * passes + recipe.tilt_prior / 2 * material.tilt**2).sum()
     loss += recipe.height_weight * huber(material.height, side[:, 0] * heights, 1.0).sum()
-    return torch.autograd.grad(loss, list(shader.parameters())), 2 * of_light.detach().mean()
+    return torch.autograd.grad(loss, list(shader.parameters())), error.square().mean()
