@@ -109,6 +109,10 @@ def hide_in_viewports(uids: Container[int]) -> None:
                     obj.hide_viewport = is_hidden
 
 
+def images_of(obj: Any) -> list[Any]:
+    return [part for part in _parts(obj) if isinstance(part, bpy.types.Image)]
+
+
 def _parts(block: Any) -> Iterator[Any]:
     if isinstance(block, bpy.types.Collection):
         for obj in block.objects:
@@ -118,7 +122,8 @@ def _parts(block: Any) -> Iterator[Any]:
         yield block.data
         for material in filter(None, block.data.materials):
             yield material
-            yield from (node.image for node in material.node_tree.nodes if getattr(node, "image", None))
+            nodes = material.node_tree.nodes if material.node_tree else ()
+            yield from (node.image for node in nodes if getattr(node, "image", None))
 
 
 @functools.lru_cache(maxsize=256)

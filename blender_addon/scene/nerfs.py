@@ -5,7 +5,7 @@ An object's origin is the centre of its model's bounds, so that it turns and sca
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from nerfkiln.protocol.exports import EditedModel
 from nerfkiln.protocol.instances import NerfInstance, is_invertible
 
 from ..capture.scene.objects import RESULT_TAG
-from .placing import distance_aside, new_object, stand_aside, view_layer
+from .placing import new_object, stand_aside, step_aside, view_layer
 
 NONE_YET = "There is no NeRF in this scene yet. Train one first"
 PATHS = ("model", "dataset", "folder")  # the settings that name files
@@ -45,13 +45,13 @@ class Nerf:
     regions: list[Region]  # in the model's world
     lift: float  # scene units
     frames: tuple[int, int] | None  # at which it starts and ends, if it moves
-    aside: float = 0.0  # how far along X it stands from its true place, only to be seen beside what is there
+    aside: np.ndarray = field(default_factory=lambda: np.zeros(3))  # from its true place, only to be seen there
 
     @property
     def true_matrix(self) -> np.ndarray:
         """`matrix` without that step aside. Exports follow it."""
         matrix = self.matrix.copy()
-        matrix[0, 3] -= self.aside
+        matrix[:3, 3] -= self.aside
         return matrix
 
     def time_at(self, frame: float) -> float | None:
@@ -198,9 +198,7 @@ def describe(obj: Any, depsgraph: Any = None) -> Nerf:
     dataset = resolve(obj, settings.dataset) if settings.dataset else None
     frames = (settings.frames[0], settings.frames[1]) if settings.moves else None
     regions = _regions(obj, depsgraph)
-    return Nerf(
-        obj.name, resolve(obj, settings.model), dataset, matrix, regions, lift, frames, distance_aside(obj)
-    )
+    return Nerf(obj.name, resolve(obj, settings.model), dataset, matrix, regions, lift, frames, step_aside(obj))
 
 
 def add(
@@ -227,13 +225,21 @@ def place_beside(scene: Any, obj: Any, bounds: np.ndarray) -> None:
         if start < left + size[0] + (gap if left > bounds[0, 0] else 0):
             left = max(left, end + gap)
     obj.location = obj.nerfkiln.centre = bounds.mean(0)
-    stand_aside(obj, left - bounds[0, 0])
+    stand_aside(obj, np.array([left - bounds[0, 0], 0, 0]))
     set_size(obj, size)
 
 
 def set_size(obj: Any, size: np.ndarray) -> None:
     obj.nerfkiln.size = size
     obj.empty_display_size = _AXES_SIZE * size.max()
+
+
+def carry(obj: Any, motion: np.ndarray) -> None:
+    """Take its origin and its regions by `motion` (4, 4) into a new model's world. The regions' keys still hold."""
+    obj.nerfkiln.centre = transform_points(motion, np.array(obj.nerfkiln.centre))
+    turn = Matrix(motion[:3, :3].tolist()).to_4x4()
+    for part in parts_of(obj):
+        part.matrix_parent_inverse = turn @ part.matrix_parent_inverse
 
 
 def follow_over_source(obj: Any) -> None:

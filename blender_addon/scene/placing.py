@@ -10,7 +10,7 @@ from ..capture.scene.objects import RESULT_TAG
 
 ORIGIN = "nerfkiln_origin"  # on a mesh object: where its origin lies in the model's world
 
-_ASIDE = "nerfkiln_aside"  # on a NeRF object: how far along X it was put aside, and the X and Y at which it then stood
+_ASIDE = "nerfkiln_aside"  # on a NeRF object: the step (3) from its true place, then the X and Y at which it stood
 _SAME_PLACE = 1e-6  # relative: a few steps of the single precision in which Blender holds a location
 
 
@@ -51,26 +51,36 @@ def results_in(scene: Any) -> list[Any]:
     return [obj for group in scene.collection.children_recursive if group.get(RESULT_TAG) for obj in group.objects]
 
 
-def stand_aside(obj: Any, distance: float) -> None:
-    """Move a NeRF object along X from its true place, to be seen beside what is there. Exports leave that step out."""
-    before = obj.location.x
-    obj.location.x += distance
-    obj[_ASIDE] = [obj.location.x - before, *obj.location.xy]  # as it was rounded, so that it can be undone exactly
+def stand_aside(obj: Any, step: np.ndarray) -> None:
+    """Move a NeRF object by (3,) from its true place, to be seen beside what is there. Exports leave that step out."""
+    before = np.array(obj.location)
+    obj.location = before + step
+    obj[_ASIDE] = [
+        *(np.array(obj.location) - before),
+        *obj.location.xy,
+    ]  # as it was rounded, so that it can be undone exactly
+
+
+def move_true_place(obj: Any, shift: np.ndarray) -> None:
+    """Its source has moved by (3,), and the NeRF object stays where it stands."""
+    record = _aside_record(obj)
+    record[:3] -= shift
+    obj[_ASIDE] = record.tolist()
 
 
 def is_unmoved(obj: Any) -> bool:
     """Whether a NeRF object still stands where it was first put. It may have been turned, scaled or raised."""
     keys = obj.animation_data
     is_driven = obj.parent or obj.constraints or (keys and (keys.action or keys.drivers or keys.nla_tracks))
-    return not is_driven and np.allclose(obj.location.xy, _aside_record(obj)[1:], _SAME_PLACE, 0)
+    return not is_driven and np.allclose(obj.location.xy, _aside_record(obj)[3:], _SAME_PLACE, 0)
 
 
-def distance_aside(obj: Any) -> float:
-    """What `stand_aside` added. Once the NeRF has been moved, parented or animated, it is where it is meant to be."""
-    return _aside_record(obj)[0] if is_unmoved(obj) else 0.0
+def step_aside(obj: Any) -> np.ndarray:
+    """(3,) From its true place. Once the NeRF has been moved, parented or animated, it is where it is meant to be."""
+    return _aside_record(obj)[:3] if is_unmoved(obj) and not obj.nerfkiln.over_source else np.zeros(3)
 
 
-def _aside_record(obj: Any) -> list[float]:
+def _aside_record(obj: Any) -> np.ndarray:
     centre = obj.nerfkiln.centre
-    unrecorded = (max(obj.location.x - centre[0], 0), obj.location.x, centre[1])  # as version 0.1 left it
-    return list(obj.get(_ASIDE, unrecorded))
+    unrecorded = (max(obj.location.x - centre[0], 0), 0, 0, obj.location.x, centre[1])  # as version 0.1 left it
+    return np.array(obj.get(_ASIDE, unrecorded), float)

@@ -3,6 +3,7 @@
 In a .blend they are known by name. While it is open they are known by session_uid, so that they may be renamed.
 """
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -10,8 +11,14 @@ from typing import Any
 import numpy as np
 from mathutils import Matrix
 
+from nerfkiln.core.geometry import transform_points
+from nerfkiln.protocol.instances import is_invertible
+
 from ..capture.scene.objects import objects_of
 from .nerfs import is_local
+
+_SAME_BOX = 1e-4  # of its size: well over the rounding of single precision, and less than an edit that can be seen
+_COPY_NUMBER = re.compile(r"\.\d+$")  # by which Blender tells a copy's name from the original's
 
 
 @dataclass(frozen=True)
@@ -19,10 +26,13 @@ class SourceObject:
     name: str  # with its library, as `name_full`
     uid: int
     matrix: tuple[float, ...]  # its matrix_world at the capture, by rows
+    box: tuple[float, ...]  # the eight corners of its bound_box then
 
     @staticmethod
     def of(obj: Any) -> "SourceObject":
-        return SourceObject(obj.name_full, obj.session_uid, tuple(np.ravel(obj.matrix_world)))
+        return SourceObject(
+            obj.name_full, obj.session_uid, tuple(np.ravel(obj.matrix_world)), tuple(np.ravel(obj.bound_box))
+        )
 
 
 @dataclass(frozen=True)
@@ -36,7 +46,7 @@ class Source:
 
 
 def read(record: Any) -> Source:
-    listed = tuple(SourceObject(entry.name, entry.uid, tuple(entry.matrix)) for entry in record.objects)
+    listed = tuple(SourceObject(each.name, each.uid, tuple(each.matrix), tuple(each.box)) for each in record.objects)
     return Source(listed, record.title, record.stamp, record.options)
 
 
@@ -53,7 +63,8 @@ def write(record: Any, source: Source) -> None:
 
 def objects(scene: Any, nerf: Any) -> list[Any]:
     """Those of a NeRF object's source that are in the scene now."""
-    return [obj for obj, _ in as_captured(scene, nerf)]
+    present = _by_uid(scene) if is_local(nerf) else {}
+    return [present[entry.uid] for entry in nerf.nerfkiln.source.objects if entry.uid in present]
 
 
 def as_captured(scene: Any, nerf: Any) -> list[tuple[Any, Matrix]]:
@@ -64,19 +75,72 @@ def as_captured(scene: Any, nerf: Any) -> list[tuple[Any, Matrix]]:
 
 
 def found_in(scene: Any, entries: Iterable[Any]) -> list[tuple[Any, Matrix]]:
-    present = {obj.session_uid: obj for obj in objects_of(scene)}
-    return [
-        (present[entry.uid], Matrix(np.reshape(entry.matrix, (4, 4)).tolist()))
-        for entry in entries
-        if entry.uid in present
-    ]
+    present = _by_uid(scene)
+    found = []
+    for entry in entries:
+        if obj := present.get(entry.uid):
+            now = SourceObject.of(obj)
+            found.append((obj, Matrix(_matrix(now if _has_new_origin(entry, now) else entry).tolist())))
+    return found
 
 
 def movement(before: Source, after: Source) -> np.ndarray:
-    """(3,) How far the source as a whole has moved between two captures. A few parts that moved do not count."""
-    places = {obj.uid: np.reshape(obj.matrix, (4, 4))[:3, 3] for obj in before.objects}
-    steps = [np.reshape(obj.matrix, (4, 4))[:3, 3] - places[obj.uid] for obj in after.objects if obj.uid in places]
-    return np.median(steps, 0) if steps else np.zeros(3)
+    """(4, 4) How the source as a whole has moved between two captures. A few parts that moved do not count."""
+    earlier = {obj.uid: obj for obj in before.objects}
+    motions = np.array([_motion(earlier[obj.uid], obj) for obj in after.objects if obj.uid in earlier] or [np.eye(4)])
+    return motions[np.abs(motions - np.median(motions, 0)).sum((1, 2)).argmin()]
+
+
+def _motion(before: SourceObject, after: SourceObject) -> np.ndarray:
+    """Of an object that has also changed its shape, only the origin is trusted: its rotation may have been applied."""
+    motion = np.eye(4)
+    if before.matrix == after.matrix or _has_new_origin(before, after):
+        return motion
+    if _is_same_box(before.box, after.box) and is_invertible(_matrix(before)):
+        return _matrix(after) @ np.linalg.inv(_matrix(before))
+    motion[:3, 3] = (_matrix(after) - _matrix(before))[:3, 3]
+    return motion
+
+
+def _has_new_origin(before: Any, after: SourceObject) -> bool:
+    """Apply Transform and Set Origin change an object's matrix, but leave its surface where it was."""
+    if tuple(before.matrix) == after.matrix or _is_same_box(before.box, after.box):
+        return False
+    corners = [transform_points(_matrix(each), np.reshape(each.box, (8, 3))) for each in (before, after)]
+    return _is_same_box(*([each.min(0), each.max(0)] for each in corners))
+
+
+def _is_same_box(one: Any, other: Any) -> bool:
+    return np.allclose(one, other, 0, _SAME_BOX * np.ptp(np.reshape(one, (-1, 3)), axis=0).max())
+
+
+def _matrix(entry: Any) -> np.ndarray:
+    return np.reshape(entry.matrix, (4, 4))
+
+
+def _by_uid(scene: Any) -> dict[int, Any]:
+    return {obj.session_uid: obj for obj in objects_of(scene)}
+
+
+def follow_copy(record: Any, scene: Any, others: Iterable[Any]) -> None:
+    """If `scene` is a Full Copy of one of the scenes `others`, its `record` still names the objects of that one.
+
+    Blender notes no original, but until either scene is edited the two list their objects in the same order.
+    """
+    uids = {entry.uid for entry in record.objects} - {0}
+    if uids <= _by_uid(scene).keys():
+        return
+    for other in others:
+        if uids <= _by_uid(other).keys() and _outline(other) == _outline(scene):
+            copies = {old.session_uid: new for old, new in zip(objects_of(other), objects_of(scene), strict=True)}
+            for entry in record.objects:
+                if entry.uid:
+                    entry.uid = copies[entry.uid].session_uid
+            return
+
+
+def _outline(scene: Any) -> list[tuple[str, str]]:
+    return [(obj.type, _COPY_NUMBER.sub("", obj.name)) for obj in objects_of(scene)]
 
 
 def bind(record: Any, by_name: Mapping[str, Any]) -> None:

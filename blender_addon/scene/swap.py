@@ -15,24 +15,20 @@ from mathutils import Matrix, Vector
 from nerfkiln.core.errors import KilnError
 from nerfkiln.protocol.instances import is_invertible
 
-from ..capture.scene.objects import SWAPPED_TAG
+from ..capture.scene.objects import RAY_SWITCHES, SHOWN_TAG, SWAPPED_TAG
 from . import nerfs, placing, sources
 
 Replacement = Literal["NERF", "MESH"]
 
 # Custom properties, saved in the .blend.
-_VERSION = 1  # of the three records
+_VERSION = 1  # of these two records, and of the source's SHOWN_TAG
 _OWN_STATE = "nerfkiln_before_swap"  # on a replacement: all that swapping back restores
-_SHOWN = "nerfkiln_shown"  # on a source object: how it was visible
-_ADJUSTMENT = (
-    "nerfkiln_adjustment"  # on a replacement: how the artist moved or keyed it while it was swapped in
-)
+_ADJUSTMENT = "nerfkiln_adjustment"  # on a replacement: how the artist moved or keyed it while it was swapped in
 
 _PIN = "NeRF Swap"  # the name of our constraints
 _PLACE = ("location", "rotation_euler", "rotation_quaternion", "rotation_axis_angle", "scale", "parent_vertices")
 _SETTINGS = ("parent_type", "parent_bone", "hide_render", "hide_viewport")
 _REPEATS = ("VERTS", "FACES")  # an object that instances on these would repeat its new child on each
-_RAYS = ("camera", "diffuse", "glossy", "transmission", "volume_scatter", "shadow")
 
 
 def swapped(nerf: Any) -> Replacement | Literal[""]:
@@ -72,6 +68,14 @@ def swap_back(scene: Any, nerf: Any) -> None:
             _show(scene, original)
 
 
+def withdraw(scene: Any, nerf: Any) -> None:
+    """Before a NeRF is deleted. Its source stays hidden while a duplicate stands in that place too."""
+    originals = set(sources.objects(scene, nerf))
+    others = (other for other in nerfs.in_scene(scene) if other != nerf and swapped(other))
+    if all(originals.isdisjoint(sources.objects(scene, other)) for other in others):
+        swap_back(scene, nerf)
+
+
 @contextlib.contextmanager
 def unswapped(scene: Any, nerf: Any) -> Iterator[None]:
     """The source shows meanwhile. The NeRF may get a new model, mesh and record of its source."""
@@ -88,7 +92,7 @@ def _check(scene: Any, nerf: Any, obj: Any, originals: list[Any]) -> None:
     if not originals:
         raise KilnError(f"The source of {nerf.name} is not in this scene, so there is nothing to swap with.")
     if obj is None or obj.name not in scene.objects:
-        raise KilnError(f"The mesh that Bake made of {nerf.name} is gone. Press Rebake, or swap the NeRF in.")
+        raise KilnError(f"{nerf.name} has no mesh from Bake in this scene. Swap the NeRF in, or press Bake.")
     for original in originals:
         if not original.is_editable:
             raise KilnError(f"{original.name} is linked, so it cannot be hidden. Make a library override of it.")
@@ -178,7 +182,7 @@ def _hide(scene: Any, obj: Any) -> None:
     """Keys on its render toggle would overrule that, so then it is hidden from every kind of ray instead."""
     _show(scene, obj)  # A replacement that was deleted has left its record behind.
     is_keyed = "hide_render" in _animated(obj)
-    rays = [f"visible_{ray}" for ray in _RAYS if is_keyed and getattr(obj, f"visible_{ray}")]
+    rays = [ray for ray in RAY_SWITCHES if is_keyed and getattr(obj, ray)]
     layers = [layer for layer in scene.view_layers if obj.name in layer.objects and not obj.hide_get(view_layer=layer)]
     shown = {"version": _VERSION, "rays": dict.fromkeys(rays, True), "layers": "\n".join(each.name for each in layers)}
     if not is_keyed and not obj.hide_render:
@@ -187,14 +191,14 @@ def _hide(scene: Any, obj: Any) -> None:
         setattr(obj, ray, False)
     for layer in layers:
         obj.hide_set(True, view_layer=layer)
-    obj[_SHOWN] = shown
+    obj[SHOWN_TAG] = shown
 
 
 def _show(scene: Any, obj: Any) -> None:
-    if _SHOWN not in obj:
+    if SHOWN_TAG not in obj:
         return
-    shown = obj[_SHOWN].to_dict()
-    del obj[_SHOWN]
+    shown = obj[SHOWN_TAG].to_dict()
+    del obj[SHOWN_TAG]
     if obj.pop(SWAPPED_TAG, False):
         obj.hide_render = False
     for ray in shown["rays"]:

@@ -34,6 +34,7 @@ class NERFKILN_PG_source_object(bpy.types.PropertyGroup):
 
     uid: IntProperty()  # type: ignore[valid-type]  # its session_uid, which outlasts a renaming; 0 if it is gone
     matrix: FloatVectorProperty(size=16)  # type: ignore[valid-type]  # its matrix_world at the capture, by rows
+    box: FloatVectorProperty(size=24)  # type: ignore[valid-type]  # the corners of its bound_box then
 
 
 class NERFKILN_PG_source(bpy.types.PropertyGroup):

@@ -47,7 +47,9 @@ class NERFKILN_OT_swap(KilnOperator):
 
     @classmethod
     def obstacle(cls, context: Any) -> str | None:
-        return no_nerf(context) if context.mode == "OBJECT" else "Go to Object Mode first"
+        if context.mode != "OBJECT":
+            return "Go to Object Mode first"
+        return no_nerf(context) or nerfs.why_not_editable(nerfs.current_object(context.scene))
 
     def act(self, context: Any) -> None:
         nerf = nerfs.current_object(context.scene)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from mathutils import Matrix
 
-from nerfkiln.core.errors import EmptyModelError, KilnError
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.geometry import transform_points
 from nerfkiln.core.methods import METHODS
 
 from ..capture.options import CaptureOptions
@@ -16,10 +17,10 @@ from ..preview.stand_ins import discard
 from ..scene import nerfs, placing, sources, swap
 from ..scene.nerfs import Nerf
 from ..scene.sources import Source
-from . import backend, capture, shapes, stand_ins, train, workspace
-from .assets import deleting, provenance
+from . import backend, capture, stand_ins, train, workspace
+from .assets import deleting, meshes, provenance
 from .session import SceneRef, push_undo, session
-from .workspace import DATASET, RESULTS
+from .workspace import DATASET
 
 _STAGE_ENDS = (0, 0.4, 0.85, 0.93, 1)  # on the progress bar: capture, training, the stand-in and the mesh
 
@@ -35,13 +36,10 @@ def bake_steps(scene: SceneRef) -> Steps[str]:
     push_undo("Train")
     yield from _stage(3, stand_ins.refresh_steps(scene, uid))
     push_undo("Make Stand-In")
-    mesh = yield from _stage(4, _mesh_steps(scene, nerfs.describe(nerfs.find(scene.get(), uid)), source))
+    mesh = yield from _stage(4, meshes.make_steps(scene, nerfs.describe(nerfs.find(scene.get(), uid)), source))
     obj = nerfs.find(scene.get(), uid)
     if mesh:
-        mesh.hide_render = True
-        is_in_place = scene.get().nerfkiln.mesh_placement == "IN_PLACE"
-        shapes.place_beside(scene.get(), mesh, 0 if is_in_place else obj.nerfkiln.size[0])
-        obj.nerfkiln.mesh = mesh
+        meshes.give(scene.get(), [obj], mesh, is_in_place=scene.get().nerfkiln.mesh_placement == "IN_PLACE")
     return _summary(scene, f"Baked {obj.name}." if mesh else f"Baked {obj.name}. It has no surface to mesh.", training)
 
 
@@ -65,12 +63,12 @@ def rebake_steps(scene: SceneRef, copies: bool = False) -> Steps[str]:
         raise
     objects = [nerfs.find(scene.get(), uid) for uid in uids]
     deleting.discard(workspace.folder_of(scene.get(), objects[0]), deleting.own_files(objects[0]))
-    _switch(scene.get(), objects, training, source, mesh)
+    note = _switch(scene.get(), objects, training, source, mesh)
     deleting.spare_used()
     for uid in uids:
         complete(stand_ins.refresh_steps(scene, uid))  # which finds its mesh ready
     session.viewports.refresh()
-    return _summary(scene, f"Rebaked {objects[0].name}.", training)
+    return _summary(scene, f"Rebaked {objects[0].name}.{note}", training)
 
 
 def _capture_steps(scene: SceneRef, options: CaptureOptions, method: str) -> Steps[tuple[Training, Source]]:
@@ -90,75 +88,65 @@ def _remake_meshes(scene: SceneRef, uids: list[int], training: Training, source:
         model = replace(nerf.edited(0), time=0.0)
         yield from _stage(3, stand_ins.mesh_file(scene.get(), model, "Making the stand-in", textured=True))
     obj = nerfs.find(scene.get(), uids[0])
-    if not (obj.nerfkiln.mesh and obj.nerfkiln.mesh.users_scene):
+    if not meshes.of(obj):
         return None
-    return (yield from _stage(4, _mesh_steps(scene, _as_rebaked(obj, training, source), source)))
+    return (yield from _stage(4, meshes.make_steps(scene, _as_rebaked(obj, training, source), source)))
 
 
-def _mesh_steps(scene: SceneRef, nerf: Nerf, source: Source) -> Steps[Any | None]:
-    """An unlinked object, or None if the NeRF has no surface, as smoke."""
-    captured = sources.found_in(scene.get(), source.objects)
-    is_unmoved = all(np.allclose(obj.matrix_world, matrix) for obj, matrix in captured)
-    measured = [obj for obj, _ in captured] if is_unmoved else []
-    crop = shapes.crop_region(scene.get(), np.eye(4))
-    textures = workspace.unused(nerf.model.with_name(RESULTS) / "mesh")
-    try:
-        mesh, _ = yield from shapes.make_mesh_steps(scene, nerf, measured, crop, textures)
-    except EmptyModelError:
-        return None
-    return mesh
-
-
-def _shift(obj: Any, source: Source) -> np.ndarray:
-    """(3,) How far the NeRF's origin must move in the model's world, to stay on a source that has moved."""
-    centre = np.array(obj.nerfkiln.centre)
-    moved = centre + sources.movement(sources.read(obj.nerfkiln.source), source)
-    return moved.astype(np.float32) - centre  # as Blender will hold it
+def _motion(obj: Any, source: Source) -> np.ndarray:
+    """(4, 4) From the world of the NeRF's model to that of one learned from `source`, which may have been moved."""
+    return sources.movement(sources.read(obj.nerfkiln.source), source)
 
 
 def _as_rebaked(obj: Any, training: Training, source: Source) -> Nerf:
-    """The NeRF's name, model and regions, as they will be after `_switch`."""
-    nerf = nerfs.describe(obj)
-    shift = np.eye(4)
-    shift[:3, 3] = _shift(obj, source)
-    regions = [replace(region, matrix=shift @ region.matrix) for region in nerf.regions]
-    return replace(nerf, model=training.model, regions=regions)
+    """The NeRF's name, model and regions, as they will be after `_switch`: to the bit, so it is tried and undone."""
+    centre = obj.nerfkiln.centre[:]
+    inverses = {part: part.matrix_parent_inverse.copy() for part in nerfs.parts_of(obj)}
+    nerfs.carry(obj, _motion(obj, source))
+    nerf = replace(nerfs.describe(obj), model=training.model)
+    obj.nerfkiln.centre = centre
+    for part, inverse in inverses.items():
+        part.matrix_parent_inverse = inverse
+    return nerf
 
 
-def _switch(scene: Any, objects: list[Any], training: Training, source: Source, mesh: Any | None) -> None:
-    """A NeRF that is swapped in, or laid over its source, is so again afterwards. `mesh` is for the first."""
+def _switch(scene: Any, objects: list[Any], training: Training, source: Source, mesh: Any | None) -> str:
+    """A NeRF that is swapped in, or laid over its source, is so again afterwards. `mesh` is for the first.
+
+    Returns what the artist must be told, if anything.
+    """
     facts = training.state.model
     assert facts
+    note = ""
     for obj in objects:
         settings = obj.nerfkiln
-        shift = _shift(obj, source)
+        motion = _motion(obj, source)
+        centre = np.array(settings.centre)
         with swap.unswapped(scene, obj):
-            settings.centre = np.array(settings.centre) + shift
+            placing.move_true_place(obj, transform_points(motion, centre) - centre)
+            nerfs.carry(obj, motion)
             settings.moves = facts.moves
             nerfs.set_size(obj, facts.bounds[1] - facts.bounds[0])
             train.adopt(obj, training, source)
             if settings.over_source:
                 obj.matrix_world = Matrix.Translation(settings.centre)
             if mesh and obj == objects[0]:
-                _renew_mesh(settings.mesh, mesh, shift, objects)
+                note = _replace_mesh(scene, objects, mesh, motion)
+    return note
 
 
-def _renew_mesh(old: Any | None, new: Any, shift: np.ndarray, rebaked: list[Any]) -> None:
-    """The old object takes the new one's data, and keeps its place, keys and modifiers."""
-    is_anothers = any(obj.nerfkiln.mesh == old for obj in nerfs.in_file() if obj not in rebaked)
-    if old and is_anothers:  # A duplicate that was not rebaked keeps it.
-        rebaked[0].nerfkiln.mesh = new
-        new.hide_render = True
-        shapes.place_beside(rebaked[0].users_scene[0], new, rebaked[0].nerfkiln.size[0])
-        return
-    if old:
-        origin = np.array(old[placing.ORIGIN]) + shift
-        new.data.transform(Matrix.Translation(np.array(new[placing.ORIGIN]) - origin))
-        new[placing.ORIGIN] = origin.tolist()
-        for key, value in new.items():
-            old[key] = value
-        old.data, new.data = new.data, old.data
-    discard([new])
+def _replace_mesh(scene: Any, rebaked: list[Any], new: Any, motion: np.ndarray) -> str:
+    """The old one stays as it is if the artist has edited it, or if a duplicate that was not rebaked has it too."""
+    old = meshes.of(rebaked[0])
+    if old is None:
+        discard([new])
+        return ""
+    is_edited = meshes.is_edited(old)
+    if is_edited or meshes.is_anothers(old, rebaked):
+        meshes.give(scene, [obj for obj in rebaked if obj.nerfkiln.mesh == old], new)
+    else:
+        meshes.renew(old, new, motion)
+    return f" {old.name} was edited, so it is kept. The new mesh is {new.name}." if is_edited else ""
 
 
 def _summary(scene: SceneRef, made: str, training: Training) -> str:

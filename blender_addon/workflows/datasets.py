@@ -1,17 +1,24 @@
 """Datasets that were not captured here: finding the poses of photos, and bringing cameras into the scene."""
 
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mathutils import Matrix, Vector
 
 from nerfkiln.datasets.codec import PHOTO_SUFFIXES
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.datasets.readers import read_with_codec
 from nerfkiln.protocol.exports import FindPoses
 
+from ..capture.scene.objects import RESULT_TAG
 from ..importers import backgrounds
 from ..link.steps import Status, Steps, in_thread
-from ..scene import cameras, placing
+from ..scene import cameras, nerfs, placing
 from . import backend, workspace
 from .session import SceneRef, session
+
+_SAME_MATRIX = 1e-5  # Blender holds a transform in single precision
 
 
 def read(path: Path) -> Dataset:
@@ -42,17 +49,47 @@ def find_poses_steps(scene: SceneRef, source: Path, frames: int) -> Steps[str]:
 
 
 def import_cameras_steps(scene: SceneRef) -> Steps[str]:
-    dataset = yield from read_steps(workspace.training_dataset(scene.get()))
+    path = workspace.training_dataset(scene.get())
+    dataset = yield from read_steps(path)
+    nerf = _placed_nerf(scene.get(), path)
+    adopted = {photo for child in (nerf.children if nerf else ()) for photo in _photos_of(child)}
     reach = cameras.typical_reach([frame.camera for frame in dataset.train])
     present = cameras.editable_in(scene.get())
     added = []
     for split, frames in {"Train": dataset.train, "Test": dataset.test, "Val": dataset.val}.items():
         for frame in frames:
-            if cameras.find(present, frame.camera) is None:
+            if frame.image.resolve() not in adopted and cameras.find(present, frame.camera) is None:
                 added.append(cameras.new_camera(f"{split} {frame.image.stem}", frame.camera, reach))
                 photo = backgrounds.BackgroundFile(frame.image, "Photo", is_photo=True)
                 backgrounds.show(scene.get(), added[-1], [photo], frame.camera.width / frame.camera.height)
     if not added:
         return "The dataset's cameras are all in the scene already."
     placing.add_to_scene(scene.get(), added, cameras.COLLECTION)
+    if nerf:
+        adopt_cameras(scene.get(), nerf)
     return f"Imported {len(added)} cameras, each with its picture as its background."
+
+
+def adopt_cameras(scene: Any, nerf: Any) -> None:
+    """The imported cameras of a NeRF object's dataset become its children, so that each photo lines up with it."""
+    dataset = nerfs.describe(nerf).dataset
+    for camera in placing.results_in(scene) if dataset else ():
+        if not camera.parent and any(dataset in photo.parents for photo in _photos_of(camera)):
+            camera.parent = nerf
+            camera.matrix_parent_inverse = Matrix.Translation(-Vector(nerf.nerfkiln.centre))
+
+
+def _placed_nerf(scene: Any, dataset: Path) -> Any | None:
+    """The dataset's NeRF, if that was levelled or moved. The cameras of a capture stay round their source."""
+    placing.view_layer(scene).update()
+    for obj in filter(None, [nerfs.current_object(scene), *nerfs.in_scene(scene)]):
+        nerf = nerfs.describe(obj)
+        is_placed = not np.allclose(nerf.true_matrix, np.eye(4), atol=_SAME_MATRIX)
+        if nerf.dataset == dataset and is_placed and not obj.nerfkiln.source.objects:
+            return obj
+    return None
+
+
+def _photos_of(obj: Any) -> list[Path]:
+    images = [entry.image for entry in obj.data.background_images if entry.image] if obj.type == "CAMERA" else []
+    return [nerfs.resolve(image, image.filepath) for image in images if image.get(RESULT_TAG) == "photo"]

@@ -6,10 +6,8 @@ own transform, which previews, renders and exports follow. Points are (3,), in t
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-import bpy
 import numpy as np
 from mathutils import Matrix, Vector
 
@@ -17,7 +15,6 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.core.geometry import normalised, transform_points, upward
 from nerfkiln.protocol.messages import RaySamples, Survey, Surveyed
 
-from ..capture.scene.objects import RESULT_TAG
 from ..link.steps import Steps
 from ..scene import nerfs, placing
 from ..scene.nerfs import Nerf
@@ -148,7 +145,7 @@ def _stand(scene: Any, obj: Any, up: np.ndarray, foot: np.ndarray) -> float:
     """Tilt it the shortest way until `up` is Z, and lower it until `foot` is at 0. Returns the tilt in degrees."""
     tilt = Vector(up.tolist()).rotation_difference(Vector((0, 0, 1)))
     is_unmoved = placing.is_unmoved(obj)
-    aside = placing.distance_aside(obj)
+    aside = placing.step_aside(obj)
     _transform(scene, obj, tilt.to_matrix().to_4x4(), obj.matrix_world.translation)
     height = (tilt @ (Vector(foot.tolist()) - obj.matrix_world.translation)).z + obj.matrix_world.translation.z
     obj.matrix_world = Matrix.Translation((0, 0, -height)) @ obj.matrix_world
@@ -161,23 +158,10 @@ def _stand(scene: Any, obj: Any, up: np.ndarray, foot: np.ndarray) -> float:
 
 def _transform(scene: Any, obj: Any, change: Matrix, pivot: Vector) -> Matrix:
     """`pivot` must lie on the vertical through the object's origin. Returns `change` about it."""
-    _adopt_photo_cameras(scene, obj)
+    datasets.adopt_cameras(scene, obj)
     about_pivot = Matrix.Translation(pivot) @ change @ Matrix.Translation(-pivot)
     moved = about_pivot @ obj.matrix_world
     moved.translation.xy = obj.matrix_world.translation.xy  # to the bit, or it would count as moved by the artist
     obj.matrix_world = moved
     placing.view_layer(scene).update()
     return about_pivot
-
-
-def _adopt_photo_cameras(scene: Any, obj: Any) -> None:
-    """The imported cameras of its dataset become its children, so that each photo still lines up with it."""
-    dataset = nerfs.describe(obj).dataset
-    for camera in placing.results_in(scene) if dataset else ():
-        if camera.type != "CAMERA" or camera.parent:
-            continue
-        images = [entry.image for entry in camera.data.background_images if entry.image]
-        photos = [Path(bpy.path.abspath(image.filepath)) for image in images if image.get(RESULT_TAG) == "photo"]
-        if any(dataset in photo.resolve().parents for photo in photos):
-            camera.parent = obj
-            camera.matrix_parent_inverse = Matrix.Translation(-Vector(obj.nerfkiln.centre))

@@ -16,7 +16,7 @@ from ..link.training import Training, fetch_model
 from ..scene import nerfs, sources
 from ..scene.sources import Source
 from . import backend, datasets, stand_ins, workspace
-from .assets import deleting, paths, provenance, sharing
+from .assets import deleting, meshes, paths, provenance, sharing
 from .assets.handing_on import copy_steps
 from .session import SceneRef, push_undo, session
 from .workspace import DATASET, MODEL
@@ -60,7 +60,8 @@ def train_more_steps(scene: SceneRef) -> Steps[str]:
     yield from _check_dataset(training)
     if (yield from _is_shared(scene, nerf.model)):
         yield from _move_to_a_copy(scene, training)
-    return (yield from _with_stand_in(scene, training, _run(scene, training, None)))
+    outcome = yield from _with_stand_in(scene, training, _run(scene, training, None))
+    return " ".join([outcome, *(yield from _refresh_meshes(scene, training.model))])
 
 
 def recover_steps(scene: SceneRef) -> Steps[str]:
@@ -113,6 +114,18 @@ def _with_stand_in(scene: SceneRef, training: Training, steps: Steps[str]) -> St
         push_undo("Train")
         yield from stand_ins.refresh_steps(scene, uid)
     return outcome
+
+
+def _refresh_meshes(scene: SceneRef, model: Path) -> Steps[list[str]]:
+    """Once for a mesh that duplicates share. Returns what the artist should know."""
+    ours = [obj for obj in nerfs.showing(scene.get(), model) if nerfs.is_local(obj) and meshes.of(obj)]
+    # Backwards, so that a mesh is made by the regions of the oldest that has it.
+    uids = {obj.nerfkiln.mesh.name: obj.session_uid for obj in sorted(ours, key=lambda obj: -obj.session_uid)}
+    notes = []
+    for uid in uids.values():
+        push_undo("Train")
+        notes.append((yield from meshes.refresh_steps(scene, uid)))
+    return list(filter(None, notes))
 
 
 def _is_shared(scene: SceneRef, model: Path) -> Steps[bool]:

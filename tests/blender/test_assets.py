@@ -7,11 +7,12 @@ from pathlib import Path
 import bpy
 import numpy as np
 import pytest
+from mathutils import Matrix
 
 from blender_addon.link.training import Training
-from blender_addon.scene import nerfs, sources
-from blender_addon.workflows import bake, stand_ins, workspace
-from blender_addon.workflows.assets import handing_on, provenance, sharing
+from blender_addon.scene import nerfs, sources, swap
+from blender_addon.workflows import bake, shapes, stand_ins, workspace
+from blender_addon.workflows.assets import handing_on, meshes, provenance, sharing
 from blender_addon.workflows.session import SceneRef, session
 from nerfkiln.core.errors import KilnError
 from tests.blocks import BLUE, BOUNDS, ORANGE, add_block
@@ -212,8 +213,12 @@ def test_train_more_is_in_place_until_a_copied_scene_shares_the_model(project):
     choose("B NeRF")
     model, _ = files_of("B NeRF")
     before = content(model)
+    nerf = bpy.data.objects["B NeRF"]
+    made = nerf.nerfkiln.mesh.data.session_uid, nerf.instance_collection.session_uid
     kiln.train_more()
     assert files_of("B NeRF")[0] == model and content(model) != before
+    assert not {nerf.nerfkiln.mesh.data.session_uid, nerf.instance_collection.session_uid} & set(made)
+    assert not (stand_ins.is_outdated(nerf) or meshes.is_edited(nerf.nerfkiln.mesh))
     before = content(model)
     bpy.ops.scene.new(type="FULL_COPY")
     bpy.context.window.scene = bpy.data.scenes["Scene.001"]
@@ -221,6 +226,89 @@ def test_train_more_is_in_place_until_a_copied_scene_shares_the_model(project):
     kiln.train_more()
     assert files_of("B NeRF")[0] == model and content(model) == before
     assert content(files_of("B NeRF.001")[0]) != before
+
+
+def test_a_full_copy_of_a_scene_has_its_own_source(project):
+    choose("A NeRF")
+    kiln.swap(to="NERF")
+    bpy.ops.scene.new(type="FULL_COPY")
+    scene = bpy.context.window.scene = bpy.data.scenes["Scene.001"]
+    assert sources.objects(scene, choose("B NeRF.001")) == [scene.objects["B.001"]]
+    assert stale() == []
+    choose("A NeRF.001")
+    kiln.swap(to="SOURCE")
+    assert [bpy.data.objects[name].hide_render for name in ("A", "A.001")] == [True, False]
+
+
+def test_exports_and_regions_follow_a_source_that_was_moved_and_turned_and_an_edited_mesh_is_kept(project):
+    nerf = choose("A NeRF")
+    place = nerf.location.copy()
+    region = nerfs.describe(nerf).regions[0].matrix
+    edited = nerf.nerfkiln.mesh
+    edited.data.vertices[0].co.z = 9
+    source = bpy.data.objects["A"]
+    source.matrix_world = Matrix.LocRotScale((0, -3, 1), Matrix.Rotation(1, 3, "X"), (2, 2, 2))
+    kiln.rebake()
+    assert nerf.location == place
+    np.testing.assert_allclose(nerfs.describe(nerf).true_matrix, np.eye(4), atol=1e-5)
+    np.testing.assert_allclose(
+        nerfs.describe(nerf).regions[0].matrix, np.array(source.matrix_world) @ region, atol=1e-5
+    )
+    assert edited.data.vertices[0].co.z == 9 and edited.users_scene
+    assert nerf.nerfkiln.mesh != edited and not meshes.is_edited(nerf.nerfkiln.mesh)
+
+
+def test_a_source_whose_render_toggle_is_keyed_is_rebaked_while_swapped_out(project):
+    source = bpy.data.objects["A"]
+    source.keyframe_insert("hide_render")
+    choose("A NeRF")
+    kiln.swap(to="NERF")
+    kiln.rebake()
+    picture = bpy.data.images.load(str(next(files_of("A NeRF")[1].glob("train/*.png"))))
+    assert max(picture.pixels[3::4]) == 1
+    kiln.swap(to="SOURCE")
+    assert source.visible_camera and "A NeRF" not in stale()
+
+
+def test_a_new_origin_moves_neither_the_swapped_nerf_nor_its_regions(project):
+    nerf = choose("B NeRF")
+    select_only(bpy.data.objects["B"])
+    bpy.ops.object.transform_apply()
+    kiln.swap(to="NERF")
+    np.testing.assert_allclose(nerfs.describe(nerf).matrix, np.eye(4), atol=1e-5)
+    now = sources.Source((sources.SourceObject.of(bpy.data.objects["B"]),))
+    np.testing.assert_array_equal(sources.movement(sources.read(nerf.nerfkiln.source), now), np.eye(4))
+
+
+@pytest.mark.parametrize("edit", ["colour", "material", "weights", None])
+def test_delete_spares_an_edited_mesh_and_leaves_its_children_in_place(project, edit):
+    mesh = choose("A NeRF").nerfkiln.mesh
+    select_only(mesh)
+    bpy.context.view_layer.objects.active = mesh
+    for mode in ("EDIT", "OBJECT"):
+        bpy.ops.object.mode_set(mode=mode)
+    child = bpy.data.objects["B"]
+    child.parent = mesh
+    if edit == "colour":
+        mesh.data.color_attributes[0].data[0].color = (1, 0, 1, 1)
+    elif edit == "material":
+        mesh.active_material.node_tree.nodes["Emission"].inputs["Strength"].default_value = 7
+    elif edit == "weights":
+        mesh.vertex_groups.new()
+    bpy.context.view_layer.update()
+    place = child.matrix_world.copy()
+    kiln.delete_asset()
+    assert ("A NeRF Mesh" in bpy.data.objects) == bool(edit)
+    np.testing.assert_allclose(child.matrix_world, place, atol=1e-6)
+
+
+def test_deleting_a_duplicate_leaves_the_swap_as_it_is(project):
+    nerf = choose("A NeRF")
+    kiln.swap(to="NERF")
+    bpy.context.scene.collection.objects.link(nerf.copy())
+    choose("A NeRF.001")
+    kiln.delete_asset()
+    assert swap.swapped(nerf) == "NERF" and bpy.data.objects["A"].hide_render
 
 
 def test_a_rebake_that_fails_at_its_very_end_keeps_the_old_asset(project, monkeypatch):
@@ -236,7 +324,7 @@ def test_a_rebake_that_fails_at_its_very_end_keeps_the_old_asset(project, monkey
     choose("A NeRF")
     bpy.data.objects["A"].location.z += 2
     before = state(), content(*files_of("A NeRF"))
-    monkeypatch.setattr(bake.shapes, "make_mesh_steps", fail)
+    monkeypatch.setattr(shapes, "make_mesh_steps", fail)
     with pytest.raises(RuntimeError, match="disk is full"):
         kiln.rebake()
     assert (state(), content(*files_of("A NeRF"))) == before
@@ -388,6 +476,18 @@ def test_an_asset_arrives_in_another_file_with_its_files_regions_and_stand_in(pr
         load(tmp_path / "other/set.blend")
     bpy.data.objects["A NeRF"].make_local()
     assert files_of("A NeRF") == files
+
+
+@pytest.mark.parametrize("link", [False, True])
+@pytest.mark.parametrize("kind", ["NERF", "MESH"])
+def test_a_swapped_asset_arrives_as_it_rendered(project, kind, link):
+    choose("A NeRF")
+    kiln.swap(to=kind)
+    bpy.ops.wm.save_mainfile()
+    close()
+    bring(project, link)
+    rendered = [obj.name for obj in bpy.context.scene.objects if not obj.hide_render and obj.name != "Erase Sphere"]
+    assert rendered == ["A NeRF" if kind == "NERF" else "A NeRF Mesh"]
 
 
 def test_a_deleted_region_does_not_outlive_a_save(project):

@@ -10,7 +10,7 @@ from mathutils import Euler, Vector
 
 from blender_addon.scene import nerfs
 from blender_addon.ui.export import NERFKILN_OT_export
-from blender_addon.workflows import exporting, levelling
+from blender_addon.workflows import datasets, exporting, levelling
 from blender_addon.workflows.session import SceneRef
 from nerfkiln.core.colour import linear_to_srgb, srgb_to_linear
 from nerfkiln.core.errors import KilnError
@@ -128,8 +128,22 @@ def test_level_stands_a_tipped_nerf_on_the_origin_and_its_photos_go_along(scene,
     bpy.ops.nerfkiln.level()
     nerf = nerfs.describe(ball)
     np.testing.assert_allclose(nerf.true_matrix[:3, 2:], [[0, 0], [0, 0], [1, 1]], atol=0.05)
-    assert nerf.aside > 2
+    assert nerf.aside[0] > 2
     np.testing.assert_allclose(camera.matrix_world.translation, transform_points(nerf.matrix, in_model), atol=1e-4)
+
+
+def test_cameras_that_are_imported_after_levelling_line_up_too_and_come_once(scene, ball):
+    dataset = nerfs.describe(ball).dataset
+    scene.nerfkiln.train_on, scene.nerfkiln.dataset = "DATASET", str(dataset)
+    bpy.ops.nerfkiln.turn(angle=1)
+    bpy.ops.nerfkiln.set_scale(first=(0, 0, 0), second=(0, 0, 2), length=6)
+    bpy.ops.nerfkiln.import_cameras()
+    count = len(scene.objects)
+    bpy.ops.nerfkiln.import_cameras()
+    assert len(scene.objects) == count
+    frame = datasets.read(dataset).train[0]
+    expected = transform_points(nerfs.describe(ball).matrix, frame.camera.position)
+    np.testing.assert_allclose(scene.objects[f"Train {frame.image.stem}"].matrix_world.translation, expected, atol=1e-4)
 
 
 def test_three_points_land_on_the_grid_in_either_order_and_a_moved_nerf_stays_where_it_is(scene, ball):

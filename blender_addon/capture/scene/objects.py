@@ -16,7 +16,11 @@ from ..options import CaptureOptions
 # Custom properties, which are saved in .blends.
 RESULT_TAG = "nerfkiln_result"  # on all that NeRF Kiln adds to a scene, so that the next capture leaves it out
 SWAPPED_TAG = "nerfkiln_swapped"  # on a source that is hidden only because its NeRF stands in its place
+SHOWN_TAG = "nerfkiln_shown"  # on every source that is swapped out: how it was visible
 
+RAY_SWITCHES = tuple(
+    f"visible_{ray}" for ray in ("camera", "diffuse", "glossy", "transmission", "volume_scatter", "shadow")
+)
 NEVER_DRAWN_TYPES = ("CAMERA", "LIGHT", "LIGHT_PROBE", "SPEAKER", "ARMATURE", "LATTICE")
 
 
@@ -92,7 +96,12 @@ def picked_names(scene: Any, layer: Any, options: CaptureOptions) -> set[str]:
 
 def shows_to_camera(item: Any) -> bool:
     """By its own switches, which its instances share."""
-    return item.visible_camera and not item.is_holdout
+    return (item.visible_camera or "visible_camera" in rays_swapped_out(item)) and not item.is_holdout
+
+
+def rays_swapped_out(item: Any) -> list[str]:
+    """The switches by which a swap hides a source whose render toggle is animated."""
+    return list(item[SHOWN_TAG]["rays"]) if SHOWN_TAG in item else []
 
 
 def has_geometry(item: Any) -> bool:

@@ -10,7 +10,7 @@ from mathutils import Vector
 from nerfkiln.core.errors import KilnError
 
 from ..options import CaptureOptions
-from .objects import NEVER_DRAWN_TYPES, RESULT_TAG, SWAPPED_TAG, is_helper, objects_of, picked_names
+from .objects import NEVER_DRAWN_TYPES, RESULT_TAG, SWAPPED_TAG, is_helper, objects_of, picked_names, rays_swapped_out
 from .shapes import output_node
 
 CYCLES = "CYCLES"
@@ -63,6 +63,8 @@ def bring_back_swapped(scene: Any) -> None:
         if SWAPPED_TAG in item:
             _force(item, "hide_render", False)
             item.hide_viewport = False
+        for ray in rays_swapped_out(item):
+            setattr(item, ray, True)
 
 
 def clear_world_fog(scene: Any, layer: Any) -> bool:

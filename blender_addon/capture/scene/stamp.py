@@ -5,6 +5,7 @@ results and a swap leave it as it is. It may miss an edit that `fingerprint` wou
 """
 
 import json
+import math
 import zlib
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -13,14 +14,14 @@ from typing import Any, Literal
 import bpy
 
 from .fingerprint import SceneDigest
-from .objects import RESULT_TAG, has_geometry, rendered_objects
+from .objects import RAY_SWITCHES, RESULT_TAG, has_geometry, rays_swapped_out, rendered_objects
 from .shapes import positions_of
 
 _VERSION = 1
 _READ_IN_FULL = 24  # objects of the subject. Each costs a millisecond or so; the others count by place and shape
 _READ_MATERIALS = 48  # and lights, of all other objects
 _MOST_ROWS = 200_000  # of an attribute. Of a denser mesh only the positions are read
-_SWITCHES = ("hide_render", "hide_viewport")  # of objects: a swap sets them
+_SWITCHES = ("hide_render", "hide_viewport", *RAY_SWITCHES)  # of objects: a swap sets them
 _LOADED = (
     "size",
     "depth",
@@ -56,6 +57,13 @@ def change_since(scene: Any, objects: Sequence[Any], stamp: str) -> Literal["", 
     return ""
 
 
+def digest_of_mesh(mesh: Any) -> str:
+    """Of its geometry and materials, however dense it is. Another version of Blender may give another."""
+    digest = _QuickDigest(most_rows=math.inf)
+    digest.walk(mesh)
+    return digest.hash.hexdigest()
+
+
 def _is_editing(scene: Any) -> bool:
     return any(item.mode == "EDIT" for item in scene.objects)
 
@@ -82,8 +90,9 @@ def _read(scene: Any, objects: Sequence[Any]) -> dict[str, Any]:
 
 
 class _QuickDigest(SceneDigest):
-    def __init__(self) -> None:
+    def __init__(self, most_rows: float = _MOST_ROWS) -> None:
         super().__init__(set())
+        self._most_rows = most_rows
         self.is_animated = False
         self._shapes: dict[Any, int] = {}  # by mesh
 
@@ -112,8 +121,10 @@ class _QuickDigest(SceneDigest):
 
     def _read(self, struct: Any) -> list[Any]:
         self.is_animated |= bool(getattr(struct, "animation_data", None))
-        if isinstance(struct, bpy.types.Object) and struct.get(RESULT_TAG):
-            return []
+        if isinstance(struct, bpy.types.Object):
+            if struct.get(RESULT_TAG):
+                return []
+            self.add([getattr(struct, ray) or ray in rays_swapped_out(struct) for ray in RAY_SWITCHES])
         return super()._read(struct)
 
     def _add_name(self, struct: Any) -> None:
@@ -130,7 +141,7 @@ class _QuickDigest(SceneDigest):
         """They can only be read one by one."""
 
     def _add_table(self, rows: Any) -> None:
-        if len(rows) <= _MOST_ROWS:
+        if len(rows) <= self._most_rows:
             super()._add_table(rows)
 
     def _add_file(self, owner: Any) -> None:

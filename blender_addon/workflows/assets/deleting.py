@@ -19,7 +19,7 @@ from ...scene import nerfs, swap
 from .. import workspace
 from ..session import SceneRef, session
 from ..workspace import DATASET, RESULTS, USERS
-from . import sharing
+from . import meshes, sharing
 
 _RESULT_NAME = re.compile(
     r"(packed_\d+_)?(mesh|views|volume|proxies)(_\d+)?"
@@ -102,14 +102,15 @@ def erase_discarded() -> None:
 
 
 def _remove_objects(scene: Any, obj: Any) -> None:
-    """The NeRF, its parts and the mesh that Bake made. What the artist has parented to it stays where it is."""
-    swap.swap_back(scene, obj)
+    """The NeRF, its parts and Bake's mesh, unless that was edited. What is parented to them stays where it is."""
+    swap.withdraw(scene, obj)
     mesh = obj.nerfkiln.mesh
-    is_mesh_shared = any(other.nerfkiln.mesh == mesh for other in nerfs.in_file() if other != obj)
-    doomed = [obj, *nerfs.parts_of(obj), *([mesh] if mesh and not is_mesh_shared else [])]
+    doomed = [obj, *nerfs.parts_of(obj)]
+    if mesh and not (meshes.is_anothers(mesh, [obj]) or meshes.is_edited(mesh)):
+        doomed.append(mesh)
     if _leave_to_other_scenes(scene, doomed):
         return
-    for child in obj.children:
+    for child in [child for parent in doomed for child in parent.children]:
         if child not in doomed and child.is_editable:
             place = child.matrix_world.copy()
             child.parent = None
@@ -133,7 +134,7 @@ def _leave_to_other_scenes(scene: Any, objects: list[Any]) -> bool:
 
 def _used_here(files: list[Path]) -> set[Path]:
     """Those that the open file names, or names a part of."""
-    named = [Path(path).resolve() for path in bpy.utils.blend_paths(absolute=True)]
+    named = [Path(path).resolve() for path in bpy.utils.blend_paths(absolute=True, packed=True)]
     for obj in nerfs.in_file():
         nerf = nerfs.describe(obj)
         named += filter(None, [nerf.model, nerf.dataset])

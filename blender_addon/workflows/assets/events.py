@@ -21,7 +21,7 @@ def register(undo: ExitStack) -> None:
         "undo_post": _after_undo,
         "redo_post": _after_undo,
         "blend_import_post": _after_import,
-        "depsgraph_update_post": provenance.note_edits,
+        "depsgraph_update_post": _after_edit,
     }
     for event, handler in handlers.items():
         listeners = getattr(bpy.app.handlers, event)
@@ -85,7 +85,24 @@ def _take_up_file() -> None:
     session.source_edits += 1
 
 
+def _after_edit(scene: Any, depsgraph: Any) -> None:
+    provenance.note_edits(scene, depsgraph)
+    _follow_copied_scenes()
+
+
+def _follow_copied_scenes() -> None:
+    scenes: Any = bpy.data.scenes
+    for scene in filter(nerfs.is_local, scenes):
+        if scene.session_uid not in session.known_scenes:
+            session.known_scenes.add(scene.session_uid)
+            records = [obj.nerfkiln.source for obj in nerfs.in_scene(scene) if nerfs.is_local(obj)]
+            for record in (*records, scene.nerfkiln_assets.source):
+                sources.follow_copy(record, scene, scenes)
+
+
 def _after_undo(*_: object) -> None:
+    session.known_scenes.clear()  # The step that made a copy was recorded before its sources were found.
+    _follow_copied_scenes()
     paths.after_undo()
     deleting.bring_back()
     session.source_edits += 1

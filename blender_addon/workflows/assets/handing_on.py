@@ -13,7 +13,7 @@ from nerfkiln.core.files import filling, replacing
 from ...capture.snapshot import link_or_copy
 from ...capture.store.receipts import ReceiptStore
 from ...link.steps import Status, Steps, in_thread
-from ...scene import nerfs, sources
+from ...scene import nerfs, sources, swap
 from ...scene.upgrade import upgrade
 from .. import stand_ins, workspace
 from ..session import SceneRef, push_undo, session
@@ -205,5 +205,8 @@ def _gather_parts(obj: Any, asked_for: set[Any]) -> None:
         for part in nerfs.parts_of(obj):
             if not part.users_collection:
                 collection.objects.link(part)
-        if mesh and mesh not in asked_for and collection in mesh.users_collection:
+        if swap.swapped(obj) == "MESH":  # It is what shows of the asset.
+            if not mesh.users_collection:
+                collection.objects.link(mesh)
+        elif mesh and mesh not in asked_for and collection in mesh.users_collection:
             collection.objects.unlink(mesh)

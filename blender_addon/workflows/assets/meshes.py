@@ -1,0 +1,95 @@
+"""The mesh that Bake makes of a NeRF. It follows Train More and Rebake until the artist edits it: then it is theirs."""
+
+from typing import Any
+
+import numpy as np
+from mathutils import Matrix
+
+from nerfkiln.core.errors import EmptyModelError
+from nerfkiln.core.geometry import transform_points
+
+from ...capture.scene.stamp import digest_of_mesh
+from ...link.steps import Steps
+from ...preview.stand_ins import discard, images_of
+from ...scene import nerfs, placing, sources
+from ...scene.nerfs import Nerf
+from ...scene.sources import Source
+from .. import shapes, workspace
+from ..session import SceneRef
+from ..workspace import RESULTS
+
+_AS_MADE = "nerfkiln_as_made"  # on the mesh object: the digest of its data as we left it
+
+
+def of(obj: Any) -> Any | None:
+    """A NeRF object's, unless the artist has deleted it: the setting keeps it alive."""
+    mesh = obj.nerfkiln.mesh
+    return mesh if mesh and mesh.users_scene else None
+
+
+def is_edited(mesh: Any) -> bool:
+    """In what new data would replace. The object's place, keys and modifiers outlast that."""
+    if mesh.type != "MESH" or mesh.mode == "EDIT" or mesh.vertex_groups:
+        return True
+    return any(image.is_dirty for image in images_of(mesh)) or mesh.get(_AS_MADE) != digest_of_mesh(mesh.data)
+
+
+def make_steps(scene: SceneRef, nerf: Nerf, source: Source) -> Steps[Any | None]:
+    """An unlinked object, or None if the NeRF has no surface, as smoke."""
+    captured = sources.found_in(scene.get(), source.objects)
+    is_unmoved = all(np.allclose(obj.matrix_world, matrix) for obj, matrix in captured)
+    measured = [obj for obj, _ in captured] if is_unmoved else []
+    crop = shapes.crop_region(scene.get(), np.eye(4))
+    textures = workspace.unused(nerf.model.with_name(RESULTS) / "mesh")
+    try:
+        mesh, _ = yield from shapes.make_mesh_steps(scene, nerf, measured, crop, textures)
+    except EmptyModelError:
+        return None
+    return mesh
+
+
+def give(scene: Any, owners: list[Any], mesh: Any, is_in_place: bool = False) -> None:
+    """Make an unlinked `mesh` that of the NeRF objects `owners`. It stays out of renders, where their source is."""
+    mesh.hide_render = True
+    mesh[_AS_MADE] = digest_of_mesh(mesh.data)
+    shapes.place_beside(scene, mesh, 0 if is_in_place else owners[0].nerfkiln.size[0])
+    for obj in owners:
+        obj.nerfkiln.mesh = mesh
+
+
+def renew(old: Any, new: Any, motion: np.ndarray) -> None:
+    """The object `old` takes the data of `new`. `motion` (4, 4) is from the old model's world to the new one's."""
+    origin = transform_points(motion, np.array(old[placing.ORIGIN]))
+    new.data.transform(Matrix.Translation(np.array(new[placing.ORIGIN]) - origin))
+    new[placing.ORIGIN] = origin.tolist()
+    for key, value in new.items():
+        old[key] = value
+    old.data, new.data = new.data, old.data
+    discard([new])
+    old[_AS_MADE] = digest_of_mesh(old.data)
+
+
+def refresh_steps(scene: SceneRef, uid: int) -> Steps[str]:
+    """After its NeRF has trained on. Returns what the artist should know, if anything."""
+    obj = nerfs.by_uid(scene.get(), uid)
+    mesh = obj and of(obj)
+    if not mesh:
+        return ""
+    kept = f"{mesh.name} was edited, so it stays as it is. Import Mesh makes a new one."
+    if is_edited(mesh):
+        return kept
+    new = yield from make_steps(scene, nerfs.describe(obj), sources.read(obj.nerfkiln.source))
+    if new is None:
+        return ""
+    obj = nerfs.by_uid(scene.get(), uid)
+    mesh = obj and of(obj)
+    if mesh and not is_edited(mesh):  # The artist has had the scene meanwhile.
+        renew(mesh, new, np.eye(4))
+        return ""
+    discard([new])
+    return kept if mesh else ""
+
+
+def is_anothers(mesh: Any, owners: list[Any]) -> bool:
+    """Whether a NeRF object other than `owners`, such as a duplicate, has it too."""
+    return any(obj.nerfkiln.mesh == mesh for obj in nerfs.in_file() if obj not in owners)
