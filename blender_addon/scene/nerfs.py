@@ -81,6 +81,10 @@ def in_file() -> list[Any]:
     return [obj for obj in bpy.data.objects if is_nerf(obj)]
 
 
+def local_scenes() -> list[Any]:
+    return [scene for scene in bpy.data.scenes if is_local(scene)]
+
+
 def is_local(block: Any) -> bool:
     return not (block.library or block.override_library)
 

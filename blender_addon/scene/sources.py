@@ -15,7 +15,7 @@ from nerfkiln.core.geometry import transform_points
 from nerfkiln.protocol.instances import is_invertible
 
 from ..capture.scene.objects import objects_of
-from .nerfs import is_local
+from .nerfs import in_scene, is_local, local_scenes
 
 _SAME_BOX = 1e-4  # of its size: well over the rounding of single precision, and less than an edit that can be seen
 _COPY_NUMBER = re.compile(r"\.\d+$")  # by which Blender tells a copy's name from the original's
@@ -122,15 +122,20 @@ def _by_uid(scene: Any) -> dict[int, Any]:
     return {obj.session_uid: obj for obj in objects_of(scene)}
 
 
-def follow_copy(record: Any, scene: Any, others: Iterable[Any]) -> None:
-    """If `scene` is a Full Copy of one of the scenes `others`, its `record` still names the objects of that one.
+def follow_copy(scene: Any) -> None:
+    """The records in a Full Copy of a scene still name the original's objects. Point them to the copies."""
+    if is_local(scene):
+        for record in [obj.nerfkiln.source for obj in in_scene(scene) if is_local(obj)]:
+            _bind_to_copies(record, scene)
+        _bind_to_copies(scene.nerfkiln_assets.source, scene)
 
-    Blender notes no original, but until either scene is edited the two list their objects in the same order.
-    """
+
+def _bind_to_copies(record: Any, scene: Any) -> None:
+    """Blender notes no original, but until either scene is edited the two list their objects in the same order."""
     uids = {entry.uid for entry in record.objects} - {0}
     if uids <= _by_uid(scene).keys():
         return
-    for other in others:
+    for other in local_scenes():
         if uids <= _by_uid(other).keys() and _outline(other) == _outline(scene):
             copies = {old.session_uid: new for old, new in zip(objects_of(other), objects_of(scene), strict=True)}
             for entry in record.objects:

@@ -52,6 +52,7 @@ class NERFKILN_OT_swap(KilnOperator):
         return no_nerf(context) or nerfs.why_not_editable(nerfs.current_object(context.scene))
 
     def act(self, context: Any) -> None:
+        sources.follow_copy(context.scene)
         nerf = nerfs.current_object(context.scene)
         if self.to == "SOURCE" or (self.to == "OTHER" and swap.swapped(nerf)):
             swap.swap_back(context.scene, nerf)

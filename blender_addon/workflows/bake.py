@@ -50,6 +50,7 @@ def why_no_rebake(obj: Any) -> str | None:
 
 def rebake_steps(scene: SceneRef, copies: bool = False) -> Steps[str]:
     """Everything is made in a new folder first. The scene changes only in the last step, and all at once."""
+    sources.follow_copy(scene.get())
     obj = nerfs.current_object(scene.get())
     twins = nerfs.showing(scene.get(), nerfs.describe(obj).model) if copies else []
     uids = [obj.session_uid, *(twin.session_uid for twin in twins if twin != obj and nerfs.is_local(twin))]

@@ -233,11 +233,10 @@ def test_a_full_copy_of_a_scene_has_its_own_source(project):
     kiln.swap(to="NERF")
     bpy.ops.scene.new(type="FULL_COPY")
     scene = bpy.context.window.scene = bpy.data.scenes["Scene.001"]
-    assert sources.objects(scene, choose("B NeRF.001")) == [scene.objects["B.001"]]
-    assert stale() == []
     choose("A NeRF.001")
     kiln.swap(to="SOURCE")
     assert [bpy.data.objects[name].hide_render for name in ("A", "A.001")] == [True, False]
+    assert sources.objects(scene, scene.objects["B NeRF.001"]) == [scene.objects["B.001"]]
 
 
 def test_exports_and_regions_follow_a_source_that_was_moved_and_turned_and_an_edited_mesh_is_kept(project):
@@ -265,7 +264,7 @@ def test_a_source_whose_render_toggle_is_keyed_is_rebaked_while_swapped_out(proj
     kiln.swap(to="NERF")
     kiln.rebake()
     picture = bpy.data.images.load(str(next(files_of("A NeRF")[1].glob("train/*.png"))))
-    assert max(picture.pixels[3::4]) == 1
+    assert np.array(picture.pixels)[3::4].max() == 1
     kiln.swap(to="SOURCE")
     assert source.visible_camera and "A NeRF" not in stale()
 

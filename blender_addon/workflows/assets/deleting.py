@@ -15,7 +15,7 @@ import bpy
 from ...capture.store.receipts import ReceiptStore
 from ...link.steps import Status, Steps, in_thread
 from ...preview import stand_ins
-from ...scene import nerfs, swap
+from ...scene import nerfs, sources, swap
 from .. import workspace
 from ..session import SceneRef, session
 from ..workspace import DATASET, RESULTS, USERS
@@ -103,6 +103,7 @@ def erase_discarded() -> None:
 
 def _remove_objects(scene: Any, obj: Any) -> None:
     """The NeRF, its parts and Bake's mesh, unless that was edited. What is parented to them stays where it is."""
+    sources.follow_copy(scene)
     swap.withdraw(scene, obj)
     mesh = obj.nerfkiln.mesh
     doomed = [obj, *nerfs.parts_of(obj)]

@@ -42,6 +42,7 @@ def _stop_timer(timer: Any) -> None:
 
 
 def _before_save(target: str, *_: object) -> None:
+    _follow_copied_scenes()
     by_uid = {obj.session_uid: obj for obj in bpy.data.objects}
     for record in _source_records():
         sources.refresh_names(record, by_uid)
@@ -71,7 +72,7 @@ def _take_up_file() -> None:
     by_name = {obj.name_full: obj for obj in bpy.data.objects}
     for record in _source_records():
         sources.bind(record, by_name)
-    for scene in filter(nerfs.is_local, bpy.data.scenes):
+    for scene in nerfs.local_scenes():
         scene.nerfkiln_assets.current = 0
     deleting.bring_back()
     for obj in nerfs.in_file():
@@ -91,13 +92,11 @@ def _after_edit(scene: Any, depsgraph: Any) -> None:
 
 
 def _follow_copied_scenes() -> None:
-    scenes: Any = bpy.data.scenes
-    for scene in filter(nerfs.is_local, scenes):
+    """Blender has no event for a copy, so Swap, Rebake and Delete look too."""
+    for scene in nerfs.local_scenes():
         if scene.session_uid not in session.known_scenes:
             session.known_scenes.add(scene.session_uid)
-            records = [obj.nerfkiln.source for obj in nerfs.in_scene(scene) if nerfs.is_local(obj)]
-            for record in (*records, scene.nerfkiln_assets.source):
-                sources.follow_copy(record, scene, scenes)
+            sources.follow_copy(scene)
 
 
 def _after_undo(*_: object) -> None:
@@ -114,4 +113,4 @@ def _after_import(context: Any, *_: object) -> None:
 
 def _source_records() -> list[Any]:
     records = [obj.nerfkiln.source for obj in filter(nerfs.is_local, nerfs.in_file())]
-    return records + [scene.nerfkiln_assets.source for scene in filter(nerfs.is_local, bpy.data.scenes)]
+    return records + [scene.nerfkiln_assets.source for scene in nerfs.local_scenes()]

@@ -108,7 +108,7 @@ def _point_at(copies: dict[Path, Path]) -> None:
             sharing.take(copies[nerf.dataset].parent)
             nerfs.set_paths(obj, dataset=copies[nerf.dataset])
         paths.rebase(obj, bpy.data.filepath, bpy.data.filepath)
-    for scene in filter(nerfs.is_local, bpy.data.scenes):
+    for scene in nerfs.local_scenes():
         if (capture := workspace.recorded_capture(scene)) in copies and not scene.nerfkiln.folder:
             scene.nerfkiln_assets.dataset = nerfs.stored_form(copies[capture])
     datasets = {nerfs.describe(obj).dataset for obj in nerfs.in_file()}

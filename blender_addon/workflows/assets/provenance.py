@@ -111,6 +111,7 @@ def check_sources() -> float | None:
 def check_sources_now() -> None:
     scene: Any = bpy.context.scene
     session.edits_seen = (session.source_edits, scene.session_uid)
+    sources.follow_copy(scene)
     session.staleness = {}
     changes: dict[object, str] = {}  # Duplicates have one answer.
     for obj in nerfs.in_scene(scene):
