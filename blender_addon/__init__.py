@@ -3,7 +3,8 @@
 from contextlib import ExitStack
 from importlib import import_module
 
-# Each may have `classes`, and a `register(undo)` for anything else. A panel must come after its parent.
+# Their NERFKILN_ classes are registered in the order of definition, so a panel must come after its parent. A module
+# may have a `register(undo)` for anything else.
 _MODULES = (
     # Settings
     "ui.preferences",
@@ -40,9 +41,12 @@ def register() -> None:
 
     with ExitStack() as undo:
         for module in [import_module(f".{name}", __name__) for name in _MODULES]:
-            for cls in getattr(module, "classes", ()):
-                bpy.utils.register_class(cls)
-                undo.callback(bpy.utils.unregister_class, cls)
+            for name, cls in vars(module).items():
+                if name.startswith("NERFKILN_") and cls.__module__ == module.__name__:
+                    if issubclass(cls, bpy.types.Operator):  # NERFKILN_OT_bake is bpy.ops.nerfkiln.bake
+                        cls.bl_idname = name.replace("_OT_", ".").lower()
+                    bpy.utils.register_class(cls)
+                    undo.callback(bpy.utils.unregister_class, cls)
             if hasattr(module, "register"):
                 module.register(undo)
         _registered.push(undo.pop_all())

@@ -58,11 +58,6 @@ class OpticsCapture:
         training = [shot for shot in shots if shot.split == "train" and self.optics.has_glass]
         return [replace(shot, split=BARE, light_and_depth_only=True) for shot in training]
 
-    def ready_scene_for(self, shot: Shot, scene: Any) -> None:
-        """Hidden glass does not come back, so the bare shots must be the last."""
-        if shot.split == BARE:
-            self.hide_glass(scene)
-
     def write_triangles(self, folder: Path) -> dict[str, Any]:
         """Returns the `optics` entry of the dataset's header."""
         with replacing(folder / TRIANGLES_FILE) as scratch:
@@ -80,12 +75,8 @@ class OpticsCapture:
         while self.visible_glass:
             material = self.visible_glass.pop()
             tree = material.node_tree
-            surface = shapes.output_node(material).inputs["Surface"]
-            mix = tree.nodes.new("ShaderNodeMixShader")
-            tree.links.new(tree.nodes.new("ShaderNodeLightPath").outputs["Is Camera Ray"], mix.inputs[0])
-            tree.links.new(surface.links[0].from_socket, mix.inputs[1])
-            tree.links.new(tree.nodes.new("ShaderNodeBsdfTransparent").outputs[0], mix.inputs[2])
-            tree.links.new(mix.outputs[0], surface)
+            for_camera = stage.divert_camera_rays(tree, shapes.output_node(material).inputs["Surface"])
+            tree.links.new(tree.nodes.new("ShaderNodeBsdfTransparent").outputs[0], for_camera)
 
 
 def read_panes(item: Any, shape: Shape) -> list[Pane]:

@@ -5,30 +5,19 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.validation import read_settings
 
-RigKind = Literal[
-    "SPHERE",
-    "HEMISPHERE",
-    "RINGS",
-    "ANGLES",
-    "GRID",
-    "ROOM",
-    "MESH_VERTICES",
-    "MESH_FACES",
-    "SCENE_CAMERAS",
-    "ANIMATION",
-    "FILE",
-    "AUTO",
-]
-
+_FittedRig = Literal["SPHERE", "HEMISPHERE", "RINGS", "GRID", "ROOM"]
 # These name their cameras one by one, so the number of views is theirs.
-LISTED_RIGS = ("ANGLES", "MESH_VERTICES", "MESH_FACES", "SCENE_CAMERAS", "ANIMATION", "FILE")
-# These bring their own lenses and image sizes too.
-CALIBRATED_RIGS = ("SCENE_CAMERAS", "ANIMATION", "FILE")
+_PlacedRig = Literal["ANGLES", "MESH_VERTICES", "MESH_FACES"]
+# These do, and bring their own lenses and image sizes too.
+_CalibratedRig = Literal["SCENE_CAMERAS", "ANIMATION", "FILE"]
+RigKind = Literal[_FittedRig, _PlacedRig, _CalibratedRig, "AUTO"]
+CALIBRATED_RIGS = get_args(_CalibratedRig)
+LISTED_RIGS = get_args(_PlacedRig) + CALIBRATED_RIGS
 
 OBJECT_FIELD_OF_VIEW = 40.0  # degrees: about that of Blender's default 50 mm lens
 ROOM_FIELD_OF_VIEW = 90.0  # wide, so that views of nearby walls still overlap

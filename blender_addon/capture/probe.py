@@ -74,9 +74,7 @@ def _add_chrome_ball(scene: Any, radius: float) -> Any:
     sphere.to_mesh(mesh)
     sphere.free()
     mesh.shade_smooth()
-    chrome: Any = bpy.data.materials.new("NeRF Kiln probe")
-    if bpy.app.version < (5, 0):
-        chrome.use_nodes = True
+    chrome = stage.new_material("NeRF Kiln probe")
     inputs = chrome.node_tree.nodes["Principled BSDF"].inputs
     for name, value in {"Base Color": (1, 1, 1, 1), "Metallic": 1, "Roughness": 0}.items():
         inputs[name].default_value = value

@@ -13,6 +13,7 @@ import numpy as np
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.validation import read_settings
+from nerfkiln.datasets.optics import BARE
 from nerfkiln.protocol.workers import send_event
 
 from .analysis import analyse_scene, missing_texture_warnings
@@ -171,8 +172,8 @@ class _CaptureRun:
         self.report.disk_bytes = dataset_bytes(self.options, self.pixel_count, bytes_per_pixel)
 
     def _render(self, shot: Shot) -> RenderedView:
-        if self.analysis.optics:
-            self.analysis.optics.ready_scene_for(shot, self.scene)
+        if self.analysis.optics and shot.split == BARE:  # Hidden glass does not come back, so these shots are the last.
+            self.analysis.optics.hide_glass(self.scene)
         view = self.renderer.render_view(shot)
         self.report.device = self.report.device or _drawing_device()
         return view

@@ -4,12 +4,16 @@ from typing import Any
 
 import bpy
 
+from ..capture.scene.stage import new_material
+
 COLOUR_ATTRIBUTE = "Color"
 GLINT_ATTRIBUTE = "Glint"  # the light above white, which the colour leaves out
 SHEEN_ATTRIBUTE = "Sheen"
 
 _COLUMN = 300  # between nodes, in the editor's units
 _ROW = 210
+_SCALARS = "ShaderNodeMath"
+_VECTORS = "ShaderNodeVectorMath"
 
 
 def vertex_coloured(name: str, gain: float, glints: bool, sheen: bool) -> Any:
@@ -38,9 +42,8 @@ def see_through(name: str, image: Any) -> Any:
     material.surface_render_method = "BLENDED"
     texture = graph.add("ShaderNodeTexImage", -3, image=image, extension="EXTEND")
     clear = graph.add("ShaderNodeBsdfTransparent", -1, row=1)
-    mix = graph.add("ShaderNodeMixShader", 0)
-    graph.feed(mix, {0: texture.outputs["Alpha"], 1: clear.outputs[0], 2: graph.emission(texture.outputs["Color"])})
-    graph.finish("Surface", mix.outputs[0])
+    shaders = {0: texture.outputs["Alpha"], 1: clear.outputs[0], 2: graph.emission(texture.outputs["Color"])}
+    graph.finish("Surface", graph.add("ShaderNodeMixShader", 0, inputs=shaders).outputs[0])
     return material
 
 
@@ -51,10 +54,8 @@ def glowing_volume(name: str, sheen: bool = False) -> Any:
     colour = graph.add("ShaderNodeAttribute", -4, attribute_name="color").outputs["Color"]
     if sheen:
         colour = _with_sheen(graph, colour, 1, _volume_facing(graph), "sheen")
-    absorption = graph.add("ShaderNodeVolumeAbsorption", -1, row=1)
-    graph.feed(absorption, {"Color": (0, 0, 0, 1), "Density": density})
-    both = graph.add("ShaderNodeAddShader", 0)
-    graph.feed(both, {0: graph.emission(colour, density), 1: absorption.outputs[0]})
+    absorption = graph.add("ShaderNodeVolumeAbsorption", -1, row=1, inputs={"Color": (0, 0, 0, 1), "Density": density})
+    both = graph.add("ShaderNodeAddShader", 0, inputs={0: graph.emission(colour, density), 1: absorption.outputs[0]})
     graph.finish("Volume", both.outputs[0])
     return material
 
@@ -65,11 +66,12 @@ class NodeGraph:
     def __init__(self, tree: Any) -> None:
         self.tree = tree
 
-    def add(self, kind: str, column: int, row: float = 0, **settings: Any) -> Any:
+    def add(self, kind: str, column: int, row: float = 0, inputs: dict[Any, Any] | None = None, **settings: Any) -> Any:
         node = self.tree.nodes.new(kind)
         node.location = column * _COLUMN, -row * _ROW
         for key, value in settings.items():
             setattr(node, key, value)
+        self.feed(node, inputs or {})
         return node
 
     def feed(self, node: Any, inputs: dict[Any, Any]) -> None:
@@ -81,20 +83,21 @@ class NodeGraph:
                 node.inputs[key].default_value = source
 
     def emission(self, colour: Any, strength: Any = 1.0) -> Any:
-        node = self.add("ShaderNodeEmission", -1)
-        self.feed(node, {"Color": colour, "Strength": strength})
-        return node.outputs[0]
+        return self.add("ShaderNodeEmission", -1, inputs={"Color": colour, "Strength": strength}).outputs[0]
+
+    def math(self, kind: str, operation: str, column: int, row: float, *operands: Any, **settings: Any) -> Any:
+        """The socket that holds the result. `kind` is _SCALARS or _VECTORS."""
+        node = self.add(kind, column, row, dict(enumerate(operands)), operation=operation, **settings)
+        return node.outputs["Value" if operation == "DOT_PRODUCT" else 0]
 
     def finish(self, output: str, shader: Any) -> None:
-        self.feed(self.add("ShaderNodeOutputMaterial", 1), {output: shader})
+        self.add("ShaderNodeOutputMaterial", 1, inputs={output: shader})
 
 
 def _with_glint(graph: NodeGraph, colour: Any, glint: Any, scale: float) -> Any:
     if glint is None:
         return colour
-    total = graph.add("ShaderNodeVectorMath", -4, operation="MULTIPLY_ADD")
-    graph.feed(total, {0: glint.outputs["Color"], 1: (scale,) * 3, 2: colour})
-    return total.outputs[0]
+    return graph.math(_VECTORS, "MULTIPLY_ADD", -4, 0, glint.outputs["Color"], (scale,) * 3, colour)
 
 
 def _finish_surface(graph: NodeGraph, colour: Any, light: Any, gain: float, sheen: bool) -> None:
@@ -113,24 +116,19 @@ def _finish_surface(graph: NodeGraph, colour: Any, light: Any, gain: float, shee
         ("For glTF", "ALL", colour, -1),
     )
     for label, target, shader, row in outputs:
-        output = graph.add("ShaderNodeOutputMaterial", 1, row, label=label, target=target)
-        graph.feed(output, {"Surface": shader})
+        output = graph.add("ShaderNodeOutputMaterial", 1, row, {"Surface": shader}, label=label, target=target)
     output.is_active_output = True
 
 
 def _volume_facing(graph: NodeGraph) -> Any:
     """0 head on and 1 at the outline, as Layer Weight gives it for a mesh. A volume's normals are in a grid."""
     stored = graph.add("ShaderNodeAttribute", -10, row=2.5, attribute_name="surface_normal").outputs["Vector"]
-    turned = graph.add("ShaderNodeVectorTransform", -9, row=2.5, vector_type="NORMAL")
+    turned = graph.add("ShaderNodeVectorTransform", -9, row=2.5, inputs={0: stored}, vector_type="NORMAL")
     turned.convert_from, turned.convert_to = "OBJECT", "WORLD"
-    graph.feed(turned, {0: stored})
-    cosine = graph.add("ShaderNodeVectorMath", -8, row=2.5, operation="DOT_PRODUCT")
-    graph.feed(cosine, {0: turned.outputs[0], 1: graph.add("ShaderNodeNewGeometry", -9, row=4).outputs["Incoming"]})
-    size = graph.add("ShaderNodeMath", -7, row=2.5, operation="ABSOLUTE")
-    graph.feed(size, {0: cosine.outputs["Value"]})
-    facing = graph.add("ShaderNodeMath", -6, row=2.5, operation="SUBTRACT", use_clamp=True)
-    graph.feed(facing, {0: 1, 1: size.outputs[0]})
-    return facing.outputs[0]
+    incoming = graph.add("ShaderNodeNewGeometry", -9, row=4).outputs["Incoming"]
+    cosine = graph.math(_VECTORS, "DOT_PRODUCT", -8, 2.5, turned.outputs[0], incoming)
+    size = graph.math(_SCALARS, "ABSOLUTE", -7, 2.5, cosine)
+    return graph.math(_SCALARS, "SUBTRACT", -6, 2.5, 1, size, use_clamp=True)
 
 
 def _with_sheen(
@@ -138,22 +136,15 @@ def _with_sheen(
 ) -> Any:
     """Add the light that a surface gains towards its outline, for an emission of `strength`."""
     facing = facing or graph.add("ShaderNodeLayerWeight", -5, row=2.5).outputs["Facing"]
-    slant = graph.add("ShaderNodeMath", -4, row=2.5, operation="POWER")
-    graph.feed(slant, {0: facing, 1: 2})
-    amount = graph.add("ShaderNodeMath", -3, row=2.5, operation="MULTIPLY", label="Sheen")
-    graph.feed(amount, {0: slant.outputs[0], 1: 1 / strength})
+    slant = graph.math(_SCALARS, "POWER", -4, 2.5, facing, 2)
+    amount = graph.math(_SCALARS, "MULTIPLY", -3, 2.5, slant, 1 / strength, label="Sheen")
     sheen = graph.add("ShaderNodeAttribute", -4, row=1.5, attribute_name=attribute).outputs["Vector"]
-    total = graph.add("ShaderNodeVectorMath", -3, operation="MULTIPLY_ADD")
-    graph.feed(total, {0: sheen, 1: amount.outputs[0], 2: colour})
-    positive = graph.add("ShaderNodeVectorMath", -2, operation="MAXIMUM")
-    graph.feed(positive, {0: total.outputs[0]})
-    return positive.outputs[0]
+    total = graph.math(_VECTORS, "MULTIPLY_ADD", -3, 0, sheen, amount, colour)
+    return graph.math(_VECTORS, "MAXIMUM", -2, 0, total)
 
 
 def _blank(name: str) -> tuple[Any, NodeGraph]:
-    material: Any = bpy.data.materials.new(name)
-    if bpy.app.version < (5, 0):
-        material.use_nodes = True
+    material = new_material(name)
     material.node_tree.nodes.clear()
     if hasattr(material, "cycles"):
         # Otherwise Cycles samples every face as a lamp, at the cost of the scene's real ones.

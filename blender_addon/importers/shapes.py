@@ -12,7 +12,7 @@ import numpy as np
 from mathutils import Matrix
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import replacing
+from nerfkiln.core.files import replacing, write_bytes
 from nerfkiln.protocol import exchange
 
 from ..link.steps import Status, Steps
@@ -86,8 +86,7 @@ def _packed_image(name: str, png: np.ndarray, folder: Path | None) -> Any:
     file_name = f"{bpy.path.clean_name(image.name)}.png"
     image.filepath_raw = str(folder / file_name) if folder else f"//textures/{file_name}"  # where Unpack will put it
     if folder:
-        with replacing(folder / file_name) as scratch:
-            scratch.write_bytes(png.tobytes())
+        write_bytes(folder / file_name, png.tobytes())
     return image
 
 
@@ -104,11 +103,10 @@ def _show_as_points(obj: Any, radius: float) -> None:
     for side in ("INPUT", "OUTPUT"):
         tree.interface.new_socket("Geometry", in_out=side, socket_type="NodeSocketGeometry")
     graph = materials.NodeGraph(tree)
-    points = graph.add("GeometryNodeMeshToPoints", 0)
-    painted = graph.add("GeometryNodeSetMaterial", 1)
-    graph.feed(points, {"Mesh": graph.add("NodeGroupInput", -1).outputs[0], "Radius": radius})
-    graph.feed(painted, {"Geometry": points.outputs[0], "Material": obj.data.materials[0]})
-    graph.feed(graph.add("NodeGroupOutput", 2), {0: painted.outputs[0]})
+    mesh = graph.add("NodeGroupInput", -1).outputs[0]
+    points = graph.add("GeometryNodeMeshToPoints", 0, inputs={"Mesh": mesh, "Radius": radius}).outputs[0]
+    painted = graph.add("GeometryNodeSetMaterial", 1, inputs={"Geometry": points, "Material": obj.data.materials[0]})
+    graph.add("NodeGroupOutput", 2, inputs={0: painted.outputs[0]})
     obj.modifiers.new("Points", "NODES").node_group = tree
 
 

@@ -104,9 +104,7 @@ def geometry_graph(name: str, takes_geometry: bool = False) -> materials.NodeGra
 
 def node(graph: materials.NodeGraph, kind: str, inputs: dict[Any, Any], **settings: Any) -> Any:
     """Add a node, and return its outputs."""
-    added = graph.add(kind, len(graph.tree.nodes), **settings)
-    graph.feed(added, inputs)
-    return added.outputs
+    return graph.add(kind, len(graph.tree.nodes), inputs=inputs, **settings).outputs
 
 
 def _treat_like(obj: Any, placement: Placement, rays: frozenset[str]) -> Any:

@@ -10,18 +10,16 @@ from ..scene import nerfs
 from ..workflows import bake
 from ..workflows.assets import deleting, handing_on
 from ..workflows.session import SceneRef
-from .jobs import JobOperator, KilnOperator, no_nerf
+from .jobs import JobOperator, KilnOperator, no_nerf, only_if
+from .properties import switch
 
 
 class NERFKILN_OT_rebake(JobOperator):
     """Bake the NeRF's source again, as it is now, at the present preset. It keeps its place, animation and regions"""
 
-    bl_idname = "nerfkiln.rebake"
     bl_label = "Rebake"
 
-    copies: BoolProperty(  # type: ignore[valid-type]
-        name="Copies Too", description="Also update the NeRF's duplicates in this scene", options={"SKIP_SAVE"}
-    )
+    copies: switch("Copies Too", "Also update the NeRF's duplicates in this scene", options={"SKIP_SAVE"})
 
     @classmethod
     def obstacle(cls, context: Any) -> str | None:
@@ -34,12 +32,11 @@ class NERFKILN_OT_rebake(JobOperator):
 class NERFKILN_OT_delete_asset(JobOperator):
     """Delete the NeRF, with its regions, its mesh and its files. Files that anything else uses stay"""
 
-    bl_idname = "nerfkiln.delete_asset"
     bl_label = "Delete NeRF"
     obstacle = staticmethod(no_nerf)
     _is_asking = False
 
-    is_confirmed: BoolProperty(options={"HIDDEN", "SKIP_SAVE"})  # type: ignore[valid-type]
+    is_confirmed: BoolProperty(options={"HIDDEN", "SKIP_SAVE"})
 
     def steps(self, scene: SceneRef) -> Steps[str]:
         return deleting.delete_steps(scene)
@@ -70,19 +67,14 @@ class NERFKILN_OT_delete_asset(JobOperator):
 class NERFKILN_OT_pack(JobOperator):
     """Copy the files of every NeRF beside the .blend, with relative paths, so that its folder can be moved or sent"""
 
-    bl_idname = "nerfkiln.pack"
     bl_label = "Pack"
     steps = staticmethod(handing_on.pack_steps)
-
-    @classmethod
-    def obstacle(cls, context: Any) -> str | None:
-        return None if bpy.data.filepath else "Save the .blend first"
+    obstacle = only_if(lambda: bpy.data.filepath, "Save the .blend first")
 
 
 class NERFKILN_OT_mark_asset(KilnOperator):
     """List the NeRF in the Asset Browser. Its regions and its stand-in go wherever it is used"""
 
-    bl_idname = "nerfkiln.mark_asset"
     bl_label = "Mark as Asset"
     bl_options = {"UNDO"}  # noqa: RUF012
 
@@ -92,6 +84,3 @@ class NERFKILN_OT_mark_asset(KilnOperator):
 
     def act(self, context: Any) -> None:
         handing_on.mark_asset(nerfs.current_object(context.scene))
-
-
-classes = (NERFKILN_OT_rebake, NERFKILN_OT_delete_asset, NERFKILN_OT_pack, NERFKILN_OT_mark_asset)

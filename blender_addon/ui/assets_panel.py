@@ -146,9 +146,6 @@ class NERFKILN_PT_files(AssetPanel, bpy.types.Panel):
         layout.operator("nerfkiln.mark_asset", icon="ASSET_MANAGER")
 
 
-classes = (NERFKILN_UL_assets, NERFKILN_PT_assets, NERFKILN_PT_files)
-
-
 def register(undo: ExitStack) -> None:
     # A list wants its chosen row as a property. This one stores nothing: it is the current NeRF's place in the scene.
     bpy.types.WindowManager.nerfkiln_row = IntProperty(  # type: ignore[attr-defined]

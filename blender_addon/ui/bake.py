@@ -17,7 +17,6 @@ from .widgets import FoldedPanel, KilnPanel, draw_installer, draw_job, hint, lar
 class NERFKILN_OT_bake(JobOperator):
     """Render the subject from many sides, train a NeRF on those views, and stand it and its mesh beside the subject"""
 
-    bl_idname = "nerfkiln.bake"
     bl_label = "Bake"
 
     def steps(self, scene: SceneRef) -> Steps[str]:
@@ -67,6 +66,3 @@ class NERFKILN_PT_folder(FoldedPanel, bpy.types.Panel):
         hint(layout, "Where new captures and NeRFs are kept.")
         default = "Beside the .blend" if bpy.data.filepath else "Your NeRF Kiln folder"
         layout.prop(context.scene.nerfkiln, "folder", text="", placeholder=default)
-
-
-classes = (NERFKILN_OT_bake, NERFKILN_PT_bake, NERFKILN_PT_folder)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import bpy
-from bpy.props import BoolProperty, IntProperty, StringProperty
+from bpy.props import StringProperty
 from bpy_extras.io_utils import ExportHelper
 
 from ..capture.estimate import count_pixels, dataset_bytes, spell_bytes
@@ -13,13 +13,12 @@ from ..workflows import capture, sketch, workspace
 from ..workflows.assets import provenance
 from ..workflows.session import SceneRef, session
 from .jobs import JobOperator, KilnOperator
-from .widgets import FoldedPanel, form, paragraph
+from .properties import count, switch
+from .widgets import SettingsPanel, draw_properties, paragraph
 
 _LENS = ("projection", "field_of_view")
 _RIG_SETTINGS = {
-    "AUTO": ("elevation", "distance", *_LENS),
-    "SPHERE": ("elevation", "distance", *_LENS),
-    "HEMISPHERE": ("elevation", "distance", *_LENS),
+    **dict.fromkeys(("AUTO", "SPHERE", "HEMISPHERE"), ("elevation", "distance", *_LENS)),
     "RINGS": ("rings", "elevation", "distance", *_LENS),
     "ANGLES": ("angles", "distance", *_LENS),
     "GRID": ("distance", *_LENS),
@@ -34,15 +33,10 @@ _RIG_SETTINGS = {
 class NERFKILN_OT_capture(JobOperator):
     """Render the scene from many cameras into a dataset. Views that are up to date are kept"""
 
-    bl_idname = "nerfkiln.capture"
     bl_label = "Capture"
 
-    shard: IntProperty(  # type: ignore[valid-type]
-        name="Shard", description="Which part to render, from 1", default=1, options={"HIDDEN", "SKIP_SAVE"}
-    )
-    shards: IntProperty(  # type: ignore[valid-type]
-        name="Shards", description="How many parts the views are split into", default=1, options={"HIDDEN", "SKIP_SAVE"}
-    )
+    shard: count("Shard", "Which part to render, from 1", 1, options={"HIDDEN", "SKIP_SAVE"})
+    shards: count("Shards", "How many parts the views are split into", 1, options={"HIDDEN", "SKIP_SAVE"})
 
     def steps(self, scene: SceneRef) -> Steps[str]:
         return provenance.capture_steps(scene, (self.shard, self.shards))
@@ -51,7 +45,6 @@ class NERFKILN_OT_capture(JobOperator):
 class NERFKILN_OT_check_capture(JobOperator):
     """Place the cameras, look for problems, and estimate time and disk from three trial views. Nothing is saved"""
 
-    bl_idname = "nerfkiln.check_capture"
     bl_label = "Check"
     bl_options = set()  # noqa: RUF012
     steps = staticmethod(capture.check_steps)
@@ -60,10 +53,9 @@ class NERFKILN_OT_check_capture(JobOperator):
 class NERFKILN_OT_copy_command(KilnOperator):
     """Copy the command that trains this tool on the dataset"""
 
-    bl_idname = "nerfkiln.copy_command"
     bl_label = "Copy Command"
 
-    text: StringProperty(name="Command", description="The text to copy")  # type: ignore[valid-type]
+    text: StringProperty(name="Command", description="The text to copy")
 
     def act(self, context: Any) -> None:
         context.window_manager.clipboard = self.text
@@ -73,18 +65,15 @@ class NERFKILN_OT_copy_command(KilnOperator):
 class NERFKILN_OT_save_recipe(KilnOperator, ExportHelper):  # type: ignore[misc]
     """Save these settings as a recipe, with which `nerfkiln batch` captures a whole folder of assets"""
 
-    bl_idname = "nerfkiln.save_recipe"
     bl_label = "Save Recipe"
     bl_options = set()  # noqa: RUF012
     filename_ext = ".toml"
 
-    filter_glob: StringProperty(default="*.toml", options={"HIDDEN"})  # type: ignore[valid-type]
-    train: BoolProperty(  # type: ignore[valid-type]
-        name="Train Too", description="Also train, score and mesh each asset, for the Train panel's time"
-    )
-    as_it_is: BoolProperty(  # type: ignore[valid-type]
-        name="Keep Place and Light",
-        description="Capture each file as it is, not centred, scaled and in studio light. For this scene on a farm",
+    filter_glob: StringProperty(default="*.toml", options={"HIDDEN"})
+    train: switch("Train Too", "Also train, score and mesh each asset, for the Train panel's time")
+    as_it_is: switch(
+        "Keep Place and Light",
+        "Capture each file as it is, not centred, scaled and in studio light. For this scene on a farm",
     )
 
     def act(self, context: Any) -> None:
@@ -112,17 +101,15 @@ def _draw_rig(layout: Any, settings: Any, prefix: str) -> None:
         layout.prop(settings, prefix + name)
 
 
-class CaptureSection(FoldedPanel):
+class CaptureSection(SettingsPanel):
     bl_parent_id = "NERFKILN_PT_capture"
 
 
-class NERFKILN_PT_capture(FoldedPanel, bpy.types.Panel):
+class NERFKILN_PT_capture(SettingsPanel, bpy.types.Panel):
     bl_label = "Capture"
     bl_order = 2
 
-    def draw(self, context: Any) -> None:
-        settings = context.scene.nerfkiln
-        layout = form(self)
+    def draw_settings(self, layout: Any, settings: Any) -> None:
         if settings.subject != "SCENE":
             layout.prop(settings, "surroundings")
         row = layout.row(align=True)
@@ -130,13 +117,13 @@ class NERFKILN_PT_capture(FoldedPanel, bpy.types.Panel):
         row.prop(settings, "show_rig", text="", icon="HIDE_OFF" if settings.show_rig else "HIDE_ON")
         if settings.rig not in LISTED_RIGS:
             layout.prop(settings, "views")
-        self._draw_outlook(layout, context)
+        self._draw_outlook(layout)
         row = layout.row(align=True)
         row.operator("nerfkiln.check_capture", icon="VIEWZOOM")
         row.operator("nerfkiln.capture", icon="OUTLINER_OB_CAMERA")
 
-    def _draw_outlook(self, layout: Any, context: Any) -> None:
-        sketched = sketch.current(context)
+    def _draw_outlook(self, layout: Any) -> None:
+        sketched = sketch.current(bpy.context)
         if sketched.problem:
             paragraph(layout, sketched.problem, "ERROR")
         elif sketched.options and sketched.views:
@@ -150,20 +137,15 @@ class NERFKILN_PT_capture(FoldedPanel, bpy.types.Panel):
 class NERFKILN_PT_capture_cameras(CaptureSection, bpy.types.Panel):
     bl_label = "Cameras"
 
-    def draw(self, context: Any) -> None:
-        settings = context.scene.nerfkiln
-        layout = form(self)
+    def draw_settings(self, layout: Any, settings: Any) -> None:
         _draw_rig(layout, settings, "")
-        layout.prop(settings, "seed")
-        layout.prop(settings, "animate")
+        draw_properties(layout, settings, "seed", "animate")
 
 
 class NERFKILN_PT_capture_held_out(CaptureSection, bpy.types.Panel):
     bl_label = "Held-Out Views"
 
-    def draw(self, context: Any) -> None:
-        settings = context.scene.nerfkiln
-        layout = form(self)
+    def draw_settings(self, layout: Any, settings: Any) -> None:
         layout.prop(settings, "test_views", text="Test")
         layout.prop(settings, "val_views", text="Validation")
         layout.prop(settings, "test_rig")
@@ -173,27 +155,20 @@ class NERFKILN_PT_capture_held_out(CaptureSection, bpy.types.Panel):
 class NERFKILN_PT_capture_images(CaptureSection, bpy.types.Panel):
     bl_label = "Images"
 
-    def draw(self, context: Any) -> None:
-        settings = context.scene.nerfkiln
-        layout = form(self)
+    def draw_settings(self, layout: Any, settings: Any) -> None:
         if {settings.rig, settings.test_rig} - {"SAME", *CALIBRATED_RIGS}:
             layout.prop(settings, "size")
-        for name in ("engine", "samples", "denoise", "use_gpu", "background"):
-            layout.prop(settings, name)
-        extras = layout.column(heading="Also Save")
-        for name in ("depth", "albedo", "masks", "point_cloud", "true_mesh", "optics", "materials", "normals"):
-            extras.prop(settings, name)
+        draw_properties(layout, settings, "engine", "samples", "denoise", "use_gpu", "background")
+        extras = ("depth", "albedo", "masks", "point_cloud", "true_mesh", "optics", "materials", "normals")
+        draw_properties(layout.column(heading="Also Save"), settings, *extras)
 
 
 class NERFKILN_PT_capture_exports(CaptureSection, bpy.types.Panel):
     bl_label = "For Other Tools"
 
-    def draw(self, context: Any) -> None:
-        settings = context.scene.nerfkiln
-        layout = form(self)
-        layout.prop(settings, "exports")
-        layout.prop(settings, "flatten")
-        _, report = session.captures.get(context.scene.session_uid, (None, None))
+    def draw_settings(self, layout: Any, settings: Any) -> None:
+        draw_properties(layout, settings, "exports", "flatten")
+        _, report = session.captures.get(bpy.context.scene.session_uid, (None, None))
         for tool, command in report.commands.items() if report else ():
             layout.operator("nerfkiln.copy_command", text=f"Copy the {tool} command", icon="COPYDOWN").text = command
 
@@ -205,17 +180,3 @@ class NERFKILN_PT_batch(CaptureSection, bpy.types.Panel):
         layout: Any = self.layout
         paragraph(layout, "The command nerfkiln batch captures a whole folder of assets with these settings.")
         layout.operator("nerfkiln.save_recipe", text="Save Recipe...", icon="FILE_TEXT")
-
-
-classes = (
-    NERFKILN_OT_capture,
-    NERFKILN_OT_check_capture,
-    NERFKILN_OT_copy_command,
-    NERFKILN_OT_save_recipe,
-    NERFKILN_PT_capture,
-    NERFKILN_PT_capture_cameras,
-    NERFKILN_PT_capture_held_out,
-    NERFKILN_PT_capture_images,
-    NERFKILN_PT_capture_exports,
-    NERFKILN_PT_batch,
-)

@@ -4,18 +4,10 @@ import math
 from typing import Any
 
 import bpy
-from bpy.props import (
-    BoolProperty,
-    EnumProperty,
-    FloatVectorProperty,
-    IntProperty,
-    IntVectorProperty,
-    PointerProperty,
-    StringProperty,
-)
+from bpy.props import FloatVectorProperty, IntProperty, IntVectorProperty, PointerProperty, StringProperty
 
 from ..capture.options import OBJECT_FIELD_OF_VIEW, ROOM_FIELD_OF_VIEW, CaptureOptions, Rig
-from .widgets import RELATIVE_PATHS
+from .properties import choice, fixed, fixed_choice, fixed_switch, path
 
 _DEFAULTS = CaptureOptions()
 
@@ -41,11 +33,6 @@ _RIGS = [
 ]
 
 
-def _field(kind: Any, name: str, description: str, **details: Any) -> Any:
-    """A property that cannot be animated."""
-    return kind(name=name, description=description, **{"options": set(), **details})
-
-
 def _auto_first(items: list[tuple[str, str, str]]) -> list[tuple[str, str, str, int]]:
     """A .blend stores a choice by its place in `items`, which each keeps as its number."""
     return sorted(((*item, number) for number, item in enumerate(items)), key=lambda item: item[0] != "AUTO")
@@ -53,7 +40,7 @@ def _auto_first(items: list[tuple[str, str, str]]) -> list[tuple[str, str, str, 
 
 def _angles(name: str, description: str, default: tuple[float, float], least: float, most: float) -> Any:
     limits = {"min": math.radians(least), "max": math.radians(most), "default": [math.radians(a) for a in default]}
-    return _field(FloatVectorProperty, name, description, size=2, unit="ROTATION", step=100, precision=0, **limits)
+    return fixed(FloatVectorProperty, name, description, size=2, unit="ROTATION", step=100, precision=0, **limits)
 
 
 def _rig_fields(prefix: str, kinds: list[tuple[str, str, str]], default: str) -> dict[str, Any]:
@@ -64,20 +51,19 @@ def _rig_fields(prefix: str, kinds: list[tuple[str, str, str]], default: str) ->
         if all(math.isclose(angle, left, rel_tol=1e-5) for angle in getattr(self, f"{prefix}field_of_view")):
             setattr(self, f"{prefix}field_of_view", (taken, taken))
 
-    projections = [
-        ("PERSPECTIVE", "Perspective", "An ordinary lens"),
-        ("ORTHOGRAPHIC", "Orthographic", "Parallel rays"),
-        ("EQUIRECTANGULAR", "Equirectangular", "A whole panorama from each place. It needs Cycles"),
-    ]
     lens = (OBJECT_FIELD_OF_VIEW, OBJECT_FIELD_OF_VIEW)
     fields = {
-        "rig": _field(
-            EnumProperty, "Rig", "Where the cameras go", items=_auto_first(kinds), default=default, update=suit_lens
+        "rig": fixed_choice("Rig", "Where the cameras go", *_auto_first(kinds), default=default, update=suit_lens),
+        "projection": fixed_choice(
+            "Lens",
+            "The kind of camera",
+            ("PERSPECTIVE", "Perspective", "An ordinary lens"),
+            ("ORTHOGRAPHIC", "Orthographic", "Parallel rays"),
+            ("EQUIRECTANGULAR", "Equirectangular", "A whole panorama from each place. It needs Cycles"),
         ),
-        "projection": _field(EnumProperty, "Lens", "The kind of camera", items=projections),
         "elevation": _angles("Elevation", "The lowest and highest angle above the horizon", Rig.elevation, -90, 90),
         "field_of_view": _angles("Field of View", "The narrowest and widest, along the longer side", lens, 1, 170),
-        "distance": _field(
+        "distance": fixed(
             FloatVectorProperty,
             "Distance",
             "The nearest and farthest. At 1 the subject just fits the frame",
@@ -87,24 +73,22 @@ def _rig_fields(prefix: str, kinds: list[tuple[str, str, str]], default: str) ->
             soft_max=4,
             max=1000,
         ),
-        "rings": _field(IntProperty, "Rings", "How many circles", default=Rig.rings, min=1, soft_max=20, max=1000),
-        "angles": _field(
+        "rings": fixed(IntProperty, "Rings", "How many circles", default=Rig.rings, min=1, soft_max=20, max=1000),
+        "angles": fixed(
             StringProperty,
             "Angles",
             "Azimuth and elevation in degrees, with a semicolon after each pair. Azimuth 0 is the front, 90 the right",
             default="0, 20; 90, 20; 180, 20; 270, 20",
         ),
-        "rig_mesh": _field(
+        "rig_mesh": fixed(
             PointerProperty,
             "Mesh",
             "The mesh that carries the cameras. It is not rendered",
             type=bpy.types.Object,
             poll=lambda _, item: item.type == "MESH",
         ),
-        "rig_file": _field(
-            StringProperty, "File", "The transforms.json to take cameras from", subtype="FILE_PATH", **RELATIVE_PATHS
-        ),
-        "frames": _field(
+        "rig_file": path("File", "The transforms.json to take cameras from", "FILE_PATH"),
+        "frames": fixed(
             IntVectorProperty,
             "Frames",
             "The first frame, the last and the step. With a step of 0, the scene's own range is used",
@@ -116,16 +100,12 @@ def _rig_fields(prefix: str, kinds: list[tuple[str, str, str]], default: str) ->
 
 
 def _switch(key: str, name: str, description: str) -> dict[str, Any]:
-    return {key: _field(BoolProperty, name, description, default=getattr(_DEFAULTS, key))}
+    return {key: fixed_switch(name, description, default=getattr(_DEFAULTS, key))}
 
 
 def _count(key: str, name: str, description: str, least: int, usual: int, most: int) -> dict[str, Any]:
     limits = {"default": getattr(_DEFAULTS, key), "min": least, "soft_max": usual, "max": most}
-    return {key: _field(IntProperty, name, description, **limits)}
-
-
-def _choice(key: str, name: str, description: str, *items: tuple[str, str, str], **details: Any) -> dict[str, Any]:
-    return {key: _field(EnumProperty, name, description, items=items, **details)}
+    return {key: fixed(IntProperty, name, description, **limits)}
 
 
 class CaptureSettings:
@@ -133,8 +113,8 @@ class CaptureSettings:
 
 
 CaptureSettings.__annotations__ = {
-    "subject": _field(EnumProperty, "Subject", "What the cameras see", items=_auto_first(_SUBJECTS), default="AUTO"),
-    "collection": _field(PointerProperty, "Collection", "The collection to capture", type=bpy.types.Collection),
+    "subject": fixed_choice("Subject", "What the cameras see", *_auto_first(_SUBJECTS), default="AUTO"),
+    "collection": fixed(PointerProperty, "Collection", "The collection to capture", type=bpy.types.Collection),
     **_switch("surroundings", "Keep Surroundings", "Other objects stay unseen, but still light, shadow and reflect"),
     **_rig_fields("", [*_RIGS, _AUTOMATIC_RIG], "AUTO"),
     **_rig_fields("test_", [("SAME", "Same as Training", "Other places on the training rig"), *_RIGS], "SAME"),
@@ -143,8 +123,7 @@ CaptureSettings.__annotations__ = {
     **_count("test_views", "Test Views", "How many views to keep from training, for an honest score", 0, 200, 100_000),
     **_count("seed", "Seed", "Another number gives other cameras and other noise", 0, 100, 2**31 - 1),
     **_switch("animate", "Animated Scene", "Spread the views over the frame range, and record the time of each"),
-    **_choice(
-        "engine",
+    "engine": fixed_choice(
         "Engine",
         "What renders the views",
         ("SCENE", "Scene's Engine", "The one in the render properties"),
@@ -153,28 +132,25 @@ CaptureSettings.__annotations__ = {
         ("WORKBENCH", "Workbench", "Solid shading, with no materials or lights"),
     ),
     **_switch("use_gpu", "Use GPU", "Let Cycles use the GPUs in Blender's preferences, or else any that it finds"),
-    "size": _field(
+    "size": fixed(
         IntVectorProperty, "Size", "Width and height in pixels", size=2, default=_DEFAULTS.size, min=4, max=16384
     ),
     **_count("samples", "Samples", "For each pixel, or 0 for the scene's. Training averages noise", 0, 1024, 1 << 20),
-    **_choice(
-        "denoise",
+    "denoise": fixed_choice(
         "Denoise",
         "Whether Cycles' denoiser runs on each view",
         ("AUTO", "If Noisy", "Quickly, where trial views are too noisy to train on, as most rooms are"),
         ("ON", "Always", "With the scene's denoiser settings"),
         ("OFF", "Never", "Keep the noise"),
     ),
-    **_choice(
-        "background",
+    "background": fixed_choice(
         "Background",
         "What is behind the subject",
         ("TRANSPARENT", "Transparent", "Nothing: the images have alpha. It trains best"),
         ("WORLD", "World", "The scene's world"),
     ),
     **_switch("depth", "Depth", "Save depth maps. Training uses them to place opaque surfaces"),
-    **_choice(
-        "normals",
+    "normals": fixed_choice(
         "Normals",
         "Save normal maps",
         ("NONE", "None", "No normal maps"),
@@ -197,8 +173,7 @@ CaptureSettings.__annotations__ = {
         "Save what the NeRF needs for true reflections and fine texture. Training views are then sharp and not "
         "denoised. Bake always does this",
     ),
-    **_choice(
-        "exports",
+    "exports": choice(
         "Also Write For",
         "Copies of the dataset in the layouts of other tools",
         ("NERF", "NeRF", "The layout of the original NeRF's synthetic scenes"),
@@ -207,8 +182,7 @@ CaptureSettings.__annotations__ = {
         ("COLMAP", "COLMAP", "With points and tracks, for Gaussian-splat trainers"),
         options={"ENUM_FLAG"},
     ),
-    **_choice(
-        "flatten",
+    "flatten": fixed_choice(
         "Flatten Onto",
         "A background for the exported images, for tools that drop alpha",
         ("AUTO", "Automatic", "Black for COLMAP, whose trainers often drop alpha. The others keep it"),
@@ -216,10 +190,8 @@ CaptureSettings.__annotations__ = {
         ("WHITE", "White", "A white background"),
         ("BLACK", "Black", "A black background"),
     ),
-    "show_subject": _field(
-        BoolProperty, "Show Subject", "Mark the subject in the viewport while this tab is open", default=True
+    "show_subject": fixed_switch(
+        "Show Subject", "Mark the subject in the viewport while this tab is open", default=True
     ),
-    "show_rig": _field(
-        BoolProperty, "Show Cameras", "Draw the rig in the viewport while this tab is open", default=True
-    ),
+    "show_rig": fixed_switch("Show Cameras", "Draw the rig in the viewport while this tab is open", default=True),
 }

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import bpy
-from bpy.props import BoolProperty, EnumProperty, StringProperty
+from bpy.props import BoolProperty, StringProperty
 
 from ..link.steps import Steps
 from ..scene import nerfs
@@ -13,6 +13,7 @@ from ..workflows import workspace
 from ..workflows.exporting import export_steps
 from ..workflows.session import SceneRef
 from .jobs import FileJobOperator, ModelJobOperator
+from .properties import choice
 from .results import draw_mesh_settings
 
 _FORMATS = [
@@ -31,26 +32,17 @@ _CAMERAS = [
 class NERFKILN_OT_export(FileJobOperator, ModelJobOperator):
     """Write the NeRF as a mesh file or a video, as you have trimmed, turned and scaled it"""
 
-    bl_idname = "nerfkiln.export"
     bl_label = "Export NeRF"
     bl_options = set()  # noqa: RUF012
 
-    filepath: StringProperty(subtype="FILE_PATH", options={"SKIP_SAVE"})  # type: ignore[valid-type]
-    filter_glob: StringProperty(  # type: ignore[valid-type]
-        default=";".join(f"*{suffix}" for suffix in _SUFFIXES), options={"HIDDEN"}
-    )
+    filepath: StringProperty(subtype="FILE_PATH", options={"SKIP_SAVE"})
+    filter_glob: StringProperty(default=";".join(f"*{suffix}" for suffix in _SUFFIXES), options={"HIDDEN"})
     # The file browser looks for this name, and then warns of a file that exists.
-    check_existing: BoolProperty(default=True, options={"HIDDEN"})  # type: ignore[valid-type]
-    file_format: EnumProperty(  # type: ignore[valid-type]
-        name="Format", description="What the file browser ends the name with", items=_FORMATS
-    )
-    camera: EnumProperty(  # type: ignore[valid-type]
-        name="Camera", description="What films the video", items=_CAMERAS, options={"SKIP_SAVE"}
-    )
-    background: EnumProperty(  # type: ignore[valid-type]
-        name="Background",
-        description="What the video shows behind the NeRF",
-        items=[("WHITE", "White", "White"), ("BLACK", "Black", "Black")],
+    check_existing: BoolProperty(default=True, options={"HIDDEN"})
+    file_format: choice("Format", "What the file browser ends the name with", *_FORMATS)
+    camera: choice("Camera", "What films the video", *_CAMERAS, options={"SKIP_SAVE"})
+    background: choice(
+        "Background", "What the video shows behind the NeRF", ("WHITE", "White", "White"), ("BLACK", "Black", "Black")
     )
 
     def choose_file(self, context: bpy.types.Context) -> set[Any]:
@@ -117,9 +109,6 @@ class NERFKILN_MT_export(bpy.types.Menu):
 def _draw_file_menu(menu: Any, context: bpy.types.Context) -> None:
     if nerfs.current_object(context.scene):
         menu.layout.menu("NERFKILN_MT_export", text="NeRF")
-
-
-classes = (NERFKILN_OT_export, NERFKILN_MT_export)
 
 
 def register(undo: ExitStack) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Callable
 from typing import Any
 
 import bpy
@@ -19,7 +20,7 @@ _log = logging.getLogger(__name__)
 
 
 class KilnOperator(bpy.types.Operator):
-    """Subclasses give `bl_idname`, `bl_label`, a tooltip as their docstring, and `act`, which must be quick."""
+    """Subclasses give `bl_label`, a tooltip as their docstring, and `act`, which must be quick."""
 
     bl_options = {"INTERNAL"}  # noqa: RUF012
     needs_idle = False  # whether a running job disables it
@@ -157,6 +158,11 @@ class ModelJobOperator(JobOperator):
         return nerfs.missing(context.scene)
 
 
+def only_if(is_possible: Callable[[], object], reason: str) -> Any:
+    """An `obstacle` that needs no context."""
+    return staticmethod(lambda context: None if is_possible() else reason)
+
+
 def no_nerf(context: Any) -> str | None:
     return None if nerfs.current_object(context.scene) else nerfs.NONE_YET
 
@@ -164,16 +170,9 @@ def no_nerf(context: Any) -> str | None:
 class NERFKILN_OT_cancel(KilnOperator):
     """Abandon the running job. Finished views and the model trained so far stay on disk"""
 
-    bl_idname = "nerfkiln.cancel"
     bl_label = "Cancel"
-
-    @classmethod
-    def obstacle(cls, context: Any) -> str | None:
-        return None if session.job else "Nothing is running"
+    obstacle = only_if(lambda: session.job, "Nothing is running")
 
     def act(self, context: Any) -> None:
         session.cancel_job()
         redraw_panels()
-
-
-classes = (NERFKILN_OT_cancel,)

@@ -6,7 +6,7 @@ from typing import Any
 
 import bpy
 import numpy as np
-from bpy.props import EnumProperty, FloatProperty, FloatVectorProperty
+from bpy.props import FloatProperty, FloatVectorProperty
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.protocol.messages import RaySamples
@@ -18,10 +18,10 @@ from ..workflows import levelling
 from ..workflows.nerf_objects import probe_ray
 from ..workflows.session import SceneRef
 from .jobs import JobOperator, KilnOperator, ModelJobOperator
-from .ray_probe import instance_under
+from .properties import choice
+from .ray_probe import PickingOperator, instance_under
 from .widgets import AssetPanel, hint
 
-_TICK_SECONDS = 0.02
 _PICKS = {
     "GROUND": (3, "Click three points on the ground, far apart"),
     "LENGTH": (2, "Click the two ends of something whose length you know"),
@@ -43,7 +43,6 @@ def _immovable(context: Any) -> str | None:
 class NERFKILN_OT_level(JobOperator):
     """Stand the NeRF upright on the grid, going by the ground that it shows, or else by how the camera was held"""
 
-    bl_idname = "nerfkiln.level"
     bl_label = "Level"
     obstacle = staticmethod(_immovable)
     steps = staticmethod(levelling.level_steps)
@@ -52,13 +51,12 @@ class NERFKILN_OT_level(JobOperator):
 class NERFKILN_OT_level_on_points(JobOperator):
     """Stand the NeRF upright, with three of its points on the grid"""
 
-    bl_idname = "nerfkiln.level_on_points"
     bl_label = "Level on Points"
     obstacle = staticmethod(_immovable)
 
-    first: _point("First")  # type: ignore[valid-type]
-    second: _point("Second")  # type: ignore[valid-type]
-    third: _point("Third")  # type: ignore[valid-type]
+    first: _point("First")
+    second: _point("Second")
+    third: _point("Third")
 
     def steps(self, scene: SceneRef) -> Steps[str]:
         return levelling.level_on_points_steps(scene, [self.first[:], self.second[:], self.third[:]])
@@ -67,12 +65,11 @@ class NERFKILN_OT_level_on_points(JobOperator):
 class NERFKILN_OT_turn(KilnOperator):
     """Turn the NeRF about the vertical, so that it stays level. The front of an export faces -Y"""
 
-    bl_idname = "nerfkiln.turn"
     bl_label = "Turn"
     bl_options = {"REGISTER", "UNDO"}  # noqa: RUF012
     obstacle = staticmethod(_immovable)
 
-    angle: FloatProperty(  # type: ignore[valid-type]
+    angle: FloatProperty(
         name="Angle", description="Anticlockwise, seen from above", subtype="ANGLE", default=math.pi / 2, step=100
     )
 
@@ -83,15 +80,14 @@ class NERFKILN_OT_turn(KilnOperator):
 class NERFKILN_OT_set_scale(KilnOperator):
     """Scale the NeRF so that two of its points are a given length apart"""
 
-    bl_idname = "nerfkiln.set_scale"
     bl_label = "Set Scale"
     bl_options = {"UNDO"}  # noqa: RUF012
     bl_property = "length"
     obstacle = staticmethod(_immovable)
 
-    first: _point("First")  # type: ignore[valid-type]
-    second: _point("Second")  # type: ignore[valid-type]
-    length: FloatProperty(  # type: ignore[valid-type]
+    first: _point("First")
+    second: _point("Second")
+    length: FloatProperty(
         name="True Length", description="How far apart the two points really are", default=1, min=1e-6, unit="LENGTH"
     )
     _view: Any = None
@@ -111,23 +107,20 @@ class NERFKILN_OT_set_scale(KilnOperator):
 class NERFKILN_OT_crop_to_subject(ModelJobOperator):
     """Fit a box round the subject. Previews, renders and exports keep only what is inside it"""
 
-    bl_idname = "nerfkiln.crop_to_subject"
     bl_label = "Crop to Subject"
     steps = staticmethod(levelling.crop_steps)
 
 
-class NERFKILN_OT_pick_points(KilnOperator):
+class NERFKILN_OT_pick_points(PickingOperator):
     """Pick points on the NeRF's surface in the viewport"""
 
-    bl_idname = "nerfkiln.pick_points"
     bl_label = "Pick Points"
     needs_idle = True
-    running: ExitStack | None = None  # it undoes all that the picking set up
 
-    purpose: EnumProperty(  # type: ignore[valid-type]
-        name="Purpose",
-        description="What the points are for",
-        items=[(name, name.title(), instruction) for name, (_, instruction) in _PICKS.items()],
+    purpose: choice(
+        "Purpose",
+        "What the points are for",
+        *[(name, name.title(), instruction) for name, (_, instruction) in _PICKS.items()],
     )
 
     @classmethod
@@ -144,15 +137,8 @@ class NERFKILN_OT_pick_points(KilnOperator):
     def invoke(self, context: Any, event: bpy.types.Event) -> set[Any]:
         self._asking: list[Steps[RaySamples | None]] = []  # the clicks that have no answer yet, in order
         self._markers = Markers()
-        manager = context.window_manager
-        undo = NERFKILN_OT_pick_points.running = ExitStack()
-        undo.callback(manager.event_timer_remove, manager.event_timer_add(_TICK_SECONDS, window=context.window))
-        undo.callback(context.window.cursor_modal_restore)
-        undo.callback(context.workspace.status_text_set, None)
-        undo.callback(self._markers.close)
-        context.window.cursor_modal_set("CROSSHAIR")
+        self.begin_picking(context).callback(self._markers.close)
         self._instruct(context)
-        manager.modal_handler_add(self)
         return {"RUNNING_MODAL"}
 
     def modal(self, context: Any, event: Any) -> set[Any]:
@@ -183,7 +169,7 @@ class NERFKILN_OT_pick_points(KilnOperator):
     def cancel(self, context: Any) -> None:
         for steps in self._asking:
             steps.close()
-        _end_picking()
+        self.end_picking()
 
     def _instruct(self, context: Any) -> None:
         count, instruction = _PICKS[self.purpose]
@@ -232,22 +218,5 @@ class NERFKILN_PT_levelling(AssetPanel, bpy.types.Panel):
         layout.operator("nerfkiln.crop_to_subject", icon="CUBE")
 
 
-classes = (
-    NERFKILN_OT_level,
-    NERFKILN_OT_level_on_points,
-    NERFKILN_OT_turn,
-    NERFKILN_OT_set_scale,
-    NERFKILN_OT_crop_to_subject,
-    NERFKILN_OT_pick_points,
-    NERFKILN_PT_levelling,
-)
-
-
-def _end_picking() -> None:
-    if undo := NERFKILN_OT_pick_points.running:
-        NERFKILN_OT_pick_points.running = None
-        undo.close()
-
-
 def register(undo: ExitStack) -> None:
-    undo.callback(_end_picking)
+    undo.callback(NERFKILN_OT_pick_points.end_picking)

@@ -4,25 +4,25 @@ from contextlib import ExitStack
 from typing import Any
 
 import bpy
-from bpy.props import EnumProperty, StringProperty
+from bpy.props import StringProperty
 
 from ..link.steps import Steps
 from ..scene import nerfs
 from ..workflows import nerf_objects, workspace
 from ..workflows.session import SceneRef
 from .jobs import FileJobOperator, KilnOperator, no_nerf
+from .properties import choice
 from .widgets import AssetPanel, hint
 
 
 class FileProperties:
-    filepath: StringProperty(subtype="FILE_PATH", options={"SKIP_SAVE"})  # type: ignore[valid-type]
-    filter_glob: StringProperty(default="*.nerf", options={"HIDDEN"})  # type: ignore[valid-type]
+    filepath: StringProperty(subtype="FILE_PATH", options={"SKIP_SAVE"})
+    filter_glob: StringProperty(default="*.nerf", options={"HIDDEN"})
 
 
 class NERFKILN_OT_add_nerf(FileProperties, FileJobOperator):
     """Add a trained model to the scene, as a NeRF object"""
 
-    bl_idname = "nerfkiln.add_nerf"
     bl_label = "Add NeRF"
 
     def steps(self, scene: SceneRef) -> Steps[str]:
@@ -32,7 +32,6 @@ class NERFKILN_OT_add_nerf(FileProperties, FileJobOperator):
 class NERFKILN_OT_locate_model(FileProperties, FileJobOperator):
     """Find the model of this NeRF object, after its file was moved or renamed"""
 
-    bl_idname = "nerfkiln.locate_model"
     bl_label = "Locate Model"
     obstacle = staticmethod(no_nerf)
 
@@ -43,17 +42,15 @@ class NERFKILN_OT_locate_model(FileProperties, FileJobOperator):
 class NERFKILN_OT_add_region(KilnOperator):
     """Add a box or a sphere that keeps or erases part of the NeRF, in every preview, render and export"""
 
-    bl_idname = "nerfkiln.add_region"
     bl_label = "Add Region"
     bl_options = {"REGISTER", "UNDO"}  # noqa: RUF012
 
-    shape: EnumProperty(  # type: ignore[valid-type]
-        name="Shape", description="The region's shape", items=[("CUBE", "Box", "A box"), ("SPHERE", "Sphere", "A ball")]
-    )
-    role: EnumProperty(  # type: ignore[valid-type]
-        name="Role",
-        description="What it does to the NeRF",
-        items=[("ERASE", "Erase", "Remove what lies inside"), ("KEEP", "Keep", "Remove what lies outside")],
+    shape: choice("Shape", "The region's shape", ("CUBE", "Box", "A box"), ("SPHERE", "Sphere", "A ball"))
+    role: choice(
+        "Role",
+        "What it does to the NeRF",
+        ("ERASE", "Erase", "Remove what lies inside"),
+        ("KEEP", "Keep", "Remove what lies outside"),
     )
 
     @classmethod
@@ -67,7 +64,6 @@ class NERFKILN_OT_add_region(KilnOperator):
 class NERFKILN_OT_next_held_out(KilnOperator):
     """Look through the next held-out view, to compare the NeRF with Blender's render. The scene's camera stays"""
 
-    bl_idname = "nerfkiln.next_held_out"
     bl_label = "Next View"
 
     @classmethod
@@ -123,16 +119,6 @@ class NERFKILN_PT_regions(AssetPanel, bpy.types.Panel):
 def _draw_add_menu(menu: Any, context: bpy.types.Context) -> None:
     menu.layout.operator_context = "INVOKE_DEFAULT"
     menu.layout.operator("nerfkiln.add_nerf", text="NeRF...", icon="OUTLINER_OB_VOLUME")
-
-
-classes = (
-    NERFKILN_OT_add_nerf,
-    NERFKILN_OT_locate_model,
-    NERFKILN_OT_add_region,
-    NERFKILN_OT_next_held_out,
-    NERFKILN_PT_display,
-    NERFKILN_PT_regions,
-)
 
 
 def register(undo: ExitStack) -> None:

@@ -7,7 +7,6 @@ import bpy
 from bpy.props import (
     BoolProperty,
     CollectionProperty,
-    EnumProperty,
     FloatProperty,
     FloatVectorProperty,
     IntProperty,
@@ -18,7 +17,7 @@ from bpy.props import (
 
 from ..scene import nerfs
 from ..workflows.assets import paths
-from .widgets import RELATIVE_PATHS
+from .properties import choice, fixed, fixed_switch, path
 
 
 def _move_over_source(self: Any, context: bpy.types.Context) -> None:
@@ -32,64 +31,47 @@ def _note_place(self: Any, context: bpy.types.Context) -> None:
 class NERFKILN_PG_source_object(bpy.types.PropertyGroup):
     """Known by `name`. A pointer would keep a deleted source alive, and drag it into every file that took the NeRF."""
 
-    uid: IntProperty()  # type: ignore[valid-type]  # its session_uid, which outlasts a renaming; 0 if it is gone
-    matrix: FloatVectorProperty(size=16)  # type: ignore[valid-type]  # its matrix_world at the capture, by rows
-    box: FloatVectorProperty(size=24)  # type: ignore[valid-type]  # the corners of its bound_box then
+    uid: IntProperty()  # its session_uid, which outlasts a renaming; 0 if it is gone
+    matrix: FloatVectorProperty(size=16)  # its matrix_world at the capture, by rows
+    box: FloatVectorProperty(size=24)  # the corners of its bound_box then
 
 
 class NERFKILN_PG_source(bpy.types.PropertyGroup):
     """What a capture showed, and how."""
 
-    objects: CollectionProperty(type=NERFKILN_PG_source_object)  # type: ignore[valid-type]
-    title: StringProperty()  # type: ignore[valid-type]
-    stamp: StringProperty()  # type: ignore[valid-type]
-    options: StringProperty()  # type: ignore[valid-type]  # CaptureOptions, as JSON
+    objects: CollectionProperty(type=NERFKILN_PG_source_object)
+    title: StringProperty()
+    stamp: StringProperty()
+    options: StringProperty()  # CaptureOptions, as JSON
 
 
 class NERFKILN_PG_part(bpy.types.PropertyGroup):
-    object: PointerProperty(type=bpy.types.Object)  # type: ignore[valid-type]
+    object: PointerProperty(type=bpy.types.Object)
 
 
 class NERFKILN_PG_object(bpy.types.PropertyGroup):
-    model: StringProperty(  # type: ignore[valid-type]
-        name="Model",
-        description="The trained model that this object shows",
-        subtype="FILE_PATH",
-        update=_note_place,
-        **RELATIVE_PATHS,
-    )
-    dataset: StringProperty(  # type: ignore[valid-type]
-        name="Dataset", description="What it was trained on", subtype="DIR_PATH", **RELATIVE_PATHS
-    )
-    over_source: BoolProperty(  # type: ignore[valid-type]
-        name="Over Source",
-        description="Lay the NeRF exactly over what it was captured from. Switch off to send it back to its own place",
-        options=set(),
+    model: path("Model", "The trained model that this object shows", "FILE_PATH", update=_note_place)
+    dataset: path("Dataset", "What it was trained on", "DIR_PATH")
+    over_source: fixed_switch(
+        "Over Source",
+        "Lay the NeRF exactly over what it was captured from. Switch off to send it back to its own place",
         update=_move_over_source,
     )
-    display: EnumProperty(  # type: ignore[valid-type]
-        name="Display",
-        description="What the viewport shows of the NeRF",
-        items=[
-            ("colour", "Colour", "As it renders"),
-            ("depth", "Depth", "Distance from the eye: near is light, far is dark"),
-            ("normals", "Normals", "Which way its surface faces: X is red, Y green and Z blue"),
-        ],
+    display: choice(
+        "Display",
+        "What the viewport shows of the NeRF",
+        ("colour", "Colour", "As it renders"),
+        ("depth", "Depth", "Distance from the eye: near is light, far is dark"),
+        ("normals", "Normals", "Which way its surface faces: X is red, Y green and Z blue"),
     )
-    compare: EnumProperty(  # type: ignore[valid-type]
-        name="Compare",
-        description="Through a held-out camera, compare the NeRF with Blender's render, which training never saw",
-        items=[
-            ("off", "Off", "Show the scene"),
-            ("wipe", "Wipe", "The NeRF on the left, Blender's render on the right"),
-            (
-                "error",
-                "Error",
-                "A heat map of the difference: black is none, pale yellow is a quarter of white or more",
-            ),
-        ],
+    compare: choice(
+        "Compare",
+        "Through a held-out camera, compare the NeRF with Blender's render, which training never saw",
+        ("off", "Off", "Show the scene"),
+        ("wipe", "Wipe", "The NeRF on the left, Blender's render on the right"),
+        ("error", "Error", "A heat map of the difference: black is none, pale yellow is a quarter of white or more"),
     )
-    wipe: FloatProperty(  # type: ignore[valid-type]
+    wipe: FloatProperty(
         name="Wipe",
         description="Where the NeRF ends and Blender's render begins",
         default=0.5,
@@ -97,55 +79,45 @@ class NERFKILN_PG_object(bpy.types.PropertyGroup):
         max=1,
         subtype="FACTOR",
     )
-    use_proxy: BoolProperty(  # type: ignore[valid-type]
-        name="Shadows and Reflections",
-        description="In renders, a hidden mesh of the NeRF casts its shadow and shows in mirrors",
+    use_proxy: fixed_switch(
+        "Shadows and Reflections",
+        "In renders, a hidden mesh of the NeRF casts its shadow and shows in mirrors",
         default=True,
-        options=set(),
     )
-    frames: IntVectorProperty(  # type: ignore[valid-type]
-        name="Plays",
-        description="The frames at which a moving NeRF starts and ends",
-        size=2,
-        default=(1, 250),
-        options=set(),
+    frames: fixed(
+        IntVectorProperty, "Plays", "The frames at which a moving NeRF starts and ends", size=2, default=(1, 250)
     )
-    region: EnumProperty(  # type: ignore[valid-type]
-        name="Region",
-        description="What this box or sphere does to the NeRF that is its parent",
-        items=[
-            ("NONE", "Off", "Nothing"),
-            ("KEEP", "Keep", "Only what lies inside some keeping region stays"),
-            ("ERASE", "Erase", "What lies inside is removed"),
-        ],
+    region: choice(
+        "Region",
+        "What this box or sphere does to the NeRF that is its parent",
+        ("NONE", "Off", "Nothing"),
+        ("KEEP", "Keep", "Only what lies inside some keeping region stays"),
+        ("ERASE", "Erase", "What lies inside is removed"),
     )
-    moves: BoolProperty(options={"HIDDEN"})  # type: ignore[valid-type]
-    centre: FloatVectorProperty(options={"HIDDEN"})  # type: ignore[valid-type]
-    size: FloatVectorProperty(default=(1, 1, 1), options={"HIDDEN"})  # type: ignore[valid-type]
-    own_place: FloatVectorProperty(size=16, options={"HIDDEN"})  # type: ignore[valid-type]
-    has_own_place: BoolProperty(options={"HIDDEN"})  # type: ignore[valid-type]
-    dataset_digest: StringProperty(options={"HIDDEN"})  # type: ignore[valid-type]
-    version: IntProperty(options={"HIDDEN"})  # type: ignore[valid-type]  # of these settings; see scene/upgrade.py
-    folder: StringProperty(options={"HIDDEN"})  # type: ignore[valid-type]  # empty if the model was not trained here
-    place: IntProperty(options={"HIDDEN"})  # type: ignore[valid-type]  # see workflows/assets/paths.py
-    method: StringProperty(options={"HIDDEN"})  # type: ignore[valid-type]
-    score: FloatProperty(options={"HIDDEN"})  # type: ignore[valid-type]  # held-out PSNR in dB; 0 if unknown
-    disk_bytes: FloatProperty(options={"HIDDEN"})  # type: ignore[valid-type]  # an IntProperty ends at 2 GB
-    source: PointerProperty(type=NERFKILN_PG_source, options={"HIDDEN"})  # type: ignore[valid-type]
-    mesh: PointerProperty(type=bpy.types.Object, options={"HIDDEN"})  # type: ignore[valid-type]  # that Bake made
+    moves: BoolProperty(options={"HIDDEN"})
+    centre: FloatVectorProperty(options={"HIDDEN"})
+    size: FloatVectorProperty(default=(1, 1, 1), options={"HIDDEN"})
+    own_place: FloatVectorProperty(size=16, options={"HIDDEN"})
+    has_own_place: BoolProperty(options={"HIDDEN"})
+    dataset_digest: StringProperty(options={"HIDDEN"})
+    version: IntProperty(options={"HIDDEN"})  # of these settings; see scene/upgrade.py
+    folder: StringProperty(options={"HIDDEN"})  # empty if the model was not trained here
+    place: IntProperty(options={"HIDDEN"})  # see workflows/assets/paths.py
+    method: StringProperty(options={"HIDDEN"})
+    score: FloatProperty(options={"HIDDEN"})  # held-out PSNR in dB; 0 if unknown
+    disk_bytes: FloatProperty(options={"HIDDEN"})  # an IntProperty ends at 2 GB
+    source: PointerProperty(type=NERFKILN_PG_source, options={"HIDDEN"})
+    mesh: PointerProperty(type=bpy.types.Object, options={"HIDDEN"})  # that Bake made
     # Its children, while it is being saved: Blender appends and links only what an object points to.
-    parts: CollectionProperty(type=NERFKILN_PG_part, options={"HIDDEN"})  # type: ignore[valid-type]
+    parts: CollectionProperty(type=NERFKILN_PG_part, options={"HIDDEN"})
 
 
 class NERFKILN_PG_assets(bpy.types.PropertyGroup):
     """`scene.nerfkiln_assets`."""
 
-    current: IntProperty()  # type: ignore[valid-type]  # the session_uid of the NeRF that was last made or chosen
-    dataset: StringProperty()  # type: ignore[valid-type]  # of the last capture, which Train takes
-    source: PointerProperty(type=NERFKILN_PG_source)  # type: ignore[valid-type]  # of that capture
-
-
-classes = (NERFKILN_PG_source_object, NERFKILN_PG_source, NERFKILN_PG_part, NERFKILN_PG_object, NERFKILN_PG_assets)
+    current: IntProperty()  # the session_uid of the NeRF that was last made or chosen
+    dataset: StringProperty()  # of the last capture, which Train takes
+    source: PointerProperty(type=NERFKILN_PG_source)  # of that capture
 
 
 def register(undo: ExitStack) -> None:

@@ -47,15 +47,13 @@ def paint(curve: Curve, end_seconds: float) -> np.ndarray:
 class Plot:
     def __init__(self) -> None:
         self._previews: Any = None
-        self._key = ""
 
     def icon(self, curve: Curve, end_seconds: float) -> int:
         if self._previews is None:
             self._previews = bpy.utils.previews.new()
         key = repr((len(curve), curve[-1], end_seconds))
-        if key != self._key:
+        if key not in self._previews:
             self._previews.clear()
-            self._key = key
             preview = self._previews.new(key)
             preview.image_size = (_SIDE, _SIDE)
             preview.image_pixels.foreach_set((paint(curve, end_seconds) * 255).astype(np.uint8).view(np.int32).ravel())
@@ -65,4 +63,3 @@ class Plot:
         if self._previews is not None:
             bpy.utils.previews.remove(self._previews)
         self._previews = None
-        self._key = ""

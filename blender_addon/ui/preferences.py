@@ -3,7 +3,7 @@
 from typing import Any
 
 import bpy
-from bpy.props import BoolProperty, EnumProperty, StringProperty
+from bpy.props import StringProperty
 
 from nerfkiln import __version__
 
@@ -12,7 +12,8 @@ from ..link.process import log_path, log_tail
 from ..link.steps import Steps
 from ..workflows import backend
 from ..workflows.session import SceneRef, session
-from .jobs import JobOperator, KilnOperator
+from .jobs import JobOperator, KilnOperator, only_if
+from .properties import choice, switch
 from .widgets import draw_installer, draw_job, paragraph
 
 _LOG_LINES = 8
@@ -25,35 +26,32 @@ def _restart(self: Any, context: bpy.types.Context) -> None:
 class NERFKILN_AP_preferences(bpy.types.AddonPreferences):
     bl_idname = backend.ADDON
 
-    python: StringProperty(  # type: ignore[valid-type]
+    python: StringProperty(
         name="Existing Python",
         description="A Python, or an environment's folder, that has the backend. Leave it empty to use Install Backend",
         subtype="FILE_PATH",
         update=_restart,
     )
-    device: EnumProperty(  # type: ignore[valid-type]
-        name="Device",
-        description="What trains and renders on this machine",
-        items=[
-            ("auto", "Automatic", "The fastest device that passes the self-check"),
-            ("cuda", "NVIDIA GPU", "An NVIDIA card, through CUDA"),
-            ("mps", "Apple GPU", "Apple Silicon's GPU, through Metal"),
-            ("cpu", "CPU", "The processor, which leaves the GPU to Blender"),
-        ],
+    device: choice(
+        "Device",
+        "What trains and renders on this machine",
+        ("auto", "Automatic", "The fastest device that passes the self-check"),
+        ("cuda", "NVIDIA GPU", "An NVIDIA card, through CUDA"),
+        ("mps", "Apple GPU", "Apple Silicon's GPU, through Metal"),
+        ("cpu", "CPU", "The processor, which leaves the GPU to Blender"),
         update=_restart,
     )
-    ssh_host: StringProperty(  # type: ignore[valid-type]
+    ssh_host: StringProperty(
         name="SSH Host",
         description="Train on another machine: name, user@name or ssh://user@name:port. It must take your SSH key",
     )
-    ssh_program: StringProperty(  # type: ignore[valid-type]
+    ssh_program: StringProperty(
         name="Program There",
         description="The path of the nerfkiln program on the SSH host",
         default="nerfkiln",
     )
-    ssh_exports: BoolProperty(  # type: ignore[valid-type]
-        name="Make Results There",
-        description="Make views, meshes, points, volumes and cards on the SSH host too, and fetch their files",
+    ssh_exports: switch(
+        "Make Results There", "Make views, meshes, points, volumes and cards on the SSH host too, and fetch their files"
     )
 
     def draw(self, context: bpy.types.Context) -> None:
@@ -94,7 +92,6 @@ def _draw_backend(layout: Any) -> None:
 class NERFKILN_OT_install_backend(JobOperator):
     """Download PyTorch and the other packages that training needs, into a folder of their own"""
 
-    bl_idname = "nerfkiln.install_backend"
     bl_label = "Install Backend"
     bl_options = set()  # noqa: RUF012
 
@@ -105,7 +102,6 @@ class NERFKILN_OT_install_backend(JobOperator):
 class NERFKILN_OT_check_backend(JobOperator):
     """Run the backend's self-check, and show its device and versions"""
 
-    bl_idname = "nerfkiln.check_backend"
     bl_label = "Run Self-Check"
     bl_options = {"INTERNAL"}  # noqa: RUF012
 
@@ -116,15 +112,8 @@ class NERFKILN_OT_check_backend(JobOperator):
 class NERFKILN_OT_open_log(KilnOperator):
     """Open all that the backend and its installer printed"""
 
-    bl_idname = "nerfkiln.open_log"
     bl_label = "Open Log"
-
-    @classmethod
-    def obstacle(cls, context: Any) -> str | None:
-        return None if log_path().is_file() else "Nothing has been logged yet"
+    obstacle = only_if(lambda: log_path().is_file(), "Nothing has been logged yet")
 
     def act(self, context: Any) -> None:
         bpy.ops.wm.path_open(filepath=str(log_path()))
-
-
-classes = (NERFKILN_AP_preferences, NERFKILN_OT_install_backend, NERFKILN_OT_check_backend, NERFKILN_OT_open_log)

@@ -1,6 +1,5 @@
 """Trace a Ray: pick a point of the preview, and see that ray's samples. It works during training too."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
@@ -39,37 +38,43 @@ def instance_under(context: Any, event: Any) -> tuple[NerfInstance, float, float
     return None
 
 
-class NERFKILN_OT_trace_ray(KilnOperator):
+class PickingOperator(KilnOperator):
+    """A modal operator that takes clicks on the NeRF. Its module must `end_picking` when it is unregistered."""
+
+    running: ExitStack | None = None  # it undoes all that the picking set up
+
+    def begin_picking(self, context: Any) -> ExitStack:
+        manager = context.window_manager
+        undo = type(self).running = ExitStack()
+        undo.callback(manager.event_timer_remove, manager.event_timer_add(_TICK_SECONDS, window=context.window))
+        undo.callback(context.window.cursor_modal_restore)
+        undo.callback(context.workspace.status_text_set, None)
+        context.window.cursor_modal_set("CROSSHAIR")
+        manager.modal_handler_add(self)
+        return undo
+
+    @classmethod
+    def end_picking(cls) -> None:
+        if undo := cls.running:
+            cls.running = None
+            undo.close()
+
+
+class NERFKILN_OT_trace_ray(PickingOperator):
     """Pick a point of the NeRF to draw that ray's samples, and plot density, transmittance and weight along it"""
 
-    bl_idname = "nerfkiln.trace_ray"
     bl_label = "Trace a Ray"
-    end_running: Callable[[], None] | None = None
 
     @classmethod
     def obstacle(cls, context: Any) -> str | None:
-        return "A ray is being traced. Right click or Esc ends it" if cls.end_running else no_nerf(context)
+        return "A ray is being traced. Right click or Esc ends it" if cls.running else no_nerf(context)
 
     def invoke(self, context: Any, event: bpy.types.Event) -> set[Any]:
         self._wanted: tuple[NerfInstance, float, float] | None = None
         self._asking: Steps[RaySamples | None] | None = None
         self._is_dragging = False
-        manager = context.window_manager
-        window = context.window
-        workspace = context.workspace
-        timer = manager.event_timer_add(_TICK_SECONDS, window=window)
-
-        def end() -> None:
-            NERFKILN_OT_trace_ray.end_running = None
-            manager.event_timer_remove(timer)
-            window.cursor_modal_restore()
-            workspace.status_text_set(None)
-            session.ray_overlay.show(None)
-
-        NERFKILN_OT_trace_ray.end_running = end
-        manager.modal_handler_add(self)
-        window.cursor_modal_set("CROSSHAIR")
-        workspace.status_text_set(_HINT)
+        self.begin_picking(context).callback(session.ray_overlay.show, None)
+        context.workspace.status_text_set(_HINT)
         return {"RUNNING_MODAL"}
 
     def modal(self, context: Any, event: Any) -> set[Any]:
@@ -96,7 +101,7 @@ class NERFKILN_OT_trace_ray(KilnOperator):
     def cancel(self, context: Any) -> None:
         if self._asking:
             self._asking.close()
-        _end_running()
+        self.end_picking()
 
     def _advance(self) -> None:
         """One request at a time; of the picks made meanwhile, only the last is traced."""
@@ -113,13 +118,5 @@ class NERFKILN_OT_trace_ray(KilnOperator):
                     self.report({"INFO"}, "That ray passes through empty space, where a NeRF takes no samples")
 
 
-classes = (NERFKILN_OT_trace_ray,)
-
-
-def _end_running() -> None:
-    if end := NERFKILN_OT_trace_ray.end_running:
-        end()
-
-
 def register(undo: ExitStack) -> None:
-    undo.callback(_end_running)
+    undo.callback(NERFKILN_OT_trace_ray.end_picking)

@@ -4,7 +4,6 @@ from contextlib import ExitStack
 from typing import Any
 
 import bpy
-from bpy.props import BoolProperty, EnumProperty
 
 from nerfkiln.core.errors import KilnError
 
@@ -16,6 +15,7 @@ from ..workflows.render import renders
 from ..workflows.session import SceneRef, redraw_panels, session
 from ..workflows.stand_ins import is_outdated, refresh_all_steps, upkeep
 from .jobs import JobOperator, KilnOperator, no_nerf
+from .properties import choice, switch
 from .widgets import AssetPanel, hint, paragraph
 
 _WATCH_SECONDS = 0.25  # between updates of the status bar
@@ -24,20 +24,17 @@ _WATCH_SECONDS = 0.25  # between updates of the status bar
 class NERFKILN_OT_swap(KilnOperator):
     """Choose what stands in the source's place, with its parent and animation, in the viewport and in renders"""
 
-    bl_idname = "nerfkiln.swap"
     bl_label = "Swap"
     bl_options = {"UNDO"}  # noqa: RUF012
     needs_idle = True
 
-    to: EnumProperty(  # type: ignore[valid-type]
-        name="To",
-        description="What is to stand there",
-        items=[
-            ("OTHER", "Other", "The NeRF, or if a swap was made, the source again"),
-            ("SOURCE", "Source", "Show the source again, and send what replaced it back to its own place"),
-            ("NERF", "NeRF", "Hide the source, and put the NeRF in its place, with its parent and animation"),
-            ("MESH", "Mesh", "Hide the source, and put the NeRF's mesh in its place, with its parent and animation"),
-        ],
+    to: choice(
+        "To",
+        "What is to stand there",
+        ("OTHER", "Other", "The NeRF, or if a swap was made, the source again"),
+        ("SOURCE", "Source", "Show the source again, and send what replaced it back to its own place"),
+        ("NERF", "NeRF", "Hide the source, and put the NeRF in its place, with its parent and animation"),
+        ("MESH", "Mesh", "Hide the source, and put the NeRF's mesh in its place, with its parent and animation"),
         options={"SKIP_SAVE"},
     )
 
@@ -63,7 +60,6 @@ class NERFKILN_OT_swap(KilnOperator):
 class NERFKILN_OT_update_stand_ins(JobOperator):
     """Remake each outdated stand-in: the mesh that renders where NeRF Kiln is not installed"""
 
-    bl_idname = "nerfkiln.update_stand_ins"
     bl_label = "Update Stand-Ins"
     obstacle = staticmethod(no_nerf)
 
@@ -74,17 +70,12 @@ class NERFKILN_OT_update_stand_ins(JobOperator):
 class NERFKILN_OT_render(KilnOperator):
     """Render as Blender does, but fail if a NeRF cannot be drawn"""
 
-    bl_idname = "nerfkiln.render"
     bl_label = "Render with NeRFs"
     bl_options = set()  # noqa: RUF012
     _mode = "EXEC_DEFAULT"
 
-    animation: BoolProperty(  # type: ignore[valid-type]
-        name="Animation", description="Render the scene's frame range to its output", options={"SKIP_SAVE"}
-    )
-    write_still: BoolProperty(  # type: ignore[valid-type]
-        name="Write Image", description="Save a still to the scene's output path", options={"SKIP_SAVE"}
-    )
+    animation: switch("Animation", "Render the scene's frame range to its output", options={"SKIP_SAVE"})
+    write_still: switch("Write Image", "Save a still to the scene's output path", options={"SKIP_SAVE"})
 
     def invoke(self, context: bpy.types.Context, event: bpy.types.Event) -> set[Any]:
         self._mode = "INVOKE_DEFAULT"
@@ -106,7 +97,6 @@ class NERFKILN_OT_render(KilnOperator):
 class NERFKILN_OT_watch_render(bpy.types.Operator):
     """Show what a render is waiting for, and end the wait on Esc"""
 
-    bl_idname = "nerfkiln.watch_render"
     bl_label = "Watch Render"
     bl_options = {"INTERNAL"}  # noqa: RUF012
 
@@ -166,15 +156,6 @@ def draw_swap(layout: Any, context: Any) -> None:
 def draw_problem(layout: Any) -> None:
     for problem in renders.problems:
         paragraph(layout.box(), problem, "ERROR")
-
-
-classes = (
-    NERFKILN_OT_swap,
-    NERFKILN_OT_update_stand_ins,
-    NERFKILN_OT_render,
-    NERFKILN_OT_watch_render,
-    NERFKILN_PT_render,
-)
 
 
 def register(undo: ExitStack) -> None:

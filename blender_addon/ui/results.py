@@ -6,13 +6,12 @@ import bpy
 
 from ..workflows import shapes, views
 from .jobs import KilnOperator, ModelJobOperator, no_nerf
-from .widgets import AssetPanel, FoldedPanel, form, paragraph
+from .widgets import AssetPanel, SettingsPanel, draw_properties, paragraph
 
 
 class NERFKILN_OT_import_views(ModelJobOperator):
     """Render the NeRF from cameras, and show each picture as the background of its camera"""
 
-    bl_idname = "nerfkiln.import_views"
     bl_label = "Import Views"
     steps = staticmethod(views.import_views_steps)
 
@@ -20,7 +19,6 @@ class NERFKILN_OT_import_views(ModelJobOperator):
 class NERFKILN_OT_import_cards(ModelJobOperator):
     """Cut the scene camera's view of the NeRF into a stack of see-through cards, which show parallax with no backend"""
 
-    bl_idname = "nerfkiln.import_cards"
     bl_label = "Import Cards"
     steps = staticmethod(shapes.import_planes_steps)
 
@@ -28,7 +26,6 @@ class NERFKILN_OT_import_cards(ModelJobOperator):
 class NERFKILN_OT_import_mesh(ModelJobOperator):
     """Make a coloured mesh from the NeRF alone, and bring it into the scene"""
 
-    bl_idname = "nerfkiln.import_mesh"
     bl_label = "Import Mesh"
     steps = staticmethod(shapes.import_mesh_steps)
 
@@ -36,7 +33,6 @@ class NERFKILN_OT_import_mesh(ModelJobOperator):
 class NERFKILN_OT_import_points(ModelJobOperator):
     """Bring the NeRF's surface into the scene as coloured points with normals"""
 
-    bl_idname = "nerfkiln.import_points"
     bl_label = "Import Points"
     steps = staticmethod(shapes.import_points_steps)
 
@@ -44,7 +40,6 @@ class NERFKILN_OT_import_points(ModelJobOperator):
 class NERFKILN_OT_import_volume(ModelJobOperator):
     """Bring the NeRF into the scene as an OpenVDB volume, which Cycles renders by itself. Best for smoke and fur"""
 
-    bl_idname = "nerfkiln.import_volume"
     bl_label = "Import Volume"
     steps = staticmethod(shapes.import_volume_steps)
 
@@ -52,7 +47,6 @@ class NERFKILN_OT_import_volume(ModelJobOperator):
 class NERFKILN_OT_add_crop(KilnOperator):
     """Add a box round the subject. Move, turn and scale it to choose what meshes, points, volumes and exports keep"""
 
-    bl_idname = "nerfkiln.add_crop"
     bl_label = "Add Crop Box"
     bl_options = {"INTERNAL", "UNDO"}  # noqa: RUF012
     obstacle = staticmethod(no_nerf)
@@ -63,26 +57,24 @@ class NERFKILN_OT_add_crop(KilnOperator):
 
 def draw_mesh_settings(layout: Any, settings: Any, can_texture: bool = True) -> None:
     """Those that Import Mesh and Export share."""
-    layout.prop(settings, "mesh_resolution")
-    layout.prop(settings, "mesh_faces")
+    draw_properties(layout, settings, "mesh_resolution", "mesh_faces")
     if can_texture:
         layout.prop(settings, "mesh_colour")
         if settings.mesh_colour == "TEXTURE":
             layout.prop(settings, "texture_size")
 
 
-class NERFKILN_PT_result(AssetPanel, bpy.types.Panel):
+class NERFKILN_PT_result(AssetPanel, SettingsPanel, bpy.types.Panel):
     bl_label = "Add to Scene"
 
-    def draw(self, context: Any) -> None:
-        layout = form(self)
-        layout.prop(context.scene.nerfkiln, "mesh_placement")
+    def draw_settings(self, layout: Any, settings: Any) -> None:
+        layout.prop(settings, "mesh_placement")
         row = layout.row(align=True)
-        row.prop(context.scene.nerfkiln, "crop")
+        row.prop(settings, "crop")
         row.operator("nerfkiln.add_crop", text="", icon="ADD")
 
 
-class ResultSection(FoldedPanel):
+class ResultSection(SettingsPanel):
     bl_parent_id = "NERFKILN_PT_result"
 
 
@@ -90,21 +82,18 @@ class NERFKILN_PT_result_mesh(ResultSection, bpy.types.Panel):
     bl_label = "Mesh"
     bl_options = set()  # noqa: RUF012
 
-    def draw(self, context: Any) -> None:
-        layout = form(self)
-        draw_mesh_settings(layout, context.scene.nerfkiln)
-        layout.prop(context.scene.nerfkiln, "mesh_smooth")
+    def draw_settings(self, layout: Any, settings: Any) -> None:
+        draw_mesh_settings(layout, settings)
+        layout.prop(settings, "mesh_smooth")
         layout.operator("nerfkiln.import_mesh", icon="MESH_DATA")
-        if mesh := shapes.measured_mesh(context.scene, context.object):
-            paragraph(layout, f"{mesh.name}: {shapes.describe_distance(context.scene, mesh)}", "DRIVER_DISTANCE")
+        if mesh := shapes.measured_mesh(bpy.context.scene, bpy.context.object):
+            paragraph(layout, f"{mesh.name}: {shapes.describe_distance(bpy.context.scene, mesh)}", "DRIVER_DISTANCE")
 
 
 class NERFKILN_PT_result_views(ResultSection, bpy.types.Panel):
     bl_label = "Views"
 
-    def draw(self, context: Any) -> None:
-        settings = context.scene.nerfkiln
-        layout = form(self)
+    def draw_settings(self, layout: Any, settings: Any) -> None:
         layout.prop(settings, "view_source")
         if settings.view_source == "FILE":
             layout.prop(settings, "view_path")
@@ -112,8 +101,7 @@ class NERFKILN_PT_result_views(ResultSection, bpy.types.Panel):
         passes = layout.column()
         passes.active = settings.view_format != "MP4"
         passes.prop(settings, "view_passes")
-        layout.prop(settings, "view_panorama")
-        layout.prop(settings, "view_stereo")
+        draw_properties(layout, settings, "view_panorama", "view_stereo")
         if settings.view_stereo:
             layout.prop(settings, "eye_distance")
         layout.operator("nerfkiln.import_views", icon="IMAGE_DATA")
@@ -122,9 +110,7 @@ class NERFKILN_PT_result_views(ResultSection, bpy.types.Panel):
 class NERFKILN_PT_result_others(ResultSection, bpy.types.Panel):
     bl_label = "Volume, Points and Cards"
 
-    def draw(self, context: Any) -> None:
-        settings = context.scene.nerfkiln
-        layout = form(self)
+    def draw_settings(self, layout: Any, settings: Any) -> None:
         for setting, operator, icon in (
             ("volume_resolution", "nerfkiln.import_volume", "VOLUME_DATA"),
             ("point_count", "nerfkiln.import_points", "POINTCLOUD_DATA"),
@@ -134,17 +120,3 @@ class NERFKILN_PT_result_others(ResultSection, bpy.types.Panel):
             column.prop(settings, setting)
             column.operator(operator, icon=icon)
             layout.separator()
-
-
-classes = (
-    NERFKILN_OT_import_views,
-    NERFKILN_OT_import_cards,
-    NERFKILN_OT_import_mesh,
-    NERFKILN_OT_import_points,
-    NERFKILN_OT_import_volume,
-    NERFKILN_OT_add_crop,
-    NERFKILN_PT_result,
-    NERFKILN_PT_result_mesh,
-    NERFKILN_PT_result_views,
-    NERFKILN_PT_result_others,
-)

@@ -1,20 +1,17 @@
-"""`scene.nerfkiln`: the settings that are saved in the .blend. None of them ever names a program or a host.
-
-A .blend stores a choice by its place in the list, so new ones go last.
-"""
+"""`scene.nerfkiln`: the settings that are saved in the .blend. None of them ever names a program or a host."""
 
 from contextlib import ExitStack
 from typing import Any
 
 import bpy
-from bpy.props import BoolProperty, EnumProperty, FloatProperty, PointerProperty, StringProperty
+from bpy.props import FloatProperty, PointerProperty
 
 from nerfkiln.core.methods import METHODS
+from nerfkiln.protocol.exports import LARGEST_TEXTURE, MOST_PLANES, MOST_POINTS, RESOLUTIONS
 
 from ..capture.options import PRESETS as CAPTURE_PRESETS
 from .capture_settings import CaptureSettings
-from .result_settings import ResultSettings
-from .widgets import RELATIVE_PATHS
+from .properties import choice, count, fixed, fixed_choice, fixed_switch, path, switch
 
 _SECONDS = {"DRAFT": 15, "GOOD": 60, "BEST": 300}
 _RESULT_PRESETS = {
@@ -22,6 +19,11 @@ _RESULT_PRESETS = {
     "GOOD": {"mesh_resolution": 256, "mesh_faces": 100_000, "texture_size": 2048, "volume_resolution": 256},
     "BEST": {"mesh_resolution": 512, "mesh_faces": 300_000, "texture_size": 4096, "volume_resolution": 512},
 }
+_VOXEL_LIMITS = {"min": RESOLUTIONS[0], "max": RESOLUTIONS[1]}
+
+
+def _has_a_box(_: Any, obj: Any) -> bool:
+    return obj.type in ("EMPTY", "MESH")
 
 
 def _apply_preset(self: Any, context: bpy.types.Context) -> None:
@@ -35,68 +37,113 @@ def _suit_capture(self: Any, context: bpy.types.Context) -> None:
         self.animate = True
 
 
-class NERFKILN_PG_scene(CaptureSettings, ResultSettings, bpy.types.PropertyGroup):
-    folder: StringProperty(  # type: ignore[valid-type]
-        name="Folder",
-        description="Where the dataset, models and results go. Leave it empty for a folder beside the .blend",
-        subtype="DIR_PATH",
-        **RELATIVE_PATHS,
+class NERFKILN_PG_scene(CaptureSettings, bpy.types.PropertyGroup):
+    folder: path(
+        "Folder", "Where the dataset, models and results go. Leave it empty for a folder beside the .blend", "DIR_PATH"
     )
-    quality: EnumProperty(  # type: ignore[valid-type]
-        name="Quality",
-        description="Sets the views, the training time and the mesh's detail together",
-        items=[
-            ("DRAFT", "Draft", "A quick look"),
-            ("GOOD", "Good", "Right for most scenes"),
-            ("BEST", "Best", "More and larger views, and longer training"),
-        ],
+    quality: fixed_choice(
+        "Quality",
+        "Sets the views, the training time and the mesh's detail together",
+        ("DRAFT", "Draft", "A quick look"),
+        ("GOOD", "Good", "Right for most scenes"),
+        ("BEST", "Best", "More and larger views, and longer training"),
         default="GOOD",
-        options=set(),
         update=_apply_preset,
     )
-    seconds: FloatProperty(  # type: ignore[valid-type]
-        name="Time",
-        description="How long to train",
+    seconds: fixed(
+        FloatProperty,
+        "Time",
+        "How long to train",
         default=_SECONDS["GOOD"],
         min=0.1,
         soft_max=1800,
         step=500,
         precision=0,
         unit="TIME_ABSOLUTE",
-        options=set(),
     )
-    method: EnumProperty(  # type: ignore[valid-type]
-        name="Method",
-        description="The kind of field that a new NeRF is",
-        items=[(name, method.label, method.tooltip) for name, method in METHODS.items()],
-        options=set(),
+    method: fixed_choice(
+        "Method",
+        "The kind of field that a new NeRF is",
+        *[(name, method.label, method.tooltip) for name, method in METHODS.items()],
         update=_suit_capture,
     )
-    refine_poses: BoolProperty(  # type: ignore[valid-type]
-        name="Refine Cameras",
-        description="Correct the cameras while training. For photographs: a capture's cameras are exact",
-        options=set(),
+    refine_poses: fixed_switch(
+        "Refine Cameras", "Correct the cameras while training. For photographs: a capture's cameras are exact"
     )
-    wild: BoolProperty(  # type: ignore[valid-type]
-        name="Uneven Photos",
-        description="Allow for exposure that changes between pictures, and ignore things that pass by",
-        options=set(),
+    wild: fixed_switch(
+        "Uneven Photos", "Allow for exposure that changes between pictures, and ignore things that pass by"
     )
-    train_on: EnumProperty(  # type: ignore[valid-type]
-        name="Train On",
-        description="Where the training images come from",
-        items=[
-            ("CAPTURE", "Capture", "The views that Capture rendered of this scene"),
-            ("DATASET", "Dataset", "Any dataset folder: another tool's renders, or photographs with their cameras"),
-        ],
-        options=set(),
+    train_on: fixed_choice(
+        "Train On",
+        "Where the training images come from",
+        ("CAPTURE", "Capture", "The views that Capture rendered of this scene"),
+        ("DATASET", "Dataset", "Any dataset folder: another tool's renders, or photographs with their cameras"),
     )
-    dataset: StringProperty(  # type: ignore[valid-type]
-        name="Dataset", description="The folder of the dataset to train on", subtype="DIR_PATH", **RELATIVE_PATHS
-    )
+    dataset: path("Dataset", "The folder of the dataset to train on", "DIR_PATH")
 
-
-classes = (NERFKILN_PG_scene,)
+    # What is made from a NeRF
+    mesh_placement: choice(
+        "Place",
+        "Where meshes, points and volumes go",
+        ("IN_PLACE", "In Place", "Exactly where the source was captured. Hide the source, or the two will fight"),
+        ("BESIDE", "Beside", "Next to the source, to compare them"),
+        ("AT_NERF", "At the NeRF", "Where the NeRF is, turned and scaled as it is"),
+        default="AT_NERF",
+    )
+    crop: PointerProperty(
+        name="Crop",
+        description="Meshes, points, volumes and exports keep only what is inside this object's box",
+        type=bpy.types.Object,
+        poll=_has_a_box,
+    )
+    mesh_resolution: count("Detail", "Voxels along the longest side of the surface", 256, **_VOXEL_LIMITS)
+    mesh_faces: count(
+        "Faces", "Simplify the mesh to this many triangles. Zero keeps them all", 100_000, min=0, soft_max=2_000_000
+    )
+    mesh_colour: choice(
+        "Colour",
+        "How the mesh holds its colour",
+        ("VERTICES", "Vertices", "A colour attribute. Quick, and as fine as the mesh is"),
+        ("TEXTURE", "Texture", "UVs and a baked image. Slower, and sharp even on few faces"),
+    )
+    texture_size: count("Size", "The side of the baked texture", 2048, min=64, max=LARGEST_TEXTURE, subtype="PIXEL")
+    mesh_smooth: switch("Shade Smooth", "Blend the normals across faces", default=True)
+    point_count: count("Points", "How many points to spread over the surface", 200_000, min=1, max=MOST_POINTS)
+    volume_resolution: count("Voxels", "Voxels along the longest side of the volume", 256, **_VOXEL_LIMITS)
+    card_count: count(
+        "Cards", "How many planes to cut the view into. More move more smoothly", 32, min=1, max=MOST_PLANES
+    )
+    view_source: choice(
+        "From",
+        "Which cameras to render the NeRF from",
+        ("HELD_OUT", "Held-Out Cameras", "The dataset's test cameras, whose pictures training never saw"),
+        ("ACTIVE", "Scene Camera", "The scene's camera, at the render size"),
+        ("SELECTED", "Selected Cameras", "Every selected camera, at the render size"),
+        ("ANIMATION", "Camera Animation", "The scene's camera over the frame range, with its markers"),
+        ("TURNTABLE", "Turntable", "A new camera that circles the NeRF once over the frame range"),
+        ("FILE", "Camera Path File", "A nerfstudio or instant-ngp camera path, or a transforms file"),
+    )
+    view_path: path("File", "The JSON file of the camera path", "FILE_PATH")
+    view_format: choice(
+        "Format",
+        "The kind of file that views are kept in",
+        ("EXR", "EXR", "Linear light, shown through the scene's view transform. Best for compositing"),
+        ("PNG", "PNG", "8-bit colour, as the training images look"),
+        ("MP4", "MP4", "One video of all the views, in colour over white"),
+    )
+    view_passes: choice(
+        "Passes",
+        "What to render besides colour. Each becomes a hidden background of its camera",
+        ("ALPHA", "Alpha", "Opacity as an image of its own"),
+        ("DEPTH", "Depth", "Distance along the camera's axis"),
+        ("NORMALS", "Normals", "The surface's direction in the world"),
+        options={"ENUM_FLAG"},
+    )
+    view_panorama: switch("360° Panorama", "See all around from each camera's place, with a level horizon")
+    view_stereo: switch("Stereo", "Render a left and a right eye")
+    eye_distance: FloatProperty(
+        name="Eye Distance", description="How far apart the eyes are", default=0.065, min=1e-6, unit="LENGTH"
+    )
 
 
 def register(undo: ExitStack) -> None:

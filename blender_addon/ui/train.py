@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from typing import Any
 
 import bpy
-from bpy.props import BoolProperty, IntProperty, StringProperty
+from bpy.props import BoolProperty, StringProperty
 
 from nerfkiln.core.errors import KilnError
 
@@ -14,16 +14,17 @@ from ..link.training import Training
 from ..workflows import backend, datasets, train, workspace
 from ..workflows.session import SceneRef, session
 from . import plot
-from .jobs import JobOperator, KilnOperator, ModelJobOperator, no_nerf
-from .widgets import RELATIVE_PATHS, FoldedPanel, form, paragraph
+from .jobs import JobOperator, KilnOperator, ModelJobOperator, no_nerf, only_if
+from .properties import count, path
+from .widgets import FoldedPanel, SettingsPanel, draw_properties, paragraph
 
+_WHILE_TRAINING = only_if(lambda: session.is_training, "Nothing is training")
 _plot = plot.Plot()
 
 
 class NERFKILN_OT_train(JobOperator):
     """Train a new NeRF. It appears beside its source, and sharpens as you watch"""
 
-    bl_idname = "nerfkiln.train"
     bl_label = "Train"
     steps = staticmethod(train.train_steps)
 
@@ -31,7 +32,6 @@ class NERFKILN_OT_train(JobOperator):
 class NERFKILN_OT_train_more(ModelJobOperator):
     """Go on training the current NeRF, for the time that the preset or the Train panel gives"""
 
-    bl_idname = "nerfkiln.train_more"
     bl_label = "Train More"
     steps = staticmethod(train.train_more_steps)
 
@@ -39,13 +39,9 @@ class NERFKILN_OT_train_more(ModelJobOperator):
 class NERFKILN_OT_recover(JobOperator):
     """Go on with the training that was interrupted, from its last save"""
 
-    bl_idname = "nerfkiln.recover"
     bl_label = "Resume"
     bl_options = {"INTERNAL", "UNDO"}  # noqa: RUF012
-
-    @classmethod
-    def obstacle(cls, context: bpy.types.Context) -> str | None:
-        return None if session.can_recover else "No training was interrupted"
+    obstacle = only_if(lambda: session.can_recover, "No training was interrupted")
 
     def steps(self, scene: SceneRef) -> Steps[str]:
         return train.recover_steps(scene)
@@ -54,7 +50,6 @@ class NERFKILN_OT_recover(JobOperator):
 class NERFKILN_OT_fetch_model(JobOperator):
     """Bring home what the SSH host had learnt when its training was cancelled, or Blender quit"""
 
-    bl_idname = "nerfkiln.fetch_model"
     bl_label = "Fetch from SSH Host"
     bl_options = {"INTERNAL"}  # noqa: RUF012
 
@@ -66,48 +61,39 @@ class NERFKILN_OT_fetch_model(JobOperator):
         return train.fetch_steps(scene)
 
 
-class RunOperator(KilnOperator):
-    @classmethod
-    def obstacle(cls, context: Any) -> str | None:
-        return None if session.is_training else "Nothing is training"
-
-
-class NERFKILN_OT_pause(RunOperator):
+class NERFKILN_OT_pause(KilnOperator):
     """Pause training, or let it go on. A pause saves the model and lets the preview sharpen"""
 
-    bl_idname = "nerfkiln.pause"
     bl_label = "Pause"
+    obstacle = _WHILE_TRAINING
 
     def act(self, context: Any) -> None:
         assert session.training
         session.training.paused = not session.training.paused
 
 
-class NERFKILN_OT_stop(RunOperator):
+class NERFKILN_OT_stop(KilnOperator):
     """Finish training now, and keep the model as it is"""
 
-    bl_idname = "nerfkiln.stop"
     bl_label = "Stop"
+    obstacle = _WHILE_TRAINING
 
     def act(self, context: Any) -> None:
         assert session.training
         session.training.stopped = True
 
 
-class NERFKILN_PT_train(FoldedPanel, bpy.types.Panel):
+class NERFKILN_PT_train(SettingsPanel, bpy.types.Panel):
     bl_label = "Train"
     bl_order = 3
 
-    def draw(self, context: Any) -> None:
-        settings = context.scene.nerfkiln
-        layout = form(self)
+    def draw_settings(self, layout: Any, settings: Any) -> None:
         layout.enabled = not session.is_training
         layout.row().prop(settings, "train_on", expand=True)
         if settings.train_on == "DATASET":
             layout.prop(settings, "dataset", placeholder="Its folder")
             layout.operator("nerfkiln.import_cameras", icon="CAMERA_DATA")
-        for name in ("seconds", "method", "refine_poses", "wild"):
-            layout.prop(settings, name)
+        draw_properties(layout, settings, "seconds", "method", "refine_poses", "wild")
         layout.operator("nerfkiln.train", icon="PLAY")
         if (training := session.training) and training.state.model:
             _draw_figures(self.layout, training)
@@ -134,13 +120,12 @@ def _draw_figures(layout: Any, training: Training) -> None:
 
 def _frames_property() -> Any:
     description = "How many frames to take from a video. The sharpest of each stretch is chosen"
-    return IntProperty(name="Video Frames", description=description, default=80, min=3, soft_max=400, max=5000)
+    return count("Video Frames", description, 80, min=3, soft_max=400, max=5000)
 
 
 class NERFKILN_OT_import_cameras(JobOperator):
     """Add the training dataset's cameras to the scene, each with its picture as its background"""
 
-    bl_idname = "nerfkiln.import_cameras"
     bl_label = "Import Cameras"
     steps = staticmethod(datasets.import_cameras_steps)
 
@@ -148,14 +133,11 @@ class NERFKILN_OT_import_cameras(JobOperator):
 class NERFKILN_OT_find_poses(JobOperator):
     """Find where photos were taken from, add their cameras to the scene, and make them the dataset to train on"""
 
-    bl_idname = "nerfkiln.find_poses"
     bl_label = "Find Poses"
     bl_options = {"INTERNAL", "UNDO"}  # noqa: RUF012
 
-    source: StringProperty(  # type: ignore[valid-type]
-        name="Source", description="A folder of photos, or a video", subtype="FILE_PATH", **RELATIVE_PATHS
-    )
-    frames: _frames_property()  # type: ignore[valid-type]
+    source: path("Source", "A folder of photos, or a video", "FILE_PATH")
+    frames: _frames_property()
 
     def steps(self, scene: SceneRef) -> Steps[str]:
         if not self.source:
@@ -166,15 +148,14 @@ class NERFKILN_OT_find_poses(JobOperator):
 class NERFKILN_OT_choose_photos(KilnOperator):
     """Choose a video, or a folder of photos, and find where each picture was taken from"""
 
-    bl_idname = "nerfkiln.choose_photos"
     bl_label = "Find Poses"
     needs_idle = True
 
-    filepath: StringProperty(subtype="FILE_PATH", options={"HIDDEN", "SKIP_SAVE"})  # type: ignore[valid-type]
-    filter_folder: BoolProperty(default=True, options={"HIDDEN"})  # type: ignore[valid-type]
-    filter_image: BoolProperty(default=True, options={"HIDDEN"})  # type: ignore[valid-type]
-    filter_movie: BoolProperty(default=True, options={"HIDDEN"})  # type: ignore[valid-type]
-    frames: _frames_property()  # type: ignore[valid-type]
+    filepath: StringProperty(subtype="FILE_PATH", options={"HIDDEN", "SKIP_SAVE"})
+    filter_folder: BoolProperty(default=True, options={"HIDDEN"})
+    filter_image: BoolProperty(default=True, options={"HIDDEN"})
+    filter_movie: BoolProperty(default=True, options={"HIDDEN"})
+    frames: _frames_property()
 
     def invoke(self, context: bpy.types.Context, event: bpy.types.Event) -> set[Any]:
         context.window_manager.fileselect_add(self)
@@ -196,21 +177,6 @@ class NERFKILN_PT_photos(FoldedPanel, bpy.types.Panel):
         settings = context.scene.nerfkiln
         if settings.train_on == "DATASET" and settings.dataset:
             layout.operator("nerfkiln.train", icon="PLAY")
-
-
-classes = (
-    NERFKILN_OT_train,
-    NERFKILN_OT_train_more,
-    NERFKILN_OT_recover,
-    NERFKILN_OT_fetch_model,
-    NERFKILN_OT_pause,
-    NERFKILN_OT_stop,
-    NERFKILN_PT_train,
-    NERFKILN_OT_import_cameras,
-    NERFKILN_OT_find_poses,
-    NERFKILN_OT_choose_photos,
-    NERFKILN_PT_photos,
-)
 
 
 def register(undo: ExitStack) -> None:

@@ -15,9 +15,6 @@ _MARGIN_PIXELS = 66  # to the sidebar's tabs, and the edges of a panel and a box
 _ICON_PIXELS = 22
 _FONT = 0  # the interface's own
 
-# From 4.5, a path property must say that it takes //, or Blender warns and paints it red.
-RELATIVE_PATHS: dict[str, Any] = {"options": {"PATH_SUPPORTS_BLEND_RELATIVE"} if bpy.app.version >= (4, 5) else set()}
-
 
 class KilnPanel:
     """A panel of the sidebar tab. By `bl_order`: Bake 0, NeRFs 1, Capture 2, Train 3, From Photos 4."""
@@ -37,11 +34,23 @@ class AssetPanel(FoldedPanel):
     bl_parent_id = "NERFKILN_PT_assets"
 
 
+class SettingsPanel(FoldedPanel):
+    """Subclasses give `draw_settings(layout, settings)`, which gets a `form` and `scene.nerfkiln`."""
+
+    def draw(self: Any, context: Any) -> None:
+        self.draw_settings(form(self), context.scene.nerfkiln)
+
+
 def form(panel: Any) -> Any:
     """A column of settings with their names to the left, as in the Properties editor."""
     panel.layout.use_property_split = True
     panel.layout.use_property_decorate = False
     return panel.layout.column()
+
+
+def draw_properties(layout: Any, owner: Any, *names: str) -> None:
+    for name in names:
+        layout.prop(owner, name)
 
 
 def paragraph(layout: bpy.types.UILayout, text: str, icon: Any = "NONE") -> None:

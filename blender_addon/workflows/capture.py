@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,13 +43,8 @@ _WORTH_A_WORD = 0.005  # the least unseen share of the surface that does not rou
 _PRINT_SECONDS = 10  # between lines of progress, where there is no panel to show it
 _SURVEY_SECONDS = 0.5  # for which a click may hold Blender. A larger scene's subject is chosen by the worker
 
-# These have one name and one meaning in the settings and in the options.
-_SAME = (
-    *("surroundings", "views", "val_views", "test_views", "seed", "animate", "engine", "use_gpu", "samples"),
-    *("denoise", "background", "depth", "normals", "albedo", "masks", "point_cloud", "true_mesh", "flatten"),
-    "optics",
-    "materials",
-)
+# Every other option has one name and one meaning in the settings.
+_TRANSLATED = ("subject", "objects", "exclude", "rig", "test_rig", "size", "exports")
 
 
 def capture_steps(
@@ -228,7 +223,7 @@ def recorded_options(record: dict[str, Any], objects: Sequence[Any], scene: Any 
 
 
 def _image_options(settings: Any) -> CaptureOptions:
-    same = {name: getattr(settings, name) for name in _SAME}
+    same = {each.name: getattr(settings, each.name) for each in fields(CaptureOptions) if each.name not in _TRANSLATED}
     return CaptureOptions(size=(settings.size[0], settings.size[1]), exports=tuple(sorted(settings.exports)), **same)
 
 

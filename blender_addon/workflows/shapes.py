@@ -9,14 +9,17 @@ import numpy as np
 from mathutils import Matrix
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.geometry import Region
+from nerfkiln.core.geometry import Region, join_meshes
 from nerfkiln.protocol import exchange
 from nerfkiln.protocol.exports import ExportMesh, ExportPlanes, ExportPoints, ExportVolume
 from nerfkiln.protocol.instances import is_invertible
 
+from ..capture.options import CaptureOptions
+from ..capture.scene.objects import only_these, owner_of, picked_names
+from ..capture.scene.subject import read_subject
 from ..importers.shapes import load_mesh, load_planes, load_volume, openvdb
 from ..link.steps import Steps
-from ..scene import cameras, nerfs, placing, source, sources
+from ..scene import cameras, nerfs, placing, sources
 from ..scene.nerfs import Nerf
 from . import workspace
 from .backend import export
@@ -26,6 +29,8 @@ _DISTANCE = "nerfkiln_distance"  # on a mesh object: its mean distance from the 
 _SLOT = "nerfkiln_beside"  # on a result: its place in the row beside the source, from 1
 _SLOT_WIDTH = 1.15  # of the NeRF's width. Results go towards -X, since NeRF objects go towards +X.
 _BOUNCES_TO_SPARE = 8  # Cycles' default, for whatever else is transparent
+_MOST_FACES = 1_000_000  # of a source. Reading more would hold Blender up
+_FACES_PER_INSTANCE = 100  # what reading one more object counts as
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,25 +74,26 @@ def import_mesh_steps(scene: SceneRef) -> Steps[str]:
     nerf = current_nerf(now)
     destination = Destination.chosen(now, nerf)
     captured = sources.as_captured(now, nerfs.current_object(now))
-    is_unmoved = all(np.allclose(obj.matrix_world, np.array(matrix)) for obj, matrix in captured)
-    measured = [obj for obj, _ in captured] if is_unmoved else []
     with workspace.new_result_folder(now, "mesh") as folder:
-        obj, summary = yield from make_mesh_steps(scene, nerf, measured, destination.crop, folder)
+        obj, summary = yield from make_mesh_steps(scene, nerf, captured, destination.crop, folder)
         return summary + destination.receive(scene.get(), obj)
 
 
 def make_mesh_steps(
-    scene: SceneRef, nerf: Nerf, measured: list[Any], crop: Region | None = None, textures: Path | None = None
+    scene: SceneRef, nerf: Nerf, captured: list[tuple[Any, Matrix]], crop: Region | None, textures: Path
 ) -> Steps[tuple[Any, str]]:
     """An unlinked object in the model's world, by the scene's settings, and a sentence about it.
 
-    Its distance from the objects `measured` is recorded. Its images are packed, and written to the folder `textures`.
+    Its distance from the objects `captured` is recorded, if each still has its matrix. Its images are packed, and
+    written to the folder `textures`.
     """
     now = scene.get()
     settings = now.nerfkiln
     smooth = settings.mesh_smooth
+    is_unmoved = all(np.allclose(obj.matrix_world, np.array(matrix)) for obj, matrix in captured)
+    measured = [obj for obj, _ in captured] if is_unmoved else []
     with workspace.scratch_folder() as scratch:
-        is_measured = bool(measured) and source.write_source(now, scratch / "source.npz", measured)
+        is_measured = bool(measured) and _write_source(now, scratch / "source.npz", measured)
         request = ExportMesh(
             str(scratch / "made"),
             nerf.edited(now.frame_current_final),
@@ -104,6 +110,30 @@ def make_mesh_steps(
         return obj, summary
     obj[_DISTANCE] = [made.distance, float(np.linalg.norm(np.ptp(np.array(obj.bound_box), axis=0)))]
     return obj, f"{summary} {describe_distance(scene.get(), obj)}"
+
+
+def _write_source(scene: Any, path: Path, objects: list[Any]) -> bool:
+    """Write their triangles as an exchange file. Returns False if there are none, or too many.
+
+    They are only measured against: results are made from the model alone.
+    """
+    layer = scene.view_layers[0]
+    layer.update()
+    options = only_these(scene, objects, CaptureOptions())
+    picked = picked_names(scene, layer, options)
+    faces_so_far = 0
+    for instance in layer.depsgraph.object_instances:
+        if instance.object.type == "MESH" and owner_of(instance).name_full in picked:
+            faces_so_far += _FACES_PER_INSTANCE + len(instance.object.data.polygons)
+            if faces_so_far > _MOST_FACES:
+                return False
+    shapes = read_subject(layer.depsgraph, options).shapes
+    placed = [shape.placed(matrix) for shape in shapes if len(shape.triangles) for matrix in shape.matrices]
+    if not placed:
+        return False
+    vertices, faces = join_meshes(placed)
+    exchange.write(path, {"vertices": vertices, "faces": faces.astype(np.int32)})
+    return True
 
 
 def import_points_steps(scene: SceneRef) -> Steps[str]:

@@ -13,11 +13,12 @@ import numpy as np
 
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.geometry import transform_points
 
 from ..capture.choice.choose import Choice, choose
 from ..capture.choice.parts import survey_scene
 from ..capture.options import CaptureOptions
-from ..capture.rigs.sketch import sketch_shots, wireframes
+from ..capture.rigs.plan import plan_capture
 from ..capture.scene.shapes import box_of, extremes
 from ..preview.viewport import redraw_viewports
 from ..scene import nerfs, sources
@@ -27,6 +28,13 @@ from .session import redraw_panels, session
 _QUIET_SECONDS = 0.15  # without an edit, so that neither a drag nor playback is ever held up
 _SURVEY_SECONDS = 0.15  # on Blender's main thread, once after each edit
 _TOO_LARGE = "The scene is too large to preview. Capture > Check names its subject."
+_UNSKETCHED_RIGS = ("ROOM", "ANIMATION")  # they need ray casts or changes of frame, which are the worker's to do
+
+_CAMERA_SIZE = 0.035  # of the rig's diagonal: a hundred cameras on a sphere do not touch
+_LONE_RIG_SIZE = 5.0  # scene units, for cameras that all stand in one place
+_PYRAMID_DEPTH = 0.7  # of its width, for lenses whose rays make no pyramid of their own
+_OUTLINE = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (0.5, -0.3)])  # a frame's corners, and a peak that shows its top
+_EDGES = [5, 0, 5, 1, 5, 2, 5, 3, 0, 1, 1, 2, 2, 3, 3, 0, 0, 4, 4, 1]  # pairs of those, with 5 for the camera itself
 
 
 @dataclass(frozen=True)
@@ -122,10 +130,10 @@ def _sketch(context: Any) -> Sketch:
     if not np.isfinite(hull).all():
         raise KilnError("The subject has vertices that are not numbers. Capture > Check names the mesh.")
     checked = _checked_views(scene, choice.options)
-    views = checked or [(shot.split, shot.camera) for shot in sketch_shots(depsgraph, choice.options, hull)]
+    views = checked or _planned_views(depsgraph, choice.options, hull)
     drawn = views if checked or not _is_baked(scene, choice) else []  # they would only hide the result
     splits = np.array([split for split, _ in drawn])
-    frames = wireframes([camera for _, camera in drawn]) if drawn else np.empty(0)
+    frames = _wireframes([camera for _, camera in drawn]) if drawn else np.empty(0)
     lines = {str(split): frames[splits == split].reshape(-1, 3) for split in set(splits)}
     # Beside a selection, the other objects are simply not meant.
     left_out = "" if choice.is_selection else choice.left_out_words
@@ -147,3 +155,24 @@ def _checked_views(scene: Any, options: CaptureOptions) -> list[tuple[str, Camer
     if report and _state.report[1] == _state.moves and CaptureOptions.from_json(report.options) == options:
         return [(split, Camera.from_json(camera)) for split, camera in report.cameras]
     return []
+
+
+def _planned_views(depsgraph: Any, options: CaptureOptions, hull: np.ndarray) -> list[tuple[str, Camera]]:
+    """A quick likeness of the rig, which changes nothing in the artist's scene."""
+    if any(rig.kind in _UNSKETCHED_RIGS for rig in options.rigs):
+        return []
+    return [(shot.split, shot.camera) for shot in plan_capture(depsgraph.scene, depsgraph, options, hull, None).shots]
+
+
+def _wireframes(cameras: list[Camera]) -> np.ndarray:
+    """(cameras, 20, 3) ends of lines: a pyramid for each."""
+    size = _CAMERA_SIZE * (np.linalg.norm(np.ptp([camera.position for camera in cameras], axis=0)) or _LONE_RIG_SIZE)
+    plain_pyramid = size * np.c_[(_OUTLINE - 0.5) * (1, -1), np.full(len(_OUTLINE), -_PYRAMID_DEPTH)]
+    frames = []
+    for camera in cameras:
+        if camera.projection == "perspective":
+            tips = camera.position + size * camera.rays(_OUTLINE * (camera.width, camera.height))[1]
+        else:
+            tips = transform_points(camera.pose, plain_pyramid)
+        frames.append(np.vstack([tips, camera.position])[_EDGES])
+    return np.array(frames, np.float32)

@@ -87,7 +87,8 @@ def draw_everything(open_only):
     assert len(panels) > 15
     with context.temp_override(window=window, area=area, region=area.regions[0]):
         for panel in (panel for panel in panels if is_shown(panel, open_only)):
-            methods = {name: value for name, value in vars(panel).items() if callable(value)}
+            ours = [kind for kind in reversed(panel.__mro__) if kind.__module__.startswith("blender_addon")]
+            methods = {name: value for kind in ours for name, value in vars(kind).items() if callable(value)}
             type("Drawn", (), {**methods, "layout": Layout(shown)})().draw(context)
         if open_only:
             return " ".join(shown)

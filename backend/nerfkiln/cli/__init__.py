@@ -10,6 +10,8 @@ from nerfkiln.cli import datasets, evaluation, exports, training
 from nerfkiln.core.errors import KilnError
 from nerfkiln.protocol.workers import send_event
 
+_OUT_OF_MEMORY = "Out of memory. Close other programs, or lower the size of the images or the result."
+
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(datasets.inspect)
 app.command()(training.train)
@@ -43,12 +45,8 @@ def _options(
 def main() -> None:
     try:
         app(prog_name="nerfkiln")
-    except KilnError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        send_event(error=str(error))
-        sys.exit(2)
-    except MemoryError:
-        message = "Out of memory. Close other programs, or lower the size of the images or the result."
+    except (KilnError, MemoryError) as error:
+        message = str(error) if isinstance(error, KilnError) else _OUT_OF_MEMORY
         print(f"Error: {message}", file=sys.stderr)
         send_event(error=message)
         sys.exit(2)

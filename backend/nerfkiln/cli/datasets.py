@@ -15,6 +15,7 @@ from nerfkiln.datasets.summary import summarise
 from nerfkiln.datasets.writers import training_command, write_export
 
 DatasetPath = Annotated[Path, typer.Argument(metavar="DATASET", help="A dataset's folder, or its JSON file.")]
+NewFolder = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="A new or empty folder.")]
 Layout = Literal["nerf", "instant-ngp", "nerfstudio", "colmap"]
 
 _MOST_LENSES = 5
@@ -60,7 +61,7 @@ def _box(corners: list[list[float]]) -> str:
 
 def convert(
     dataset_path: DatasetPath,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="A new or empty folder.")],
+    output: NewFolder,
     layout: Annotated[Layout, typer.Option("--to", case_sensitive=False, help="The tool to write it for.")],
     background: Annotated[
         Literal["white", "black"] | None,

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from nerfkiln.cli.common import Device, Json, Threads, progress_bar, say
-from nerfkiln.cli.datasets import DatasetPath, open_dataset
+from nerfkiln.cli.datasets import DatasetPath, NewFolder, open_dataset
 from nerfkiln.cli.exports import ModelPath, open_model
 from nerfkiln.cli.training import parse_method_options
 from nerfkiln.core.errors import KilnError
@@ -65,9 +65,7 @@ def evaluate(
 
 def compare(
     dataset_path: DatasetPath,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="A new or empty folder.")] = Path(
-        "comparison"
-    ),
+    output: NewFolder = Path("comparison"),
     method: Annotated[
         list[str] | None,
         typer.Option(

@@ -2,9 +2,8 @@
 
 import math
 import re
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import numpy as np
 import typer
@@ -73,18 +72,8 @@ def parse_size(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-class ImageFormat(StrEnum):
-    png = "png"
-    exr = "exr"
-
-
-class Background(StrEnum):
-    white = "white"
-    black = "black"
-
-
 Format = Annotated[
-    ImageFormat,
+    Literal["png", "exr"],
     typer.Option("--format", case_sensitive=False, help="PNG is as the training images were; EXR is linear light."),
 ]
 
@@ -101,7 +90,7 @@ def render(
     ] = None,
     size: Size = None,
     passes: Annotated[str, typer.Option(help="Any of colour,alpha,depth,normals.")] = "colour",
-    image_format: Format = ImageFormat.png,
+    image_format: Format = "png",
     panorama: Annotated[bool, typer.Option("--panorama", help="See all around from each camera's place.")] = False,
     stereo: Annotated[
         float | None, typer.Option(metavar="DISTANCE", help="Render two eyes, this many scene units apart.")
@@ -109,7 +98,9 @@ def render(
     fps: Annotated[
         float | None, typer.Option(min=0.01, max=1000, help="Frames a second. By default the camera path's, or 24.")
     ] = None,
-    background: Annotated[Background, typer.Option(help="What a video shows behind the model.")] = Background.white,
+    background: Annotated[
+        Literal["white", "black"], typer.Option(help="What a video shows behind the model.")
+    ] = "white",
     time: Time = 0,
     device: Device = "auto",
     threads: Threads = None,
@@ -127,7 +118,7 @@ def render(
         raise KilnError("--fps is not a number. Give one such as 24.")
     wanted = _parse_passes(passes, views.PASSES)
     is_video = output.suffix.lower() == ".mp4"
-    if is_video and (wanted != ["colour"] or image_format != ImageFormat.png):
+    if is_video and (wanted != ["colour"] or image_format != "png"):
         raise KilnError("A video holds 8-bit colour alone. Render to a folder for other passes or for EXR.")
     if output.suffix.lower() in _OTHER_FILES and not output.is_dir():
         raise KilnError(f"Cannot write {output.name}. Give the name of a folder for images, or of an .mp4 for a video.")
@@ -150,10 +141,10 @@ def render(
     check_writable(output if is_video else output / "0000.png")
     with progress_bar("Rendering") as report:
         if is_video:
-            grey = float(background == Background.white)
+            grey = float(background == "white")
             views.write_movie(model, shots, output, fps or DEFAULT_FPS, grey, stereo or 0, report=report)
         else:
-            views.write_views(model, shots, output, wanted, image_format == ImageFormat.exr, stereo or 0, report)
+            views.write_views(model, shots, output, wanted, image_format == "exr", stereo or 0, report)
     print(f"Wrote {len(cameras)} {'frame' if is_video else 'view'}{'s' * (len(cameras) > 1)} to {output}.")
 
 
@@ -164,7 +155,7 @@ def planes(
     view: Annotated[int, typer.Option(min=0, help="Which of the file's cameras, counting from 0.")] = 0,
     count: Annotated[int, typer.Option(min=1, max=MOST_PLANES, help="How many planes to cut.")] = 32,
     size: Size = None,
-    image_format: Format = ImageFormat.png,
+    image_format: Format = "png",
     time: Time = 0,
     device: Device = "auto",
     threads: Threads = None,
@@ -182,7 +173,7 @@ def planes(
     camera = at_size(cameras[view], *parse_size(size)) if size else cameras[view]
     check_writable(output / "planes.json")
     with progress_bar("Cutting planes") as report:
-        write_planes(model, model.view(camera), count, output, image_format == ImageFormat.exr, report)
+        write_planes(model, model.view(camera), count, output, image_format == "exr", report)
     print(f"Wrote {output / 'planes.json'} and its planes.")
 
 

@@ -157,9 +157,13 @@ def parse_json(text: str, path: Path) -> dict[str, Any]:
     return document
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
+def write_bytes(path: Path, content: bytes) -> None:
     with replacing(path) as scratch:
-        scratch.write_bytes(json.dumps(content, indent=1, allow_nan=False).encode() + b"\n")
+        scratch.write_bytes(content)
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_bytes(path, json.dumps(content, indent=1, allow_nan=False).encode() + b"\n")
 
 
 def map_array(path: Path) -> np.ndarray:

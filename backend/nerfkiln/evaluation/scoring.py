@@ -13,7 +13,7 @@ import numpy as np
 from nerfkiln import images
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import replacing
+from nerfkiln.core.files import replacing, write_bytes
 from nerfkiln.datasets.dataset import Dataset, Frame
 from nerfkiln.evaluation.metrics import HOTTEST_ERROR, error_heat_map, over_white, psnr, ssim
 from nerfkiln.model import Model
@@ -172,5 +172,4 @@ def write_report(folder: Path, title: str, views: list[dict[str, Any]], means: d
     ]
     rows, figures = ("\n".join(map(template.format_map, shown)) for template in (_ROW, _FIGURE))
     page = _PAGE.format(**means, title=html.escape(title), n=len(views), rows=rows, figures=figures, full=HOTTEST_ERROR)
-    with replacing(folder / "index.html") as scratch:
-        scratch.write_text(page, encoding="utf-8")
+    write_bytes(folder / "index.html", page.encode())

@@ -18,7 +18,7 @@ from PIL import Image
 
 from nerfkiln.core.colour import Encoding, linear_to_srgb, opaque, srgb_to_linear
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import check_writable, replacing
+from nerfkiln.core.files import check_writable, replacing, write_bytes
 from nerfkiln.core.geometry import normalised, transform_points
 from nerfkiln.datasets.ply import vertex_table, write_ply
 from nerfkiln.meshing.mesh import Mesh
@@ -87,7 +87,7 @@ def _write_obj(path: Path, mesh: Mesh, encoding: Encoding, name: str) -> None:
     if mesh.uvs is None:
         vertices = _lines("v %.9g %.9g %.9g %.4f %.4f %.4f", np.hstack([positions, _display(mesh.colours, encoding)]))
         faces = _lines("f" + " %d//%d" * 3, np.repeat(corners, 2).reshape(-1, 6))
-        _write_bytes(path, f"o {name}\n{vertices}{normals}s 1\n{faces}".encode())
+        write_bytes(path, f"o {name}\n{vertices}{normals}s 1\n{faces}".encode())
         return
     library, texture = material_files(name)
     uvs, uv_index = np.unique(mesh.uvs.reshape(-1, 2), axis=0, return_inverse=True)
@@ -109,7 +109,7 @@ def _write_glb(path: Path, mesh: Mesh, encoding: Encoding) -> None:
     attributes = {"POSITION": mesh.vertices @ _Y_UP, "NORMAL": mesh.normals @ _Y_UP}
     if mesh.uvs is None:
         attributes["COLOR_0"] = srgb_to_linear(_display(mesh.colours, encoding))
-        _write_bytes(path, _encode_glb(path.stem, attributes, mesh.faces))
+        write_bytes(path, _encode_glb(path.stem, attributes, mesh.faces))
         return
     # glTF has one UV for each vertex, so those on a seam are split.
     corners = np.column_stack([mesh.faces.ravel(), mesh.uvs.reshape(-1, 2)])
@@ -117,7 +117,7 @@ def _write_glb(path: Path, mesh: Mesh, encoding: Encoding) -> None:
     attributes = {key: values[split[:, 0].astype(int)] for key, values in attributes.items()}
     attributes["TEXCOORD_0"] = np.column_stack([split[:, 1], 1 - split[:, 2]])
     png = _texture_png(mesh.colours, lambda rows: _display(rows, encoding))
-    _write_bytes(path, _encode_glb(path.stem, attributes, faces, png))
+    write_bytes(path, _encode_glb(path.stem, attributes, faces, png))
 
 
 def _write_exchange(path: Path, mesh: Mesh, encoding: Encoding) -> None:
@@ -204,11 +204,6 @@ def _encode_glb(name: str, attributes: dict[str, np.ndarray], faces: np.ndarray,
     text += b" " * (-len(text) % 4)
     chunks = struct.pack("<I4s", len(text), b"JSON") + text + struct.pack("<I4s", len(binary), b"BIN\0") + binary
     return struct.pack("<4sII", b"glTF", 2, 12 + len(chunks)) + chunks
-
-
-def _write_bytes(path: Path, content: bytes) -> None:
-    with replacing(path) as scratch:
-        scratch.write_bytes(content)
 
 
 def _display(colours: np.ndarray, encoding: Encoding) -> np.ndarray:

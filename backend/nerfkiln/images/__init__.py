@@ -17,7 +17,7 @@ from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
 
 from nerfkiln.core.colour import Encoding, srgb_to_linear
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import opened, read_array, replacing
+from nerfkiln.core.files import opened, read_array, write_bytes
 from nerfkiln.datasets.codec import MAX_IMAGE_BYTES, MAX_PIXELS, ImageHeader, check_image, check_image_size, image_kind
 from nerfkiln.datasets.dataset import Frame
 
@@ -102,8 +102,7 @@ def write_png(path: Path, pixels: np.ndarray) -> None:
     if pixels.dtype.kind in "fb":
         pixels = (np.clip(np.nan_to_num(pixels), 0, 1) * 255 + 0.5).astype(np.uint8)
     encoded = iio.imwrite("<bytes>", pixels, plugin="pillow", extension=".png", compress_level=_PNG_COMPRESSION)
-    with replacing(Path(path)) as scratch:
-        scratch.write_bytes(encoded)
+    write_bytes(Path(path), encoded)
 
 
 def write_exr(path: Path, pixels: np.ndarray, half: bool = False) -> None:
@@ -117,8 +116,7 @@ def write_exr(path: Path, pixels: np.ndarray, half: bool = False) -> None:
     # Through memory, so that a full disk or a non-ASCII Windows path is Python's to deal with.
     encoded = io.BytesIO()
     OpenEXR.File(header, {name: np.ascontiguousarray(pixels, np.float16 if half else np.float32)}).write(encoded)
-    with replacing(Path(path)) as scratch:
-        scratch.write_bytes(encoded.getvalue())
+    write_bytes(Path(path), encoded.getvalue())
 
 
 def resize(array: np.ndarray, width: int, height: int, nearest: bool = False) -> np.ndarray:

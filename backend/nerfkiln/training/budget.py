@@ -9,14 +9,14 @@ import time
 from dataclasses import dataclass
 from statistics import median
 
-from nerfkiln.interface import Burst, Learner, TrainOptions
+from nerfkiln.interface import Burst, Learner
 
 REHEARSED_FRACTION = 0.5  # of the schedule: batches grow, and this is about their mean
 _REHEARSAL_SECONDS = 0.25
 _UNTIMED_BURSTS = 3  # they start the device's libraries, and find how many rays fill a batch
 _SLOW_BURST = 0.02  # seconds. Quicker bursts are lengthened, as they are in training, to spread the host's share
 
-_DEFAULT_SECONDS = 60.0
+DEFAULT_BUDGET = ("seconds", 60.0)
 
 
 @dataclass(frozen=True)
@@ -65,10 +65,6 @@ class Clock:
         counts = (self.total, self.seconds, self.steps, self.samples)
         if self.unit not in ("seconds", "steps", "samples") or not self.total or min(counts) < 0:
             raise ValueError("its schedule is out of range")
-
-    @staticmethod
-    def for_new_run(options: TrainOptions) -> "Clock":
-        return Clock(*(options.budget or ("seconds", _DEFAULT_SECONDS)))
 
     @property
     def fraction(self) -> float:

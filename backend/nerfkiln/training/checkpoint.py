@@ -14,7 +14,7 @@ from nerfkiln.core.validation import structure
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.interface import State, TrainOptions
 from nerfkiln.model.files import ModelFile, blaming
-from nerfkiln.training.budget import Clock
+from nerfkiln.training.budget import DEFAULT_BUDGET, Clock
 
 _KEPT_OPTIONS = ("method_options", "seed", "downscale", "use_depth", "refine_poses", "wild")
 _SAME_PLACE = 1e-4  # sides
@@ -51,7 +51,7 @@ class Checkpoint:
         """Where a run starts. A saved run keeps its own options, but for the budget: one that is asked is added."""
         options = replace(asked, method=file.header.method) if file else asked
         if file is None or file.training is None:
-            return Checkpoint(options, Clock.for_new_run(options))
+            return Checkpoint(options, Clock(*(options.budget or DEFAULT_BUDGET)))
         with blaming(file.path):
             fields = file.training.fields
             try:

@@ -11,7 +11,7 @@ import torch
 
 from nerfkiln.compute.runtime import Runtime, Say, log_warning, torch_threads
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import replacing
+from nerfkiln.core.files import write_bytes
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.interface import Burst, Learner, State, TrainOptions
 from nerfkiln.methods import pick_implementation
@@ -109,8 +109,7 @@ class Trainer:
     def save(self, path: Path, exact: bool = False) -> None:
         """A finished run is made small, unless it is wanted `exact`. That rounds `model` itself too."""
         if self._final_content is not None:
-            with replacing(Path(path)) as scratch:
-                scratch.write_bytes(self._final_content)
+            write_bytes(Path(path), self._final_content)
             return
         if not self._is_finite():
             self._roll_back()

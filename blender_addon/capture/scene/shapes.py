@@ -44,25 +44,18 @@ class Shape:
 
 def read_shape(item: Any) -> Shape | None:
     """Text, metaballs and bevelled curves need no case: Blender lists their surfaces as mesh instances."""
+    name = item.original.name_full
     data = item.data
     if item.type == "MESH" and len(data.polygons):
         return _read_mesh(item)
     if item.type in ("CURVES", "POINTCLOUD") and len(data.points):
         radii = data.attributes.get("radius")
         radius = float(array_of(radii.data, "value", 1).max()) if radii else _DEFAULT_RADIUS
-        return Shape(
-            item.original.name_full,
-            positions_of(data),
-            _NO_TRIANGLES,
-            radius,
-            {"fur": 0} if item.type == "CURVES" else {},
-        )
+        return Shape(name, positions_of(data), _NO_TRIANGLES, radius, {"fur": 0} if item.type == "CURVES" else {})
     if item.type == "GREASEPENCIL" or (item.type == "VOLUME" and data.grids.load() and len(data.grids)):
         box = np.array(item.bound_box, np.float32)
         if np.ptp(box, axis=0).any():
-            return Shape(
-                item.original.name_full, box, _NO_TRIANGLES, 0.0, {"volume" if item.type == "VOLUME" else "fur": 0}
-            )
+            return Shape(name, box, _NO_TRIANGLES, 0.0, {"volume" if item.type == "VOLUME" else "fur": 0})
     return None
 
 

@@ -74,16 +74,20 @@ def clear_world_fog(scene: Any, layer: Any) -> bool:
     output = output_node(world)
     if not (output and output.inputs["Volume"].is_linked):
         return False
-    tree = world.node_tree
-    link = output.inputs["Volume"].links[0]
     if scene.render.engine == CYCLES:
-        mix = tree.nodes.new("ShaderNodeMixShader")
-        tree.links.new(tree.nodes.new("ShaderNodeLightPath").outputs["Is Camera Ray"], mix.inputs[0])
-        tree.links.new(link.from_socket, mix.inputs[1])
-        tree.links.new(mix.outputs[0], output.inputs["Volume"])
+        divert_camera_rays(world.node_tree, output.inputs["Volume"])
     else:
-        tree.links.remove(link)
+        world.node_tree.links.remove(output.inputs["Volume"].links[0])
     return True
+
+
+def divert_camera_rays(tree: Any, socket: Any) -> Any:
+    """Keep the shader that feeds `socket` for all other rays. Returns the empty input that camera rays now take."""
+    mix = tree.nodes.new("ShaderNodeMixShader")
+    tree.links.new(tree.nodes.new("ShaderNodeLightPath").outputs["Is Camera Ray"], mix.inputs[0])
+    tree.links.new(socket.links[0].from_socket, mix.inputs[1])
+    tree.links.new(mix.outputs[0], socket)
+    return mix.inputs[2]
 
 
 def pin_camera_lights(scene: Any) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from nerfkiln.core.colour import Encoding
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import check_writable, replacing, write_json
+from nerfkiln.core.files import check_writable, replacing, write_bytes, write_json
 from nerfkiln.datasets import writers
 from nerfkiln.datasets.dataset import Dataset, Frame
 from nerfkiln.datasets.ply import write_mesh, write_points
@@ -280,8 +280,7 @@ def write_view(view: RenderedView, options: CaptureOptions, folder: Path) -> boo
     if path := paths.get("object_mask_path"):
         pixels.write(path, read_pass(_INDEX_PASS, "X").round().astype(np.uint16))
     if path := paths.get("file_path"):
-        with replacing(path) as scratch:
-            scratch.write_bytes(_without_text(view.png.read_bytes()))
+        write_bytes(path, _without_text(view.png.read_bytes()))
     view.png.unlink()
     return "file_path" in paths and not covered.any()
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.core.files import replacing
+from nerfkiln.core.files import replacing, write_bytes
 
 _VERSION = 1
 
@@ -128,5 +128,4 @@ class ReceiptStore:
         return receipt if isinstance(receipt, dict) and receipt.get("version") == _VERSION else {}
 
     def _write(self, name: str, receipt: dict[str, Any]) -> None:
-        with replacing(self._path(name)) as scratch:
-            scratch.write_text(json.dumps({"version": _VERSION, **receipt}), encoding="utf-8")
+        write_bytes(self._path(name), json.dumps({"version": _VERSION, **receipt}).encode())

@@ -37,12 +37,10 @@ def is_edited(mesh: Any) -> bool:
 def make_steps(scene: SceneRef, nerf: Nerf, source: Source) -> Steps[Any | None]:
     """An unlinked object, or None if the NeRF has no surface, as smoke."""
     captured = sources.found_in(scene.get(), source.objects)
-    is_unmoved = all(np.allclose(obj.matrix_world, np.array(matrix)) for obj, matrix in captured)
-    measured = [obj for obj, _ in captured] if is_unmoved else []
     crop = shapes.crop_region(scene.get(), np.eye(4))
     textures = workspace.unused(nerf.model.with_name(RESULTS) / "mesh")
     try:
-        mesh, _ = yield from shapes.make_mesh_steps(scene, nerf, measured, crop, textures)
+        mesh, _ = yield from shapes.make_mesh_steps(scene, nerf, captured, crop, textures)
     except EmptyModelError:
         return None
     return mesh

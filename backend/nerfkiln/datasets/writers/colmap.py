@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from nerfkiln.core.cameras import Camera
-from nerfkiln.core.files import replacing, write_json
+from nerfkiln.core.files import write_bytes, write_json
 from nerfkiln.datasets.dataset import HOLD_OUT_EVERY, ExportTransform, Frame
 from nerfkiln.datasets.writers.points import PointCloud
 from nerfkiln.datasets.writers.views import Export, centred_pinhole
@@ -112,8 +112,7 @@ def _write_model(
         head = struct.pack("<Q3d3BdQ", index + 1, *cloud.positions[index] * scale, *cloud.colours[index], 0, length)
         point_records.append(head + observations[end - length : end].tobytes())
     for name, records in {"cameras": camera_records, "points3D": point_records, "images": image_records}.items():
-        with replacing(folder / f"{name}.bin") as scratch:
-            scratch.write_bytes(struct.pack("<Q", len(records)) + b"".join(records))
+        write_bytes(folder / f"{name}.bin", struct.pack("<Q", len(records)) + b"".join(records))
 
 
 def _quaternion(rotation: np.ndarray) -> np.ndarray:
