@@ -31,7 +31,7 @@ def scenario():
     scene = bpy.context.scene
     bpy.data.batch_remove(list(scene.objects))
     build_blocks(scene, driver.OUTPUT / "kiln")
-    scene.nerfkiln.seconds = 120
+    scene.nerfkiln.seconds = 600
     scene.cycles.preview_samples, scene.cycles.use_denoising, scene.cycles.samples = 1, False, 4
     driver.space().overlay.show_overlays = False
     driver.space().shading.color_type, driver.space().shading.light = "MATERIAL", "FLAT"
@@ -43,7 +43,7 @@ def scenario():
     assert driver.session().job, "The click missed Bake."
     yield from driver.until(lambda: any(feed.frame for feed in driver.feeds()))
     run = driver.session()
-    yield from driver.until(lambda: run.training.state.steps > 250)
+    yield from driver.until(lambda: run.training.state.steps > 600, 600)
     assert run.is_training, "The NeRF did not show while it trained."
     bpy.ops.nerfkiln.stop()
     yield from driver.job_done()
