@@ -52,7 +52,7 @@ def train_more_steps(scene: SceneRef) -> Steps[str]:
     if reason := nerfs.why_not_editable(obj):
         raise KilnError(f"{reason}.")
     if nerf.dataset is None or not nerf.dataset.exists():
-        raise KilnError(f"The dataset of {nerf.name} is missing. Choose it in the NeRF Object panel.")
+        raise KilnError(f"The dataset of {nerf.name} is missing. Choose it under NeRFs > Files.")
     seconds = scene.get().nerfkiln.seconds
     training = Training(nerf.dataset, nerf.model, seconds, resume=True, dataset_digest=obj.nerfkiln.dataset_digest)
     if (last := session.training) and last.model == nerf.model:
