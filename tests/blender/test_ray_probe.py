@@ -15,7 +15,9 @@ def test_the_ray_under_a_pixel_ends_on_the_moved_and_scaled_nerf(nerf):
     nerf.scale, nerf.rotation_euler.z = (2, 3, 2), 0.4
     bpy.context.view_layer.update()
     described = nerfs.describe(nerf)
-    target, eye = (described.matrix @ np.array([[0.1, -0.5, 0.1, 1], [0.5, -4, 1, 1]]).T).T[:, :3]
+    target, eye = (described.matrix @ np.array([[0.1, -0.5, 0.1, 1], [4, -2, 0.3, 1]]).T).T[
+        :, :3
+    ]  # at a slant, for several samples
     camera = Camera(look_at(eye, target + 0.5), 300, 200, 250, 250, 150, 100)
     instance = described.seen_by(camera, 0.1, 100, 1)
     ray = complete(probe_ray(instance, *camera.project(target)[0]))

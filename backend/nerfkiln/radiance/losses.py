@@ -12,15 +12,15 @@ from nerfkiln.radiance.sampling import Rays, distance_to_t
 
 ALPHA_WEIGHT = 0.25  # the variance of a random background, over three channels
 TONE_SCALE = 1 / math.log1p(1 / TONE_TOE)  # so that the tone curve keeps 0 and 1
-# A pixel counts as at most so many times brighter than the prediction. A lower limit would darken noisy light.
+# A noisy pixel counts as at most so many times brighter than the prediction. A lower limit would darken the model.
 LIGHT_ERROR_LIMIT = 16.0
 
 
-def light_loss(seen: Tensor, wanted: Tensor) -> Tensor:
+def light_loss(seen: Tensor, wanted: Tensor, limit: float = LIGHT_ERROR_LIMIT) -> Tensor:
     """For each channel of linear light: the squared error, by the tone curve's slope at the prediction (as in RawNeRF,
     Mildenhall et al. 2022). Comparing through the curve itself would find the mean logarithm of noisy light."""
     slope = 1 / (seen.detach().clamp(min=0) + TONE_TOE)
-    return torch.nn.functional.huber_loss(seen * slope, wanted * slope, reduction="none", delta=LIGHT_ERROR_LIMIT)
+    return torch.nn.functional.huber_loss(seen * slope, wanted * slope, reduction="none", delta=limit)
 
 
 def middle_grey(linear: bool) -> float:
@@ -42,7 +42,7 @@ def picture_loss(
     seen = colour + clear * behind
     wanted = truth[:, :3] + (1 - truth[:, 3:]) * background
     if linear:
-        loss = TONE_SCALE**2 * light_loss(seen, wanted).sum(-1)
+        loss = TONE_SCALE**2 * light_loss(seen, wanted, recipe.huber_delta / TONE_SCALE).sum(-1)
         seen, wanted = (TONE_SCALE * (light.clamp(min=0) + TONE_TOE).log() for light in (seen, wanted))
     else:
         loss = huber(seen, wanted, reduction="none", delta=recipe.huber_delta).sum(-1)

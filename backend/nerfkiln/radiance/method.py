@@ -84,6 +84,7 @@ class RadianceImplementation:
             self.runtime.free_bytes(),
             options.method_options,
             task.shape_only,
+            task.views.noise(),
         )
         recipe = self.design.recipe(workload)
         if model is None:

@@ -11,6 +11,10 @@ _MEMORY_SHARE = 1 / 4  # of what is free, for those
 _BATCH = 8192  # samples, at first. Small batches learn more from each sample
 _GPU_WIDENING = 8  # only a large batch keeps a GPU's cores busy
 _FEWEST_STEPS_A_REFRESH = 16
+# Huber's loss spares a model the highlights that it cannot learn. On noisy light it would clip the bright pixels that
+# make up the mean, so there its delta grows with the noise.
+_CLEAN_DELTA, _DELTA_OVER_NOISE, _LARGEST_DELTA = 0.2, 20.0, 5.0
+_TEXTURE_NOISE = 0.07  # what fine texture alone may measure
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Workload:
     free_bytes: int
     options: dict[str, str] = field(default_factory=dict)  # the method's own, as the user typed them
     shape_only: bool = False
+    noise: float = 0.0  # see `TrainingViews.noise`
 
     def by_work(self, *values: float) -> float:
         """Interpolate geometrically between values for 3, 30, 300 and 3,000 million samples.
@@ -89,7 +94,7 @@ class Recipe(Rates):
     error_beta: float = 0.7  # how much of its error a block of pixels keeps when one of its rays reports
 
     # The losses.
-    huber_delta: float = 0.2
+    huber_delta: float = _CLEAN_DELTA
     depth_weight: float = 0.0
     distortion_weight: float = 0.0
     damping_distance: float = 0.0  # samples nearer than this to a camera learn less, so that no floaters grow there
@@ -126,6 +131,7 @@ def default_recipe(workload: Workload) -> Recipe:
         network_lr=by_work(0.01, 0.01, 0.007, 0.004),
         occupancy_threshold=1.5 if workload.unbounded else by_work(16, 16, 8, 4),
         empty_probe_interval=3 if workload.unbounded else 1,
+        huber_delta=min(_CLEAN_DELTA + _DELTA_OVER_NOISE * max(workload.noise - _TEXTURE_NOISE, 0), _LARGEST_DELTA),
         depth_weight=(0.01 if workload.unbounded else 0.002) * workload.exact_depth,
         distortion_weight=0.002 if workload.unbounded else 0,
         damping_distance=0.5 if may_float else 0,

@@ -14,7 +14,7 @@ from torch import Tensor
 from nerfkiln import images
 from nerfkiln.compute.host import large_zeros
 from nerfkiln.core.cameras import Camera
-from nerfkiln.core.colour import Encoding
+from nerfkiln.core.colour import TONE_TOE, Encoding
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.dataset import Dataset, Frame
 from nerfkiln.datasets.optics import check_probe
@@ -26,6 +26,8 @@ _ALWAYS_AFFORDABLE = 1_100_000  # pixels in one view: 1024 x 1024 is never shrun
 _PIXELS_A_SAMPLE = 0.1  # beyond this, most pixels would never be drawn
 _MEMORY_SHARE = 1 / 3  # of the machine's, for the images
 _DEPTH_EDGE = 12.0  # pixel widths of depth between neighbours: a slope of 85 degrees
+_NOISE_SAMPLES = 50_000
+_MEDIAN_DEPARTURE = 0.55  # of one of three normal draws from their mean, in standard deviations
 _MOST_READERS = 8  # threads. Each holds a decoded image
 
 
@@ -65,6 +67,16 @@ class TrainingViews:
     def image(self, view: int) -> Tensor:
         """(height, width, 4) premultiplied float32."""
         return premultiplied(torch.from_numpy(self.of_view(self.colours, view)))
+
+    def noise(self) -> float:
+        """Of linear light, as a share of it: about its standard deviation, by how much a pixel differs from its two
+        neighbours. A median keeps edges out of it. Display values count as clean."""
+        if not self.colours.is_floating_point() or len(self.colours) < 3:
+            return 0.0
+        triples = self.colours.unfold(0, 3, 3 * (len(self.colours) // (3 * _NOISE_SAMPLES) + 1) + 1).float()
+        light = triples[(triples[:, 3] == 1).all(1), :3].mean(1) + TONE_TOE
+        differences = (light[:, 1] / light.mean(1) - 1).abs()
+        return float(differences.median()) / _MEDIAN_DEPARTURE if len(differences) else 0.0
 
     def for_each(self, work: Callable[[int], Result], threads: int, first: int = 0) -> list[Result]:
         """`work(view)` for the views from `first` on, several at a time."""

@@ -38,7 +38,8 @@ class ShadedImplementation:
     ) -> None:
         if not has_materials(dataset) or views.depths is None:
             raise KilnError(f"{dataset.path} lacks files of the model's materials. Copy it whole, or bake it again.")
-        self._inner, self._dataset, self._runtime = inner, dataset, runtime
+        self._inner, self._runtime = inner, runtime
+        self._surroundings = Surroundings(read_probe(dataset, 2**header.encoding.exposure), runtime.device)
         self._points = take_surface_points(views, dataset, header.space, runtime.threads)
         self.prepare = inner.prepare
 
@@ -53,8 +54,7 @@ class ShadedImplementation:
             shader = model.shader
             model = model.inner
         else:
-            surroundings = Surroundings(read_probe(self._dataset, 2**header.encoding.exposure), runtime.device)
-            shader = new_shader(shader_shape(workload), _SHELL / detail, surroundings, runtime, seed)
+            shader = new_shader(shader_shape(workload), _SHELL / detail, self._surroundings, runtime, seed)
         inner = self._inner.start(replace(task, work=task.work * _FIELD_WORK_SHARE, shape_only=True), model)
         shaded, recipe = WithShading(inner.model, shader, header, runtime), shading_recipe(workload)
         optimiser = Optimiser(shader, kernels_for(runtime), recipe)

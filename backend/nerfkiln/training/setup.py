@@ -2,6 +2,7 @@
 
 import functools
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -75,9 +76,10 @@ def learner_maker(
     implementation: Implementation,
     runtime: Runtime,
     earlier: ModelFile | None,
-) -> Callable[[float], tuple[Learner, Model]]:
-    """Fit the scene, which uses up `views`. The result takes the work that the budget allows, and gives a fresh learner
-    with the model that shows what it has learned so far."""
+) -> tuple[Callable[[float], tuple[Learner, Model]], float]:
+    """Fit the scene, which uses up `views`. The first result takes the work that the budget allows, and gives a
+    fresh learner with the model that shows what it has learned so far. The second is the seconds that reading the
+    materials took."""
     maps = free_space_maps(views, runtime.threads)
     hull: Callable[[], np.ndarray] | None = None
     if earlier is None:
@@ -96,13 +98,16 @@ def learner_maker(
         header = earlier.header
         is_traced = "optics" in earlier.features
     depths_to_lengths(views, header.space.side)
+    reading = 0.0
     if is_traced:
         from nerfkiln.optics import WithOptics, read_tracer, supply_rays
 
         tracer = read_tracer(dataset, header.space, runtime.threads)
         views = supply_rays(views, dataset, tracer, runtime.threads)
     elif may_shade(dataset, options, earlier) and not header.space.unbounded:
+        started = time.perf_counter()
         implementation = ShadedImplementation(implementation, dataset, views, header, runtime)
+        reading = time.perf_counter() - started
 
     def make(work: float) -> tuple[Learner, Model]:
         begun = None
@@ -113,4 +118,4 @@ def learner_maker(
         shown = WithOptics(learner.model, tracer, header.encoding.exposure) if is_traced else learner.model
         return learner, Model(header, shown, runtime)
 
-    return make
+    return make, reading

@@ -64,7 +64,7 @@ class Trainer:
         loaded = time.perf_counter()
 
         with runtime.working():
-            make_learner = learner_maker(dataset, views, self._options, implementation, runtime, earlier)
+            make_learner, reading = learner_maker(dataset, views, self._options, implementation, runtime, earlier)
             if runtime.on_gpu:
                 self._rehearse(make_learner, is_sized=checkpoint.loop is not None)
             self.learner, self.model = make_learner(self._loop.work)
@@ -81,7 +81,7 @@ class Trainer:
         self._final_content = earlier.path.read_bytes() if earlier and is_final else None
         self._step_seconds = 0.0
         ready = time.perf_counter()
-        self.load_seconds = (ready if runtime.on_gpu else loaded) - started
+        self.load_seconds = (ready if runtime.on_gpu else loaded + reading) - started
         self._clock.seconds += ready - started - self.load_seconds
 
     @property

@@ -126,7 +126,7 @@ INLINE Quad ray_gradient(const TrainJob& job, const Targets& targets, int ray, Q
     Quad at_seen = clamp(error, -loss.huber_delta, loss.huber_delta);
     if (job.field.linear) {  // `light_loss`
         Quad slope = 1 / (greater(seen, 0.f) + TONE_TOE);
-        at_seen = TONE_SCALE * TONE_SCALE * greater(error * slope, -LIGHT_ERROR_LIMIT) * slope;
+        at_seen = TONE_SCALE * clamp(TONE_SCALE * error * slope, -loss.huber_delta, loss.huber_delta) * slope;
         error = -TONE_SCALE * logarithm((greater(truth, 0.f) + TONE_TOE) * slope);
     }
     report.error = dot3(error, error) * (1 / 3.f);

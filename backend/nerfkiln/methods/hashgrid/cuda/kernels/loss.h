@@ -25,7 +25,7 @@ INLINE Quad ray_gradient(const Job& job, const TrainingRay& ray, Quad colour, fl
     if (job.linear) {  // `light_loss`
         auto lift = [](float light) { return fmaxf(light, 0) + TONE_TOE; };
         Quad slope = all(1) / each(seen, lift);
-        upstream = TONE_SCALE * TONE_SCALE * clamp(error * slope, -LIGHT_ERROR_LIMIT, LIGHT_ERROR_LIMIT) * slope;
+        upstream = TONE_SCALE * clamp(TONE_SCALE * error * slope, -job.huber_delta, job.huber_delta) * slope;
         error = -TONE_SCALE * each(each(truth, lift) * slope, [](float ratio) { return logf(ratio); });
     }
     if (lane() == 0) {
