@@ -268,7 +268,7 @@ def test_a_refresh_of_the_occupancy_grid_equals_its_twin(scenes, newest_card):
     hits = torch.rand(twin.train.hit_mask.shape, generator=generator) < 0.05
     recipe, turn, seed = twin.train.recipe, 6, int(np.random.default_rng(0).integers(1 << 63))
     peaks = 2 * recipe.occupancy_threshold * torch.rand(int(candidates.sum()), generator=generator)
-    occupancies = [learner._make_occupancy(candidates) for learner in (ours, twin)]
+    occupancies = [learner._make_occupancy(learner.model, candidates, recipe) for learner in (ours, twin)]
     for learner, occupancy in zip((ours, twin), occupancies, strict=True):
         learner.train.hit_mask.copy_(hits)
         occupancy.peaks.copy_(peaks)

@@ -40,6 +40,7 @@ class ShadedImplementation:
             raise KilnError(f"{dataset.path} lacks files of the model's materials. Copy it whole, or bake it again.")
         self._inner, self._runtime = inner, runtime
         self._surroundings = Surroundings(read_probe(dataset, 2**header.encoding.exposure), runtime.device)
+        self._noise = views.noise()
         self._points = take_surface_points(views, dataset, header.space, runtime.threads)
         self.prepare = inner.prepare
 
@@ -49,7 +50,7 @@ class ShadedImplementation:
     def start(self, task: TrainingTask, model: Representation | None) -> "ShadedLearner":
         header, runtime, seed = task.header, self._runtime, task.options.seed
         detail = header.space.side / header.pixel_size
-        workload = Workload(task.work, detail, False, True, runtime.on_gpu, runtime.free_bytes())
+        workload = Workload(task.work, detail, False, True, runtime.on_gpu, runtime.free_bytes(), noise=self._noise)
         if isinstance(model, WithShading):
             shader = model.shader
             model = model.inner

@@ -11,6 +11,10 @@ RUN = 4  # points that are drawn together. They are neighbours in a view, so the
 _CELLS_A_PIXEL = 2.0  # at most, on the finest level: views of point samples together resolve more than each
 _COARSEST, _FEWEST_CELLS = 16, 32
 _GPU_WIDENING = 4
+# For light as noisy as that of a few samples under an HDRI. With more, lamps' highlights come out speckled. Cleaner
+# light gets more, as its variance falls, which keeps a sun's shadows sharp.
+_NOISY_SHARES = (1.0, 1.0, 1.0, 0.3, 0.05, 0.02, 0.0, 0.0)
+_CLEANEST, _NOISY = 0.04, 0.14  # see `TrainingViews.noise`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +30,7 @@ class ShadingRecipe(Rates):
     steering_limit: float = 10.0
     # The share of the light's gradient that reaches each level. A fine cell sees too few pixels to tell light from
     # noise, so it learns from the passes alone.
-    light_shares: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0, 1.0, 0.3, 0.0, 0.0)
+    light_shares: tuple[float, ...] = _NOISY_SHARES
     # From this fraction on, a normal may point either way, since the two sides of a sheet share their cells.
     two_sided_from: float = 0.1
 
@@ -39,12 +43,14 @@ def shader_shape(workload: Workload) -> GridShape:
 
 def shading_recipe(workload: Workload) -> ShadingRecipe:
     by_work, widening = workload.by_work, _GPU_WIDENING if workload.on_gpu else 1
+    trust = (_NOISY / min(max(workload.noise, _CLEANEST), _NOISY)) ** 2
     return ShadingRecipe(
+        light_shares=tuple(min(trust * share, 1.0) for share in _NOISY_SHARES),
         first_batch=4096 * widening,
         last_batch=round(by_work(4096, 8192, 16384, 49152)) * widening,
         table_lr=by_work(0.015, 0.01, 0.006, 0.003),
         network_lr=by_work(0.015, 0.012, 0.008, 0.004),
-        table_decay=0.03,
+        table_decay=0.15,
         network_decay=0.1,
         muon=True,
     )
