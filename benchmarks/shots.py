@@ -24,7 +24,7 @@ from nerfkiln import images, load_model
 from nerfkiln.core.cameras import Camera, look_at
 
 SIZE, FIELD_OF_VIEW, SAMPLES = 640, 0.6, 64  # of the truth; the angle is in radians
-EYES = np.array([[5, -8, 3], [-8, -3, 4], [-2, 9, 2], [6, 4, 7]])  # directions from the subject
+EYES = np.array([[9, -17, 5], [-16, -8, 9], [-6, 18, 3], [14, 7, 13]])  # directions from the subject
 MOST_MEGABYTES = 10
 
 
