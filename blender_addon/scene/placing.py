@@ -55,10 +55,8 @@ def stand_aside(obj: Any, step: np.ndarray) -> None:
     """Move a NeRF object by (3,) from its true place, to be seen beside what is there. Exports leave that step out."""
     before = np.array(obj.location)
     obj.location = before + step
-    obj[_ASIDE] = [
-        *(np.array(obj.location) - before),
-        *obj.location.xy,
-    ]  # as it was rounded, so that it can be undone exactly
+    # As it was rounded, so that it can be undone exactly.
+    obj[_ASIDE] = [*(np.array(obj.location) - before).tolist(), *obj.location.xy]
 
 
 def move_true_place(obj: Any, shift: np.ndarray) -> None:
