@@ -4,7 +4,7 @@ python build.py          dist/nerfkiln-VERSION.zip, the Blender extension, with 
 python build.py setup    make .venv, which holds the `nerfkiln` command and Blender as a Python module
 python build.py demo     set up, then the whole loop on a built-in scene; the results go to demo/
 python build.py lint     set up, then style, types and the direction of imports
-python build.py test     set up, then lint and the tests
+python build.py test     set up, then lint and the tests; with --long, the longest ones too
 
 python build.py gpu DATASET    check and time the CUDA kernels on this machine's card, with no set-up; see its --help
 python build.py gpu-wheels     gather the small wheels that `gpu` needs on a machine with no network
@@ -63,6 +63,15 @@ TEST_PARTS = (
     ("tests/released", "tests/model"),
     ("tests/batch",),
 )
+# Left out without --long, to keep a run on two cores well under half an hour. Each has a shorter relative that stays.
+LONG_TESTS = (
+    "tests/batch/test_batch.py::test_an_hdri_lights_the_asset_and_training_follows",
+    "tests/cuda/test_training.py::test_a_short_run_learns_as_the_cpu_does_and_can_move_to_it",
+    "tests/devices/test_gpu_report.py::test_a_rehearsal_without_warp_writes_a_folder_that_names_nobody",
+    "tests/released/test_models.py::test_it_resumes_with_its_optimiser_state[hashgrid-unbounded-wild]",
+)
+# These then run on the LTS Blender alone. On the newest, test_swap and test_extension still go from Bake to a render.
+LONG_ON_NEWEST = ("assets", "export", "objects", "render", "results", "stand_ins", "training")
 PARTS_AT_ONCE = 3  # CI has two cores, and a part often waits for a child process or a time-out
 FIRST_SCREEN = 100  # Xvfb's number. Parts that start at the same moment would find the same free one
 TEST_ENVIRONMENT = {
@@ -242,15 +251,17 @@ def run_quietly(job: Callable[[IO[bytes]], None]) -> None:
                 sys.stdout.flush()
 
 
-def test(strict: bool, packages: Sequence[str]) -> None:
+def test(strict: bool, packages: Sequence[str], long: bool) -> None:
     others = tuple(f"--ignore={folder}" for part in TEST_PARTS for folder in part)
-    runs: list[tuple[Path, Sequence[str]]] = [(VENV, part) for part in (others, *TEST_PARTS)]
+    left_out = [] if long else [f"--deselect={name}" for name in LONG_TESTS]
+    left_out_on_newest = [] if long else [f"--ignore=tests/blender/test_{name}.py" for name in LONG_ON_NEWEST]
+    runs = [(VENV, [*part, *left_out]) for part in (others, *TEST_PARTS)]
     VENV.mkdir(exist_ok=True)  # or the two environments would race to make it
     with ThreadPoolExecutor(PARTS_AT_ONCE) as pool:
         jobs = []
         if strict or find_python(NEWEST_PYTHON):
             jobs.append(pool.submit(set_up_newest_blender))
-            runs.insert(1, (NEWEST_VENV, ["tests/blender"]))
+            runs.insert(1, (NEWEST_VENV, ["tests/blender", *left_out_on_newest]))
         else:
             print(f"Blender 5 is not tested: it needs Python {NEWEST_PYTHON}, which was not found.", flush=True)
         set_up(display=True, packages=packages)
@@ -270,6 +281,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("command", nargs="?", choices=["setup", "demo", "lint", "test"])
     parser.add_argument("--strict", action="store_true", help="fail, rather than skip Blender 5, without its Python")
+    parser.add_argument("--long", action="store_true", help="also run the longest tests")
     parser.add_argument("--install", nargs="*", default=[], metavar="PACKAGE", help="of Debian's, for the tests")
     # Modules are compiled as they are first used. Unless that is kept, every start of torch takes seconds longer.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
@@ -282,7 +294,7 @@ def main() -> None:
         if options.command is None:
             print(build_extension(ROOT / "dist"))
         elif options.command == "test":
-            test(options.strict, options.install)
+            test(options.strict, options.install, options.long)
         else:
             set_up()
             if options.command == "lint":
