@@ -32,7 +32,7 @@ def studio(scene, nerf, tmp_path):
 
 def test_a_save_brings_the_stand_in_up_to_date_and_it_follows_the_render_toggle(studio, nerf, tmp_path):
     bpy.ops.nerfkiln.update_stand_ins()
-    before = [len(names) for names in census()]
+    before = [len(names) for names in census()[:-1]]
     bpy.ops.nerfkiln.add_region(role="ERASE")
     bpy.context.object.location = BLUE[0] - nerf.nerfkiln.centre
     bpy.context.object.scale = (0.4, 0.4, 0.3)
@@ -43,7 +43,10 @@ def test_a_save_brings_the_stand_in_up_to_date_and_it_follows_the_render_toggle(
         nerf.keyframe_insert("hide_render", frame=frame)
     bpy.ops.wm.save_as_mainfile(filepath=str(tmp_path / "shot.blend"))
     assert not is_outdated(nerf)
-    assert [len(names) for names in census()] == [before[0] + 1, *before[1:]], "The old stand-in was left behind."
+    *others, images = census()
+    assert [len(names) for names in others] == [before[0] + 1, *before[1:]], "The old stand-in was left behind."
+    # How many it has depends on whether any light is brighter than white, which takes a second texture.
+    assert images == sorted({image.name for image in stand_ins.images_of(nerf.instance_collection)})
     shown, hidden = on_a_farm(tmp_path / "shot.blend")
     assert is_orange(at(studio, shown, FRONT))
     assert at(studio, shown, BLUE[0])[3] < 0.02
