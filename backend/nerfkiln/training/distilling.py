@@ -33,7 +33,7 @@ from nerfkiln.splats.transforms import brightened, reblended, thinned
 
 _WORK = 6e8  # samples, by default
 _SECONDS = (15.0, 120.0)  # the range of the default budget, however fast the device is
-_TUNING_SHARE = 0.3  # of that, if the teacher is splats already
+_TUNING_SHARE = 0.3  # of that, if there are splats already
 _TUNING_FROM = 0.5  # the fraction of the schedule at which those start: growth is over, and the rates are low
 _MOST_SPLATS = 300_000  # by default, so that a web page stays under 10 MB
 # Of the splats that a dataset would get. With so many views to learn, more steps gain more than more splats do.
@@ -55,16 +55,18 @@ def distil(
     *,
     count: int | None = None,
     seconds: float | None = None,
+    start: SplatCloud | None = None,
     report: Report = silent,
 ) -> SplatCloud:
     """Up to `count` splats that look like the model, with its regions and at its time. Splats are only tuned.
 
     For "display" they show it through `look`. For "linear" they hold its light after exposure, in its working space.
+    `start` is what an earlier call gave for a like model, such as the frame before. It is trained on, which is quicker.
     """
     implementation, runtime = pick_implementation("splats", model.runtime)
     round_figure = implementation.prepare()
     rate, cloud, started = runtime.trial_rate or round_figure, cloud_of(model), time.perf_counter()
-    seconds = seconds or float(np.clip(_WORK / rate, *_SECONDS)) * (1 if cloud is None else _TUNING_SHARE)
+    seconds = seconds or float(np.clip(_WORK / rate, *_SECONDS)) * (1 if cloud is start is None else _TUNING_SHARE)
     is_linear = blending == "linear"
     header = replace(model.header, method="splats", encoding=Encoding(is_linear))
     cameras = _cameras_round(model)
@@ -79,7 +81,10 @@ def distil(
 
     begun = None
     task = TrainingTask(header, views, maps, None, seconds * (1 - _RENDERING_SHARE) * rate, TrainOptions())
-    if cloud is None:
+    if start is not None:
+        count = min(count or len(start), len(start))
+        begun = model_from_cloud(thinned(start, count), runtime, header).representation
+    elif cloud is None:
         wanted = count or _MOST_SPLATS
         count = within_memory(runtime, lambda room: min(wanted, round(_SPLAT_SHARE * choose_recipe(task, room).splats)))
     else:
