@@ -9,6 +9,8 @@ import numpy as np
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.colour import Encoding
 from nerfkiln.core.placement import Z_UP
+from nerfkiln.datasets.animation import Animation
+from nerfkiln.datasets.motion import Motion
 from nerfkiln.datasets.optics import Optics, bare_twin
 
 SPLITS = ("train", "val", "test")
@@ -33,6 +35,16 @@ class Frame:
     base_normals: Path | None = None  # the same under any clear coat, and zero where unknown
     albedo: Path | None = None  # a capture's surface colour, without light
     emission: Path | None = None  # the light that its surfaces give off
+    # R and G are the pixels, to the right and down, by which a surface has moved a frame later or earlier, as this
+    # camera sees it. B is 1 where that is known.
+    flow_forward: Path | None = None
+    flow_backward: Path | None = None
+    # The layers of an animation that has both kinds of part, as `linear_image` and `depth`. The passes of materials
+    # are then those of the carried layer, and the flow is that of the loose one.
+    carried_image: Path | None = None
+    carried_depth: Path | None = None
+    loose_image: Path | None = None
+    loose_depth: Path | None = None
 
 
 @dataclass(eq=False)
@@ -52,6 +64,8 @@ class Dataset:
     warnings: list[str] = field(default_factory=list)
     optics: Optics | None = None  # a capture's mirrors and glass
     probe: Path | None = None  # an image of the surroundings, which a capture's surfaces reflect
+    animation: Animation | None = None  # of an animated capture
+    motion: Motion | None = None  # of its opaque surfaces whose topology holds
     up: np.ndarray = field(default_factory=Z_UP.copy)  # (3,) unit, by which results are stood upright
     is_capture: bool = False  # we rendered it, so it means what it says and nothing in it is reinterpreted
     # The files that were read and that no frame names. The first is the main file, from which it can be read again.

@@ -29,6 +29,10 @@ def identity_of(dataset: Dataset) -> str:
     digest = hashlib.sha256(repr((cameras, contents)).encode())
     if dataset.optics:
         digest.update(dataset.optics.corners.tobytes())
+    if dataset.motion:
+        digest.update(repr(dataset.motion.to_json()).encode())
+        for values in dataset.motion.arrays().values():
+            digest.update(values.tobytes())
     return digest.hexdigest()
 
 

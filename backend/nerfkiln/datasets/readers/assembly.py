@@ -43,6 +43,7 @@ def assemble_dataset(listing: Listing, codec: Codec) -> Dataset:
         if not all(file and (not optics.has_glass or bare_twin(file).is_file()) for file in files):
             listing.warn("Files are missing, so mirrors and glass will be blurred. Copy the whole dataset.")
             dataset.optics = None
+    _check_carried(dataset, listing)
     return dataset
 
 
@@ -97,6 +98,19 @@ def _find_images(listing: Listing, codec: Codec) -> list[LocatedEntry]:
     if repeated:
         listing.warn(f"{len(repeated)} frames reuse another's image, and are left out: {some(repeated)}.")
     return views
+
+
+def _check_carried(dataset: Dataset, listing: Listing) -> None:
+    """Surfaces are carried only if every training view has the files that this needs. Otherwise all is loose."""
+    if not ((animation := dataset.animation) and animation.has_carried):
+        return
+    needs = ["linear_image", "depth", "normals", "base_normals", "albedo", "emission"]
+    needs += ["carried_image", "carried_depth", "loose_image", "loose_depth"] if animation.has_loose else []
+    if not (dataset.motion and dataset.probe and all(getattr(f, need) for f in dataset.train for need in needs)):
+        listing.warn("Files are missing, so the true motion is not used. Copy the whole dataset.")
+        dataset.animation = replace(animation, has_carried=False, has_loose=True, loose_bounds=dataset.bounds)
+        if animation.has_loose:  # their flow is that of one layer
+            dataset.train = [replace(frame, flow_forward=None, flow_backward=None) for frame in dataset.train]
 
 
 def _rescale_times(entries: list[Entry], listing: Listing) -> None:

@@ -24,6 +24,8 @@ _SIDECARS = {  # by their fields in `Frame`: what a warning calls them, and thei
     "base_normals": ("maps of base normals", (".exr",)),
     "albedo": ("albedo maps", (".exr",)),
     "emission": ("emission maps", (".exr",)),
+    **dict.fromkeys(("flow_forward", "flow_backward"), ("flow maps", (".exr",))),
+    **dict.fromkeys(("carried_image", "carried_depth", "loose_image", "loose_depth"), ("layers", (".exr",))),
 }
 
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from nerfkiln.core.colour import Encoding, WorkingSpace
 from nerfkiln.core.errors import KilnError, brief
-from nerfkiln.core.files import read_array
+from nerfkiln.core.files import map_array, read_array
+from nerfkiln.datasets.animation import Animation
+from nerfkiln.datasets.motion import ARRAYS, Motion
 from nerfkiln.datasets.optics import Optics
 from nerfkiln.datasets.readers.listing import Listing
 from nerfkiln.datasets.readers.values import file_name, flag, number, vector
@@ -17,7 +19,7 @@ _BRIGHTEST_DISPLAY_VALUE = 1e4  # they lie in 0-1, so only damage comes near thi
 
 
 def read_capture(block: dict[str, Any], path: Path, listing: Listing) -> None:
-    """What only Blender knew: colour management, bounds, and mirrors and glass."""
+    """What only Blender knew: colour management, bounds, mirrors and glass, and motion."""
     dataset = listing.dataset
     dataset.is_capture = True
     exposure = number(block.get("exposure") or 0, "exposure", path)
@@ -41,11 +43,29 @@ def read_capture(block: dict[str, Any], path: Path, listing: Listing) -> None:
     dataset.probe = listing.find(file_name(block, "probe", path), ".exr")
     if block.get("optics") is not None:
         _read_optics(block["optics"], path, listing)
+    try:
+        dataset.animation = None if block.get("animation") is None else Animation.from_json(block["animation"])
+        dataset.motion = None if block.get("motion") is None else _read_motion(block["motion"], path, listing)
+    except ValueError as error:
+        raise KilnError(f"{path}: {error}. Capture the dataset again.") from error
     if block.get("bounds") is not None:
         dataset.bounds = vector(block["bounds"], (6,), "bounds", path).reshape(2, 3)
         sides = dataset.bounds[1] - dataset.bounds[0]
         if sides.min() < 0 or sides.max() == 0:
             raise KilnError(f"{path}: bounds should be the lowest corner, then the highest. Correct or remove them.")
+
+
+def _read_motion(fields: Any, path: Path, listing: Listing) -> Motion:
+    if not (isinstance(fields, dict) and isinstance(fields.get("arrays"), dict)):
+        raise ValueError('"motion" should be an object that names its arrays')
+    arrays = {}
+    for key in ARRAYS:
+        if name := file_name(fields["arrays"], key, path):
+            if not (file := listing.find(name, ".npy")):
+                raise KilnError(f"{path} needs {brief(name)}, which is missing. Copy the whole dataset.")
+            listing.dataset.sources.append(file)
+            arrays[key] = map_array(file)
+    return Motion.from_stored(fields, arrays)
 
 
 def _read_optics(fields: Any, path: Path, listing: Listing) -> None:

@@ -39,6 +39,7 @@ _FOCAL_KEYS = ("fl_x", "fl_y", "camera_angle_x", "camera_angle_y", "x_fov", "y_f
 _LENS_KEYS = frozenset((*_PROJECTION_KEYS, *_FOCAL_KEYS, *COEFFICIENTS, "k5", "k6", "w", "h", "cx", "cy"))
 _ALIASES = {"fx": "fl_x", "fy": "fl_y", "width": "w", "height": "h"}
 _MATRIX_KEYS = ("K", "intrinsic_matrix")
+_ANIMATION_SIDECARS = ("flow_forward", "flow_backward", "carried_image", "carried_depth", "loose_image", "loose_depth")
 _FRAME_DIGITS = 4  # to which Blender pads a frame's number
 _UNSUPPORTED_SWITCHES = ("white_transparent", "black_transparent", "fix_premult", "from_mitsuba")
 
@@ -130,6 +131,7 @@ def parse_frames(document: dict[str, Any], path: Path, listing: Listing) -> list
     sidecar_keys = {"linear_image": "linear_path", "mask": "mask_path"}
     if capture := values.own_block(document, "nerfkiln", path):
         sidecar_keys |= {"albedo": "albedo_path", "emission": "emission_path", "base_normals": "base_normal_path"}
+        sidecar_keys |= {field: f"{field}_path" for field in _ANIMATION_SIDECARS}
         sidecar_keys |= {"normals": "normal_path"} if capture.get("normals") == "world" else {}
     convention = str(document.get("camera_convention") or "").strip().lower()
     if convention not in ("", "opengl", "opencv"):
