@@ -7,6 +7,7 @@ through these steps. Each imports only those above it.
     scene/     what the cameras are to see, and the changes that ready the copy
     choice/    which objects and which rig the artist means, where that is left automatic
     rigs/      where the cameras go
+    animation/ the true motion of an animated subject, and cameras that follow it
     optics     the mirrors and glass that a NeRF cannot learn
     undersides light for the sides on which the subject rests
     analysis   all of those, settled before the first view

@@ -1,6 +1,6 @@
 """Everything that is settled before the first view is rendered."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,9 @@ import numpy as np
 
 from nerfkiln.core.errors import KilnError
 
+from .animation.clock import Clock
+from .animation.following import spread_over_time
+from .animation.tracking import Tracking, every_frame, track_subject
 from .choice.choose import Choice, choose
 from .choice.forms import longest_side
 from .choice.parts import survey_scene
@@ -27,7 +30,6 @@ from .scene.shapes import box_of
 from .scene.subject import Subject, read_as_rendered, read_subject
 from .undersides import Neighbour, add_patches, read_neighbours
 
-_FITTED_FRAMES = 24  # of an animation, to fit the rig to. Each costs an evaluation of the whole scene
 _MOST_NAMES = 5  # in one warning
 _SPARSE_SHARE = 0.004  # of the square on its longest side, that a subject's parts cover: about 400 pixels of a view
 
@@ -41,10 +43,12 @@ class SceneAnalysis:
     plan: CapturePlan
     box: np.ndarray  # (2, 3) round all that the cameras can see, at any time
     fingerprint: Fingerprint
-    geometry: GeometryMeasures  # at the current frame, and at each that is rendered
+    geometry: GeometryMeasures  # at the current frame, and at each of an animation
     object_ids: dict[str, int]  # the numbers in the masks
     optics: OpticsCapture | None
     underside_glow: Any | None  # the colour socket that `undersides.light_patches` sets
+    clock: Clock
+    tracking: Tracking | None  # of an animation
     warnings: list[str]
 
 
@@ -62,6 +66,9 @@ def analyse_scene(scene: Any, layer: Any, options: CaptureOptions, selection: Se
     if options.background == "TRANSPARENT" and stage.clear_world_fog(scene, layer):
         warnings.append("The fog on the world was left out of the views.")
 
+    clock = Clock(scene)
+    if options.animate:
+        clock.simulate(every_frame(scene, options))
     shiny: list[ShinyPart] = []
     geometry = GeometryMeasures(options)
     camera = scene.camera  # reading puts another in its place
@@ -79,9 +86,14 @@ def analyse_scene(scene: Any, layer: Any, options: CaptureOptions, selection: Se
 
     choice, subject, neighbours = read_as_rendered(scene, layer, read)
     data = fingerprint(scene, layer, options)
+    had_alpha = "see-through" in subject.depth_spoilers()
     count_cut_outs_as_opaque(scene, layer, choice.options, subject)
-    options = with_materials(scene, choice.options, subject)
-    hull = _hull_to_frame(scene, layer, options, subject)
+    has_cut_outs = had_alpha and "see-through" not in subject.depth_spoilers()
+    tracking = track_subject(scene, layer, choice.options, subject, has_cut_outs, geometry) if options.animate else None
+    options = with_materials(scene, choice.options, subject, tracking.animation if tracking else None)
+    hull, box = (tracking.following.hull, tracking.box) if tracking else (subject.hull, box_of(subject.hull))
+    if not np.isfinite(hull).all() or not np.ptp(hull, axis=0).any():
+        raise nothing_to_capture(options)
     visibility = Visibility(subject, indoors=options.rig.kind == "ROOM")
 
     stage.reveal_rig_objects(scene, options)
@@ -91,18 +103,36 @@ def analyse_scene(scene: Any, layer: Any, options: CaptureOptions, selection: Se
     plan = plan_capture(scene, depsgraph, options, hull, obstacles)
     if scene.render.engine != stage.CYCLES and any(s.camera.projection == "equirectangular" for s in plan.shots):
         raise KilnError("Only Cycles renders equirectangular cameras. Switch to Cycles, or use perspective cameras.")
-    # The rig was fitted to a sample of the frames, but the bounds must hold in every frame that is rendered.
-    rendered_frames = {shot.frame for shot in plan.shots if shot.frame is not None}
-    box = box_of(np.concatenate([hull, *_hulls_at(scene, layer, options, rendered_frames, geometry)]))
+    if tracking:
+        # Bake needs no flow of what is carried, whose motion it knows, and the pass costs two more evaluations a view.
+        wants_flow = tracking.animation.has_loose or not options.serves_shader_alone
+        has_flow = wants_flow and scene.render.engine == stage.CYCLES and options.needs_depth
+        spread_over_time(plan, frames_of(scene, options.rig), tracking.following, has_flow, tracking.has_layers)
+        warnings += tracking.warnings
 
-    stage.isolate_subject(scene, layer, options, subject.instanced)
+    stage.isolate_subject(
+        scene, layer, options, subject.instanced | (tracking.recording.instanced if tracking else set())
+    )
     stage.add_camera(scene)
     glow = add_patches(scene, neighbours, box, visibility) if _has_dark_undersides(scene, options, subject) else None
-    object_ids = _number_objects(subject) if options.masks else {}
+    object_ids = _number_objects(subject, tracking) if options.masks else {}
     optics, optics_warnings = find_optics(scene, layer, options, subject, shiny)
     warnings += (choice.warnings or _sparse_warnings(choice, box)) + _rig_warnings(plan) + optics_warnings
     return SceneAnalysis(
-        choice, options, subject, visibility, plan, box, data, geometry, object_ids, optics, glow, warnings
+        choice,
+        options,
+        subject,
+        visibility,
+        plan,
+        box,
+        data,
+        geometry,
+        object_ids,
+        optics,
+        glow,
+        clock,
+        tracking,
+        warnings,
     )
 
 
@@ -119,39 +149,9 @@ def _has_dark_undersides(scene: Any, options: CaptureOptions, subject: Subject) 
     return is_shaded and not (options.animate or options.rig.kind == "ROOM" or "glass" in subject.depth_spoilers())
 
 
-def _hull_to_frame(scene: Any, layer: Any, options: CaptureOptions, subject: Subject) -> np.ndarray:
-    """(n, 3) points that span the subject throughout the capture."""
-    span = frames_of(scene, options.rig)
-    frames = {span[round(index)] for index in np.linspace(0, len(span) - 1, _FITTED_FRAMES)} if options.animate else ()
-    hull = np.concatenate([subject.hull, *_hulls_at(scene, layer, options, frames)])
-    if not np.isfinite(hull).all() or not np.ptp(hull, axis=0).any():
-        raise nothing_to_capture(options)
-    return hull
-
-
-def _hulls_at(
-    scene: Any, layer: Any, options: CaptureOptions, frames: Collection[int], geometry: GeometryMeasures | None = None
-) -> list[np.ndarray]:
-    """`geometry` takes in each frame too."""
-
-    def read(rendered: Any) -> Subject:
-        if geometry:
-            geometry.add_frame(rendered)
-        return read_subject(rendered, options)
-
-    now = scene.frame_current
-    hulls = []
-    for frame in sorted(frames):
-        scene.frame_set(frame)
-        if (subject := read_as_rendered(scene, layer, read)).shapes:
-            hulls.append(subject.hull)
-    if frames:
-        scene.frame_set(now)
-    return hulls
-
-
-def _number_objects(subject: Subject) -> dict[str, int]:
-    names = sorted({shape.name for shape in subject.shapes})
+def _number_objects(subject: Subject, tracking: Tracking | None) -> dict[str, int]:
+    at_other_times = [source.name for source in tracking.recording.sources] if tracking else []
+    names = sorted({*(shape.name for shape in subject.shapes), *at_other_times})
     numbers = {name: number for number, name in enumerate(names, 1)}
     for item in bpy.data.objects:
         item.pass_index = numbers.get(item.name_full, 0)

@@ -31,9 +31,9 @@ _MOST_VEILED = 0.06  # of the pixels. The soft rims of cut-outs count, too
 
 
 def count_cut_outs_as_opaque(scene: Any, layer: Any, options: CaptureOptions, subject: Subject) -> None:
-    """If hardly any of the subject is a veil, its see-through surfaces count as opaque. What moves may yet fade."""
+    """If hardly any of the subject is a veil, its see-through surfaces count as opaque."""
     has_alpha = "see-through" in subject.depth_spoilers()
-    if not has_alpha or scene.render.engine != CYCLES or options.animate or not options.needs_depth:
+    if not has_alpha or (scene.render.engine != CYCLES and not options.animate) or not options.needs_depth:
         return
     if _veiled_share(scene, layer, options, box_of(subject.hull)) > _MOST_VEILED:
         return

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from nerfkiln.core.cameras import Camera
+from nerfkiln.datasets.animation import Animation
 from nerfkiln.datasets.optics import BARE
 
 from .options import CaptureOptions
@@ -18,10 +19,12 @@ SHARP_FILTER_WIDTH = 0.5
 _LEAST_AGREEMENT = 0.88  # the cosine of 28 degrees
 
 
-def with_materials(scene: Any, options: CaptureOptions, subject: Subject) -> CaptureOptions:
+def with_materials(
+    scene: Any, options: CaptureOptions, subject: Subject, animation: Animation | None
+) -> CaptureOptions:
     """The options with the passes that `materials` needs, or without `materials` if the shader could not use them."""
     covers_all = {"mirror"} if scene.cycles.film_transparent_glass else {"mirror", "glass"}
-    has_surface = set(subject.depth_spoilers()) <= covers_all and not options.animate
+    has_surface = animation.has_carried if animation else set(subject.depth_spoilers()) <= covers_all
     has_passes = scene.render.engine == CYCLES and options.needs_depth and options.normals != "CAMERA"
     is_cut_out = options.background == "TRANSPARENT" and options.rig.kind != "ROOM"
     if options.materials and has_surface and has_passes and is_cut_out:

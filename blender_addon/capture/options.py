@@ -27,6 +27,12 @@ PRESETS: dict[str, dict[str, Any]] = {
     "GOOD": {"views": 64, "test_views": 6, "size": (400, 400), "samples": 8, "denoise": "AUTO"},
     "BEST": {"views": 120, "test_views": 12, "size": (800, 800), "samples": 64, "denoise": "ON"},
 }
+# An animation has poses to cover as well as sides, so it gets more views, with fewer samples each.
+ANIMATED_PRESETS: dict[str, dict[str, Any]] = {
+    "DRAFT": PRESETS["DRAFT"] | {"views": 48},
+    "GOOD": PRESETS["GOOD"] | {"views": 144, "samples": 4},
+    "BEST": PRESETS["BEST"] | {"views": 288, "samples": 32},
+}
 
 _HELD_OUT_SAMPLE_FACTOR = 4  # training averages its views' noise away. A score cannot, so its views get half as much
 # Bake saves time on the views that only score it. Saving it on the training views speckled the highlights of metal.
@@ -151,6 +157,14 @@ class CaptureOptions:
             return _HELD_OUT_SAMPLE_FACTOR
         return min(max(_FEWEST_HELD_OUT_SAMPLES / self.samples, _BAKED_HELD_OUT_FACTOR), _HELD_OUT_SAMPLE_FACTOR)
 
+    def as_animation(self) -> "CaptureOptions":
+        """With `animate`, and an animation's views and samples in place of a preset's. Others stay as they were set."""
+        for name, still in PRESETS.items():
+            if all(getattr(self, key) == still[key] for key in ("views", "samples")):
+                wanted = ANIMATED_PRESETS[name]
+                return dataclasses.replace(self, animate=True, views=wanted["views"], samples=wanted["samples"])
+        return dataclasses.replace(self, animate=True)
+
     def to_json(self) -> dict[str, Any]:
         """Plain values for JSON or TOML. Those that are None are left out."""
         fields = dataclasses.asdict(self, dict_factory=lambda pairs: {k: v for k, v in pairs if v is not None})
@@ -162,7 +176,8 @@ class CaptureOptions:
         """The inverse of `to_json`. Any key may be missing, and "preset" names the defaults."""
         fields = dict(fields)
         preset = fields.pop("preset", "GOOD")
-        if (defaults := PRESETS.get(str(preset).upper())) is None:
+        presets = ANIMATED_PRESETS if fields.get("animate") is True else PRESETS
+        if (defaults := presets.get(str(preset).upper())) is None:
             raise KilnError(f"{_WHERE}: preset is {preset!r}, but should be one of {', '.join(PRESETS)}.")
         return read_settings(CaptureOptions, defaults | fields, _WHERE)
 

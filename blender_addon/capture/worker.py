@@ -19,6 +19,7 @@ from nerfkiln.protocol.workers import send_event
 from . import pixels
 from .addons import enable_addons, run_hooks
 from .analysis import analyse_scene, missing_texture_warnings
+from .animation.following import TimedShot
 from .estimate import count_pixels, dataset_bytes
 from .job import CaptureJob, CaptureReport
 from .probe import photograph_probe
@@ -37,6 +38,7 @@ from .undersides import light_patches
 ProgressListener: TypeAlias = Callable[[CaptureReport], None]
 
 _DRY_RUN_VIEWS = (0.5, 0.25, 0.75)  # how far down the rig. The first only warms the engine up
+_LAYERED_WORK = 2  # the two layers of a view together take about as long as the whole
 _TABLE_STRIDE = 6  # of a view table's nodes along each axis, which leaves enough to tell one transform from another
 _TABLE_SLACK = 1 / 255
 _RECHECKED_VIEWS = 4  # of those that release 0.1.0 rendered
@@ -94,6 +96,7 @@ class _CaptureRun:
         self.released_fingerprint = released_fingerprint(scene, layer, job.options) if has_released else ""
         self.analysis = analysis = analyse_scene(scene, layer, job.options, job.selection)
         self.options = options = analysis.options
+        self.frame = scene.frame_current  # at which the subject was read
         self.training = analysis.plan.shots_of("train")
         self.shots = analysis.plan.shots + (analysis.optics.bare_shots(self.training) if analysis.optics else [])
         self.pixel_count = count_pixels(shot.camera for shot in self.shots)
@@ -108,7 +111,7 @@ class _CaptureRun:
             options=analysis.choice.options.to_json(),
             device=cycles_device if scene.render.engine == CYCLES else "",
             disk_bytes=dataset_bytes(options, self.pixel_count),
-            unseen=analysis.visibility.unseen_share([shot.camera for shot in self.training]),
+            unseen=None if options.animate else analysis.visibility.unseen_share([s.camera for s in self.training]),
             warnings=analysis.warnings + (missing_texture_warnings() if job.warn_of_missing_textures else []),
         )
         if scene.render.engine == CYCLES:
@@ -186,6 +189,7 @@ class _CaptureRun:
         if optics := self.analysis.optics:
             optics.hide(self.scene)  # as it is in a shard that rendered bare views, so that all shards agree
         self.renderer.look_beyond_the_subject()
+        self.analysis.clock.go_to(self.frame)
         subject, render = self.analysis.subject, self.renderer.render_light
         self.dataset.store_probe(photograph_probe(self.scene, self.options, subject, render, optics is not None))
 
@@ -193,8 +197,9 @@ class _CaptureRun:
         """One view's files are written while the next renders."""
         work_left = sum(map(self._work, shots))
         stored: list[Future[bool]] = []
+        shots = sorted(shots, key=lambda shot: shot.frame or 0)
         with ThreadPoolExecutor(1) as writer:
-            for shot in sorted(shots, key=lambda shot: shot.frame or 0):
+            for shot in shots:
                 started = time.perf_counter()
                 view = self._render(shot)
                 if stored:
@@ -205,7 +210,9 @@ class _CaptureRun:
                 self.report.rendered = len(stored)
                 self.report.seconds_left = self._seconds_for(work_left)
                 on_progress(self.report)
-        if blank := sum(is_blank.result() for is_blank in stored):
+        tracking = self.analysis.tracking
+        is_away = [tracking is not None and shot.frame not in tracking.recording.envelopes for shot in shots]
+        if blank := sum(is_blank.result() and not away for is_blank, away in zip(stored, is_away, strict=True)):
             self.report.warnings.append(f"Views that show nothing: {blank}. Aim their cameras at the subject.")
 
     def _estimate(self, missing: list[Shot]) -> None:
@@ -236,4 +243,5 @@ class _CaptureRun:
 
     def _work(self, shot: Shot) -> float:
         """In proportion to the time that it takes."""
-        return shot.camera.width * shot.camera.height * self.options.sample_factor(shot.split)
+        layers = _LAYERED_WORK if isinstance(shot, TimedShot) and shot.has_layers else 1
+        return shot.camera.width * shot.camera.height * self.options.sample_factor(shot.split) * layers

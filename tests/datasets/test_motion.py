@@ -28,7 +28,17 @@ def wheels():
     shown = np.stack([TIMES >= 0, TIMES < 0.5], 1)
     rigid = np.empty((0, 3, 3), np.float32), np.empty((len(TIMES), 0), np.float32)
     normals = np.float16([0.6 * CORNERS + (0, 0, 0.8)])
-    track = Track(np.int32([[0, 1, 2]]), normals, CORNERS, CORNERS, *rigid, split_poses(matrices), shown, places)
+    track = Track(
+        np.int32([[0, 1, 2]]),
+        normals,
+        CORNERS,
+        CORNERS,
+        *rigid,
+        split_poses(matrices),
+        shown,
+        places,
+        np.zeros(1, bool),
+    )
     return Motion(np.array([1e6, 0, 0]), 0.01, TIMES, (track,))
 
 

@@ -16,7 +16,18 @@ from nerfkiln.core.validation import numbers
 
 VERSION = 1
 POSE_WIDTH = 16  # a shift, a unit quaternion (w, x, y, z), and the 3 x 3 stretch that comes before the turn
-_TRACK_ARRAYS = ("triangles", "normals", "rest", "points", "modes", "weights", "poses", "shown", "rest_places")
+_TRACK_ARRAYS = (
+    "triangles",
+    "normals",
+    "rest",
+    "points",
+    "modes",
+    "weights",
+    "poses",
+    "shown",
+    "rest_places",
+    "cut_out",
+)
 ARRAYS = ("times", "sizes", *_TRACK_ARRAYS)
 
 # docs/limits.md lists these. The first two count every copy.
@@ -47,6 +58,7 @@ class Track:
     poses: np.ndarray  # (keys, copies, POSE_WIDTH) float32, from its own frame to offsets from the origin
     shown: np.ndarray  # (keys, copies) bool, from that key until the next
     rest_places: np.ndarray  # (copies, 3, 4) float32
+    cut_out: np.ndarray  # (m,) bool, whether its material's alpha may cut holes in it
 
     @property
     def copies(self) -> int:
@@ -93,6 +105,11 @@ class Motion:
             turned = track.normals.astype(np.float32) @ np.linalg.pinv(track.rest_places[:, None, :, :3])
             joined.append(track.facing(normalised(turned)).reshape(-1, 3, 3))
         return np.concatenate(joined)
+
+    @cached_property
+    def cut_out(self) -> np.ndarray:
+        """(triangles,) bool"""
+        return np.concatenate([np.tile(track.cut_out, track.copies) for track in self.tracks])
 
     @cached_property
     def rest_box(self) -> np.ndarray:
@@ -226,7 +243,18 @@ def _tracks(arrays: Mapping[str, np.ndarray], keys: int, sizes: np.ndarray) -> I
     ):
         raise ValueError(f"its motion should have 1 to {MOST_TRIANGLES:,} triangles, on as many corners at most")
     shapes = [
-        [(m, 3), (m, 3, 3), (n, 3), (n, 3), (rank, n, 3), (keys, rank), (keys, c, POSE_WIDTH), (keys, c), (c, 3, 4)]
+        [
+            (m, 3),
+            (m, 3, 3),
+            (n, 3),
+            (n, 3),
+            (rank, n, 3),
+            (keys, rank),
+            (keys, c, POSE_WIDTH),
+            (keys, c),
+            (c, 3, 4),
+            (m,),
+        ]
         for m, n, rank, c in sizes.tolist()
     ]
     columns = []
@@ -237,7 +265,7 @@ def _tracks(arrays: Mapping[str, np.ndarray], keys: int, sizes: np.ndarray) -> I
         stored = arrays.get(name, np.empty(0))
         if stored.shape != (ends[-1],):
             raise ValueError(f"its motion's {name} do not have the length that its sizes give")
-        kind = {"triangles": np.int32, "normals": np.float16, "shown": bool}.get(name, np.float32)
+        kind = {"triangles": np.int32, "normals": np.float16, "shown": bool, "cut_out": bool}.get(name, np.float32)
         largest = 1 if name in ("normals", "shown") else 1e9
         values = numbers(stored * 1, lowest=-largest, highest=largest, name=f"motion's {name}").astype(kind)
         columns.append(list(map(np.reshape, np.split(values, ends[:-1].astype(int)), column)))

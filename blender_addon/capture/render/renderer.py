@@ -4,9 +4,9 @@ import itertools
 import math
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import bpy
 import numpy as np
@@ -17,11 +17,15 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.core.geometry import box_corners
 
 from ..analysis import SceneAnalysis
+from ..animation.flow import FlowLimits
+from ..animation.following import TimedShot
+from ..animation.layers import Layer, LayerSwitch
 from ..materials import SHARP_FILTER_WIDTH, is_raw
 from ..options import CaptureOptions
 from ..pixels import read_passes, set_file_format
 from ..rigs.plan import Shot, evenly_among
 from ..scene.cameras import apply_camera
+from ..scene.shapes import box_of
 from ..scene.stage import CYCLES, EEVEE, WORKBENCH, add_studio_light
 from .colour_settings import working_space
 
@@ -57,6 +61,8 @@ class RenderedView:
     exrs: list[Path]  # multilayer; the first that has a pass wins
     far: float  # the clipping distance
     working_space: WorkingSpace
+    layers: dict[Layer, Path] = field(default_factory=dict)  # multilayer too
+    flow_limits: FlowLimits | None = None
 
 
 def can_denoise() -> bool:
@@ -74,8 +80,13 @@ class ViewRenderer:
         self._box = analysis.box
         self._clearance = analysis.visibility.clearance
         # Cycles spends two fifths of a view's time on empty pixels. EEVEE's screen-space effects need the whole frame.
-        can_crop = scene.render.engine == CYCLES and options.background == "TRANSPARENT" and not options.animate
-        self._envelope = analysis.subject.envelope() if can_crop else None
+        can_crop = scene.render.engine == CYCLES and options.background == "TRANSPARENT"
+        self._clock = analysis.clock
+        self._tracking = tracking = analysis.tracking
+        self._envelopes = tracking.recording.envelopes if tracking else {}  # by frame
+        self._envelope = analysis.subject.envelope() if can_crop and not tracking else None
+        self._crops_each_frame = can_crop and tracking is not None and tracking.recording.is_reach_exact
+        self._layers = LayerSwitch(scene, layer, tracking.recording) if tracking and tracking.has_layers else None
         self._denoise = options.denoise == "ON"
         self._filter_width = scene.cycles.filter_width
         scenes_samples = scene.cycles.samples if scene.render.engine == CYCLES else scene.eevee.taa_render_samples
@@ -86,24 +97,37 @@ class ViewRenderer:
         layer.samples = 0  # these two leave it to the scene's settings, which change from view to view
         layer.cycles.use_denoising = True
         self._pass_scene = _choose_passes(scene, layer, options)
+        layer.use_pass_vector = any(isinstance(shot, TimedShot) and shot.has_flow for shot in analysis.plan.shots)
 
     def render_view(self, shot: Shot) -> RenderedView:
         scene = self._scene
         samples = math.ceil(self._samples * self._options.sample_factor(shot.split))
         if self._options.needs_depth and scene.render.engine == EEVEE:
             samples = next((count for count in _EEVEE_CENTRED_SAMPLES if count >= samples), samples)
-        if is_raw(shot, self._options):
-            far = self._set_up(shot, samples, denoise=False, filter_width=SHARP_FILTER_WIDTH)
-        else:
-            far = self._set_up(shot, samples, self._denoise)
+        has_layers = isinstance(shot, TimedShot) and shot.has_layers
         stem = self._scratch / str(next(self._file_numbers))
-        exrs = [_render(scene, shot, stem.with_suffix(".exr"))]
+
+        def render(suffix: str, is_for_shader: bool) -> tuple[float, Path]:
+            if is_for_shader and is_raw(shot, self._options):
+                far = self._set_up(shot, samples, denoise=False, filter_width=SHARP_FILTER_WIDTH)
+            else:
+                far = self._set_up(shot, samples, self._denoise)
+            return far, _render(scene, shot, stem.with_suffix(suffix))
+
+        far, exr = render(".exr", is_for_shader=not has_layers)
+        view = RenderedView(shot, stem.with_suffix(".png"), [exr], far, working_space())
         set_file_format(scene, "PNG", "8")
-        bpy.data.images["Render Result"].save_render(str(stem.with_suffix(".png")), scene=scene)
+        bpy.data.images["Render Result"].save_render(str(view.png), scene=scene)
         if self._pass_scene:
             self._pass_scene.frame_current = scene.frame_current
-            exrs.append(_render(self._pass_scene, shot, stem.with_suffix(".passes.exr")))
-        return RenderedView(shot, stem.with_suffix(".png"), exrs, far, working_space())
+            view.exrs.append(_render(self._pass_scene, shot, stem.with_suffix(".passes.exr")))
+        if self._layers and has_layers:
+            for layer in get_args(Layer):
+                with self._layers.showing(layer):
+                    view.layers[layer] = render(f".{layer}.exr", is_for_shader=layer == "carried")[1]
+        if self._tracking and shot.frame is not None:
+            return replace(view, flow_limits=self._tracking.flow_limits(shot.frame))
+        return view
 
     def render_light(self, shot: Shot, samples: int = 0) -> np.ndarray:
         """(height, width, 4) premultiplied light before exposure. By default it has a training view's noise."""
@@ -115,7 +139,7 @@ class ViewRenderer:
         """From now on, neither crop to it nor clip to it."""
         diagonal = np.linalg.norm(np.ptp(self._box, axis=0))
         self._box = np.stack([self._box[0] - diagonal, self._box[1] + diagonal])
-        self._envelope = None
+        self._envelope, self._envelopes = None, {}
         self._clearance = lambda position: 0.0
 
     def denoise_quickly(self) -> None:
@@ -169,35 +193,36 @@ class ViewRenderer:
         """Returns the far clipping distance. The width of the pixel filter is the scene's own by default."""
         scene = self._scene
         scene.cycles.filter_width = filter_width or self._filter_width
-        if shot.frame is not None and shot.frame != scene.frame_current:
-            scene.frame_set(shot.frame)
+        if shot.frame is not None:
+            self._clock.go_to(shot.frame)
+        moving = self._envelopes.get(scene.frame_current)
         scene.cycles.samples = scene.eevee.taa_render_samples = samples
         scene.cycles.use_denoising = denoise and can_denoise()
         # Noise that repeats in every view would be learnt as if it were there. Blender's seeds have 31 bits.
         scene.cycles.seed = zlib.crc32(f"{self._options.seed} {shot.name}".encode()) >> 1
-        near, far = self._clipping(shot.camera)
+        near, far = self._clipping(shot.camera, self._box if moving is None else box_of(moving))
         if shot.clip:
             near, far = shot.clip[0], min(far, shot.clip[1])
         scene.camera.data.clip_start, scene.camera.data.clip_end = near, far
-        self._crop(shot.camera)
+        self._crop(shot.camera, moving if self._crops_each_frame else self._envelope)
         return far
 
-    def _clipping(self, camera: Camera) -> tuple[float, float]:
+    def _clipping(self, camera: Camera, box: np.ndarray) -> tuple[float, float]:
         """A range that cuts nothing off, yet is short enough for a depth buffer to be exact at any scale."""
-        corners = box_corners(*self._box)
+        corners = box_corners(*box)
         far = 2 * float(np.linalg.norm(corners - camera.position, axis=1).max())
         lowest, highest = (share * far for share in _NEAR_CLIP_RANGE)
         if camera.has_z_depth and (nearest := camera.project(corners)[1].min()) > highest:  # all of it lies ahead
             return float(nearest) / 2, far
         return float(np.clip(self._clearance(camera.position) / _CLEARANCE_OVER_NEAR, lowest, highest)), far
 
-    def _crop(self, camera: Camera) -> None:
+    def _crop(self, camera: Camera, envelope: np.ndarray | None) -> None:
         """Render only the rectangle that the subject can touch. The picture keeps its size."""
         render = self._scene.render
         render.use_border = render.use_crop_to_border = False
-        if self._envelope is None or not camera.has_z_depth:
+        if envelope is None or not camera.has_z_depth:
             return
-        places, depths = camera.project(self._envelope)
+        places, depths = camera.project(envelope)
         margin = self._scene.cycles.filter_width + _CROP_MARGIN
         box = np.stack([places.min(0) - margin, places.max(0) + margin]) / (camera.width, camera.height)
         (left, top), (right, bottom) = box.clip(0, 1).tolist()

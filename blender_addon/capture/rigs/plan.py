@@ -1,4 +1,4 @@
-"""The list of views to render: the cameras of each split, and for an animated scene their frames.
+"""The list of views to render: the cameras of each split.
 
 A rig either fits its cameras to the subject, or lists some that exist: in the scene, on a mesh or in a file.
 """
@@ -76,7 +76,8 @@ def plan_capture(
                 cameras = _cameras(scene, depsgraph, fitter, counts[split], visibility)
             views = [_Viewpoint(camera) for camera in cameras]
         _check_sizes([view.camera for view in views])
-        timed = zip(views, _frames(scene, options, rig, len(views), random), strict=True)
+        frames = frames_of(scene, rig) if options.animate and rig.kind == "ANIMATION" else [None] * len(views)
+        timed = zip(views, frames, strict=True)
         return [free._replace(frame=frame) for view, frame in timed if (free := _unburied(view, rig, visibility, plan))]
 
     views = {"train": place(options.rig, "train")}
@@ -90,11 +91,9 @@ def plan_capture(
         views["test"], views["val"] = _hold_out(place(test_rig, "test"), options.val_views)
     if not views["train"]:
         raise KilnError("Every camera is buried inside an object. Move the cameras out, or choose another rig.")
-    span = frames_of(scene, options.rig)
     for split in SPLITS:
         for index, (camera, clip, frame) in enumerate(views[split]):
-            time = None if frame is None else float(np.clip((frame - span[0]) / max(span[-1] - span[0], 1), 0, 1))
-            plan.shots.append(Shot(split, index, replace(camera, time=time), frame, clip=clip))
+            plan.shots.append(Shot(split, index, replace(camera, time=None), frame, clip=clip))
     return plan
 
 
@@ -145,18 +144,6 @@ def _cameras(scene: Any, depsgraph: Any, fitter: RigFitter, count: int, visibili
             places = visibility.room_positions(ahead, fitter.random)
             return fitter.aimed(places, places + ahead * np.ptp(fitter.hull, axis=0).max() / 2)
     return fitter.orbit(count)
-
-
-def _frames(scene: Any, options: CaptureOptions, rig: Rig, count: int, random: np.random.Generator) -> list[int | None]:
-    if not options.animate:
-        return [None] * count
-    if rig.kind == "ANIMATION":
-        return list(frames_of(scene, rig))
-    span = frames_of(scene, options.rig)
-    frames = np.linspace(0, len(span) - 1, count).round().astype(int)
-    # A rig's cameras run from the top down. In that order, the start would be seen only from above and the end only
-    # from below, so the frames are shuffled. The first stays, so that each split begins at time 0.
-    return [span[index] for index in (*frames[:1], *random.permutation(frames[1:]))]
 
 
 def _unburied(view: _Viewpoint, rig: Rig, visibility: Visibility | None, plan: CapturePlan) -> _Viewpoint | None:

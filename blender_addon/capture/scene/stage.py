@@ -61,7 +61,7 @@ def bring_back_swapped(scene: Any) -> None:
     """A source whose NeRF stands in its place is captured, and shades its neighbours, as it did before."""
     for item in objects_of(scene):
         if SWAPPED_TAG in item:
-            _force(item, "hide_render", False)
+            force(item, "hide_render", False)
             item.hide_viewport = False
         for ray in rays_swapped_out(item):
             setattr(item, ray, True)
@@ -149,23 +149,23 @@ def isolate_subject(scene: Any, layer: Any, options: CaptureOptions, instanced: 
     only_instanced: set[Any] = set(bpy.data.objects).difference(in_scene)
     for item in [*in_scene, *(item for item in only_instanced if RESULT_TAG in item or item.name_full in excluded)]:
         if is_helper(item, options) and item.type != "CAMERA":
-            _force(item, "hide_render", True)
+            force(item, "hide_render", True)
         elif item.name_full in picked or item.type in NEVER_DRAWN_TYPES:
             continue
         elif item.name_full in instanced:
             _hide_but_not_its_instances(scene, layer, item, picked, keep_surroundings)
         elif keep_surroundings:
-            _force(item, "visible_camera", False)
+            force(item, "visible_camera", False)
         else:
-            _force(item, "hide_render", True)
+            force(item, "hide_render", True)
 
 
 def leave_only_shadows(scene: Any, options: CaptureOptions) -> None:
     """Hide the subject from the camera and from reflections. It must have been isolated."""
     for item in objects_of(scene):
         if item.visible_camera and item.type not in NEVER_DRAWN_TYPES and not is_helper(item, options):
-            _force(item, "visible_camera", False)
-            _force(item, "visible_glossy", False)
+            force(item, "visible_camera", False)
+            force(item, "visible_glossy", False)
 
 
 def replace_by_unseen_copy(scene: Any, item: Any, matrix: Any) -> None:
@@ -179,7 +179,7 @@ def replace_by_unseen_copy(scene: Any, item: Any, matrix: Any) -> None:
     # Some of its collections may say which lights reach it.
     for collection in {scene.collection, *(each for each in item.users_collection if not each.library)}:
         collection.objects.link(copy)
-    _force(item, "hide_render", True)
+    force(item, "hide_render", True)
 
 
 def new_material(name: str) -> Any:
@@ -214,7 +214,7 @@ def _compositor_trees(scene: Any) -> list[Any]:
     return [scene.compositing_node_group if bpy.app.version >= (5, 0) else scene.use_nodes and scene.node_tree]
 
 
-def _force(item: Any, name: str, value: bool) -> None:
+def force(item: Any, name: str, value: bool) -> None:
     """Set a property for good. Each render applies keyframes again, so they are overruled by a constant driver."""
     setattr(item, name, value)
     if item.animation_data:

@@ -18,6 +18,8 @@ from .shapes import Shape, box_of, extremes, read_particle_hair, read_shape
 
 # Takes each evaluated mesh object and its shape, while Blender still holds the mesh.
 MeshVisitor: TypeAlias = Callable[[Any, Shape], None]
+# Takes each of the depsgraph's instances, with each shape that it places.
+PlaceVisitor: TypeAlias = Callable[[Any, Shape], None]
 Reading = TypeVar("Reading")
 
 _EXACT_POINTS = 20_000_000  # beyond so many placed vertices, instances count by their boxes, to save time
@@ -83,7 +85,12 @@ class Subject:
         return sum(len(shape.points) * len(shape.matrices) for shape in self.shapes)
 
 
-def read_subject(depsgraph: Any, options: CaptureOptions, visit: MeshVisitor | None = None) -> Subject:
+def read_subject(
+    depsgraph: Any,
+    options: CaptureOptions,
+    visit: MeshVisitor | None = None,
+    place: PlaceVisitor = lambda instance, shape: None,
+) -> Subject:
     picked = picked_names(depsgraph.scene, depsgraph.view_layer, options)
     excluded = set(options.exclude)
     shapes: dict[tuple[Any, ...], Shape | None] = {}
@@ -107,7 +114,9 @@ def read_subject(depsgraph: Any, options: CaptureOptions, visit: MeshVisitor | N
                 continue
             instanced.add(source.name_full)
         if instance.show_particles and not instance.is_instance:
-            hair += read_particle_hair(item, depsgraph.mode)
+            for strands in read_particle_hair(item, depsgraph.mode):
+                hair.append(strands)
+                place(instance, strands)
         if instance.show_self:
             # Objects that share a mesh may still give it different materials.
             key = item.data.as_pointer(), *(slot.material for slot in item.material_slots)
@@ -117,12 +126,18 @@ def read_subject(depsgraph: Any, options: CaptureOptions, visit: MeshVisitor | N
                     visit(item, shape)
             if shape := shapes[key]:
                 shape.matrices.append(np.array(instance.matrix_world))
+                place(instance, shape)
     return Subject([*filter(None, shapes.values()), *hair], np.array(lamps).reshape(-1, 3), has_light, instanced)
 
 
 def read_as_rendered(scene: Any, layer: Any, read: Callable[[Any], Reading]) -> Reading:
-    """Call `read` with a depsgraph that has the modifiers, levels and visibility of a render. Blender evaluates those
-    for render engines alone, so this starts a render with an engine that only reads."""
+    """Call `read` with a depsgraph that has the modifiers, levels and visibility of a render."""
+    return within_render(scene, layer, lambda engine, depsgraph: read(depsgraph))
+
+
+def within_render(scene: Any, layer: Any, read: Callable[[Any, Any], Reading]) -> Reading:
+    """Blender evaluates a scene as it renders for render engines alone, so this starts a render with an engine that
+    only reads. `read` gets that engine, by which it can go to other frames, and the depsgraph."""
     outcomes: list[Reading | Exception] = []
 
     class SubjectReader(bpy.types.RenderEngine):
@@ -130,7 +145,7 @@ def read_as_rendered(scene: Any, layer: Any, read: Callable[[Any], Reading]) -> 
 
         def render(self, depsgraph: Any) -> None:  # type: ignore[override]
             try:
-                outcomes.append(read(depsgraph))
+                outcomes.append(read(self, depsgraph))
             except Exception as error:  # Blender would only print it
                 outcomes.append(error)
 

@@ -62,6 +62,13 @@ _CONVENTIONS = {
     "object_mask_path": "16-bit numbers from object_ids, 0 for the background",
     "time": "0 at the first frame of the range, 1 at the last",
 }
+_ANIMATION_CONVENTIONS = {
+    "flow_forward_path": "R, G = pixels to the right and down by which the surface has moved one frame later, as this "
+    "camera sees it; B = 1 where that is known. With layers, of the loose one",
+    "flow_backward_path": "as flow_forward_path, for one frame earlier",
+    "carried_image_path": "as linear_path, without all that is loose",
+    "loose_image_path": "as linear_path, with the carried surfaces as holdouts",
+}
 
 
 class DatasetFolder:
@@ -213,6 +220,9 @@ class DatasetFolder:
         if self._options.true_mesh:
             shapes = self._analysis.subject.shapes
             write_mesh(self._folder / _MESH_FILE, (shape.placed(m) for shape in shapes for m in shape.matrices))
+        for name, values in self._motion_arrays().items():
+            with replacing(self._folder / _motion_file(name)) as scratch:
+                np.save(scratch, values)
         optics = self._analysis.optics
         header = self._header(scene, optics.write_triangles(self._folder) if optics else None)
         for split in reversed(SPLITS):  # the training file comes last: with it, the dataset is whole
@@ -253,7 +263,27 @@ class DatasetFolder:
             _MESH_FILE: self._options.true_mesh,
             TRIANGLES_FILE: self._analysis.optics is not None,
         }
+        files += map(_motion_file, self._motion_arrays())
         return files + [name for name, is_written in extras.items() if is_written]
+
+    def _motion_arrays(self) -> dict[str, np.ndarray]:
+        motion = self._analysis.tracking.motion if self._analysis.tracking else None
+        return {name: values for name, values in motion.arrays().items() if values.size} if motion else {}
+
+    def _animation_header(self) -> dict[str, Any]:
+        """It goes over that of a still."""
+        if not (tracking := self._analysis.tracking):
+            return {}
+        spoilers = sorted(tracking.recording.spoilers)
+        is_shaded = self._options.materials and not tracking.animation.has_loose
+        arrays = {"arrays": {name: _motion_file(name) for name in self._motion_arrays()}}
+        return {
+            "depth_is_exact": self._options.needs_depth and (is_shaded or not spoilers),
+            "depth_spoilers": spoilers,
+            "animation": tracking.animation.to_json(),
+            "motion": tracking.motion.to_json() | arrays if tracking.motion else None,
+            "conventions": _CONVENTIONS | _ANIMATION_CONVENTIONS,
+        }
 
     def _header(self, scene: Any, optics: dict[str, Any] | None) -> dict[str, Any]:
         options = self._options
@@ -283,4 +313,9 @@ class DatasetFolder:
                 "gamma": scene.view_settings.gamma,
             },
             "conventions": _CONVENTIONS,
+            **self._animation_header(),
         }
+
+
+def _motion_file(name: str) -> str:
+    return f"motion/{name}.npy"

@@ -104,11 +104,12 @@ def _check_carried(dataset: Dataset, listing: Listing) -> None:
     """Surfaces are carried only if every training view has the files that this needs. Otherwise all is loose."""
     if not ((animation := dataset.animation) and animation.has_carried):
         return
-    needs = ["linear_image", "depth", "normals", "base_normals", "albedo", "emission"]
-    needs += ["carried_image", "carried_depth", "loose_image", "loose_depth"] if animation.has_loose else []
-    if not (dataset.motion and dataset.probe and all(getattr(f, need) for f in dataset.train for need in needs)):
+    needs = ["carried_image", "carried_depth", "loose_image", "loose_depth"] if animation.has_loose else []
+    if not (
+        dataset.motion and dataset.encoding.linear and all(getattr(f, need) for f in dataset.train for need in needs)
+    ):
         listing.warn("Files are missing, so the true motion is not used. Copy the whole dataset.")
-        dataset.animation = replace(animation, has_carried=False, has_loose=True, loose_bounds=dataset.bounds)
+        dataset.animation = replace(animation, has_carried=False, has_loose=True, loose_bounds=None, loose_boxes=())
         if animation.has_loose:  # their flow is that of one layer
             dataset.train = [replace(frame, flow_forward=None, flow_backward=None) for frame in dataset.train]
 

@@ -1,0 +1,62 @@
+"""Adds keys between frames, where the spline through the frames would miss the true motion, as that of a fast wheel."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from nerfkiln.datasets.motion import MOST_KEYS, MOST_VALUES, POSE_WIDTH, blend_keys, join_poses, split_poses
+
+from ..scene.shapes import extremes
+from .history import History
+from .recording import Recording
+
+_SLACK = 0.4  # pixels
+_ROUNDS = 4  # so that keys come as close as a sixteenth of a frame
+_SPLIT = 15 / 32  # of an interval. At its middle, a wheel that turns twice within it would seem to stand still
+_WATCHED = 512  # vertices of a deforming mesh
+
+
+def choose_keys(recording: Recording, frames: range, pixel: float, record: Callable[[float], None]) -> list[float]:
+    """`record` adds a moment to the recording, which already has the frames."""
+    keys = list(map(float, frames))
+    doubtful = list(pairwise(keys))
+    for _ in range(_ROUNDS):
+        if not (doubtful and recording.histories):
+            break
+        trials = [before + _SPLIT * (after - before) for before, after in doubtful]
+        for moment in trials:
+            record(moment)
+        misses = np.max([np.zeros(len(trials)), *(_misses(each, keys, trials) for each in recording.histories)], 0)
+        copies = sum(len(each.copies) for each in recording.histories)
+        room = min(MOST_KEYS, MOST_VALUES // (POSE_WIDTH * max(copies, 1))) - len(keys)
+        added = sorted(row for row in np.argsort(-misses)[: max(room, 0)] if misses[row] > _SLACK * pixel)
+        keys = sorted(keys + [trials[row] for row in added])
+        doubtful = [half for row in added for half in pairwise((doubtful[row][0], trials[row], doubtful[row][1]))]
+    return keys
+
+
+def _misses(history: History, keys: list[float], trials: list[float]) -> np.ndarray:
+    """(trials,) the farthest that the spline through the keys is from the truth, in scene units."""
+    points, modes = history.points, history.modes
+    if len(modes):
+        stride = -(-len(points) // _WATCHED)
+        watched = np.r_[np.arange(0, len(points), stride), np.abs(modes).max(2).argmax(1)]
+        points, modes = points[watched], modes[:, watched]
+    else:
+        points = extremes(points)
+        modes = np.empty((0, *points.shape))
+
+    def placed(weights: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        return matrices[..., :3] @ (points + np.tensordot(weights, modes, 1)).T + matrices[..., 3:]
+
+    keyed, true, times = history.at(keys), history.at(trials), np.array(keys)
+    poses = split_poses(keyed.matrices)
+    misses = np.zeros(len(trials))
+    for row, moment in enumerate(trials):
+        after = int(np.searchsorted(times, moment))
+        if (stays := true.shown[row] & keyed.shown[after - 1] & keyed.shown[after]).any():
+            near, shares = blend_keys(times, moment)
+            guess = placed(shares @ keyed.weights[near], join_poses(np.tensordot(shares, poses[near][:, stays], 1)))
+            misses[row] = np.linalg.norm(guess - placed(true.weights[row], true.matrices[row, stays]), axis=1).max()
+    return misses
