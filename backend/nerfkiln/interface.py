@@ -162,6 +162,8 @@ class TrainingTask:
     shape_only: bool = False  # its colours will never be shown
     points: np.ndarray | None = None  # (n, 3) the dataset's sparse points on the surface
     rough_depths: Tensor | None = None  # in place of the views' exact ones: see `scene.rough_depth`
+    # Finds what the dataset knows of the motion of whatever some views show: see `scene.ties`.
+    ties: Callable[[TrainingViews], Tensor | None] | None = None
 
 
 @dataclass(frozen=True)

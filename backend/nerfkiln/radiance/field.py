@@ -84,6 +84,7 @@ class Field(torch.nn.Module):
     """Density, for each side of the inner cube, and colour. Parameters named `...table` are updated sparsely."""
 
     footprint = Footprint(rendered_sample=1500, trained_sample=3000)  # of networks 64 wide, and of compositing
+    slabs = 0  # of time, if it moves and each has an occupancy grid of its own
 
     def density(self, points: Points) -> Tensor:
         """(n,)"""

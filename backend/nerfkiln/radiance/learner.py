@@ -34,6 +34,7 @@ class TrainState:
     optimiser: Optimiser
     hit_mask: Tensor  # see `occupancy`
     seed: int
+    ties: Tensor | None = None  # on the host: see `scene.ties`
 
 
 @dataclass(frozen=True)

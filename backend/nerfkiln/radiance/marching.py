@@ -1,6 +1,6 @@
 """Volume rendering through the occupancy grid, in torch: the samplers that most methods use."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from torch import Tensor
 from nerfkiln.core.geometry import survives_table
 from nerfkiln.radiance.field import Field, Footprint, Points
 from nerfkiln.radiance.sampling import Rays, Samples, allocate
+from nerfkiln.radiance.slabs import Slabs
 from nerfkiln.scene.space import to_grid
 
 # Which of a ray's samples each round of the prepass looks at. Most rays end in the first, which spares the rest.
@@ -34,6 +35,21 @@ class Volume:
     unbounded: bool
     kernels: ModuleType  # from `kernels_for`
     revision: int = 0  # counts changes to `occupied`, of which fused kernels keep a packed copy
+    slabs: Slabs | None = None  # if the field moves. `occupied` is then their union
+
+    @property
+    def slab_count(self) -> int:
+        return 1 if self.slabs is None else len(self.slabs.cells)
+
+    def grids_since(self, revision: int) -> Iterator[tuple[int, Tensor]]:
+        """Each slab that has changed since then, with its cells as `occupied` holds them. A still field has one."""
+        return iter([(0, self.occupied)]) if self.slabs is None else self.slabs.grids_since(revision)
+
+    def set_slabs(self, which: slice, cells: Tensor) -> None:
+        assert self.slabs is not None
+        self.revision += 1
+        self.slabs.set(which, cells, self.revision)
+        self.occupied.copy_(self.slabs.union())
 
     @property
     def footprint(self) -> Footprint:
@@ -136,7 +152,7 @@ def composite(
 
 
 def locate(volume: Volume, rays: Rays, samples: Samples, settings: MarchSettings) -> Points:
-    """A sample that the regions erase has no length."""
+    """A sample has no length if the regions erase it, or if its cell is empty at its time."""
     if settings.most_samples is not None and len(samples.t) > settings.most_samples:
         raise TooManySamples
     origins, directions, times, radii = (
@@ -145,7 +161,10 @@ def locate(volume: Volume, rays: Rays, samples: Samples, settings: MarchSettings
     positions, lengths = origins + samples.distances[:, None] * directions, samples.lengths
     if settings.regions is not None:
         lengths = lengths * survives_table(positions, settings.regions)
-    return Points(to_grid(positions, volume.unbounded), times, directions, lengths, radii * samples.distances)
+    positions = to_grid(positions, volume.unbounded)
+    if volume.slabs is not None:
+        lengths = lengths * volume.slabs.holds(positions, times)
+    return Points(positions, times, directions, lengths, radii * samples.distances)
 
 
 @torch.no_grad()

@@ -21,6 +21,7 @@ from nerfkiln.radiance.optimiser import Optimiser
 from nerfkiln.radiance.recipe import Recipe, Workload, default_recipe
 from nerfkiln.radiance.renderer import Renderer
 from nerfkiln.radiance.representation import RadianceField
+from nerfkiln.radiance.slabs import Slabs
 from nerfkiln.radiance.torch_stepper import TorchStepper
 from nerfkiln.scene.camera_table import CameraTable
 from nerfkiln.scene.refinement import ViewRefinement
@@ -90,6 +91,9 @@ class RadianceImplementation:
                 task.shape_only,
                 noise,
                 task.rough_depths is not None,
+                len(task.views.cameras),
+                len({camera.time for camera in task.views.cameras}),
+                max(header.image_size),
             )
             return self.design.recipe(workload), self.design.choose_shape(workload) if model is None else None
 
@@ -114,6 +118,7 @@ class RadianceImplementation:
             Optimiser(model.volume.field, model.volume.kernels, recipe),
             new_hit_mask(device),
             options.seed,
+            task.ties(task.views) if task.ties else None,
         )
         return RadianceLearner(train, self.stepper(train), self.design.occupancy)
 
@@ -123,5 +128,7 @@ class RadianceImplementation:
         space, generator = header.space, torch.Generator().manual_seed(seed)
         setup = FieldSetup(runtime, header.encoding.linear, generator, space.unbounded, self.table_type)
         occupied = torch.ones((GRID,) * 3, dtype=torch.bool, device=runtime.device)
-        volume = Volume(self.design.field(shape, setup), occupied, space.unbounded, kernels_for(runtime))
+        field = self.design.field(shape, setup)
+        slabs = Slabs(field.slabs, runtime.device) if field.slabs else None
+        volume = Volume(field, occupied, space.unbounded, kernels_for(runtime), slabs=slabs)
         return RadianceField(shape, volume, self.design.sampler, self.renderer, space, runtime)

@@ -2,7 +2,7 @@
 
 Random probes alone would lose wires and smoke, so training rays also mark what they meet, in the *hit mask*. It has a
 byte for each cell, then one for each *block* of cells, then a spare. Smoke has too few samples to mark its cells one by
-one, so it marks blocks.
+one, so it marks blocks. A field that moves marks only blocks, and the mask starts with a set for each slab of time.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,7 @@ from nerfkiln.compute.host import zeros_on
 from nerfkiln.radiance.marching import Marched
 from nerfkiln.radiance.recipe import Recipe
 from nerfkiln.radiance.representation import RadianceField
+from nerfkiln.radiance.slabs import slab_at
 from nerfkiln.scene.space import GRID
 
 COARSE = GRID // 4  # blocks along a side
@@ -33,7 +34,7 @@ def new_hit_mask(device: torch.device) -> Tensor:
     return zeros_on(device, (GRID**3 + COARSE**3 + 1,), torch.uint8)
 
 
-def mark_hits(hit_mask: Tensor, marched: Marched, true_alpha: Tensor, solid_density: float) -> None:
+def mark_hits(hit_mask: Tensor, marched: Marched, true_alpha: Tensor, solid_density: float, slabs: int = 0) -> None:
     """Mark the cells where a ray met something solid, and the blocks where it met smoke."""
     owner = marched.samples.rays.long()
     heaviest = torch.zeros_like(marched.alpha).scatter_reduce(0, owner, marched.weights, "amax")
@@ -43,6 +44,8 @@ def mark_hits(hit_mask: Tensor, marched: Marched, true_alpha: Tensor, solid_dens
     counts = marched.weights > torch.where(is_smoky, SMOKE_MARKED_SHARE * heaviest, 1)[owner] * is_thin
     x, y, z = (marched.points.positions * GRID).long().clamp(0, GRID - 1).unbind(1)
     marks = torch.where(is_thin, _block(x, y, z), (x * GRID + y) * GRID + z)
+    if slabs:
+        marks = _block(x, y, z) - GRID**3 + slab_at(marched.points.times, slabs) * COARSE**3
     hit_mask.index_fill_(0, torch.where(counts, marks, len(hit_mask) - 1), 1)
 
 

@@ -62,7 +62,7 @@ class Optimiser:
             if gradient is None:
                 continue
             if name not in self.means:
-                settings = (recipe.table_beta, recipe.table_clip, recipe.table_decay)
+                settings = (recipe.table_beta, recipe.table_clip, recipe.own_decays.get(name, recipe.table_decay))
                 self._update_table(value, gradient, variance, table_lr, *settings)
                 continue
             mean = self.means[name].lerp_(gradient, 1 - MEAN_BETA)

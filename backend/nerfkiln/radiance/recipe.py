@@ -32,6 +32,9 @@ class Workload:
     shape_only: bool = False
     noise: float = 0.0  # see `TrainingViews.noise`
     rough_depth: bool = False  # another tool measured some
+    views: int = 1
+    moments: int = 1  # the different times that they show
+    frame_detail: float = 0.0  # pixels across a view
 
     def by_work(self, *values: float) -> float:
         """Interpolate geometrically between values for 3, 30, 300 and 3,000 million samples.
@@ -61,6 +64,7 @@ class Rates:
     table_beta: float = 0.99  # RMSprop's
     table_clip: float = 3.0  # of a normalised gradient: an entry that is seldom touched has a poor variance
     table_decay: float = 0.0  # of the entries that a step touches; it clears what hash collisions leave
+    own_decays: dict[str, float] = field(default_factory=dict)  # in its place, for the tables of these names
     network_decay: float = 0.0
     muon: bool = False  # for the wide layers, in place of Adam. Fused kernels always use it
 

@@ -49,13 +49,17 @@ class RadianceField:
 
     def state(self) -> State:
         tensors = self._field_tensors() | {"occupied": pack_cells(self.volume.occupied)}
+        if self.volume.slabs is not None:
+            tensors["slabs"] = pack_cells(self.volume.slabs.cells)
         return State({"shape": asdict(self.shape), "step": self.step_length}, tensors)
 
     def load_state(self, state: State) -> None:
         step_length = float(numbers(state.fields["step"], (), SHORTEST_STEP_LENGTH, 1, "step"))
         occupied = unpack_cells(state.tensors["occupied"])
         self.check_shapes(state)
-        field = self.volume.field
+        field, slabs = self.volume.field, self.volume.slabs
+        if slabs is not None:
+            self.volume.set_slabs(slice(None), unpack_cells(state.tensors["slabs"], slabs.cells.shape))
         field.load_state_dict({name: state.tensors[f"field.{name}"] for name in field.state_dict()})
         self.step_length = step_length
         self.volume.occupied.copy_(occupied)
@@ -156,12 +160,14 @@ class RadianceField:
     def _locate(self, points: Tensor, options: RenderOptions) -> tuple[Tensor, Tensor, Tensor]:
         """Positions in the grid, times, and what turns the field's density into the world's: 0 where no ray samples."""
         positions, remote = to_grid(points, self.space.unbounded), remoteness(points)[:, 0]
-        held = is_occupied(self.volume.occupied, positions)
+        held, times = is_occupied(self.volume.occupied, positions), torch.full_like(remote, options.time)
+        if self.volume.slabs is not None:
+            held &= self.volume.slabs.holds(positions, times)
         if (regions := self._regions(options)) is not None:
             held &= survives_table(points, regions)
         if not self.space.unbounded:
             held &= remote <= 1
-        return positions, torch.full_like(remote, options.time), held / (remote**2 * self.space.side)
+        return positions, times, held / (remote**2 * self.space.side)
 
     def _regions(self, options: RenderOptions) -> Tensor | None:
         return self.runtime.floats(region_table(options.regions, self.space.matrix)) if options.regions else None
@@ -175,9 +181,9 @@ class RadianceField:
 
 
 def pack_cells(cells: Tensor) -> Tensor:
-    """(GRID, GRID, GRID) booleans as a file holds them: a bit each."""
+    """Booleans as a file holds them: a bit each."""
     return torch.from_numpy(np.packbits(cells.cpu().numpy()))
 
 
-def unpack_cells(bits: Tensor) -> Tensor:
-    return torch.from_numpy(np.unpackbits(bits.numpy()).astype(bool).reshape(GRID, GRID, GRID))
+def unpack_cells(bits: Tensor, shape: tuple[int, ...] = (GRID, GRID, GRID)) -> Tensor:
+    return torch.from_numpy(np.unpackbits(bits.numpy()).astype(bool).reshape(shape))

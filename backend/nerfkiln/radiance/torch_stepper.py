@@ -82,7 +82,8 @@ class TorchStepper:
         state.optimiser.step(gradients[: len(parameters)], self.lr_scale)
         with torch.no_grad():
             self._add_view_gradients(rays, drawn, gradients[len(parameters) :])
-            mark_hits(state.hit_mask, marched, drawn.truth[:, 3], recipe.occupancy_threshold)
+            slabs = state.model.volume.field.slabs
+            mark_hits(state.hit_mask, marched, drawn.truth[:, 3], recipe.occupancy_threshold, slabs)
             counted, known = marched.complete * drawn.usable, state.error_map.errors[drawn.block]
             state.error_map.errors.index_copy_(0, drawn.block, known.lerp(errors, counted * (1 - recipe.error_beta)))
             self._squared_error += (errors * counted).mean()

@@ -27,6 +27,7 @@ _FUSED = {
     "INVISIBLE_ALPHA": 1e-3,  # alpha; a ray with less is drawn as clear
     "LIGHTEST_RUN": 1e-12,  # weight; a run of samples with less has no mean to take a colour from
 }
+_STILL = {"MOVING": 0}  # methods/dynamic sets it, and defines the functions that the kernels then call
 RENDER_SHORTCUTS = {"shading_roulette": 0.01, "clear": 0.005, "run_weight": 0.4, "run_reach": 3.0}  # fields of a Job
 
 
@@ -48,7 +49,7 @@ def header(**own: float | tuple[float, ...]) -> str:
     """The constants as C++, with a program's `own`, which win."""
     shared = {name: getattr(module, name) for module, names in _SHARED.items() for name in names.split()}
     shared |= {f"SH_{index}": scale for index, scale in enumerate(networks.HARMONIC_SCALES)}
-    lines = [_declaration(name, value) for name, value in (shared | _FUSED | own).items()]
+    lines = [_declaration(name, value) for name, value in (shared | _FUSED | _STILL | own).items()]
     return "\n".join(["namespace kiln {", *lines, "}", ""])
 
 

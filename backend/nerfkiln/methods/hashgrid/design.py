@@ -50,7 +50,7 @@ class HashGridField(Field):
 def grid_shape(workload: Workload) -> GridShape:
     """An object's finest detail goes in planes. Their cells have half the corners of a volume's, and are met by more
     rays, so they learn sooner. An unbounded scene has too many surfaces behind one another for that."""
-    shape = _volumes_only(workload)
+    shape = volumes_only(workload)
     if not _has_planes(workload):
         return shape
     fine, bits = round(_FINE_PLANE_SHARE * shape.finest), max(shape.table_bits - 1, _FEWEST_TABLE_BITS)
@@ -64,7 +64,7 @@ def _has_planes(workload: Workload) -> bool:
     return workload.work >= _PLANES_WORK and not (workload.unbounded or workload.shape_only)
 
 
-def _volumes_only(workload: Workload) -> GridShape:
+def volumes_only(workload: Workload) -> GridShape:
     """A table that outgrows the processor's cache slows every sample, so only long budgets get a large one."""
     spread = 2 if workload.unbounded else 1  # the inner cube is half of an unbounded grid's side
     finest = max(min(workload.by_work(256, 420, 700, 1200), _CELLS_A_PIXEL * workload.detail), _FEWEST_CELLS)
@@ -76,7 +76,7 @@ def _volumes_only(workload: Workload) -> GridShape:
 
 def unfused_grid_shape(workload: Workload) -> GridShape:
     """For methods that build on the grid. Each step clears and reads the whole table, so a CPU gets a quarter."""
-    shape = _volumes_only(workload)
+    shape = volumes_only(workload)
     return shape if workload.on_gpu else replace(shape, table_bits=max(shape.table_bits - 2, _FEWEST_TABLE_BITS))
 
 

@@ -41,23 +41,27 @@ class GridEngine:
 
 
 class CpuEngine(GridEngine):
+    program = staticmethod(jobs.program)
+
     def __init__(self, volume: Volume, runtime: Runtime, workspace: str) -> None:
         field = volume.field
         assert isinstance(field, HashGridField)
-        super().__init__(jobs.program(len(field.encoding.levels)), field.encoding, field.layers, runtime, workspace)
+        super().__init__(self.program(len(field.encoding.levels)), field.encoding, field.layers, runtime, workspace)
         self.field.assign(density_scale=DENSITY_SCALE * field.thinness, linear=field.linear, has_sky=field.unbounded)
         self._volume = volume
-        self._occupancy = self.allocate("PackedOccupancy")
+        self._occupancy = self.allocate("PackedOccupancy", volume.slab_count)
         self._packed_revision = -1
 
     def marching(self, step_length: float, min_transmittance: float) -> jobs.Marching:
         """Through the occupancy grid as it now stands."""
         if self._packed_revision != self._volume.revision:
-            packing = jobs.OccupancyJob(occupied=self._volume.occupied, packed=self._occupancy)
-            self.crew.run(jobs.PACK_OCCUPANCY, packing)
+            packed = self._occupancy.chunk(self._volume.slab_count)
+            for slab, occupied in self._volume.grids_since(self._packed_revision):
+                self.crew.run(jobs.PACK_OCCUPANCY, jobs.OccupancyJob(occupied=occupied, packed=packed[slab]))
             self._packed_revision = self._volume.revision
         return jobs.Marching(
             occupancy=self._occupancy,
+            slabs=self._volume.slab_count,
             unbounded=self._volume.unbounded,
             step_length=step_length,
             min_transmittance=min_transmittance,
@@ -65,4 +69,6 @@ class CpuEngine(GridEngine):
 
 
 def cameras_of(table: CameraTable) -> jobs.Cameras:
-    return jobs.Cameras(poses=table.poses, layouts=table.layouts, lenses=table.lenses, near=table.near)
+    return jobs.Cameras(
+        poses=table.poses, layouts=table.layouts, lenses=table.lenses, times=table.times, near=table.near
+    )

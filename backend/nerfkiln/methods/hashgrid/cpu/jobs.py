@@ -26,11 +26,13 @@ class HashGrid(Struct):
     density_scale = member("float")
     linear = member("bool")  # colours are light, not display values
     has_sky = member("bool")
+    moving = member("const struct MovingJob*")  # see methods/dynamic. Only it reads `slabs` and `times`, below
 
 
 @declared
 class Marching(Struct):
     occupancy = member("const struct PackedOccupancy*")
+    slabs = member("int")  # how many of them
     unbounded = member("bool")
     step_length = member("float")
     min_transmittance = member("float")
@@ -41,6 +43,7 @@ class Cameras(Struct):
     poses = member("const float*")
     layouts = member("const struct Layout*")
     lenses = member("const Quad*")
+    times = member("const float*")
     near = member("float")
 
 
@@ -56,6 +59,7 @@ class QueryJob(Struct):
     count = member("i64")
     points = member("const float*")  # (count, 3) in the grid's cube
     directions = member("const float*")  # (count, 3), or null if no colours are wanted
+    times = member("const float*")  # (count,)
     densities = member("float*")  # (count,)
     colours = member("Quad*")  # (count,)
 
@@ -79,6 +83,7 @@ class RenderJob(Struct):
     origins = member("const float*")  # (count, 3)
     directions = member("const float*")  # (count, 3) unit
     spans = member("const float*")  # (count, 2) the nearest and the farthest distance
+    times = member("const float*")  # (count,)
 
     # The shortcuts of wavefront.h. A run is neighbouring samples of a ray that share one colour.
     clear = member("float")  # the sample after one that weighs less than this is left out
@@ -174,8 +179,8 @@ TRAIN = Operation("train", TrainJob)
 
 
 @functools.cache
-def program(levels: int) -> Program:
-    header = constants.header(LEVELS=levels, LAYERS=constants.LAYERS, GROUP=MOST_CHUNK_RAYS, COLOUR_OUTPUTS=3)
+def program(levels: int, **own: float) -> Program:
+    header = constants.header(LEVELS=levels, LAYERS=constants.LAYERS, GROUP=MOST_CHUNK_RAYS, COLOUR_OUTPUTS=3, **own)
     return Program(
         f'{header}#include "rendering.h"\n#include "training.h"\n',
         (PACK_NETWORK, PACK_OCCUPANCY, MEASURE_TABLE_SCRATCH, QUERY, RENDER_VIEW, RENDER_RAYS, TRAIN),

@@ -17,9 +17,11 @@ from nerfkiln.scene.camera_table import CameraTable
 
 
 class CpuRenderer(Renderer):
+    engine_type = CpuEngine
+
     def __init__(self, volume: Volume, runtime: Runtime) -> None:
         super().__init__(volume, march_occupied)
-        self.engine = CpuEngine(volume, runtime, "RenderSpace")
+        self.engine = self.engine_type(volume, runtime, "RenderSpace")
         self.shortcuts = RENDER_SHORTCUTS
         self.shaded_samples = 0  # evaluations of the colour in the latest picture
 
@@ -42,20 +44,21 @@ class CpuRenderer(Renderer):
             origins=rays.origins.contiguous(),
             directions=rays.directions.contiguous(),
             spans=torch.stack([rays.near, rays.far], -1),
+            times=rays.times.contiguous(),
         )
         return self._render(jobs.RENDER_RAYS, job, step_length, regions)
 
     def density(self, positions: Tensor, times: Tensor) -> Tensor:
-        return self._query(positions, None, None)
+        return self._query(positions, times, None, None)
 
     def colour(self, positions: Tensor, times: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         colours = positions.new_empty(len(positions), 4)
-        return self._query(positions, directions.contiguous(), colours), colours[:, :3]
+        return self._query(positions, times, directions.contiguous(), colours), colours[:, :3]
 
-    def _query(self, positions: Tensor, directions: Tensor | None, colours: Tensor | None) -> Tensor:
+    def _query(self, positions: Tensor, times: Tensor, directions: Tensor | None, colours: Tensor | None) -> Tensor:
         densities = positions.new_empty(len(positions))
         job = jobs.QueryJob(count=len(positions), points=positions.contiguous(), directions=directions)
-        job.assign(densities=densities, colours=colours)
+        job.assign(times=times.contiguous(), densities=densities, colours=colours)
         self.engine.run(jobs.QUERY, job)
         return densities
 

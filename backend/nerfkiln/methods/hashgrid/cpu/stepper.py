@@ -24,11 +24,13 @@ _SEED_SPREAD = 0x9E3779B97F4A7C15  # 2^64 over the golden ratio: seeds that are 
 class CpuStepper:
     longest_burst = 16
     state_key = "pace.FusedStepper"
+    engine_type = CpuEngine
+    operation = jobs.TRAIN
 
     def __init__(self, train: TrainState) -> None:
         self._recipe = recipe = train.recipe
         self.samples_per_ray = torch.tensor([_FIRST_SAMPLES_PER_RAY], dtype=torch.float64, device="cpu")
-        self.engine = engine = CpuEngine(train.model.volume, train.model.runtime, "TrainSpace")
+        self.engine = engine = self.engine_type(train.model.volume, train.model.runtime, "TrainSpace")
         self._most_chunks = 2 * max(recipe.first_batch, recipe.last_batch) // _CHUNK_SAMPLES + 2
         loss = jobs.LossSettings(background=middle_grey(train.linear), appearances=train.refinement.appearances)
         self.job = job = jobs.TrainJob(
@@ -56,7 +58,7 @@ class CpuStepper:
         job.assign(marching=self.engine.marching(batch.step_length, self._recipe.min_transmittance))
         update.first_step, update.steps = batch.first_step, batch.steps
         job.assign(samples=0, backward_samples=0, rays=0, squared_error=0)
-        self.engine.run(jobs.TRAIN, job)
+        self.engine.run(self.operation, job)
         self.samples_per_ray[0] = max(
             job.samples / (batch.steps * update.chunks * job.chunk_rays), _FEWEST_SAMPLES_PER_RAY
         )

@@ -25,7 +25,7 @@ class CudaImplementation(RadianceImplementation):
 
     def __init__(self, design: FieldDesign, runtime: Runtime) -> None:
         self.card = driver.card_of(runtime.device)
-        recipe, occupancy = partial(_recipe, self.card, design), partial(CudaOccupancy, self.card)
+        recipe, occupancy = partial(card_recipe, self.card, design), partial(CudaOccupancy, self.card)
         super().__init__(replace(design, recipe=recipe, occupancy=occupancy), runtime)
 
     def prepare(self) -> float:
@@ -39,7 +39,7 @@ class CudaImplementation(RadianceImplementation):
         return CudaStepper(self.card, train)
 
 
-def _recipe(card: driver.Card, design: FieldDesign, workload: Workload) -> Recipe:
+def card_recipe(card: driver.Card, design: FieldDesign, workload: Workload) -> Recipe:
     """The CPU's small batches, which learn most from each sample, but enough to fill the card.
 
     A GPU's usual batches are far wider only to hide the cost of torch's many launches. This step has three.

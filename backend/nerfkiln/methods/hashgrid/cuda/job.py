@@ -23,14 +23,16 @@ class GridJob(OptimiserJob):
     touched_spans = member("int")
 
 
-@declared
-class Job(GridJob):
+class FieldJob(GridJob):
+    """Only a field that moves reads `slabs` and the times."""
+
     # The field
     linear = member("int")  # colours are light, not display values
     density_scale = member("float")
 
     # Marching
     empty_reach = member("const u8*")  # (GRID, GRID, GRID) how many cells away the nearest occupied one is
+    slabs = member("int")  # how many such grids there are
     unbounded = member("int")
     step_length = member("float")
     near = member("float")
@@ -58,12 +60,14 @@ class Job(GridJob):
     poses = member("const float*")  # (views, 3, 4)
     layouts = member("const i64*")  # (views, 6)
     lenses = member("const float*")  # (nodes, 4)
+    view_times = member("const float*")  # (views,)
 
     # Rendering and queries
     count = member("i64")  # of rays or points
     origins = member("const float*")  # (count, 3); null renders view 0. For a query, the points in the grid
     directions = member("const float*")  # (count, 3)
     spans = member("const float*")  # (count, 2) nearest and farthest distance
+    times = member("const float*")  # (count,)
     positions = member("const float*")  # (count, 2) in the image of view 0; null takes the centre of every pixel
     z_depth = member("int")
     near_depth = member("float")  # a view is clipped to these, in its own measure of depth
@@ -116,3 +120,8 @@ class Job(GridJob):
     thin_samples = member("void*")  # MOST_THIN_SAMPLES words for each such warp
     kept = member("void*")  # `kept_capacity` KeptSamples
     kept_capacity = member("int")
+
+
+@declared
+class Job(FieldJob):
+    pass

@@ -59,10 +59,15 @@ def sample_bytes(levels: int) -> int:
 
 @functools.cache
 def source(levels: int) -> Source:
+    return field_source("kernels.cu", [], Job, levels)
+
+
+def field_source(main: str, paths: Iterable[Path], job: type[GridJob], levels: int, **own: float) -> Source:
+    """`grid_source`, with all that kernels.cu needs."""
     return grid_source(
-        "kernels.cu",
-        [],
-        Job,
+        main,
+        paths,
+        job,
         LEVELS=levels,
         COLOUR_OUTPUTS=3,
         PATCH_WIDTH=PATCH_WIDTH,
@@ -75,6 +80,7 @@ def source(levels: int) -> Source:
         SAMPLE_BYTES=sample_bytes(levels),
         SUMS=len(Sum),
         **{each.name: each.value for each in Sum},
+        **own,
     )
 
 

@@ -21,9 +21,11 @@ _ROUNDS_A_LAUNCH = 20_000
 
 
 class CudaRenderer(Renderer):
+    engine_type = CudaEngine
+
     def __init__(self, card: Card, volume: Volume) -> None:
         super().__init__(volume, march_occupied)
-        self.engine = CudaEngine(card, volume)
+        self.engine = self.engine_type(card, volume)
         self.engine.job.assign(min_transmittance=RENDER_MIN_TRANSMITTANCE, **RENDER_SHORTCUTS)
         self.colours = 0  # evaluations of the colour in the latest picture
 
@@ -43,14 +45,21 @@ class CudaRenderer(Renderer):
     def rays(self, rays: Rays, step_length: float, regions: Tensor | None) -> Rendered:
         origins, directions = self.engine.own_copy(rays.origins), self.engine.own_copy(rays.directions)
         self.engine.job.assign(origins=origins, directions=directions, spans=torch.stack([rays.near, rays.far], -1))
+        self._set_times(rays.times)
         return self._render(len(rays), math.ceil(len(rays) / program.WARP), step_length, regions)
 
     def density(self, positions: Tensor, times: Tensor) -> Tensor:
+        self._set_times(times)
         return self._query(positions, None, None)
 
     def colour(self, positions: Tensor, times: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         colours = self.engine.empty(len(positions), 4)
+        self._set_times(times)
         return self._query(positions, self.engine.own_copy(directions), colours), colours[:, :3]
+
+    def _set_times(self, times: Tensor) -> None:
+        if self.volume.slabs is not None:
+            self.engine.job.assign(times=self.engine.own_copy(times))
 
     def _query(self, positions: Tensor, directions: Tensor | None, colours: Tensor | None) -> Tensor:
         engine, densities = self.engine, self.engine.empty(len(positions))
@@ -79,5 +88,5 @@ class CudaRenderer(Renderer):
 
     def _let_go(self) -> None:
         """Of a call's large tensors. torch reuses memory in the stream's order, so the kernel may still be running."""
-        names = ("origins", "directions", "spans", "positions", "colours", "depths", "surfaces", "densities")
+        names = ("origins", "directions", "spans", "times", "positions", "colours", "depths", "surfaces", "densities")
         self.engine.job.assign(**dict.fromkeys(names))

@@ -30,10 +30,12 @@ _FROM_THE_RECIPE = (
 class CudaStepper:
     longest_burst = 16
     state_key = "pace.CudaStepper"
+    engine_type = CudaEngine
+    step_kernels: tuple[str, ...] = ("run_forward", "run_backward", "apply_updates")
 
     def __init__(self, card: Card, train: TrainState) -> None:
         self._recipe = train.recipe
-        self.engine = engine = CudaEngine(card, train.model.volume)
+        self.engine = engine = self.engine_type(card, train.model.volume)
         self.samples_per_ray = torch.tensor([_FIRST_SAMPLES_PER_RAY, 0], device=card.device)  # the job's running means
         self.totals = dict.fromkeys(Sum, 0.0)  # of the latest burst
         engine.look_through(train.cameras)
@@ -60,9 +62,7 @@ class CudaStepper:
         job.assign(step_length=batch.step_length, batch=batch.samples, totals=totals)
         job.assign(table_lr=batch.lr_scale * self._recipe.table_lr, network_lr=batch.lr_scale * self._recipe.network_lr)
         # Only the card knows how much work each kernel has, so each gets all the warps that it could use.
-        kernels = [
-            (name, self.engine.resident_warps(name)) for name in ("run_forward", "run_backward", "apply_updates")
-        ]
+        kernels = [(name, self.engine.resident_warps(name)) for name in self.step_kernels]
         with self.engine.running(marches=True) as run:
             for step in range(batch.first_step, batch.first_step + batch.steps):
                 job.step_number = step

@@ -12,14 +12,15 @@ struct Level {
 };
 
 struct PointTile {
-    alignas(64) float x[TILE], y[TILE], z[TILE];
+    alignas(64) float x[TILE], y[TILE], z[TILE], time[MOVING * TILE];
 
-    // Whatever the point, even NaN, what is stored lies in a cell.
+    // Whatever the point, even NaN, what is stored lies in a cell. In a field that moves, its w is its time.
     void set(int i, Quad point) {
         point = clamp(point, 0.f, BELOW_ONE);
         x[i] = point.x, y[i] = point.y, z[i] = point.z;
+        if constexpr (MOVING) time[i] = point.w;
     }
-    Quad get(int i) const { return Quad{x[i], y[i], z[i], 0}; }
+    Quad get(int i) const { return Quad{x[i], y[i], z[i], MOVING ? time[i] : 0}; }
 };
 
 // Kernels work on whole tiles and index the table by every point of them, so the rows after the first `count` need
@@ -128,6 +129,15 @@ template <bool SCATTERED> STAGE void encode(const HashGrid& field, const PointTi
             }
         }
     }
+}
+
+template <bool SCATTERED> STAGE void encode_moving(const HashGrid&, const PointTile*, int count, Value* features);
+
+// `encode`, for the samples of a field that may move.
+template <bool SCATTERED>
+INLINE void encode_samples(const HashGrid& field, const PointTile* tiles, int count, Value* features) {
+    if constexpr (MOVING) encode_moving<SCATTERED>(field, tiles, count, features);
+    else encode<SCATTERED>(field, tiles, count, features);
 }
 
 // A tile of samples on their way back to the table.

@@ -90,7 +90,7 @@ STAGE void evaluate_density(const HashGrid& field, Samples& samples, int first, 
     int end = round_up(last, TILE);
     pad_points(samples.points, last);
     for (int i = last; i < end; i++) samples.length[i] = 0;
-    encode<true>(field, samples.points + first / TILE, (end - first) / TILE, samples.features[first]);
+    encode_samples<true>(field, samples.points + first / TILE, (end - first) / TILE, samples.features[first]);
     for (int i = first; i < end; i += BAND) {
         int rows = lesser(end - i, BAND);
         forward_hidden(network.density_in, samples.features[i], rows, samples.hidden[i]);

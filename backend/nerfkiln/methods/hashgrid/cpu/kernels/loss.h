@@ -56,6 +56,7 @@ STAGE void sample_pixels(const TrainJob& job, Random& random, Group& group, Targ
         int ray = group.count;
         Walk& walk = group.walks[ray];
         walk.jitter = random.uniform();
+        if constexpr (MOVING) walk.time = job.cameras.times[views[i]];
         if (int row = source.supplied_rows ? source.supplied_rows[pixels[i]] : -1; row >= 0) {
             const SuppliedRay& supplied = ((const SuppliedRay*)source.supplied_rays)[row];
             walk.origin = load3(supplied.origin);

@@ -82,8 +82,13 @@ template <class Bit> INLINE u32 look_up(Ints numbers, Bit bit) {
     return found;
 }
 
+// A field that moves has an occupancy grid for each slab of time.
+INLINE int slab_at(const Marching& marching, float time) {
+    return MOVING ? int(clamp(time, 0.f, BELOW_ONE) * marching.slabs) : 0;
+}
+
 struct Sample {
-    Quad point;  // in the grid's cube
+    Quad point;  // in the grid's cube. If the field moves, w is the time
     float t, distance, length;
 };
 
@@ -91,6 +96,7 @@ struct Sample {
 struct Walk {
     Quad origin, direction;
     float jitter, spacing, frequency;  // frequency is 1 / spacing
+    float time;                        // only if the field moves
     float closest, radius;             // unbounded: where the ray passes the centre, and the reach of its even spacing
     float entry;                       // bounded: the t at which the segments start
     u64 segments;                      // bounded: a bit for each that may meet something
@@ -126,7 +132,7 @@ struct Walk {
             end = first_index_from(lesser(t_at(lesser(far, FAR)), FARTHEST_T));
             return;
         }
-        const PackedOccupancy& grid = *marching.occupancy;
+        const PackedOccupancy& grid = marching.occupancy[slab_at(marching, time)];
         Quad inverse = 1 / (magnitude(direction) < 1e-9f ? Quad(1e-9f) : direction);
         Quad a = (grid.low - origin) * inverse, b = (grid.high - origin) * inverse;
         Quad in = lesser(a, b), out = greater(a, b);
@@ -148,7 +154,7 @@ struct Walk {
 
     // Whether the ray has another sample. It looks LANES of them up at a time.
     bool seek(const Marching& marching) {
-        const PackedOccupancy& grid = *marching.occupancy;
+        const PackedOccupancy& grid = marching.occupancy[slab_at(marching, time)];
         while (!pending) {
             if (next >= end) return false;
             if (!marching.unbounded) {
@@ -182,17 +188,20 @@ struct Walk {
         return true;
     }
 
+    Quad timed(Quad point) const { return MOVING ? Quad{point.x, point.y, point.z, time} : point; }
+
     // The sample that `seek` found.
     Sample take(const Marching& marching) {
         taken = base + __builtin_ctz(pending);
         float t = (float(taken) + jitter) * spacing;
         pending &= pending - 1;
-        if (!marching.unbounded) return {origin + t * direction + 0.5f, t, t, spacing};
+        if (!marching.unbounded) return {timed(origin + t * direction + 0.5f), t, t, spacing};
         float distance = distance_at(t);
         Quad point = origin + distance * direction;
         float remote = remoteness(point.x, point.y, point.z);
         float shortening = lesser(2 - magnitude(t), 1.f) * remote;
-        return {point * contraction(remote) + 0.5f, t, distance, radius * spacing / (shortening * shortening)};
+        float length = radius * spacing / (shortening * shortening);
+        return {timed(point * contraction(remote) + 0.5f), t, distance, length};
     }
 };
 

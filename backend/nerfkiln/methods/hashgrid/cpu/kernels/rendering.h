@@ -28,6 +28,7 @@ STAGE void render_view(RenderJob& job, const Worker& worker) {
     Camera camera(job.cameras, 0);
     auto aim = [&](Ray& ray, i64 pixel, float x, float y) {
         ray.pixel = pixel;
+        if constexpr (MOVING) ray.walk.time = job.cameras.times[0];
         ray.depth_per_length = camera.aim(ray.walk, x, y, job.z_depth);
         float near = greater(job.near_depth / ray.depth_per_length, job.cameras.near);
         ray.walk.begin(job.marching, near, job.far_depth / ray.depth_per_length);
@@ -52,6 +53,7 @@ STAGE void render_rays(RenderJob& job, const Worker& worker) {
     render_list(job, worker, [&](Ray& ray, i64 at) {
         ray.pixel = at;
         ray.depth_per_length = 1;
+        if constexpr (MOVING) ray.walk.time = job.times[at];
         ray.walk.origin = load3(job.origins + 3 * at);
         ray.walk.direction = load3(job.directions + 3 * at);
         ray.walk.begin(job.marching, job.spans[2 * at], job.spans[2 * at + 1]);
@@ -65,7 +67,9 @@ STAGE void query(QueryJob& job, const Worker& worker) {
         i64 first = task * GROUP;
         int count = int(lesser(job.count - first, i64(GROUP)));
         for (int i = 0; i < count; i++) {
-            samples.points[i / TILE].set(i % TILE, load3(job.points + 3 * (first + i)));
+            Quad point = load3(job.points + 3 * (first + i));
+            if constexpr (MOVING) point.w = job.times[first + i];
+            samples.points[i / TILE].set(i % TILE, point);
             samples.length[i] = 0;
         }
         evaluate_density(job.field, samples, 0, count);

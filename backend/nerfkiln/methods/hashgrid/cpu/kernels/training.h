@@ -5,6 +5,10 @@
 
 namespace kiln {
 
+// These are called only if the field moves.
+static inline int slab_mark(const Marching&, Quad point);
+static void backward_to_motion(const TrainJob&, int chunk, const Group&, Gradients&);
+
 // The twin is `mark_hits` in radiance/occupancy.py. Threads may set the same byte, but only ever to the same value.
 STAGE void mark_hits(const TrainJob& job, const TrainSpace& work) {
     constexpr int CELLS = GRID * GRID * GRID, SHIFT = __builtin_ctz(CELLS_A_BLOCK);
@@ -31,7 +35,8 @@ STAGE void mark_hits(const TrainJob& job, const TrainSpace& work) {
     int count = 0;  // the list is closed up without a branch, as which samples count cannot be predicted
     for (int i = 0; i < samples.count; i++) {
         int mark = marks[count] = marks[i];
-        __builtin_prefetch(job.hit_mask + mark);
+        if constexpr (MOVING) marks[count] = slab_mark(job.marching, samples.points[i / TILE].get(i % TILE));
+        __builtin_prefetch(job.hit_mask + marks[count]);
         count += samples.weight[i] > smoke_bars[samples.ray[i]] * (mark >= CELLS);
     }
     // Writing only what is not yet set leaves the cache line shared between the cores.
@@ -53,6 +58,7 @@ STAGE void run_chunk(const TrainJob& job, int chunk, Random random, TrainSpace& 
     result.rays = work.group.count;
     result.evaluated = work.samples.evaluated;
     backward_to_features(*job.field.network, work, kept, gradients);
+    if constexpr (MOVING) backward_to_motion(job, chunk, work.group, gradients);
     if (job.refine_poses) backward_to_cameras(job, work, gradients, result.reports);
 }
 

@@ -213,17 +213,20 @@ template <class L> STAGE void update_layer(const UpdateJob& job, int index, L& l
 
 // A step is its chunks, all independent, and then its updates, all independent. The slowest updates come first: the
 // table's levels from fine to coarse, then the layers, and last `report()`. `run_chunk(chunk, random)` fills a
-// row of `job.gradients`.
-template <class RunChunk, class Report>
-INLINE void take_steps(const UpdateJob& job, const Worker& worker, RunChunk run_chunk, Report report) {
+// row of `job.gradients`. Before them all come a program's `own_updates`, each a call of `run_own(number)`.
+template <class RunChunk, class Report, class RunOwn = void (*)(int)>
+INLINE void take_steps(const UpdateJob& job, const Worker& worker, RunChunk run_chunk, Report report,
+                       int own_updates = 0, RunOwn run_own = nullptr) {
     int table_tasks = LEVELS * job.table_parts;
-    int step_tasks = job.chunks + table_tasks + LAYERS + 1;
+    int step_tasks = job.chunks + own_updates + table_tasks + LAYERS + 1;
     auto needs = [&](i64 task) { return task - task % step_tasks + (task % step_tasks < job.chunks ? 0 : job.chunks); };
     drain(worker, i64(job.steps) * step_tasks, needs, [&](i64 task) {
-        int within = int(task % step_tasks), update = within - job.chunks;
-        if (update < 0) {
+        int within = int(task % step_tasks), update = within - job.chunks - own_updates;
+        if (within < job.chunks) {
             u64 step = job.first_step + task / step_tasks;
             run_chunk(within, Random{Random{job.seed ^ (step << 32 | u64(within) << 20)}.bits()});
+        } else if (update < 0) {
+            run_own(within - job.chunks);
         } else if (update < table_tasks) {
             int level = LEVELS - 1 - update / job.table_parts;
             update_table(job, level, update % job.table_parts, job.table_scratch[worker.number]);

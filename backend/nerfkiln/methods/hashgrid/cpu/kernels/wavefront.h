@@ -119,7 +119,7 @@ STAGE void evaluate_front(const HashGrid& field, Wavefront& front, int count) {
     }
     pad_points(front.points, count);
     for (int i = count; i < rows; i++) front.length[i] = front.before_stride[i] = 0;
-    encode<false>(field, front.points, rows / TILE, front.features[0]);
+    encode_samples<false>(field, front.points, rows / TILE, front.features[0]);
     for (int first = 0; first < rows; first += TILE) {
         forward(network.density_in, front.features[first], TILE, [&](int row, int column, Floats sums) {
             front.hidden[first + row][column / LANES] = greater(sums, 0.f);

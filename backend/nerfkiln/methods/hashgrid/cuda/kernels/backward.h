@@ -3,6 +3,7 @@
 #pragma once
 #include "gradients.h"
 #include "marching.h"
+#include "motion.h"
 #include "step.h"
 
 namespace kiln {
@@ -12,8 +13,8 @@ namespace kiln {
 constexpr float SCALED_SIZE = 16;
 
 // The gradients of the cameras' shifts and turns. Two lanes take each, and half of its levels.
-INLINE void push_cameras(const Job& job, const KeptSample& sample, const Quad* pulls, bool is_real) {
-    Quad position = sample.position, point = to_grid(job, position), force = {};
+INLINE void push_cameras(const Job& job, const KeptSample& sample, Quad point, const Quad* pulls, bool is_real) {
+    Quad position = sample.position, force = {};
     for (int level = lane() / TILE; level < LEVELS; level += WARP / TILE)
         force += point_gradient(job, ((const Level*)job.levels)[level], point, pulls[level]);
     force += from_lane3(force, lane() ^ TILE);
@@ -59,8 +60,10 @@ INLINE void take_tile_backward(const Job& job, Staging* staging, int first, int 
         own.store_pulls(i, backward<DENSITY_IN>(network.back, at_hidden, i), 1 / scale);
     __syncwarp();
     int row = lane() % TILE, rows = min(count - first, TILE);
-    scatter(job, own.pulls, to_grid(job, sample_of(row).position), rows);
-    if (job.refine_poses) push_cameras(job, sample_of(row), own.pulls[row], row < rows);
+    Quad point = to_grid(job, sample_of(row).position);
+    point = backward_to_motion(job, point, sample_of(row).view, own.pulls[row], row < rows);
+    scatter(job, own.pulls, point, rows);
+    if (job.refine_poses) push_cameras(job, sample_of(row), point, own.pulls[row], row < rows);
     __syncwarp();  // the next tile will be staged over the pulls
 }
 

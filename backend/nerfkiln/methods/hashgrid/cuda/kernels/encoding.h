@@ -50,9 +50,8 @@ struct Cell {
     }
 };
 
-INLINE Halves interpolate(const Job& job, Level level, Quad point) {
+INLINE Halves interpolate(const Job& job, Level level, Quad point, Quad sum = {}) {
     Cell cell(level, point);
-    Quad sum = {};
     UNROLL for (int e = 0; e < 4; e++)
         UNROLL for (int end = 0; end < 2; end++)
             if (e < cell.edge_count) sum += cell.share_of_edge(e) * cell.share_of_end(end) * cell.entry(job, e, end);

@@ -3,6 +3,7 @@
 // Values that belong to the ray are the same in every lane.
 #pragma once
 #include "marching.h"
+#include "motion.h"
 #include "step.h"
 
 namespace kiln {
@@ -102,11 +103,11 @@ struct ThinSamples {
     }
 
     // A see-through ray whose weight is spread thin has met smoke.
-    INLINE void mark(const Job& job, float alpha) const {
+    INLINE void mark(const Job& job, float alpha, float time) const {
         if (heaviest >= SMOKE_HEAVIEST_SHARE * alpha) return;
         for (int i = lane(); i < count; i += WARP)
             if (__uint_as_float(words[i]) > SMOKE_MARKED_SHARE * heaviest)
-                job.hit_mask[CELLS + (words[i] & BLOCK_BITS)] = 1;
+                job.hit_mask[first_block(job, time) + (words[i] & BLOCK_BITS)] = 1;
     }
 };
 
@@ -128,7 +129,7 @@ INLINE TracedRay trace(const Job& job, const SharedField& field, int* ring, Trai
         int index = 0, count = queue.take(job, ray.walk, index);
         if (!count) break;
         Sample sample = ray.walk.sample_at(job, index);
-        Features features = encode(job, field.levels, sample.point, 0);
+        Features features = encode_samples(job, field.levels, sample.point, 0);
         float density = to_density(job, raw_density_of_row(find_geometry(field.weights, features)), sample.point);
         float thickness = fminf(density * sample.length, THICKEST);
         float arriving = traced.transmittance * expf(-sum_before<TILE>(thickness));
@@ -137,7 +138,10 @@ INLINE TracedRay trace(const Job& job, const SharedField& field, int* ring, Trai
         int reached = __popc(ballot(is_reached));
         traced.transmittance = from_lane(arriving - weight, reached - 1);
 
-        if (weight > 0 && density >= job.solid_density) job.hit_mask[cell_number(sample.point, GRID)] = 1;
+        if (weight > 0 && density >= job.solid_density) {
+            int first = MOVING ? first_block(job, ray.walk.time) : 0;
+            job.hit_mask[first + cell_number(sample.point, MOVING ? COARSE : GRID)] = 1;
+        }
         if (may_be_smoke) thin_samples.add(weight, density < job.solid_density, sample.point);
 
         float luck = ray.random.uniform(DRAW_SHADED + 2 * (traced.samples + lane()));
@@ -163,7 +167,7 @@ INLINE TracedRay trace(const Job& job, const SharedField& field, int* ring, Trai
         if (reached < count) break;
     }
     __syncwarp();  // lanes now read what others wrote
-    thin_samples.mark(job, 1 - traced.transmittance);
+    thin_samples.mark(job, 1 - traced.transmittance, ray.walk.time);
     return traced;
 }
 

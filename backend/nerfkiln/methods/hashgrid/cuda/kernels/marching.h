@@ -24,14 +24,23 @@ INLINE int cell_number(Quad point, int side) {
     return (int(corner.x) * side + int(corner.y)) * side + int(corner.z);
 }
 
+// A field that moves has an occupancy grid for each slab of time.
+INLINE int slab_at(const Job& job, float time) { return MOVING ? int(clamp(time, 0, BELOW_ONE) * job.slabs) : 0; }
+
+// Where in the hit mask the blocks start. A field that moves marks only blocks, and has a set for each slab.
+INLINE int first_block(const Job& job, float time) {
+    return MOVING ? slab_at(job, time) * COARSE * COARSE * COARSE : CELLS;
+}
+
 struct Sample {
-    Quad point;  // in the grid's cube
+    Quad point;  // in the grid's cube. If the field moves, w is the time
     float t, distance, length;
 };
 
 struct Walk {
     Quad origin, direction;
     float jitter, spacing;
+    float time;             // only if the field moves
     float closest, radius;  // unbounded: where the ray passes the centre, and the reach of its even spacing
     int next, end;          // lattice points not yet looked at
 
@@ -75,13 +84,13 @@ struct Walk {
             float shortening = fminf(2 - fabsf(t), 1) * remoteness(position);
             length *= radius / (shortening * shortening);
         }
-        return {to_grid(job, position), t, distance, length};
+        return {with_w(to_grid(job, position), MOVING ? time : 0), t, distance, length};
     }
 
     // 0 if this lattice point has a sample. Otherwise, how many from it on certainly have none.
     INLINE int gap_at(const Job& job, int index) const {
         Sample sample = sample_at(job, index);
-        int empty_reach = job.empty_reach[cell_number(sample.point, GRID)];
+        int empty_reach = job.empty_reach[slab_at(job, time) * CELLS + cell_number(sample.point, GRID)];
         if (!empty_reach) return 0;
         float room = job.unbounded ? contracted_room(sample.t, empty_reach) : straight_room(sample.point, empty_reach);
         return 1 + int(clamp(room / spacing, 0, float(end - index)));
@@ -146,6 +155,7 @@ INLINE float aim(const Job& job, int view, float x, float y, Walk& walk) {
     Quad back = pose_column(job, view, 2);
     Quad turned = node.x * pose_column(job, view, 0) + node.y * pose_column(job, view, 1) + node.z * back;
     walk.origin = pose_column(job, view, 3);
+    if constexpr (MOVING) walk.time = job.view_times[view];
     if (layout.orthographic) {
         walk.origin += turned;
         turned = all(0) - back;

@@ -2,6 +2,7 @@
 #pragma once
 #include "field.h"
 #include "marching.h"
+#include "motion.h"
 
 namespace kiln {
 
@@ -19,7 +20,7 @@ INLINE int refresh_tile(const Job& job, const SharedField& field, int first) {
     Quad corner = {float(cell / GRID / GRID), float(cell / GRID % GRID), float(cell % GRID), 0};
     Quad within = {random.uniform(3 * number), random.uniform(3 * number + 1), random.uniform(3 * number + 2), 0};
     Quad point = (is_due ? 1.f / GRID : 0) * (corner + within);
-    Sums geometry = find_geometry(field.weights, encode(job, field.levels, point, 0));
+    Sums geometry = find_geometry(field.weights, encode_samples(job, field.levels, point, 0));
     float density = to_density(job, raw_density_of_row(geometry), point);
     if (is_due) {
         float peak = fmaxf(job.peaks[candidate] * job.occupancy_decay, fminf(density, job.peak_ceiling));

@@ -4,6 +4,7 @@
 #pragma once
 #include "field.h"
 #include "marching.h"
+#include "motion.h"
 
 namespace kiln {
 
@@ -41,6 +42,7 @@ struct ViewRay {
         if (job.origins) {
             walk.origin = load3(job.origins + 3 * target);
             walk.direction = load3(job.directions + 3 * target);
+            if constexpr (MOVING) walk.time = job.times[target];
             near = job.spans[2 * target];
             far = job.spans[2 * target + 1];
         } else {
@@ -154,7 +156,7 @@ INLINE void render_patch(const Job& job, const SharedField& field, int patch, u6
         float raw = 0;
         UNROLL for (int tile = 0; tile < PATCH_TILES; tile++) {
             if (!any_in_tile(alive, tile)) continue;
-            Sums geometry = find_geometry(field.weights, encode(job, field.levels, sample.point, TILE * tile));
+            Sums geometry = find_geometry(field.weights, encode_samples(job, field.levels, sample.point, TILE * tile));
             geometries[tile] = narrow(geometry);
             float of_row = raw_density_of_row(geometry);
             if (lane() / TILE == tile) raw = of_row;
@@ -172,8 +174,8 @@ INLINE void render_patch(const Job& job, const SharedField& field, int patch, u6
 INLINE void query_tile(const Job& job, const SharedField& field, i64 first) {
     bool is_real = lane() < TILE && first + lane() < job.count;
     i64 index = is_real ? first + lane() : first;
-    Quad point = load3(job.origins + 3 * index);
-    Sums geometry = find_geometry(field.weights, encode(job, field.levels, point, 0));
+    Quad point = with_w(load3(job.origins + 3 * index), MOVING ? job.times[index] : 0);
+    Sums geometry = find_geometry(field.weights, encode_samples(job, field.levels, point, 0));
     float density = to_density(job, raw_density_of_row(geometry), point);
     if (is_real) job.densities[index] = density;
     if (!job.directions) return;
