@@ -6,6 +6,6 @@ from points on the true surface, so its steps march no rays. `WithShading` wraps
 """
 
 from nerfkiln.shading.learner import ShadedImplementation, has_materials
-from nerfkiln.shading.wrapper import WithShading, shading_kernels, stored_shader
+from nerfkiln.shading.wrapper import Shaded, WithShading, shading_kernels, stored_shader
 
-__all__ = ["ShadedImplementation", "WithShading", "has_materials", "shading_kernels", "stored_shader"]
+__all__ = ["Shaded", "ShadedImplementation", "WithShading", "has_materials", "shading_kernels", "stored_shader"]

@@ -15,7 +15,15 @@ from nerfkiln.methods.hashgrid.cuda.job import GridJob
 from nerfkiln.methods.hashgrid.cuda.program import THREADS, TILE, WARP, grid_source
 from nerfkiln.radiance.losses import LIGHT_ERROR_LIMIT
 from nerfkiln.radiance.optimiser import Optimiser
-from nerfkiln.shading.fused import CONSTANTS, FOLDER, FusedShading, LightMaps, ShadeMembers, ShadingLoss
+from nerfkiln.shading.fused import (
+    FOLDER,
+    FusedShading,
+    LightMaps,
+    ShadeMembers,
+    ShadingLoss,
+    checked_poses,
+    shader_constants,
+)
 from nerfkiln.shading.recipe import ShadingRecipe
 from nerfkiln.shading.shader import Shader
 
@@ -36,6 +44,7 @@ class CudaShadingJob(GridJob, ShadeMembers):
     # A step
     loss = member(ShadingLoss)
     truths = member("const void*")  # `truth_count` SurfacePoints
+    true_poses = member("const u16*")  # as many Poses, if they are carried
     truth_count = member("int")
     batch = member("int")  # a multiple of BLOCK_POINTS
     gradient_scale = member("float")
@@ -43,37 +52,46 @@ class CudaShadingJob(GridJob, ShadeMembers):
 
 
 @functools.cache
-def source() -> Source:
-    return grid_source("shading.cu", [*FOLDER.iterdir(), *(FOLDER / "cuda").iterdir()], CudaShadingJob, **CONSTANTS)
+def source(is_carried: bool = False) -> Source:
+    paths = [*FOLDER.iterdir(), *(FOLDER / "cuda").iterdir()]
+    return grid_source("shading.cu", paths, CudaShadingJob, **shader_constants(is_carried))
 
 
 class CudaShading(FusedShading):
     @staticmethod
-    def prepare(runtime: Runtime) -> None:
-        driver.card_of(runtime.device).load(source(), KERNEL_THREADS)
+    def prepare(runtime: Runtime, is_carried: bool = False) -> None:
+        driver.card_of(runtime.device).load(source(is_carried), KERNEL_THREADS)
 
     def __init__(self, shader: Shader, runtime: Runtime) -> None:
-        self._runtime, card = runtime, driver.card_of(runtime.device)
+        self._shader, self._runtime, card = shader, runtime, driver.card_of(runtime.device)
         self.job = CudaShadingJob(card.device, maps=LightMaps.of(shader.surroundings), shell=shader.shell)
-        self._grid = CudaGrid(card, card.load(source(), KERNEL_THREADS), self.job, shader.encoding, shader.layers)
+        kernels = card.load(source(shader.is_carried), KERNEL_THREADS)
+        self._grid = CudaGrid(card, kernels, self.job, shader.encoding, shader.layers)
 
-    def _shade(self, points: Tensor, directions: Tensor, settle: bool, materials: Tensor | None) -> Tensor:
+    def _shade(
+        self, points: Tensor, directions: Tensor, settle: bool, poses: Tensor | None, materials: Tensor | None
+    ) -> Tensor:
         grid, colours = self._grid, self._grid.empty(len(points), 4)
         self.job.assign(count=len(points), points=grid.own_copy(points), directions=grid.own_copy(directions))
-        self.job.assign(settle=settle, colours=colours, materials=materials)
+        poses = None if poses is None else poses.clone()  # aligned
+        self.job.assign(settle=settle, poses=poses, colours=colours, materials=materials)
         with grid.launching() as run:
             run("shade_points", math.ceil(len(points) / WARP))
         # Torch reuses memory in the stream's order, so the kernel may still be running.
-        self.job.assign(points=None, directions=None, colours=None, materials=None)
+        self.job.assign(points=None, directions=None, poses=None, colours=None, materials=None)
         return colours
 
-    def begin(self, points: Tensor, optimiser: Optimiser, recipe: ShadingRecipe, seed: int) -> None:
+    def begin(
+        self, points: Tensor, optimiser: Optimiser, recipe: ShadingRecipe, seed: int, poses: Tensor | None = None
+    ) -> None:
         self._recipe = recipe
         self._grid.learn_with(optimiser, recipe, seed)
         of_green = recipe.pass_weight * (recipe.pass_delta + 2 * recipe.hue_boost * recipe.hue_delta)
         limits = (of_green, recipe.height_weight, recipe.steering * recipe.steering_limit)
         self.job.assign(gradient_scale=_SCALED_LIMIT / max(LIGHT_ERROR_LIMIT, *limits))
-        self.job.assign(truth_count=len(points), **within_reach({"truths": points}, self._runtime))
+        poses = checked_poses(self._shader, points, poses)
+        arrays = {"truths": points} if poses is None else {"truths": points, "true_poses": poses}
+        self.job.assign(truth_count=len(points), **within_reach(arrays, self._runtime))
 
     def take_steps(self, first_step: int, steps: int, batch: int, lr_scale: float, is_two_sided: bool) -> float:
         job, grid, recipe = self.job, self._grid, self._recipe

@@ -17,12 +17,13 @@ from nerfkiln.scene.views import TrainingViews, depths_to_lengths, read_probe
 from nerfkiln.shading.points import take_surface_points
 from nerfkiln.shading.recipe import ShadingRecipe, shader_shape, shading_recipe
 from nerfkiln.shading.surroundings import MAP_SIZES, Surroundings
-from nerfkiln.shading.wrapper import PREFIX, WithShading, new_shader, stored_shader
+from nerfkiln.shading.wrapper import PREFIX, Shaded, WithShading, new_shader, stored_shader
 
 # With true depth and clean colours the shape is soon learned, so the field is sized for a small share of the work, and
 # the shader takes several steps for each of its own.
 _FIELD_WORK_SHARE = 0.08
 _STEPS_A_FIELD_STEP = 2
+_LONGEST_BURST = 8  # steps, where there is no field to say
 _SHELL = 1.0  # training pixels: about the most by which the field's surface is off
 _MOST_POINTS = 12_000_000  # 480 MB
 
@@ -61,15 +62,18 @@ class ShadedImplementation:
             shader = model.shader
             model = model.inner
         else:
-            size = min(self._probe.shape[1], MAP_SIZES[0])  # a probe for mirrors is finer than any map
-            probe = images.resize(self._probe.astype(np.float32), size, 2 * size).astype(np.float16)
-            surroundings = Surroundings(probe, runtime.device)
+            surroundings = surroundings_of(self._probe, runtime)
             shader = new_shader(shader_shape(workload), _SHELL / detail, surroundings, runtime, seed)
         inner = self._inner.start(replace(task, work=task.work * _FIELD_WORK_SHARE, shape_only=True), model)
         shaded, recipe = WithShading(inner.model, shader, header, runtime), shading_recipe(workload)
         optimiser = Optimiser(shader, kernels_for(runtime), recipe)
         shaded.kernels.begin(self._points, optimiser, recipe, seed)
         return ShadedLearner(inner, shaded, optimiser, recipe)
+
+
+def surroundings_of(probe: np.ndarray, runtime: Runtime) -> Surroundings:
+    size = min(probe.shape[1], MAP_SIZES[0])  # a probe for mirrors is finer than any map
+    return Surroundings(images.resize(probe.astype(np.float32), size, 2 * size).astype(np.float16), runtime.device)
 
 
 def _surface_points(views: TrainingViews, dataset: Dataset, header: Header, threads: int) -> torch.Tensor:
@@ -86,13 +90,15 @@ def _surface_points(views: TrainingViews, dataset: Dataset, header: Header, thre
 
 
 class ShadedLearner:
-    def __init__(self, inner: Learner, model: WithShading, optimiser: Optimiser, recipe: ShadingRecipe) -> None:
+    """With no `inner` learner, only the shader learns."""
+
+    def __init__(self, inner: Learner | None, model: Shaded, optimiser: Optimiser, recipe: ShadingRecipe) -> None:
         self._inner, self.model, self._optimiser, self._recipe = inner, model, optimiser, recipe
-        self.longest_burst = inner.longest_burst
+        self.longest_burst = inner.longest_burst if inner else _LONGEST_BURST
         self._tensors = {PREFIX + name: tensor for name, tensor in optimiser.tensors().items()}
 
     def advance(self, burst: Burst) -> BurstStats:
-        recipe, stats = self._recipe, self._inner.advance(burst)
+        recipe, stats = self._recipe, self._inner.advance(burst) if self._inner else BurstStats(0, 0.0)
         first, steps = burst.first_step * _STEPS_A_FIELD_STEP, burst.steps * _STEPS_A_FIELD_STEP
         batch, lr_scale = recipe.batch(burst.fraction), burst.lr_scale * recipe.lr_scale(burst.fraction, first)
         error = self.model.kernels.take_steps(first, steps, batch, lr_scale, burst.fraction > recipe.two_sided_from)
@@ -100,9 +106,10 @@ class ShadedLearner:
         return BurstStats(stats.samples + steps * batch, error if is_sound else np.nan)
 
     def state(self) -> State:
-        inner = self._inner.state()
+        inner = self._inner.state() if self._inner else State({}, {})
         return State(inner.fields, inner.tensors | self._tensors)
 
     def load_state(self, state: State) -> None:
-        self._inner.load_state(state)
+        if self._inner:
+            self._inner.load_state(state)
         state.copy_into(self._tensors)

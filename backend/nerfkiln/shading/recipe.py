@@ -1,7 +1,7 @@
 """How the shader is sized and trained. The values were found by trial on glossy, textured assets under an HDRI."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nerfkiln.methods.hashgrid.design import LEVELS
 from nerfkiln.radiance.networks import GridShape
@@ -40,10 +40,11 @@ class ShadingRecipe(Rates):
     two_sided_from: float = 0.1
 
 
-def shader_shape(workload: Workload) -> GridShape:
-    finest = max(min(workload.by_work(256, 400, 600, 1200), _CELLS_A_PIXEL * workload.detail), _FEWEST_CELLS)
+def shader_shape(workload: Workload, spread: float = 1.0) -> GridShape:
+    """The grid is `spread` times as wide as the subject."""
+    finest = max(min(spread * workload.by_work(256, 400, 600, 1200), _CELLS_A_PIXEL * workload.detail), _FEWEST_CELLS)
     bits = min(math.log2(workload.by_work(2**16, 2**18, 2**19, 2**21)), math.log2(4 * finest**2))
-    return GridShape(LEVELS, _COARSEST, round(finest), round(bits))
+    return GridShape(LEVELS, round(min(spread * _COARSEST, finest)), round(finest), round(bits))
 
 
 def shading_recipe(workload: Workload) -> ShadingRecipe:
@@ -59,3 +60,8 @@ def shading_recipe(workload: Workload) -> ShadingRecipe:
         network_decay=0.1,
         muon=True,
     )
+
+
+def carried_recipe(workload: Workload) -> ShadingRecipe:
+    """The triangles say which way a point faces, and its height says whether it is a hole, which must be sharp."""
+    return replace(shading_recipe(workload), height_weight=50.0, two_sided_from=1.0)

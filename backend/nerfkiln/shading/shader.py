@@ -3,6 +3,9 @@
 A hash grid and a first network give the material. A second network says how strongly, and through how much blur, the
 point reflects each light, which covers shadows and Fresnel's law. All detail that moves with the eye comes from the
 surroundings themselves. Places are in the grid, 0 to 1.
+
+A *carried* shader colours a surface that moves. Its grid holds the material at rest, and every point comes with its
+pose: see poses.py.
 """
 
 from typing import NamedTuple
@@ -12,6 +15,7 @@ from torch import Tensor, nn
 
 from nerfkiln.radiance.field import FieldSetup
 from nerfkiln.radiance.networks import HARMONICS, HIDDEN, GridShape, HashEncoding, Network, harmonics
+from nerfkiln.shading.poses import CUES, Poses
 from nerfkiln.shading.surroundings import BLURS, Surroundings
 
 GEOMETRY = 32  # outputs of the first network
@@ -24,13 +28,14 @@ GRAZING = 0.25  # a cosine, below which a ray is no longer moved all the way to 
 LARGEST_GAIN = 12.0  # an exponent
 OPAQUE_BELOW = 0.1  # a learned transmission is never quite 0, and an opaque point should not pay for a third lobe
 FIRST_BEND = 0.7  # a thin wall has 0, and lets a ray straight through. A solid ball of glass has 1.1
+DIMMEST_SKY = 1e-3  # keeps a ratio of matte lights finite where the surroundings are black
 # Added to the second network's outputs: half matte, with a faint, polished coat. See `Shader.lit`.
 FIRST_RESPONSE = (-0.7, -0.7, -0.7, 0.0, -1.0, -1.0, -1.0, -1.0, -3.0, -3.0, -3.0, -3.5, -4.5, -4.5, -4.5, -3.0)
 
 
 class Material(NamedTuple):
     normal: Tensor  # (n, 3) about unit, as Blender's pass has it: the mean of the base's and the coat's
-    height: Tensor  # (n,) above the surface along it, in shells
+    height: Tensor  # (n,) above the surface along it, in shells. If carried, it is 1 in a hole and 0 elsewhere
     tilt: Tensor  # (n, 3) from the base's normal to that mean
     lever: Tensor  # (n, 1) the coat's normal lies so many tilts beyond it, less `COAT_LEVER`
     root_albedo: Tensor  # (n, 3)
@@ -44,22 +49,34 @@ class Material(NamedTuple):
         return Material(normal, height[:, 0], *others)
 
 
+def posed(geometry: Tensor, poses: Poses | None) -> Tensor:
+    """(n, MATERIAL) in the world. A carried point learns only how its normal departs from its triangle's, at rest."""
+    if poses is None:
+        return geometry[:, :MATERIAL]
+    bump, height, tilt, others = geometry[:, :MATERIAL].split([3, 1, 3, MATERIAL - 7], 1)
+    return torch.cat([poses.normals + poses.turned(bump), height, poses.turned(tilt), others], 1)
+
+
 class Shader(nn.Module):
-    def __init__(self, shape: GridShape, shell: float, surroundings: Surroundings, setup: FieldSetup) -> None:
+    def __init__(
+        self, shape: GridShape, shell: float, surroundings: Surroundings, setup: FieldSetup, is_carried: bool = False
+    ) -> None:
         super().__init__()
-        self.shape, self.shell, self.surroundings = shape, shell, surroundings
+        self.shape, self.shell, self.surroundings, self.is_carried = shape, shell, surroundings, is_carried
         self.encoding = HashEncoding(shape, setup)
         self.material_network = Network([self.encoding.width, HIDDEN, GEOMETRY], setup)
-        self.response_network = Network([GEOMETRY + HARMONICS, HIDDEN, HIDDEN, len(FIRST_RESPONSE)], setup)
+        inputs = GEOMETRY + HARMONICS + CUES * is_carried
+        self.response_network = Network([inputs, HIDDEN, HIDDEN, len(FIRST_RESPONSE)], setup)
 
     @property
     def layers(self) -> list[Tensor]:
         return [*self.material_network.weights, *self.response_network.weights]
 
-    def forward(self, points: Tensor, directions: Tensor) -> Tensor:
+    def forward(self, points: Tensor, directions: Tensor, poses: Poses | None = None) -> Tensor:
         """(n, 3) light that leaves (n, 3) points, back along (n, 3) unit directions."""
         geometry = self.geometry(points)
-        return self.lit(Material.of(geometry), self.response(geometry, directions), directions)
+        response = self.response(geometry, directions, poses)
+        return self.lit(Material.of(posed(geometry, poses)), response, directions, poses)
 
     def geometry(self, points: Tensor) -> Tensor:
         return self.material_network(self.encoding(points)).float()
@@ -72,14 +89,15 @@ class Shader(nn.Module):
         along = -self.shell * material.height.clamp(-1, 1)[:, None] * slope / (slope**2 + GRAZING**2)
         return points + along * directions
 
-    def response(self, geometry: Tensor, directions: Tensor) -> Tensor:
+    def response(self, geometry: Tensor, directions: Tensor, poses: Poses | None) -> Tensor:
         """(n, 4, 4) positive gains: see `lit`."""
-        normal = _unit(Material.of(geometry).normal.detach())
+        normal = _unit(Material.of(posed(geometry.detach(), poses)).normal)
         view = torch.cat([FACING_GAIN * _dot(normal, directions), harmonics(_reflected(directions, normal))[:, 1:]], -1)
-        raw = self.response_network(torch.cat([geometry, view], -1)).float() + geometry.new_tensor(FIRST_RESPONSE)
+        inputs = [geometry, view] if poses is None else [geometry, view, poses.cues]
+        raw = self.response_network(torch.cat(inputs, -1)).float() + geometry.new_tensor(FIRST_RESPONSE)
         return (raw + (raw.clamp(-LARGEST_GAIN, LARGEST_GAIN) - raw).detach()).exp().view(-1, 4, 4)
 
-    def lit(self, material: Material, response: Tensor, directions: Tensor) -> Tensor:
+    def lit(self, material: Material, response: Tensor, directions: Tensor, poses: Poses | None) -> Tensor:
         """A base, which is matte, glossy or glass, and may be tinted by the albedo; a coat with its own normal and
         roughness; and what the surroundings do not explain, which is light bounced off the subject, or its glow."""
         matte, tinted, coat, glow = response[..., :3].unbind(1)
@@ -90,7 +108,10 @@ class Shader(nn.Module):
         on_base = self.surroundings.light(_reflected(directions, lower), base_blur)
         on_coat = self.surroundings.light(_reflected(directions, upper), coat_blur)
         through = self.surroundings.light(_transmitted(directions, facing, FIRST_BEND + material.bend), base_blur)
-        sky = self.surroundings.light(facing, torch.full_like(material.height, BLURS - 1))
+        widest = torch.full_like(material.height, BLURS - 1)
+        sky = self.surroundings.light(facing, widest)
+        if poses is not None:  # the pose knows that light better, and the map says only what a bump does to it
+            sky = sky * poses.matte_light / (self.surroundings.light(poses.normals, widest) + DIMMEST_SKY)
         transmitted = ((material.transmission.detach() - OPAQUE_BELOW) / (1 - OPAQUE_BELOW)).clamp(0, 1)
         received = matte * sky + tinted * on_base.lerp(through, transmitted) + bounce
         return (

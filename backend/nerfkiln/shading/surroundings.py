@@ -90,7 +90,7 @@ def _blurred(probe: np.ndarray) -> list[Tensor]:
     sharp = look_up_probe(probe.astype(np.float32), _directions(size).numpy())
     gaussians = [torch.from_numpy(sharp.astype(np.float32)).view(2, size, size, 3)]
     for index, size in enumerate(_GAUSSIAN_SIZES[1:]):
-        gaussians.append(_spread(gaussians[-1], size, _FINEST_BLUR * 2**index * 3**0.5))
+        gaussians.append(spread(gaussians[-1], size, _FINEST_BLUR * 2**index * 3**0.5))
     # Each Gaussian stands for the part of a lobe that lies up to this far from its axis.
     reach = np.minimum(_FINEST_BLUR * 2.0 ** np.arange(1, len(gaussians) + 1), math.pi / 2)
     maps = [gaussians[0]]
@@ -106,7 +106,7 @@ def _blurred(probe: np.ndarray) -> list[Tensor]:
     return maps
 
 
-def _spread(light: Tensor, size: int, deviation: float) -> Tensor:
+def spread(light: Tensor, size: int, deviation: float) -> Tensor:
     """A map of `size`, blurred by taps on a spiral whose radii are those of a Gaussian. `deviation` is in radians."""
     directions = _directions(size)
     # The vertical would be no guide at the poles, where a texel may lie exactly. This one meets none.

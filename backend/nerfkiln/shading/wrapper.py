@@ -3,7 +3,7 @@
 import copy
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -30,6 +30,14 @@ PREFIX = "shader."
 _FARTHEST_IN_A_TABLE = 64  # sides, to the camera. From further off, single precision would misplace the points
 
 
+@runtime_checkable
+class Shaded(Representation, Protocol):
+    """Any representation that has a shader."""
+
+    shader: Shader
+    kernels: "CpuShading | CudaShading | TorchShading"
+
+
 class WithShading:
     """`inner` says where each ray ends, and how opaque it is. Its own colours are never shown."""
 
@@ -40,14 +48,12 @@ class WithShading:
         self.kernels = shading_kernels(runtime)(shader, runtime)
 
     def state(self) -> State:
-        inner, shader = self.inner.state(), self.shader
-        tensors = _tensors(shader) | {"surroundings": torch.from_numpy(shader.surroundings.probe)}
-        fields = {"shading": {"shape": asdict(shader.shape), "shell": shader.shell}}
-        return State(inner.fields | fields, inner.tensors | tensors)
+        inner, own = self.inner.state(), shader_state(self.shader)
+        return State(inner.fields | own.fields, inner.tensors | own.tensors)
 
     def load_state(self, state: State) -> None:
         self.inner.load_state(state)
-        state.copy_into(_tensors(self.shader))
+        state.copy_into(shader_tensors(self.shader))
 
     def cells(self) -> Cells:
         return self.inner.cells()
@@ -89,9 +95,7 @@ class WithShading:
 
     @cached_property
     def _soft_kernels(self) -> "CpuShading | CudaShading | TorchShading":
-        shader = copy.copy(self.shader)  # it shares the parameters
-        shader.surroundings = shader.surroundings.softened()
-        return shading_kernels(self._runtime)(shader, self._runtime)
+        return soft_kernels(self.shader, self._runtime)
 
     def _kernels_for(self, options: RenderOptions) -> "CpuShading | CudaShading | TorchShading":
         """In views that are fused into a mesh, each one's sharp reflections would stay as blotches."""
@@ -124,13 +128,27 @@ class WithShading:
         return _painted(plain, rows, self._colours(points, rays.directions, True, options))
 
 
-def new_shader(shape: GridShape, shell: float, surroundings: Surroundings, runtime: Runtime, seed: int = 0) -> Shader:
+def new_shader(
+    shape: GridShape,
+    shell: float,
+    surroundings: Surroundings,
+    runtime: Runtime,
+    seed: int = 0,
+    is_carried: bool = False,
+) -> Shader:
     table_type = torch.float32 if shading_kernels(runtime) is TorchShading else torch.float16
     setup = FieldSetup(runtime, True, torch.Generator().manual_seed(seed), table_type=table_type)
-    return Shader(shape, shell, surroundings, setup)
+    return Shader(shape, shell, surroundings, setup, is_carried)
 
 
-def stored_shader(state: State, runtime: Runtime) -> Shader:
+def shader_state(shader: Shader) -> State:
+    tensors = shader_tensors(shader) | {"surroundings": torch.from_numpy(shader.surroundings.probe)}
+    return State({"shading": {"shape": asdict(shader.shape), "shell": shader.shell}}, tensors)
+
+
+def stored_shader(
+    state: State, runtime: Runtime, is_carried: bool = False, kind: type[Surroundings] = Surroundings
+) -> Shader:
     """`state` comes from a file, so it may be anything. Raises ValueError if it holds no shader."""
     fields, probe = state.fields["shading"], state.tensors["surroundings"].numpy()
     shape, shell = (
@@ -140,12 +158,12 @@ def stored_shader(state: State, runtime: Runtime) -> Shader:
     check_probe(probe)
     if shape.levels != LEVELS:
         raise ValueError(f"its shader does not have {LEVELS} levels")
-    surroundings = Surroundings(probe, runtime.device)
+    surroundings = kind(probe, runtime.device)
     # No size that a file declares is allocated until its tensors bear it out.
     no_memory = replace(runtime, device=torch.device("meta"), kernels="reference")
-    state.copy_into(_tensors(new_shader(shape, shell, surroundings, no_memory)))
-    shader = new_shader(shape, shell, surroundings, runtime)
-    state.copy_into(_tensors(shader))
+    state.copy_into(shader_tensors(new_shader(shape, shell, surroundings, no_memory, is_carried=is_carried)))
+    shader = new_shader(shape, shell, surroundings, runtime, is_carried=is_carried)
+    state.copy_into(shader_tensors(shader))
     return shader
 
 
@@ -159,7 +177,15 @@ def shading_kernels(runtime: Runtime) -> "type[CpuShading | CudaShading | TorchS
     return TorchShading
 
 
-def _tensors(shader: Shader) -> dict[str, Tensor]:
+def soft_kernels(shader: Shader, runtime: Runtime) -> "CpuShading | CudaShading | TorchShading":
+    """They blur every reflection well."""
+    soft = copy.copy(shader)  # it shares the parameters
+    soft.surroundings = shader.surroundings.softened()
+    return shading_kernels(runtime)(soft, runtime)
+
+
+def shader_tensors(shader: Shader) -> dict[str, Tensor]:
+    """Live, under their names in the model file."""
     return {PREFIX + name: tensor for name, tensor in shader.state_dict().items()}
 
 

@@ -102,6 +102,34 @@ struct Material {
 };
 static_assert(sizeof(Material) == MATERIAL * sizeof(float));
 
+// How a carried point stands at its time: a row of shading/poses.py. A still shader has none, and never reads one.
+struct alignas(8) Pose {
+    u16 turn[4], light[4], cues[CUES / 4][4];
+
+    Quad matte_light() const { return load_halves(light); }
+    float hole() const { return matte_light().w; }
+    Quad normal() const { return Quad{1, 1, 1, 0} * load_halves(cues[0]); }
+
+    // From rest to the world, or with a `way` of -1 back. The last lane stays.
+    Quad turned(Quad vector, float way) const {
+        Quad axis = load_halves(turn);
+        return vector + 2 * cross(axis, cross(axis, vector) + way * axis.w * vector);
+    }
+};
+
+// `posed` in shader.py.
+INLINE Material posed(const Material& material, const Pose* pose) {
+    if constexpr (!IS_CARRIED) return material;
+    return {pose->normal() + pose->turned(material.normal, 1), pose->turned(material.tilt, 1), material.root_albedo,
+            material.root_emission};
+}
+
+// The gradient at a material, from that at the posed one.
+INLINE Material at_rest(const Material& at, const Pose* pose) {
+    if constexpr (!IS_CARRIED) return at;
+    return {pose->turned(at.normal, -1), pose->turned(at.tilt, -1), at.root_albedo, at.root_emission};
+}
+
 // A point near the surface, moved along its ray onto it: `Shader.settled`. `raw_normal` is a Material's.
 INLINE Quad settled(Quad point, Quad direction, Quad raw_normal, float shell) {
     Normal normal;
@@ -111,7 +139,8 @@ INLINE Quad settled(Quad point, Quad direction, Quad raw_normal, float shell) {
 }
 
 // What the second network knows of the view: the harmonics of this direction, with its last lane for the first of them.
-INLINE Quad view_of(Quad raw_normal, Quad direction) {
+INLINE Quad view_of(Quad raw_normal, Quad direction, const Pose* pose) {
+    if constexpr (IS_CARRIED) raw_normal = pose->normal() + pose->turned(raw_normal, 1);
     Normal normal;
     normal.set(raw_normal);
     Quad view = normal.reflect(direction);
@@ -142,13 +171,20 @@ struct Lighting {
     LightSample sky;  // what a matte surface receives
     float side, shrink, transmitted;
 
-    void find(const LightMaps& maps, const Material& material, const Response& response, Quad direction) {
+    // `material` is posed.
+    void find(const LightMaps& maps, const Material& material, const Response& response, Quad direction,
+              const Pose* pose) {
         base.find(maps, material.normal - material.tilt, direction, response.matte.w);
         coat.find(maps, material.normal + (COAT_LEVER + material.tilt.w) * material.tilt, direction, response.tinted.w);
         side = dot3(base.normal.unit, direction) < BACK_FACING ? 1 : -1;
         facing = side * base.normal.unit;
         shrink = shrink_of(facing);
         sky = look_up(maps, BLURS - 1, facing, shrink);
+        if constexpr (IS_CARRIED) {
+            Quad smooth = pose->normal();
+            Quad gain = pose->matte_light() / (look_up(maps, BLURS - 1, smooth, shrink_of(smooth)).light + DIMMEST_SKY);
+            sky = {gain * sky.light, gain * sky.across, gain * sky.down};
+        }
         transmitted = clamp((material.root_albedo.w - OPAQUE_BELOW) / (1 - OPAQUE_BELOW), 0.f, 1.f);
         body = base.light;
         if (transmitted > 0) {

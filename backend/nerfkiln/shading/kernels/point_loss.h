@@ -29,9 +29,10 @@ struct alignas(8) SurfacePoint {
     }
 };
 
-// The gradient at the material of the loss against the passes. The point was lifted by `height` shells.
-INLINE Material passes_gradient(const ShadingLoss& loss, const SurfacePoint& truth, float height,
-                                const Material& material) {
+// The gradient at the first network's outputs of the loss against the passes. The point was lifted by `height` shells.
+INLINE Material passes_gradient(const ShadingLoss& loss, const SurfacePoint& truth, const Pose* pose, float height,
+                                const Material& outputs) {
+    const Material material = posed(outputs, pose);
     auto huber = [&](Quad error) { return loss.pass_weight * clamp(error, -loss.pass_delta, loss.pass_delta); };
     auto of_colour = [&](Quad error) {
         Quad hue = clamp(Quad{error.x - error.y, 0, error.z - error.y, 0}, -loss.hue_delta, loss.hue_delta);
@@ -43,6 +44,10 @@ INLINE Material passes_gradient(const ShadingLoss& loss, const SurfacePoint& tru
                    loss.tilt_prior * material.tilt + known * huber(material.tilt - side * truth.tilt()),
                    of_colour(material.root_albedo - truth.root_albedo()),
                    of_colour(material.root_emission - truth.root_emission())};
+    if constexpr (IS_CARRIED) {
+        float solid = 1 - pose->hole();
+        at = at_rest({solid * at.normal, solid * at.tilt, solid * at.root_albedo, solid * at.root_emission}, pose);
+    }
     at.normal.w = loss.height_weight * clamp(material.normal.w - side * height, -1.f, 1.f);
     at.tilt.w = at.root_emission.w = 0;
     return at;
@@ -53,17 +58,19 @@ INLINE float light_share(const ShadingLoss& loss, int level, float transmission)
     return loss.light_shares[level] + transmission * (loss.glass_light_shares[level] - loss.light_shares[level]);
 }
 
-// The gradients of the loss against the light, at the material and at the response before its activations. Returns the
-// mean squared error.
-INLINE float light_gradients(const ShadingLoss& loss, const LightMaps& maps, const SurfacePoint& truth,
-                             const Material& material, const Response& response, Material& at, Response& at_response) {
+// The gradients of the loss against the light, at the outputs of both networks, before any activation. Returns the mean
+// squared error.
+INLINE float light_gradients(const ShadingLoss& loss, const LightMaps& maps, const SurfacePoint& truth, const Pose* pose,
+                             const Material& outputs, const Response& response, Material& at, Response& at_response) {
+    const Material material = posed(outputs, pose);
     Lighting lighting;
-    lighting.find(maps, material, response, truth.direction());
+    lighting.find(maps, material, response, truth.direction(), pose);
     Quad weight = 1.f / (lighting.colour + TONE_TOE);
     Quad error = clamp((lighting.colour - truth.light()) * weight, -LIGHT_ERROR_LIMIT, LIGHT_ERROR_LIMIT);
+    if constexpr (IS_CARRIED) error = (1 - pose->hole()) * error;
     lighting.backward(material, response, truth.direction(), error * weight, at, at_response);
     auto steered = [&](Quad raw) { return loss.steering * clamp(raw, -loss.steering_limit, loss.steering_limit); };
-    at = {steered(at.normal), steered(at.tilt), steered(at.root_albedo), steered(at.root_emission)};
+    at = at_rest({steered(at.normal), steered(at.tilt), steered(at.root_albedo), steered(at.root_emission)}, pose);
     return dot3(error, error) / 3;
 }
 

@@ -9,12 +9,14 @@ namespace kiln {
 struct Band {
     PointTile points[BAND / TILE];
     Quad directions[BAND];
+    const Pose* poses[BAND];  // if they are carried
     alignas(64) Value features[BAND][ENCODED], hidden[BAND][HIDDEN], inputs[BAND][GEOMETRY + HARMONICS];
     alignas(64) Value first[BAND][HIDDEN], second[BAND][HIDDEN];
     alignas(64) float geometry[BAND][GEOMETRY];
     alignas(64) Response responses[BAND];
 
     const Material& material(int row) const { return *(const Material*)geometry[row]; }
+    const Pose* pose(int row) const { return IS_CARRIED ? poses[row] : nullptr; }
 };
 
 struct ShadingSpace : Band {
@@ -37,10 +39,16 @@ STAGE void find_materials(const HashGrid& field, Band& band) {
 STAGE void find_responses(const HashGrid& field, Band& band) {
     const Network& network = *field.network;
     for (int row = 0; row < BAND; row++) {
-        Quad view = view_of(band.material(row).normal, band.directions[row]);
+        Quad view = view_of(band.material(row).normal, band.directions[row], band.pose(row));
         Value* inputs = band.inputs[row] + GEOMETRY;
         write_harmonics(view, inputs);
         inputs[0] = narrow(Floats(view.w))[0];
+        if constexpr (IS_CARRIED) {
+            UNROLL for (int i = 0; i < CUES; i += LANES) {
+                auto cues = load<Vector<u16, LANES>>(band.poses[row]->cues + i / 4);
+                store(inputs + HARMONICS - CUES + i, narrow(from_halves(cues)));
+            }
+        }
     }
     forward_hidden(network.colour_in, band.inputs[0], BAND, band.first[0]);
     forward_hidden(network.colour_middle, band.first[0], BAND, band.second[0]);
@@ -57,6 +65,7 @@ STAGE void shade_points(ShadeJob& job, const Worker& worker) {
         for (int row = 0; row < BAND; row++) {
             band.points[row / TILE].set(row % TILE, load3(job.points + 3 * index(row)));
             band.directions[row] = load3(job.directions + 3 * index(row));
+            if constexpr (IS_CARRIED) band.poses[row] = (const Pose*)job.poses + index(row);
         }
         if (job.settle) {
             find_materials(job.field, band);
@@ -70,7 +79,8 @@ STAGE void shade_points(ShadeJob& job, const Worker& worker) {
         find_responses(job.field, band);
         for (int row = 0; row < BAND && task * BAND + row < job.count; row++) {
             Lighting lighting;
-            lighting.find(job.maps, band.material(row), band.responses[row], band.directions[row]);
+            const Pose* pose = band.pose(row);
+            lighting.find(job.maps, posed(band.material(row), pose), band.responses[row], band.directions[row], pose);
             ((Quad*)job.colours)[index(row)] = lighting.colour;
             if (job.materials) ((Material*)job.materials)[index(row)] = band.material(row);
         }
@@ -84,9 +94,10 @@ STAGE float light_backward(const ShadingJob& job, ShadingSpace& work, const Surf
     for (int row = 0; row < BAND; row++) {
         const Material& material = work.material(row);
         alignas(64) Response at_response;
-        squared_error += light_gradients(job.loss, job.maps, *truths[row], material, work.responses[row],
+        squared_error += light_gradients(job.loss, job.maps, *truths[row], work.pose(row), material, work.responses[row],
                                          *(Material*)work.at_geometry[row], at_response);
-        *(Material*)work.from_passes[row] = passes_gradient(job.loss, *truths[row], heights[row], material);
+        *(Material*)work.from_passes[row] =
+            passes_gradient(job.loss, *truths[row], work.pose(row), heights[row], material);
         for (int i = MATERIAL; i < GEOMETRY; i++) work.at_geometry[row][i] = work.from_passes[row][i] = 0;
         UNROLL for (int i = 0; i < COLOUR_OUTPUTS; i += LANES)
             store(work.gradients.narrow_rows + row * COLOUR_OUTPUTS + i,
@@ -115,10 +126,15 @@ STAGE void keep_noise_out(const ShadingJob& job, ShadingSpace& work, const Surfa
 STAGE void run_chunk(const ShadingJob& job, int chunk, Random random, ShadingSpace& work) {
     Gradients& result = job.update.gradients[chunk];
     const SurfacePoint* truths[CHUNK];
+    auto pose_of = [&](int i) { return (const Pose*)job.poses + (truths[i] - (const SurfacePoint*)job.points); };
     for (int i = 0, at = 0; i < CHUNK; i++) {
         at = i % RUN ? (at + 1) % job.count : random.below(job.count);
         __builtin_prefetch(truths[i] = (const SurfacePoint*)job.points + at);
         __builtin_prefetch(&truths[i]->halves[3]);
+        if constexpr (IS_CARRIED) {
+            __builtin_prefetch(pose_of(i));
+            __builtin_prefetch(&pose_of(i)->cues[CUES / 4 - 1]);
+        }
     }
     result.begin(*job.field.network, CHUNK);
     for (int first = 0; first < CHUNK; first += BAND) {
@@ -127,6 +143,10 @@ STAGE void run_chunk(const ShadingJob& job, int chunk, Random random, ShadingSpa
             const SurfacePoint& truth = *truths[first + row];
             Quad draws = random.uniform4();
             heights[row] = draws.x - draws.y;  // most points stay near the surface
+            if constexpr (IS_CARRIED) {
+                work.poses[row] = pose_of(first + row);
+                heights[row] = work.poses[row]->hole();
+            }
             work.points[row / TILE].set(row % TILE, truth.lifted(job.shell * heights[row]));
             work.directions[row] = truth.direction();
         }

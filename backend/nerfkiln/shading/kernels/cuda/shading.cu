@@ -39,6 +39,8 @@ template <class Row> INLINE Sums dealt(const Row& row, float scale) {
     return sums;
 }
 
+INLINE const Pose* pose_at(const Pose* poses, int index) { return IS_CARRIED ? poses + index : nullptr; }
+
 // These two run a network for the points of sixteen lanes from `first_lane` on.
 INLINE Sums find_materials(const Job& job, const StoredTile* ahead, const Level* levels, Quad point, int first_lane,
                            Activations& found) {
@@ -46,10 +48,17 @@ INLINE Sums find_materials(const Job& job, const StoredTile* ahead, const Level*
     return found.run_first(ahead);
 }
 
-// They are yet to be activated.
-INLINE Sums find_responses(const StoredTile* ahead, Sums materials, Quad direction, int first_lane,
-                           Activations& found) {
-    Quad view = view_of(quad_of_row(materials, 0), direction);
+// They are yet to be activated. The lane's own pose is at `index`.
+INLINE Sums find_responses(const StoredTile* ahead, Sums materials, Quad direction, const Pose* poses, int index,
+                           int first_lane, Activations& found) {
+    Quad view = view_of(quad_of_row(materials, 0), direction, pose_at(poses, index));
+    if constexpr (IS_CARRIED) {
+        static_assert(CUES == TILE);
+        auto cues_of = [&](int half) {
+            return *(const Halves*)poses[from_lane(index, first_lane + row_of_lane(half))].cues[quarter()];
+        };
+        found.inputs.tiles[GEOMETRY_TILES + 1] = join(cues_of(0), cues_of(1));
+    }
     auto inputs_of = [&](int half) {
         Quad own = from_lane4(view, first_lane + row_of_lane(half));
         Halves inputs = harmonics_of_lane(own);
@@ -61,7 +70,8 @@ INLINE Sums find_responses(const StoredTile* ahead, Sums materials, Quad directi
 }
 
 // A lane for each point: the networks take two turns, and the lighting one.
-INLINE Quad colour_of(const Job& job, const SharedField& field, Quad point, Quad direction, Material& material) {
+INLINE Quad colour_of(const Job& job, const SharedField& field, Quad point, Quad direction, const Pose* poses,
+                      int index, Material& material) {
     struct {
         Sums materials, responses;
     } earlier, later = {};
@@ -73,7 +83,7 @@ INLINE Quad colour_of(const Job& job, const SharedField& field, Quad point, Quad
             if (round) moved = settled(point, direction, quad_of_row(later.materials, 0), job.shell);
             later.materials = find_materials(job, field.weights, field.levels, moved, first_lane, found);
         }
-        later.responses = find_responses(field.weights, later.materials, direction, first_lane, found);
+        later.responses = find_responses(field.weights, later.materials, direction, poses, index, first_lane, found);
     }
     material = gathered<Material>(earlier.materials);
     Material later_material = gathered<Material>(later.materials);
@@ -84,16 +94,17 @@ INLINE Quad colour_of(const Job& job, const SharedField& field, Quad point, Quad
     }
     response.activate();
     Lighting lighting;
-    lighting.find(job.maps, material, response, direction);
+    const Pose* pose = pose_at(poses, index);
+    lighting.find(job.maps, posed(material, pose), response, direction, pose);
     return lighting.colour;
 }
 
-// Draw the step's point of this number, and its height above the surface in shells.
-INLINE SurfacePoint draw_point(const Job& job, int number, float& height) {
+// Draw the step's point of this number, and its height above the surface in shells. Returns its index.
+INLINE int draw_point(const Job& job, int number, float& height) {
     Random random = {Random{job.seed ^ (u64(job.step_number) << 32 | u32(number / RUN))}.bits(0)};
     int within = number % RUN;
     height = random.uniform(1 + 2 * within) - random.uniform(2 + 2 * within);  // most points stay near the surface
-    return ((const SurfacePoint*)job.truths)[(random.below(0, job.truth_count) + within) % job.truth_count];
+    return (random.below(0, job.truth_count) + within) % job.truth_count;
 }
 
 // Sixteen points from the step's `first` on, forward and backward. Returns the squared error of the lane's own.
@@ -101,11 +112,15 @@ INLINE SurfacePoint draw_point(const Job& job, int number, float& height) {
 INLINE float learn_from_tile(const Job& job, Staging* staging, int first, NetworkGradients& gradients) {
     const PackedNetwork& network = *(const PackedNetwork*)job.network;
     float height, scale = job.gradient_scale;
-    SurfacePoint truth = draw_point(job, first + lane() % TILE, height);
+    int index = draw_point(job, first + lane() % TILE, height);
+    SurfacePoint truth = ((const SurfacePoint*)job.truths)[index];
+    const Pose *poses = (const Pose*)job.true_poses, *pose = pose_at(poses, index);
+    if constexpr (IS_CARRIED) height = pose->hole();
     Quad point = truth.lifted(job.shell * height);
     Activations found;
     Sums materials = find_materials(job, network.ahead, (const Level*)job.levels, point, 0, found);
-    Response response = gathered<Response>(find_responses(network.ahead, materials, truth.direction(), 0, found));
+    Response response =
+        gathered<Response>(find_responses(network.ahead, materials, truth.direction(), poses, index, 0, found));
     Material material = gathered<Material>(materials);
     response.activate();
 
@@ -118,8 +133,8 @@ INLINE float learn_from_tile(const Job& job, Staging* staging, int first, Networ
     __syncwarp();  // or the compiler would keep them in registers all the same
     Material from_light;
     Response at_response;
-    float squared_error = light_gradients(job.loss, job.maps, truth, material, response, from_light, at_response);
-    Sums from_passes = dealt(passes_gradient(job.loss, truth, height, material), scale);
+    float squared_error = light_gradients(job.loss, job.maps, truth, pose, material, response, from_light, at_response);
+    Sums from_passes = dealt(passes_gradient(job.loss, truth, pose, height, material), scale);
     Sums at_material = combined(1, from_passes, 1, dealt(from_light, scale));
     Strip<GEOMETRY_TILES> clean_geometry = {{saturated(from_passes)}};
     Tile at_responses = saturated(dealt(at_response, scale));
@@ -158,7 +173,8 @@ KERNEL(RENDER_THREADS, 2) shade_points(const __grid_constant__ Job job) {
     for (i64 first = i64(warp_in_grid()) * WARP; first < job.count; first += warps_in_grid() * WARP) {
         i64 index = min(first + lane(), job.count - 1);  // the last fills the warp
         Material material;
-        Quad colour = colour_of(job, field, load3(job.points + 3 * index), load3(job.directions + 3 * index), material);
+        Quad point = load3(job.points + 3 * index), direction = load3(job.directions + 3 * index);
+        Quad colour = colour_of(job, field, point, direction, (const Pose*)job.poses, int(index), material);
         if (first + lane() < job.count) {
             ((Quad*)job.colours)[index] = colour;
             if (job.materials) ((Material*)job.materials)[index] = material;

@@ -5,7 +5,7 @@
 
 namespace kiln {
 
-static_assert(GEOMETRY % TILE == 0 && HIDDEN % TILE == 0 && HARMONICS == TILE && COLOUR_OUTPUTS <= TILE);
+static_assert(GEOMETRY % TILE == 0 && HIDDEN % TILE == 0 && HARMONICS % TILE == 0 && COLOUR_OUTPUTS <= TILE);
 constexpr int HIDDEN_TILES = HIDDEN / TILE, GEOMETRY_TILES = GEOMETRY / TILE;
 using Hidden = Strip<HIDDEN_TILES>;
 
