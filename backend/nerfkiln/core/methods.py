@@ -36,6 +36,7 @@ METHODS = {
         "nerfkiln.methods.dynamic",
         "Moving Scene",
         "Learns an animation, and plays it on the timeline",
+        options=("shading",),
         needs_times=True,
     ),
     "splats": MethodInfo(

@@ -29,7 +29,7 @@ from nerfkiln.model import packing
 from nerfkiln.scene.space import Space
 
 FORMAT_VERSION = 1
-KNOWN_FEATURES = ("contraction", "linear", "view_table", "optics", "shading", "packed", "working_space")
+KNOWN_FEATURES = ("contraction", "linear", "view_table", "optics", "shading", "motion", "packed", "working_space")
 _KEY = "nerfkiln"
 _TRAINING = "training."
 
@@ -48,7 +48,7 @@ def write_model_file(
 ) -> None:
     """If `packed`, the states may hold tensors that `packing` has rounded, and the large ones are deflated."""
     space, encoding = header.space, header.encoding
-    parts = ("optics" in state.fields, "shading" in state.fields)
+    parts = (name in state.fields for name in ("optics", "shading", "motion"))
     used = (
         space.unbounded,
         encoding.linear,

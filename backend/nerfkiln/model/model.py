@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -18,6 +19,20 @@ from nerfkiln.model.canvas import check_renderable
 from nerfkiln.model.files import ModelFile, blaming, check_replaceable, write_model_file
 from nerfkiln.model.rendering import Painter, Slice
 from nerfkiln.shading import WithShading, stored_shader
+
+if TYPE_CHECKING:
+    from nerfkiln.carrying import CarriedSurface
+
+
+@runtime_checkable
+class _Carried(Protocol):
+    """`carrying.WithMotion`, which needs Warp to be imported."""
+
+    inner: Representation | None
+
+    def cells_at(self, time: float) -> Cells: ...
+
+    def surface(self, options: RenderOptions, gain: float) -> "CarriedSurface": ...
 
 
 class Model:
@@ -49,14 +64,29 @@ class Model:
 
     @property
     def bounds(self) -> np.ndarray:
-        """(2, 3) lowest and highest corner of what the model holds; of an unbounded one, within its inner cube."""
-        cells = self.occupied_cells()
+        """(2, 3) lowest and highest corner of what the model holds; of an unbounded one, within its inner cube.
+        For one that moves, that is at any time."""
+        cells = self.representation.cells()
         occupied = cells.occupied if cells.occupied.any() else ~cells.occupied
         along = [np.flatnonzero(occupied.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
         return cells.corner + cells.size * np.array([[used[0] for used in along], [used[-1] + 1 for used in along]])
 
     def occupied_cells(self) -> Cells:
-        return self.representation.cells()
+        """Of a carried surface, those at the model's time."""
+        held = self.representation
+        return held.cells_at(self._options.time) if isinstance(held, _Carried) else held.cells()
+
+    def carried_surface(self) -> "CarriedSurface | None":
+        """The triangles that an animation's true motion carries, at the model's time and with its regions."""
+        held = self.representation
+        return held.surface(self._options, self._painter.gain) if isinstance(held, _Carried) else None
+
+    def loose(self) -> "Model | None":
+        """The same model, shared, without its carried surface. None if that is all there is."""
+        held = self.representation
+        if not isinstance(held, _Carried):
+            return self
+        return Model(self.header, held.inner, self.runtime, self._options) if held.inner else None
 
     def view(self, camera: Camera, normals: bool = False, voxel_size: float = 0.0) -> View:
         """Of this model, with its regions and at its time. `dataclasses.replace` can then set the rest."""
@@ -143,6 +173,8 @@ def _rays(
 
 
 def model_from_file(file: ModelFile, runtime: Runtime) -> Model:
+    if "motion" in file.features:
+        return _carried_from_file(file, runtime)
     implementation, runtime = pick_implementation(file.header.method, runtime)
     with blaming(file.path):
         representation = implementation.load(file.header, file.state)
@@ -153,3 +185,14 @@ def model_from_file(file: ModelFile, runtime: Runtime) -> Model:
 
             representation = WithOptics.from_state(representation, file.header, file.state, runtime.threads)
     return Model(file.header, representation, runtime)
+
+
+def _carried_from_file(file: ModelFile, runtime: Runtime) -> Model:
+    from nerfkiln.carrying import WithMotion, has_field
+
+    with blaming(file.path):
+        inner = None
+        if has_field(file.state):
+            implementation, runtime = pick_implementation(file.header.method, runtime)
+            inner = implementation.load(file.header, file.state)
+        return Model(file.header, WithMotion.from_state(inner, file.header, file.state, runtime), runtime)

@@ -20,7 +20,7 @@ from nerfkiln.core.view import Picture, View
 from nerfkiln.interface import Header, RayCaster, Rendered, Representation
 from nerfkiln.model.canvas import Canvas, strips_of
 from nerfkiln.scene.camera_table import pixel_centres
-from nerfkiln.shading import WithShading
+from nerfkiln.shading import Shaded
 
 _EDGE_CONTRAST = 0.15  # between neighbours: of alpha, or in a mirror of the logarithm of brightness
 _DARKEST = 0.1  # added to the sum of the colours before that logarithm, so that noise in the dark is no edge
@@ -48,7 +48,7 @@ class Painter:
         self._header, self._representation, self._runtime = header, representation, runtime
         self._caster = representation if isinstance(representation, RayCaster) else None
         wrappers = (representation, getattr(representation, "inner", None))  # mirrors and glass may wrap a shader
-        is_shaded = any(isinstance(each, WithShading) for each in wrappers)
+        is_shaded = any(isinstance(each, Shaded) for each in wrappers)
         self._edge_offsets = _SHADED_EDGE_OFFSETS if is_shaded else _EDGE_OFFSETS
         # A model learns light after exposure, where middle grey has the same value in every scene.
         self.gain = 2**-header.encoding.exposure if header.encoding.linear else 1.0

@@ -17,7 +17,8 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.core.view import View
 from nerfkiln.datasets.dataset import Dataset, Frame
 from nerfkiln.datasets.optics import bare_twin
-from nerfkiln.optics.tracer import Tracer, dot
+from nerfkiln.optics.casting import dot
+from nerfkiln.optics.tracer import Tracer
 from nerfkiln.scene.space import Space
 from nerfkiln.scene.views import (
     BRIGHTEST,

@@ -7,16 +7,14 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from nerfkiln.core.geometry import Region, box_corners, normalised, survives, transform_points
+from nerfkiln.core.geometry import Region, normalised, survives
 from nerfkiln.core.view import RayBatch, View
 from nerfkiln.datasets.optics import Optics
+from nerfkiln.optics.casting import HAIR, dot, first_hits, pixels_near
 from nerfkiln.optics.triangles import Hits, Triangles
 from nerfkiln.scene.space import Space
 
 HIDDEN = 1e-3  # a surface that less of a ray reaches is not followed
-_HAIR = 2e-5  # sides: too short to see, and long enough for single precision
-_RUN_UP, _REACH = 2, 8  # sides: a ray starts so far before the cube's centre, and is followed for so long
-_MOST_ERASED = 48  # surfaces that regions may remove from one ray
 _FAINTEST = 0.015  # a path that carries less of its pixel ends in the probe
 _REFLECTION, _REFRACTION = (1, 1, 0), (1, 0, 1)  # what each uses of `Optics.bounces`
 _SURFACE_SLACK = 0.008  # sides: a few steps, within which a field has become opaque behind a surface
@@ -42,7 +40,7 @@ class Tracer:
     def __init__(self, optics: Optics, probe: np.ndarray, space: Space, threads: int) -> None:
         self.optics, self.probe, self.space = optics, probe, space
         self._threads = threads
-        self.hair = _HAIR * space.side
+        self.hair = HAIR * space.side
         finish_of = np.repeat(np.arange(len(optics.counts)), optics.counts)
 
         def by_triangle(name: str, kind: type = np.float32) -> np.ndarray:
@@ -66,28 +64,15 @@ class Tracer:
 
     def pixels_near(self, view: View) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of a rectangle of pixels, outside which no ray meets a mirror or glass."""
-        camera = view.camera
-        places, ahead = camera.project(transform_points(view.matrix, box_corners(*self.optics.box)))
-        size = np.array([camera.width, camera.height])
-        low, high = 0 * size, size
-        if camera.is_rectilinear and ahead.min() > 0:
-            low, high = places.min(0).clip(0, size).astype(int), (places.max(0) + 1).clip(0, size).astype(int)
-        rows, columns = np.mgrid[low[1] : high[1], low[0] : high[0]]
-        return rows.ravel(), columns.ravel()
+        return pixels_near(view, self.optics.box)
 
     def hits(self, rays: RayBatch, regions: Sequence[Region] = ()) -> Hits:
         """The first surface on each ray that the regions leave."""
-        hits = self._first_hits(rays)
-        pending = np.flatnonzero(hits.faces >= 0)
-        for _ in range(_MOST_ERASED if regions else 0):
-            pending = pending[~survives(rays[pending].points(hits.lengths[pending]), regions)]
-            if not len(pending):
-                break
-            further = self._first_hits(replace(rays[pending], near=hits.lengths[pending] + self.hair))
-            for values, later in zip(hits, further, strict=True):
-                values[pending] = later
-            pending = pending[further.faces >= 0]
-        return hits
+
+        def is_erased(rows: np.ndarray, hits: Hits) -> np.ndarray:
+            return ~survives(rays[rows].points(hits.lengths), regions)
+
+        return first_hits(self.triangles, self.space, rays, is_erased if regions else None)
 
     def up_to(self, rays: RayBatch, hits: Hits) -> RayBatch:
         """The rays, as far as the field counts. What it holds in the place of partial glass hides that glass."""
@@ -192,15 +177,3 @@ class Tracer:
         """(n, 3) shares of light that are not absorbed over half of the way to the hits."""
         is_inside = (hits.faces >= 0) & (dot(hits.normals, directions) > 0)
         return np.exp(-self._absorption[hits.faces] * np.where(is_inside, hits.lengths / 2, 0)[:, None])
-
-    def _first_hits(self, rays: RayBatch) -> Hits:
-        """The rays start close to the cube, so that single precision is exact enough."""
-        side, start = self.space.side, self.space.to_model(rays.origins)
-        ahead = np.maximum(-dot(start, rays.directions) - _RUN_UP, rays.near / side)
-        reach = np.minimum(rays.far / side - ahead, _REACH)
-        hits = self.triangles.cast(start + ahead[:, None] * rays.directions, rays.directions, reach)
-        return hits._replace(lengths=np.where(hits.faces >= 0, (ahead + hits.lengths) * side, rays.far))
-
-
-def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", a, b)

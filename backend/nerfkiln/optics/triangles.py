@@ -20,6 +20,7 @@ def _cast(
     faces: wp.array[int],
     normals: wp.array[wp.vec3],
     shading: wp.array[wp.vec3],
+    weights: wp.array[wp.vec2],
 ):
     ray = first + wp.tid()
     hit = wp.mesh_query_ray(mesh, origins[ray], directions[ray], lengths[ray])
@@ -28,15 +29,24 @@ def _cast(
         faces[ray] = hit.face
         normals[ray] = hit.normal
         shading[ray] = wp.normalize(wp.mesh_eval_velocity(mesh, hit.face, hit.u, hit.v))
+        weights[ray] = wp.vec2(hit.u, hit.v)
 
 
 @wp.kernel
-def _nearest(first: int, mesh: wp.uint64, points: wp.array[wp.vec3], faces: wp.array[int], distances: wp.array[float]):
+def _nearest(
+    first: int,
+    mesh: wp.uint64,
+    points: wp.array[wp.vec3],
+    faces: wp.array[int],
+    distances: wp.array[float],
+    weights: wp.array[wp.vec2],
+):
     row = first + wp.tid()
     found = wp.mesh_query_point_no_sign(mesh, points[row], distances[row])
     if found.result:
         faces[row] = found.face
         distances[row] = wp.length(points[row] - wp.mesh_eval_position(mesh, found.face, found.u, found.v))
+        weights[row] = wp.vec2(found.u, found.v)
 
 
 class Hits(NamedTuple):
@@ -44,6 +54,7 @@ class Hits(NamedTuple):
     faces: np.ndarray  # (n,) or -1
     normals: np.ndarray  # (n, 3) of the triangle's front
     shading: np.ndarray  # (n, 3) normals
+    weights: np.ndarray  # (n, 2) barycentric, of the first two corners
 
     def take(self, chosen: np.ndarray) -> "Hits":
         return Hits(*(values[chosen] for values in self))
@@ -56,9 +67,15 @@ class Triangles:
         indices = wp.array(np.arange(len(points)), int, device="cpu")
         self._mesh, self._threads = wp.Mesh(points, indices, velocities=carried), threads
 
+    def move(self, positions: np.ndarray) -> None:
+        """To new (triangles, 3, 3) positions. The tree keeps its branches, which is far quicker than growing one."""
+        self._mesh.points.numpy()[:] = positions.reshape(-1, 3)
+        self._mesh.refit()
+
     def cast(self, origins: np.ndarray, directions: np.ndarray, far: np.ndarray) -> Hits:
         count = len(origins)
-        hits = Hits(np.array(far, np.float32), np.full(count, -1, np.int32), *np.zeros((2, count, 3), np.float32))
+        vectors = (np.zeros((count, width), np.float32) for width in (3, 3, 2))
+        hits = Hits(np.array(far, np.float32), np.full(count, -1, np.int32), *vectors)
         rays = (np.ascontiguousarray(each, np.float32) for each in (origins, directions))
         launch(_cast, count, [self._mesh.id, *rays, *hits], self._threads, least=_LEAST_ITEMS_A_THREAD)
         return hits
@@ -68,7 +85,12 @@ class Triangles:
         return self.nearest_with_distances(points, reach)[0]
 
     def nearest_with_distances(self, points: np.ndarray, reach: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-        found = np.full(len(points), -1, np.int32), np.full(len(points), reach, np.float32)
+        return self.nearest_points(points, reach)[:2]
+
+    def nearest_points(self, points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The triangles, the distances, and the weights as in `Hits`."""
+        count = len(points)
+        found = np.full(count, -1, np.int32), np.full(count, reach, np.float32), np.zeros((count, 2), np.float32)
         arguments = [self._mesh.id, np.ascontiguousarray(points, np.float32), *found]
         launch(_nearest, len(points), arguments, self._threads, least=_LEAST_ITEMS_A_THREAD)
         return found

@@ -11,13 +11,13 @@ from nerfkiln.core.geometry import survives
 from nerfkiln.core.view import RayBatch, RenderOptions, View
 from nerfkiln.datasets.optics import Optics, check_probe, look_up_probe
 from nerfkiln.interface import Cells, DensityField, Header, RayCaster, RayTrace, Rendered, Representation, State
-from nerfkiln.optics.tracer import HIDDEN, MaterialSource, Tracer, dot
+from nerfkiln.optics.casting import cells_crossed, dot, padded_lengths
+from nerfkiln.optics.tracer import HIDDEN, MaterialSource, Tracer
 from nerfkiln.optics.triangles import Hits
 from nerfkiln.scene.space import GRID
 
-_SHEET_THICKNESS = 12.0  # optical: opaque
+SHEET_THICKNESS = 12.0  # optical: opaque
 _LAMP_PERCENTILE = 90  # of the probe. What is brighter counts as a lamp
-_LEAST_COSINE = 0.2  # limits the padding of a sheet that is seen edge on
 
 
 class WithOptics:
@@ -69,7 +69,7 @@ class WithOptics:
         density, colour = self.inner.query(points, directions, options)
         triangles, space = self._tracer.triangles, self._tracer.space
         within = np.flatnonzero(triangles.nearest(space.to_model(points), 0.5 / GRID) >= 0)
-        density[within[survives(points[within], options.regions)]] = _SHEET_THICKNESS * GRID / space.side
+        density[within[survives(points[within], options.regions)]] = SHEET_THICKNESS * GRID / space.side
         if colour is not None:  # it reaches further, as it is interpolated
             faces = triangles.nearest(space.to_model(points), 1 / GRID)
             colour[faces >= 0] = self._plain_colours[faces[faces >= 0]]
@@ -111,7 +111,9 @@ class WithOptics:
         exact, is_first = _exact(front).numpy(), surface[seen] == 0
         first = seen[is_first]
         exact[first] = True
-        lengths = self._padded_lengths(rays, hits, options.voxel_size) if options.voxel_size else hits.lengths
+        lengths, tracer = hits.lengths, self._tracer
+        if options.voxel_size:
+            lengths = padded_lengths(tracer.triangles, tracer.space, rays, hits, options.voxel_size)
         surface[first] = lengths[is_first]
         if front.normals is not None:
             towards_eye = -np.sign(dot(hits.normals, rays.directions))
@@ -127,22 +129,9 @@ class WithOptics:
     def _beyond_without_lamps(self, directions: np.ndarray, alphas: np.ndarray) -> np.ndarray:
         return look_up_probe(self._probe_without_lamps, directions)
 
-    def _padded_lengths(self, rays: RayBatch, hits: Hits, padding: float) -> np.ndarray:
-        """A lone sheet encloses nothing that could be meshed, so it stands out by `padding` on both sides."""
-        cosine = dot(hits.normals, rays.directions)
-        beyond = self._tracer.hits(RayBatch.of(rays.origins, rays.directions, hits.lengths + self._tracer.hair))
-        is_solid = (cosine < 0) & (dot(beyond.normals, rays.directions) > 0)
-        return hits.lengths - ~is_solid * padding / np.abs(cosine).clip(_LEAST_COSINE)
-
     @cached_property
     def _cells_crossed(self) -> np.ndarray:
-        """(n, 3) cells of the grid that a surface may pass through, found by halving."""
-        cells = np.zeros((1, 3), int)
-        for across in 2 ** np.arange(1, GRID.bit_length()):
-            cells = (2 * cells[:, None] + list(np.ndindex(2, 2, 2))).reshape(-1, 3)
-            half_diagonal = 3**0.5 / 2 / across
-            cells = cells[self._tracer.triangles.nearest((cells + 0.5) / across - 0.5, half_diagonal) >= 0]
-        return cells
+        return cells_crossed(self._tracer.triangles)
 
     @cached_property
     def _probe_without_lamps(self) -> np.ndarray:

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from nerfkiln.core.methods import method_info
 from nerfkiln.core.options import switch, whole_number
 from nerfkiln.core.reading import Reading
 from nerfkiln.datasets.dataset import Dataset
+from nerfkiln.datasets.layers import carried_layer, loose_layer
 from nerfkiln.interface import Header, Implementation, Learner, TrainingTask, TrainOptions
-from nerfkiln.methods import find_method
+from nerfkiln.methods import find_method, pick_implementation
 from nerfkiln.model import Model
 from nerfkiln.model.files import ModelFile, blaming
 from nerfkiln.scene.bounds import FEW_VIEWS, fit_scene, pixel_size, with_surface_points
@@ -25,6 +27,9 @@ from nerfkiln.scene.space import Space
 from nerfkiln.scene.unsure import supply_unsure_rays
 from nerfkiln.scene.views import TrainingViews, depths_to_lengths
 from nerfkiln.shading import ShadedImplementation, has_materials, shading_kernels
+
+if TYPE_CHECKING:
+    from nerfkiln.carrying import CarriedImplementation
 
 _POSE_SLACK = 0.04  # sides, by which the hull is widened when poses may be wrong
 _LONGER_THAN_LOADING = 1.0  # seconds: kernels that take longer are being compiled
@@ -61,9 +66,33 @@ def too_few_views(dataset: Dataset) -> str | None:
 def may_shade(dataset: Dataset, options: TrainOptions, earlier: ModelFile | None) -> bool:
     """Whether the run trains a shader, unless its scene proves to be unbounded. That needs exact depths and poses."""
     if earlier:
-        return "shading" in earlier.features
-    is_wanted = "shading" in method_info(options.method).options and switch(options.method_options, "shading", True)
-    return is_wanted and has_materials(dataset) and options.use_depth and not (options.refine_poses or options.wild)
+        return "shading" in earlier.features and "motion" not in earlier.features
+    return _wants_shader(options) and has_materials(dataset) and not method_info(options.method).needs_times
+
+
+def carrying(
+    dataset: Dataset, options: TrainOptions, earlier: ModelFile | None, runtime: Runtime, report: Say
+) -> "tuple[CarriedImplementation, Runtime, Dataset] | None":
+    """If the run follows a capture's true motion: its implementation, its runtime, and the views to load."""
+    carried = carried_layer(dataset) if dataset.motion and dataset.encoding.linear else None
+    is_wanted = (
+        "motion" in earlier.features if earlier else _wants_shader(options) and method_info(options.method).needs_times
+    )
+    if is_wanted and carried is None and earlier:
+        raise KilnError(f"{dataset.path} lacks the model's true motion. Copy it whole, or bake it again.")
+    if not is_wanted or carried is None:
+        return None
+    from nerfkiln.carrying import CarriedImplementation
+
+    inner, loose = None, loose_layer(dataset)
+    if loose:
+        inner, runtime = pick_implementation(options.method, runtime, report)
+    return CarriedImplementation(inner, carried, runtime), runtime, replace(loose or carried, bounds=dataset.bounds)
+
+
+def _wants_shader(options: TrainOptions) -> bool:
+    is_offered = "shading" in method_info(options.method).options and switch(options.method_options, "shading", True)
+    return is_offered and options.use_depth and not (options.refine_poses or options.wild)
 
 
 def prepare_kernels(implementation: Implementation, shading: Runtime | None, report: Say) -> float:
@@ -90,6 +119,7 @@ def learner_maker(
     runtime: Runtime,
     earlier: ModelFile | None,
     may_be_shaded: bool,
+    carried: "CarriedImplementation | None" = None,
 ) -> tuple[Callable[[float], tuple[Learner, Model]], float]:
     """Fit the scene, which uses up `views`. The first result takes the work that the budget allows, and gives a
     fresh learner with the model that shows what it has learned so far. The second is the seconds that reading the
@@ -121,6 +151,13 @@ def learner_maker(
     else:
         header = replace(earlier.header, dataset=identity)
         is_traced = "optics" in earlier.features
+    if carried:
+        started = time.perf_counter()
+        assert dataset.motion and options.downscale
+        # The cameras follow the subject, so their distance from the middle of its path says little.
+        header = replace(header, pixel_size=dataset.motion.pixel * options.downscale)
+        views = carried.read(views, maps, header, options.downscale)
+        loading += time.perf_counter() - started
     depths_to_lengths(views, header.space.side)
     if rough:
         depths_to_lengths(replace(views, depths=rough.depths), header.space.side)

@@ -13,6 +13,7 @@ from nerfkiln.compute.runtime import Runtime
 from nerfkiln.interface import State
 from nerfkiln.model import Model, packing
 from nerfkiln.scene.views import TrainingViews, premultiplied
+from nerfkiln.shading.wrapper import PREFIX
 
 # Rounding may change the pictures by this share of their mean squared error, which costs 0.1 dB. The rest of the 0.3 dB
 # that is promised is room for the luck of the sample, and for views that training has not seen.
@@ -50,10 +51,14 @@ class Shrinker:
         state = model.representation.state()
         arrays, training = _on_host(state), _on_host(learner)
         tables = [name for name in arrays if name.endswith("table")] if self._samples else []
-        allowed = self._allowed_change(model) / len(tables) if tables and "shading" not in state.fields else None
+        # A shader's table is not judged, nor that of a field whose colours the shader replaces.
+        is_field_shown = "shading" not in state.fields or "motion" in state.fields
+        judged = [name for name in tables if is_field_shown and not name.startswith(PREFIX)]
+        share = self._allowed_change(model) / len(judged) if judged else None
         for name in tables:
             owner, _, parameter = name.partition(".")  # a learner names the field's own variances without their owner
             variances = training.get(f"{owner}.variance.{parameter}".removeprefix("field."))
+            allowed = share if name in judged else None
             arrays |= self._rounded(model, name, arrays.pop(name).astype(np.float32), variances, allowed)
         for name, values in list(training.items()):  # running means and peaks, which a few steps set right again
             if values.size >= _LEAST_ROUNDED and values.dtype == np.float32 and values.min() >= 0:

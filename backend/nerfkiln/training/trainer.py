@@ -23,7 +23,7 @@ from nerfkiln.model.files import blaming, read_model_file, write_model_file
 from nerfkiln.scene.views import load_views, suitable_downscale
 from nerfkiln.training.budget import Progress, Throughput, rehearse
 from nerfkiln.training.checkpoint import Checkpoint, LoopState, check_same_dataset
-from nerfkiln.training.setup import checked_views, learner_maker, may_shade, prepare_kernels, too_few_views
+from nerfkiln.training.setup import carrying, checked_views, learner_maker, may_shade, prepare_kernels, too_few_views
 from nerfkiln.training.shrinking import Shrinker
 
 _SECONDS_BETWEEN_SNAPSHOTS = 10.0  # the most that a blow-up can cost
@@ -51,7 +51,10 @@ class Trainer:
         dataset = checked_views(as_read(dataset, reading), options)
         if earlier:
             check_same_dataset(earlier, dataset, identity)
-        implementation, runtime = pick_implementation(options.method, runtime, report)
+        carried, runtime, dataset = carrying(dataset, options, earlier, runtime, report) or (None, runtime, dataset)
+        implementation, runtime = (
+            (carried, runtime) if carried else pick_implementation(options.method, runtime, report)
+        )
         self._notes_said = len(runtime.notes)
         for remark in filter(None, [*remarks, too_few_views(dataset)]):
             runtime.note(remark)
@@ -76,7 +79,16 @@ class Trainer:
 
         with runtime.working():
             make_learner, materials_seconds = learner_maker(
-                dataset, identity, reading, views, self._options, implementation, runtime, earlier, may_be_shaded
+                dataset,
+                identity,
+                reading,
+                views,
+                self._options,
+                implementation,
+                runtime,
+                earlier,
+                may_be_shaded,
+                carried,
             )
             if runtime.on_gpu:
                 self._rehearse(make_learner, is_sized=checkpoint.loop is not None)
