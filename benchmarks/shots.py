@@ -28,11 +28,12 @@ EYES = np.array([[9, -17, 5], [-16, -8, 9], [-6, 18, 3], [14, 7, 13]])  # direct
 MOST_MEGABYTES = 10
 
 
-def set_scene(asset: Path, hdri: str) -> Any:
+def set_scene(asset: Path | None, hdri: str) -> Any:
     bpy.ops.wm.read_homefile(use_empty=True)
     scene: Any = bpy.context.scene
     scene.render.engine = "CYCLES"
-    bpy.ops.import_scene.gltf(filepath=str(asset))
+    if asset:
+        bpy.ops.import_scene.gltf(filepath=str(asset))
     scene.world = bpy.data.worlds.new("Studio")
     scene.world.use_nodes = True
     tree = scene.world.node_tree
@@ -45,14 +46,15 @@ def set_scene(asset: Path, hdri: str) -> Any:
 
 def new_cameras(scene: Any) -> list[Camera]:
     """Each just frames the ball round the asset."""
-    vertices, _ = world_triangles([obj for obj in scene.objects if obj.type == "MESH"])
+    shown = [obj for obj in scene.objects if obj.type == "MESH" and obj.visible_get() and obj.visible_camera]
+    vertices, _ = world_triangles(shown)
     centre = (vertices.min(0) + vertices.max(0)) / 2
     reach = np.linalg.norm(vertices - centre, axis=1).max() / np.sin(FIELD_OF_VIEW / 2)
     focal, places = SIZE / 2 / np.tan(FIELD_OF_VIEW / 2), centre + reach * EYES / np.linalg.norm(EYES, axis=1)[:, None]
     return [Camera(look_at(place, centre), SIZE, SIZE, focal, focal, SIZE / 2, SIZE / 2) for place in places]
 
 
-def true_view(scene: Any, camera: Camera, path: Path) -> np.ndarray:
+def true_view(scene: Any, camera: Camera, path: Path, samples: int = SAMPLES, denoise: bool = True) -> np.ndarray:
     """Rendered in a copy of the scene, so that Bake meets it untouched."""
     if not path.exists():
         copy = scene.copy()
@@ -60,8 +62,9 @@ def true_view(scene: Any, camera: Camera, path: Path) -> np.ndarray:
         copy.collection.objects.link(copy.camera)
         copy.camera.matrix_world = Matrix(camera.pose.tolist())
         copy.camera.data.angle, copy.camera.data.clip_start = FIELD_OF_VIEW, 1e-3
-        copy.render.resolution_x = copy.render.resolution_y = SIZE
-        copy.render.film_transparent, copy.cycles.samples, copy.render.filepath = True, SAMPLES, str(path)
+        copy.render.resolution_x, copy.render.resolution_y = camera.width, camera.height
+        copy.cycles.use_denoising = denoise
+        copy.render.film_transparent, copy.cycles.samples, copy.render.filepath = True, samples, str(path)
         bpy.ops.render.render(scene=copy.name, write_still=True)
         bpy.data.objects.remove(copy.camera)
         bpy.data.scenes.remove(copy)
