@@ -18,6 +18,8 @@ from nerfkiln.shading.wrapper import PREFIX
 # Rounding may change the pictures by this share of their mean squared error, which costs 0.1 dB. The rest of the 0.3 dB
 # that is promised is room for the luck of the sample, and for views that training has not seen.
 _ERROR_SHARE = 0.025
+# A table of fewer values makes a small file anyway, so it takes only a part of that share.
+_LARGE_TABLE, _LEAST_PART = 1 << 24, 0.3
 _LARGEST_CHANGE = 2e-5  # mean squared, or 47 dB: a large error may be a pose's or a passer-by's, and not the model's
 _VIEWS = 8
 _PIXELS_A_VIEW, _PIXELS_ON_SLOW_KERNELS = 4096, 96
@@ -58,7 +60,9 @@ class Shrinker:
         for name in tables:
             owner, _, parameter = name.partition(".")  # a learner names the field's own variances without their owner
             variances = training.get(f"{owner}.variance.{parameter}".removeprefix("field."))
-            allowed = share if name in judged else None
+            allowed = None
+            if share is not None and name in judged:
+                allowed = share * np.clip(arrays[name].size / _LARGE_TABLE, _LEAST_PART, 1)
             arrays |= self._rounded(model, name, arrays.pop(name).astype(np.float32), variances, allowed)
         for name, values in list(training.items()):  # running means and peaks, which a few steps set right again
             if values.size >= _LEAST_ROUNDED and values.dtype == np.float32 and values.min() >= 0:
