@@ -133,7 +133,8 @@ class Benchmark:
         options: dict[str, str] | None = None,
     ) -> Trainer:
         asked = TrainOptions(seconds, method=method, method_options=options or {}, downscale=downscale, use_depth=False)
-        with mock.patch("nerfkiln.training.trainer.time", SimpleNamespace(perf_counter=time.process_time)):
+        clock = SimpleNamespace(perf_counter=time.process_time)
+        with mock.patch("nerfkiln.training.trainer.time", clock), mock.patch("nerfkiln.training.loop.time", clock):
             trainer = Trainer(dataset, asked, self._runtime)
             while not trainer.done:
                 trainer.advance(1)

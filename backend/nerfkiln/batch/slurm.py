@@ -1,6 +1,6 @@
-"""The same jobs as Slurm job arrays, through submitit.
+"""A batch's assets, or the blocks of a place, as Slurm job arrays, through submitit.
 
-Jobs answer through their records, and `squeue` says when they are gone: `sacct`, which submitit asks, needs an
+Jobs answer through their files, and `squeue` says when they are gone: `sacct`, which submitit asks, needs an
 accounting database that many clusters lack.
 """
 
@@ -12,15 +12,22 @@ import shutil
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
 from itertools import repeat
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from nerfkiln.batch.children import JobSlot
 from nerfkiln.batch.plan import STATE_FOLDER, Asset, BatchPlan, read_record, write_record
+from nerfkiln.batch.recipe import SlurmTable
 from nerfkiln.batch.stages import AssetJob
 from nerfkiln.core.errors import KilnError
+
+if TYPE_CHECKING:
+    from nerfkiln.training.blocks.journal import Journal
+
+Task = TypeVar("Task")
 
 _ATTEMPTS = 3  # a bad node is survived, and an asset that kills every job is given up
 _LONGEST_ARRAY = 1000  # Slurm's default limit
@@ -39,18 +46,63 @@ _ENDED = ("COMPLETED", "CANCELLED", *_FAILED)
 _NEVER_STARTS = ("PartitionTimeLimit", "PartitionConfig", "PartitionNodeLimit", "BadConstraints")
 
 
-class ArrayElement:
+class _Element:
     """What one element of an array runs. submitit queues it again when its time is up or it is pre-empted."""
-
-    def __call__(self, plan: BatchPlan, assets: list[Asset], threads: int) -> None:
-        for asset in assets:
-            if read_record(plan, asset).run != plan.run:
-                AssetJob(plan, asset, JobSlot(threads=threads)).run()
 
     def checkpoint(self, *arguments: Any) -> Any:
         import submitit
 
         return submitit.helpers.DelayedSubmission(self, *arguments)
+
+
+class ArrayElement(_Element):
+    def __call__(self, plan: BatchPlan, assets: list[Asset], threads: int) -> None:
+        for asset in assets:
+            if read_record(plan, asset).run != plan.run:
+                AssetJob(plan, asset, JobSlot(threads=threads)).run()
+
+
+class PartsElement(_Element):
+    def __call__(self, order: "tuple[Journal, str, str]", names: list[str], threads: int) -> None:
+        from nerfkiln.devices import choose_runtime  # torch, which a batch of captures does without
+        from nerfkiln.training.blocks.workers import do_jobs
+
+        journal, device, kernels = order
+        do_jobs(journal, names, choose_runtime(device, kernels, threads))
+
+
+@dataclass(frozen=True)
+class SlurmCrew:
+    """A `training.blocks.workers.Crew`. Jobs that die are sent again, but not those that someone cancels."""
+
+    cluster: SlurmTable
+    device: str
+    kernels: str
+    say: Callable[[str], object]
+    at_once = 1  # The queue decides, so a budget in seconds is the sum over the jobs.
+
+    def work(self, journal: "Journal", names: list[str]) -> Generator[None, None, None]:
+        folder, order = journal.folder, (journal, self.device, self.kernels)
+        try:
+            if _active(_queue(folder)):  # a run that was killed leaves its jobs running, and their parts still count
+                self.say(
+                    f"Waiting for the Slurm jobs of an earlier run. To end them: scancel --name {_job_name(folder)}"
+                )
+                yield from (None for _ in _watch(folder))
+            for _ in range(_ATTEMPTS):
+                if not (names := [name for name in names if not journal.is_done(name)]):
+                    return
+                shares = _send(PartsElement(), order, names, self.cluster, folder, folder / "slurm", journal.run)
+                for states in _watch(folder):  # noqa: B007 (the last states are wanted)
+                    yield
+                names = [name for job, share in shares.items() if states.get(job) != "CANCELLED" for name in share]
+        except BaseException:
+            _cancel(folder)
+            raise
+        if lost := [name for name in names if not journal.is_done(name)]:
+            raise KilnError(
+                f"The Slurm jobs of {len(lost)} parts died {_ATTEMPTS} times. See {folder / 'slurm'}, and resume."
+            )
 
 
 def check_slurm(output: Path) -> None:
@@ -76,7 +128,8 @@ def run_on_slurm(plan: BatchPlan, phases: list[list[Asset]], finished: Callable[
         for _ in range(_ATTEMPTS):
             shares: dict[str, list[Asset]] = {}
             for assets in filter(None, phases):
-                shares |= _submit(plan, assets, after=next(reversed(shares), None))
+                after, logs = next(reversed(shares), None), plan.state / "slurm"
+                shares |= _send(ArrayElement(), plan, assets, plan.recipe.slurm, plan.output, logs, plan.run, after)
             lost = []
             for states in _watch(plan.output):
                 for job in shares.keys() - _active(states):
@@ -87,7 +140,7 @@ def run_on_slurm(plan: BatchPlan, phases: list[list[Asset]], finished: Callable[
                             lost.append(asset)
             phases = [lost]
     except BaseException:
-        subprocess.run(["scancel", "--name", _job_name(plan.output)], capture_output=True, check=False)
+        _cancel(plan.output)
         raise
     for asset in phases[0]:
         record = read_record(plan, asset)
@@ -97,27 +150,39 @@ def run_on_slurm(plan: BatchPlan, phases: list[list[Asset]], finished: Callable[
         finished(asset)
 
 
-def _submit(plan: BatchPlan, assets: list[Asset], after: str | None) -> dict[str, list[Asset]]:
-    """Send one array, and return the assets of each of its jobs by id."""
+def _send(
+    element: Callable[[Any, list[Task], int], None],
+    common: object,
+    tasks: list[Task],
+    cluster: SlurmTable,
+    output: Path,
+    logs: Path,
+    run: object,
+    after: str | None = None,
+) -> dict[str, list[Task]]:
+    """Send one array, named for `output`, and return the tasks of each of its jobs by id."""
     import submitit
 
-    (plan.state / "slurm").mkdir(exist_ok=True)
-    folder = Path(tempfile.mkdtemp(prefix=f"{plan.run}_", dir=plan.state / "slurm"))  # no other user can write here
-    settings = _settings(plan)
-    each = math.ceil(len(assets) / _LONGEST_ARRAY)
-    shares = [assets[start : start + each] for start in range(0, len(assets), each)]
+    logs.mkdir(exist_ok=True)
+    folder = Path(tempfile.mkdtemp(prefix=f"{run}_", dir=logs))  # no other user can write here
+    settings = _settings(cluster, output)
+    each = math.ceil(len(tasks) / _LONGEST_ARRAY)
+    shares = [tasks[start : start + each] for start in range(0, len(tasks), each)]
     executor = submitit.SlurmExecutor(folder, max_num_timeout=_MOST_REQUEUES)
     executor.update_parameters(**settings, dependency=after and f"afterany:{after.partition('_')[0]}")
     try:
-        jobs = executor.map_array(ArrayElement(), repeat(plan), shares, repeat(settings["cpus_per_task"]))
+        jobs = executor.map_array(element, repeat(common), shares, repeat(settings["cpus_per_task"]))
     except submitit.core.utils.FailedJobError as error:
         cause = " ".join(str(error).split())
         raise KilnError(f"Slurm refused the jobs ({cause}). Check the recipe's [slurm] table.") from error
     return {job.job_id: share for job, share in zip(jobs, shares, strict=True)}
 
 
-def _settings(plan: BatchPlan) -> dict[str, Any]:
-    cluster = plan.recipe.slurm
+def _cancel(output: Path) -> None:
+    subprocess.run(["scancel", "--name", _job_name(output)], capture_output=True, check=False)
+
+
+def _settings(cluster: SlurmTable, output: Path) -> dict[str, Any]:
     # A row is a partition (with * if it is the default), its nodes' cores (with + if some have more), and their GPUs.
     rows = [line.split("|") for line in _ask("sinfo", "--noheader", "--format=%P|%c|%G").splitlines()]
     wanted = cluster.partition.split(",")
@@ -127,7 +192,7 @@ def _settings(plan: BatchPlan) -> dict[str, Any]:
     cpus = cluster.cpus or min(_USUAL_CPUS, cores)
     return {
         **{name: getattr(cluster, name) or None for name in ("partition", "account", "qos", "constraint")},
-        "job_name": _job_name(plan.output),
+        "job_name": _job_name(output),
         "time": cluster.minutes,
         "signal_delay_s": min(_WARNING_SECONDS, 60 * cluster.minutes // 4),  # a short job keeps most of its time
         "cpus_per_task": cpus,
@@ -173,6 +238,6 @@ def _ask(*command: str, patience: float = 0) -> str:
     deadline = time.monotonic() + patience
     while (answer := subprocess.run(command, capture_output=True, text=True, check=False)).returncode:
         if time.monotonic() >= deadline:
-            raise KilnError(f"Slurm does not answer ({' '.join(answer.stderr.split())}). Run the batch again later.")
+            raise KilnError(f"Slurm does not answer ({' '.join(answer.stderr.split())}). Run it again later.")
         time.sleep(_LONGEST_POLL_SECONDS)
     return answer.stdout

@@ -27,6 +27,7 @@ app.command()(evaluation.compare)
 app.command()(evaluation.fit_image)
 app.command()(training.doctor)
 app.command()(training.serve)
+app.command(hidden=True)(training.train_parts)
 
 
 def _print_version(asked: bool) -> None:

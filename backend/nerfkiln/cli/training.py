@@ -8,22 +8,28 @@ import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from nerfkiln._version import __version__
 from nerfkiln.cli.common import Device, Json, Threads, progress_bar, say
 from nerfkiln.cli.datasets import DatasetPath, Masks, open_dataset
-from nerfkiln.core.errors import KilnError
+from nerfkiln.core.errors import KilnError, brief
+from nerfkiln.core.options import BlockChoice
 from nerfkiln.core.outputs import check_output, labelled
 from nerfkiln.protocol.workers import is_asked_to_stop
+
+if TYPE_CHECKING:
+    from nerfkiln.training.blocks.workers import Crew
 
 
 def train(
     dataset: DatasetPath,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="MODEL", help="The model file to write.")],
-    seconds: Annotated[float | None, typer.Option(help="How long to train: 60 by default.")] = None,
+    seconds: Annotated[
+        float | None, typer.Option(help="How long to train: 60 by default, or more for a place.")
+    ] = None,
     steps: Annotated[int | None, typer.Option(help="Train for this many steps instead, which repeats exactly.")] = None,
     method: Annotated[str, typer.Option(help="The kind of field.")] = "hashgrid",
     option: Annotated[
@@ -36,6 +42,19 @@ def train(
     refine_poses: Annotated[bool, typer.Option("--refine-poses", help="Correct the cameras while training.")] = False,
     wild: Annotated[bool, typer.Option("--wild", help="Allow for changing exposure, and ignore passers-by.")] = False,
     masks: Masks = "auto",
+    blocks: Annotated[BlockChoice, typer.Option(help="Train in blocks. By default, only a place is.")] = "auto",
+    block_size: Annotated[
+        float | None, typer.Option(help="About the longest side of a block. By default, as the detail allows.")
+    ] = None,
+    rebake: Annotated[
+        list[str] | None,
+        typer.Option(metavar="BLOCK", help="Train a block of MODEL afresh: its number, a point X,Y,Z, or a box."),
+    ] = None,
+    workers: Annotated[
+        str | None, typer.Option(metavar="DEVICES", help="Train blocks side by side, as on cuda:0,cuda:1.")
+    ] = None,
+    slurm: Annotated[bool, typer.Option("--slurm", help="Train blocks side by side as Slurm jobs.")] = False,
+    recipe: Annotated[Path | None, typer.Option(metavar="FILE", help="A batch recipe, for its [slurm] table.")] = None,
     device: Device = "auto",
     kernels: Annotated[str, typer.Option(help="auto, portable or reference.")] = "auto",
     threads: Threads = None,
@@ -55,7 +74,9 @@ def train(
     from nerfkiln.evaluation.scoring import QuickScore
     from nerfkiln.evaluation.verdict import why_it_failed
     from nerfkiln.model.files import check_replaceable
-    from nerfkiln.training import Trainer, TrainOptions
+    from nerfkiln.training import TrainOptions
+    from nerfkiln.training.blocks.workers import usual_crew
+    from nerfkiln.training.choice import start_training
     from nerfkiln.training.saving import UNFINISHED, ModelOutput, locked
 
     options = TrainOptions(
@@ -69,7 +90,12 @@ def train(
         refine_poses=refine_poses,
         wild=wild,
         masks=masks,
+        blocks="on" if blocks == "auto" and (workers or slurm) else blocks,
+        block_size=block_size,
+        rebake=[_block_name(text) for text in rebake or []],
     )
+    resume = resume or bool(rebake)
+    crew = _asked_crew(output, workers, slurm, recipe, device, kernels, threads)
     check_output(output, [Path(teacher)] if (teacher := options.method_options.get("teacher")) else [])
     with locked(output, say):
         check_replaceable(output)
@@ -77,14 +103,19 @@ def train(
         if resume and (other := labelled(output, UNFINISHED)).exists():
             say(f"Note: this goes on from {output}. For the run that was to replace it, give -o {other}.")
         runtime = choose_runtime(device, kernels, threads, say)
-        trainer = Trainer(views, options, runtime, output if resume else None, say)
+        crew_or_usual = crew or usual_crew(device, runtime)
+        trainer = start_training(views, options, runtime, destination.meanwhile, resume, say, crew_or_usual)
+        if crew and not trainer.blocks:
+            raise KilnError(
+                "Only blocks are trained side by side, and this run has none. Leave out --workers and --slurm."
+            )
         say(f"Training on {trainer.model.runtime.description}.")
         saved = time.monotonic()
-        with _stop_requests() as stop, progress_bar("Training") as report:
+        with contextlib.closing(trainer), _stop_requests() as stop, progress_bar("Training") as report:
             while not (trainer.done or stop.is_set() or is_asked_to_stop()):
                 trainer.advance(0.1)
                 report(trainer.progress.fraction)
-                if time.monotonic() - saved >= save_every and not trainer.done:
+                if time.monotonic() - saved >= save_every and trainer.is_worth_saving and not trainer.done:
                     destination.save_midway(trainer)
                     saved = time.monotonic()
             path = destination.save_last(trainer)
@@ -99,6 +130,7 @@ def train(
     if as_json:
         times = {"load_seconds": trainer.load_seconds, "train_seconds": progress.seconds - trainer.began.seconds}
         counts = {"steps": progress.steps, "samples": progress.samples, "stopped": not trainer.done}
+        counts |= {"blocks": trainer.blocks[1] if trainer.blocks else 0}
         runtime = trainer.model.runtime
         used = {"kernels": runtime.kernels, "device": str(runtime.device), "notes": runtime.notes}
         print(json.dumps(times | counts | used | {"psnr_estimate": psnr, "failure": failure, "model": str(path)}))
@@ -106,6 +138,48 @@ def train(
         score = "" if psnr is None else f", about {psnr:.1f} dB on the held-out views"
         outcome = "Saved" if trainer.done else "Stopped and saved"
         print(f"{outcome} {path}: {progress.steps:,} steps in {progress.seconds:.1f} s{score}.")
+
+
+def train_parts(
+    run: str, folder: Path, device: Device = "auto", kernels: str = "auto", threads: Threads = None
+) -> None:
+    """Be a worker of `train --workers`, which starts this itself."""
+    from nerfkiln.devices import choose_runtime
+    from nerfkiln.training.blocks.journal import Journal
+    from nerfkiln.training.blocks.workers import do_jobs, jobs_from_input
+
+    do_jobs(Journal(folder, run), jobs_from_input(), choose_runtime(device, kernels, threads, say))
+
+
+def _block_name(text: str) -> list[float]:
+    try:
+        return [float(number) for number in text.split(",")]
+    except ValueError as error:
+        raise KilnError(
+            f"{brief(text)} names no block. Give its number, a point X,Y,Z, or six numbers for a box."
+        ) from error
+
+
+def _asked_crew(
+    output: Path, workers: str | None, slurm: bool, recipe: Path | None, device: str, kernels: str, threads: int | None
+) -> "Crew | None":
+    if (slurm and workers) or (recipe and not slurm):
+        raise KilnError("Give either --workers, or --slurm with or without a --recipe.")
+    if slurm:
+        from nerfkiln.batch.recipe import SlurmTable, read_recipe
+        from nerfkiln.batch.slurm import SlurmCrew, check_slurm
+
+        check_slurm(output.absolute())
+        return SlurmCrew(read_recipe(recipe).slurm if recipe else SlurmTable(), device, kernels, say)
+    if workers is None:
+        return None
+    from nerfkiln.devices import hardware
+    from nerfkiln.training.blocks.workers import Workers
+
+    devices = [name.strip() for name in workers.split(",")]
+    for name in devices:
+        hardware.find_devices(name)  # which refuses one that is not there
+    return Workers(devices, kernels, threads or hardware.default_threads())
 
 
 def parse_method_options(pairs: list[str]) -> dict[str, str]:

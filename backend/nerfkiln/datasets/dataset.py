@@ -68,6 +68,7 @@ class Dataset:
     motion: Motion | None = None  # of its opaque surfaces whose topology holds
     up: np.ndarray = field(default_factory=Z_UP.copy)  # (3,) unit, by which results are stood upright
     is_capture: bool = False  # we rendered it, so it means what it says and nothing in it is reinterpreted
+    is_place: bool = False  # a capture from within a building, a street or a landscape, which is trained in blocks
     # The files that were read and that no frame names. The first is the main file, from which it can be read again.
     sources: list[Path] = field(default_factory=list)
 

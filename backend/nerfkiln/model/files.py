@@ -17,6 +17,7 @@ import safetensors
 import safetensors.numpy
 import torch
 
+from nerfkiln.blocks.place import PART
 from nerfkiln.core.colour import REC709, Encoding, WorkingSpace
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import replacing
@@ -29,7 +30,17 @@ from nerfkiln.model import packing
 from nerfkiln.scene.space import Space
 
 FORMAT_VERSION = 1
-KNOWN_FEATURES = ("contraction", "linear", "view_table", "optics", "shading", "motion", "packed", "working_space")
+KNOWN_FEATURES = (
+    "contraction",
+    "linear",
+    "view_table",
+    "optics",
+    "shading",
+    "motion",
+    "blocks",
+    "packed",
+    "working_space",
+)
 _KEY = "nerfkiln"
 _TRAINING = "training."
 
@@ -47,8 +58,16 @@ def write_model_file(
     path: Path, header: Header, state: State, training: State | None = None, packed: bool = False
 ) -> None:
     """If `packed`, the states may hold tensors that `packing` has rounded, and the large ones are deflated."""
+    content = model_bytes(header, state, training, packed)
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def model_bytes(header: Header, state: State, training: State | None = None, packed: bool = False) -> bytes:
     space, encoding = header.space, header.encoding
-    parts = (name in state.fields for name in ("optics", "shading", "motion"))
+    parts = (name in state.fields for name in ("optics", "shading", "motion", "blocks"))
     used = (
         space.unbounded,
         encoding.linear,
@@ -84,22 +103,21 @@ def write_model_file(
     if packed:
         arrays, fields["deflated"] = packing.deflated(arrays)
     contiguous = {name: np.asarray(array, order="C") for name, array in arrays.items()}
-    content = safetensors.numpy.save(contiguous, {_KEY: json.dumps(fields)})
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
+    return safetensors.numpy.save(contiguous, {_KEY: json.dumps(fields)})
 
 
 def read_model_file(path: Path, with_training: bool = False) -> ModelFile:
-    """The header is checked here. The states are checked by whoever loads them, within `blaming`."""
+    """The header is checked here. The states are checked by whoever loads them, within `blaming`.
+
+    The parts of a place are left in the file: see `parts`.
+    """
     if not path.is_file():
         raise KilnError(f"There is no model at {path}. Check the path, or train one first.")
     try:
         with blaming(path), safetensors.safe_open(path, "numpy") as file:
             fields = _fields(path, file.metadata())
             names = [name for name in file.keys() if with_training or not name.startswith(_TRAINING)]  # noqa: SIM118
-            arrays = {name: file.get_tensor(name) for name in names}
+            arrays = {name: file.get_tensor(name) for name in names if not name.startswith(PART)}
             if "packed" in fields["features"]:
                 arrays = packing.restored(packing.inflated(arrays, fields["deflated"]))
             if not all(np.isfinite(array).all() for array in arrays.values()):
@@ -114,6 +132,15 @@ def read_model_file(path: Path, with_training: bool = False) -> ModelFile:
         raise KilnError(f"Cannot read {path}: {error.strerror or error}. Check its permissions.") from error
     except safetensors.SafetensorError as error:
         raise (_damaged(path, "it is cut short") if _starts_like_ours(path) else _foreign(path)) from error
+
+
+def is_in_blocks(path: Path) -> bool:
+    """By its header alone. What is no model is left for `read_model_file` to refuse."""
+    with contextlib.suppress(OSError, KilnError, safetensors.SafetensorError), blaming(path):
+        if path.is_file():
+            with safetensors.safe_open(path, "numpy") as file:
+                return "blocks" in _fields(path, file.metadata())["features"]
+    return False
 
 
 @contextlib.contextmanager

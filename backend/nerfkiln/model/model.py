@@ -17,6 +17,7 @@ from nerfkiln.interface import Cells, DensityField, Header, RayCaster, RayTrace,
 from nerfkiln.methods import pick_implementation
 from nerfkiln.model.canvas import check_renderable
 from nerfkiln.model.files import ModelFile, blaming, check_replaceable, write_model_file
+from nerfkiln.model.parts import stored_place
 from nerfkiln.model.rendering import Painter, Slice
 from nerfkiln.shading import WithShading, stored_shader
 
@@ -177,6 +178,8 @@ def model_from_file(file: ModelFile, runtime: Runtime) -> Model:
         return _carried_from_file(file, runtime)
     implementation, runtime = pick_implementation(file.header.method, runtime)
     with blaming(file.path):
+        if "blocks" in file.features:
+            return Model(file.header, stored_place(file, implementation, runtime), runtime)
         representation = implementation.load(file.header, file.state)
         if "shading" in file.features:
             representation = WithShading(representation, stored_shader(file.state, runtime), file.header, runtime)

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nerfkiln.blocks import Place
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.geometry import normalised
@@ -49,6 +50,7 @@ class Painter:
         self._caster = representation if isinstance(representation, RayCaster) else None
         wrappers = (representation, getattr(representation, "inner", None))  # mirrors and glass may wrap a shader
         is_shaded = any(isinstance(each, Shaded) for each in wrappers)
+        is_shaded |= isinstance(representation, Place) and not header.space.unbounded
         self._edge_offsets = _SHADED_EDGE_OFFSETS if is_shaded else _EDGE_OFFSETS
         # A model learns light after exposure, where middle grey has the same value in every scene.
         self.gain = 2**-header.encoding.exposure if header.encoding.linear else 1.0
@@ -58,11 +60,14 @@ class Painter:
         if not view.antialias:
             return 1
         pose = view.pose_in_model
+        distance, detail = float(np.linalg.norm(pose[:3, 3] - self._header.space.centre)), self._header.pixel_size
+        if isinstance(self._representation, Place):  # its coarse parts do this until they too are finer than a pixel
+            distance, detail = self._representation.nearest_detail(pose[:3, 3])
         if view.camera.projection == "orthographic":
             width = view.camera.pixel_width(1.0) * abs(np.linalg.det(pose[:3, :3])) ** (1 / 3)
         else:
-            width = view.camera.pixel_width(np.linalg.norm(pose[:3, 3] - self._header.space.centre))
-        return min(max(math.floor(width / self._header.pixel_size + 0.25), 1), view.most_rays_across)
+            width = view.camera.pixel_width(distance)
+        return min(max(math.floor(width / detail + 0.25), 1), view.most_rays_across)
 
     def slices(self, view: View, rays_a_slice: Callable[[], int]) -> Generator[Slice, None, Picture]:
         """A (height, width) picture, in slices, so that the caller can stop between them."""

@@ -21,6 +21,8 @@ from nerfkiln.protocol.wire import Message
 LISTED_AT_ONCE = 2000  # files in one `StoreContents`, whose names must fit in a header
 CHUNK_BYTES = 512 << 10  # of a file in one message: small enough that a preview frame never queues long behind it
 
+Box = tuple[float, float, float, float, float, float]  # its lowest corner and its highest, in the model's world
+
 
 class Reply(Message):
     """It ends a request."""
@@ -87,6 +89,7 @@ class ModelFacts(Reply):
     bounds: Annotated[np.ndarray, partial(numbers, shape=(2, 3))]  # lowest and highest corner, in the model's world
     moves: bool
     up: tuple[float, float, float] | None = None  # by which it is stood upright. None leaves it exactly in place
+    blocks: list[Box] = field(default_factory=list)  # of a place
 
 
 class Describe(Request[ModelFacts]):
@@ -160,6 +163,7 @@ class RunState(Message):
     seconds: float = 0.0  # trained for this request
     saved_seconds: float | None = None  # how many of them the last save holds
     steps: int = 0  # in the model's whole life
+    blocks: tuple[int, int] | None = None  # of a place: how many this run has finished, and how many it has
     score: tuple[float, float] | None = None  # the seconds at which it was taken, and held-out PSNR in dB
     model: ModelFacts | None = None  # once there is one to look at
     device: str = ""
@@ -181,6 +185,7 @@ class Train(Request[Trained]):
     refine_poses: bool = False
     wild: bool = False
     masks: MaskChoice = "auto"
+    rebake: list[Box] = field(default_factory=list)  # a resumed place trains afresh the blocks that these touch
 
 
 class Steer(Message):

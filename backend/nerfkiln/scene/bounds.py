@@ -52,7 +52,7 @@ def fit_scene(dataset: Dataset, maps: list[FreeSpace], slack: float = 0.0, is_st
     if is_cut_out and (fit := _bounded_fit(dataset, spread_views(maps, _CARVING_VIEWS), slack)):
         return fit
     space = _unbounded_space(dataset, cameras)
-    return SceneFit(space, lambda: _unbounded_hull(spread_views(maps, 2 * _CARVING_VIEWS), space, slack))
+    return SceneFit(space, lambda: unbounded_hull(maps, space, slack))
 
 
 def with_surface_points(dataset: Dataset, views: TrainingViews, measured: np.ndarray | None) -> Dataset:
@@ -172,9 +172,9 @@ def _unbounded_space(dataset: Dataset, cameras: list[Camera]) -> Space:
     return Space(positions.mean(0) + 2 * nearest * ahead, 2.5 * nearest, True)
 
 
-def _unbounded_hull(views: list[FreeSpace], space: Space, slack: float) -> np.ndarray:
+def unbounded_hull(maps: list[FreeSpace], space: Space, slack: float = 0.0) -> np.ndarray:
     """What any camera sees, grown by a cell, since only the centres of cells are tested against the frames."""
-    grid = GRID // 2
+    grid, views = GRID // 2, spread_views(maps, 2 * _CARVING_VIEWS)
     inside = from_grid(torch.from_numpy(_cell_centres(_all_cells(grid), grid) + 0.5), True).numpy()
     stretch = np.maximum(2 * np.abs(inside).max(1), 1) ** 2  # of a cell, by the contraction
     radii = space.side * (_HALF_DIAGONAL * 2 / grid * stretch + slack)

@@ -9,6 +9,7 @@ import psutil
 import torch
 
 from nerfkiln import load_model
+from nerfkiln.blocks import Place
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.methods import method_info
@@ -17,7 +18,8 @@ from nerfkiln.model import Model
 from nerfkiln.protocol.messages import ModelFacts, Notice
 from nerfkiln.server.channel import Tell, note
 from nerfkiln.server.instances import RayCost
-from nerfkiln.training import Trainer
+from nerfkiln.training.blocks.workers import Crew, usual_crew
+from nerfkiln.training.choice import AnyTrainer
 
 _MOST_OPEN = 16  # more than most scenes show at once; beyond it, the least recently seen is read again
 _SPARE_BYTES = 1 << 30  # of a GPU's memory, which previews leave to Blender
@@ -30,13 +32,16 @@ class Models:
         self._runtime: Runtime | None = None
         self._ray_costs: dict[str, RayCost] = {}
         self._open: dict[str, tuple[tuple[int, int], Model]] = {}  # by path, the last used last
-        self.trainers: dict[str, Trainer] = {}  # by the path of the model that each is making
+        self.trainers: dict[str, AnyTrainer] = {}  # by the path of the model that each is making
         self.changing: set[str] = set()  # those of them that are not paused
 
     def runtime(self, report: Callable[[str], object] = note) -> Runtime:
         """The first call on a machine runs the self-check, and tells `report` so. Each gets notes of its own."""
         self._runtime = self._runtime or choose_runtime(self._device, report=report)
         return replace(self._runtime, notes=list(self._runtime.notes))
+
+    def crew(self) -> Crew | None:
+        return usual_crew(self._device, self.runtime())
 
     def ray_cost(self, model: Model) -> RayCost:
         """One for each method, as their rays differ a thousandfold in cost."""
@@ -86,7 +91,9 @@ class Models:
 def describe(model: Model) -> ModelFacts:
     """What Blender needs to make an object of it."""
     up = None if model.header.up is None else tuple(model.header.up.tolist())
-    return ModelFacts(model.bounds, method_info(model.method).needs_times, up)
+    blocks = model.representation.layout.blocks if isinstance(model.representation, Place) else []
+    boxes = [tuple(block.box.ravel().tolist()) for block in blocks]
+    return ModelFacts(model.bounds, method_info(model.method).needs_times, up, blocks=boxes)
 
 
 def _stamp(path: Path) -> tuple[int, int]:

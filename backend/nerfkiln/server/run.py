@@ -16,7 +16,8 @@ from nerfkiln.evaluation.verdict import why_it_failed
 from nerfkiln.protocol.messages import RunState, Train, Trained
 from nerfkiln.server.channel import GO_ON, UNTIL_WOKEN, Slices, Tell, Work, note
 from nerfkiln.server.models import Models, describe
-from nerfkiln.training import Trainer, TrainOptions
+from nerfkiln.training import TrainOptions
+from nerfkiln.training.choice import AnyTrainer, start_training
 from nerfkiln.training.saving import locked
 
 _SLICE_SECONDS = 0.02  # the longest that a moved viewport waits for training
@@ -50,8 +51,8 @@ class TrainingRun:
         self._say("Reading the dataset")
         dataset = read_dataset(Path(self._request.dataset))
         with locked(self._path, self._lock_warnings.append):
-            resume = self._request.resume
-            while not (yield from self._train(dataset, resume)):
+            resume, rebake = self._request.resume, [list(box) for box in self._request.rebake]
+            while not (yield from self._train(dataset, resume, rebake)):
                 self._models.release()
                 self._state.phase = "waiting"
                 self._say(_WAITING)
@@ -59,10 +60,10 @@ class TrainingRun:
                     yield UNTIL_WOKEN
                 if self.stopped:
                     break
-                resume = True
+                resume, rebake = True, []  # the file knows which blocks are still to do
         return Trained(self._state)
 
-    def _train(self, dataset: Dataset, resume: bool) -> Slices[bool]:
+    def _train(self, dataset: Dataset, resume: bool, rebake: list[list[float]]) -> Slices[bool]:
         """Train until the end, and return True, or until Blender wants the device."""
         request = self._request
         self._state.phase = "preparing"
@@ -76,20 +77,22 @@ class TrainingRun:
             refine_poses=request.refine_poses,
             wild=request.wild,
             masks=request.masks,
+            rebake=rebake,
         )
-        trainer = Trainer(dataset, options, runtime, resume=self._path if resume else None, report=self._log_and_say)
+        trainer = start_training(dataset, options, runtime, self._path, resume, self._log_and_say, self._models.crew())
         quick_score = QuickScore(trainer.model, dataset)
         self._describe(dataset, trainer)
         self._models.trainers[request.model] = trainer
         try:
             yield from self._advance(trainer, quick_score)
+            self._save(trainer)
         except GeneratorExit:
             self._save(trainer)
             raise
         finally:
             del self._models.trainers[request.model]
             self._models.changing.discard(request.model)
-        self._save(trainer)
+            trainer.close()
         self._record(list(quick_score.scores()))
         if trainer.done and (score := self._state.score):
             steps = trainer.progress.steps
@@ -97,7 +100,7 @@ class TrainingRun:
         self._describe(dataset, trainer)
         return trainer.done or self.stopped
 
-    def _advance(self, trainer: Trainer, quick_score: QuickScore) -> Slices[None]:
+    def _advance(self, trainer: AnyTrainer, quick_score: QuickScore) -> Slices[None]:
         state = self._state
         report_at = state.seconds
         score_at = state.seconds + _SCORE_SECONDS / 2
@@ -116,15 +119,16 @@ class TrainingRun:
             trainer.advance(_SLICE_SECONDS)
             state.phase = "training"
             state.seconds = max(self._request.seconds - trainer.progress.seconds_left, 0)
-            state.steps = trainer.progress.steps
+            state.steps, state.blocks = trainer.progress.steps, trainer.blocks
             if state.seconds >= report_at:
                 report_at = state.seconds + _REPORT_SECONDS
-                self._say("Training")
+                self._say(trainer.activity)
             if state.seconds >= score_at:
                 yield GO_ON
                 cost = yield from self._score(quick_score)
                 score_at = state.seconds + max(_SCORE_SECONDS, _SCORE_REST * cost)
-            if state.seconds >= save_at and not trainer.done:  # the last save changes the model, so it is never aside
+            # The last save changes the model, so it is never aside.
+            if state.seconds >= save_at and trainer.is_worth_saving and not trainer.done:
                 save_at = state.seconds + _SAVE_SECONDS
                 yield from self._save_aside(trainer)
             yield GO_ON
@@ -142,7 +146,7 @@ class TrainingRun:
         self._record(scores)
         return cost
 
-    def _describe(self, dataset: Dataset, trainer: Trainer) -> None:
+    def _describe(self, dataset: Dataset, trainer: AnyTrainer) -> None:
         """A model's own bounds are loose until it has learnt where space is empty, so the dataset's come first."""
         facts = describe(trainer.model)
         self._state.model = facts if dataset.bounds is None else replace(facts, bounds=dataset.bounds)
@@ -159,14 +163,14 @@ class TrainingRun:
         if scores and math.isfinite(psnr := fmean(scores)):
             self._state.score = (self._state.seconds, psnr)
 
-    def _save(self, trainer: Trainer) -> None:
+    def _save(self, trainer: AnyTrainer) -> None:
         if trainer.progress.steps != self._saved_steps or not self._path.exists():
             trainer.save(self._path)
             self._saved_steps = trainer.progress.steps
             self._state.saved_seconds = self._state.seconds
         self._save_failure = ""
 
-    def _try_to_save(self, trainer: Trainer) -> None:
+    def _try_to_save(self, trainer: AnyTrainer) -> None:
         """A full disk, or a program that holds the file, may be gone by the next save. Only the last must succeed."""
         try:
             self._save(trainer)
@@ -174,7 +178,7 @@ class TrainingRun:
             note(str(error))
             self._save_failure = f"The model could not be saved, and will be tried again. {error}"
 
-    def _save_aside(self, trainer: Trainer) -> Slices[None]:
+    def _save_aside(self, trainer: AnyTrainer) -> Slices[None]:
         """Training waits for the disk, but previews, which only read the model, go on."""
         with ThreadPoolExecutor(1) as pool:
             saving = pool.submit(self._try_to_save, trainer)

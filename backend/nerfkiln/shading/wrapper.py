@@ -1,6 +1,7 @@
 """A representation whose surfaces take their colour from a shader."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
@@ -147,7 +148,10 @@ def shader_state(shader: Shader) -> State:
 
 
 def stored_shader(
-    state: State, runtime: Runtime, is_carried: bool = False, kind: type[Surroundings] = Surroundings
+    state: State,
+    runtime: Runtime,
+    is_carried: bool = False,
+    kind: Callable[[np.ndarray, torch.device], Surroundings] = Surroundings,
 ) -> Shader:
     """`state` comes from a file, so it may be anything. Raises ValueError if it holds no shader."""
     fields, probe = state.fields["shading"], state.tensors["surroundings"].numpy()

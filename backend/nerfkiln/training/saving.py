@@ -8,7 +8,7 @@ from nerfkiln.compute.runtime import Say, log_warning
 from nerfkiln.core.errors import WriteError
 from nerfkiln.core.files import check_writable, remove_half_written, short_name
 from nerfkiln.core.outputs import exclusive, free_name
-from nerfkiln.training.trainer import Trainer
+from nerfkiln.training.choice import AnyTrainer
 
 UNFINISHED = "unfinished"  # in the name of a new run's file, beside the model that it is to replace
 
@@ -29,21 +29,21 @@ class ModelOutput:
         self._say = say
         self._path = path
         is_taken = spare_earlier and path.exists() and path.stat().st_size > 0
-        self._meanwhile = free_name(path, UNFINISHED) if is_taken else path
+        self.meanwhile = free_name(path, UNFINISHED) if is_taken else path
         self._has_saved = False
-        remove_half_written(self._meanwhile, older_than=0)
+        remove_half_written(self.meanwhile, older_than=0)
 
-    def save_midway(self, trainer: Trainer) -> None:
+    def save_midway(self, trainer: AnyTrainer) -> None:
         """A full disk or a held file may be free by the next time, so it ends no run."""
         try:
-            trainer.save(self._meanwhile)
+            trainer.save(self.meanwhile)
             self._has_saved = True
         except WriteError as error:
             self._say(f"Warning: training goes on unsaved. {error}")
 
-    def save_last(self, trainer: Trainer) -> Path:
+    def save_last(self, trainer: AnyTrainer) -> Path:
         """Returns where. If that file cannot be replaced, as when a program holds it, the run is saved beside it."""
-        path = self._path if trainer.done else self._meanwhile
+        path = self._path if trainer.done else self.meanwhile
         try:
             trainer.save(path)
         except WriteError as error:
@@ -53,7 +53,7 @@ class ModelOutput:
             except WriteError:
                 raise error from None
             raise WriteError(f"{error} This run is saved as {rescue}.") from error
-        if self._has_saved and path != self._meanwhile:
+        if self._has_saved and path != self.meanwhile:
             with contextlib.suppress(OSError):
-                self._meanwhile.unlink()
+                self.meanwhile.unlink()
         return path

@@ -58,8 +58,7 @@ class Shrinker:
         judged = [name for name in tables if is_field_shown and not name.startswith(PREFIX)]
         share = self._allowed_change(model) / len(judged) if judged else None
         for name in tables:
-            owner, _, parameter = name.partition(".")  # a learner names the field's own variances without their owner
-            variances = training.get(f"{owner}.variance.{parameter}".removeprefix("field."))
+            variances = _variances(name, training)
             allowed = None
             if share is not None and name in judged:
                 allowed = share * np.clip(arrays[name].size / _LARGE_TABLE, _LEAST_PART, 1)
@@ -78,11 +77,7 @@ class Shrinker:
         self, model: Model, name: str, table: np.ndarray, variances: np.ndarray | None, allowed: float | None
     ) -> packing.Arrays:
         """One table's stored form. The change in the pictures goes about by the square of the steps."""
-        before, blocks = None if allowed is None else self._render(model), packing.in_blocks(table)
-        # No step is so fine that a code would overflow, or that a block of zeros would be divided by nothing.
-        finest = np.maximum(np.abs(blocks).max(1) / packing.LARGEST_CODE, np.finfo(np.float32).tiny)
-        steps = np.sqrt(np.square(blocks).mean()) * _relative_steps(variances, table.size)
-        del blocks  # a copy of the table, and the trials below are the peak of a long run's memory
+        before, (steps, finest) = None if allowed is None else self._render(model), _steps(table, variances)
         scale = _SHADED_STEP if allowed is None else _COARSEST
         while scale >= _FINEST:
             rounded = packing.round_to_steps(name, table, np.maximum(scale * steps, finest).astype(np.float32))
@@ -96,6 +91,29 @@ class Shrinker:
     def _render(self, model: Model, antialias: bool = False) -> np.ndarray:
         views = ((replace(model.view(camera), antialias=antialias), pixels) for camera, pixels in self._samples)
         return _over_white(model, np.concatenate([model.render_view(*each).rgba for each in views]))
+
+
+def rounded_by_step(state: State, learner: State, scale: float) -> State:
+    """With its tables rounded by a typical step of `scale` times their root mean square, and no trial."""
+    arrays, training = _on_host(state), _on_host(learner)
+    for name in [name for name in arrays if name.endswith("table")]:
+        table = arrays.pop(name).astype(np.float32)
+        steps, finest = _steps(table, _variances(name, training))
+        arrays |= packing.round_to_steps(name, table, np.maximum(scale * steps, finest).astype(np.float32))
+    return State(state.fields, _tensors(arrays))
+
+
+def _variances(table: str, training: packing.Arrays) -> np.ndarray | None:
+    owner, _, parameter = table.partition(".")  # a learner names the field's own variances without their owner
+    return training.get(f"{owner}.variance.{parameter}".removeprefix("field."))
+
+
+def _steps(table: np.ndarray, variances: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """For each block: its step at a scale of 1, and the finest that it may have."""
+    blocks = packing.in_blocks(table)
+    # No step is so fine that a code would overflow, or that a block of zeros would be divided by nothing.
+    finest = np.maximum(np.abs(blocks).max(1) / packing.LARGEST_CODE, np.finfo(np.float32).tiny)
+    return np.sqrt(np.square(blocks).mean()) * _relative_steps(variances, table.size), finest
 
 
 def _relative_steps(variances: np.ndarray | None, size: int) -> np.ndarray | float:

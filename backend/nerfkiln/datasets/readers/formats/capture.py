@@ -21,7 +21,7 @@ _BRIGHTEST_DISPLAY_VALUE = 1e4  # they lie in 0-1, so only damage comes near thi
 def read_capture(block: dict[str, Any], path: Path, listing: Listing) -> None:
     """What only Blender knew: colour management, bounds, mirrors and glass, and motion."""
     dataset = listing.dataset
-    dataset.is_capture = True
+    dataset.is_capture, dataset.is_place = True, bool(block.get("place"))
     exposure = number(block.get("exposure") or 0, "exposure", path)
     if abs(exposure) > _MOST_STOPS:
         raise KilnError(f"{path}: an exposure of {exposure:g} stops is impossible. Correct it.")

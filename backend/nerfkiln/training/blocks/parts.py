@@ -1,0 +1,153 @@
+"""Training one part. With a budget in steps, its bytes depend on its job alone, and not on where or when it is done."""
+
+import copy
+import math
+import time
+from collections.abc import Generator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nerfkiln.blocks.cache import Part
+from nerfkiln.core.errors import KilnError
+from nerfkiln.core.options import TrainOptions
+from nerfkiln.datasets.dataset import Dataset
+from nerfkiln.interface import Header, Learner, State, TrainingTask
+from nerfkiln.model.parts import PartLoader, part_bytes, part_state
+from nerfkiln.radiance.kernels import kernels_for
+from nerfkiln.radiance.optimiser import Optimiser
+from nerfkiln.radiance.recipe import Workload
+from nerfkiln.scene.bounds import unbounded_hull
+from nerfkiln.scene.hull import FreeSpace, free_space_maps
+from nerfkiln.scene.rough_depth import load_rough_depth
+from nerfkiln.scene.views import depths_to_lengths, load_views, suitable_downscale
+from nerfkiln.shading import WithShading
+from nerfkiln.shading.learner import ShadedLearner
+from nerfkiln.shading.wrapper import new_shader
+from nerfkiln.training.blocks.evidence import gather
+from nerfkiln.training.blocks.jobs import Job
+from nerfkiln.training.blocks.recipes import PartRecipe
+from nerfkiln.training.budget import Clock, Throughput
+from nerfkiln.training.checkpoint import LoopState
+from nerfkiln.training.loop import Loop
+from nerfkiln.training.setup import prepare_kernels
+from nerfkiln.training.shrinking import rounded_by_step
+
+_SLICE_SECONDS = 0.02  # between pauses
+_LEAST_TRAINING_SHARE = 0.4  # of a part's seconds, however long its views took to read
+_FEWEST_STEPS = 32  # with fewer, a block would stand in the place as a box of fog
+_ROUNDING = {True: 0.15, False: 0.08}  # see `rounded_by_step`, by whether there is a shader
+_MOST_PHOTO_PIXELS = 60e6  # in memory at once
+
+_Setup = Generator[None, None, Learner]
+
+
+class Workshop:
+    """What the parts of a run are trained with. `dataset` is as the model reads it."""
+
+    def __init__(self, dataset: Dataset, options: TrainOptions, loader: PartLoader) -> None:
+        self.dataset, self.options, self.loader, self.runtime = dataset, options, loader, loader.runtime
+        shading = self.runtime if loader.surroundings else None
+        round_figure = prepare_kernels(loader.implementation, shading, self.runtime.note)
+        self.throughput = Throughput(self.runtime.trial_rate or round_figure)
+
+
+class PartTraining:
+    """`amount` is its budget, in `unit`. One in seconds pays for reading the views too."""
+
+    def __init__(self, workshop: Workshop, job: Job, unit: str, amount: float) -> None:
+        self.job = job
+        self.part: Part | None = None  # as far as it has been learned
+        self.clock = Clock(unit, max(round(amount), _FEWEST_STEPS) if unit == "steps" else amount)
+        self._workshop, self._runtime, self._loader = workshop, workshop.runtime, workshop.loader
+        self._work = self.clock.expected_work(workshop.throughput)
+        self._seed = (workshop.options.seed + job.block + 1) % (1 << 63)
+
+    def run(self) -> Generator[None, None, bytes]:
+        """It pauses often, and ends with the part as it is stored."""
+        started, whole = time.perf_counter(), self._loader.header
+        space = self.job.bounds.space(whole.space.unbounded)
+        if self.job.begins_as:
+            space = part_state(self._loader.files.read(self.job.begins_as), space.unbounded)[0]
+        header = replace(whole, space=space, pixel_size=self.job.footprint)
+        setup, spent = (self._from_photos if space.unbounded else self._from_depth)(header), 0.0
+        while True:
+            try:
+                with self._runtime.working():
+                    next(setup)
+            except StopIteration as end:
+                learner = end.value
+                break
+            spent += time.perf_counter() - started
+            yield
+            started = time.perf_counter()
+        if self.clock.unit == "seconds":
+            spent += time.perf_counter() - started
+            self.clock.total = max(self.clock.total - spent, _LEAST_TRAINING_SHARE * self.clock.total)
+        loop = Loop(learner, self.clock, LoopState(self._work), self._runtime, _FEWEST_STEPS)
+        self.part = learner.model
+        while not loop.done:
+            loop.advance(_SLICE_SECONDS)
+            yield
+        with self._runtime.working():
+            loop.make_sound()
+            state = rounded_by_step(learner.model.state(), learner.state(), _ROUNDING[bool(self._loader.surroundings)])
+        tensors = {name: tensor for name, tensor in state.tensors.items() if name != "surroundings"}
+        counts = {"steps": self.clock.steps, "samples": self.clock.samples}
+        return part_bytes(space, State(state.fields | counts, tensors))
+
+    def _from_depth(self, header: Header) -> _Setup:
+        runtime, options, surroundings = self._runtime, self._workshop.options, self._loader.surroundings
+        detail = header.space.side / header.pixel_size
+        workload = Workload(self._work, detail, False, True, runtime.on_gpu, runtime.free_bytes())
+        recipe = PartRecipe(workload, self.job.kind == "coarse", surroundings is not None)
+        frames, downscale = self._workshop.dataset.train, options.downscale or 1
+        found = yield from gather(self.job, frames, header, recipe.appetite, downscale, runtime.threads)
+        if not len(found.views.supplied.rays) or (found.points is not None and not len(found.points)):
+            raise KilnError(f"No view shows a solid surface in block {self.job.block + 1}. Give a larger --block-size.")
+        implementation: Any = copy.copy(self._loader.implementation)
+        implementation.design = recipe.field(found.noise)
+        unknown = [FreeSpace(camera, camera.width, np.zeros((1, 1), np.float32)) for camera in found.views.cameras]
+        plain = TrainOptions(seed=self._seed)
+        task = TrainingTask(
+            header, found.views, unknown, lambda: found.hull, self._work, plain, surroundings is not None
+        )
+        earlier: Any = self._loader(self.job.begins_as) if self.job.begins_as else None
+        if surroundings is None or found.points is None:
+            return implementation.start(task, earlier)
+        inner = implementation.start(task, earlier and earlier.inner)
+        shader = (
+            earlier.shader
+            if earlier
+            else new_shader(recipe.shader_shape, recipe.shell, surroundings, runtime, self._seed)
+        )
+        shaded, rates = WithShading(inner.model, shader, header, runtime), recipe.shading(found.noise)
+        optimiser = Optimiser(shader, kernels_for(runtime), rates)
+        shaded.kernels.begin(found.points, optimiser, rates, self._seed)
+        return ShadedLearner(inner, shaded, optimiser, rates)
+
+    def _from_photos(self, header: Header) -> _Setup:
+        """An ordinary unbounded model, of whole photos."""
+        runtime, whole, options = self._runtime, self._workshop.dataset, self._workshop.options
+        dataset = replace(whole, train=[whole.train[view] for view, *_ in sorted(self.job.windows)])
+        pixels = sum(frame.camera.width * frame.camera.height for frame in dataset.train)
+        suitable = max(suitable_downscale(dataset, self._work), math.ceil(math.sqrt(pixels / _MOST_PHOTO_PIXELS)))
+        downscale = options.downscale or suitable
+        views = load_views(dataset, downscale, False, runtime.threads, header.reading)
+        yield
+        has_rough_depth = options.use_depth and dataset.has_rough_depth
+        rough = load_rough_depth(dataset, views, runtime.threads) if has_rough_depth else None
+        if rough:
+            depths_to_lengths(replace(views, depths=rough.depths), header.space.side)
+        maps = free_space_maps(views, runtime.threads)
+        task = TrainingTask(
+            replace(header, pixel_size=header.pixel_size * downscale),
+            views,
+            maps,
+            lambda: unbounded_hull(maps, header.space),
+            self._work,
+            replace(options, seed=self._seed),
+            rough_depths=rough and rough.depths,
+        )
+        return self._loader.implementation.start(task, self._loader(self.job.begins_as) if self.job.begins_as else None)
