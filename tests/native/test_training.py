@@ -15,7 +15,7 @@ from tests.native.twins import library_of, pixels_drawn_by, relative_error, roun
 from tests.runs import finish, on_cpu, start, weights
 
 STEP = StepBatch(first_step=7, steps=1, step_length=1 / 48, samples=4096, lr_scale=1.0)
-NO_ROULETTES = {"shading_roulette": 1e-9, "backward_roulette": 0}
+NO_ROULETTES = {"shading_roulette": 1e-9, "backward_roulette": 0, "clear_thickness": 0}
 
 
 def forget(train):
@@ -24,10 +24,10 @@ def forget(train):
         state.zero_()
 
 
-def take_both_steps(fused, plain, monkeypatch):
+def take_both_steps(fused, plain, monkeypatch, step=STEP):
     """Returns the blocks that were drawn."""
     stepper = fused_stepper(fused)
-    stats = stepper.run(STEP)
+    stats = stepper.run(step)
     round_like(fused.model.runtime.build, monkeypatch)
     monkeypatch.setattr(torch_stepper, "_LOSS_SCALE", 1.0)
     pixels = pixels_drawn_by(stepper.job, plain)
@@ -67,14 +67,23 @@ def test_the_scenes_reach_every_kind_of_ray(scene_named):
     assert set(drawn.is_alpha_known[drawn.is_supplied].tolist()) == {False, True}
 
 
-def test_gradients_and_reports_equal_their_twins(scene, build, monkeypatch):
-    fused = scene.state(on_cpu(threads=2, build=build), **NO_ROULETTES)
-    plain = scene.state(on_cpu("reference"))
-    forget(fused)
-    forget(plain)
-    blocks = take_both_steps(fused, plain, monkeypatch)
+def has_tipped_a_rectifier(fused, plain):
+    """A sum in another order may fall on the other side of zero. One column of a layer's gradient then differs."""
+    columns = [(fused.optimiser.means[name] - mean).norm(dim=0) for name, mean in plain.optimiser.means.items()]
+    return any(each.max() > 0.999 * each.norm() > 0 for each in columns)
 
-    # Sums in another order now and then tip a rectifier, or a rounding to bfloat16, the other way.
+
+def test_gradients_and_reports_equal_their_twins(scene, build, monkeypatch):
+    for number in (7, 8):  # chance does not strike both steps' pixels, as a fault would
+        fused = scene.state(on_cpu(threads=2, build=build), **NO_ROULETTES)
+        plain = scene.state(on_cpu("reference"))
+        forget(fused)
+        forget(plain)
+        blocks = take_both_steps(fused, plain, monkeypatch, replace(STEP, first_step=number))
+        if not has_tipped_a_rectifier(fused, plain):
+            break
+
+    # What is left are faint samples' rectifiers, and roundings to bfloat16.
     tolerance = 0.01 if library_of(build).bfloat16 else 0.003
     for name, mean in plain.optimiser.means.items():
         assert relative_error(fused.optimiser.means[name], mean) < tolerance, name
@@ -89,6 +98,21 @@ def test_gradients_and_reports_equal_their_twins(scene, build, monkeypatch):
     alone = torch.bincount(blocks, minlength=len(plain.error_map.errors)) <= 1
     assert alone[blocks].sum() > 50
     torch.testing.assert_close(fused.error_map.errors[alone], plain.error_map.errors[alone], rtol=tolerance, atol=1e-6)
+
+
+def test_striding_through_clear_space_saves_samples_and_hardly_changes_the_picture(scene_named):
+    found = []
+    for thickness in (0, 1e-3):
+        train = scene_named("captured").state(on_cpu(), **NO_ROULETTES | {"clear_thickness": thickness})
+        train.model.volume.field.layers[1].detach()[:, 0] *= 8  # a density as sharp as a long run would make it
+        train.model.volume.occupied.fill_(True)
+        train.model.volume.revision += 1
+        forget(train)
+        stats = fused_stepper(train, samples_per_ray=100).run(replace(STEP, step_length=1 / 128, samples=20_000))
+        found.append((stats.samples, stats.error))
+    (all_samples, error), (fewer_samples, strided_error) = found
+    assert fewer_samples < 0.9 * all_samples
+    assert strided_error == pytest.approx(error, rel=0.05)
 
 
 def test_updates_equal_their_twins(scene, build, monkeypatch):

@@ -93,6 +93,7 @@ class Recipe(Rates):
     # Russian roulette, in fused kernels: what survives counts for more.
     shading_roulette: float = 0.03  # a sample of less weight gets a colour only by chance
     backward_roulette: float = 0.5  # one with less than this share of the mean gradient goes backward only by chance
+    clear_thickness: float = 0.0  # optical. After a thinner sample, the CPU's fused kernels leave the next one out
 
     # Drawing pixels.
     importance_share: float = 0.7  # of the rays, that go where the error is; the rest are spread evenly

@@ -69,6 +69,32 @@ INLINE void multiply(const void* left, const void* right, int rows, int depth, F
         multiply<COLUMNS, ROW_STRIDE, SUM_STRIDE, RIGHT_STRIDE, NEXT>(left, right, rows, depth, finish);
 }
 
+// Most values behind a rectifier are zero. Leaving them out pays if a row of the product is eight vectors or more:
+// with fewer, each sum would wait for the one before.
+template <int COLUMNS>
+constexpr bool SKIPS_ZEROS = PACK == 1 && COLUMNS >= 8 * LANES && COLUMNS <= REGISTERS / 2 * LANES;
+
+// A bit for each of 64 values that is not zero.
+INLINE u64 nonzero_values(const Value* values) {
+    u64 bits = 0;
+    UNROLL for (int i = 0; i < 64; i += 32)
+        bits |= u64(reinterpret<u32>(convert<Vector<bool, 32>>(load<Vector<Value, 32>>(values + i) != 0))) << i;
+    return bits;
+}
+
+// One row of the product, in float32, from only those `left(k)` whose bit is set. `finish(column, sums)` receives it.
+template <int COLUMNS, class Left, class Finish>
+INLINE void multiply_sparse(u64 bits, Left left, const void* right, Finish finish) {
+    Floats sums[COLUMNS / LANES] = {};
+    for (; bits; bits &= bits - 1) {
+        u64 k = __builtin_ctzll(bits);
+        Words factor = left(k);
+        UNROLL for (int i = 0; i < COLUMNS / LANES; i++)
+            sums[i] = multiply_add(sums[i], factor, load<Words>((const u32*)right + k * COLUMNS + i * LANES));
+    }
+    UNROLL for (int i = 0; i < COLUMNS / LANES; i++) finish(i * LANES, sums[i]);
+}
+
 // Lay `rows` rows of COLUMNS values out as words, for a product that sums over the rows.
 template <int COLUMNS, class Row> INLINE void pack_rows(Row row, int rows, u32* words) {
     for (int r = 0; r < rows; r += PACK, words += COLUMNS) {

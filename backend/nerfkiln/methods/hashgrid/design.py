@@ -90,8 +90,9 @@ def _recipe(workload: Workload) -> Recipe:
         occupancy_threshold=3.0 if workload.unbounded else 48.0,
         occupancy_decay=0.5,
     )
-    if _has_planes(workload) and not workload.exact_depth:  # long steps' jitter would blur the planes
-        return replace(recipe, last_step_length=1 / workload.by_work(170, 310, 620, 800))
+    if _has_planes(workload) and not workload.exact_depth:
+        # Long steps' jitter would blur the planes. Of short ones, nearly half fall in clear space before a surface.
+        return replace(recipe, last_step_length=1 / workload.by_work(170, 310, 620, 800), clear_thickness=4e-5)
     if workload.unbounded or not workload.exact_depth:
         return recipe
     # Long steps force a surface to be thin. True depth does that too, so with it the steps can be shorter.

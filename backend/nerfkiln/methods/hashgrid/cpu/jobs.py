@@ -153,6 +153,7 @@ class TrainJob(Struct):
     chunk_reports = member("struct ChunkReport*")
     shading_roulette = member("float")
     backward_roulette = member("float")
+    clear_thickness = member("float")
 
     # What the rays tell the rest of training.
     block_errors = member("float*")  # `ErrorMap.errors`

@@ -9,6 +9,7 @@ namespace kiln {
 
 // When few rays are left, each takes several samples in a round, so that the tiles are not mostly padding.
 constexpr int SMALLEST_ROUND = 2 * TILE, MOST_SAMPLES_A_ROUND = 4;
+constexpr float UNLIKELY_TO_END = 0.5f;  // transmittance
 // Below this optical thickness, 1 - e^-x would lose most of its digits, and two terms of its series are better.
 constexpr float THIN = 4e-3f;
 static_assert(GROUP <= 256 && CAPACITY <= 65536, "rays are numbered in bytes, and samples in two");
@@ -41,7 +42,7 @@ struct Samples {
     alignas(64) float density[CAPACITY], thickness[CAPACITY], opacity[CAPACITY];
     alignas(64) float arriving[CAPACITY], weight[CAPACITY];  // transmittance before the sample; its share of the ray
     u8 ray[CAPACITY];
-    alignas(64) Value features[CAPACITY][ENCODED], hidden[CAPACITY][HIDDEN], geometry[CAPACITY][GEOMETRY];
+    alignas(64) Value features[CAPACITY][ENCODED], hidden[CAPACITY][HIDDEN];
 };
 
 // The samples whose colour is wanted, and the colour network's layers for each.
@@ -91,14 +92,10 @@ STAGE void evaluate_density(const HashGrid& field, Samples& samples, int first, 
     pad_points(samples.points, last);
     for (int i = last; i < end; i++) samples.length[i] = 0;
     encode_samples<true>(field, samples.points + first / TILE, (end - first) / TILE, samples.features[first]);
-    for (int i = first; i < end; i += BAND) {
-        int rows = lesser(end - i, BAND);
-        forward_hidden(network.density_in, samples.features[i], rows, samples.hidden[i]);
-        forward(network.density_out, samples.hidden[i], rows, [&](int row, int column, Floats sums) {
-            store(samples.geometry[i + row] + column, narrow(sums));
-            if (column == 0) samples.density[i + row] = sums[0];
+    for (int i = first; i < end; i += TILE)
+        raw_densities(network, samples.features[i], samples.density + i, [&](int row, int column, Floats hidden) {
+            store(samples.hidden[i + row] + column, narrow(hidden));
         });
-    }
     for (int i = first; i < end; i += LANES) {
         Floats density = to_density(field, load<Floats>(samples.density + i), samples.points[i / TILE], i % TILE);
         Floats thickness = density * load<Floats>(samples.length + i);
@@ -108,15 +105,19 @@ STAGE void evaluate_density(const HashGrid& field, Samples& samples, int first, 
     }
 }
 
-// Advance the live rays until they have ended, or `samples` is full.
-STAGE void march_group(const HashGrid& field, const Marching& marching, Group& group, Samples& samples) {
+// Advance the live rays until they have ended, or `samples` is full. A ray leaves out the sample after one that is
+// optically thinner than `clear`.
+STAGE void march_group(const HashGrid& field, const Marching& marching, float clear, Group& group, Samples& samples) {
     samples.count = samples.evaluated = 0;
     while (group.live_count && samples.count + GROUP <= CAPACITY) {
         int first = samples.count, end = first;
         int each = clamp(SMALLEST_ROUND / group.live_count, 1, MOST_SAMPLES_A_ROUND);
+        // The rest of the last tile is paid for anyway, so rays that are unlikely to end soon take one sample more.
+        int spare = round_up(each * group.live_count, TILE) - each * group.live_count;
         for (int i = 0; i < group.live_count; i++) {
             int ray = group.live[i], taken = 0;
             Walk& walk = group.walks[ray];
+            int wanted = each + (spare > 0 && group.transmittance[ray] > UNLIKELY_TO_END);
             do {
                 Sample sample = walk.take(marching);
                 samples.points[end / TILE].set(end % TILE, sample.point);
@@ -124,17 +125,20 @@ STAGE void march_group(const HashGrid& field, const Marching& marching, Group& g
                 samples.distance[end] = sample.distance;
                 samples.length[end] = sample.length;
                 samples.ray[end++] = u8(ray);
-            } while (++taken < each && walk.seek(marching));
+            } while (++taken < wanted && walk.seek(marching));
+            spare -= taken - each;
         }
         samples.evaluated += end - first;
         samples.count = round_up(end, TILE);
         evaluate_density(field, samples, first, end);
+        bool is_clear[GROUP];  // at each ray's latest sample
         for (int i = first; i < end; i++) {
             float& transmittance = group.transmittance[samples.ray[i]];
             float weight = transmittance < marching.min_transmittance ? 0 : transmittance * samples.opacity[i];
             samples.arriving[i] = transmittance;
             samples.weight[i] = weight;
             transmittance -= weight;
+            is_clear[samples.ray[i]] = samples.thickness[i] < clear;
         }
         for (int i = end; i < samples.count; i++) samples.weight[i] = samples.ray[i] = 0;
         // Which rays light still passes cannot be predicted, so the list is closed up without a branch.
@@ -143,8 +147,11 @@ STAGE void march_group(const HashGrid& field, const Marching& marching, Group& g
             group.live[lit] = group.live[i];
             lit += group.transmittance[group.live[i]] >= marching.min_transmittance;
         }
-        for (int i = 0; i < lit; i++)
-            if (group.walks[group.live[i]].seek(marching)) group.live[live++] = group.live[i];
+        for (int i = 0; i < lit; i++) {
+            Walk& walk = group.walks[group.live[i]];
+            if (is_clear[group.live[i]]) walk.stride(marching);
+            if (walk.seek(marching)) group.live[live++] = group.live[i];
+        }
         group.live_count = live;
     }
 }
@@ -155,12 +162,15 @@ STAGE void shade(const HashGrid& field, const Group& group, const Samples& sampl
     for (int i = shaded.count; i < padded; i++) shaded.sample[i] = 0;
     for (int first = 0; first < padded; first += BAND) {
         int rows = lesser(padded - first, BAND);
+        auto* hidden = shaded.second + first;  // which the colour network then overwrites
         for (int row = 0; row < rows; row++) {
             int sample = shaded.sample[first + row];
-            __builtin_memcpy(shaded.inputs[first + row], samples.geometry[sample], sizeof samples.geometry[0]);
+            __builtin_memcpy(hidden[row], samples.hidden[sample], sizeof hidden[0]);
             __builtin_memcpy(shaded.inputs[first + row] + GEOMETRY, group.harmonics[samples.ray[sample]],
                              sizeof group.harmonics[0]);
         }
+        forward(field.network->density_out, hidden[0], rows,
+                [&](int row, int column, Floats sums) { store(shaded.inputs[first + row] + column, narrow(sums)); });
         colour_rows(field, shaded.inputs[first], rows, shaded.first[first], shaded.second[first],
                     shaded.colour + first);
     }

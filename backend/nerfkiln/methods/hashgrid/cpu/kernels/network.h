@@ -15,11 +15,13 @@ template <int INPUTS_, int OUTPUTS_> struct Layer {
     static constexpr int PADDED = (OUTPUTS + LANES - 1) / LANES * LANES;  // outputs, in whole vectors
     alignas(64) u32 ahead[INPUTS / PACK][PADDED];
     alignas(64) u32 back[PADDED / PACK][INPUTS];
+    alignas(64) float first_column[INPUTS];  // for where only the first output is wanted
 
     void pack(const float* weights) {
         float plain[INPUTS][PADDED] = {}, transposed[PADDED][INPUTS] = {};
         for (int i = 0; i < INPUTS; i++)
             for (int o = 0; o < OUTPUTS; o++) plain[i][o] = transposed[o][i] = weights[i * OUTPUTS + o];
+        __builtin_memcpy(first_column, transposed[0], sizeof first_column);
         pack_matrix<INPUTS, PADDED>(plain[0], ahead[0]);
         pack_matrix<PADDED, INPUTS>(transposed[0], back[0]);
     }
@@ -54,8 +56,23 @@ STAGE void pack_network(const HashGrid& field) {
         with_layer(*field.network, index, [&](auto& layer) { layer.pack(field.weights[index]); });
 }
 
+// Such a layer has a rectifier on each side, so its inputs and the gradients of its outputs are sparse.
+template <class L> constexpr bool IS_SPARSE = L::INPUTS == HIDDEN && L::OUTPUTS == HIDDEN && SKIPS_ZEROS<HIDDEN>;
+static_assert(HIDDEN == 64 && BAND <= 64, "a word has a bit for each value of a row, or for each row of a band");
+
+template <class Finish> INLINE void multiply_rectified(const Value* left, const void* right, int rows, Finish finish) {
+    u64 next = nonzero_values(left);
+    for (int row = 0; row < rows; row++, left += HIDDEN) {
+        u64 bits = next;
+        if (row + 1 < rows) next = nonzero_values(left + HIDDEN);  // early, so that the loop's end is known in time
+        multiply_sparse<HIDDEN>(bits, [&](u64 k) { return left[k]; }, right,
+                                [&](int column, Floats sums) { finish(row, column, sums); });
+    }
+}
+
 // `finish` receives the outputs as in `multiply`.
 template <class L, class Finish> INLINE void forward(const L& layer, const Value* inputs, int rows, Finish finish) {
+    if constexpr (IS_SPARSE<L>) return multiply_rectified(inputs, layer.ahead, rows, finish);
     multiply<L::PADDED, L::INPUTS / PACK, 1>(inputs, layer.ahead, rows, L::INPUTS / PACK, finish);
 }
 
@@ -66,9 +83,22 @@ template <class L> STAGE void forward_hidden(const L& layer, const Value* inputs
     });
 }
 
+// The density network's first output for a tile. `keep(row, column, hidden)` receives the hidden layer. The other
+// outputs can wait: few samples need a colour.
+template <class Keep> INLINE void raw_densities(const Network& network, const Value* features, float* raw, Keep keep) {
+    Floats products[TILE / LANES][LANES];
+    forward(network.density_in, features, TILE, [&](u32 row, int column, Floats sums) {
+        Floats hidden = greater(sums, 0.f), &product = products[row / LANES][row % LANES];
+        keep(row, column, hidden);
+        product = (column ? product : 0) + hidden * load<Floats>(network.density_out.first_column + column);
+    });
+    UNROLL for (int i = 0; i < TILE / LANES; i++) store(raw + i * LANES, totals(products[i]));
+}
+
 // From the gradient of a layer's outputs, (rows, PADDED), to that of its first COLUMNS inputs.
 template <int COLUMNS, class L, class Finish>
 INLINE void backward(const L& layer, const Value* gradients, int rows, Finish finish) {
+    if constexpr (IS_SPARSE<L> && COLUMNS == HIDDEN) return multiply_rectified(gradients, layer.back, rows, finish);
     multiply<COLUMNS, L::PADDED / PACK, 1, L::INPUTS>(gradients, layer.back, rows, (L::OUTPUTS + PACK - 1) / PACK,
                                                       finish);
 }
@@ -88,9 +118,28 @@ struct PackedRows {
     alignas(64) u32 inputs[BAND / PACK * WIDEST_INPUT], gradients[BAND / PACK * HIDDEN];
 };
 
+// `add_weight_gradient`, for a sparse layer: each input adds the gradients of only those rows in which it is active.
+template <class Input> INLINE void add_sparse_gradient(Input input, const Value* gradients, int rows, float* sum) {
+    const Value* inputs[BAND];
+    alignas(64) u32 active[2][HIDDEN] = {};  // the low and the high half of each input's bits
+    for (int row = 0; row < rows; row++) {
+        inputs[row] = input(row);
+        UNROLL for (int i = 0; i < HIDDEN; i += LANES) {
+            u32* bits = active[row / 32] + i;
+            store(bits, load<Words>(bits) | (widen(inputs[row] + i) != 0 ? Words(1u << row % 32) : Words(0)));
+        }
+    }
+    auto add = [&](int column, Floats sums) { store(sum + column, load<Floats>(sum + column) + sums); };
+    for (int i = 0; i < HIDDEN; i++, sum += HIDDEN) {
+        u64 bits = active[0][i] | u64(active[1][i]) << 32;
+        multiply_sparse<HIDDEN>(bits, [&](u64 row) { return inputs[row][i]; }, gradients, add);
+    }
+}
+
 // Add a band's share of the gradient of a layer's weights to `sum`, (INPUTS, PADDED).
 template <class L, class Input> STAGE void add_weight_gradient(const L&, Input input, const Value* gradients, int rows,
                                                                PackedRows& packed, float* sum) {
+    if constexpr (IS_SPARSE<L>) return add_sparse_gradient(input, gradients, rows, sum);
     pack_rows<L::INPUTS>(input, rows, packed.inputs);
     if (PACK > 1) pack_rows<L::PADDED>([&](int row) { return gradients + row * L::PADDED; }, rows, packed.gradients);
     const void* right = PACK > 1 ? (const void*)packed.gradients : gradients;

@@ -49,7 +49,7 @@ STAGE void run_chunk(const TrainJob& job, int chunk, Random random, TrainSpace& 
     ChunkReport& result = job.chunk_reports[chunk];
     Gradients& gradients = job.update.gradients[chunk];
     sample_pixels(job, random, work.group, work.targets);
-    march_group(job.field, job.marching, work.group, work.samples);
+    march_group(job.field, job.marching, job.clear_thickness, work.group, work.samples);
     mark_hits(job, work);
     choose_shaded(job.shading_roulette, random, work.samples, work.shaded, work.outputs);
     shade(job.field, work.group, work.samples, work.shaded);

@@ -43,7 +43,6 @@ struct Wavefront {
     alignas(64) float before_stride[FRONT], left_out[FRONT];  // thicknesses
     alignas(64) Value features[FRONT][ENCODED];
     Floats hidden[FRONT][HIDDEN_VECTORS];
-    Floats density_weights[HIDDEN_VECTORS];  // the column of the second layer that gives the density
     RunQueue queue;
     i64 evaluated, shaded;
 };
@@ -120,19 +119,9 @@ STAGE void evaluate_front(const HashGrid& field, Wavefront& front, int count) {
     pad_points(front.points, count);
     for (int i = count; i < rows; i++) front.length[i] = front.before_stride[i] = 0;
     encode_samples<false>(field, front.points, rows / TILE, front.features[0]);
-    for (int first = 0; first < rows; first += TILE) {
-        forward(network.density_in, front.features[first], TILE, [&](int row, int column, Floats sums) {
-            front.hidden[first + row][column / LANES] = greater(sums, 0.f);
-        });
-        // Of the second layer, only the density is needed for every sample.
-        for (int i = first; i < first + TILE; i += LANES) {
-            Floats products[LANES] = {};
-            UNROLL for (int lane = 0; lane < LANES; lane++)
-                UNROLL for (int part = 0; part < HIDDEN_VECTORS; part++)
-                    products[lane] += front.hidden[i + lane][part] * front.density_weights[part];
-            store(front.density + i, totals(products));
-        }
-    }
+    for (int first = 0; first < rows; first += TILE)
+        raw_densities(network, front.features[first], front.density + first,
+                      [&](int row, int column, Floats hidden) { front.hidden[first + row][column / LANES] = hidden; });
     for (int i = 0; i < rows; i += LANES) {
         Floats density = to_density(field, load<Floats>(front.density + i), front.points[i / TILE], i % TILE);
         Floats thickness = density * load<Floats>(front.length + i);
@@ -197,7 +186,6 @@ INLINE void finish(const RenderJob& job, Wavefront& front, Ray& ray) {
 template <class Aim> INLINE void render(RenderJob& job, Wavefront& front, i64 first, int count, Aim aim) {
     Quad* pixels = job.colours + first;
     for (int i = 0; i < count; i++) pixels[i] = job.depths[first + i] = job.surfaces[first + i] = 0;
-    for (int i = 0; i < HIDDEN; i++) ((float*)front.density_weights)[i] = job.field.weights[DENSITY_OUT][i * GEOMETRY];
     int started = 0, live = 0;
     // Fill a slot with the next ray that meets anything, and return whether there was one.
     auto start = [&](Ray& ray) {
