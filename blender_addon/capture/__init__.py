@@ -8,6 +8,8 @@ through these steps. Each imports only those above it.
     choice/    which objects and which rig the artist means, where that is left automatic
     rigs/      where the cameras go
     animation/ the true motion of an animated subject, and cameras that follow it
+    edits      where a place has changed since an earlier capture
+    place      a place's settings and plan, with the views that an edit has left as they were
     optics     the mirrors and glass that a NeRF cannot learn
     undersides light for the sides on which the subject rests
     analysis   all of those, settled before the first view

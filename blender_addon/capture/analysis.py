@@ -15,18 +15,20 @@ from .animation.following import spread_over_time
 from .animation.tracking import Tracking, every_frame, track_subject
 from .choice.choose import Choice, choose
 from .choice.forms import longest_side
-from .choice.parts import survey_scene
+from .choice.parts import Survey, survey_scene
 from .cut_outs import count_cut_outs_as_opaque
 from .materials import with_materials
 from .optics import OpticsCapture, ShinyPart, find_optics, read_shiny_parts
 from .options import CaptureOptions
+from .place import PlaceCapture, plan_place, settle_place
+from .rigs.place.site import lighting_triangles
 from .rigs.plan import CapturePlan, frames_of, plan_capture
 from .rigs.visibility import Visibility
 from .scene import stage
 from .scene.evaluated import GeometryMeasures
 from .scene.fingerprint import Fingerprint, fingerprint
 from .scene.objects import nothing_to_capture
-from .scene.shapes import box_of
+from .scene.shapes import Shape, box_of
 from .scene.subject import Subject, read_as_rendered, read_subject
 from .undersides import Neighbour, add_patches, read_neighbours
 
@@ -49,11 +51,17 @@ class SceneAnalysis:
     underside_glow: Any | None  # the colour socket that `undersides.light_patches` sets
     clock: Clock
     tracking: Tracking | None  # of an animation
+    place: PlaceCapture | None  # if it is to be trained in blocks
     warnings: list[str]
 
 
-def analyse_scene(scene: Any, layer: Any, options: CaptureOptions, selection: Sequence[str] = ()) -> SceneAnalysis:
-    """Read the scene, place the cameras, and leave it ready to render. This changes the scene."""
+def analyse_scene(
+    scene: Any, layer: Any, options: CaptureOptions, selection: Sequence[str] = (), earlier: Path | None = None
+) -> SceneAnalysis:
+    """Read the scene, place the cameras, and leave it ready to render. This changes the scene.
+
+    `earlier` is a dataset of the same place, whose cameras are to be kept.
+    """
     scene.render.engine = stage.engine_of(scene, options)
     stage.bring_back_swapped(scene)
     with bpy.context.temp_override(scene=scene, view_layer=layer):
@@ -70,27 +78,37 @@ def analyse_scene(scene: Any, layer: Any, options: CaptureOptions, selection: Se
     if options.animate:
         clock.simulate(every_frame(scene, options))
     shiny: list[ShinyPart] = []
+    lighting: dict[Shape, np.ndarray] = {}
     geometry = GeometryMeasures(options)
     camera = scene.camera  # reading puts another in its place
 
-    def read(rendered: Any) -> tuple[Choice, Subject, list[Neighbour]]:
+    def read(rendered: Any) -> tuple[Survey, Choice, Subject, list[Neighbour]]:
         geometry.add_frame(rendered)
         survey = survey_scene(rendered, camera, options)
         choice = choose(scene, layer, survey, options, selection)
-        subject = read_subject(
-            rendered, choice.options, lambda item, shape: shiny.extend(read_shiny_parts(item, shape))
-        )
+
+        def visit(item: Any, shape: Shape) -> None:
+            if choice.options.is_place:
+                lighting[shape] = lighting_triangles(item)
+            else:
+                shiny.extend(read_shiny_parts(item, shape))
+
+        subject = read_subject(rendered, choice.options, visit)
         if not subject.shapes:
             raise nothing_to_capture(options)
-        return choice, subject, read_neighbours(survey, choice, box_of(subject.hull))
+        return survey, choice, subject, read_neighbours(survey, choice, box_of(subject.hull))
 
-    choice, subject, neighbours = read_as_rendered(scene, layer, read)
+    survey, choice, subject, neighbours = read_as_rendered(scene, layer, read)
     data = fingerprint(scene, layer, options)
+    options = choice.options
+    if options.is_place and not options.animate:
+        options, place_warnings = settle_place(scene, layer, options, subject)
+        warnings += place_warnings
     had_alpha = "see-through" in subject.depth_spoilers()
     count_cut_outs_as_opaque(scene, layer, choice.options, subject)
     has_cut_outs = had_alpha and "see-through" not in subject.depth_spoilers()
     tracking = track_subject(scene, layer, choice.options, subject, has_cut_outs, geometry) if options.animate else None
-    options = with_materials(scene, choice.options, subject, tracking.animation if tracking else None)
+    options = with_materials(scene, options, subject, tracking.animation if tracking else None)
     hull, box = (tracking.following.hull, tracking.box) if tracking else (subject.hull, box_of(subject.hull))
     if not np.isfinite(hull).all() or not np.ptp(hull, axis=0).any():
         raise nothing_to_capture(options)
@@ -100,7 +118,12 @@ def analyse_scene(scene: Any, layer: Any, options: CaptureOptions, selection: Se
     depsgraph.update()
     # What buries a camera now may have moved by that camera's frame. A room's walls are taken to stand still.
     obstacles = None if options.animate and options.rig.kind != "ROOM" else visibility
-    plan = plan_capture(scene, depsgraph, options, hull, obstacles)
+    place = (
+        plan_place(scene, layer, depsgraph, options, survey, subject, visibility, lighting, earlier)
+        if options.is_place
+        else None
+    )
+    plan = place.plan if place else plan_capture(scene, depsgraph, options, hull, obstacles)
     if scene.render.engine != stage.CYCLES and any(s.camera.projection == "equirectangular" for s in plan.shots):
         raise KilnError("Only Cycles renders equirectangular cameras. Switch to Cycles, or use perspective cameras.")
     if tracking:
@@ -132,6 +155,7 @@ def analyse_scene(scene: Any, layer: Any, options: CaptureOptions, selection: Se
         glow,
         clock,
         tracking,
+        place if options.rig.kind == "PLACE" and options.background == "TRANSPARENT" and not tracking else None,
         warnings,
     )
 
@@ -146,7 +170,9 @@ def missing_texture_warnings() -> list[str]:
 def _has_dark_undersides(scene: Any, options: CaptureOptions, subject: Subject) -> bool:
     """Only Cycles shuts the light out. What moves has no one place of rest, and through glass a patch would show."""
     is_shaded = scene.render.engine == stage.CYCLES and options.surroundings
-    return is_shaded and not (options.animate or options.rig.kind == "ROOM" or "glass" in subject.depth_spoilers())
+    return is_shaded and not (
+        options.animate or options.rig.kind in ("ROOM", "PLACE") or "glass" in subject.depth_spoilers()
+    )
 
 
 def _number_objects(subject: Subject, tracking: Tracking | None) -> dict[str, int]:

@@ -22,7 +22,7 @@ def dataset_bytes(options: CaptureOptions, pixels: int, measured: float | None =
     """`measured` is the bytes for each pixel of some finished views."""
     passes = (options.normals != "NONE") + options.albedo
     usual = _PICTURE_BYTES + _LINEAR_BYTES + _DEPTH_BYTES * options.needs_depth + _PASS_BYTES * passes
-    filled = _FULL_FRAME_FACTOR if options.background == "WORLD" or options.rig.kind == "ROOM" else 1
+    filled = _FULL_FRAME_FACTOR if options.background == "WORLD" or options.rig.kind in ("ROOM", "PLACE") else 1
     exported = 1 + len(options.exports) * _PICTURE_BYTES / usual
     return round(pixels * (measured or usual * filled) * exported)
 

@@ -54,6 +54,7 @@ class CaptureJob:
     selection: tuple[str, ...] = ()  # the names that an automatic subject prefers
     warn_of_missing_textures: bool = True  # a batch makes a closer check of its own
     devices: DevicePreferences = field(default_factory=DevicePreferences)  # the artist's
+    earlier: str = ""  # a dataset of the same place, whose views are kept unless they show an edit
 
     blend: str = ""  # the file to open
     scene: str = ""  # by default the file's active scene and view layer
@@ -97,6 +98,10 @@ class CaptureReport:
     seconds_left: float | None = None
     disk_bytes: int = 0  # of the whole dataset
     unseen: float | None = None  # the share of the surface that no training camera sees
+    coverage: float | None = None  # of a place: the share that its views give of the pixels that its detail asks for
+    detail: float = 0.0  # of a place, in scene units for each pixel
+    training_pixels: int = 0
+    edited: list[list[float]] | None = None  # boxes, from low to high corner, outside which `earlier` still holds
     warnings: list[str] = field(default_factory=list)
     files: list[str] = field(default_factory=list)  # that the scene reads, or lacks. Only the result has them
     commands: dict[str, str] = field(default_factory=dict)  # how to train on each export

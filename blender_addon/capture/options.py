@@ -10,7 +10,7 @@ from typing import Any, Literal, get_args
 from nerfkiln.core.errors import KilnError, brief
 from nerfkiln.core.validation import read_settings
 
-_FittedRig = Literal["SPHERE", "HEMISPHERE", "RINGS", "GRID", "ROOM"]
+_FittedRig = Literal["SPHERE", "HEMISPHERE", "RINGS", "GRID", "ROOM", "PLACE"]
 # These name their cameras one by one, so the number of views is theirs.
 _PlacedRig = Literal["ANGLES", "MESH_VERTICES", "MESH_FACES"]
 # These do, and bring their own lenses and image sizes too.
@@ -37,9 +37,12 @@ ANIMATED_PRESETS: dict[str, dict[str, Any]] = {
 _HELD_OUT_SAMPLE_FACTOR = 4  # training averages its views' noise away. A score cannot, so its views get half as much
 # Bake saves time on the views that only score it. Saving it on the training views speckled the highlights of metal.
 _BAKED_HELD_OUT_FACTOR, _FEWEST_HELD_OUT_SAMPLES = 2, 16
+# The share of `samples` for a place's training views, with materials. Many views overlap, so the shader averages
+# their noise away, and more pixels serve it better than cleaner ones. Light indoors is noisier.
+OUTDOOR_EFFORT, INDOOR_EFFORT = 1 / 8, 1 / 2
 
 # Stored batches lack these, and are redone if their settings seem to have changed. So they are stored only when set.
-_LATER_KEYS = ("subject", "exclude", "materials")
+_LATER_KEYS = ("subject", "exclude", "materials", "detail")
 
 # docs/limits.md lists these.
 MOST_VIEWS = 100_000  # in a split, and in a rig that lists its cameras
@@ -94,6 +97,7 @@ class CaptureOptions:
     views: int = PRESETS["GOOD"]["views"]
     val_views: int = 0
     test_views: int = PRESETS["GOOD"]["test_views"]
+    detail: float = 0.0  # of a place, in scene units for each pixel. 0 follows from `size`
     seed: int = 0
     animate: bool = False  # spread the views over the frame range, and record a time for each
 
@@ -119,6 +123,7 @@ class CaptureOptions:
     def __post_init__(self) -> None:
         _check_range("views", (self.views,), 1, MOST_VIEWS)
         _check_range("val_views and test_views", (self.val_views, self.test_views), 0, MOST_VIEWS)
+        _check_range("detail", (self.detail,), 0, 1e9)
         _check_range("size", self.size, *SIDE_RANGE)
         _check_range("samples", (self.samples,), 0, 1 << 20)
         _check_range("seed", (self.seed,), 0, 2**31 - 1)
@@ -126,6 +131,10 @@ class CaptureOptions:
     @property
     def rigs(self) -> list[Rig]:
         return [self.rig, self.test_rig] if self.test_rig else [self.rig]
+
+    @property
+    def is_place(self) -> bool:
+        return any(rig.kind == "PLACE" for rig in self.rigs)
 
     @cached_property
     def rig_meshes(self) -> set[str]:

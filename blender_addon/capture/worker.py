@@ -94,7 +94,9 @@ class _CaptureRun:
         self.timings: list[tuple[float, float]] = []  # the work and the seconds of each view so far
         has_released = has_released_views(Path(job.folder))
         self.released_fingerprint = released_fingerprint(scene, layer, job.options) if has_released else ""
-        self.analysis = analysis = analyse_scene(scene, layer, job.options, job.selection)
+        self.analysis = analysis = analyse_scene(
+            scene, layer, job.options, job.selection, Path(job.earlier) if job.earlier else None
+        )
         self.options = options = analysis.options
         self.frame = scene.frame_current  # at which the subject was read
         self.training = analysis.plan.shots_of("train")
@@ -111,9 +113,15 @@ class _CaptureRun:
             options=analysis.choice.options.to_json(),
             device=cycles_device if scene.render.engine == CYCLES else "",
             disk_bytes=dataset_bytes(options, self.pixel_count),
-            unseen=None if options.animate else analysis.visibility.unseen_share([s.camera for s in self.training]),
+            training_pixels=count_pixels(shot.camera for shot in self.training),
+            unseen=None
+            if options.animate or analysis.place
+            else analysis.visibility.unseen_share([s.camera for s in self.training]),
             warnings=analysis.warnings + (missing_texture_warnings() if job.warn_of_missing_textures else []),
         )
+        if place := analysis.place:
+            self.report.coverage, self.report.detail = place.record.coverage, place.detail
+            self.report.edited = None if place.edited is None else place.edited.reshape(-1, 6).tolist()
         if scene.render.engine == CYCLES:
             self.report.warnings += device_warnings
         if options.denoise == "ON" and scene.render.engine == CYCLES and not can_denoise():
@@ -135,6 +143,7 @@ class _CaptureRun:
             missing, adopted = self._take_stock(mine)
             self.dataset.check_room(report.disk_bytes * (len(missing) - report.outdated) // len(self.shots))
             self.dataset.begin(adopted, replaces_views=report.outdated > 0, is_alone=shards == 1)
+            self.dataset.take_over([shot for shot in mine if shot.is_kept], Path(self.job.earlier))
             on_progress(report)
             lacks_probe = self.dataset.lacks_probe()
             self._render_and_store(missing, on_progress)
@@ -150,7 +159,7 @@ class _CaptureRun:
         self.dataset.rest_on(self._gather_evidence())
         released = self.dataset.released_views(mine, self.released_fingerprint) if self.released_fingerprint else []
         adopted = set(released if self._render_alike([shot for shot in released if shot.split != BARE]) else ())
-        missing = [shot for shot in mine if shot not in adopted and not self.dataset.has_view(shot)]
+        missing = [shot for shot in mine if not (shot in adopted or shot.is_kept or self.dataset.has_view(shot))]
         self.report.views = len(mine)
         self.report.reused = len(mine) - len(missing)
         self.report.outdated = sum(map(self.dataset.has_outdated_view, missing))
@@ -244,4 +253,4 @@ class _CaptureRun:
     def _work(self, shot: Shot) -> float:
         """In proportion to the time that it takes."""
         layers = _LAYERED_WORK if isinstance(shot, TimedShot) and shot.has_layers else 1
-        return shot.camera.width * shot.camera.height * self.options.sample_factor(shot.split) * layers
+        return shot.camera.width * shot.camera.height * self.options.sample_factor(shot.split) * shot.effort * layers

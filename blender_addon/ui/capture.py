@@ -115,7 +115,9 @@ class NERFKILN_PT_capture(SettingsPanel, bpy.types.Panel):
         row = layout.row(align=True)
         row.prop(settings, "rig")
         row.prop(settings, "show_rig", text="", icon="HIDE_OFF" if settings.show_rig else "HIDE_ON")
-        if settings.rig not in LISTED_RIGS:
+        if (options := sketch.current(bpy.context).options) and options.rig.kind == "PLACE":
+            layout.prop(settings, "detail")
+        elif settings.rig not in LISTED_RIGS:
             layout.prop(settings, "views")
         self._draw_outlook(layout)
         row = layout.row(align=True)

@@ -4,7 +4,14 @@ import math
 from typing import Any
 
 import bpy
-from bpy.props import FloatVectorProperty, IntProperty, IntVectorProperty, PointerProperty, StringProperty
+from bpy.props import (
+    FloatProperty,
+    FloatVectorProperty,
+    IntProperty,
+    IntVectorProperty,
+    PointerProperty,
+    StringProperty,
+)
 
 from ..capture.options import OBJECT_FIELD_OF_VIEW, ROOM_FIELD_OF_VIEW, CaptureOptions, Rig
 from .properties import choice, fixed, fixed_choice, fixed_switch, path
@@ -17,7 +24,12 @@ _SUBJECTS = [
     ("COLLECTION", "Collection", "The objects of one collection"),
     ("AUTO", "Automatic", "What is selected, or else the scene without its floors, backdrops, walls and stray objects"),
 ]
-_AUTOMATIC_RIG = ("AUTO", "Automatic", "From inside for a room, from above if the subject has a floor, else all round")
+_AUTOMATIC_RIG = ("AUTO", "Automatic", "Through a place, inside a room, from above for a floor, else all round")
+_PLACE_RIG = (
+    "PLACE",
+    "Through a Place",
+    "Wherever a viewer can be in a building, a street or a landscape, and from above",
+)
 _RIGS = [
     ("SPHERE", "Sphere", "Evenly all round the subject"),
     ("HEMISPHERE", "Hemisphere", "Evenly round the subject, from the horizon up"),
@@ -116,11 +128,21 @@ CaptureSettings.__annotations__ = {
     "subject": fixed_choice("Subject", "What the cameras see", *_auto_first(_SUBJECTS), default="AUTO"),
     "collection": fixed(PointerProperty, "Collection", "The collection to capture", type=bpy.types.Collection),
     **_switch("surroundings", "Keep Surroundings", "Other objects stay unseen, but still light, shadow and reflect"),
-    **_rig_fields("", [*_RIGS, _AUTOMATIC_RIG], "AUTO"),
+    **_rig_fields("", [*_RIGS, _AUTOMATIC_RIG, _PLACE_RIG], "AUTO"),
     **_rig_fields("test_", [("SAME", "Same as Training", "Other places on the training rig"), *_RIGS], "SAME"),
     **_count("views", "Views", "How many views to train on", 1, 500, 100_000),
     **_count("val_views", "Validation Views", "How many views to set aside for tuning other tools", 0, 100, 100_000),
     **_count("test_views", "Test Views", "How many views to keep from training, for an honest score", 0, 200, 100_000),
+    "detail": fixed(
+        FloatProperty,
+        "Detail",
+        "The width of a pixel on what a viewer of a place stands near. At 0 it follows from the images' size",
+        min=0,
+        soft_max=0.2,
+        step=0.1,
+        precision=3,
+        unit="LENGTH",
+    ),
     **_count("seed", "Seed", "Another number gives other cameras and other noise", 0, 100, 2**31 - 1),
     **_switch("animate", "Animated Scene", "Spread the views over the frame range, and record the time of each"),
     "engine": fixed_choice(

@@ -28,7 +28,11 @@ from .session import redraw_panels, session
 _QUIET_SECONDS = 0.15  # without an edit, so that neither a drag nor playback is ever held up
 _SURVEY_SECONDS = 0.15  # on Blender's main thread, once after each edit
 _TOO_LARGE = "The scene is too large to preview. Capture > Check names its subject."
-_UNSKETCHED_RIGS = ("ROOM", "ANIMATION")  # they need ray casts or changes of frame, which are the worker's to do
+_UNSKETCHED_RIGS = (
+    "ROOM",
+    "PLACE",
+    "ANIMATION",
+)  # they need ray casts or changes of frame, which are the worker's to do
 
 _CAMERA_SIZE = 0.035  # of the rig's diagonal: a hundred cameras on a sphere do not touch
 _LONE_RIG_SIZE = 5.0  # scene units, for cameras that all stand in one place

@@ -16,7 +16,7 @@ from .parts import Part, Survey
 from .staging import Staging, find_staging
 
 # With these the cameras are among the scenery, or framed by the artist, and should see what a render would.
-_WHOLE_SCENE_RIGS = ("ROOM", *CALIBRATED_RIGS)
+_WHOLE_SCENE_RIGS = ("ROOM", "PLACE", *CALIBRATED_RIGS)
 _MEANT_IF_SELECTED = ("stand", "card", "bulb", "stray")  # each could be a subject in its own right
 _DWARFING = 4  # times the size of the rest, which then covers a sixteenth of a picture or less
 _SHORTEST_TITLE = 4  # letters that several names share

@@ -101,7 +101,7 @@ class ViewRenderer:
 
     def render_view(self, shot: Shot) -> RenderedView:
         scene = self._scene
-        samples = math.ceil(self._samples * self._options.sample_factor(shot.split))
+        samples = math.ceil(self._samples * self._options.sample_factor(shot.split) * shot.effort)
         if self._options.needs_depth and scene.render.engine == EEVEE:
             samples = next((count for count in _EEVEE_CENTRED_SAMPLES if count >= samples), samples)
         has_layers = isinstance(shot, TimedShot) and shot.has_layers

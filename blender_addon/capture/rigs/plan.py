@@ -3,6 +3,7 @@
 A rig either fits its cameras to the subject, or lists some that exist: in the scene, on a mesh or in a file.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,6 +36,8 @@ class Shot:
     camera: Camera
     frame: int | None = None  # None holds the scene still
     clip: tuple[float, float] | None = None  # the Clip Start and End of an artist's camera, if they cut the subject
+    effort: float = 1.0  # its share of its split's samples
+    is_kept: bool = False  # from an earlier capture of a place, as it shows none of the edits since
 
     @property
     def name(self) -> str:
@@ -58,14 +61,25 @@ class CapturePlan:
 
 
 def plan_capture(
-    scene: Any, depsgraph: Any, options: CaptureOptions, hull: np.ndarray, visibility: Visibility | None
+    scene: Any,
+    depsgraph: Any,
+    options: CaptureOptions,
+    hull: np.ndarray,
+    visibility: Visibility | None,
+    of_place: Callable[[str, int, np.random.Generator], list[Camera]] | None = None,
 ) -> CapturePlan:
-    """`hull` is (n, 3) points that span the subject. Without `visibility`, buried cameras stay where they are."""
+    """`hull` is (n, 3) points that span the subject. Without `visibility`, buried cameras stay where they are.
+
+    `of_place` gives the cameras of the rig PLACE, for a split and a count.
+    """
     plan = CapturePlan()
     counts = {"train": options.views, "val": options.val_views, "test": options.test_views}
 
     def place(rig: Rig, split: str) -> list[_Viewpoint]:
         random = np.random.default_rng([options.seed, SPLITS.index(split)])
+        if rig.kind == "PLACE":
+            assert of_place
+            return [_Viewpoint(camera) for camera in of_place(split, counts[split], random)]
         if rig.kind in ("SCENE_CAMERAS", "ANIMATION"):
             views = _own_cameras(scene, depsgraph, rig, hull)
         else:

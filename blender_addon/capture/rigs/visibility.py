@@ -4,7 +4,7 @@ The shares below are rules of thumb. They leave room for the holes, windows and 
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.geometry import join_meshes
 
-from ..scene.shapes import box_of, diagonal_of, triangle_areas
+from ..scene.shapes import Shape, box_of, diagonal_of, triangle_areas
 from ..scene.subject import Subject
 from . import fitted
 
@@ -53,14 +53,31 @@ class Visibility:
         self._subject = subject
         self._indoors = indoors
         self._box = box_of(subject.hull)
-        self._centre = self._box.mean(0)
+        self.centre = self._box.mean(0)
         self.diagonal = diagonal_of(self._box)
-        self._vertices, self._triangles, self._owners = _join_shapes(subject, self._centre)
+        self._vertices, self._triangles, self._owners = _join_shapes(subject, self.centre)
         self._tree: Any = BVHTree.FromPolygons(self._vertices.tolist(), self._triangles.tolist(), all_triangles=True)
+
+    @property
+    def corners(self) -> np.ndarray:
+        """(m, 3, 3) of the triangles, about `centre`."""
+        return self._vertices[self._triangles]
+
+    def per_triangle(self, flags: Mapping[Shape, np.ndarray]) -> np.ndarray:
+        """(m,) from the flags of each shape's own triangles."""
+        shapes = [shape for shape in self._subject.shapes for _ in shape.matrices]
+        owners = self._owners[np.diff(self._owners, prepend=-1) != 0]
+        return np.concatenate([flags[shapes[owner]] for owner in owners])
+
+    def cast(self, start: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (n,) triangles and distances that rays from a point about `centre` meet, or -1 and infinity."""
+        origin, cast = start.tolist(), self._tree.ray_cast
+        hits = np.array([cast(origin, direction)[2:] for direction in directions.tolist()], float).reshape(-1, 2)
+        return np.nan_to_num(hits[:, 0], nan=-1).astype(int), np.nan_to_num(hits[:, 1], nan=np.inf)
 
     def clearance(self, position: np.ndarray) -> float:
         """The distance to the nearest surface."""
-        distance = self._tree.find_nearest((position - self._centre).tolist())[3]
+        distance = self._tree.find_nearest((position - self.centre).tolist())[3]
         return self.diagonal if distance is None else distance
 
     def is_buried(self, position: np.ndarray) -> bool:
@@ -115,7 +132,7 @@ class Visibility:
         if not areas.sum() > 0:
             return None
         corners = self._vertices[self._triangles[random.choice(len(areas), count, p=areas / areas.sum())]]
-        places = (corners * random.dirichlet((1, 1, 1), count)[..., None]).sum(1) + self._centre
+        places = (corners * random.dirichlet((1, 1, 1), count)[..., None]).sum(1) + self.centre
         across = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]).astype(float)
         return Patches(places, across / np.linalg.norm(across, axis=1, keepdims=True), float(areas.sum()) / count)
 
@@ -125,17 +142,17 @@ class Visibility:
         is_seen = (depth > 0) & ((pixels >= 0) & (pixels <= (camera.width, camera.height))).all(1)
         origins, directions = camera.rays(pixels[is_seen])
         lengths = np.linalg.norm(points[is_seen] - origins, axis=1) - _SHADOW_RAY_MARGIN * self.diagonal
-        rays = zip((origins - self._centre).tolist(), directions.tolist(), lengths.clip(0).tolist(), strict=True)
+        rays = zip((origins - self.centre).tolist(), directions.tolist(), lengths.clip(0).tolist(), strict=True)
         is_seen[is_seen] = [self._tree.ray_cast(*ray)[0] is None for ray in rays]
         return is_seen
 
     def distance_ahead(self, position: np.ndarray, direction: np.ndarray) -> float:
         """0 where the ray meets nothing, so that a view out of a window counts as the shortest."""
-        return self._tree.ray_cast((position - self._centre).tolist(), direction.tolist())[3] or 0.0
+        return self._tree.ray_cast((position - self.centre).tolist(), direction.tolist())[3] or 0.0
 
     def _look_around(self, position: np.ndarray) -> list[tuple[int, bool]]:
         """For each test ray that meets a surface: which placed shape's it is, and whether it was met from behind."""
-        origin = (position - self._centre).tolist()
+        origin = (position - self.centre).tolist()
         hits = []
         for direction in _TEST_RAYS.tolist():
             _, normal, face, _ = self._tree.ray_cast(origin, direction)

@@ -67,6 +67,15 @@ class Stamper:
                 return key
         return ""
 
+    def digests_steps(self, scene: Any, layer: Any, objects: Sequence[Any]) -> Steps[dict[Any, str]]:
+        """One for each object, and one for the scene's own light. It is for a Blender in which nobody can undo."""
+        yield from self._read(scene, layer, objects)
+        rendered = rendered_objects(scene, layer)
+        roots = {item: _showing(item, layer, rendered) for item in objects} | {scene: None}
+        return {
+            root: joint_digest({root.session_uid: fact}, self._readings, self._files) for root, fact in roots.items()
+        }
+
     def _read(self, scene: Any, layer: Any, objects: Sequence[Any]) -> Steps[dict[str, Any]]:
         rendered = rendered_objects(scene, layer)
         others = [item for item in rendered.difference(objects) if item.type == "LIGHT" or has_geometry(item)]

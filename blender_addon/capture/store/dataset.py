@@ -25,6 +25,7 @@ from ..job import CaptureReport
 from ..materials import is_raw
 from ..optics import TRIANGLES_FILE
 from ..options import CaptureOptions
+from ..place import RECORD_FILE
 from ..probe import PROBE_FILE
 from ..render.renderer import RenderedView
 from ..rigs.plan import SPLITS, Shot
@@ -148,6 +149,18 @@ class DatasetFolder:
         with self._writing_view(view.shot):
             return write_view(view, self._options, self._folder)
 
+    def take_over(self, shots: list[Shot], earlier: Path) -> None:
+        """Their files in another dataset become this one's too, as hard links where the disk has them."""
+        for shot in shots:
+            with self._writing_view(shot):
+                for name in files_of(shot, self._options).values():
+                    (self._folder / name).unlink(missing_ok=True)
+                    with replacing(self._folder / name) as scratch:
+                        try:
+                            scratch.hardlink_to(earlier / name)
+                        except OSError:
+                            shutil.copyfile(earlier / name, scratch)
+
     def store_probe(self, probe: np.ndarray) -> None:
         with self._receipts.writing(_PROBE, [PROBE_FILE], self._signed(self._key)):
             pixels.write(self._folder / PROBE_FILE, as_halves(probe.clip(0)), space=self._encoding.working_space)
@@ -188,6 +201,10 @@ class DatasetFolder:
         analysis = self._analysis
         settings = {name: value for name, value in options.to_json().items() if name not in _BESIDE_THE_PIXELS}
         manner = [files_of(shot, options), shot.clip, is_raw(shot, options), options.sample_factor(shot.split)]
+        manner += [
+            shot.effort,
+            shot.is_kept,
+        ]  # A kept view may lack a far edit's faint light, so no new capture takes it.
         scene = [analysis.fingerprint.digest, analysis.geometry.digest(), analysis.underside_glow is not None]
         return key_of([scene, self._encoding.working_space.to_json(), settings, manner, self._viewpoint(shot)])
 
@@ -223,6 +240,8 @@ class DatasetFolder:
         for name, values in self._motion_arrays().items():
             with replacing(self._folder / _motion_file(name)) as scratch:
                 np.save(scratch, values)
+        if place := self._analysis.place:
+            write_json(self._folder / RECORD_FILE, place.record.to_json())
         optics = self._analysis.optics
         header = self._header(scene, optics.write_triangles(self._folder) if optics else None)
         for split in reversed(SPLITS):  # the training file comes last: with it, the dataset is whole
@@ -262,6 +281,7 @@ class DatasetFolder:
             _VIEW_TABLE_FILE: self._encoding.view_table is not None,
             _MESH_FILE: self._options.true_mesh,
             TRIANGLES_FILE: self._analysis.optics is not None,
+            RECORD_FILE: self._analysis.place is not None,
         }
         files += map(_motion_file, self._motion_arrays())
         return files + [name for name, is_written in extras.items() if is_written]
@@ -313,6 +333,7 @@ class DatasetFolder:
                 "gamma": scene.view_settings.gamma,
             },
             "conventions": _CONVENTIONS,
+            **({"place": self._analysis.place.header()} if self._analysis.place else {}),
             **self._animation_header(),
         }
 
