@@ -13,14 +13,20 @@ from ..options import CALIBRATED_RIGS, CaptureOptions, Rig, RigKind
 from ..scene.objects import nothing_to_capture, objects_named, picked_names, with_children
 from .forms import box_round, longest_side
 from .parts import Part, Survey
+from .places import is_place, parts_of_place
 from .staging import Staging, find_staging
 
 # With these the cameras are among the scenery, or framed by the artist, and should see what a render would.
-_WHOLE_SCENE_RIGS = ("ROOM", "PLACE", *CALIBRATED_RIGS)
+_WHOLE_SCENE_RIGS = ("ROOM", *CALIBRATED_RIGS)
 _MEANT_IF_SELECTED = ("stand", "card", "bulb", "stray")  # each could be a subject in its own right
 _DWARFING = 4  # times the size of the rest, which then covers a sixteenth of a picture or less
 _SHORTEST_TITLE = 4  # letters that several names share
-_RIG_WORDS = {"SPHERE": ", from all round", "HEMISPHERE": ", from above", "ROOM": ", from inside"}
+_RIG_WORDS = {
+    "SPHERE": ", from all round",
+    "HEMISPHERE": ", from above",
+    "ROOM": ", from inside",
+    "PLACE": ", on foot and from above",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +45,8 @@ class Choice:
     @property
     def title(self) -> str:
         """A name for what is made from it: what its objects' names share, or else that of the largest."""
-        if self.options.rig.kind == "ROOM":
-            return "Room"
+        if self.options.rig.kind in ("ROOM", "PLACE"):
+            return self.options.rig.kind.title()
         shared = os.path.commonprefix(self.objects)  # noqa: RUF071
         if len(self.objects) > 1:
             shared = shared.rstrip("0123456789").rstrip(" ._-")
@@ -68,12 +74,17 @@ def choose(scene: Any, layer: Any, survey: Survey, options: CaptureOptions, sele
     if options.subject != "AUTO" or options.objects is not None or options.rig.kind in _WHOLE_SCENE_RIGS:
         has_floor = bool({"floor", "backdrop"} & set(staging.roles.values()))
         kind: RigKind = "ROOM" if staging.has_room else "HEMISPHERE" if has_floor else "SPHERE"
-        options = _with_rig(options, kind)
+        options = _with_rig(options, "PLACE" if _takes_for_a_place(staging, survey, options) else kind)
         return Choice(options, seen, [], False, staging.has_room, _framing_warnings(staging, options))
 
     selected = {item.name_full for item in with_children(scene, objects_named(scene, selection))}
     meant = set(_meant_by_selection(staging, selected))
     is_selection = bool(meant)
+    # A selection may be a place of its own, such as one street with its ground.
+    scope = find_staging([part for part in seen if part.owner in selected], survey) if meant else staging
+    if _takes_for_a_place(scope, survey, options):
+        scope = scope if options.rig.kind == "AUTO" or (meant and is_place(scope, survey)) else staging
+        return _of_place(parts_of_place(scope), seen, scene, survey, options)
     # A rig of the artist's own that looks in from outside would see nothing of a room but its walls.
     is_interior = staging.is_interior and not meant and (options.rig.kind == "AUTO" or not staging.core)
     if not meant:
@@ -86,6 +97,22 @@ def choose(scene: Any, layer: Any, survey: Survey, options: CaptureOptions, sele
     if left_out:
         options = _limited_to(parts, scene, survey, options)
     return Choice(options, parts, left_out, is_selection, staging.has_room, [])
+
+
+def _takes_for_a_place(staging: Staging, survey: Survey, options: CaptureOptions) -> bool:
+    """Blocks hold no motion, so an animation is a place only by the artist's word."""
+    kind = options.rig.kind
+    return kind == "PLACE" or (kind == "AUTO" and not options.animate and is_place(staging, survey))
+
+
+def _of_place(meant: list[Part], seen: list[Part], scene: Any, survey: Survey, options: CaptureOptions) -> Choice:
+    wanted = set(meant)
+    parts = [part for part in seen if part in wanted]
+    left_out = [part for part in seen if part not in wanted]
+    options = _with_rig(options, "PLACE")
+    return Choice(
+        _limited_to(parts, scene, survey, options) if left_out else options, parts, left_out, False, False, []
+    )
 
 
 def _meant_by_selection(staging: Staging, selected: set[str]) -> list[Part]:
@@ -121,7 +148,7 @@ def _limited_to(parts: list[Part], scene: Any, survey: Survey, options: CaptureO
 
 def _framing_warnings(staging: Staging, options: CaptureOptions) -> list[str]:
     """For a subject that was set by hand, and holds its own staging."""
-    if options.rig.kind in _WHOLE_SCENE_RIGS or not (staging.roles and staging.core):
+    if options.rig.kind in (*_WHOLE_SCENE_RIGS, "PLACE") or not (staging.roles and staging.core):
         return []
     core = box_round(staging.core)
     reach, form = max(((np.abs(form.box - core.mean(0)).max(), form) for form in staging.roles), key=lambda r: r[0])
