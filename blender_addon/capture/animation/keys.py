@@ -11,23 +11,30 @@ from ..scene.shapes import extremes
 from .history import History
 from .recording import Recording
 
-_SLACK = 0.4  # pixels
-_ROUNDS = 4  # so that keys come as close as a sixteenth of a frame
-_SPLIT = 15 / 32  # of an interval. At its middle, a wheel that turns twice within it would seem to stand still
+# Where an interval is tried, and split. At its middle the errors of the spline's two slopes cancel, and a wheel that
+# turns twice within it seems to stand still. Here about half of the worst error shows.
+_SPLIT = 13 / 32
+_SLACK = 0.2  # pixels
+# Rigid parts may spin at any speed. A deforming one that still misses after a few rounds jumps, which no key mends.
+_ROUNDS, _DEFORMING_ROUNDS = 7, 4
 _WATCHED = 512  # vertices of a deforming mesh
 
 
 def choose_keys(recording: Recording, frames: range, pixel: float, record: Callable[[float], None]) -> list[float]:
     """`record` adds a moment to the recording, which already has the frames."""
+
+    def watched(rounds: int) -> list[History]:
+        return [each for each in recording.histories if rounds < _DEFORMING_ROUNDS or not len(each.modes)]
+
     keys = list(map(float, frames))
     doubtful = list(pairwise(keys))
-    for _ in range(_ROUNDS):
-        if not (doubtful and recording.histories):
+    for done in range(_ROUNDS):
+        if not (doubtful and watched(done)):
             break
         trials = [before + _SPLIT * (after - before) for before, after in doubtful]
         for moment in trials:
             record(moment)
-        misses = np.max([np.zeros(len(trials)), *(_misses(each, keys, trials) for each in recording.histories)], 0)
+        misses = np.max([np.zeros(len(trials)), *(_misses(each, keys, trials) for each in watched(done))], 0)
         copies = sum(len(each.copies) for each in recording.histories)
         room = min(MOST_KEYS, MOST_VALUES // (POSE_WIDTH * max(copies, 1))) - len(keys)
         added = sorted(row for row in np.argsort(-misses)[: max(room, 0)] if misses[row] > _SLACK * pixel)

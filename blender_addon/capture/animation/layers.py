@@ -53,7 +53,7 @@ class LayerSwitch:
         loose = {source.owner for source in recording.sources} - carried
         self._carried, self._loose = ([objects[name] for name in sorted(names)] for names in (carried - {*both}, loose))
         for source, presence in recording.sources.items():
-            if presence.is_loose and (source.owner in both or source.owner == source.name) and both:
+            if presence.is_loose and both:  # it may share a material with one that has both
                 objects[source.name][_LOOSE_TAG] = 1.0
                 objects[source.name].update_tag()
         self._switches: dict[Layer, list[Any]] = {"carried": [], "loose": []}
@@ -70,22 +70,19 @@ class LayerSwitch:
         if layer == "carried" and self._switches[layer]:
             cycles.transparent_max_bounces = _CLEAR_BOUNCES
             self._layer.pass_alpha_threshold = before[1] or 0.5  # at 0, depth would stop at what is hidden
-        self._switch(layer, True)
-        try:
-            yield
-        finally:
-            self._switch(layer, False)
-            cycles.transparent_max_bounces, self._layer.pass_alpha_threshold = before
-
-    def _switch(self, layer: Layer, is_on: bool) -> None:
+        items, name = (self._loose, "visible_camera") if layer == "carried" else (self._carried, "is_holdout")
+        values = [getattr(item, name) for item in items]
+        for item in items:
+            stage.force(item, name, layer == "loose")
         for socket in self._switches[layer]:
-            socket.default_value = float(is_on)
-        if layer == "carried":
-            for item in self._loose:
-                stage.force(item, "visible_camera", not is_on)
-        else:
-            for item in self._carried:
-                stage.force(item, "is_holdout", is_on)
+            socket.default_value = 1.0
+        yield
+        for socket in self._switches[layer]:
+            socket.default_value = 0.0
+        for item, value in zip(items, values, strict=True):
+            item.driver_remove(name)  # so that its own keys hold again
+            setattr(item, name, value)
+        cycles.transparent_max_bounces, self._layer.pass_alpha_threshold = before
 
     def _split(self, material: Any, is_carried: bool) -> None:
         tree, output = material.node_tree, shapes.output_node(material)

@@ -2,8 +2,8 @@
 
 import zlib
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,6 @@ from .history import History
 _MOST_MODE_VALUES = 1 << 28  # of all meshes as they are recorded, before they are made lighter: a gigabyte
 _EXACT_POINTS = 2_000_000  # beyond so many placed vertices, a mesh's copies count by their boxes
 _COLUMNS = 12  # along each of two sides of an envelope
-_MOVIES = ("MOVIE", "SEQUENCE")
 _CORNERS = np.array(list(np.ndindex(2, 2, 2)), bool)
 
 
@@ -71,14 +70,16 @@ class _Mesh:
 
 
 class Recording:
-    def __init__(self, options: CaptureOptions, origin: np.ndarray, frames: int, carried_kinds: set[str]) -> None:
+    def __init__(
+        self, options: CaptureOptions, origin: np.ndarray, frames: int, is_carried: Callable[[Any], bool]
+    ) -> None:
         self.origin = origin
         self.sources: dict[Source, Presence] = defaultdict(Presence)
         self.envelopes: dict[int, np.ndarray] = {}  # (n, 3) points round the subject, in the frames that show it
         self.is_reach_exact = True  # as against estimated, for hair and displacement
         self.spoilers: set[str] = set()  # as `Subject.depth_spoilers`
         self.instanced: set[str] = set()  # as `Subject.instanced`
-        self.is_carried = cache(lambda material: _is_carried(material, carried_kinds))
+        self.is_carried = is_carried  # of a material
         self._options = options
         self._frames = frames
         self._histories: dict[Copy, History] = {}
@@ -238,12 +239,3 @@ def _widen(boxes: dict[int, np.ndarray], frame: int, points: np.ndarray) -> None
 def _materials_of(item: Any) -> set[Any]:
     """Of hair, points or a volume."""
     return {slot.material.original for slot in item.material_slots if slot.material} or {None}
-
-
-def _is_carried(material: Any, kinds: set[str]) -> bool:
-    """Displacement takes the surface off its triangles. And a point at rest has one colour for all time."""
-    if shapes.surface_kind(material) not in kinds or shapes.displacement(material):
-        return False
-    nodes = list(shapes.nodes_feeding(material, "Surface"))
-    has_keys = any(tree.animation_data and tree.animation_data.action for tree in {node.id_data for node in nodes})
-    return not (has_keys or any(n.type == "TEX_IMAGE" and n.image and n.image.source in _MOVIES for n in nodes))

@@ -24,6 +24,7 @@ from .following import Following
 from .history import History
 from .keys import choose_keys
 from .layers import let_go_of_the_inseparable
+from .looks import carried_materials
 from .recording import Recording, sources_of
 from .rest import laid_out
 
@@ -74,13 +75,14 @@ def track_subject(
     frames, now = every_frame(scene, options), scene.frame_current
     kinds = {"opaque", "mirror", *["glass"] * (not scene.cycles.film_transparent_glass)}
     kinds |= {"see-through"} if has_cut_outs else set()
-    recording = Recording(options, box_of(subject.hull).mean(0).astype(float), len(frames), kinds)
 
     def work(engine: Any, depsgraph: Any) -> Tracking:
         def evaluated(moment: float) -> Any:
             engine.frame_set(int(moment // 1), moment % 1)
             return depsgraph
 
+        is_carried = carried_materials(kinds, map(evaluated, frames))
+        recording = Recording(options, box_of(subject.hull).mean(0).astype(float), len(frames), is_carried)
         for frame in frames:
             geometry.add_frame(evaluated(frame))
             recording.add(depsgraph, float(frame))
@@ -109,7 +111,7 @@ def track_subject(
 
 def _is_cut_out(options: CaptureOptions) -> bool:
     """Otherwise the pictures hold a background, or light that changes too much from place to place."""
-    return options.background == "TRANSPARENT" and options.rig.kind != "ROOM"
+    return options.background == "TRANSPARENT" and options.rig.kind not in ("ROOM", "PLACE")
 
 
 def _animation(scene: Any, frames: range, recording: Recording, has_carried: bool) -> Animation:

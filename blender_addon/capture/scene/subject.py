@@ -97,17 +97,20 @@ def read_subject(
     hair: list[Shape] = []
     lamps = []
     instanced = set()
-    has_light = False
+    has_light, is_render = False, depsgraph.mode == "RENDER"
     for instance in depsgraph.object_instances:
         item = instance.object
         owner = owner_of(instance)
-        if owner.hide_render or is_helper(owner, options):
+        # A render's depsgraph lists nothing hidden, and may be at another frame than the original objects.
+        if (owner.hide_render and not is_render) or is_helper(owner, options):
             continue
         if item.type == "LIGHT":
             is_sun = item.data.type == "SUN"
             has_light |= item.data.energy >= (_FAINTEST_SUN if is_sun else _FAINTEST_LAMP)
             lamps += [] if is_sun else [tuple(instance.matrix_world.translation)]
         if owner.name_full not in picked or item.data is None:
+            continue
+        if is_render and not (instance.parent or item).visible_camera:  # it may be keyed
             continue
         if (source := item.original) != owner:
             if RESULT_TAG in source or source.name_full in excluded or not shows_to_camera(source):
