@@ -17,6 +17,8 @@ _SPLIT = 13 / 32
 _SLACK = 0.2  # pixels
 # Rigid parts may spin at any speed. A deforming one that still misses after a few rounds jumps, which no key mends.
 _ROUNDS, _DEFORMING_ROUNDS = 7, 4
+_MOST_READ = 150_000_000  # triangles, over all moments between frames: a few minutes of evaluating a heavy subject
+_TURN_ERROR = 1 / 64  # radians, for the cube of the angle from one key to the next
 _WATCHED = 512  # vertices of a deforming mesh
 
 
@@ -28,8 +30,10 @@ def choose_keys(recording: Recording, frames: range, pixel: float, record: Calla
 
     keys = list(map(float, frames))
     doubtful = list(pairwise(keys))
+    read = 0
     for done in range(_ROUNDS):
-        if not (doubtful and watched(done)):
+        read += len(doubtful) * sum(len(each.triangles) for each in recording.histories)
+        if not (doubtful and watched(done)) or read > _MOST_READ:
             break
         trials = [before + _SPLIT * (after - before) for before, after in doubtful]
         for moment in trials:
@@ -65,5 +69,9 @@ def _misses(history: History, keys: list[float], trials: list[float]) -> np.ndar
         if (stays := true.shown[row] & keyed.shown[after - 1] & keyed.shown[after]).any():
             near, shares = blend_keys(times, moment)
             guess = placed(shares @ keyed.weights[near], join_poses(np.tensordot(shares, poses[near][:, stays], 1)))
-            misses[row] = np.linalg.norm(guess - placed(true.weights[row], true.matrices[row, stays]), axis=1).max()
+            truth = placed(true.weights[row], true.matrices[row, stays])
+            # Among uneven keys, a trial may fall just where the error changes sign. That of a turn is known, though.
+            turns = 2 * np.arccos(poses[after - 1 : after + 1, stays, 3:7].prod(0).sum(1).clip(-1, 1))
+            radii = np.linalg.norm(truth - true.matrices[row, stays, :, 3:], axis=1).max(1)
+            misses[row] = max(np.linalg.norm(guess - truth, axis=1).max(), (_TURN_ERROR * radii * turns**3).max())
     return misses

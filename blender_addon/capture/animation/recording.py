@@ -162,7 +162,7 @@ class Recording:
                 is_carried |= wearing & self.is_carried(material)
                 is_cut_out |= wearing & (with_normals and shapes.surface_kind(material) == "see-through")
         topology = zlib.crc32(array_of(data.attributes[".corner_vert"].data, "value", 1, np.int32).tobytes())
-        topology = zlib.crc32(array_of(data.loop_triangles, "material_index", 1, np.int32).tobytes(), topology)
+        topology = zlib.crc32(shapes.slots_of_triangles(data).tobytes(), topology)
         topology = zlib.crc32(repr([slot.name for slot in item.material_slots]).encode(), topology)
         normals = None
         if with_normals:

@@ -81,8 +81,16 @@ def read_particle_hair(item: Any, mode: str) -> Iterator[Shape]:
 def triangles_by_material(item: Any) -> Iterator[tuple[Any, np.ndarray]]:
     """For each slot of a mesh object: its material or None, and a (triangles,) mask of those that wear it."""
     slots = [slot.material for slot in item.material_slots] or [None]
-    slot_of = array_of(item.data.loop_triangles, "material_index", 1, np.int32)[:, 0].clip(0, len(slots) - 1)
+    slot_of = slots_of_triangles(item.data).clip(0, len(slots) - 1)
     return ((material, slot_of == slot) for slot, material in enumerate(slots))
+
+
+def slots_of_triangles(mesh: Any) -> np.ndarray:
+    """(triangles,) material indices. Those of the faces are read many times faster than the triangles' own."""
+    if (slots := mesh.attributes.get("material_index")) is None or (slots.domain, slots.data_type) != ("FACE", "INT"):
+        return np.zeros(len(mesh.loop_triangles), np.int32)
+    faces = array_of(mesh.loop_triangle_polygons, "value", 1, np.int32)[:, 0]
+    return array_of(slots.data, "value", 1, np.int32)[faces, 0]
 
 
 def _read_mesh(item: Any) -> Shape:

@@ -260,6 +260,17 @@ def test_a_material_is_loose_only_if_its_keys_change_it():
     assert tracking.animation.loose_bounds[:, 0] == pytest.approx((2, 4))
 
 
+def test_alpha_that_cuts_shapes_out_is_carried_and_marked():
+    grille = props.material()
+    checks = grille.node_tree.nodes.new("ShaderNodeTexChecker")
+    grille.node_tree.links.new(checks.outputs["Fac"], grille.node_tree.nodes["Principled BSDF"].inputs["Alpha"])
+    props.ball(paint=grille)
+    props.cube(location=(3, 0, 0))
+    tracking = analysed().tracking
+    assert not tracking.animation.has_loose
+    assert np.count_nonzero(~tracking.motion.cut_out) == 12 < len(tracking.motion.triangles)
+
+
 def test_a_heavy_mesh_is_made_lighter_and_past_the_limit_left_loose(monkeypatch):
     ball = props.ball()
     ball.modifiers.new("", "SUBSURF").render_levels = 2
