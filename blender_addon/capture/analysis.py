@@ -12,6 +12,7 @@ from nerfkiln.core.errors import KilnError
 
 from .animation.clock import Clock
 from .animation.following import spread_over_time
+from .animation.latecomers import go_where_most_shows, with_latecomers
 from .animation.tracking import Tracking, every_frame, track_subject
 from .choice.choose import Choice, choose
 from .choice.forms import longest_side
@@ -54,6 +55,12 @@ class SceneAnalysis:
     place: PlaceCapture | None  # if it is to be trained in blocks
     warnings: list[str]
 
+    @property
+    def objects(self) -> list[str]:
+        """The scene's objects that make up the subject, at any time."""
+        sources = self.tracking.recording.sources if self.tracking else ()
+        return sorted({*self.choice.objects, *(source.owner for source in sources)})
+
 
 def analyse_scene(
     scene: Any, layer: Any, options: CaptureOptions, selection: Sequence[str] = (), earlier: Path | None = None
@@ -66,6 +73,9 @@ def analyse_scene(
     stage.bring_back_swapped(scene)
     with bpy.context.temp_override(scene=scene, view_layer=layer):
         depsgraph = bpy.context.evaluated_depsgraph_get()
+    clock, latecomers = Clock(scene), set()
+    if options.animate:  # while the scene still has its keys, which may be on gravity
+        clock.simulate(every_frame(scene, options))
     warnings = []
     if effects := stage.switch_off_effects(scene, layer):
         warnings.append(f"Switched off for the capture: {', '.join(effects)}.")
@@ -74,9 +84,8 @@ def analyse_scene(
     if options.background == "TRANSPARENT" and stage.clear_world_fog(scene, layer):
         warnings.append("The fog on the world was left out of the views.")
 
-    clock = Clock(scene)
     if options.animate:
-        clock.simulate(every_frame(scene, options))
+        latecomers = go_where_most_shows(scene, layer, options, selection, clock, every_frame(scene, options))
     shiny: list[ShinyPart] = []
     lighting: dict[Shape, np.ndarray] = {}
     geometry = GeometryMeasures(options)
@@ -85,7 +94,7 @@ def analyse_scene(
     def read(rendered: Any) -> tuple[Survey, Choice, Subject, list[Neighbour]]:
         geometry.add_frame(rendered)
         survey = survey_scene(rendered, camera, options)
-        choice = choose(scene, layer, survey, options, selection)
+        choice = with_latecomers(scene, choose(scene, layer, survey, options, selection), latecomers, selection)
 
         def visit(item: Any, shape: Shape) -> None:
             if choice.options.is_place:

@@ -38,7 +38,6 @@ from .undersides import light_patches
 ProgressListener: TypeAlias = Callable[[CaptureReport], None]
 
 _DRY_RUN_VIEWS = (0.5, 0.25, 0.75)  # how far down the rig. The first only warms the engine up
-_LAYERED_WORK = 2  # the two layers of a view together take about as long as the whole
 _TABLE_STRIDE = 6  # of a view table's nodes along each axis, which leaves enough to tell one transform from another
 _TABLE_SLACK = 1 / 255
 _RECHECKED_VIEWS = 4  # of those that release 0.1.0 rendered
@@ -69,6 +68,11 @@ def capture(job: CaptureJob, on_progress: ProgressListener = lambda report: None
 
 def _scene_of(job: CaptureJob) -> Any:
     return bpy.data.scenes[job.scene] if job.scene else bpy.context.scene
+
+
+def _layered_work(shot: Shot) -> int:
+    """The two layers of a view together take about as much time and disk as the whole."""
+    return 2 if isinstance(shot, TimedShot) and shot.has_layers else 1
 
 
 def _open_blend(job: CaptureJob) -> None:
@@ -109,10 +113,10 @@ class _CaptureRun:
         self.renderer = ViewRenderer(scene, layer, options, analysis, scratch)
         self.report = CaptureReport(
             title=analysis.choice.title,
-            objects=analysis.choice.objects,
+            objects=analysis.objects,
             options=analysis.choice.options.to_json(),
             device=cycles_device if scene.render.engine == CYCLES else "",
-            disk_bytes=dataset_bytes(options, self.pixel_count),
+            disk_bytes=dataset_bytes(options, self.pixel_count) * max(map(_layered_work, self.training)),
             training_pixels=count_pixels(shot.camera for shot in self.training),
             unseen=None
             if options.animate or analysis.place
@@ -252,5 +256,5 @@ class _CaptureRun:
 
     def _work(self, shot: Shot) -> float:
         """In proportion to the time that it takes."""
-        layers = _LAYERED_WORK if isinstance(shot, TimedShot) and shot.has_layers else 1
-        return shot.camera.width * shot.camera.height * self.options.sample_factor(shot.split) * shot.effort * layers
+        effort = shot.effort * _layered_work(shot)
+        return shot.camera.width * shot.camera.height * self.options.sample_factor(shot.split) * effort

@@ -19,6 +19,7 @@ from nerfkiln.core.files import check_writable, replacing
 from nerfkiln.protocol.workers import EventFile
 
 from ..batch.recipes import recipe_text
+from ..capture.animation.latecomers import settle_animation
 from ..capture.choice.choose import choose
 from ..capture.choice.parts import survey_scene
 from ..capture.estimate import spell_bytes, spell_seconds
@@ -200,6 +201,8 @@ def settled_options(scene: Any, use_selection: bool | None) -> CaptureOptions:
         )
     except TimeoutError:
         return options
+    if options.animate:
+        return settle_animation(scene, layer, survey, options, selection)
     return choose(scene, layer, survey, options, selection).options
 
 

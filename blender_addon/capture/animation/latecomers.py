@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..choice.choose import Choice
+from ..choice.choose import Choice, choose
 from ..choice.parts import Survey, survey_scene
 from ..options import CaptureOptions
 from ..rigs.plan import evenly_among
@@ -15,11 +15,15 @@ from .clock import Clock
 _SEARCHED_FRAMES = 64  # each costs an evaluation of the whole scene
 
 
-def may_come_later(scene: Any, layer: Any, survey: Survey, options: CaptureOptions) -> bool:
-    """Whether something is absent that keys, drivers or modifiers could bring. It evaluates nothing."""
-    absent = picked_names(scene, layer, options) - _shown(survey)
-    items = (item for item in objects_of(scene) if item.name_full in absent and has_geometry(item))
-    return any(item.animation_data or (len(item.modifiers) and not item.hide_render) for item in items)
+def settle_animation(
+    scene: Any, layer: Any, survey: Survey, options: CaptureOptions, selection: Sequence[str]
+) -> CaptureOptions:
+    """As far as the current frame can, for the artist's Blender, which must not leave it. The rest stays automatic."""
+    absent, selected = _may_come_later(scene, layer, survey, options), _selected(scene, selection)
+    is_automatic = options.subject == "AUTO" and options.objects is None
+    if not absent or (is_automatic and selected & _shown(survey)):
+        return with_latecomers(scene, choose(scene, layer, survey, options, selection), absent, selection).options
+    return replace(options, objects=tuple(selection)) if is_automatic and selected & absent else options
 
 
 def go_where_most_shows(
@@ -30,7 +34,7 @@ def go_where_most_shows(
     def survey() -> Survey:
         return read_as_rendered(scene, layer, lambda rendered: survey_scene(rendered, None, options))
 
-    if not may_come_later(scene, layer, now := survey(), options):
+    if not _may_come_later(scene, layer, now := survey(), options):
         return set()
     picked, selected = picked_names(scene, layer, options), _selected(scene, selection)
     shown = {scene.frame_current: _shown(now) & picked}
@@ -48,6 +52,13 @@ def with_latecomers(scene: Any, choice: Choice, latecomers: set[str], selection:
     if choice.options.objects is None or not meant:
         return choice
     return replace(choice, options=replace(choice.options, objects=tuple(sorted({*choice.options.objects, *meant}))))
+
+
+def _may_come_later(scene: Any, layer: Any, survey: Survey, options: CaptureOptions) -> set[str]:
+    """What is absent, and keys, drivers or modifiers could bring."""
+    absent = picked_names(scene, layer, options) - _shown(survey)
+    items = (item for item in objects_of(scene) if item.name_full in absent and has_geometry(item))
+    return {item.name_full for item in items if item.animation_data or (len(item.modifiers) and not item.hide_render)}
 
 
 def _shown(survey: Survey) -> set[str]:

@@ -7,6 +7,8 @@ from mathutils.bvhtree import BVHTree
 
 from blender_addon.capture import pixels
 from blender_addon.capture.analysis import analyse_scene
+from blender_addon.capture.animation.latecomers import settle_animation
+from blender_addon.capture.choice.parts import survey_scene
 from blender_addon.capture.options import CaptureOptions
 from nerfkiln.datasets.layers import carried_layer, loose_layer
 from tests.blender.capture import props
@@ -300,7 +302,7 @@ def test_cameras_follow_a_long_walk_and_see_each_stretch_from_all_round(scene, p
     spans = []
     for shot in analysis.plan.shots:
         places = shot.camera.project(motion.at(shot.camera.time).vertices + motion.origin)[0]
-        assert 1 < places.min() and places.max() < 199
+        assert places.min() > 1 and places.max() < 199
         spans.append(np.ptp(places, axis=0).max())
     assert np.median(spans) > 130
     held_out = {shot.frame for shot in analysis.plan.shots_of("test")}
@@ -333,8 +335,12 @@ def test_an_object_that_appears_later_is_of_the_subject(scene):
     key(props.cube("Early"), "hide_render", f1=False, f4=True)
     key(props.ball("Late", (2, 0, 0)), "hide_render", f1=True, f5=False)
     scene.frame_set(1)
+    options, layer = CaptureOptions(animate=True), bpy.context.view_layer
+    survey = survey_scene(layer.depsgraph, None, options)
+    for selection in (("Early",), ("Late",), ("Early", "Late"), ()):
+        assert settle_animation(scene, layer, survey, options, selection).objects == (selection or None)
     analysis = analysed()
-    assert analysis.options.objects == ("Early", "Late")
+    assert analysis.objects == ["Early", "Late"]
     assert analysis.box[:, 0] == pytest.approx((-1, 3))
 
 
