@@ -17,14 +17,31 @@ _CREAM, _SLATE = (0.8, 0.75, 0.65), (0.07, 0.1, 0.14)
 
 def fur(scene: Any) -> None:
     _plinth(scene)
-    strands, random = 12_000, np.random.default_rng(0)
+    _furry_ball(scene, (0, 0, 0.6), 1, 12_000)
+
+
+def veiled(scene: Any) -> None:
+    """Chrome and car paint, among things that have no true surface. It brings no light."""
+    _ball((-0.45, 0, 0), 0.42, _paint((0.9, 0.9, 0.9), Roughness=0.08, Metallic=1.0))
+    _ball((0.45, 0, 0), 0.42, _paint(_RED, checks=_SLATE, scale=2.5, **{"Coat Weight": 1.0, "Coat Roughness": 0.02}))
+    _box((0, -0.55, 0), (0.5, 0.004, 0.3), _paint(_BLUE, Alpha=0.3))
+    _furry_ball(scene, (0, 0.3, 0.5), 0.55, 4000)
+    haze = _paint((1, 1, 1))
+    haze.node_tree.links.clear()
+    volume = _node(haze.node_tree, "VolumePrincipled", {"Density": 2.5, "Color": (0.6, 0.65, 0.7, 1)})
+    haze.node_tree.links.new(volume, haze.node_tree.nodes["Material Output"].inputs["Volume"])
+    _ball((0, 0.35, -0.45), 0.3, haze)
+
+
+def _furry_ball(scene: Any, centre: Triple, scale: float, strands: int) -> None:
+    random = np.random.default_rng(0)
     coat = _paint((0.75, 0.3, 0.06), checks=(0.85, 0.75, 0.6), scale=2.2)
-    _ball((0, 0, 0.6), 0.42, coat)
+    _ball(centre, 0.42 * scale, coat)
     roots = random.normal(size=(strands, 1, 3))
     roots /= np.linalg.norm(roots, axis=-1, keepdims=True)
     along = np.linspace(0, 1, 4)[:, None] * random.uniform(0.6, 1, (strands, 1, 1))
     droop = random.normal((0, 0, -0.1), 0.02, (strands, 1, 3))
-    points = (0, 0, 0.6) + roots * (0.42 + 0.25 * along) + droop * along**2
+    points = np.array(centre) + scale * (roots * (0.42 + 0.25 * along) + droop * along**2)
     hair: Any = bpy.data.hair_curves.new("Fur")
     hair.add_curves([4] * strands)
     hair.attributes["position"].data.foreach_set("vector", points.ravel())

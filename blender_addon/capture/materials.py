@@ -1,6 +1,6 @@
 """What a capture does for the shader, which learns materials from clean passes and reflects a light probe in them."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from .options import CaptureOptions
 from .rigs.plan import Shot
 from .scene.stage import CYCLES
 from .scene.subject import Subject
+from .solids import PartlySolid
 
 # Pixels. Each then shows nearly one point of the surface, and the views together resolve more than any one of them.
 SHARP_FILTER_WIDTH = 0.5
@@ -23,12 +24,18 @@ def with_materials(
     scene: Any, options: CaptureOptions, subject: Subject, animation: Animation | None
 ) -> CaptureOptions:
     """The options with the passes that `materials` needs, or without `materials` if the shader could not use them."""
-    covers_all = {"mirror"} if scene.cycles.film_transparent_glass else {"mirror", "glass"}
-    has_surface = animation.has_carried if animation else set(subject.depth_spoilers()) <= covers_all
+    spoilers = set(subject.depth_spoilers())
+    is_all_solid = spoilers <= {"mirror", "glass"}
+    is_partly_solid = not options.is_place and any(len(shape.triangles) for shape in subject.shapes)
+    has_clear_glass = scene.cycles.film_transparent_glass and "glass" in spoilers
+    has_surface = animation.has_carried if animation else (is_all_solid or is_partly_solid) and not has_clear_glass
     has_passes = scene.render.engine == CYCLES and options.needs_depth and options.normals != "CAMERA"
     is_cut_out = options.background == "TRANSPARENT" and options.rig.kind != "ROOM"
     if options.materials and has_surface and has_passes and is_cut_out:
-        return replace(options, normals="WORLD", albedo=True)
+        shaded = replace(options, normals="WORLD", albedo=True)
+        if animation or is_all_solid:
+            return shaded
+        return PartlySolid(**{field.name: getattr(shaded, field.name) for field in fields(shaded)})
     return replace(options, materials=False)
 
 

@@ -38,6 +38,8 @@ KNOWN_FEATURES = (
     "shading",
     "motion",
     "blocks",
+    "gloss",
+    "solids",
     "packed",
     "working_space",
 )
@@ -67,7 +69,7 @@ def write_model_file(
 
 def model_bytes(header: Header, state: State, training: State | None = None, packed: bool = False) -> bytes:
     space, encoding = header.space, header.encoding
-    parts = (name in state.fields for name in ("optics", "shading", "motion", "blocks"))
+    parts = (name in state.fields for name in ("optics", "shading", "motion", "blocks", "gloss", "solids"))
     used = (
         space.unbounded,
         encoding.linear,

@@ -13,6 +13,7 @@ from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.geometry import Region, normalised
 from nerfkiln.core.view import Picture, RayBatch, RenderOptions, View
+from nerfkiln.gloss import OVERLAYS
 from nerfkiln.interface import Cells, DensityField, Header, RayCaster, RayTrace, Representation
 from nerfkiln.methods import pick_implementation
 from nerfkiln.model.canvas import check_renderable
@@ -183,6 +184,9 @@ def model_from_file(file: ModelFile, runtime: Runtime) -> Model:
         representation = implementation.load(file.header, file.state)
         if "shading" in file.features:
             representation = WithShading(representation, stored_shader(file.state, runtime), file.header, runtime)
+        for overlay in OVERLAYS:
+            if overlay.FEATURE in file.features:
+                representation = overlay.stored(representation, file.header, file.state, runtime)
         if "optics" in file.features:
             from nerfkiln.optics import WithOptics
 

@@ -24,8 +24,8 @@ from nerfkiln.shading.wrapper import PREFIX, Shaded, WithShading, new_shader, st
 _FIELD_WORK_SHARE = 0.08
 _STEPS_A_FIELD_STEP = 2
 _LONGEST_BURST = 8  # steps, where there is no field to say
-_SHELL = 1.0  # training pixels: about the most by which the field's surface is off
-_MOST_POINTS = 12_000_000  # 480 MB
+SHELL = 1.0  # training pixels: about the most by which the field's surface is off
+MOST_POINTS = 12_000_000  # 480 MB
 
 
 def has_materials(dataset: Dataset) -> bool:
@@ -63,7 +63,7 @@ class ShadedImplementation:
             model = model.inner
         else:
             surroundings = surroundings_of(self._probe, runtime)
-            shader = new_shader(shader_shape(workload), _SHELL / detail, surroundings, runtime, seed)
+            shader = new_shader(shader_shape(workload), SHELL / detail, surroundings, runtime, seed)
         inner = self._inner.start(replace(task, work=task.work * _FIELD_WORK_SHARE, shape_only=True), model)
         shaded, recipe = WithShading(inner.model, shader, header, runtime), shading_recipe(workload)
         optimiser = Optimiser(shader, kernels_for(runtime), recipe)
@@ -79,10 +79,10 @@ def surroundings_of(probe: np.ndarray, runtime: Runtime) -> Surroundings:
 def _surface_points(views: TrainingViews, dataset: Dataset, header: Header, threads: int) -> torch.Tensor:
     """The bare views show what lies behind traced glass, and the others show the glass's own texture."""
     if not dataset.optics:
-        return take_surface_points(views, dataset.train, header, _MOST_POINTS, threads)
+        return take_surface_points(views, dataset.train, header, MOST_POINTS, threads)
     from nerfkiln.optics import load_bare_views  # that package needs Warp
 
-    most = _MOST_POINTS // 4  # joining them makes a copy
+    most = MOST_POINTS // 4  # joining them makes a copy
     outer = take_surface_points(views, dataset.train, header, most, threads)
     bare = load_bare_views(views, dataset, threads)
     depths_to_lengths(views, header.space.side)
@@ -90,16 +90,24 @@ def _surface_points(views: TrainingViews, dataset: Dataset, header: Header, thre
 
 
 class ShadedLearner:
-    """With no `inner` learner, only the shader learns."""
+    """The shader takes so many `steps` for each of `inner`'s. With no `inner` learner, only the shader learns."""
 
-    def __init__(self, inner: Learner | None, model: Shaded, optimiser: Optimiser, recipe: ShadingRecipe) -> None:
+    def __init__(
+        self,
+        inner: Learner | None,
+        model: Shaded,
+        optimiser: Optimiser,
+        recipe: ShadingRecipe,
+        steps: int = _STEPS_A_FIELD_STEP,
+    ) -> None:
+        self._steps = steps
         self._inner, self.model, self._optimiser, self._recipe = inner, model, optimiser, recipe
         self.longest_burst = inner.longest_burst if inner else _LONGEST_BURST
         self._tensors = {PREFIX + name: tensor for name, tensor in optimiser.tensors().items()}
 
     def advance(self, burst: Burst) -> BurstStats:
         recipe, stats = self._recipe, self._inner.advance(burst) if self._inner else BurstStats(0, 0.0)
-        first, steps = burst.first_step * _STEPS_A_FIELD_STEP, burst.steps * _STEPS_A_FIELD_STEP
+        first, steps = burst.first_step * self._steps, burst.steps * self._steps
         batch, lr_scale = recipe.batch(burst.fraction), burst.lr_scale * recipe.lr_scale(burst.fraction, first)
         error = self.model.kernels.take_steps(first, steps, batch, lr_scale, burst.fraction > recipe.two_sided_from)
         is_sound = np.isfinite(stats.error) and self._optimiser.is_finite()

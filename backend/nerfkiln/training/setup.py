@@ -16,6 +16,7 @@ from nerfkiln.core.options import switch, whole_number
 from nerfkiln.core.reading import Reading
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.datasets.layers import carried_layer, loose_layer
+from nerfkiln.gloss import GlossyImplementation, SolidsImplementation, has_solids, is_glossy, with_solid_depths
 from nerfkiln.interface import Header, Implementation, Learner, TrainingTask, TrainOptions
 from nerfkiln.methods import find_method, pick_implementation
 from nerfkiln.model import Model
@@ -119,11 +120,13 @@ def learner_maker(
     runtime: Runtime,
     earlier: ModelFile | None,
     may_be_shaded: bool,
+    expected_work: float,
+    report: Say,
     carried: "CarriedImplementation | None" = None,
 ) -> tuple[Callable[[float], tuple[Learner, Model]], float]:
     """Fit the scene, which uses up `views`. The first result takes the work that the budget allows, and gives a
     fresh learner with the model that shows what it has learned so far. The second is the seconds that reading the
-    materials, and judging depths, took."""
+    materials, judging depths, and compiling a shader that only now proves to be needed, took."""
     is_still = not method_info(options.method).needs_times
     started = time.perf_counter()
     rough = None
@@ -131,6 +134,10 @@ def learner_maker(
         rough = load_rough_depth(dataset, views, runtime.threads)
         if rough is None:
             runtime.note("The depth maps are not used, as they do not agree between views. Check their unit.")
+    may_overlay = is_still and _wants_shader(options) and not earlier
+    is_partly_solid = "solids" in earlier.features if earlier else may_overlay and has_solids(dataset)
+    if is_partly_solid:
+        views = with_solid_depths(views, dataset, runtime.threads)
     surveyed = with_surface_points(dataset, views, rough and rough.points) if is_still and not earlier else dataset
     loading = time.perf_counter() - started
     maps = free_space_maps(views, runtime.threads)
@@ -172,6 +179,18 @@ def learner_maker(
     if is_shaded:
         started = time.perf_counter()
         implementation = ShadedImplementation(implementation, dataset, views, header, runtime)
+        loading += time.perf_counter() - started
+    is_partly_solid = is_partly_solid and views.depths is not None and bool(views.depths.any())
+    has_gloss = (
+        "gloss" in earlier.features if earlier else may_overlay and is_glossy(views, header.space, expected_work)
+    )
+    if is_partly_solid or has_gloss:
+        started = time.perf_counter()
+        prepare_kernels(implementation, runtime, report)
+        if has_gloss:
+            implementation = GlossyImplementation(implementation, runtime)
+        else:
+            implementation = SolidsImplementation(implementation, dataset, views, header, runtime)
         loading += time.perf_counter() - started
 
     def make(work: float) -> tuple[Learner, Model]:

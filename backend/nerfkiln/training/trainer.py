@@ -90,6 +90,8 @@ class Trainer:
                 runtime,
                 earlier,
                 may_be_shaded,
+                self._loop.work,
+                report,
                 carried,
             )
             if runtime.on_gpu:

@@ -27,6 +27,7 @@ from ..rigs.plan import Shot, evenly_among
 from ..scene.cameras import apply_camera
 from ..scene.shapes import box_of
 from ..scene.stage import CYCLES, EEVEE, WORKBENCH, add_studio_light
+from ..solids import PartlySolid, mist_depth, switch_mist_on
 from .colour_settings import working_space
 
 _PASS_SAMPLES = 8  # for normals, albedo and masks under EEVEE or Workbench: they only smooth edges
@@ -63,6 +64,7 @@ class RenderedView:
     working_space: WorkingSpace
     layers: dict[Layer, Path] = field(default_factory=dict)  # multilayer too
     flow_limits: FlowLimits | None = None
+    mist_depth: float = 0.0  # the distance at which its mist pass is 1, if it has one
 
 
 def can_denoise() -> bool:
@@ -73,7 +75,7 @@ def can_denoise() -> bool:
 
 class ViewRenderer:
     def __init__(self, scene: Any, layer: Any, options: CaptureOptions, analysis: SceneAnalysis, scratch: Path) -> None:
-        self._scene = scene
+        self._scene, self._layer = scene, layer
         self._options = options
         self._scratch = scratch
         self._file_numbers = itertools.count()
@@ -87,6 +89,8 @@ class ViewRenderer:
         self._envelope = analysis.subject.envelope() if can_crop and not tracking else None
         self._crops_each_frame = can_crop and tracking is not None and tracking.recording.is_reach_exact
         self._layers = LayerSwitch(scene, layer, tracking.recording) if tracking and tracking.has_layers else None
+        cameras = (shot.camera for shot in analysis.plan.shots)
+        self._mist_depth = mist_depth(cameras, self._box) if isinstance(options, PartlySolid) else 0.0
         self._denoise = options.denoise == "ON"
         self._filter_width = scene.cycles.filter_width
         scenes_samples = scene.cycles.samples if scene.render.engine == CYCLES else scene.eevee.taa_render_samples
@@ -106,6 +110,8 @@ class ViewRenderer:
             samples = next((count for count in _EEVEE_CENTRED_SAMPLES if count >= samples), samples)
         has_layers = isinstance(shot, TimedShot) and shot.has_layers
         stem = self._scratch / str(next(self._file_numbers))
+        if self._mist_depth:  # only now, as the trials may have replaced the world
+            switch_mist_on(scene, self._layer, self._mist_depth)
 
         def render(suffix: str, is_for_shader: bool) -> tuple[float, Path]:
             if is_for_shader and is_raw(shot, self._options):
@@ -115,7 +121,7 @@ class ViewRenderer:
             return far, _render(scene, shot, stem.with_suffix(suffix))
 
         far, exr = render(".exr", is_for_shader=not has_layers)
-        view = RenderedView(shot, stem.with_suffix(".png"), [exr], far, working_space())
+        view = RenderedView(shot, stem.with_suffix(".png"), [exr], far, working_space(), mist_depth=self._mist_depth)
         set_file_format(scene, "PNG", "8")
         bpy.data.images["Render Result"].save_render(str(view.png), scene=scene)
         if self._pass_scene:

@@ -30,6 +30,7 @@ from ..probe import PROBE_FILE
 from ..render.renderer import RenderedView
 from ..rigs.plan import SPLITS, Shot
 from ..scene.stage import ENGINE_NAMES
+from ..solids import PartlySolid
 from .evidence import EVIDENCE, Evidence
 from .lock import locked
 from .passes import files_of, write_view
@@ -308,6 +309,7 @@ class DatasetFolder:
     def _header(self, scene: Any, optics: dict[str, Any] | None) -> dict[str, Any]:
         options = self._options
         spoilers = self._analysis.subject.depth_spoilers()
+        is_all_solid = options.materials and not isinstance(options, PartlySolid)
         return {
             "version": _VERSION,
             "exposure": self._encoding.exposure,
@@ -316,7 +318,7 @@ class DatasetFolder:
             "view_table_space": self._encoding.table_space.to_json(),
             "bounds": None if self._bounds is None else self._bounds.tolist(),
             "subject_bounds": self._analysis.box.tolist(),
-            "depth_is_exact": options.needs_depth and (options.materials or not spoilers),
+            "depth_is_exact": options.needs_depth and (is_all_solid or not spoilers),
             "depth_spoilers": spoilers,
             "optics": optics,
             "probe": PROBE_FILE if self._has_probe else None,

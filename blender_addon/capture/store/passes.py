@@ -16,6 +16,7 @@ from ..materials import base_normals
 from ..options import CaptureOptions
 from ..render.renderer import RenderedView
 from ..rigs.plan import Shot
+from ..solids import solid_pixels
 
 # Where a ray meets nothing, Cycles gives a depth of 1e10, and EEVEE in Blender 4 about the far clipping distance.
 _NO_DEPTH = 1e9
@@ -111,9 +112,6 @@ def write_view(view: RenderedView, options: CaptureOptions, folder: Path) -> boo
         if options.normals == "CAMERA":
             normals = normals @ view.shot.camera.pose[:3, :3]
         pixels.write(path, as_halves(normals))
-        if path := paths.get("base_normal_path"):
-            under = base_normals(read_pass(("Denoising Normal",), "XYZ"), normals, view.shot.camera)
-            pixels.write(path, as_halves(under))
     if path := paths.get("albedo_path"):
         diffuse, glossy, transmission = (read_pass(names, "RGB") for names in _COLOUR_PASSES)
         albedo = diffuse + glossy + transmission
@@ -122,6 +120,12 @@ def write_view(view: RenderedView, options: CaptureOptions, folder: Path) -> boo
             opacity = 1 - transmission.sum(-1) / albedo.sum(-1).clip(_DARKEST_ALBEDO)
             emission = np.dstack([read_pass(_EMISSION_PASS, "RGB"), opacity])
             pixels.write(path, as_halves(emission), space=view.working_space)
+    if path := paths.get("base_normal_path"):  # which comes only with the normals and the emission
+        under = base_normals(read_pass(("Denoising Normal",), "XYZ"), normals, view.shot.camera)
+        if view.mist_depth:
+            distance = view.mist_depth * read_pass(("Mist",), "Z")[..., 0]
+            under = np.dstack([under, solid_pixels(whole.depth, distance, opacity, view.shot.camera)])
+        pixels.write(path, as_halves(under))
     if path := paths.get("object_mask_path"):
         pixels.write(path, whole.read(_INDEX_PASS, "X").round().astype(np.uint16))
     if path := paths.get("file_path"):

@@ -1,4 +1,4 @@
-"""Alpha that only cuts shapes out keeps the depth and the shader. A veil does not."""
+"""Alpha that only cuts shapes out leaves the depth exact. A veil does not."""
 
 import bpy
 import numpy as np
@@ -25,7 +25,7 @@ def test_only_a_cut_out_has_a_true_surface(scene, tmp_path, least, most, is_cut_
     props.sun()
     scene.view_layers[0].pass_alpha_threshold = 0  # which would give the holes a depth
     dataset, _ = props.capture(tmp_path, views=1, materials=True)
-    assert (dataset.depth_is_exact, bool(dataset.probe), len(bpy.data.scenes)) == (is_cut_out, is_cut_out, 1)
+    assert (dataset.depth_is_exact, bool(dataset.probe), len(bpy.data.scenes)) == (is_cut_out, True, 1)
     if is_cut_out:
         alpha, depth = props.alpha_of(dataset.train[0]), pixels.read_depth(dataset.train[0])
         assert np.array_equal(depth[alpha % 1 == 0] > 0, alpha[alpha % 1 == 0] > 0)

@@ -1,0 +1,40 @@
+"""A subject with fur, smoke or veils, whose opaque surfaces take their colour from a shader."""
+
+from dataclasses import replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from nerfkiln.compute.runtime import Runtime
+from nerfkiln.core.view import RenderOptions
+from nerfkiln.gloss.overlay import Overlay, Takeover
+from nerfkiln.interface import Header, Representation, State
+from nerfkiln.radiance.sampling import Rays
+
+# How far before the middle of its opacity a field's surface may begin: so many training pixels, or else render steps.
+_SKIN_PIXELS, _SKIN_STEPS = 3.0, 4.0
+
+
+class WithSolids(Overlay):
+    """The shader colours the solid surface on which a ray ends. What the ray has passed through is laid over that."""
+
+    FEATURE = "solids"
+
+    @classmethod
+    def stored(cls, inner: Representation, header: Header, state: State, runtime: Runtime) -> Self:
+        return cls(inner, cls._stored_shader(state, runtime), state.tensors["shares"], header, runtime)
+
+    def _take_over(self, rays: Rays, lengths: Tensor, options: RenderOptions) -> Takeover:
+        points = rays.origins + lengths[:, None] * rays.directions
+        shares = self.shares_at(points)
+        rows = shares[:, 0].nonzero()[:, 0]
+        field, pixel = self.inner, self._header.pixel_size / self._header.space.side
+        starts = lengths[rows] - max(_SKIN_PIXELS * pixel, _SKIN_STEPS * field.step_length)
+        before = torch.zeros(0, 4, device=points.device)
+        if len(rows):
+            shortened = replace(rays[rows], far=starts.maximum(rays.near[rows]))
+            before = field.renderer.rays(shortened, field.step_length, self._regions(options)).rgba
+        return Takeover(
+            rows, shares[rows], self._light(points[rows], rays.directions[rows], True, options), starts, before
+        )
