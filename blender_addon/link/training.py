@@ -8,7 +8,7 @@ from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import check_writable
 from nerfkiln.core.reading import MaskChoice
 from nerfkiln.datasets.dataset import Dataset
-from nerfkiln.protocol.messages import Remove, RunState, Steer, Train
+from nerfkiln.protocol.messages import Box, Remove, RunState, Steer, Train
 
 from . import hosted, transfer
 from .backend import BackendCommand
@@ -33,6 +33,7 @@ class Training:
     refine_poses: bool = False
     wild: bool = False
     masks: MaskChoice = "auto"
+    rebake: list[Box] = field(default_factory=list)  # of a place that is resumed: where to train afresh
     contents: Dataset | None = None  # `dataset` as it was read, for an SSH host, which is sent the files that it names
     dataset_digest: str = ""  # of what it began to learn
 
@@ -63,9 +64,9 @@ class Training:
         self.curve = [point for point in self.curve if point[0] <= earlier]
         connection = route.connection
         seconds = max(self.seconds_left, _LEAST_SECONDS)
-        call = connection.call(
-            Train(route.dataset, route.model, seconds, resume, self.method, self.refine_poses, self.wild, self.masks)
-        )
+        rebake = self.rebake if self.saved is None else []  # a save knows which blocks are still to do
+        choices = self.method, self.refine_poses, self.wild, self.masks
+        call = connection.call(Train(route.dataset, route.model, seconds, resume, *choices, rebake))
         told = (False, False)
         try:
             while (reply := connection.reply(call)) is None:

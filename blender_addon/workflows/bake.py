@@ -19,7 +19,7 @@ from ..preview.stand_ins import discard, model_of
 from ..scene import nerfs, placing, sources, swap
 from ..scene.nerfs import Nerf
 from ..scene.sources import Source
-from . import backend, capture, splats, stand_ins, train, workspace
+from . import backend, capture, places, splats, stand_ins, train, workspace
 from .assets import deleting, meshes, provenance
 from .session import SceneRef, push_undo, session
 from .workspace import DATASET
@@ -64,8 +64,10 @@ def rebake_steps(scene: SceneRef, copies: bool = False) -> Steps[str]:
     uids = [obj.session_uid, *(twin.session_uid for twin in twins if twin != obj and nerfs.is_local(twin))]
     method = obj.nerfkiln.method if obj.nerfkiln.method in METHODS else scene.get().nerfkiln.method
     options = provenance.options_again(scene.get(), obj)
-    training, source = yield from _capture_steps(scene, options, method, workspace.rebake_folder(scene.get()))
+    model, earlier = nerfs.describe(obj).model, places.earlier_capture(obj)
+    training, source = yield from _capture_steps(scene, options, method, workspace.rebake_folder(scene.get()), earlier)
     try:
+        training = yield from places.narrowed_steps(training, session.captures[scene.uid][1], model)
         yield from _stage(2, train.run_steps(scene, training, source, adds_object=False))
         mesh = yield from _remake_meshes(scene, uids, training, source)
     except BaseException:
@@ -82,14 +84,15 @@ def rebake_steps(scene: SceneRef, copies: bool = False) -> Steps[str]:
 
 
 def _capture_steps(
-    scene: SceneRef, options: CaptureOptions, method: str, folder: Path
+    scene: SceneRef, options: CaptureOptions, method: str, folder: Path, earlier: Path | None = None
 ) -> Steps[tuple[Training, Source]]:
-    """Returns the run that is to learn the capture."""
+    """Returns the run that is to learn the capture. A place keeps what still holds of the dataset `earlier`."""
     yield from _check_backends()
     if method == "hashgrid":  # the one method that learns from them
         options = replace(options, materials=True)
-    _, source = yield from _stage(1, provenance.capture_into(scene, folder / DATASET, options))
-    return replace(train.new_training(scene.get(), folder / DATASET, folder), method=method), source
+    _, source = yield from _stage(1, provenance.capture_into(scene, folder / DATASET, options, earlier=earlier))
+    training = replace(train.new_training(scene.get(), folder / DATASET, folder), method=method)
+    return places.budgeted(training, session.captures[scene.uid][1]), source
 
 
 def _remake_meshes(scene: SceneRef, uids: list[int], training: Training, source: Source) -> Steps[Any | None]:
@@ -163,7 +166,7 @@ def _replace_mesh(scene: Any, rebaked: list[Any], new: Any, motion: np.ndarray) 
 
 def _summary(scene: SceneRef, made: str, training: Training) -> str:
     _, report = session.captures[scene.uid]
-    return " ".join([made, *training.state.notes, *capture.findings(report)])
+    return " ".join([made, *places.summary(training, report), *training.state.notes, *capture.findings(report)])
 
 
 def _check_backends() -> Steps[None]:

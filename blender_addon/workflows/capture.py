@@ -57,10 +57,11 @@ def capture_steps(
     options: CaptureOptions | None = None,
     use_selection: bool | None = None,
     to_train: bool = False,
+    earlier: Path | None = None,
 ) -> Steps[str]:
     """Into the dataset's `folder`. Given settled `options`, it reads neither the scene's settings nor the selection."""
     job, report = yield from _run(
-        scene, _job(scene.get(), folder, options, use_selection, shard=shard, to_train=to_train)
+        scene, _job(scene.get(), folder, options, use_selection, shard=shard, to_train=to_train, earlier=str(earlier or ""))
     )
     sentences = [f"Captured {report.rendered} views of {report.title} on {report.device}." if report.rendered else ""]
     if report.denoised and report.rendered:
@@ -90,6 +91,8 @@ def findings(report: CaptureReport) -> list[str]:
 
 
 def _unseen(report: CaptureReport) -> list[str]:
+    if report.coverage is not None:
+        return [f"The views give {report.coverage:.0%} of the detail asked for, {report.detail:.3g} units a pixel."]
     unseen = report.unseen or 0
     return [f"No camera sees {unseen:.0%} of the surface."] * (unseen > _WORTH_A_WORD)
 
@@ -225,8 +228,8 @@ def recorded_options(record: dict[str, Any], objects: Sequence[Any], scene: Any 
         kept = {name: getattr(options, name) for name in ("subject", "exclude", "rig", "test_rig", "animate")}
         options = replace(_image_options(scene.nerfkiln), **kept)
     scene = scene or objects[0].users_scene[0]
-    # A room takes in new furniture. For any other whole scene, unchanged options keep its views valid.
-    if "objects" not in record and (options.rig.kind == "ROOM" or {*subject_objects(scene, options)} == {*objects}):
+    # A room or a place takes in what is new. For any other whole scene, unchanged options keep its views valid.
+    if "objects" not in record and (options.rig.kind in ("ROOM", "PLACE") or {*subject_objects(scene, options)} == {*objects}):
         return options
     return only_these(scene, objects, options)
 

@@ -22,6 +22,7 @@ from ..capture.estimate import spell_seconds
 from ..capture.options import CaptureOptions
 from ..link.process import home
 from ..link.steps import Status, Steps, reworded
+from . import places
 from .session import SceneRef, session
 from .sketch import Sketch
 
@@ -30,6 +31,7 @@ _PREPARATION_SECONDS = 6.0  # to start the background Blender, look at the scene
 _VIEW_SECONDS = 0.1  # to set a view up and to write it, whatever its size
 _SAMPLE_CORE_SECONDS = 2.5e-6  # for one sample of one pixel: a metal bottle takes 1.6e-6, and coated wicker 5e-6
 _FULL_FRAME_FACTOR = 3
+_PLACE_EFFORT = 0.25  # a place's training view has fewer samples, but costs as much to set up and to write
 _LOADING_SECONDS = 4.0  # before the first step of training
 _STAND_IN_SECONDS = 10.0
 _SPLAT_SECONDS = 120.0  # the longest that the backend chooses by itself
@@ -98,20 +100,34 @@ def of(scene: Any, sketch: Sketch) -> Forecast | None:
         mesh_seconds = _LOADING_SECONDS + (settings.splat_seconds or _SPLAT_SECONDS)
     return Forecast(
         capture=_capture_seconds(scene, options, sketch),
-        training=_LOADING_SECONDS + settings.seconds,
+        training=_LOADING_SECONDS + places.seconds_for(settings.seconds, _views_of_place(scene, options, sketch)),
         mesh=mesh_seconds,
         engine=engine,
         work=hashlib.sha256(repr((sketch.words, options, mesh)).encode()).hexdigest(),
     )
 
 
+def _views_of_place(scene: Any, options: CaptureOptions, sketch: Sketch) -> int:
+    """0 for anything else. Check's count is exact."""
+    if not sketch.area:
+        return 0
+    checked = sum(split == "train" for split, _ in sketch.views)
+    return checked or places.expected_views(sketch.area, options, 1 / scene.unit_settings.scale_length)
+
+
 def _capture_seconds(scene: Any, options: CaptureOptions, sketch: Sketch) -> float:
     # Some rigs have no cameras until the capture has looked at the scene.
-    counts = {"train": options.views, "val": options.val_views, "test": options.test_views}
+    counts = {
+        "train": _views_of_place(scene, options, sketch) or options.views,
+        "val": options.val_views,
+        "test": options.test_views,
+    }
     counts = Counter(split for split, _ in sketch.views) or counts
     width, height = (sketch.views[0][1].width, sketch.views[0][1].height) if sketch.views else options.size
     as_baked = replace(options, materials=scene.nerfkiln.method == "hashgrid" and options.rig.kind != "ROOM")
     weighted_views = sum(count * as_baked.sample_factor(split) for split, count in counts.items())
+    if sketch.area and as_baked.materials:
+        weighted_views -= (1 - _PLACE_EFFORT) * counts["train"]
     samples = weighted_views * width * height * (options.samples or scene.cycles.samples)
     filled = _FULL_FRAME_FACTOR if options.background == "WORLD" or options.rig.kind == "ROOM" else 1
     rendering = samples * filled * _SAMPLE_CORE_SECONDS / (os.cpu_count() or 1)

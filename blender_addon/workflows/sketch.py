@@ -17,6 +17,7 @@ from nerfkiln.core.geometry import transform_points
 
 from ..capture.choice.choose import Choice, choose
 from ..capture.choice.parts import survey_scene
+from ..capture.choice.places import walked_area
 from ..capture.options import CaptureOptions
 from ..capture.rigs.plan import plan_capture
 from ..capture.scene.shapes import box_of, extremes
@@ -28,13 +29,10 @@ from .session import redraw_panels, session
 _QUIET_SECONDS = 0.15  # without an edit, so that neither a drag nor playback is ever held up
 _SURVEY_SECONDS = 0.15  # on Blender's main thread, once after each edit
 _TOO_LARGE = "The scene is too large to preview. Capture > Check names its subject."
-_UNSKETCHED_RIGS = (
-    "ROOM",
-    "PLACE",
-    "ANIMATION",
-)  # they need ray casts or changes of frame, which are the worker's to do
+_UNSKETCHED_RIGS = ("ROOM", "PLACE", "ANIMATION")  # only the worker casts rays, or changes the frame
 
 _CAMERA_SIZE = 0.035  # of the rig's diagonal: a hundred cameras on a sphere do not touch
+_CROWD = 150  # cameras. More are drawn smaller
 _LONE_RIG_SIZE = 5.0  # scene units, for cameras that all stand in one place
 _PYRAMID_DEPTH = 0.7  # of its width, for lenses whose rays make no pyramid of their own
 _OUTLINE = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (0.5, -0.3)])  # a frame's corners, and a peak that shows its top
@@ -50,6 +48,7 @@ class Sketch:
     box: np.ndarray | None = None  # (2, 3) round the subject
     views: list[tuple[str, Camera]] = field(default_factory=list)  # each with its split
     lines: dict[str, np.ndarray] = field(default_factory=dict)  # (2 * n, 3) ends of the cameras' outlines, by split
+    area: float = 0.0  # of a place: about how many square metres a viewer walks
 
 
 @dataclass
@@ -141,7 +140,8 @@ def _sketch(context: Any) -> Sketch:
     lines = {str(split): frames[splits == split].reshape(-1, 3) for split in set(splits)}
     # Beside a selection, the other objects are simply not meant.
     left_out = "" if choice.is_selection else choice.left_out_words
-    return Sketch(choice.words, left_out, "", choice.options, box_of(hull), views, lines)
+    area = walked_area(choice.parts, survey.metre) if choice.options.rig.kind == "PLACE" else 0.0
+    return Sketch(choice.words, left_out, "", choice.options, box_of(hull), views, lines, area)
 
 
 def _is_baked(scene: Any, choice: Choice) -> bool:
@@ -170,7 +170,11 @@ def _planned_views(depsgraph: Any, options: CaptureOptions, hull: np.ndarray) ->
 
 def _wireframes(cameras: list[Camera]) -> np.ndarray:
     """(cameras, 20, 3) ends of lines: a pyramid for each."""
-    size = _CAMERA_SIZE * (np.linalg.norm(np.ptp([camera.position for camera in cameras], axis=0)) or _LONE_RIG_SIZE)
+    size = (
+        _CAMERA_SIZE
+        * min(_CROWD / len(cameras), 1) ** 0.5
+        * (np.linalg.norm(np.ptp([camera.position for camera in cameras], axis=0)) or _LONE_RIG_SIZE)
+    )
     plain_pyramid = size * np.c_[(_OUTLINE - 0.5) * (1, -1), np.full(len(_OUTLINE), -_PYRAMID_DEPTH)]
     frames = []
     for camera in cameras:

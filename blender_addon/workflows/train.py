@@ -228,7 +228,8 @@ def _with_outlook(status: Status, training: Training) -> Status:
     if not training.is_live or training.stopped or training.state.phase != "training":
         return status
     score = f", {training.curve[-1][1]:.1f} dB" if training.curve else ""
-    return Status(f"Training{score}, {spell_seconds(training.seconds_left)} left", status.fraction)
+    doing = training.state.text if training.state.blocks else "Training"
+    return Status(f"{doing}{score}, {spell_seconds(training.seconds_left)} left", status.fraction)
 
 
 def _add_object(scene: SceneRef, training: Training, source: Source | None) -> Any | None:

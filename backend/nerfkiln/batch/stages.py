@@ -21,7 +21,7 @@ from nerfkiln.datasets.identity import identity_of
 from nerfkiln.datasets.readers import read_dataset
 
 _MODEL = "model.nerf"
-_UNFRAMED_RIGS = ("ROOM", "SCENE_CAMERAS", "ANIMATION")  # their cameras are not meant to show the whole object
+_UNFRAMED_RIGS = ("ROOM", "PLACE", "SCENE_CAMERAS", "ANIMATION")  # their cameras need not show the whole object
 
 
 class AssetJob:

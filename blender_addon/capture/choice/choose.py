@@ -84,7 +84,7 @@ def choose(scene: Any, layer: Any, survey: Survey, options: CaptureOptions, sele
     scope = find_staging([part for part in seen if part.owner in selected], survey) if meant else staging
     if _takes_for_a_place(scope, survey, options):
         scope = scope if options.rig.kind == "AUTO" or (meant and is_place(scope, survey)) else staging
-        return _of_place(parts_of_place(scope), seen, scene, survey, options)
+        return _of_place(parts_of_place(scope), seen, scene, survey, options, scope is not staging)
     # A rig of the artist's own that looks in from outside would see nothing of a room but its walls.
     is_interior = staging.is_interior and not meant and (options.rig.kind == "AUTO" or not staging.core)
     if not meant:
@@ -105,14 +105,19 @@ def _takes_for_a_place(staging: Staging, survey: Survey, options: CaptureOptions
     return kind == "PLACE" or (kind == "AUTO" and not options.animate and is_place(staging, survey))
 
 
-def _of_place(meant: list[Part], seen: list[Part], scene: Any, survey: Survey, options: CaptureOptions) -> Choice:
+def _of_place(
+    meant: list[Part], seen: list[Part], scene: Any, survey: Survey, options: CaptureOptions, is_selection: bool
+) -> Choice:
     wanted = set(meant)
     parts = [part for part in seen if part in wanted]
     left_out = [part for part in seen if part not in wanted]
     options = _with_rig(options, "PLACE")
-    return Choice(
-        _limited_to(parts, scene, survey, options) if left_out else options, parts, left_out, False, False, []
-    )
+    if is_selection:
+        options = _limited_to(parts, scene, survey, options)
+    else:  # By what it lacks, so that Rebake takes in what has been built since.
+        unwanted = {part.name for part in left_out} - {name for part in parts for name in (part.owner, *part.sources)}
+        options = replace(options, exclude=tuple(sorted({*options.exclude, *unwanted})))
+    return Choice(options, parts, left_out, is_selection, False, [])
 
 
 def _meant_by_selection(staging: Staging, selected: set[str]) -> list[Part]:

@@ -59,7 +59,12 @@ def capture_steps(scene: SceneRef, shard: tuple[int, int] = (1, 1)) -> Steps[str
 
 
 def capture_into(
-    scene: SceneRef, dataset: Path, options: CaptureOptions, shard: tuple[int, int] = (1, 1), to_train: bool = True
+    scene: SceneRef,
+    dataset: Path,
+    options: CaptureOptions,
+    shard: tuple[int, int] = (1, 1),
+    to_train: bool = True,
+    earlier: Path | None = None,
 ) -> Steps[tuple[str, Source]]:
     """The source is noted at the start, as the artist may edit it while the views are rendered."""
     taken = capture.subject_objects(scene.get(), options)
@@ -70,7 +75,9 @@ def capture_into(
     source = replace(source, stamp=(yield from stamper.stamp_steps(scene.get(), view_layer(scene.get()), taken)))
     deleting.reprieve(dataset)
     _reuse_last_views(scene.get(), source, dataset)
-    outcome = yield from capture.capture_steps(scene, shard, folder=dataset, options=options, to_train=to_train)
+    outcome = yield from capture.capture_steps(
+        scene, shard, folder=dataset, options=options, to_train=to_train, earlier=earlier
+    )
     _, report = session.captures[scene.uid]
     source = replace(source, title=report.title, options=json.dumps(report.options))
     kept = set(report.objects)
