@@ -27,7 +27,6 @@ _LONGEST_SHADOW = 6.0  # of its height
 _FAINTEST_LIGHT = 0.02  # watts a square metre from a lamp, which shows only in a dark room
 _SAME_PLACE = 1e-3  # metres
 _MOST_BOXES = 6  # along each side of the grid by which very many are joined
-_STRIDE = 2  # pixels between those that are tested
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +81,7 @@ def is_in_frame(camera: Camera, box: np.ndarray) -> bool:
 
 def looks_into(camera: Camera, depth: np.ndarray, boxes: list[np.ndarray]) -> bool:
     """Whether a pixel's ray enters a box before it ends. `depth` is (height, width), and 0 for the sky."""
-    _, directions = camera.rays(camera.pixel_centres()[::_STRIDE, ::_STRIDE])
-    depth = depth[::_STRIDE, ::_STRIDE]
+    _, directions = camera.rays(camera.pixel_centres())
     lengths = np.where(depth > 0, depth / camera.depth_per_length(directions), np.inf)
     inverse = 1 / np.where(directions == 0, 1e-20, directions)
     for box in boxes:

@@ -61,7 +61,8 @@ def capture_steps(
 ) -> Steps[str]:
     """Into the dataset's `folder`. Given settled `options`, it reads neither the scene's settings nor the selection."""
     job, report = yield from _run(
-        scene, _job(scene.get(), folder, options, use_selection, shard=shard, to_train=to_train, earlier=str(earlier or ""))
+        scene,
+        _job(scene.get(), folder, options, use_selection, shard=shard, to_train=to_train, earlier=str(earlier or "")),
     )
     sentences = [f"Captured {report.rendered} views of {report.title} on {report.device}." if report.rendered else ""]
     if report.denoised and report.rendered:
@@ -229,7 +230,9 @@ def recorded_options(record: dict[str, Any], objects: Sequence[Any], scene: Any 
         options = replace(_image_options(scene.nerfkiln), **kept)
     scene = scene or objects[0].users_scene[0]
     # A room or a place takes in what is new. For any other whole scene, unchanged options keep its views valid.
-    if "objects" not in record and (options.rig.kind in ("ROOM", "PLACE") or {*subject_objects(scene, options)} == {*objects}):
+    if "objects" not in record and (
+        options.rig.kind in ("ROOM", "PLACE") or {*subject_objects(scene, options)} == {*objects}
+    ):
         return options
     return only_these(scene, objects, options)
 

@@ -28,7 +28,7 @@ _AREA_A_VIEW, _MOST_VIEWS = 50.0, 2000
 def expected_views(area: float, options: CaptureOptions, metre: float) -> int:
     """For so many square metres that a viewer walks, in views of the options' size. `metre` is in scene units."""
     fineness = 2 * USUAL_RANGE * metre / max(options.size) / options.detail if options.detail else 1
-    return math.ceil(fineness**2 * min(max(area / _AREA_A_VIEW, _VIEWS_A_BUDGET / 2), _MOST_VIEWS))
+    return math.ceil(fineness**2 * min(max(area / _AREA_A_VIEW, options.views), _MOST_VIEWS))
 
 
 def seconds_for(seconds: float, views: float) -> float:

@@ -17,6 +17,7 @@ _STEEP, _LEVEL = 0.5, 0.995  # the upward parts of normals
 _SLAB_DEPTH = 0.05  # of the place's width
 _SLAB_SHARE = 0.4  # of the rectangle round the place, which a square that is turned half fills
 _NEIGHBOURS = np.array(list(np.ndindex(3, 3))) - 1
+_TO_KEY = np.array([1 << 32, 1])  # makes one number of a square's two
 _QUARTERS = np.array(list(np.ndindex(2, 2)))
 
 
@@ -50,8 +51,12 @@ def lay_out(corners: np.ndarray, visited: np.ndarray, random: np.random.Generato
 
 def squares_near(points: np.ndarray, side: float) -> np.ndarray:
     """(m, 2) integer coordinates of the squares that hold one of (n, 2) points, or touch one that does."""
-    squares = np.unique(np.floor(points / side).astype(np.int64), axis=0)
-    return np.unique((squares[:, None] + _NEIGHBOURS).reshape(-1, 2), axis=0)
+    squares = _distinct(np.floor(points / side).astype(np.int64))
+    return _distinct((squares[:, None] + _NEIGHBOURS).reshape(-1, 2))
+
+
+def _distinct(squares: np.ndarray) -> np.ndarray:
+    return squares[np.unique(squares @ _TO_KEY, return_index=True)[1]]
 
 
 def _leaves(low: np.ndarray, high: np.ndarray, spacing: float, wanted: list[tuple[np.ndarray, float]]) -> Columns:
@@ -61,7 +66,7 @@ def _leaves(low: np.ndarray, high: np.ndarray, spacing: float, wanted: list[tupl
     corners, sides = [], []
     while len(squares):
         points = np.concatenate([each[: len(each) * (side > math.sqrt(2) * least)] for each, least in wanted])
-        splits = np.isin(squares @ (1 << 32, 1), squares_near(points - low, side) @ (1 << 32, 1))
+        splits = np.isin(squares @ _TO_KEY, squares_near(points - low, side) @ _TO_KEY)
         corners.append(low + side * squares[~splits])
         sides.append(np.full(len(corners[-1]), side))
         side /= 2

@@ -14,7 +14,7 @@ import numpy as np
 
 from nerfkiln.core.cameras import Camera
 
-from .sightings import RAYS, SOLID_ANGLE, Sightings, side_of
+from .sightings import RAYS, SIDES, SOLID_ANGLE, Sightings, side_of
 from .site import Site
 
 _ONE_SIDE = 0.7  # of a cell's pixels, at most, count from one direction
@@ -22,6 +22,8 @@ _ENOUGH = 0.9  # of the detail, over all that the viewers see
 # Of a view's cost. Below the first only crumbs are left. Once there is enough, only a view that is well used is added.
 _LEAST_WORTH, _GOOD_WORTH = 0.15, 0.45
 _LEAST_HOLE = 0.06  # of a view's cost, in pixels on what no other view shows
+_SECOND_SIGHT = 0.4  # of what the first is worth
+_REFINEMENTS = 3  # times that the wanted pixels may double, to fill a count of views
 _FAINTEST = 0.02  # of a cell's pixels. A view that would give it fewer is not asked whether it sees it
 _UNBLOCKED = 0.98  # of the way to a cell
 _VIEW_OVERHEAD = 0.4  # what a view of the sky costs, in views that the surface fills
@@ -55,7 +57,7 @@ class Cover:
         self._sightings = sightings
         # A last cell, which wants nothing, serves the rays that meet nothing.
         self._wanted = np.append(details**-2.0, 0).astype(np.float32)  # pixels for each square metre
-        self._given = np.zeros((len(self._wanted), 8), np.float32)  # from each side
+        self._given = np.zeros((len(self._wanted), SIDES), np.float32)  # from each side
         self._filled = np.zeros(len(self._wanted), np.float32)  # as shares of what is wanted
         hits = np.append(np.bincount(sightings.cells[sightings.cells >= 0]) * np.isfinite(details), 0)
         self._weights = hits / max(hits.sum(), 1)
@@ -71,8 +73,8 @@ class Cover:
         met = seen.cells[view.viewer, rays], seen.sides[view.viewer, rays], densities[rays]
         cells, sides, densities = map(np.concatenate, zip(self._in_sight(view), met, strict=True))
         cells, first = np.unique(cells, return_index=True)
-        self._given[cells, sides[first]] += densities[first]
-        filled = (self._given[cells] / self._wanted[cells, None]).clip(max=_ONE_SIDE).sum(1).clip(max=1)
+        self._given[cells, seen.sides_of(view.viewer, cells, sides[first])] += densities[first]
+        filled = self._filling(cells)
         self.share += float(self._weights[cells] @ (filled - self._filled[cells]))
         self._filled[cells] = filled
         self.views.append(view)
@@ -82,6 +84,17 @@ class Cover:
         self._add_while(offers, most, self._lacking, lambda: _LEAST_WORTH if self.share < _ENOUGH else _GOOD_WORTH)
         # In a cupboard every view has pixels to spare, and one is needed all the same.
         self._add_while(offers, most, self._holes, lambda: _LEAST_HOLE * bool(self.views))
+
+    def top_up(self, offers: list[Framings], count: int) -> None:
+        """Towards `count` views, by wanting a finer detail. It leaves `share` meaningless."""
+        for _ in range(_REFINEMENTS):
+            if len(self.views) < count:
+                self._wanted *= 2
+                self._filled[:-1] = self._filling(np.arange(len(self._filled) - 1))
+                self._add_while(offers, count, self._lacking, lambda: _LEAST_WORTH)
+
+    def _filling(self, cells: np.ndarray) -> np.ndarray:
+        return (self._given[cells] / self._wanted[cells, None]).clip(max=_ONE_SIDE).sum(1).clip(max=1)
 
     def _in_sight(self, view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(n,) cells that it shows well enough to matter, from which sides, and its pixels on each square metre."""
@@ -119,13 +132,20 @@ class Cover:
     def _lacking(self, viewer: int) -> tuple[np.ndarray, np.ndarray]:
         cells = self._sightings.cells[viewer]
         wanted, filled = self._wanted[cells], self._filled[cells]
-        from_here = _ONE_SIDE * wanted - self._given[cells, self._sightings.sides[viewer]]
+        sides = self._sightings.sides_of(viewer, cells, self._sightings.sides[viewer])
+        from_here = _ONE_SIDE * wanted - self._given[cells, sides]
         lacking = np.minimum(wanted * (1 - filled), from_here).clip(0) / self._sightings.spreads[viewer]
         return lacking, _FIRST_SIGHT - filled
 
     def _holes(self, viewer: int) -> tuple[np.ndarray, np.ndarray]:
+        """What no view shows, and what is shown from just one other side."""
         cells = self._sightings.cells[viewer]
-        return np.full(len(RAYS), np.inf, np.float32), (self._filled[cells] == 0) & (self._wanted[cells] > 0)
+        is_shown = self._given[cells] > 0
+        is_new = ~is_shown[
+            np.arange(len(cells)), self._sightings.sides_of(viewer, cells, self._sightings.sides[viewer])
+        ]
+        values = np.choose(is_shown.sum(1).clip(max=2), (1, _SECOND_SIGHT, 0)) * is_new * (self._wanted[cells] > 0)
+        return np.full(len(RAYS), np.inf, np.float32), values
 
 
 def _densities(camera: Camera, directions: np.ndarray) -> np.ndarray:

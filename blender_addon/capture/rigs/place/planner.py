@@ -42,6 +42,7 @@ class PlacePlanner:
         """`lamps` is (n, 3) world positions, and `poses` those of `artists_poses`."""
         self._site = site
         self._most = MAX_FRAMES - options.val_views - options.test_views
+        self._least = 0 if options.detail else options.views  # a small place gets as many as a thing would
         self._random = np.random.default_rng(options.seed)
         self._path = _thinned(site, poses)
         points = site.from_world(np.reshape([pose[:3, 3] for pose in self._path], (-1, 3)))
@@ -68,7 +69,9 @@ class PlacePlanner:
         else:
             boxes = site.from_world(boxes)
             is_near = _within(boxes, self._positions, _EDIT_REACH * self._scale)
-            viewers = [Viewer(site.from_world(camera.position), "aerial", self._scale) for camera in given]
+            viewers = [
+                replace(self._viewer_near(camera), position=site.from_world(camera.position)) for camera in given
+            ]
             viewers += [viewer for viewer, near in zip(self._viewers, is_near, strict=True) if near]
         seen = look_round(site, viewers, self._random)
         if seen is None:
@@ -79,11 +82,14 @@ class PlacePlanner:
         cover = Cover(site, seen, self._angle * seen.ranges * np.where(is_wanted, 1, np.inf))
         for index, camera in enumerate(given):
             cover.add(View(index, _posed(camera, seen.turns[index].T, np.zeros(3))))
-        offers = {kind: self._framings(pitches) for kind, pitches in _PITCHES.items()}
-        cover.complete([offers[viewer.kind] for viewer in viewers], self._most)
+        framings = {kind: self._framings(pitches) for kind, pitches in _PITCHES.items()}
+        offers = [framings[viewer.kind] for viewer in viewers]
+        cover.complete(offers, self._most)
+        coverage = min(cover.share, 1)
+        cover.top_up(offers, self._least if boxes is None else 0)
         views = cover.views[0 if boxes is None else len(given) :]
         cameras = [_posed(camera, seen.turns[at], site.to_world(viewers[at].position)) for at, camera in views]
-        return cameras, min(cover.share, 1)
+        return cameras, coverage
 
     def held_out(self, count: int, random: np.random.Generator) -> list[Camera]:
         """New places of a viewer, who looks any way but at the sky or into a wall."""
@@ -93,11 +99,13 @@ class PlacePlanner:
         return [self._held_out_view(viewers, random) for _ in range(count)]
 
     def is_indoors(self, camera: Camera) -> bool:
-        gaps = np.abs(self._positions - self._site.from_world(camera.position)).sum(1)
-        return self._viewers[gaps.argmin()].kind == "indoors"
+        return self._viewer_near(camera).kind == "indoors"
 
     def has_room_for(self, camera: Camera) -> bool:
         return can_stand(self._site, self._site.from_world(camera.position), self._lights)
+
+    def _viewer_near(self, camera: Camera) -> Viewer:
+        return self._viewers[np.abs(self._positions - self._site.from_world(camera.position)).sum(1).argmin()]
 
     def _held_out_view(self, viewers: list[Viewer], random: np.random.Generator) -> Camera:
         """If no try is good, the last one will do."""

@@ -16,9 +16,10 @@ RAYS = fitted.directions(*fitted.spiral(1024, -np.pi / 2, np.pi / 2, np.random.d
 SOLID_ANGLE = 4 * np.pi / len(RAYS)
 # Metres: how far away a viewer usually stands. What is nearer is wanted no finer for that.
 USUAL_RANGE = 5.0
-_RANGES = {"outdoors": USUAL_RANGE, "indoors": USUAL_RANGE / 2, "aerial": 2 * USUAL_RANGE}
+_RANGES = {"outdoors": USUAL_RANGE, "indoors": USUAL_RANGE / 3, "aerial": 2 * USUAL_RANGE}
 _FLOOR_SLANT = 0.5  # by how much coarser floors and ceilings may be, as people see them at a slant
 _CELLS_A_RANGE = 4  # so that some five of the nearest viewer's rays meet each cell
+SIDES = 9  # from which a cell can be seen
 _GRAZING = 0.05  # the least cosine
 _OFF_THE_GRID = 0.3183  # of a cell. Walls stand at round numbers, and rounding would put one in two cells
 _KEY_BITS = 19  # for each coordinate of a cell
@@ -32,10 +33,16 @@ class Sightings:
     turns: np.ndarray  # (viewers, 3, 3) from the frame of `RAYS` to the world
     cells: np.ndarray  # (viewers, rays) which each ray meets, or -1
     spreads: np.ndarray  # (viewers, rays) steradians for each square metre there
-    sides: np.ndarray  # (viewers, rays) from which of eight directions it is met
+    sides: np.ndarray  # (viewers, rays) into which eighth of the sphere each points
+    is_aerial: np.ndarray  # (viewers,)
     points: np.ndarray  # (cells, 3) on the surface
     normals: np.ndarray  # (cells, 3) towards the viewers
     ranges: np.ndarray  # (cells,) the distance from which each should look sharp
+    is_walked: np.ndarray  # (cells,) whether the nearest viewer is on foot
+
+    def sides_of(self, viewer: int, cells: np.ndarray, eighths: np.ndarray) -> np.ndarray:
+        """The air is all one side for what people walk by, so that it is also seen as they see it."""
+        return np.where(self.is_aerial[viewer] & self.is_walked[cells], SIDES - 1, eighths)
 
 
 def look_round(site: Site, viewers: list[Viewer], random: np.random.Generator) -> Sightings | None:
@@ -64,7 +71,11 @@ def look_round(site: Site, viewers: list[Viewer], random: np.random.Generator) -
     order = np.lexsort((ranges[:, 0], which))
     nearest = order[np.searchsorted(which[order], np.arange(which.max() + 1))]
     eyes = np.array([viewer.position for viewer in viewers], np.float32)
-    return Sightings(eyes, turns, cells, spreads, sides, points[nearest], normals[nearest], ranges[nearest, 0])
+    is_aerial = np.array([viewer.kind == "aerial" for viewer in viewers])
+    is_walked = ~is_aerial[np.nonzero(is_hit)[0][nearest]]
+    return Sightings(
+        eyes, turns, cells, spreads, sides, is_aerial, points[nearest], normals[nearest], ranges[nearest, 0], is_walked
+    )
 
 
 def side_of(directions: np.ndarray) -> np.ndarray:
@@ -81,7 +92,7 @@ def _cells_of(points: np.ndarray, normals: np.ndarray, ranges: np.ndarray) -> np
     axes = np.abs(normals).argmax(1)
     facings = 2 * axes + (normals[np.arange(len(axes)), axes] > 0)
     cells, left = np.empty(len(points), np.int32), np.arange(len(points))
-    count, reach = 0, _RANGES["indoors"]
+    count, reach = 0, USUAL_RANGE / 2
     while len(left):
         if (is_near := ranges[left] < np.sqrt(2) * reach).any():
             width = reach / _CELLS_A_RANGE

@@ -7,7 +7,7 @@ import numpy as np
 
 from nerfkiln.core.geometry import normalised
 
-from ...scene.shapes import Shape, input_level, shaders_feeding, surface_kind, triangles_by_material
+from ...scene.shapes import Shape, box_of, input_level, shaders_feeding, surface_kind, triangles_by_material
 from ..visibility import Visibility
 
 _SMALLEST_PLACE = 4.0  # metres. A smaller one is a model, and is walked as if it were of the next size
@@ -22,7 +22,7 @@ class Site:
         self.metre = metre if size > _SMALLEST_PLACE * metre else size / _MODELLED_SIZE
         self.origin = visibility.centre.astype(float)
         self.corners = corners / self.metre  # (m, 3, 3)
-        self.top = float(self.corners[..., 2].max())
+        self.box = box_of(self.corners.reshape(-1, 3))
         self._visibility = visibility
         # A last row serves the rays that meet nothing.
         crosses = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])

@@ -31,6 +31,7 @@ _CORNERS_TURNED = 3  # by light, from one viewer to the next
 _ROOM_SPLIT = np.array(list(np.ndindex(2, 2))) / 2  # rooms are smaller than streets
 
 _ROOF_SHARE = 1 / 3  # of all the open ground. What is larger is the ground, whatever lies under it
+_TALL = 0.25  # of the place's longest side
 _FLYING = 4  # the spacing of aerial viewers, and their height over the roofs, in spacings on foot
 _STRAYING = 1.5  # from the artist's path
 _STRAYS = 2  # for each point of it
@@ -53,8 +54,12 @@ class _Footing:
     is_lit: bool
 
     @property
+    def is_indoors(self) -> bool:
+        return self.sky < _INDOOR_SKY
+
+    @property
     def viewer(self) -> Viewer:
-        return Viewer(self.eye, "indoors" if self.sky < _INDOOR_SKY else "outdoors", max(self.side / SPACING, 1))
+        return Viewer(self.eye, "indoors" if self.is_indoors else "outdoors", max(self.side / SPACING, 1))
 
 
 def find_viewers(site: Site, lights: np.ndarray, path: np.ndarray, random: np.random.Generator) -> list[Viewer]:
@@ -63,14 +68,22 @@ def find_viewers(site: Site, lights: np.ndarray, path: np.ndarray, random: np.ra
     finest = float(columns.sides.min())
     scale = max(finest / SPACING, 1)
     footings = _footings(site, columns, lights, random)
-    if rooms := [each.eye[:2] for each in footings if each.is_lit and each.sky < _INDOOR_SKY]:
+    # A small room may hold no footing yet, but for its lamp.
+    lit = [each for each in footings if each.is_lit] + [
+        _footing(site, light, finest, False, lights) for light in lights
+    ]
+    if rooms := [each.eye[:2] for each in lit if each.is_indoors]:
         corners = (squares_near(np.array(rooms), finest)[:, None] + _ROOM_SPLIT).reshape(-1, 2) * finest
         finer = _footings(site, Columns(corners, np.full(len(corners), finest / 2)), lights, random)
-        footings = [each for each in footings if each.sky >= _INDOOR_SKY]
-        footings += [each for each in finer if each.sky < _INDOOR_SKY]
+        footings += [each for each in finer if each.is_indoors]
+    footings = [each for each in footings if site.clearance(each.eye) > _ELBOW_ROOM]
     _spread_light(site, footings, finest)
-    outdoors = _without_roofs(site, [each for each in footings if each.is_lit and each.sky >= _INDOOR_SKY])
-    on_foot = [each.viewer for each in outdoors + [each for each in footings if each.is_lit and each.sky < _INDOOR_SKY]]
+    indoors = [each for each in footings if each.is_lit and each.is_indoors]
+    outdoors = _without_roofs(site, [each for each in footings if each.is_lit and not each.is_indoors])
+    if _is_all_roof(site, outdoors, indoors):
+        on_foot = [each.viewer for each in indoors] + _round_the_walls(site, columns, random)
+    else:
+        on_foot = [each.viewer for each in outdoors + indoors]
 
     on_path = [_footing(site, point, scale * SPACING, False, lights).viewer for point in path]
     strays = [stray(site, viewer, _STRAYING, random) for viewer in on_path for _ in range(_STRAYS)]
@@ -102,7 +115,7 @@ def _footings(site: Site, columns: Columns, lights: np.ndarray, random: np.rando
         for index, (height, tilt) in enumerate(layers):
             headroom = layers[index - 1][0] - height if index else np.inf
             eye = np.array([*spot, height + min(EYE * max(side / SPACING, 1), max(headroom / 2, EYE))])
-            if tilt > _WALKABLE and headroom > _HEADROOM and site.clearance(eye) > _ELBOW_ROOM:
+            if tilt > _WALKABLE and headroom > _HEADROOM:
                 footings.append(_footing(site, eye, side, height - layers[-1][0] > _HEADROOM, lights))
     return footings
 
@@ -110,7 +123,7 @@ def _footings(site: Site, columns: Columns, lights: np.ndarray, random: np.rando
 def _layers(site: Site, spot: np.ndarray) -> list[tuple[float, float]]:
     """The height and the tilt of each surface over a (2,) spot, from the top down."""
     layers: list[tuple[float, float]] = []
-    height = site.top + 1
+    height = site.box[1, 2] + 1
     while len(layers) < _MOST_LAYERS and (found := site.drop(np.array([*spot, height])))[0] < np.inf:
         layers.append((height - found[0], found[1]))
         height -= found[0] + _SKIN
@@ -169,6 +182,28 @@ def _without_roofs(site: Site, footings: list[_Footing]) -> list[_Footing]:
     return [each for each, stretch in zip(footings, stretches, strict=True) if not is_roof[stretch]]
 
 
+def _is_all_roof(site: Site, outdoors: list[_Footing], indoors: list[_Footing]) -> bool:
+    """As of a building that was modelled without any ground. A thick slab of ground is lower, and has no rooms."""
+    low, high = site.box
+    rooms = np.reshape([each.eye for each in indoors], (-1, 3))
+
+    def is_roof(each: _Footing) -> bool:
+        is_over_a_room = (np.abs(rooms - each.eye)[:, :2].max(1) < each.side / 2).any()
+        return each.is_stacked and bool(is_over_a_room or each.eye[2] - low[2] > _TALL * (high - low).max())
+
+    return sum(map(is_roof, outdoors)) >= 0.8 * len(outdoors)
+
+
+def _round_the_walls(site: Site, columns: Columns, random: np.random.Generator) -> list[Viewer]:
+    """On the ground that it would have."""
+    side = 1.5 * float(columns.sides.min())
+    squares = squares_near(columns.corners, side)
+    spots = Columns(squares * side, np.full(len(squares), side)).points(random)
+    scale = max(float(columns.sides.min()) / SPACING, 1)
+    eyes = [np.array([*spot, site.box[0, 2] + scale * EYE]) for spot in spots if not _layers(site, spot)]
+    return [Viewer(eye, "outdoors", scale) for eye in eyes if site.clearance(eye) > _ELBOW_ROOM]
+
+
 def _can_walk(site: Site, one: _Footing, other: _Footing) -> bool:
     """Whether the ground keeps its distance under the line from eye to eye. At a wall's edge it does not."""
     first, *between, last = (site.drop(point)[0] for point in np.linspace(one.eye, other.eye, 4))
@@ -181,10 +216,10 @@ def _aerial(site: Site, columns: Columns, random: np.random.Generator) -> list[V
     finest = float(columns.sides.min())
     side = _FLYING * finest
     centres = (columns.corners + finest / 2)[columns.sides == finest]
-    tops = np.array([site.top + 1 - site.drop(np.array([*centre, site.top + 1]))[0] for centre in centres])
+    tops = np.array([site.box[1, 2] + 1 - site.drop(np.array([*centre, site.box[1, 2] + 1]))[0] for centre in centres])
     centres, tops = centres[np.isfinite(tops)], tops[np.isfinite(tops)]
     if not len(tops):  # nothing but upright sheets
-        centres, tops = np.zeros((1, 2)), np.array([site.top])
+        centres, tops = np.zeros((1, 2)), np.array([site.box[1, 2]])
     squares = squares_near(centres, side)
     viewers = []
     for spot in Columns(squares * side, np.full(len(squares), side)).points(random):
