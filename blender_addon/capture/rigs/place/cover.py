@@ -14,14 +14,15 @@ import numpy as np
 
 from nerfkiln.core.cameras import Camera
 
-from .sightings import RAYS, SIDES, SOLID_ANGLE, Sightings, side_of
+from .sightings import RAYS, SIDES, SOLID_ANGLE, USUAL_RANGE, Sightings, side_of
 from .site import Site
 
 _ONE_SIDE = 0.7  # of a cell's pixels, at most, count from one direction
 _ENOUGH = 0.9  # of the detail, over all that the viewers see
 # Of a view's cost. Below the first only crumbs are left. Once there is enough, only a view that is well used is added.
 _LEAST_WORTH, _GOOD_WORTH = 0.15, 0.45
-_LEAST_HOLE = 0.06  # of a view's cost, in pixels on what no other view shows
+_LEAST_HOLE = 0.2  # of a view's cost, in pixels on what no other view shows. Less is mostly the depths of foliage
+_INDOOR_HOLE = 4  # times as much, as furniture and doors hide much from all but a few places
 _SECOND_SIGHT = 0.4  # of what the first is worth
 _REFINEMENTS = 3  # times that the wanted pixels may double, to fill a count of views
 _FAINTEST = 0.02  # of a cell's pixels. A view that would give it fewer is not asked whether it sees it
@@ -145,7 +146,9 @@ class Cover:
             np.arange(len(cells)), self._sightings.sides_of(viewer, cells, self._sightings.sides[viewer])
         ]
         values = np.choose(is_shown.sum(1).clip(max=2), (1, _SECOND_SIGHT, 0)) * is_new * (self._wanted[cells] > 0)
-        return np.full(len(RAYS), np.inf, np.float32), values
+        return np.full(len(RAYS), np.inf, np.float32), values * np.where(
+            self._sightings.ranges[cells] < USUAL_RANGE, _INDOOR_HOLE, 1
+        )
 
 
 def _densities(camera: Camera, directions: np.ndarray) -> np.ndarray:

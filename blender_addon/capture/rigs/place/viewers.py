@@ -24,6 +24,7 @@ _LINK_REACH = 1.8  # in spacings: as far as the eight neighbours mostly lie
 
 _FEELERS = fitted.directions(*fitted.spiral(48, -0.3, np.pi / 2, np.random.default_rng(0)))  # they leave the floor out
 _INDOOR_SKY = 0.12  # share of the feelers, at most
+_OVERHEAD = 0.5  # the upward part of a feeler
 _BURIED_BACKS = 0.4  # share that meet a face from behind
 _ROOM_BACKS = 0.1
 _LAMPS_TRIED = 6  # the nearest
@@ -49,13 +50,9 @@ class _Footing:
     eye: np.ndarray
     side: float  # of its column
     is_stacked: bool  # there is room for a storey under it
-    sky: float  # shares of the feelers
-    backs: float
+    is_indoors: bool
+    backs: float  # the share of the feelers that meet a face from behind
     is_lit: bool
-
-    @property
-    def is_indoors(self) -> bool:
-        return self.sky < _INDOOR_SKY
 
     @property
     def viewer(self) -> Viewer:
@@ -134,6 +131,8 @@ def _footing(site: Site, eye: np.ndarray, side: float, is_stacked: bool, lights:
     triangles, _ = site.cast(eye, _FEELERS)
     sky = float(np.mean(triangles < 0))
     backs = float(np.mean((site.normals[triangles] * _FEELERS).sum(1) > 0))
+    # Under a tree in a narrow street there is little sky too, but it is overhead.
+    is_indoors = sky < _INDOOR_SKY and not (triangles[_FEELERS[:, 2] > _OVERHEAD] < 0).any()
     is_lit = sky > 0 and (backs < _BURIED_BACKS or sky >= _INDOOR_SKY)
     is_lit = is_lit or (backs < _ROOM_BACKS and bool(site.gives_light[triangles].any()))
     if not is_lit:
@@ -142,7 +141,7 @@ def _footing(site: Site, eye: np.ndarray, side: float, is_stacked: bool, lights:
         ends = nearest + (eye - nearest) * (_ELBOW_ROOM / np.linalg.norm(eye - nearest, axis=1).clip(1))[:, None]
         has_room = backs < _BURIED_BACKS
         is_lit = any(site.is_clear(eye, end) for end in (ends if has_room else nearest))
-    return _Footing(eye, side, is_stacked, sky, backs, is_lit)
+    return _Footing(eye, side, is_stacked, is_indoors, backs, is_lit)
 
 
 def _spread_light(site: Site, footings: list[_Footing], spacing: float) -> None:
