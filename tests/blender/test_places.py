@@ -1,6 +1,7 @@
 """Bake and Rebake on a place, from the panel."""
 
 import hashlib
+import subprocess
 
 import bpy
 import numpy as np
@@ -44,7 +45,7 @@ def test_a_rebake_trains_only_the_blocks_of_an_edit_and_a_failed_one_changes_not
     props.sun().rotation_euler.x = 0.5
     settings = scene.nerfkiln
     scene.render.engine, settings.denoise, settings.test_views = "CYCLES", "OFF", 1
-    settings.size, settings.detail, settings.seconds = (64, 64), 0.25, 20
+    settings.size, settings.detail, settings.seconds = (64, 64), 0.25, 8
     settings.mesh_resolution, settings.mesh_colour = 48, "VERTICES"
     said = set()
     complete(reworded(bake.bake_steps(SceneRef(scene)), lambda status: said.add(status.text) or status))
@@ -53,12 +54,17 @@ def test_a_rebake_trains_only_the_blocks_of_an_edit_and_a_failed_one_changes_not
     first = nerfs.describe(obj).model
     assert len(obj.nerfkiln.mesh.data.polygons)
 
+    # Views as small as these make one block.
+    flags = ["-o", first, "--overwrite", "--block-size=35", "--steps=600", "--threads=1"]
+    subprocess.run(["nerfkiln", "train", nerfs.describe(obj).dataset, *flags], check=True)
+
     def seen_at(x):
         camera = Camera(look_at(np.array([x, -4, 2.0]), np.array([x, 1, 2.0])), 16, 16, 40, 40, 8, 8)
         return load_model(nerfs.describe(obj).model).render(camera).rgba
 
     far, near = seen_at(-51), seen_at(47)
     digest = hashlib.sha256(first.read_bytes()).digest()
+    settings.seconds = 60
     scene.objects["House.007"].data.materials[0] = props.material((0.05, 0.1, 0.8))
 
     def fail(*_):

@@ -78,9 +78,9 @@ def test_a_finer_detail_adds_views_whatever_the_units_and_wherever_the_place_lie
     scene.unit_settings.scale_length = 0.01
     for item in scene.objects:
         item.matrix_world = Matrix.Translation(away) @ Matrix.Scale(100, 4)
-    fine = plan(scene, detail=6.5)
-    assert 1.5 < len(eyes(fine)) / len(eyes(usual)) < 3
-    assert np.median(densities(fine, 100 * FRONT[0] + away, FRONT[1]).sum(0)) > 1 / 6.5**2
+    fine = plan(scene, detail=5)
+    assert 2 < len(eyes(fine)) / len(eyes(usual)) < 4.5
+    assert np.median(densities(fine, 100 * FRONT[0] + away, FRONT[1]).sum(0)) > 1 / 5**2
 
 
 def test_every_room_of_every_storey_is_visited_but_no_dark_attic(scene):
