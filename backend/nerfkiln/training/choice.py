@@ -49,7 +49,7 @@ def start_training(
         raise KilnError(f"{cause}, so no block can be baked again. Train a new model.")
     elif resume:
         plan = None
-    elif plan := _plan_if_a_place(dataset, options, runtime):
+    elif plan := plan_if_a_place(dataset, options, runtime):
         remarks = [*describe_reading(dataset, plan.header.reading), *_limits(dataset, plan)]
         dataset = as_read(dataset, plan.header.reading)
     if plan is None:
@@ -61,7 +61,7 @@ def start_training(
     return trainer
 
 
-def _plan_if_a_place(dataset: Dataset, options: TrainOptions, runtime: Runtime) -> Plan | None:
+def plan_if_a_place(dataset: Dataset, options: TrainOptions, runtime: Runtime) -> Plan | None:
     is_asked = options.blocks == "on" or options.block_size is not None
     is_sure = is_asked or dataset.is_place
     if options.blocks == "off" or not (is_sure or _may_be_a_place(dataset)):

@@ -180,6 +180,8 @@ def _tidy(folder: Path) -> None:
         with contextlib.suppress(OSError):
             for leftover in [*folder.glob(".model*.nerf.lock"), folder / USERS]:
                 leftover.unlink(missing_ok=True)
+            for journal in folder.glob(".model*.nerf.blocks"):  # the finished blocks of a run that was killed
+                shutil.rmtree(journal)
             if folder.name.startswith("bake_"):
                 folder.rmdir()
 
