@@ -181,7 +181,7 @@ def blend_keys(times: np.ndarray, time: float) -> tuple[slice, np.ndarray]:
     keys = slice(max(before - 1, 0), min(before + 3, len(times)))
     near, before = times[keys], before - keys.start
     values = np.eye(len(near))
-    slopes = np.gradient(values, near, axis=0, edge_order=min(len(near) - 1, 2))  # type: ignore[call-overload]
+    slopes = np.gradient(values, near, axis=0, edge_order=2 if len(near) > 2 else 1)
     length = near[before + 1] - near[before]
     x = float(np.clip((time - near[before]) / length, 0, 1))
     eased = x * x * (3 - 2 * x)

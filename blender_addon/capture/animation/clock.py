@@ -15,7 +15,7 @@ class Clock:
         """Run all simulations to the end of `frames`, and come back to the current frame."""
         scene, now = self._scene, self._scene.frame_current
         caches = [cache for cache in _point_caches(scene) if not cache.is_baked]
-        modifiers = [modifier for item in bpy.data.objects for modifier in item.modifiers]
+        modifiers: list[Any] = [modifier for item in bpy.data.objects for modifier in item.modifiers]
         has_others = any(each.type == "FLUID" or (each.type == "NODES" and len(each.bakes)) for each in modifiers)
         if not (caches or has_others):
             return
@@ -38,6 +38,7 @@ class Clock:
 
 
 def _point_caches(scene: Any) -> Iterator[Any]:
+    item: Any
     if scene.rigidbody_world:
         yield scene.rigidbody_world.point_cache
     for item in bpy.data.objects:

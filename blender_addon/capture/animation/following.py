@@ -68,8 +68,8 @@ def spread_over_time(plan: CapturePlan, span: range, following: Following, has_f
             time = float(np.clip((frame - span[0]) / max(span[-1] - span[0], 1), 0, 1))
             camera = replace(following.place(shot.camera, frame), time=time)
             flows = has_flow and trains and camera.has_z_depth
-            fields = vars(shot) | {"camera": camera, "frame": frame}
-            timed.append(TimedShot(**fields, has_flow=flows, has_layers=has_layers and trains))
+            placed = replace(shot, camera=camera, frame=frame)
+            timed.append(TimedShot(**vars(placed), has_flow=flows, has_layers=has_layers and trains))
     plan.shots = timed
 
 

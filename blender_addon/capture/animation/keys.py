@@ -56,7 +56,7 @@ def _misses(history: History, keys: list[float], trials: list[float]) -> np.ndar
         points, modes = points[watched], modes[:, watched]
     else:
         points = extremes(points)
-        modes = np.empty((0, *points.shape))
+        modes = np.empty((0, *points.shape), np.float32)
 
     def placed(weights: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         return matrices[..., :3] @ (points + np.tensordot(weights, modes, 1)).T + matrices[..., 3:]

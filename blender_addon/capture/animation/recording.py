@@ -181,9 +181,9 @@ class Recording:
             rows[history] += new
         matrices = np.array(shape.matrices)[:, :3]
         matrices[..., 3] -= self.origin
-        for history, chosen in rows.items():
-            if history and not history.add(moment, shape.points, [copies[row] for row in chosen], matrices[chosen]):
-                self.let_go(sources_of(history))  # copies that once shared a mesh have bent apart
+        for known, chosen in rows.items():
+            if known and not known.add(moment, shape.points, [copies[row] for row in chosen], matrices[chosen]):
+                self.let_go(sources_of(known))  # copies that once shared a mesh have bent apart
 
     def _add_reach(self, frame: int, found: dict[Shape, list[Copy]], meshes: dict[Shape, _Mesh]) -> None:
         parts = []

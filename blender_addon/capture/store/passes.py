@@ -104,8 +104,8 @@ def write_view(view: RenderedView, options: CaptureOptions, folder: Path) -> boo
         moving = layers.get("loose", whole)
         vectors, alpha = moving.read(("Vector",), "XYZW"), moving.light[..., 3]
         flows = optical_flow(vectors, alpha, moving.depth, view.shot.camera, view.flow_limits)
-        for name, flow in zip(_FLOW_FILES, flows, strict=True):
-            pixels.write(paths[f"{name}_path"], as_halves(flow))
+        for way, flow in zip(_FLOW_FILES, flows, strict=True):
+            pixels.write(paths[f"{way}_path"], as_halves(flow))
     if path := paths.get("normal_path"):
         normals = read_pass(("Normal",), "XYZ")
         normals /= np.maximum(np.linalg.norm(normals, axis=-1, keepdims=True), _SHORTEST_NORMAL)
