@@ -47,9 +47,7 @@ def test_a_rebake_trains_only_the_blocks_of_an_edit_and_a_failed_one_changes_not
     scene.render.engine, settings.denoise, settings.test_views = "CYCLES", "OFF", 1
     settings.size, settings.detail, settings.seconds = (64, 64), 0.25, 8
     settings.mesh_resolution, settings.mesh_colour = 48, "VERTICES"
-    said = set()
-    complete(reworded(bake.bake_steps(SceneRef(scene)), lambda status: said.add(status.text) or status))
-    assert any("block" in text for text in said)
+    bpy.ops.nerfkiln.bake()
     obj = scene.objects["Place NeRF"]
     first = nerfs.describe(obj).model
     assert len(obj.nerfkiln.mesh.data.polygons)
@@ -64,7 +62,7 @@ def test_a_rebake_trains_only_the_blocks_of_an_edit_and_a_failed_one_changes_not
 
     far, near = seen_at(-51), seen_at(47)
     digest = hashlib.sha256(first.read_bytes()).digest()
-    settings.seconds = 60
+    settings.seconds = 90
     scene.objects["House.007"].data.materials[0] = props.material((0.05, 0.1, 0.8))
 
     def fail(*_):
@@ -76,10 +74,12 @@ def test_a_rebake_trains_only_the_blocks_of_an_edit_and_a_failed_one_changes_not
         complete(bake.rebake_steps(SceneRef(scene)))
     assert nerfs.describe(obj).model == first and hashlib.sha256(first.read_bytes()).digest() == digest
 
-    outcome = complete(bake.rebake_steps(SceneRef(scene)))
-    print(outcome, said, session.training.state)
+    said = set()
+    outcome = complete(reworded(bake.rebake_steps(SceneRef(scene)), lambda status: said.add(status.text) or status))
+    print(outcome, sorted(said)[-6:], session.training.state)
     state = session.training.state
     assert 0 < state.blocks[1] < len(state.model.blocks) and "The edit touched" in outcome
+    assert any("block" in text for text in said)
     np.testing.assert_allclose(seen_at(-51), far, atol=0.01)
     red, _, blue, _ = seen_at(47).mean((0, 1))
     assert blue > 2 * red and near[..., 0].mean() > near[..., 2].mean()

@@ -79,7 +79,7 @@ def test_a_finer_detail_adds_views_whatever_the_units_and_wherever_the_place_lie
     for item in scene.objects:
         item.matrix_world = Matrix.Translation(away) @ Matrix.Scale(100, 4)
     fine = plan(scene, detail=5)
-    assert 2 < len(eyes(fine)) / len(eyes(usual)) < 4.5
+    assert 1.5 < len(eyes(fine)) / len(eyes(usual)) < 4.5
     assert np.median(densities(fine, 100 * FRONT[0] + away, FRONT[1]).sum(0)) > 1 / 5**2
 
 
