@@ -69,6 +69,7 @@ TEST_PARTS = (
 # Left out without --long, to keep a run on two cores well under half an hour. Each has a shorter relative that stays.
 LONG_TESTS = (
     "tests/blender/test_round_trip.py",
+    "tests/blender/test_places.py::test_a_rebake_trains_only_the_blocks_of_an_edit_and_a_failed_one_changes_nothing",
     "tests/blender/test_working_space.py::test_a_wide_colour_outlasts_a_change_of_working_space[smoke]",
     "tests/batch/test_batch.py::test_an_hdri_lights_the_asset_and_training_follows",
     "tests/blender/test_splat_objects.py::test_eevee_shows_them_too",

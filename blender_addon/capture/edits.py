@@ -35,8 +35,11 @@ class Piece:
     box: np.ndarray  # (2, 3) round all that it changes the look of
 
 
-def read_pieces(scene: Any, layer: Any, survey: Survey) -> tuple[list[Piece], str]:
-    """With a digest of what has no one place: the sky, the suns, and the settings that decide the light."""
+def read_pieces(scene: Any, layer: Any, survey: Survey, seen: set[str]) -> tuple[list[Piece], str]:
+    """With a digest of what has no one place: the sky, the suns, and the settings that decide the light.
+
+    `seen` names the objects that the cameras see.
+    """
     rendered = {item.name_full: item for item in rendered_objects(scene, layer) if RESULT_TAG not in item}
     lights = [item for item in rendered.values() if item.type == "LIGHT"]
     suns = [item for item in lights if item.data.type == "SUN"]
@@ -52,7 +55,9 @@ def read_pieces(scene: Any, layer: Any, survey: Survey) -> tuple[list[Piece], st
     for item, boxes in parts.items():
         box = box_of(np.concatenate(boxes))
         # The box tells of what the data does not, such as a simulation at another frame.
-        digest = key_of([digests[item], (np.round(box / survey.metre / _SAME_PLACE) + 0.0).tolist()])
+        digest = key_of(
+            [digests[item], item.name_full in seen, (np.round(box / survey.metre / _SAME_PLACE) + 0.0).tolist()]
+        )
         pieces.append(Piece(digest, _with_shadows(box, downwards, has_sky)))
     for lamp in set(lights) - set(suns):
         reach = math.sqrt(abs(lamp.data.energy) / (4 * math.pi**2 * _FAINTEST_LIGHT))

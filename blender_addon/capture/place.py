@@ -24,6 +24,7 @@ from .rigs.place.planner import PlacePlanner, artists_poses
 from .rigs.place.site import Site
 from .rigs.plan import SPLITS, CapturePlan, Shot, plan_capture
 from .rigs.visibility import Visibility
+from .scene.objects import picked_names
 from .scene.shapes import Shape, box_of
 from .scene.subject import Subject
 from .store.receipts import ReceiptStore, key_of
@@ -114,7 +115,7 @@ def plan_place(
     """`lighting` is as for `Site`. `earlier` is the folder of a dataset whose views may be kept."""
     if not len(visibility.corners):
         raise KilnError("A place needs surfaces to stand on, and the subject has none. Choose a rig such as Sphere.")
-    pieces, light = read_pieces(scene, layer, survey)
+    pieces, light = read_pieces(scene, layer, survey, picked_names(scene, layer, options))
     settings = {name: value for name, value in options.to_json().items() if name not in _NOT_OF_THE_VIEWS}
     record = _Record(key_of([settings, light, scene.render.engine, _colours(scene)]), box_of(subject.hull), pieces)
     site = Site(visibility, survey.metre, lighting)
@@ -154,12 +155,15 @@ def _colours(scene: Any) -> list[Any]:
 
 
 def _edited(then: _Record, now: _Record, metre: float) -> np.ndarray | None:
-    """None if the settings or the light differ, if the place has spread, or if little of it is as it was."""
+    """None if the settings or the light differ, if the place has spread, or if little of it is as it was.
+
+    None too if no edit is found. There may be one that the pieces cannot show, and an ordinary capture finds that.
+    """
     if then.key != now.key or not holds(then.box[:, :2], now.box[:, :2], metre).all():
         return None
     low, high = box_of(np.concatenate([then.box, now.box]))
     boxes = changed_boxes(then.pieces, now.pieces).clip(low - metre, high + metre)
-    return boxes if max(map(footprint, boxes), default=0) < _MOST_EDITED * footprint(now.box) else None
+    return boxes if len(boxes) and max(map(footprint, boxes)) < _MOST_EDITED * footprint(now.box) else None
 
 
 def _carried_over(shots: list[Shot], folder: Path, edited: np.ndarray, planner: PlacePlanner) -> list[Shot]:
