@@ -20,6 +20,7 @@ _MODULES = (
     # The list of NeRFs
     "ui.assets",
     "ui.assets_panel",
+    "ui.timeline",
     "ui.nerf_object",
     "ui.ray_probe",
     # Rendering them
@@ -28,6 +29,7 @@ _MODULES = (
     "ui.levelling",
     "ui.results",
     "ui.export",
+    "ui.sequences",
     "workflows.assets.events",
     # What they leave on disk
     "ui.storage",

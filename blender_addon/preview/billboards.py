@@ -18,27 +18,34 @@ from .staging import node, staged
 
 COLOUR = "colour.exr"
 RELIEF = "relief.exr"
+PATHS = ("velocity.exr", "curvature.exr")  # of the relief's vertices, if they move: the terms of a parabola in frames
 
 _COORDINATES = "billboard"
 
 
-def load(name: str, folder: Path, eye: np.ndarray, other_eyes: Sequence[np.ndarray]) -> Any:
+def load(name: str, folder: Path, eye: np.ndarray, other_eyes: Sequence[np.ndarray], frame: float) -> Any:
     """An unlinked object in the scene's world. It was made for a camera at `eye` (3,), and hides from `other_eyes`."""
     obj = staged(new_object(name, bpy.data.meshes.new(name)))
     colour = staged(bpy.data.images.load(str(folder / COLOUR)))
     mark_as_scene_light(colour)
-    relief = staged(bpy.data.images.load(str(folder / RELIEF)))
-    relief.colorspace_settings.is_data = True
-    relief.alpha_mode = "CHANNEL_PACKED"
+    relief = _data_image(folder / RELIEF)
+    paths = [_data_image(folder / file) for file in PATHS if (folder / file).exists()]
     material = _material(name, colour)
     if other_eyes:
         _show_only_near(material, eye, min(float(np.linalg.norm(other - eye)) for other in other_eyes) / 2)
     obj.data.materials.append(material)
     obj.display.show_shadows = False  # Workbench's, which a relief would cast falsely
-    obj.modifiers.new("Relief", "NODES").node_group = _relief_nodes(name, relief, material)
+    obj.modifiers.new("Relief", "NODES").node_group = _relief_nodes(name, relief, paths, frame, material)
     if hasattr(obj, "cycles"):
-        obj.cycles.use_deform_motion = False  # it keeps its shape, so Cycles need not store it thrice
+        obj.cycles.use_deform_motion = bool(paths)  # If it keeps its shape, Cycles need not store it thrice.
     return obj
+
+
+def _data_image(path: Path) -> Any:
+    image = staged(bpy.data.images.load(str(path)))
+    image.colorspace_settings.is_data = True
+    image.alpha_mode = "CHANNEL_PACKED"
+    return image
 
 
 def _material(name: str, colour: Any) -> Any:
@@ -66,8 +73,8 @@ def _show_only_near(material: Any, eye: np.ndarray, reach: float) -> None:
         graph.tree.links.new(shown, opacity)
 
 
-def _relief_nodes(name: str, relief: Any, material: Any) -> Any:
-    """A grid with a vertex for each pixel of `relief`, which holds its place and its weight."""
+def _relief_nodes(name: str, relief: Any, paths: Sequence[Any], frame: float, material: Any) -> Any:
+    """A grid with a vertex for each pixel of `relief`, which holds its weight, and its place at `frame`."""
     graph = materials.geometry_graph(name)
     info = node(graph, "GeometryNodeImageInfo", {"Image": relief})
     grid = node(graph, "GeometryNodeMeshGrid", {"Vertices X": info["Width"], "Vertices Y": info["Height"]})["Mesh"]
@@ -77,6 +84,12 @@ def _relief_nodes(name: str, relief: Any, material: Any) -> Any:
     pixel = _vectors(graph, "MULTIPLY_ADD", uv, _vectors(graph, "SUBTRACT", size, (1, 1, 1)), (0.5, 0.5, 0))
     at = {"Image": relief, "Vector": _vectors(graph, "DIVIDE", pixel, size)}
     point = node(graph, "GeometryNodeImageTexture", at, interpolation="Closest", extension="EXTEND")
+    place = point["Color"]
+    for power, image in enumerate(paths, 1):
+        term = node(graph, "GeometryNodeImageTexture", at | {"Image": image}, interpolation="Closest")["Color"]
+        elapsed = _vectors(graph, "SUBTRACT", node(graph, "GeometryNodeInputSceneTime", {})["Frame"], (frame,) * 3)
+        factor = elapsed if power == 1 else _vectors(graph, "MULTIPLY", elapsed, elapsed)
+        place = _vectors(graph, "MULTIPLY_ADD", term, factor, place)
 
     weighted = {"Geometry": grid, "Name": _COORDINATES, "Value": _vectors(graph, "MULTIPLY", uv, point["Alpha"])}
     mesh = node(graph, "GeometryNodeStoreNamedAttribute", weighted, data_type="FLOAT_VECTOR")[0]
@@ -84,7 +97,7 @@ def _relief_nodes(name: str, relief: Any, material: Any) -> Any:
     mesh = node(graph, "GeometryNodeStoreNamedAttribute", for_workbench, data_type="FLOAT2", domain="CORNER")[0]
     is_empty = node(graph, "FunctionNodeBooleanMath", {0: point["Alpha"]}, operation="NOT")[0]
     mesh = node(graph, "GeometryNodeDeleteGeometry", {"Geometry": mesh, "Selection": is_empty})[0]
-    mesh = node(graph, "GeometryNodeSetPosition", {"Geometry": mesh, "Position": point["Color"]})[0]
+    mesh = node(graph, "GeometryNodeSetPosition", {"Geometry": mesh, "Position": place})[0]
     mesh = node(graph, "GeometryNodeSetMaterial", {"Geometry": mesh, "Material": material})[0]
     node(graph, "NodeGroupOutput", {0: mesh})
     return staged(graph.tree)

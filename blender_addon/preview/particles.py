@@ -72,7 +72,9 @@ def _can_have_twin(obj: Any) -> bool:
 def _twin(nerf: Any) -> Any:
     shown = stand_ins.objects(nerf)[0]
     mesh = shown.data.copy()
-    mesh.transform(Matrix.Translation(Vector(stand_ins.anchor(nerf) - nerf.nerfkiln.centre)) @ shown.matrix_basis)
+    mesh.transform(
+        Matrix.Translation(Vector(stand_ins.anchor(nerf) - nerf.nerfkiln.centre)) @ shown.matrix_basis, shape_keys=True
+    )
     twin = _note_original(bpy.data.objects.new(f"{nerf.name} Twin", mesh), nerf)
     twin.matrix_world = nerf.matrix_world
     twin.use_fake_user = True  # Particles do not count as its users, so it would not be saved.

@@ -15,9 +15,11 @@ import numpy as np
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.placement import shift
+from nerfkiln.protocol.instances import Shutter
 
 from ..capture.scene.cameras import covering_camera
 from ..scene import cameras, nerfs
+from ..scene.timing import times_around
 from . import stand_ins
 
 CAMERA_RAYS = frozenset({"visible_camera"})
@@ -25,7 +27,8 @@ OTHER_RAYS = frozenset(
     {"visible_diffuse", "visible_glossy", "visible_transmission", "visible_volume_scatter", "visible_shadow"}
 )
 
-_LENS_MARGIN = 0.04  # of the frame: a wide aperture sees a little beyond its edges
+_LENS_MARGIN = 0.04  # of the frame: a wide aperture sees a little beyond its edges, and things move in from there
+_OPENS = {"START": 0.0, "CENTER": -0.5, "END": -1.0}  # shutters after the frame, by its position
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class Placement:
     rays: frozenset[str]  # the names of the ray visibility settings that are on
     is_holdout: bool
     pass_index: int
+    shutter: Shutter | None = None  # if it moves within itself, and that is to be blurred
 
     def apparent_sizes(self, camera: Camera) -> np.ndarray:
         """(n,) about how many pixels across each place is; 0 if it is out of sight."""
@@ -91,7 +95,7 @@ def read(depsgraph: Any) -> Shot:
 def _eye(obj: Any, render: Any) -> Eye:
     lens = obj.data
     camera = covering_camera(obj, render)
-    if lens.dof.use_dof and camera.has_z_depth:
+    if (lens.dof.use_dof or render.use_motion_blur) and camera.has_z_depth:
         margin = round(_LENS_MARGIN * max(camera.width, camera.height))
         camera = camera.window(-margin, -margin, camera.width + margin, camera.height + margin)
     return Eye(camera, lens.clip_start, min(lens.clip_end, cameras.FARTHEST))
@@ -135,9 +139,10 @@ def _placement(depsgraph: Any, obj: Any, carrier: Any, matrices: np.ndarray) -> 
         rays -= CAMERA_RAYS
     if not obj.nerfkiln.use_proxy:
         rays -= OTHER_RAYS
+    nerf = nerfs.describe(obj.original, depsgraph)
     return Placement(
         uid=obj.original.session_uid,
-        nerf=nerfs.describe(obj.original, depsgraph),
+        nerf=nerf,
         matrices=matrices,
         bounds=np.array([centre - half, centre + half]),
         carrier=carrier.original.session_uid,
@@ -145,4 +150,17 @@ def _placement(depsgraph: Any, obj: Any, carrier: Any, matrices: np.ndarray) -> 
         rays=frozenset(rays),
         is_holdout=obj.is_holdout or carrier.is_holdout or carrier.holdout_get(view_layer=layer),
         pass_index=carrier.pass_index,
+        shutter=_shutter(depsgraph, obj.original, nerf),
     )
+
+
+def _shutter(depsgraph: Any, obj: Any, nerf: nerfs.Nerf) -> Shutter | None:
+    scene = depsgraph.scene_eval
+    render = scene.render
+    is_blurred = render.use_motion_blur and getattr(depsgraph.view_layer_eval, "use_motion_blur", True)
+    if nerf.timing is None or not is_blurred or render.engine == "BLENDER_WORKBENCH":
+        return None
+    length = render.motion_blur_shutter * render.frame_map_old / render.frame_map_new
+    offsets: Any = tuple(length * (_OPENS[render.motion_blur_position] + share) for share in (0, 0.5, 1))
+    times: Any = times_around(obj, nerf.timing, scene.frame_current_final, offsets)
+    return Shutter(offsets, times) if len(set(times)) > 1 else None

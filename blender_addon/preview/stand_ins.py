@@ -18,6 +18,7 @@ from mathutils import Vector
 
 from nerfkiln.protocol.exports import EditedModel
 
+from ..importers import moving
 from ..link.transfer import digest
 from ..scene.nerfs import Nerf
 from ..scene.placing import anchored, new_object
@@ -59,11 +60,11 @@ def stamp(model: EditedModel) -> str:
     except OSError:
         return ""
     regions = [(each.shape, each.keep, (np.round(each.matrix, _STAMP_DECIMALS) + 0).tolist()) for each in model.regions]
-    return digest((content, regions, model.time))
+    return digest((content, regions, model.time, *["loose"] * model.loose_only))
 
 
 def model_of(nerf: Nerf) -> EditedModel:
-    """What its stand-in shows: of a moving NeRF, the first moment."""
+    """What its stand-in shows. Of a moving NeRF, a mesh plays on from this first moment, and splats stay there."""
     return replace(nerf.edited(0), time=0.0)
 
 
@@ -136,6 +137,9 @@ def _parts(block: Any) -> Iterator[Any]:
             yield from _parts(obj)
     elif getattr(block, "data", None):
         yield block.data
+        yield from moving.actions_of(block)
+        if pages := moving.pages_of(block):
+            yield from (pages, *_parts(pages))
         yield from (each.node_group for each in block.modifiers if each.type == "NODES" and each.node_group)
         for material in filter(None, block.data.materials):
             yield material

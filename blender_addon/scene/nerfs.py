@@ -22,6 +22,7 @@ from nerfkiln.protocol.instances import NerfInstance, is_invertible
 
 from ..capture.scene.objects import RESULT_TAG
 from .placing import OFFSET, new_object, offset_for, stand_aside, step_aside, view_layer
+from .timing import Timing
 
 NONE_YET = "There is no NeRF in this scene yet. Train one first"
 PATHS = ("model", "dataset", "folder")  # the settings that name files
@@ -45,7 +46,7 @@ class Nerf:
     matrix: np.ndarray  # (4, 4) from the model's world to the scene's
     regions: list[Region]  # in the model's world
     lift: float  # scene units
-    frames: tuple[int, int] | None  # at which it starts and ends, if it moves
+    timing: Timing | None  # if it moves
     aside: np.ndarray = field(default_factory=lambda: np.zeros(3))  # from its true place, only to be seen there
 
     @property
@@ -56,11 +57,8 @@ class Nerf:
         return matrix
 
     def time_at(self, frame: float) -> float | None:
-        """From 0 to 1, if it moves. Before and after its frames it stands still."""
-        if self.frames is None:
-            return None
-        first, last = self.frames
-        return min(max((frame - first) / ((last - first) or 1), 0.0), 1.0)
+        """From 0 to 1, if it moves. A keyed time is that of the frame at which the object was described."""
+        return self.timing.time_at(frame) if self.timing else None
 
     def seen_by(self, camera: Camera, near: float, far: float, frame: float) -> NerfInstance:
         camera = replace(camera, time=self.time_at(frame))
@@ -209,9 +207,9 @@ def describe(obj: Any, depsgraph: Any = None) -> Nerf:
     matrix = np.array(obj.matrix_world) @ to_centre
     lift = _LIFT * float(np.linalg.norm(matrix[:3, :3] @ settings.size)) if settings.over_source else 0.0
     dataset = resolve(obj, settings.dataset) if settings.dataset else None
-    frames = (settings.frames[0], settings.frames[1]) if settings.moves else None
+    timing = Timing.of((obj.evaluated_get(depsgraph) if depsgraph else obj).nerfkiln) if settings.moves else None
     regions = _regions(obj, depsgraph)
-    return Nerf(obj.name, resolve(obj, settings.model), dataset, matrix, regions, lift, frames, step_aside(obj))
+    return Nerf(obj.name, resolve(obj, settings.model), dataset, matrix, regions, lift, timing, step_aside(obj))
 
 
 def add(

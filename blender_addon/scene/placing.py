@@ -10,9 +10,11 @@ from mathutils import Matrix
 from nerfkiln.core.placement import is_far, local_origin
 
 from ..capture.scene.objects import RESULT_TAG
+from .animated import TIME, animated_paths
 
 ORIGIN = "nerfkiln_origin"  # on an imported result: where its origin lies in the model's world, in doubles
 OFFSET = "nerfkiln_offset"  # on a NeRF or a camera of a far dataset: the point there that is the scene's origin
+PLAYS = "nerfkiln_plays"  # on a mesh that plays an animation: the digest of its timing
 
 _ASIDE = "nerfkiln_aside"  # on a NeRF object: the step (3) from its true place, then the X and Y at which it stood
 _REMOTE = 1e4  # units from the origin, where single precision has steps of a thousandth
@@ -99,7 +101,8 @@ def move_true_place(obj: Any, shift: np.ndarray) -> None:
 def is_unmoved(obj: Any) -> bool:
     """Whether a NeRF object still stands where it was first put. It may have been turned, scaled or raised."""
     keys = obj.animation_data
-    is_driven = obj.parent or obj.constraints or (keys and (keys.action or keys.drivers or keys.nla_tracks))
+    is_keyed = keys and (keys.action or keys.drivers or keys.nla_tracks) and animated_paths(obj) != {TIME}
+    is_driven = obj.parent or obj.constraints or is_keyed
     return not is_driven and np.allclose(obj.location.xy, _aside_record(obj)[3:], _SAME_PLACE, 0)
 
 

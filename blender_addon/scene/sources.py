@@ -5,7 +5,7 @@ In a .blend they are known by name. While it is open they are known by session_u
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from nerfkiln.core.geometry import transform_points
 from nerfkiln.protocol.instances import is_invertible
 
 from ..capture.scene.objects import objects_of
+from .animated import lineage, mover_of
 from .nerfs import in_scene, is_local, local_scenes
 
 _SAME_BOX = 1e-4  # of its size: well over the rounding of single precision, and less than an edit that can be seen
@@ -27,6 +28,15 @@ class SourceObject:
     uid: int
     matrix: tuple[float, ...]  # its matrix_world at the capture, by rows
     box: tuple[float, ...]  # the eight corners of its bound_box then
+    # Of an animation, which has learned all that the object and its parents did up to `mover_of` it. -1 for a still.
+    mover: int = -1
+    base: tuple[float, ...] = (0.0,) * 16  # the `base_of` that mover then
+
+    @staticmethod
+    def animated(obj: Any) -> "SourceObject":
+        mover = mover_of(obj)
+        base = base_of(lineage(obj)[mover - 1]) if mover else obj.matrix_world
+        return replace(SourceObject.of(obj), mover=mover, base=tuple(np.ravel(base).tolist()))
 
     @staticmethod
     def of(obj: Any) -> "SourceObject":
@@ -45,8 +55,21 @@ class Source:
     options: str = ""  # the capture's, as JSON
 
 
+def link_of(obj: Any) -> Matrix:
+    """From the frame in which an object's own keys move it, to its parent's. A bone or a vertex is not followed."""
+    return obj.matrix_parent_inverse if obj.parent and obj.parent_type == "OBJECT" else Matrix()
+
+
+def base_of(obj: Any) -> Matrix:
+    """From that frame to the world."""
+    return obj.parent.matrix_world @ link_of(obj) if obj.parent else Matrix()
+
+
 def read(record: Any) -> Source:
-    listed = tuple(SourceObject(each.name, each.uid, tuple(each.matrix), tuple(each.box)) for each in record.objects)
+    listed = tuple(
+        SourceObject(each.name, each.uid, tuple(each.matrix), tuple(each.box), each.mover, tuple(each.base))
+        for each in record.objects
+    )
     return Source(listed, record.title, record.stamp, record.options)
 
 
@@ -94,6 +117,10 @@ def movement(before: Source, after: Source) -> np.ndarray:
 def _motion(before: SourceObject, after: SourceObject) -> np.ndarray:
     """Of an object that has also changed its shape, only the origin is trusted: its rotation may have been applied."""
     motion = np.eye(4)
+    if max(before.mover, after.mover) > 0:  # Its own matrix depends on the frame.
+        bases = np.reshape([before.base, after.base], (2, 4, 4))
+        is_alike = before.mover == after.mover and is_invertible(bases[0])
+        return bases[1] @ np.linalg.inv(bases[0]) if is_alike else motion
     if before.matrix == after.matrix or _has_new_origin(before, after):
         return motion
     if _is_same_box(before.box, after.box) and is_invertible(_matrix(before)):

@@ -1,14 +1,14 @@
 """Swap: a NeRF, or its mesh, takes the place of its source in the viewport and in renders, and gives it back.
 
 The source stays, hidden, and its replacement becomes its child. So the replacement follows whatever moves the source,
-be it a parent, keys, constraints or physics, and the source's own children stay where they are.
+be it a parent, keys, constraints or physics, and the source's own children stay where they are. A replacement that
+plays an animation has learned that motion already, so it follows only the nearest parent that did not move.
 """
 
 import contextlib
 from collections.abc import Iterator
 from typing import Any, Literal
 
-import bpy
 import numpy as np
 from mathutils import Matrix, Vector
 
@@ -17,6 +17,7 @@ from nerfkiln.protocol.instances import is_invertible
 
 from ..capture.scene.objects import RAY_SWITCHES, SHOWN_TAG, SWAPPED_TAG
 from . import nerfs, placing, sources
+from .animated import PLACE, animated_paths, lineage, moves_by_itself
 
 Replacement = Literal["NERF", "MESH"]
 
@@ -26,7 +27,7 @@ _OWN_STATE = "nerfkiln_before_swap"  # on a replacement: all that swapping back 
 _ADJUSTMENT = "nerfkiln_adjustment"  # on a replacement: how the artist moved or keyed it while it was swapped in
 
 _PIN = "NeRF Swap"  # the name of our constraints
-_PLACE = ("location", "rotation_euler", "rotation_quaternion", "rotation_axis_angle", "scale", "parent_vertices")
+_PLACE = (*PLACE, "parent_vertices")
 _SETTINGS = ("parent_type", "parent_bone", "hide_render", "hide_viewport")
 _REPEATS = ("VERTS", "FACES")  # an object that instances on these would repeat its new child on each
 
@@ -50,15 +51,30 @@ def swap_in(scene: Any, nerf: Any, kind: Replacement) -> str:
         if is_rival and not set(originals).isdisjoint(sources.objects(scene, other)):
             swap_back(scene, other)
 
-    # A moving NeRF has learned its source's motion already.
-    anchor, captured_at = (None, Matrix()) if nerf.nerfkiln.moves and kind == "NERF" else _anchor(captured)
+    lead, captured_at = _anchor(captured)
+    anchor, captured_at = _carrier(nerf, lead, captured_at) if _plays(obj) else (lead, captured_at)
     _remember(scene, obj)
     _follow(obj, anchor, captured_at)
-    _move_to_collections(scene, obj, _collections(scene, anchor or originals[0]))
+    _move_to_collections(scene, obj, _collections(scene, lead or originals[0]))
     for original in originals:
         _hide(scene, original)
-    apart = [each.name for each in originals if anchor and each != anchor and _moves_by_itself(each)]
-    return f"It moves as one piece, with {anchor.name}. The motion of {apart[0]} is left out." if apart else ""
+    apart = [each.name for each in originals if anchor and each != anchor and moves_by_itself(each)]
+    if not (anchor and apart) or _plays(obj):
+        return ""
+    return f"It moves as one piece, with {anchor.name}. The motion of {apart[0]} is left out."
+
+
+def follow_new_parent(scene: Any, nerf: Any) -> None:
+    """A character whose root has keys is moved by giving it a parent. What plays in its place then gets that too."""
+    obj = nerf if swapped(nerf) == "NERF" else nerf.nerfkiln.mesh
+    if not (swapped(nerf) and _plays(obj) and (captured := sources.as_captured(scene, nerf))):
+        return
+    anchor, captured_at = _carrier(nerf, *_anchor(captured))
+    state = obj[_OWN_STATE]
+    if anchor and anchor != state.get("anchor") and obj not in lineage(anchor):
+        state["anchor"] = obj.parent = anchor
+        shift = Matrix.Translation(Vector(_origin(obj)) - Vector(state["rest"]))
+        obj.matrix_parent_inverse = captured_at.inverted() @ shift
 
 
 def swap_back(scene: Any, nerf: Any) -> None:
@@ -96,16 +112,31 @@ def _check(scene: Any, nerf: Any, obj: Any, originals: list[Any]) -> None:
     for original in originals:
         if not original.is_editable:
             raise KilnError(f"{original.name} is linked, so it cannot be hidden. Make a library override of it.")
-        if obj in _ancestors(original):
+        if obj in lineage(original.parent):
             raise KilnError(f"{original.name} is a child of {obj.name}, which cannot then follow it. Clear its parent.")
 
 
 def _anchor(captured: list[tuple[Any, Matrix]]) -> tuple[Any | None, Matrix]:
     """The source object to follow, and its matrix at the capture: the largest of those at the top."""
     able = {obj: at for obj, at in captured if obj.instance_type not in _REPEATS and is_invertible(np.array(at))}
-    tops = [obj for obj in able if able.keys().isdisjoint(_ancestors(obj))]
+    tops = [obj for obj in able if able.keys().isdisjoint(lineage(obj.parent))]
     anchor = max(tops, key=lambda obj: obj.dimensions.length, default=None)
     return anchor, able.get(anchor, Matrix())
+
+
+def _plays(obj: Any) -> bool:
+    return bool(obj.nerfkiln.moves if nerfs.is_nerf(obj) else placing.PLAYS in obj)
+
+
+def _carrier(nerf: Any, lead: Any | None, captured_at: Matrix) -> tuple[Any | None, Matrix]:
+    """As `_anchor`, which gave these, for a replacement that plays the source's animation."""
+    entry = next((each for each in nerf.nerfkiln.source.objects if lead and each.uid == lead.session_uid), None)
+    if entry and not entry.mover:
+        return lead, captured_at
+    chain = lineage(lead)
+    if entry is None or not 0 < entry.mover < len(chain) or not is_invertible(np.reshape(entry.base, (4, 4))):
+        return None, Matrix()
+    return chain[entry.mover], _matrix(entry.base) @ sources.link_of(chain[entry.mover - 1]).inverted_safe()
 
 
 def _remember(scene: Any, obj: Any) -> None:
@@ -127,14 +158,19 @@ def _follow(obj: Any, anchor: Any | None, captured_at: Matrix) -> None:
     rest = Vector(adjustment.get("rest", origin))
     shift = Matrix.Translation(origin - rest)
     obj[_OWN_STATE]["rest"] = rest if anchor else origin
-    obj.parent = anchor
+    obj[_OWN_STATE]["anchor"] = obj.parent = anchor
     obj.parent_type = "OBJECT"
     obj.matrix_parent_inverse = captured_at.inverted() @ shift
     obj.matrix_basis = basis if anchor else shift @ basis
     obj.hide_render = obj.hide_viewport = False
-    if _moves_by_itself(obj) and not adjustment.get("is_animated"):
+    if moves_by_itself(obj) and not adjustment.get("is_animated"):
         _pin(obj)
-    if anchor and "hide_render" in _animated(anchor) and "hide_render" not in _animated(obj):
+    if (
+        anchor
+        and not _plays(obj)
+        and "hide_render" in animated_paths(anchor)
+        and "hide_render" not in animated_paths(obj)
+    ):
         obj[_OWN_STATE]["has_driver"] = True
         driver = obj.driver_add("hide_render").driver
         driver.type = "SUM"  # which needs no Python
@@ -166,7 +202,7 @@ def _restore(scene: Any, obj: Any) -> None:
     if not pins:
         basis = np.ravel(obj.matrix_basis).tolist()
         obj[_ADJUSTMENT] = {"version": _VERSION, "basis": basis, "rest": state["rest"]}
-        obj[_ADJUSTMENT]["is_animated"] = _moves_by_itself(obj)
+        obj[_ADJUSTMENT]["is_animated"] = moves_by_itself(obj)
     if state.get("has_driver"):
         obj.driver_remove("hide_render")
     obj.parent = state.get("parent")
@@ -181,7 +217,7 @@ def _restore(scene: Any, obj: Any) -> None:
 def _hide(scene: Any, obj: Any) -> None:
     """Keys on its render toggle would overrule that, so then it is hidden from every kind of ray instead."""
     _show(scene, obj)  # A replacement that was deleted has left its record behind.
-    is_keyed = "hide_render" in _animated(obj)
+    is_keyed = "hide_render" in animated_paths(obj)
     rays = [ray for ray in RAY_SWITCHES if is_keyed and getattr(obj, ray)]
     layers = [layer for layer in scene.view_layers if obj.name in layer.objects and not obj.hide_get(view_layer=layer)]
     shown = {"version": _VERSION, "rays": dict.fromkeys(rays, True), "layers": "\n".join(each.name for each in layers)}
@@ -239,28 +275,3 @@ def _origin(obj: Any) -> Any:
 
 def _matrix(values: Any) -> Matrix:
     return Matrix(np.reshape(values, (4, 4)).tolist())
-
-
-def _ancestors(obj: Any) -> Iterator[Any]:
-    while obj := obj.parent:
-        yield obj
-
-
-def _moves_by_itself(obj: Any) -> bool:
-    is_keyed = any(path.removeprefix("delta_") in _PLACE for path in _animated(obj))
-    return is_keyed or bool(obj.constraints or obj.rigid_body)
-
-
-def _animated(obj: Any) -> set[str]:
-    """The properties that keys or drivers set."""
-    keys = obj.animation_data
-    if keys is None:
-        return set()
-    curves = list(keys.drivers)
-    for action in filter(None, [keys.action, *(strip.action for track in keys.nla_tracks for strip in track.strips)]):
-        if bpy.app.version < (4, 4):
-            curves += action.fcurves
-        else:
-            strips = [strip for layer in action.layers for strip in layer.strips]
-            curves += [curve for strip in strips for bag in strip.channelbags for curve in bag.fcurves]
-    return {curve.data_path for curve in curves}

@@ -11,6 +11,7 @@ from ..workflows.session import SceneRef, session
 from .capture import draw_subject
 from .jobs import JobOperator
 from .render import draw_problem
+from .timeline import draw_choice
 from .widgets import FoldedPanel, KilnPanel, draw_installer, draw_job, hint, large_row, paragraph
 
 
@@ -21,7 +22,8 @@ class NERFKILN_OT_bake(JobOperator):
 
     def steps(self, scene: SceneRef) -> Steps[str]:
         promised = self.is_clicked and forecast.of(scene.get(), sketch.current(bpy.context))
-        return forecast.timed(scene, bake_steps(scene), promised) if promised else bake_steps(scene)
+        bake = bake_steps(scene, then_plays=self.is_clicked)
+        return forecast.timed(scene, bake, promised) if promised else bake
 
 
 class NERFKILN_PT_bake(KilnPanel, bpy.types.Panel):
@@ -48,8 +50,10 @@ def _draw_missing_backend(layout: Any, problem: str) -> None:
 
 def _draw_choices(layout: Any, context: Any) -> None:
     draw_subject(layout, context)
+    draw_choice(layout, context)
     layout.row().prop(context.scene.nerfkiln, "quality", expand=True)
-    layout.row().prop(context.scene.nerfkiln, "bake_result", expand=True)
+    if not context.scene.nerfkiln.animate:  # Splats cannot move.
+        layout.row().prop(context.scene.nerfkiln, "bake_result", expand=True)
     column = layout.column(align=True)
     if promised := forecast.of(context.scene, sketch.current(context)):
         column.label(text=promised.words(), icon="TIME")

@@ -17,13 +17,13 @@ from .properties import choice
 from .results import draw_mesh_settings, draw_splat_settings
 from .widgets import form
 
-_FORMATS = [
+FORMATS = [
     ("GLB", "GLB", "One file with its colours, for the web and for game engines"),
     ("OBJ", "OBJ", "For nearly any program. A texture and its material go beside it"),
     ("PLY", "PLY", "A mesh with vertex colours, for scanning and printing tools"),
     ("MP4", "Video", "An H.264 video of the NeRF alone, over the scene's frame range"),
 ]
-_SPLAT_FORMATS = [
+SPLAT_FORMATS = [
     ("HTML", "Web Page", "One file that opens in any browser, with no network"),
     ("PLY", "PLY", "Large and exact. Nearly every splat program reads it"),
     ("SPZ", "SPZ", "Small, and widely read"),
@@ -52,7 +52,7 @@ class ExportOperator(FileJobOperator, ModelJobOperator):
     """Subclasses give `file_format`, a choice among their `formats`, each of which is named by its suffix."""
 
     bl_options = set()  # noqa: RUF012
-    formats = _FORMATS
+    formats = FORMATS
     if TYPE_CHECKING:  # Blender would take these for properties
         filepath: Any
         file_format: Any
@@ -90,8 +90,8 @@ class NERFKILN_OT_export(ExportProperties, ExportOperator):
 
     bl_label = "Export NeRF"
 
-    filter_glob: _filter_for(_FORMATS)
-    file_format: choice("Format", "What the file browser ends the name with", *_FORMATS)
+    filter_glob: _filter_for(FORMATS)
+    file_format: choice("Format", "What the file browser ends the name with", *FORMATS)
     camera: choice("Camera", "What films the video", *_CAMERAS, options={"SKIP_SAVE"})
     background: choice(
         "Background", "What the video shows behind the NeRF", ("WHITE", "White", "White"), ("BLACK", "Black", "Black")
@@ -119,14 +119,7 @@ class NERFKILN_OT_export(ExportProperties, ExportOperator):
         return export_steps(scene, path, self.camera == "TURNTABLE", float(self.background == "WHITE"))
 
 
-class NERFKILN_OT_export_splats(ExportProperties, ExportOperator):
-    """Write the NeRF as Gaussian splats, or as a web page that shows them, as you have trimmed, turned and scaled it"""
-
-    bl_label = "Export Splats"
-    formats = _SPLAT_FORMATS
-
-    filter_glob: _filter_for(_SPLAT_FORMATS)
-    file_format: choice("Format", "What the file browser ends the name with", *_SPLAT_FORMATS)
+class SplatProperties:
     blending: choice(
         "For",
         "What the splats are trained for, as programs blend them differently",
@@ -140,22 +133,32 @@ class NERFKILN_OT_export_splats(ExportProperties, ExportOperator):
         ("y", "Y", "For Blender's importer of SPZ"),
         ("z", "Z", "For Blender's importer of PLY"),
     )
+
+    def suit_up(self: Any) -> bool:
+        """Up follows For and the format, so that the file stands upright where it is to go. Returns if it changed."""
+        suited = _UP_IN_BLENDER.get(self.file_format, "-y") if self.blending == "linear" else "-y"
+        if suited == getattr(self, "_last_suited", None):
+            return False
+        self.up = self._last_suited = suited
+        return True
+
+
+class NERFKILN_OT_export_splats(ExportProperties, SplatProperties, ExportOperator):
+    """Write the NeRF as Gaussian splats, or as a web page that shows them, as you have trimmed, turned and scaled it"""
+
+    bl_label = "Export Splats"
+    formats = SPLAT_FORMATS
+
+    filter_glob: _filter_for(SPLAT_FORMATS)
+    file_format: choice("Format", "What the file browser ends the name with", *SPLAT_FORMATS)
     title: StringProperty(name="Title", description="Of the page. By default the file's name", options={"SKIP_SAVE"})
 
     def choose_file(self, context: bpy.types.Context) -> set[Any]:
-        self.up = self._last_suited = self._suited_up()
+        self.suit_up()
         return super().choose_file(context)
 
     def check(self, context: bpy.types.Context) -> bool:
-        """Up follows For and the format, so that the file stands upright where it is meant to go."""
-        has_changed = super().check(context)
-        if self._suited_up() == self._last_suited:
-            return has_changed
-        self.up = self._last_suited = self._suited_up()
-        return True
-
-    def _suited_up(self) -> str:
-        return _UP_IN_BLENDER.get(self.file_format, "-y") if self.blending == "linear" else "-y"
+        return super().check(context) | self.suit_up()
 
     def draw(self, context: Any) -> None:
         layout = form(self)
@@ -178,10 +181,15 @@ class NERFKILN_MT_export(bpy.types.Menu):
     def draw(self, context: Any) -> None:
         layout: Any = self.layout
         layout.operator_context = "INVOKE_DEFAULT"
+        if (obj := roster.current_object(context.scene)) and obj.nerfkiln.moves:
+            layout.operator("nerfkiln.export_animated_glb", text="Animated GLB...", icon="ARMATURE_DATA")
+            layout.operator("nerfkiln.export_mesh_sequence", text="Mesh Sequence...", icon="RENDERLAYERS")
+            layout.operator("nerfkiln.export_splat_sequence", text="Splat Sequence...", icon="RENDERLAYERS")
+            layout.separator()
         for name in ("GLB", "OBJ", "PLY"):
             layout.operator("nerfkiln.export", text=f"Mesh as {name}...", icon="MESH_DATA").file_format = name
         layout.separator()
-        for name, label, _ in _SPLAT_FORMATS:
+        for name, label, _ in SPLAT_FORMATS:
             text, icon = (label, "WORLD") if name == "HTML" else (f"Splats as {label}", "OUTLINER_OB_POINTCLOUD")
             layout.operator("nerfkiln.export_splats", text=f"{text}...", icon=icon).file_format = name
         layout.separator()

@@ -113,8 +113,6 @@ class NERFKILN_PT_display(AssetPanel, bpy.types.Panel):
         settings = roster.current_object(context.scene).nerfkiln
         layout.row().prop(settings, "display", expand=True)
         layout.prop(settings, "over_source")
-        if settings.moves:
-            layout.row(align=True).prop(settings, "frames")
 
         column = layout.column(align=True)
         column.label(text="Compare with Held-Out Views")

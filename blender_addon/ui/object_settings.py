@@ -10,7 +10,6 @@ from bpy.props import (
     FloatProperty,
     FloatVectorProperty,
     IntProperty,
-    IntVectorProperty,
     PointerProperty,
     StringProperty,
 )
@@ -18,7 +17,8 @@ from bpy.props import (
 from ..scene import nerfs
 from ..workflows.assets import paths
 from ..workflows.stand_ins import upkeep
-from .properties import choice, fixed, fixed_choice, fixed_switch, path
+from .properties import choice, fixed_choice, fixed_switch, path
+from .timeline import PlaybackSettings
 
 
 def _move_over_source(self: Any, context: bpy.types.Context) -> None:
@@ -39,6 +39,8 @@ class NERFKILN_PG_source_object(bpy.types.PropertyGroup):
     uid: IntProperty()  # its session_uid, which outlasts a renaming; 0 if it is gone
     matrix: FloatVectorProperty(size=16)  # its matrix_world at the capture, by rows
     box: FloatVectorProperty(size=24)  # the corners of its bound_box then
+    mover: IntProperty(default=-1)  # see `SourceObject`
+    base: FloatVectorProperty(size=16)
 
 
 class NERFKILN_PG_source(bpy.types.PropertyGroup):
@@ -54,7 +56,7 @@ class NERFKILN_PG_part(bpy.types.PropertyGroup):
     object: PointerProperty(type=bpy.types.Object)
 
 
-class NERFKILN_PG_object(bpy.types.PropertyGroup):
+class NERFKILN_PG_object(PlaybackSettings, bpy.types.PropertyGroup):
     model: path("Model", "The trained model that this object shows", "FILE_PATH", update=_note_place)
     dataset: path("Dataset", "What it was trained on", "FILE_PATH")
     over_source: fixed_switch(
@@ -99,9 +101,6 @@ class NERFKILN_PG_object(bpy.types.PropertyGroup):
             "With highlights and soft edges. Before Blender 5.3, it raises Cycles' transparent bounces",
         ),
         update=_remake_stand_in,
-    )
-    frames: fixed(
-        IntVectorProperty, "Plays", "The frames at which a moving NeRF starts and ends", size=2, default=(1, 250)
     )
     region: choice(
         "Region",

@@ -11,10 +11,11 @@ from nerfkiln.protocol.exports import LARGEST_TEXTURE, MOST_DISTILLING_SECONDS, 
 from nerfkiln.splats.formats import MOST_SPLATS
 
 from ..capture.options import PRESETS as CAPTURE_PRESETS
+from ..workflows.train import PRESET_SECONDS
 from .capture_settings import CaptureSettings
 from .properties import choice, count, fixed, fixed_choice, fixed_switch, path, switch
+from .timeline import BakeTimeSettings
 
-_SECONDS = {"DRAFT": 15, "GOOD": 60, "BEST": 300}
 _SPLAT_SECONDS = {"DRAFT": 30, "GOOD": 0, "BEST": 420}
 _RESULT_PRESETS = {
     "DRAFT": {"mesh_resolution": 160, "mesh_faces": 30_000, "texture_size": 1024, "volume_resolution": 160},
@@ -29,7 +30,7 @@ def _has_a_box(_: Any, obj: Any) -> bool:
 
 
 def _apply_preset(self: Any, context: bpy.types.Context) -> None:
-    self.seconds = _SECONDS[self.quality]
+    self.seconds = PRESET_SECONDS[self.quality]
     self.splat_seconds = _SPLAT_SECONDS[self.quality]
     for name, value in {**CAPTURE_PRESETS[self.quality], **_RESULT_PRESETS[self.quality]}.items():
         setattr(self, name, value)
@@ -40,7 +41,7 @@ def _suit_capture(self: Any, context: bpy.types.Context) -> None:
         self.animate = True
 
 
-class NERFKILN_PG_scene(CaptureSettings, bpy.types.PropertyGroup):
+class NERFKILN_PG_scene(CaptureSettings, BakeTimeSettings, bpy.types.PropertyGroup):
     folder: path(
         "Folder", "Where the dataset, models and results go. Leave it empty for a folder beside the .blend", "DIR_PATH"
     )
@@ -56,8 +57,8 @@ class NERFKILN_PG_scene(CaptureSettings, bpy.types.PropertyGroup):
     seconds: fixed(
         FloatProperty,
         "Time",
-        "How long to train",
-        default=_SECONDS["GOOD"],
+        "How long to train. Bake gives an animation three times a preset's time",
+        default=PRESET_SECONDS["GOOD"],
         min=0.1,
         soft_max=1800,
         step=500,

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import bpy
 import numpy as np
 from mathutils import Matrix
 
@@ -16,10 +17,10 @@ from ..importers.splats import is_splats
 from ..link.steps import Result, Status, Steps, complete, reworded
 from ..link.training import Training
 from ..preview.stand_ins import discard, model_of
-from ..scene import nerfs, placing, sources, swap
+from ..scene import animated, nerfs, placing, sources, swap
 from ..scene.nerfs import Nerf
 from ..scene.sources import Source
-from . import backend, capture, places, splats, stand_ins, train, workspace
+from . import animations, backend, capture, places, splats, stand_ins, train, workspace
 from .assets import deleting, meshes, provenance
 from .session import SceneRef, push_undo, session
 from .workspace import DATASET
@@ -27,22 +28,27 @@ from .workspace import DATASET
 _STAGE_ENDS = (0, 0.4, 0.85, 0.93, 1)  # on the progress bar: capture, training, the stand-in and the mesh
 
 
-def bake_steps(scene: SceneRef) -> Steps[str]:
+def bake_steps(scene: SceneRef, then_plays: bool = False) -> Steps[str]:
+    """With `then_plays`, a baked animation is played, if the artist has left the scene alone meanwhile."""
     settings = scene.get().nerfkiln
     if (method := METHODS[settings.method]).needs_times and not settings.animate:
         raise KilnError(f"The method {method.label} needs an animation. Switch on Animated Scene, under Capture.")
     options = capture.settled_options(scene.get(), use_selection=True)  # at the click: the selection may change
-    result = settings.bake_result
+    result = "MESH" if options.animate else settings.bake_result
+    at_the_click = animations.activity(scene.get())
     training, source = yield from _capture_steps(scene, options, settings.method, workspace.free_folder(scene.get()))
     yield from _stage(2, train.run_steps(scene, training, source))
     uid = nerfs.showing(scene.get(), training.model)[0].session_uid
     nerfs.find(scene.get(), uid).nerfkiln.stand_in = result
+    nerfs.find(scene.get(), uid).nerfkiln.has_open_range = animations.has_open_range(options)
     push_undo("Train")
     yield from _stage(3, stand_ins.refresh_steps(scene, uid))
     push_undo("Make Stand-In")
     nerf = nerfs.describe(nerfs.find(scene.get(), uid))
     mesh = yield from _stage(4, meshes.make_steps(scene, nerf, source, as_splats=result == "SPLATS"))
     obj = nerfs.find(scene.get(), uid)
+    if then_plays and options.animate and animations.activity(bpy.context.scene) == at_the_click:
+        animations.start_playback()
     if is_splats(mesh):
         splats.offer_as_stand_in(obj, mesh)
     if mesh:
@@ -64,6 +70,8 @@ def rebake_steps(scene: SceneRef, copies: bool = False) -> Steps[str]:
     uids = [obj.session_uid, *(twin.session_uid for twin in twins if twin != obj and nerfs.is_local(twin))]
     method = obj.nerfkiln.method if obj.nerfkiln.method in METHODS else scene.get().nerfkiln.method
     options = provenance.options_again(scene.get(), obj)
+    if obj.nerfkiln.has_open_range:
+        options = replace(options, rig=replace(options.rig, frames=None))
     model, earlier = nerfs.describe(obj).model, places.earlier_capture(obj)
     training, source = yield from _capture_steps(scene, options, method, workspace.rebake_folder(scene.get()), earlier)
     try:
@@ -88,10 +96,15 @@ def _capture_steps(
 ) -> Steps[tuple[Training, Source]]:
     """Returns the run that is to learn the capture. A place keeps what still holds of the dataset `earlier`."""
     yield from _check_backends()
-    if method == "hashgrid":  # the one method that learns from them
+    if options.animate:
+        method = method if METHODS[method].needs_times else animations.METHOD
+        span = animated.span_of(capture.subject_objects(scene.get(), options))
+        options = animations.as_baked(scene.get(), options, span)
+    if method in ("hashgrid", animations.METHOD):  # which learn from them
         options = replace(options, materials=True)
     _, source = yield from _stage(1, provenance.capture_into(scene, folder / DATASET, options, earlier=earlier))
-    training = replace(train.new_training(scene.get(), folder / DATASET, folder), method=method)
+    seconds = train.baking_seconds(scene.get().nerfkiln, options.animate)
+    training = replace(train.new_training(scene.get(), folder / DATASET, folder), method=method, seconds=seconds)
     return places.budgeted(training, session.captures[scene.uid][1]), source
 
 
@@ -140,7 +153,6 @@ def _switch(scene: Any, objects: list[Any], training: Training, source: Source, 
         with swap.unswapped(scene, obj):
             placing.move_true_place(obj, transform_points(motion, centre) - centre)
             nerfs.carry(obj, motion)
-            settings.moves = facts.moves
             nerfs.set_size(obj, facts.bounds[1] - facts.bounds[0])
             train.adopt(obj, training, source)
             if settings.over_source:

@@ -11,7 +11,7 @@ from nerfkiln.core.errors import KilnError
 from ..link.steps import complete
 from ..preview import particles, staging
 from ..scene import roster
-from . import backend, stand_ins
+from . import backend, playback, stand_ins
 from .render import renders, tell
 from .session import SceneRef, redraw_panels, session
 from .stand_ins import upkeep
@@ -115,6 +115,7 @@ def _before_save(target: str, *_: object) -> None:
     if renders.is_running:
         staging.set_benched_hidden(False)
     elif session.job is None:  # A job saves only copies for its own use.
+        playback.follow_all()
         _update_stand_ins()
         for scene in bpy.data.scenes:
             stand_ins.allow_rendered_splats(scene)

@@ -37,23 +37,23 @@ def export_steps(scene: SceneRef, path: Path, turntable: bool, background: float
     suffix = path.suffix.lower()
     if suffix not in (".glb", ".obj", ".ply", ".mp4"):
         raise KilnError(f"Cannot tell a format from the name {path.name}. End it in .glb, .obj, .ply or .mp4.")
-    yield from _check_target(path)
+    yield from check_target(path)
     with workspace.scratch_folder() as scratch:
         if suffix == ".mp4":
             frames = yield from _film(scene, scratch, turntable, background)
-            yield from _deliver(scratch / "made" / exchange.VIDEO, path, [])
+            yield from deliver(scratch / "made" / exchange.VIDEO, path, [])
             return f"Exported {frames} frames to {path}."
         request = _mesh_request(scene.get(), path, scratch)
         yield from export(request, "Making the mesh")
         beside = list(material_files(request.material)) if suffix == ".obj" and request.texture_size else []
-        yield from _deliver(scratch / "made" / path.name, path, beside)
+        yield from deliver(scratch / "made" / path.name, path, beside)
     return f"Exported {path}, with {' and '.join(beside)}." if beside else f"Exported {path}."
 
 
 def export_splats_steps(scene: SceneRef, path: Path, blending: Blending, up: Up, title: str) -> Steps[str]:
     """The suffix of `path` chooses the format."""
     check_suffix(path)
-    yield from _check_target(path)
+    yield from check_target(path)
     now = scene.get()
     nerf = shapes.current_nerf(now)
     crop = shapes.crop_region(now, nerf.true_matrix)
@@ -72,11 +72,11 @@ def export_splats_steps(scene: SceneRef, path: Path, blending: Blending, up: Up,
             attachment=exchange.write_attachment(scratch / "input.npz", look=measure_encoding(now)),
         )
         made = yield from export(request, "Making the splats")
-        yield from _deliver(scratch / "made" / request.name, path, [])
+        yield from deliver(scratch / "made" / request.name, path, [])
     return f"Exported {made.count:,} splats to {path}, {path.stat().st_size / 1e6:.1f} MB."
 
 
-def _check_target(path: Path) -> Steps[None]:
+def check_target(path: Path) -> Steps[None]:
     """A PLY may be some NeRF's model, or a part of its dataset."""
     described = [nerfs.describe(obj) for obj in nerfs.in_file()]
     inputs = [nerf.model for nerf in described]
@@ -131,7 +131,7 @@ def _film(scene: SceneRef, scratch: Path, turntable: bool, background: float) ->
     return frames
 
 
-def _deliver(made: Path, path: Path, beside: list[str]) -> Steps[None]:
+def deliver(made: Path, path: Path, beside: list[str]) -> Steps[None]:
     """Copy `made` to `path`, with the files named `beside` it. Until all are whole, nothing there changes."""
     with contextlib.ExitStack() as renames:
         for source, target in [(made, path), *((made.with_name(name), path.with_name(name)) for name in beside)]:

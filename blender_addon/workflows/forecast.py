@@ -19,12 +19,14 @@ from nerfkiln.core.files import read_json, write_json
 from nerfkiln.core.validation import read_settings
 
 from ..capture.estimate import spell_seconds
-from ..capture.options import CaptureOptions
+from ..capture.options import LISTED_RIGS, CaptureOptions
 from ..link.process import home
 from ..link.steps import Status, Steps, reworded
-from . import places
+from . import animations, places
+from .moving_shapes import MOST_PAGES
 from .session import SceneRef, session
 from .sketch import Sketch
+from .train import baking_seconds
 
 # The usual costs, rounded from Bakes of glTF samples on a processor.
 _PREPARATION_SECONDS = 6.0  # to start the background Blender, look at the scene, and render the trials and the probe
@@ -34,6 +36,8 @@ _FULL_FRAME_FACTOR = 3
 _PLACE_EFFORT = 0.25  # a place's training view has fewer samples, but costs as much to set up and to write
 _LOADING_SECONDS = 4.0  # before the first step of training
 _STAND_IN_SECONDS = 10.0
+_PAGE_SECONDS = 3.0  # of a flipbook
+_LAYERS_FACTOR = 2.5  # for an animation that is rendered in layers
 _SPLAT_SECONDS = 120.0  # the longest that the backend chooses by itself
 _MESH_SECONDS = 10.0
 _MESH_RESOLUTION = 256  # at which it takes that long. A surface's voxels grow with the square
@@ -95,12 +99,17 @@ def of(scene: Any, sketch: Sketch) -> Forecast | None:
     engine = scene.render.engine if options.engine == "SCENE" else options.engine
     mesh = (settings.mesh_resolution, settings.mesh_faces, settings.mesh_colour)
     mesh_seconds = _STAND_IN_SECONDS + _MESH_SECONDS * (settings.mesh_resolution / _MESH_RESOLUTION) ** 2
-    if settings.bake_result == "SPLATS":
+    if options.animate:
+        options = animations.as_baked(scene, options, sketch.span)
+        sketch = sketch if options.rig.kind in LISTED_RIGS else replace(sketch, views=[])  # There will be more.
+        mesh_seconds += MOST_PAGES * _PAGE_SECONDS * sketch.may_be_loose
+    elif settings.bake_result == "SPLATS":
         mesh = (settings.bake_result, settings.splat_count, settings.splat_seconds)
         mesh_seconds = _LOADING_SECONDS + (settings.splat_seconds or _SPLAT_SECONDS)
+    seconds = baking_seconds(settings, options.animate)
     return Forecast(
         capture=_capture_seconds(scene, options, sketch),
-        training=_LOADING_SECONDS + places.seconds_for(settings.seconds, _views_of_place(scene, options, sketch)),
+        training=_LOADING_SECONDS + places.seconds_for(seconds, _views_of_place(scene, options, sketch)),
         mesh=mesh_seconds,
         engine=engine,
         work=hashlib.sha256(repr((sketch.words, options, mesh)).encode()).hexdigest(),
@@ -124,12 +133,15 @@ def _capture_seconds(scene: Any, options: CaptureOptions, sketch: Sketch) -> flo
     }
     counts = Counter(split for split, _ in sketch.views) or counts
     width, height = (sketch.views[0][1].width, sketch.views[0][1].height) if sketch.views else options.size
-    as_baked = replace(options, materials=scene.nerfkiln.method == "hashgrid" and options.rig.kind != "ROOM")
+    as_baked = replace(
+        options, materials=(options.animate or scene.nerfkiln.method == "hashgrid") and options.rig.kind != "ROOM"
+    )
     weighted_views = sum(count * as_baked.sample_factor(split) for split, count in counts.items())
     if sketch.area and as_baked.materials:
         weighted_views -= (1 - _PLACE_EFFORT) * counts["train"]
     samples = weighted_views * width * height * (options.samples or scene.cycles.samples)
-    filled = _FULL_FRAME_FACTOR if options.background == "WORLD" or options.rig.kind == "ROOM" else 1
+    filled: float = _FULL_FRAME_FACTOR if options.background == "WORLD" or options.rig.kind == "ROOM" else 1
+    filled *= _LAYERS_FACTOR if options.animate and sketch.may_be_loose else 1
     rendering = samples * filled * _SAMPLE_CORE_SECONDS / (os.cpu_count() or 1)
     return _PREPARATION_SECONDS + sum(counts.values()) * _VIEW_SECONDS + rendering
 

@@ -15,7 +15,7 @@ import bpy
 import numpy as np
 
 from nerfkiln.core.errors import KilnError
-from nerfkiln.protocol.instances import is_invertible
+from nerfkiln.protocol.instances import Shutter, is_invertible
 from nerfkiln.protocol.messages import MakeBillboard
 from nerfkiln.protocol.wire import Envelope
 
@@ -26,7 +26,7 @@ from ..preview import billboards, staging, stand_ins
 from ..preview.crowds import Casting, cast
 from ..preview.shots import CAMERA_RAYS, Eye, Placement, Shot
 from ..scene.nerfs import Nerf
-from . import backend
+from . import backend, moving_shapes
 from .proxies import load_shape, shape_file
 from .session import SceneRef
 
@@ -88,7 +88,7 @@ def _stage(
             drawn.add(place)
         for crowd in casting.crowds:
             in_its_world = replace(placement.nerf, matrix=np.eye(4), lift=0.0)
-            billboard = yield from _billboard(in_its_world, shot.frame, crowd.eye, [], used)
+            billboard = yield from _billboard(in_its_world, shot.frame, placement.shutter, crowd.eye, [], used)
             staging.add_copies(scene.get(), [billboard], placement, crowd.places, CAMERA_RAYS)
             drawn.update(crowd.places)
     except KilnError as error:
@@ -125,23 +125,27 @@ def _add_billboards(
     if not eyes:
         raise KilnError("The scene's camera must be a camera object, and must not be scaled flat.")
     for eye in eyes:
-        billboard = yield from _billboard(nerf, frame, eye, [other for other in eyes if other is not eye], used)
+        others = [other for other in eyes if other is not eye]
+        billboard = yield from _billboard(nerf, frame, placement.shutter, eye, others, used)
         staging.add(scene.get(), billboard, placement, CAMERA_RAYS)
 
 
-def _billboard(nerf: Nerf, frame: float, eye: Eye, others: list[Eye], used: set[Path]) -> Steps[Any]:
+def _billboard(
+    nerf: Nerf, frame: float, shutter: Shutter | None, eye: Eye, others: list[Eye], used: set[Path]
+) -> Steps[Any]:
     """An unlinked object. Its files are named by all that they depend on, so an unchanged view is not drawn again."""
     yield None
-    request = MakeBillboard(nerf.seen_by(eye.camera, eye.near, eye.far, frame), "", "", working_space())
+    request = MakeBillboard(nerf.seen_by(eye.camera, eye.near, eye.far, frame), "", "", working_space(), shutter)
     folder = _billboards_folder() / digest((Envelope.of(request), stand_ins.stamp(nerf.edited(frame))))
     used.add(folder)
     if not (folder / billboards.RELIEF).exists():  # which is written last
         request = replace(request, colour=str(folder / billboards.COLOUR), relief=str(folder / billboards.RELIEF))
+        request.paths = [str(folder / name) for name in billboards.PATHS]
         yield Status(f"Drawing {nerf.name}")
         connection = yield from backend.connect_locally()
         yield from connection.ask(request, f"Drawing {nerf.name}")
     other_eyes = [other.camera.position for other in others]
-    return billboards.load(f"{nerf.name} Billboard", folder, eye.camera.position, other_eyes)
+    return billboards.load(f"{nerf.name} Billboard", folder, eye.camera.position, other_eyes, frame)
 
 
 def _proxy(scene: SceneRef, frame: float, placement: Placement) -> Steps[list[Any]]:
@@ -149,6 +153,8 @@ def _proxy(scene: SceneRef, frame: float, placement: Placement) -> Steps[list[An
     model = placement.nerf.edited(frame)
     wanted = stand_ins.stamp(model)
     obj = staging.by_uid(placement.uid)
+    if wanted and placement.nerf.timing:
+        return (yield from moving_shapes.proxy_steps(scene.get(), frame, placement))
     if not wanted or (obj and stand_ins.shows(obj, wanted)):
         return _saved_objects(placement)
     name = placement.nerf.name

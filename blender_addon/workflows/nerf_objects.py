@@ -14,7 +14,7 @@ from nerfkiln.protocol.messages import Describe, ModelFacts, ProbeRay, RaySample
 
 from ..link.steps import Steps
 from ..scene import cameras, nerfs, placing, touches
-from . import backend, datasets
+from . import animations, backend, datasets
 from .session import SceneRef, session
 
 _VIEW_NUMBER = "nerfkiln_held_out"  # on the camera that steps through the held-out views
@@ -25,6 +25,7 @@ def add_steps(scene: SceneRef, model: Path) -> Steps[str]:
     facts = yield from _describe(model)
     dataset = model.with_name("dataset")
     obj = nerfs.add(scene.get(), model, dataset if dataset.is_dir() else None, facts.bounds, facts.moves, up=facts.up)
+    animations.learn(obj, facts)
     nerfs.make_current(scene.get(), obj)
     return f"Added {obj.name}."
 

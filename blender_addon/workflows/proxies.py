@@ -28,10 +28,11 @@ from . import backend, workspace
 
 # Coarser than Import Mesh, as one is made after every training and every edit of a region, and is saved in the .blend.
 _MOST_VOXELS = 192  # along the longest side
+_MOST_PAGE_VOXELS = 96
 _MOST_SMOKE_VOXELS = 64
-_FACES = 20_000
+FACES = 20_000
 _TEXELS_PER_VOXEL = 5  # so that a texture is about 1,000 across
-_KEPT_SHAPES = 16  # on disk until Blender quits, so that an undo or a second render need not wait for them
+_KEPT_SHAPES = 32  # on disk until Blender quits, so that an undo or a second render need not wait for them
 
 # A NeRF is smoke if one can see through most of the pixels that show it. Of a solid, only the outline is like that.
 _SEE_THROUGH = (0.05, 0.95)  # alpha
@@ -40,14 +41,14 @@ _LEAST_INNER = 1 / 4  # of those pixels. Wires and railings are nearly all outli
 _GLANCE = (np.array([0.5, -0.8, 0.3]), 0.2, 256)  # from the front right, at five radii, with so many pixels across
 
 
-def shape_file(scene: Any, model: EditedModel, label: str, textured: bool) -> Steps[Path | None]:
-    """An exchange file for `load_shape`, or None if nothing is left of the model."""
-    voxels = min(scene.nerfkiln.mesh_resolution, _MOST_VOXELS)
+def shape_file(scene: Any, model: EditedModel, label: str, textured: bool, is_page: bool = False) -> Steps[Path | None]:
+    """An exchange file for `load_shape`, or None if nothing is left of the model. A flipbook's page is coarser."""
+    voxels = min(scene.nerfkiln.mesh_resolution, _MOST_PAGE_VOXELS if is_page else _MOST_VOXELS)
     folder = Path(bpy.app.tempdir, "nerfkiln_shapes", digest((stand_ins.stamp(model), voxels, textured)))
     if not folder.exists():
         for old in sorted(folder.parent.glob("*"), key=lambda path: -path.stat().st_mtime)[_KEPT_SHAPES:]:
             shutil.rmtree(old, ignore_errors=True)
-        mesh = ExportMesh(str(folder), model, voxels, None, _FACES, _TEXELS_PER_VOXEL * voxels * textured)
+        mesh = ExportMesh(str(folder), model, voxels, None, FACES, _TEXELS_PER_VOXEL * voxels * textured)
         volume = ExportVolume(str(folder), model, min(voxels, _MOST_SMOKE_VOXELS), None)
         requests: list[Any] = [volume, mesh] if (yield from _is_smoke(model, label)) else [mesh, volume]
         for request in requests:
@@ -76,7 +77,8 @@ def _is_smoke(model: EditedModel, label: str) -> Steps[bool]:
     instance = NerfInstance(model.path, camera, np.eye(4), model.regions, 0.0, FARTHEST)
     with workspace.scratch_folder() as scratch:
         colour = scratch / billboards.COLOUR
-        yield from connection.ask(MakeBillboard(instance, str(colour), str(scratch / billboards.RELIEF)), label)
+        request = MakeBillboard(instance, str(colour), str(scratch / billboards.RELIEF), loose_only=model.loose_only)
+        yield from connection.ask(request, label)
         image = bpy.data.images.load(str(colour))
         alpha = np.array(image.pixels)[3::4].reshape(image.size[1], image.size[0])
         bpy.data.images.remove(image)

@@ -4,6 +4,7 @@ Whoever draws only reads the last sketch. A timer makes a new one once the scene
 """
 
 import json
+import re
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,16 +21,19 @@ from ..capture.choice.parts import survey_scene
 from ..capture.choice.places import walked_area
 from ..capture.options import CaptureOptions
 from ..capture.rigs.plan import plan_capture
+from ..capture.scene.objects import objects_named
 from ..capture.scene.shapes import box_of, extremes
 from ..preview.viewport import redraw_viewports
-from ..scene import nerfs, sources
-from .capture import options_of, selection_of
+from ..scene import animated, nerfs, sources
+from .capture import options_of, selection_of, subject_objects
 from .session import redraw_panels, session
 
 _QUIET_SECONDS = 0.15  # without an edit, so that neither a drag nor playback is ever held up
 _SURVEY_SECONDS = 0.15  # on Blender's main thread, once after each edit
 _TOO_LARGE = "The scene is too large to preview. Capture > Check names its subject."
 _UNSKETCHED_RIGS = ("ROOM", "PLACE", "ANIMATION")  # only the worker casts rays, or changes the frame
+_MOST_OBJECTS = 5000  # in a file that is too large to preview, for it to be searched for animation
+_FRAMES = re.compile(r', "frames": \[.*?\]')  # in a rig as JSON. Bake fills them in
 
 _CAMERA_SIZE = 0.035  # of the rig's diagonal: a hundred cameras on a sphere do not touch
 _CROWD = 150  # cameras. More are drawn smaller
@@ -49,6 +53,8 @@ class Sketch:
     views: list[tuple[str, Camera]] = field(default_factory=list)  # each with its split
     lines: dict[str, np.ndarray] = field(default_factory=dict)  # (2 * n, 3) ends of the cameras' outlines, by split
     area: float = 0.0  # of a place: about how many square metres a viewer walks
+    span: animated.Span | None = None  # over which the subject is animated
+    may_be_loose: bool = False
 
 
 @dataclass
@@ -69,6 +75,11 @@ def current(context: Any) -> Sketch:
     if _state.made_from != _inputs(context) and not bpy.app.timers.is_registered(_redo_when_quiet):
         _state.awaited = _inputs(context)
         bpy.app.timers.register(_redo_when_quiet, first_interval=_QUIET_SECONDS)
+    return _state.sketch
+
+
+def latest() -> Sketch:
+    """For whoever has no context."""
     return _state.sketch
 
 
@@ -127,7 +138,8 @@ def _sketch(context: Any) -> Sketch:
     try:
         survey = survey_scene(depsgraph, scene.camera, options, _SURVEY_SECONDS)
     except TimeoutError:
-        return Sketch(_TOO_LARGE, options=options)
+        span = animated.span_of(subject_objects(scene, options)) if len(bpy.data.objects) < _MOST_OBJECTS else None
+        return Sketch(_TOO_LARGE, options=options, span=span)
     choice = choose(scene, layer, survey, options, selection_of(layer))
     hull = extremes(np.concatenate([part.outline for part in choice.parts]))
     if not np.isfinite(hull).all():
@@ -141,13 +153,15 @@ def _sketch(context: Any) -> Sketch:
     # Beside a selection, the other objects are simply not meant.
     left_out = "" if choice.is_selection else choice.left_out_words
     area = walked_area(choice.parts, survey.metre) if choice.options.rig.kind == "PLACE" else 0.0
-    return Sketch(choice.words, left_out, "", choice.options, box_of(hull), views, lines, area)
+    objects = objects_named(scene, choice.objects)
+    motion = animated.span_of(objects), animated.may_be_loose(objects)
+    return Sketch(choice.words, left_out, "", choice.options, box_of(hull), views, lines, area, *motion)
 
 
 def _is_baked(scene: Any, choice: Choice) -> bool:
     """Whether a NeRF was made from this subject with this rig."""
-    rig = json.dumps(choice.options.to_json()["rig"])
-    alike = [obj for obj in nerfs.in_scene(scene) if rig in obj.nerfkiln.source.options]
+    rig = _FRAMES.sub("", json.dumps(choice.options.to_json()["rig"]))
+    alike = [obj for obj in nerfs.in_scene(scene) if rig in _FRAMES.sub("", obj.nerfkiln.source.options)]
     return any({item.name_full for item in sources.objects(scene, obj)} >= set(choice.objects) for obj in alike)
 
 

@@ -57,6 +57,8 @@ def offer_as_stand_in(owner: Any, obj: Any) -> bool:
     """
     if not nerfs.is_local(owner) or obj[_MADE_FOR] != stand_ins.stamp(stand_ins.model_of(nerfs.describe(owner))):
         return False
+    if owner.nerfkiln.moves and owner.nerfkiln.stand_in != "SPLATS":  # Its mesh plays, and these would not.
+        return False
     copy = obj.copy()
     copy.data = obj.data.copy()
     copy.name = f"{owner.name} Stand-In"

@@ -13,7 +13,10 @@ from ..importers.splats import allow_in, is_splats
 from ..link.steps import Steps, complete
 from ..preview import stand_ins
 from ..scene import nerfs
-from .proxies import load_shape, shape_file
+from ..scene.placing import PLAYS
+from ..scene.timing import Timing
+from . import moving_shapes, playback
+from .proxies import shape_file
 from .session import SceneRef, push_undo, session
 from .splats import splats_file
 
@@ -27,11 +30,12 @@ def refresh_steps(scene: SceneRef, uid: int) -> Steps[None]:
         made_for = stand_ins.stamp(model)
         name = f"{obj.name} Stand-In"
         path = yield from stand_in_file(scene.get(), obj, model, f"Making the stand-in of {obj.name}")
-        objects = [(yield from load_shape(path, name))] if path else []
+        objects = [(yield from moving_shapes.load(path, name))] if path else []
         if obj := nerfs.by_uid(scene.get(), uid):
             _attach(scene.get(), obj, objects, made_for)
     if obj and obj.is_editable:
         stand_ins.follow_centre(obj)
+        playback.follow(obj)
 
 
 def refresh_all_steps(scene: SceneRef) -> Steps[str]:
@@ -45,7 +49,9 @@ def refresh_all_steps(scene: SceneRef) -> Steps[str]:
 
 
 def stand_in_file(scene: Any, obj: Any, model: EditedModel, label: str) -> Steps[Path | None]:
-    """For `load_shape`, of the kind that the NeRF object asks for. None if nothing is left of the model."""
+    """For `moving_shapes.load`, of the kind that the NeRF object asks for. None if nothing is left of the model."""
+    if _is_to_play(obj):
+        return (yield from moving_shapes.moving_file(scene, model, label, Timing.of(obj.nerfkiln).steps))
     if obj.nerfkiln.stand_in != "SPLATS":
         return (yield from shape_file(scene, model, label, textured=True))
     try:
@@ -58,7 +64,8 @@ def is_outdated(obj: Any) -> bool:
     """Whether a NeRF object needs a new stand-in and can get one. A linked one keeps that of its library."""
     wanted = _wanted(obj)
     wants_splats = obj.nerfkiln.stand_in == "SPLATS"
-    is_of_its_kind = all(is_splats(shown) == wants_splats for shown in stand_ins.objects(obj))
+    kinds = {(is_splats(shown), PLAYS in shown) for shown in stand_ins.objects(obj)}
+    is_of_its_kind = kinds <= {(wants_splats, _is_to_play(obj))} and not playback.is_stranded(obj)
     return bool(wanted) and nerfs.is_local(obj) and not (is_of_its_kind and stand_ins.shows(obj, wanted))
 
 
@@ -121,6 +128,7 @@ class Upkeep:
         elif self._due is not None and time.monotonic() > self._due:
             self._due = None
             allow_rendered_splats(bpy.context.scene)
+            playback.follow_all()
             for scene, obj in outdated():
                 if _wanted(obj) not in self._declined:
                     self._steps = self._remake(SceneRef(scene), obj.session_uid)
@@ -146,7 +154,7 @@ class Upkeep:
             while _artist_is_busy():
                 yield None
             if (obj := nerfs.by_uid(scene.get(), uid)) and _wanted(obj) == made_for:
-                objects = [complete(load_shape(path, f"{name} Stand-In"))] if path else []
+                objects = [complete(moving_shapes.load(path, f"{name} Stand-In"))] if path else []
                 _attach(scene.get(), obj, objects, made_for)
                 push_undo("Update Stand-In")
         except KilnError as error:
@@ -160,7 +168,12 @@ upkeep = Upkeep()
 
 def _attach(scene: Any, obj: Any, shown: list[Any], made_for: str) -> None:
     stand_ins.attach(obj, shown, made_for)
+    playback.follow(obj)
     allow_rendered_splats(scene)
+
+
+def _is_to_play(obj: Any) -> bool:
+    return bool(obj.nerfkiln.moves and obj.nerfkiln.stand_in != "SPLATS")
 
 
 def _model_of(obj: Any) -> EditedModel:

@@ -16,12 +16,16 @@ from ..link.steps import Status, Steps, in_thread, reworded
 from ..link.training import Training
 from ..scene import nerfs, sources, touches
 from ..scene.sources import Source
-from . import backend, datasets, stand_ins, workspace
+from . import animations, backend, datasets, stand_ins, workspace
 from .assets import deleting, meshes, paths, provenance, sharing
 from .assets.packing import copy_steps
 from .session import SceneRef, push_undo, session
 from .storage import clearing
 from .workspace import DATASET, MODEL
+
+PRESET_SECONDS = {"DRAFT": 15, "GOOD": 60, "BEST": 300}
+
+_ANIMATED_FACTOR = 3
 
 
 def train_steps(scene: SceneRef) -> Steps[str]:
@@ -46,6 +50,12 @@ def new_training(scene: Any, dataset: Path, folder: Path) -> Training:
     settings = scene.nerfkiln
     choices = {name: getattr(settings, name) for name in ("method", "refine_poses", "wild")}
     return Training(dataset, folder / MODEL, settings.seconds, masks=settings.mask_meaning.lower(), **choices)
+
+
+def baking_seconds(settings: Any, is_animated: bool) -> float:
+    """A time that the artist has typed is taken as it is."""
+    is_presets = settings.seconds == PRESET_SECONDS[settings.quality]
+    return float(settings.seconds * (_ANIMATED_FACTOR if is_animated and is_presets else 1))
 
 
 def train_more_steps(scene: SceneRef) -> Steps[str]:
@@ -96,6 +106,8 @@ def record(obj: Any, training: Training) -> None:
     settings.disk_bytes = nerfs.bytes_on_disk(obj)
     if training.curve:
         settings.score = training.curve[-1][1]
+    if training.state.model and not (training.resume and settings.captured[0] != settings.captured[1]):
+        animations.learn(obj, training.state.model)
 
 
 def adopt(obj: Any, training: Training, source: Source | None) -> None:
@@ -244,7 +256,7 @@ def _add_object(scene: SceneRef, training: Training, source: Source | None) -> A
     if source:
         obj.hide_render = True  # Its source is in the picture already.
         *captured_frames, step = now.nerfkiln.frames
-        if step:
+        if step and not facts.frames:
             obj.nerfkiln.frames = captured_frames
     nerfs.make_current(now, obj)
     return obj

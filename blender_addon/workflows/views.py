@@ -1,6 +1,8 @@
 """Importing the NeRF's views, as the backgrounds of cameras."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -133,21 +135,27 @@ def animation(scene: SceneRef) -> Steps[tuple[list[Shot], set[str]]]:
     for start in range(0, len(frames), _FRAMES_PER_STEP):
         now = scene.get()
         obj = nerfs.find(now, uid)
-        frame, subframe = now.frame_current, now.frame_subframe
-        camera = now.camera  # which markers switch
-        try:
+        with returning_to_frame(now):
             for number in frames[start : start + _FRAMES_PER_STEP]:
                 now.frame_set(number)
-                listed.append(_shot(cameras.scene_camera(now), nerfs.describe(obj), number))
+                listed.append(shot_of(cameras.scene_camera(now), nerfs.describe(obj), number))
                 names.add(now.camera.name)
-        finally:
-            now.frame_set(frame, subframe=subframe)
-            now.camera = camera
         yield Status("Following the camera", len(listed) / len(frames))
     return listed, names
 
 
-def _shot(camera: Camera, nerf: Nerf, frame: int) -> Shot:
+@contextlib.contextmanager
+def returning_to_frame(scene: Any) -> Iterator[None]:
+    frame, subframe = scene.frame_current, scene.frame_subframe
+    camera = scene.camera  # which markers switch
+    try:
+        yield
+    finally:
+        scene.frame_set(frame, subframe=subframe)
+        scene.camera = camera
+
+
+def shot_of(camera: Camera, nerf: Nerf, frame: int) -> Shot:
     camera = replace(camera, time=nerf.time_at(frame))
     if is_invertible(nerf.matrix):
         return Shot(camera, nerf.true_matrix, nerf.regions)

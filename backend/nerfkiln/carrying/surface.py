@@ -11,6 +11,7 @@ from nerfkiln.carrying.kernels import SOLID
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.geometry import Region, normalised, survives
 from nerfkiln.core.view import RayBatch
+from nerfkiln.datasets.animation import Animation
 from nerfkiln.optics.triangles import Hits
 
 if TYPE_CHECKING:
@@ -62,10 +63,11 @@ class PaintedStance:
 class CarriedSurface:
     """In the model's world. The triangles are the same at every time."""
 
-    def __init__(self, painted: PaintedStance, gain: float, is_whole: bool, frames: tuple[int, int]) -> None:
+    def __init__(self, painted: PaintedStance, gain: float, is_whole: bool, animation: Animation) -> None:
         self._painted, self._gain = painted, gain
         motion, stance = painted.figure.motion, painted.stance
-        self.motion, self.frames = motion, frames  # Blender's frames at the times 0 and 1
+        self.motion, self.fps = motion, animation.fps
+        self.frames = animation.frames  # Blender's, at the times 0 and 1
         self.vertices = motion.origin + stance.offsets  # (vertices, 3)
         self.triangles = motion.triangles  # (triangles, 3) anticlockwise
         self.shown = stance.shown  # (triangles,) False for what is hidden at this time

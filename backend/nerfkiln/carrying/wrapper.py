@@ -82,7 +82,7 @@ class WithMotion:
 
     def surface(self, options: RenderOptions, gain: float) -> CarriedSurface:
         painted = PaintedStance(self.figure, options.time, options.regions, self._soft_kernels, self._runtime)
-        return CarriedSurface(painted, gain, self.inner is None, self._animation.frames)
+        return CarriedSurface(painted, gain, self.inner is None, self._animation)
 
     def render(self, view: View) -> Rendered:
         width, painted = view.camera.width, self._painted(view.options)

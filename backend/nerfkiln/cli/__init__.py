@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from nerfkiln._version import __version__
-from nerfkiln.cli import datasets, evaluation, exports, splats, training
+from nerfkiln.cli import datasets, evaluation, exports, sequences, splats, training
 from nerfkiln.core.errors import as_refusal
 from nerfkiln.protocol.workers import send_event
 
@@ -20,6 +20,7 @@ app.command()(exports.planes)
 app.command()(exports.mesh)
 app.command()(exports.points)
 app.command()(splats.splats)
+app.command()(sequences.sequence)
 app.command()(datasets.convert)
 app.command()(datasets.poses)
 app.command()(datasets.batch)

@@ -49,6 +49,7 @@ _SMALLEST_TEXTURE = 64
 Resolution = Annotated[
     int, typer.Option(min=RESOLUTIONS[0], max=RESOLUTIONS[1], help="Voxels along the model's longest side.")
 ]
+Faces = Annotated[int, typer.Option(min=0, help="Simplify to this many triangles. 0 keeps them all.")]
 
 
 def open_model(path: Path, device: str, threads: int | None, time: float) -> "Model":
@@ -79,6 +80,11 @@ def crop_box(corners: Corners | None) -> Region | None:
     if not np.diag(matrix).all():
         raise KilnError("The crop box has no volume. Give two opposite corners: --crop X0 Y0 Z0 X1 Y1 Z1.")
     return Region("box", True, matrix)
+
+
+def check_texture(side: int) -> None:
+    if 0 < side < _SMALLEST_TEXTURE:
+        raise KilnError(f"--texture is the texture's side in pixels. Give {_SMALLEST_TEXTURE} or more, such as 2048.")
 
 
 def parse_size(text: str) -> tuple[int, int]:
@@ -230,7 +236,7 @@ def mesh(
     model_path: ModelPath,
     output: Annotated[Path, typer.Option("--output", "-o", help="A .glb, .ply or .obj file.", show_default=False)],
     resolution: Resolution = 256,
-    faces: Annotated[int, typer.Option(min=0, help="Simplify to this many triangles. 0 keeps them all.")] = 100_000,
+    faces: Faces = 100_000,
     texture: Annotated[
         int,
         typer.Option(
@@ -247,8 +253,7 @@ def mesh(
     from nerfkiln.export.mesh_files import check_mesh_path, transformed, write_mesh
     from nerfkiln.meshing.mesh import MeshOptions, make_mesh
 
-    if 0 < texture < _SMALLEST_TEXTURE:
-        raise KilnError(f"--texture is the texture's side in pixels. Give {_SMALLEST_TEXTURE} or more, such as 2048.")
+    check_texture(texture)
     box = crop_box(crop)
     check_mesh_path(output, texture > 0, [model_path])
     model = open_model(model_path, device, threads, time)

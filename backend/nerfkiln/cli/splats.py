@@ -17,6 +17,12 @@ from nerfkiln.protocol.exports import MOST_DISTILLING_SECONDS
 from nerfkiln.splats.cloud import Blending
 from nerfkiln.splats.formats import MOST_SPLATS, WEB_UP, Up, is_splat_file, suited_blending
 
+Count = Annotated[int | None, typer.Option(min=1, max=MOST_SPLATS, help="The most splats to write.")]
+SplatBlending = Annotated[
+    Blending, typer.Option(help="What to train for: display for the web and game engines, linear for Blender.")
+]
+SplatUp = Annotated[Up, typer.Option(case_sensitive=False, help="The axis that is up in a .ply, .spz or .sog.")]
+
 
 def splats(
     model_path: Annotated[
@@ -25,15 +31,13 @@ def splats(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="A .ply, .spz, .sog, .glb, .html or USD file.", show_default=False)
     ],
-    count: Annotated[int | None, typer.Option(min=1, max=MOST_SPLATS, help="The most splats to write.")] = None,
+    count: Count = None,
     seconds: Annotated[
         float | None,
         typer.Option(min=0, max=MOST_DISTILLING_SECONDS, help="How long to distil. 0 takes splats as they are."),
     ] = None,
-    blending: Annotated[
-        Blending, typer.Option(help="What to train for: display for the web and game engines, linear for Blender.")
-    ] = "display",
-    up: Annotated[Up, typer.Option(case_sensitive=False, help="The axis that is up in a .ply, .spz or .sog.")] = WEB_UP,
+    blending: SplatBlending = "display",
+    up: SplatUp = WEB_UP,
     input_up: Annotated[
         Up | None,
         typer.Option(case_sensitive=False, help="The same of MODEL, if it is such a file. By default its own, or -y."),

@@ -27,11 +27,14 @@ class Glb:
 
     def attribute(self, values: np.ndarray) -> int:
         """(n,) or (n, 2 to 4), for each vertex."""
-        rows = values.astype("<f4").reshape(len(values), -1)
-        return self._access(rows, _ARRAY_BUFFER, min=rows.min(0).tolist(), max=rows.max(0).tolist())
+        return self._access(values.astype("<f4").reshape(len(values), -1), _ARRAY_BUFFER)
 
     def indices(self, faces: np.ndarray) -> int:
         return self._access(faces.astype("<u4").reshape(-1, 1), _ELEMENT_ARRAY_BUFFER)
+
+    def keys(self, values: np.ndarray) -> int:
+        """The times or the values of an animation."""
+        return self._access(values.astype("<f4").reshape(-1, 1), None)
 
     def encode(self, name: str, primitive: dict[str, Any], origin: Sequence[float] = (), **others: Any) -> bytes:
         """`origin` is where the mesh stands, in double precision. `others` are further keys of the document."""
@@ -52,12 +55,13 @@ class Glb:
         chunks += [struct.pack("<I4s", len(self._binary), b"BIN\0"), self._binary]
         return b"".join([struct.pack("<4sII", b"glTF", 2, 12 + sum(map(len, chunks))), *chunks])
 
-    def _access(self, rows: np.ndarray, target: int, **details: list[float]) -> int:
+    def _access(self, rows: np.ndarray, target: int | None) -> int:
         accessor = {
-            "bufferView": self.store(rows.tobytes(), target=target),
+            "bufferView": self.store(rows.tobytes(), **({"target": target} if target else {})),
             "componentType": _COMPONENT_TYPES[rows.dtype],
             "count": len(rows),
             "type": "SCALAR" if rows.shape[1] == 1 else f"VEC{rows.shape[1]}",
         }
-        self._accessors.append(accessor | details)
+        limits = {"min": rows.min(0).tolist(), "max": rows.max(0).tolist()} if rows.dtype.kind == "f" else {}
+        self._accessors.append(accessor | limits)
         return len(self._accessors) - 1

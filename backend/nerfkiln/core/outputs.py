@@ -80,14 +80,23 @@ class FileSet:
     numbered: tuple[str, ...]  # templates, such as "depth/{:04d}.png"
     count: int  # at most, of each
     indexes: tuple[str, ...] = ()  # files that describe the numbered ones
+    first: int = 0  # their lowest number
 
 
 @contextlib.contextmanager
 def output_folder(
-    folder: Path, files: FileSet, inputs: Iterable[Path], overwrite: bool, say: Callable[[str], object]
+    folder: Path,
+    files: FileSet,
+    inputs: Iterable[Path],
+    overwrite: bool,
+    say: Callable[[str], object],
+    scratch: Path | None = None,
 ) -> Iterator["OutputFolder"]:
-    """What the block writes in the yielded `scratch` takes the place of the earlier set, if the block succeeds."""
-    output = OutputFolder(folder, files)
+    """What the block writes in the yielded `scratch` takes the place of the earlier set, if the block succeeds.
+
+    That may be given, as a new path on the same disk, if someone else will remove it after a kill.
+    """
+    output = OutputFolder(folder, files, scratch)
     with write_errors(folder), contextlib.ExitStack() as stack:
         for made in (folder, output.work):
             if not made.is_dir():
@@ -110,12 +119,12 @@ class OutputFolder:
     mix. If a kill falls between, the next command that writes there completes the change.
     """
 
-    def __init__(self, folder: Path, files: FileSet) -> None:
+    def __init__(self, folder: Path, files: FileSet, scratch: Path | None = None) -> None:
         self._folder = folder
         self._files = files
         self._receipt = folder / f".nerfkiln-{files.kind}"
         self.work = folder / f"{self._receipt.name}.work"
-        self.scratch = self.work / "unfinished"
+        self.scratch = scratch or self.work / "unfinished"
         self._finished = self.work / "finished"
         self._earlier: dict[str, str] = {}  # digests of the files that the new ones replace
         self.others: list[str] = []  # our files that stay, as they are of another pass or format
@@ -155,11 +164,12 @@ class OutputFolder:
     def _present(self, listed: Iterable[str]) -> list[str]:
         """The files that have the set's names, and those that would carry its sequence on."""
         numbers = {int(found[0]) for name in listed if (found := re.search(r"\d+", name))}
-        numbers.update(range(self._files.count))
+        end = self._files.first + self._files.count
+        numbers.update(range(self._files.first, end))
         names = list(self._files.indexes)
         for template in self._files.numbered:
             names += map(template.format, sorted(numbers))
-            names += itertools.takewhile(self._holds, map(template.format, itertools.count(self._files.count)))
+            names += itertools.takewhile(self._holds, map(template.format, itertools.count(end)))
         return list(filter(self._holds, dict.fromkeys(names)))
 
     def _holds(self, name: str) -> bool:

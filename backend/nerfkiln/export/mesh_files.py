@@ -10,7 +10,7 @@ import io
 import re
 import sys
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -37,13 +37,25 @@ _OBJ_HEADING = re.compile(r"mtllib ([^\s/\\]+)\.mtl\no \1\n# SHA-256 of its mate
 _HEADING_BYTES = 4096  # within which any writer's OBJ names its library
 
 
+@dataclass(frozen=True, eq=False)
+class Morphs:
+    """The frames of a mesh that follow the one that it stands in."""
+
+    steps: np.ndarray  # (frames, n, 3) of its vertices from there
+    fps: float
+
+
 def check_mesh_path(path: Path, textured: bool, inputs: Iterable[Path] = ()) -> None:
     """Refuse, before the work, a file that could not hold the mesh."""
+    check_mesh_format(path, textured)
+    check_output(path, inputs)
+
+
+def check_mesh_format(path: Path, textured: bool) -> None:
     if path.suffix.lower() not in (".glb", ".ply", ".obj"):
         raise KilnError(f"Cannot tell a mesh format from the name {path.name}. End it in .glb, .ply or .obj.")
     if textured and path.suffix.lower() == ".ply":
         raise KilnError("A PLY file cannot hold a texture. Write .glb or .obj, or leave out --texture.")
-    check_output(path, inputs)
 
 
 def transformed(mesh: Mesh, matrix: np.ndarray) -> Mesh:
@@ -62,14 +74,14 @@ def write_mesh(path: Path, mesh: Mesh, encoding: Encoding, material: str = "") -
     """In the format that the suffix names. `material` names the files beside a textured OBJ."""
     match path.suffix.lower():
         case ".glb":
-            _write_glb(path, mesh, encoding)
+            write_glb(path, mesh, encoding)
         case ".obj":
             _write_obj(path, mesh, encoding, material)
         case ".ply":
             colours = as_bytes(_display(mesh.colours, encoding))
             write_ply(path, vertex_table(mesh.vertices, mesh.normals, colours), mesh.faces)
         case _:
-            _write_exchange(path, mesh, encoding)
+            write_exchange(path, mesh, encoding)
 
 
 def _own_material(path: Path) -> str:
@@ -135,11 +147,11 @@ def _write_obj(path: Path, mesh: Mesh, encoding: Encoding, material: str) -> Non
             patiently(path.with_name(file).unlink)
 
 
-def _write_glb(path: Path, mesh: Mesh, encoding: Encoding) -> None:
+def write_glb(path: Path, mesh: Mesh, encoding: Encoding, morphs: Morphs | None = None) -> None:
     attributes = {"POSITION": mesh.vertices @ _Y_UP, "NORMAL": mesh.normals @ _Y_UP}
     if mesh.uvs is None:
         attributes["COLOR_0"] = srgb_to_linear(_display(mesh.colours, encoding))
-        write_bytes(path, _encode_glb(path.stem, attributes, mesh.faces))
+        write_bytes(path, _encode_glb(path.stem, attributes, mesh.faces, None, morphs))
         return
     # glTF has one UV for each vertex, so those on a seam are split.
     corners = np.column_stack([mesh.faces.ravel(), mesh.uvs.reshape(-1, 2)])
@@ -147,14 +159,18 @@ def _write_glb(path: Path, mesh: Mesh, encoding: Encoding) -> None:
     attributes = {key: values[split[:, 0].astype(int)] for key, values in attributes.items()}
     attributes["TEXCOORD_0"] = np.column_stack([split[:, 1], 1 - split[:, 2]])
     png = _texture_png(mesh.colours, lambda rows: _display(rows, encoding))
-    write_bytes(path, _encode_glb(path.stem, attributes, faces, png))
+    morphs = morphs and replace(morphs, steps=morphs.steps[:, split[:, 0].astype(int)])
+    write_bytes(path, _encode_glb(path.stem, attributes, faces, png, morphs))
 
 
-def _write_exchange(path: Path, mesh: Mesh, encoding: Encoding) -> None:
+def write_exchange(path: Path, mesh: Mesh, encoding: Encoding, steps: np.ndarray | None = None) -> None:
+    """`steps` (poses, n, 3) take the vertices of a moving mesh to each of its poses."""
     centre = (mesh.vertices.min(0) + mesh.vertices.max(0)) / 2  # so that float32 serves far from the origin
     arrays = {"centre": centre, "vertices": (mesh.vertices - centre).astype("f4"), "faces": mesh.faces.astype("i4")}
     if not len(mesh.faces):
         arrays["normals"] = mesh.normals.astype("f4")
+    if steps is not None:
+        arrays["steps"] = steps.astype("f4")
     if mesh.sheen is not None:
         arrays["sheen"] = mesh.sheen.astype("f4")
     # Colours run from 0 to 1, as Blender's exporters need: light = gain * (colour + glint). A glint is negative for
@@ -196,7 +212,9 @@ def _colours_on_surface(mesh: Mesh) -> np.ndarray:
     return mesh.colours[size - 1 - rows, columns]
 
 
-def _encode_glb(name: str, attributes: dict[str, np.ndarray], faces: np.ndarray, png: bytes | None = None) -> bytes:
+def _encode_glb(
+    name: str, attributes: dict[str, np.ndarray], faces: np.ndarray, png: bytes | None, morphs: Morphs | None
+) -> bytes:
     """Binary glTF 2.0 of one mesh, whose material is unlit because the light is already in its colours.
 
     `attributes` are (n, 2 or 3) arrays under glTF's names, in its conventions. `png` is the base colour texture.
@@ -204,7 +222,7 @@ def _encode_glb(name: str, attributes: dict[str, np.ndarray], faces: np.ndarray,
     glb = Glb()
     origin = local_origin(attributes["POSITION"])  # the attributes hold only single precision
     attributes = attributes | {"POSITION": attributes["POSITION"] - origin}
-    primitive = {
+    primitive: dict[str, Any] = {
         "attributes": {key: glb.attribute(values) for key, values in attributes.items()},
         "indices": glb.indices(faces),
         "material": 0,
@@ -215,6 +233,12 @@ def _encode_glb(name: str, attributes: dict[str, np.ndarray], faces: np.ndarray,
         surface["baseColorTexture"] = {"index": 0}
         parts["textures"] = [{"source": 0}]
         parts["images"] = [{"name": name, "mimeType": "image/png", "bufferView": glb.store(png)}]
+    if morphs:
+        frames = len(morphs.steps) + 1
+        primitive["targets"] = [{"POSITION": glb.attribute(steps @ _Y_UP)} for steps in morphs.steps]
+        sampler = {"input": glb.keys(np.arange(frames) / morphs.fps), "output": glb.keys(np.eye(frames)[:, 1:])}
+        channel = {"sampler": 0, "target": {"node": 0, "path": "weights"}}
+        parts["animations"] = [{"name": name, "samplers": [sampler], "channels": [channel]}]
     return glb.encode(name, primitive, origin.tolist(), extensionsUsed=[_UNLIT], **parts)
 
 

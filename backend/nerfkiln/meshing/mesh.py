@@ -67,7 +67,7 @@ def make_mesh(model: Model, options: MeshOptions, report: Report = silent) -> Me
         mesh = replace(mesh, sheen=colours.sheen(mesh.colours, slopes))
     if not textured:
         return mesh
-    uvs = _unwrap(vertices, faces, options.texture_size)
+    uvs = unwrap(vertices, faces, options.texture_size)
     report(0.85)
     return replace(mesh, uvs=uvs, colours=_baked_texture(mesh, uvs, options.texture_size, colours, slopes))
 
@@ -112,7 +112,11 @@ def _baked_texture(mesh: Mesh, uvs: np.ndarray, size: int, colours: SurfaceColou
         )
         image[texels] = colours.at(points, triangles.as_normals(normals), texel_slopes, fallback)
         filled[texels] = True
-    # Every empty texel takes the nearest filled one's colour, so that filtering and mipmaps show no seams.
+    return padded_texture(image, filled, size)
+
+
+def padded_texture(image: np.ndarray, filled: np.ndarray, size: int) -> np.ndarray:
+    """(size, size, 3) from flat texels. Each empty one takes the nearest colour, so that filtering shows no seams."""
     nearest = ndimage.distance_transform_edt(~filled.reshape(size, size), return_distances=False, return_indices=True)
     return image.reshape(size, size, 3)[tuple(nearest)]
 
@@ -130,7 +134,7 @@ def _is_scenery(model: Model, extent: Extent) -> bool:
     return bool(model.unbounded or within.mean() > 0.5)
 
 
-def _unwrap(vertices: np.ndarray, faces: np.ndarray, size: int) -> np.ndarray:
+def unwrap(vertices: np.ndarray, faces: np.ndarray, size: int) -> np.ndarray:
     """(m, 3, 2) coordinates of each face's corners in a square texture of `size` texels, with v upwards."""
     atlas = xatlas.Atlas()
     placed = (vertices - vertices.min(0)) * (triangles.STANDARD_SIZE / np.ptp(vertices, axis=0).max())

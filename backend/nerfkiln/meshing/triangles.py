@@ -83,11 +83,17 @@ def neighbour_mean(count: int, faces: np.ndarray) -> sparse.csr_matrix:
 
 def distances(points: np.ndarray, vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
     """(n,) exact distance from each of (n, 3) points to the nearest face."""
+    return nearest_faces(points, vertices, faces)[1]
+
+
+def nearest_faces(points: np.ndarray, vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of (n, 3) points, that face's row and its distance."""
     origin = points.mean(0)
     scale = STANDARD_SIZE / (np.ptp(points, axis=0).max() or 1)
     corners = ((vertices - origin) * scale)[faces]
     tree = queries.Triangles(corners, np.zeros_like(corners), threads=1)
-    return tree.nearest_with_distances((points - origin) * scale)[1] / scale
+    rows, lengths = tree.nearest_with_distances((points - origin) * scale)
+    return rows, lengths / scale
 
 
 def distances_between(mesh: Triangles, reference: Triangles, samples: int = _DISTANCE_SAMPLES) -> np.ndarray:

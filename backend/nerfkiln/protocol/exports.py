@@ -65,7 +65,7 @@ def _check_matrix(matrix: np.ndarray) -> None:
         raise ValueError("a transform has no inverse")
 
 
-def _check_names(*names: str) -> None:
+def check_names(*names: str) -> None:
     if not all(is_store_name(name) and "/" not in name for name in names):
         raise ValueError("a file lies outside its folder")
 
@@ -76,6 +76,9 @@ def _within(lowest: int, highest: int, name: str) -> object:
 
 Transform = Annotated[np.ndarray, _check_matrix]  # (4, 4)
 TextureSize = Annotated[int, _within(0, LARGEST_TEXTURE, "The texture's size")]  # 0 colours the vertices instead
+Resolution = Annotated[int, _within(*RESOLUTIONS, "The number of voxels")]  # along the longest side
+SplatCount = Annotated[int, _within(0, MOST_SPLATS, "The number of splats")]  # at most; 0 leaves it to the backend
+SplatSeconds = Annotated[float, _within(0, MOST_DISTILLING_SECONDS, "The time in seconds")]  # of distilling; 0 likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +88,7 @@ class EditedModel:
     path: str
     regions: list[Region] = field(default_factory=list)
     time: float = 0.0
+    loose_only: bool = False  # without the surfaces that true motion carries
 
     def check(self) -> None:
         check_regions(self.regions, spare=CROP_SLABS)
@@ -103,7 +107,7 @@ class ExportRequest(FolderRequest[Answer]):
 class ShapeExport(ExportRequest[Answer]):
     """Its folder gets `exchange.ARRAYS`."""
 
-    resolution: Annotated[int, _within(*RESOLUTIONS, "The number of voxels")]  # voxels along the longest side
+    resolution: Resolution
     crop: Annotated[Region | None, lambda crop: check_regions([crop] if crop else [])]
 
 
@@ -127,7 +131,7 @@ class ExportMeshFile(ShapeExport[Done]):
 
     def check(self) -> None:
         super().check()
-        _check_names(self.name, *material_files(self.material))
+        check_names(self.name, *material_files(self.material))
 
 
 class ExportPoints(ShapeExport[Done]):
@@ -145,8 +149,8 @@ class SplatsMade(Reply):
 class ExportSplats(ExportRequest[SplatsMade]):
     """Its folder gets `exchange.ARRAYS`, of splats that are trained for Blender's blending."""
 
-    count: Annotated[int, _within(0, MOST_SPLATS, "The number of splats")]  # at most; 0 leaves it to the backend
-    seconds: Annotated[float, _within(0, MOST_DISTILLING_SECONDS, "The time in seconds")]  # of distilling; 0 likewise
+    count: SplatCount
+    seconds: SplatSeconds
 
 
 class ExportSplatFile(ExportSplats):
@@ -160,7 +164,7 @@ class ExportSplatFile(ExportSplats):
 
     def check(self) -> None:
         super().check()
-        _check_names(self.name)
+        check_names(self.name)
 
 
 class ExportPlanes(ExportRequest[Done]):

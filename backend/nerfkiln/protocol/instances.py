@@ -33,6 +33,17 @@ class NerfInstance:
         numbers([self.near, self.far, self.lift], (3,), -LARGEST_NUMBER, LARGEST_NUMBER, "clipping")
 
 
+@dataclass(frozen=True)
+class Shutter:
+    """A moving NeRF as the shutter opens, halfway, and as it closes."""
+
+    offsets: tuple[float, float, float]  # frames from the one that is rendered
+    times: tuple[float, float, float]  # the model's. Those of a loop run on beyond 0 and 1
+
+    def check(self) -> None:
+        numbers([self.offsets, self.times], (2, 3), -LARGEST_NUMBER, LARGEST_NUMBER, "shutter")
+
+
 @dataclass(frozen=True, eq=False)
 class PreviewFrame:
     """Its camera has the size of its pictures, and may be a crop of the one that was asked for. Rows run downwards."""

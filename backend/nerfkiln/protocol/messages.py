@@ -15,7 +15,7 @@ from nerfkiln.core.colour import REC709, WorkingSpace
 from nerfkiln.core.disk import Usage
 from nerfkiln.core.reading import MaskChoice
 from nerfkiln.core.validation import numbers
-from nerfkiln.protocol.instances import NerfInstance
+from nerfkiln.protocol.instances import NerfInstance, Shutter
 from nerfkiln.protocol.wire import Message
 
 LISTED_AT_ONCE = 2000  # files in one `StoreContents`, whose names must fit in a header
@@ -90,6 +90,11 @@ class ModelFacts(Reply):
     moves: bool
     up: tuple[float, float, float] | None = None  # by which it is stood upright. None leaves it exactly in place
     blocks: list[Box] = field(default_factory=list)  # of a place
+    # The rest is of a model that moves.
+    frames: tuple[int, int] | None = None  # the first and the last that were captured, if that is known
+    closes: bool = False  # its last frame is its first again
+    has_carried: bool = False  # surfaces with true motion
+    has_loose: bool = True  # anything else
 
 
 class Describe(Request[ModelFacts]):
@@ -137,6 +142,9 @@ class MakeBillboard(InstanceRequest[Done]):
     colour: str  # the two EXR files to write
     relief: str
     working_space: WorkingSpace = REC709  # of the colour
+    shutter: Annotated[Shutter | None, lambda shutter: shutter and shutter.check()] = None  # for motion blur
+    paths: list[str] = field(default_factory=list)  # two more EXR files, written if the relief is to move meanwhile
+    loose_only: bool = False  # as in an `EditedModel`
 
 
 Display = Literal["colour", "depth", "normals", "wipe", "error"]

@@ -16,7 +16,7 @@ from nerfkiln import load_model
 from nerfkiln.core.colour import Encoding
 from nerfkiln.core.progress import Report
 from nerfkiln.core.view import View
-from nerfkiln.protocol import exchange, exports
+from nerfkiln.protocol import animations, exchange, exports
 from nerfkiln.protocol.instances import check_camera, check_regions
 from nerfkiln.protocol.messages import Done, Notice, Reply, ShareDone
 from nerfkiln.protocol.wire import Envelope, Message, Outbox, garbled, read_envelopes
@@ -75,6 +75,10 @@ def _export(request: exports.ExportRequest[Any], model: "Model", report: Report)
 
     folder = Path(request.folder)
     match request:
+        case animations.AnimationExport():
+            from nerfkiln.server.animations import export_animation
+
+            return export_animation(request, model, report)
         case exports.ShapeExport():
             return _export_shape(request, model, folder, report)
         case exports.RenderViews():
@@ -94,7 +98,7 @@ def _export(request: exports.ExportRequest[Any], model: "Model", report: Report)
 def _opened(model: exports.EditedModel, runtime: "Runtime", tell: Tell) -> Iterator["Model"]:
     """Afterwards, Blender is told of whatever the work had to do without."""
     loaded = load_model(Path(model.path), runtime)
-    yield loaded.at(model.time).edited(model.regions)
+    yield ((model.loose_only and loaded.loose()) or loaded).at(model.time).edited(model.regions)
     for text in loaded.runtime.notes:
         tell(Notice(text))
 

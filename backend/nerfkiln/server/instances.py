@@ -11,11 +11,14 @@ from scipy import ndimage
 
 from nerfkiln import images
 from nerfkiln.core.cameras import Camera
+from nerfkiln.core.colour import opaque
 from nerfkiln.core.geometry import box_corners, transform_points
+from nerfkiln.core.progress import Report, part
 from nerfkiln.core.view import Picture, RenderOptions, View
 from nerfkiln.model import Model
-from nerfkiln.protocol.instances import LARGEST_NUMBER, NerfInstance
+from nerfkiln.protocol.instances import LARGEST_NUMBER, NerfInstance, Shutter
 from nerfkiln.protocol.messages import Done, MakeBillboard, RaySamples, ShareDone
+from nerfkiln.server import blur
 from nerfkiln.server.channel import GO_ON, Slices, Tell, Work
 
 _SLICE_SECONDS = 0.025  # the longest that another viewport, or training, waits for this one
@@ -192,14 +195,40 @@ def make_billboard(model: Model, request: MakeBillboard, cost: RayCost, tell: Te
     then lands on the right pixels however a face is tilted.
     """
     instance = request.instance
+    model = (request.loose_only and model.loose()) or model
+    surface, shutter = model.carried_surface(), request.shutter
     colour = relief = _NOTHING
+
+    def report(share: float) -> None:
+        tell(ShareDone(share))
+
     if camera := crop(model, instance):
-        picture = yield from render_instance(model, instance, camera, cost, report=lambda share: tell(ShareDone(share)))
+        if shutter and surface is None:
+            picture = yield from _exposed(model, instance, camera, shutter, cost, report)
+        else:
+            picture = yield from render_instance(model, instance, camera, cost, report=report)
         colour = model.encoding.to_linear(picture.rgba, request.working_space)
         relief = _relief(camera, picture, instance.near)
+        if shutter and surface:
+            paths = blur.relief_paths(surface.motion, instance, shutter, camera, picture, relief)
+            for name, term in zip(request.paths, paths, strict=False):
+                images.write_exr(Path(name), opaque(term), half=False)
     images.write_exr(Path(request.colour), colour, half=False, space=request.working_space)
     images.write_exr(Path(request.relief), relief, half=False)
     return Done()
+
+
+def _exposed(
+    model: Model, instance: NerfInstance, camera: Camera, shutter: Shutter, cost: RayCost, report: Report
+) -> Slices[Picture]:
+    """The mean of its pictures while the shutter is open."""
+    times, pictures = blur.exposure_times(shutter), []
+    for number, moment in enumerate(times):
+        then = replace(instance, camera=replace(instance.camera, time=moment))
+        share = part(report, number / len(times), (number + 1) / len(times))
+        pictures.append((yield from render_instance(model, then, camera, cost, report=share)))
+        pictures = [blur.blended(*pictures, 1 / (number + 1))] if number else pictures
+    return pictures[0]
 
 
 def _relief(camera: Camera, picture: Picture, near: float) -> np.ndarray:

@@ -10,7 +10,7 @@ from enum import IntEnum
 from nerfkiln.core.errors import KilnError
 from nerfkiln.export.survey import sightings, survey
 from nerfkiln.model import Model
-from nerfkiln.protocol import exports, messages
+from nerfkiln.protocol import animations, exports, messages
 from nerfkiln.protocol.wire import Message, garbled
 from nerfkiln.server import store
 from nerfkiln.server.channel import CLOSED, GO_ON, UNTIL_WOKEN, Channel, Work, as_failure
@@ -106,7 +106,7 @@ class Server:
                 self._schedule(request, work, Rank.BILLBOARD)
             case messages.Survey(model):
                 self._schedule(request, _surveying(self._models.get(model)), Rank.BILLBOARD)
-            case exports.FolderRequest() | exports.SelfCheck():
+            case exports.FolderRequest() | animations.AnimationExport() | exports.SelfCheck():
                 self._schedule(request, self._workers.serve(content, tell), Rank.RELAY)
             case messages.Train():
                 if any(task.run for task in self._tasks.values()):

@@ -14,6 +14,7 @@ from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.methods import method_info
 from nerfkiln.devices import choose_runtime
+from nerfkiln.export.seam import closes
 from nerfkiln.model import Model
 from nerfkiln.protocol.messages import ModelFacts, Notice
 from nerfkiln.server.channel import Tell, note
@@ -88,12 +89,18 @@ class Models:
             del self._open[next(iter(self._open))]
 
 
-def describe(model: Model) -> ModelFacts:
-    """What Blender needs to make an object of it."""
+def describe(model: Model, frames: tuple[int, int] | None = None) -> ModelFacts:
+    """What Blender needs to make an object of it. `frames` are its dataset's first and last."""
     up = None if model.header.up is None else tuple(model.header.up.tolist())
     blocks = model.representation.layout.blocks if isinstance(model.representation, Place) else []
     boxes = [tuple(block.box.ravel().tolist()) for block in blocks]
-    return ModelFacts(model.bounds, method_info(model.method).needs_times, up, blocks=boxes)
+    if not method_info(model.method).needs_times:
+        return ModelFacts(model.bounds, False, up, boxes)
+    surface = model.carried_surface()
+    frames = surface.frames if surface else frames
+    kinds = surface is not None, not (surface and surface.is_whole)
+    is_closed = closes(model, frames[1] - frames[0] if frames else None)
+    return ModelFacts(model.bounds, True, up, boxes, frames, is_closed, *kinds)
 
 
 def _stamp(path: Path) -> tuple[int, int]:

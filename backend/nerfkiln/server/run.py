@@ -148,7 +148,7 @@ class TrainingRun:
 
     def _describe(self, dataset: Dataset, trainer: AnyTrainer) -> None:
         """A model's own bounds are loose until it has learnt where space is empty, so the dataset's come first."""
-        facts = describe(trainer.model)
+        facts = describe(trainer.model, dataset.animation.frames if dataset.animation else None)
         self._state.model = facts if dataset.bounds is None else replace(facts, bounds=dataset.bounds)
         self._state.device = trainer.model.runtime.description
         self._notes = [trainer.model.runtime.notes, dataset.warnings, self._lock_warnings]

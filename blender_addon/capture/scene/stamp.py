@@ -121,7 +121,7 @@ def is_comparable(stamp: str) -> bool:
 
 def digest_of_mesh(mesh: Any) -> str:
     """Of its geometry and materials, at once. Another version of Blender may give another."""
-    reader = _StampReader()
+    reader = _MeshReader()
     reader.met[mesh.session_uid] = mesh
     readings = {}
     while reader.met:
@@ -210,6 +210,14 @@ class _StampReader(BlockReader):
     def _add_named_attribute(self, name: str, block: Any, reading: BlockReading) -> None:
         if attribute := block.attributes.get(name):
             super().add_attribute(block, attribute, reading)
+
+
+class _MeshReader(_StampReader):
+    """Which pose a moving mesh shows, and when, is no part of its geometry."""
+
+    def counts(self, struct: Any, spec: Any) -> bool:
+        is_timing = isinstance(struct, bpy.types.Key) and spec.identifier in ("eval_time", "animation_data")
+        return not is_timing and super().counts(struct, spec)
 
 
 def _add_weights(start: int, item: Any, reading: BlockReading) -> None:

@@ -3,22 +3,26 @@
 If Bake was asked for splats, those take the part of the mesh.
 """
 
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mathutils import Matrix
 
 from nerfkiln.core.errors import EmptyModelError
-from nerfkiln.core.geometry import transform_points
+from nerfkiln.core.geometry import Region, transform_points
+from nerfkiln.protocol.exports import cropped
 
 from ...capture.scene.stamp import digest_of_mesh
+from ...importers import moving
 from ...importers.splats import is_splats, shift_points, swap_nodes
 from ...link.steps import Steps
-from ...preview.stand_ins import discard, images_of
+from ...preview.stand_ins import discard, images_of, model_of
 from ...scene import nerfs, placing, sources
 from ...scene.nerfs import Nerf
 from ...scene.sources import Source
-from .. import shapes, splats, workspace
+from .. import moving_shapes, playback, shapes, splats, workspace
 from ..session import SceneRef
 from ..workspace import RESULTS
 
@@ -46,10 +50,23 @@ def make_steps(scene: SceneRef, nerf: Nerf, source: Source, as_splats: bool) -> 
     try:
         if as_splats:
             return (yield from splats.make_steps(scene, nerf, crop))
+        if nerf.timing:
+            return (yield from _moving_steps(scene.get(), nerf, crop, textures))
         mesh, _ = yield from shapes.make_mesh_steps(scene, nerf, captured, crop, textures)
     except EmptyModelError:
         return None
     return mesh
+
+
+def _moving_steps(scene: Any, nerf: Nerf, crop: Region | None, textures: Path) -> Steps[Any | None]:
+    """It always has a texture: vertex colours need many vertices, and every pose would hold them all."""
+    settings = scene.nerfkiln
+    smooth, steps = settings.mesh_smooth, nerf.timing.steps if nerf.timing else 0
+    model = model_of(replace(nerf, regions=cropped(nerf.regions, crop)))
+    path = yield from moving_shapes.moving_file(
+        scene, model, "Making the mesh", steps, settings.mesh_faces, settings.texture_size
+    )
+    return path and (yield from moving_shapes.load(path, f"{nerf.name} Mesh", smooth, textures))
 
 
 def give(scene: Any, owners: list[Any], mesh: Any, is_in_place: bool = False) -> None:
@@ -59,6 +76,8 @@ def give(scene: Any, owners: list[Any], mesh: Any, is_in_place: bool = False) ->
     shapes.place_beside(scene, mesh, 0 if is_in_place else owners[0].nerfkiln.size[0])
     for obj in owners:
         obj.nerfkiln.mesh = mesh
+    for obj in owners:
+        playback.follow(obj)
 
 
 def renew(old: Any, new: Any, motion: np.ndarray) -> None:
@@ -69,13 +88,15 @@ def renew(old: Any, new: Any, motion: np.ndarray) -> None:
         shift_points(new, step)
         swap_nodes(old, new)
     else:
-        new.data.transform(Matrix.Translation(step))
+        new.data.transform(Matrix.Translation(step), shape_keys=True)
+        moving.swap_flipbooks(old, new, step)
     new[placing.ORIGIN] = origin.tolist()
     for key, value in new.items():
         old[key] = value
     old.data, new.data = new.data, old.data
     discard([new])
     old[_AS_MADE] = digest_of_mesh(old.data)
+    playback.follow_all()
 
 
 def refresh_steps(scene: SceneRef, uid: int) -> Steps[str]:

@@ -70,7 +70,7 @@ def capture_into(
     taken = capture.subject_objects(scene.get(), options)
     if taken:  # before the work of noting them. With none, the capture has a better reason to refuse
         check_writable(dataset.with_name("dataset.json"))
-    source = Source(tuple(map(SourceObject.of, taken)))
+    source = Source(tuple(map(SourceObject.animated if options.animate else SourceObject.of, taken)))
     stamper = Stamper(_CLICK_SECONDS)
     source = replace(source, stamp=(yield from stamper.stamp_steps(scene.get(), view_layer(scene.get()), taken)))
     deleting.reprieve(dataset)

@@ -18,13 +18,17 @@ _LARGEST_VALUE = 1e12  # the square of anything larger is near the end of float3
 
 def check_splats_path(path: Path) -> None:
     """Refuse, before the work, a file that could not be written."""
+    check_splats_format(path)
+    check_writable(path)
+
+
+def check_splats_format(path: Path) -> None:
     check_suffix(path)
     suffix = path.suffix.lower()
     if suffix in USD_SUFFIXES:
         usd.check_installed()
     if suffix == ".html":
         page.check_installed()
-    check_writable(path)
 
 
 def write_splats(
