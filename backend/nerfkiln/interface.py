@@ -162,8 +162,7 @@ class TrainingTask:
     shape_only: bool = False  # its colours will never be shown
     points: np.ndarray | None = None  # (n, 3) the dataset's sparse points on the surface
     rough_depths: Tensor | None = None  # in place of the views' exact ones: see `scene.rough_depth`
-    # Finds what the dataset knows of the motion of whatever some views show: see `scene.ties`.
-    ties: Callable[[TrainingViews], Tensor | None] | None = None
+    ties: Tensor | None = None  # what the dataset knows of its motion: see `scene.ties`
 
 
 @dataclass(frozen=True)

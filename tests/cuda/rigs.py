@@ -131,7 +131,7 @@ def random_bits(seed, number):
     return value ^ value >> 31
 
 
-def take_twin_step(train, job, rays):
+def take_twin_step(train, job, rays, kind=TorchStepper):
     """On the pixels that the job drew. Returns their blocks."""
     table, across, drawn = train.error_map.draw_table, train.error_map.across, []
     for ray in range(rays):
@@ -143,7 +143,7 @@ def take_twin_step(train, job, rays):
         y = (block // across % across * camera.height + (y * camera.height >> 32)) // across
         drawn.append((block, x, y, jitter >> 8))
     block, x, y, jitter = torch.tensor(drawn).unbind(1)
-    optimiser, twin = train.optimiser, TorchStepper(replace(train, optimiser=copy.copy(train.optimiser)))
+    optimiser, twin = train.optimiser, kind(replace(train, optimiser=copy.copy(train.optimiser)))
     twin._state.optimiser.step = lambda gradients, lr: optimiser.step([each / _LOSS_SCALE for each in gradients], lr)
     twin.rows = twin.pixels.gather(block, x, y, jitter / 2**24)
     twin.step_length.fill_(job.step_length)

@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from nerfkiln.compute.cuda.nvrtc import installed_nvrtc
+from nerfkiln.methods.dynamic import cuda as moving
 from nerfkiln.methods.hashgrid.cuda import program
 from nerfkiln.methods.hashgrid.design import LEVELS, LONG_LEVELS
 from nerfkiln.methods.splats import cuda as splats
@@ -63,3 +64,19 @@ def test_the_splats_compile_and_fit(architecture, capsys):
     assert usages.keys() == splats.KERNEL_THREADS.keys()
     for name, usage in usages.items():
         assert int(usage["stack"]) <= _OVERSHOOT, f"{name} keeps registers in memory"
+
+
+def check_moving_field(architecture, capsys):
+    usages = usages_of(moving.source(LEVELS), architecture, "moving field", capsys)
+    assert usages.keys() == moving.KERNEL_THREADS.keys()
+    for name, usage in usages.items():
+        assert int(usage["stack"]) <= _OVERSHOOT, f"{name} keeps registers in memory"
+
+
+def test_the_moving_field_compiles_and_fits(capsys):
+    check_moving_field(ARCHITECTURES[0], capsys)
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES[1:])
+def test_the_moving_field_does_for_newer_cards_too(architecture, capsys):
+    check_moving_field(architecture, capsys)

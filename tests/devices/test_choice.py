@@ -125,8 +125,8 @@ def test_the_doctor_lists_every_check(machine):
     machine.lead = 6
     facts = json.loads(CliRunner().invoke(app, ["doctor", "--json"]).stdout)
     assert (facts["device"], facts["kernels"], facts["self_check"]) == ("cuda:0", "portable", "passed")
-    assert [check["failure"] for check in facts["checks"]] == ["it is broken", None, None, None, None, None]
-    assert facts["checks"][-1]["description"].endswith("(for splats)")
+    assert [check["failure"] for check in facts["checks"]] == ["it is broken", *[None] * 6]
+    assert [check["description"].split()[-1] for check in facts["checks"][-2:]] == ["splats)", "dynamic)"]
     assert "No graphs." in facts["notes"]
     assert "Checked Card, fused kernels: failed." in CliRunner().invoke(app, ["doctor"]).stdout
 

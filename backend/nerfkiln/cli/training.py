@@ -225,6 +225,7 @@ def doctor(device: Device = "auto", as_json: Json = False) -> None:
     chooser = Chooser(device, check_again=True)
     runtime, unfused = chooser.choose(None, progress), chooser.choose(("portable", "reference"), progress)
     splats = chooser.choose(("fused-cpu", "fused-cuda", "reference"), progress, "splats")
+    moving = chooser.choose(None, progress, "dynamic")
     cards = [f"cuda:{index} ({torch.cuda.get_device_name(index)})" for index in range(torch.cuda.device_count())]
     checks = [
         {"description": each.description, "failure": result.failure or None, "samples_a_second": round(result.speed)}
@@ -243,7 +244,7 @@ def doctor(device: Device = "auto", as_json: Json = False) -> None:
         "other_methods": unfused.description,
         "self_check": "passed",  # that of what is used; `checks` has the rest
         "checks": checks,
-        "notes": list(dict.fromkeys(runtime.notes + unfused.notes + splats.notes)),
+        "notes": list(dict.fromkeys(runtime.notes + unfused.notes + splats.notes + moving.notes)),
     }
     print(json.dumps(facts) if as_json else "\n".join(_in_words(facts)))
 

@@ -31,7 +31,7 @@ from nerfkiln.methods.hashgrid.design import LONG_LEVELS
 from nerfkiln.model import Model
 from nerfkiln.radiance.kernels import kernels_for
 from nerfkiln.radiance.kernels.reference import WIDTHS, geometric_levels, level_rows, with_planes
-from nerfkiln.radiance.learner import RadianceLearner, StepBatch
+from nerfkiln.radiance.learner import RadianceLearner, StepBatch, TrainState
 from nerfkiln.radiance.method import RadianceImplementation
 from nerfkiln.radiance.networks import GridShape
 from nerfkiln.radiance.sampling import Rays
@@ -80,6 +80,14 @@ def examine_splats(runtime: Runtime) -> CheckResult:
 
     with runtime.working():
         check_splats(runtime, twin_of(runtime))
+    return CheckResult()
+
+
+def examine_moving(runtime: Runtime) -> CheckResult:
+    from nerfkiln.devices.moving_check import check_moving
+
+    with runtime.working():
+        check_moving(runtime, twin_of(runtime))
     return CheckResult()
 
 
@@ -186,18 +194,22 @@ def operation_results(runtime: Runtime, unbounded: bool) -> dict[str, Tensor]:
 
 
 def step_gradients(runtime: Runtime, unbounded: bool) -> dict[str, Tensor]:
-    """What the default method's optimiser holds after steps that move nothing: the networks' mean gradients, and the
-    sizes of the table's. They share one scale, which is taken out, since the optimisers ignore it too.
-
-    Each stepper draws its pixels in its own way. So a view here has one pixel, and a step has only one view to draw.
-    """
+    """`gradients_of` the default method, with a random table."""
     implementation, _ = pick_implementation("hashgrid", runtime)
     assert isinstance(implementation, RadianceImplementation)
     task, generator = one_pixel_views(unbounded), torch.Generator().manual_seed(0)
     model = implementation.build(task.header, _SHAPE)
     table = model.volume.field.get_parameter("encoding.table").detach()
     table.copy_((0.5 * torch.randn(table.shape, generator=generator, device=_HOST)).half())
-    train = implementation.start(task, model).train
+    return gradients_of(implementation, implementation.start(task, model).train)
+
+
+def gradients_of(implementation: RadianceImplementation, train: TrainState) -> dict[str, Tensor]:
+    """What the optimiser holds after steps that move nothing: the networks' mean gradients, and the sizes of the
+    tables'. They share one scale, which is taken out, since the optimisers ignore it too.
+
+    Each stepper draws its pixels in its own way. So it takes `one_pixel_views`, and a step has only one view to draw.
+    """
     # No roulette may thin the samples, and no ray may end early, as its jitter would decide where.
     recipe = replace(train.recipe, shading_roulette=1e-9, backward_roulette=0.0, min_transmittance=0.0)
     stepper = implementation.stepper(replace(train, recipe=recipe))
@@ -205,7 +217,7 @@ def step_gradients(runtime: Runtime, unbounded: bool) -> dict[str, Tensor]:
         train.error_map.draw_table.fill_(view)
         stepper.samples_per_ray.fill_(_MOST_SAMPLES_A_RAY)
         stepper.run(StepBatch(view, 1, _STEP_LENGTH, _RAYS_A_VIEW * _MOST_SAMPLES_A_RAY, lr_scale=0.0))
-    gradients = train.optimiser.means | {"encoding.table": train.optimiser.variances["encoding.table"].sqrt()}
+    gradients = {name: each.sqrt() for name, each in train.optimiser.variances.items()} | train.optimiser.means
     scale = torch.cat([mean.flatten() for mean in train.optimiser.means.values()]).norm()
     return {name: (gradient / scale).cpu() for name, gradient in gradients.items()}
 
@@ -221,5 +233,5 @@ def one_pixel_views(unbounded: bool) -> TrainingTask:
 
 if __name__ == "__main__":
     device, kernels, threads = sys.argv[1:4]
-    examiner = examine_splats if sys.argv[4:] == ["splats"] else examine
+    examiner = {"": examine, "splats": examine_splats, "dynamic": examine_moving}["".join(sys.argv[4:])]
     print(json.dumps(asdict(examiner(Runtime(torch.device(device), kernels, int(threads))))))

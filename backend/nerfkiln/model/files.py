@@ -40,6 +40,7 @@ KNOWN_FEATURES = (
     "blocks",
     "gloss",
     "solids",
+    "slabs",
     "packed",
     "working_space",
 )
@@ -69,7 +70,7 @@ def write_model_file(
 
 def model_bytes(header: Header, state: State, training: State | None = None, packed: bool = False) -> bytes:
     space, encoding = header.space, header.encoding
-    parts = (name in state.fields for name in ("optics", "shading", "motion", "blocks", "gloss", "solids"))
+    parts = (name in state.fields for name in ("optics", "shading", "motion", "blocks", "gloss", "solids", "slabs"))
     used = (
         space.unbounded,
         encoding.linear,

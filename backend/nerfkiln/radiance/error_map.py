@@ -35,11 +35,14 @@ class ErrorMap:
         self.across = max(min(longest // _SMALLEST_BLOCK, math.isqrt(_MOST_BLOCKS // len(maps))), 1)
         self._recipe, self._wild = recipe, wild
         covered = np.stack([_covered_blocks(each, self.across) for each in maps]).ravel()
-        even = np.where(covered, np.float32(1), np.float32(_CLEAR_SHARE))
+        even = np.where(covered, np.float32(1), np.float32(recipe.clear_share or _CLEAR_SHARE))
         self._covered, self._even = (torch.from_numpy(each).to(device) for each in (covered, even / even.sum()))
         # (views * across * across,) mean squared
-        self.errors = torch.from_numpy(covered * np.float32(_FIRST_ERROR)).to(device)
+        self.errors = torch.from_numpy(
+            np.maximum(covered, np.float32(recipe.clear_share**2)) * np.float32(_FIRST_ERROR)
+        ).to(device)
         self.draw_table = torch.zeros(_TABLE_SIZE, dtype=torch.int32, device=device)
+        self.view_shares: torch.Tensor | None = None  # (views,) multiply each one's draws, from the next refill on
         # The array library that refills. A card could take many steps in the time of a round trip through numpy, so
         # there torch does it in place. Apple's GPUs lack the double precision.
         self.arrays: Any = torch if device.type == "cuda" else np
@@ -53,6 +56,8 @@ class ErrorMap:
             wrong = xp.sqrt(errors) + 1e-9
             importance = xp.asarray(self._recipe.importance_share, dtype=xp.float32)
             shares = importance / wrong.sum() * wrong + (1 - importance) * even
+        if self.view_shares is not None:
+            shares = (shares.reshape(len(self.view_shares), -1) * self._as_array(self.view_shares)[:, None]).ravel()
         # Systematic resampling. An entry's block is the number of blocks that end at or before it.
         ends = shares.cumsum(0, dtype=xp.float64) * (_TABLE_SIZE / shares.sum(dtype=xp.float64)) + random.random()
         ending = xp.bincount(xp.asarray(ends[:-1], dtype=xp.int32), minlength=_TABLE_SIZE)[:_TABLE_SIZE]

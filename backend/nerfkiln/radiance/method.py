@@ -50,6 +50,7 @@ class RadianceImplementation:
     """In torch, on the portable or the reference kernels. A fused back end overrides the members down to `stepper`."""
 
     table_type = torch.float32
+    learner_type = RadianceLearner
 
     def __init__(self, design: FieldDesign, runtime: Runtime) -> None:
         self.design, self.runtime = design, runtime
@@ -93,7 +94,7 @@ class RadianceImplementation:
                 task.rough_depths is not None,
                 len(task.views.cameras),
                 len({camera.time for camera in task.views.cameras}),
-                max(header.image_size),
+                max(task.views.cameras[0].width, task.views.cameras[0].height),
             )
             return self.design.recipe(workload), self.design.choose_shape(workload) if model is None else None
 
@@ -118,9 +119,9 @@ class RadianceImplementation:
             Optimiser(model.volume.field, model.volume.kernels, recipe),
             new_hit_mask(device),
             options.seed,
-            task.ties(task.views) if task.ties else None,
+            task.ties,
         )
-        return RadianceLearner(train, self.stepper(train), self.design.occupancy)
+        return self.learner_type(train, self.stepper(train), self.design.occupancy)
 
     def build(self, header: Header, shape: Any, seed: int = 0, runtime: Runtime | None = None) -> RadianceField:
         """Untrained, and with all of its space occupied."""

@@ -97,6 +97,7 @@ class Recipe(Rates):
 
     # Drawing pixels.
     importance_share: float = 0.7  # of the rays, that go where the error is; the rest are spread evenly
+    clear_share: float = 0.0  # if not 0, the share of its draws that a block with nothing in it gets from the start
     error_beta: float = 0.7  # how much of its error a block of pixels keeps when one of its rays reports
 
     # The losses.

@@ -49,9 +49,10 @@ class RadianceField:
 
     def state(self) -> State:
         tensors = self._field_tensors() | {"occupied": pack_cells(self.volume.occupied)}
+        fields = {"shape": asdict(self.shape), "step": self.step_length}
         if self.volume.slabs is not None:
-            tensors["slabs"] = pack_cells(self.volume.slabs.cells)
-        return State({"shape": asdict(self.shape), "step": self.step_length}, tensors)
+            fields["slabs"], tensors["slabs"] = self.volume.slab_count, pack_cells(self.volume.slabs.cells)
+        return State(fields, tensors)
 
     def load_state(self, state: State) -> None:
         step_length = float(numbers(state.fields["step"], (), SHORTEST_STEP_LENGTH, 1, "step"))

@@ -30,6 +30,7 @@ def doubled(cells: Tensor) -> Tensor:
 class Slabs:
     def __init__(self, count: int, device: torch.device) -> None:
         self.cells = torch.ones((count, *(SLAB_GRID,) * 3), dtype=torch.bool, device=device)  # slab, x, y, z
+        self.hull: Tensor | None = None  # while it trains: the cells that may be occupied, on a grid half as fine
         self._revisions = [0] * count  # of the volume, when each last changed
 
     def holds(self, positions: Tensor, times: Tensor) -> Tensor:

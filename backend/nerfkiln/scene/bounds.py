@@ -17,6 +17,7 @@ from nerfkiln.scene.space import GRID, Space, from_grid
 from nerfkiln.scene.views import TrainingViews
 
 FEW_VIEWS = 8  # with fewer, most of a subject is seen from one side or not at all
+POSE_SLACK = 0.04  # sides, by which the hull is widened when poses may be wrong
 _CARVING_VIEWS = 48  # more would take time and carve little
 _SEARCH_GRID = 32  # cells along a side, while the box is being found
 _SEARCH_ROUNDS = 8

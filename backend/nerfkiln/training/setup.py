@@ -21,10 +21,11 @@ from nerfkiln.interface import Header, Implementation, Learner, TrainingTask, Tr
 from nerfkiln.methods import find_method, pick_implementation
 from nerfkiln.model import Model
 from nerfkiln.model.files import ModelFile, blaming
-from nerfkiln.scene.bounds import FEW_VIEWS, fit_scene, pixel_size, with_surface_points
+from nerfkiln.scene.bounds import FEW_VIEWS, POSE_SLACK, fit_scene, pixel_size, with_surface_points
 from nerfkiln.scene.hull import free_space_maps, mended, surface_cells
 from nerfkiln.scene.rough_depth import load_rough_depth
 from nerfkiln.scene.space import Space
+from nerfkiln.scene.ties import find_ties
 from nerfkiln.scene.unsure import supply_unsure_rays
 from nerfkiln.scene.views import TrainingViews, depths_to_lengths
 from nerfkiln.shading import ShadedImplementation, has_materials, shading_kernels
@@ -32,7 +33,6 @@ from nerfkiln.shading import ShadedImplementation, has_materials, shading_kernel
 if TYPE_CHECKING:
     from nerfkiln.carrying import CarriedImplementation
 
-_POSE_SLACK = 0.04  # sides, by which the hull is widened when poses may be wrong
 _LONGER_THAN_LOADING = 1.0  # seconds: kernels that take longer are being compiled
 
 
@@ -143,7 +143,7 @@ def learner_maker(
     maps = free_space_maps(views, runtime.threads)
     hull: Callable[[], np.ndarray] | None = None
     if earlier is None:
-        fit = fit_scene(surveyed, maps, _POSE_SLACK * options.refine_poses, is_still)
+        fit = fit_scene(surveyed, maps, POSE_SLACK * options.refine_poses, is_still)
         first, viewpoints = dataset.train[0].camera, np.array([frame.camera.position for frame in dataset.train])
         size, detail = (first.width, first.height), pixel_size(views.cameras, fit.space)
         up = None if dataset.is_capture else dataset.up
@@ -164,6 +164,12 @@ def learner_maker(
         # The cameras follow the subject, so their distance from the middle of its path says little.
         header = replace(header, pixel_size=dataset.motion.pixel * options.downscale)
         views = carried.read(views, maps, header, options.downscale)
+        loading += time.perf_counter() - started
+    ties = None
+    has_field = not carried or (dataset.animation and dataset.animation.has_loose)
+    if options.use_depth and not is_still and has_field:
+        started = time.perf_counter()
+        ties = find_ties(dataset, header.space, views)
         loading += time.perf_counter() - started
     depths_to_lengths(views, header.space.side)
     if rough:
@@ -199,7 +205,15 @@ def learner_maker(
             with blaming(earlier.path):
                 begun = implementation.load(header, earlier.state)
         task = TrainingTask(
-            header, views, maps, hull, work, options, points=dataset.points, rough_depths=rough and rough.depths
+            header,
+            views,
+            maps,
+            hull,
+            work,
+            options,
+            points=dataset.points,
+            rough_depths=rough and rough.depths,
+            ties=ties,
         )
         learner = implementation.start(task, begun)
         shown = WithOptics(learner.model, tracer, header.encoding.exposure) if is_traced else learner.model

@@ -1,6 +1,7 @@
-"""A scene that moves (D-NeRF, Nerfies): a network of place and time leads each point into one still hash grid.
+"""The field of release 0.1.0, whose models still render and resume. No new model is begun with it.
 
-Both open from coarse to fine. The occupancy grid holds every cell that anything passes through, at any time.
+A network of place and time leads each point into one still hash grid. The occupancy grid holds every cell that anything
+passes through, at any time.
 """
 
 from dataclasses import replace
@@ -9,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nerfkiln.interface import Method
 from nerfkiln.methods.hashgrid.design import unfused_grid_shape
 from nerfkiln.radiance.field import Field, FieldSetup, Points, to_density
 from nerfkiln.radiance.marching import Marched, march_thinned
@@ -41,7 +41,6 @@ _SIDE = 64  # cells of the occupancy grid
 _SCALE = GRID // _SIDE
 _END_SHARE = 0.05  # of the probes go to each end of the motion, which are the easiest to miss
 
-_COARSEST = 8  # cells: a point is drawn to its place only from about a cell away
 _FIRST_LEVELS, _FIRST_OCTAVES = 2.0, 2.0  # that are open
 _OPEN_BY = 0.5  # of the budget
 _SAMPLES_AN_OFFSET = 8  # the loss on offsets looks at one sample in so many
@@ -129,10 +128,6 @@ class DynamicOccupancy:
         return self._model.volume.occupied[::_SCALE, ::_SCALE, ::_SCALE]
 
 
-def _shape(workload: Workload) -> GridShape:
-    return replace(unfused_grid_shape(workload), coarsest=_COARSEST)
-
-
 def _recipe(workload: Workload) -> Recipe:
     recipe = default_recipe(workload)
     return replace(
@@ -148,5 +143,4 @@ def _recipe(workload: Workload) -> Recipe:
     )
 
 
-_DESIGN = FieldDesign(GridShape, _shape, DynamicField, _recipe, march_thinned, DynamicOccupancy)
-METHOD = Method(_DESIGN.implementations(), casts_rays=True)
+DESIGN = FieldDesign(GridShape, unfused_grid_shape, DynamicField, _recipe, march_thinned, DynamicOccupancy)
