@@ -90,7 +90,7 @@ def _markdown(results: dict[str, Facts]) -> Iterator[str]:
     kinds = ("fused", fused), ("fused, sm_75 path", oldest), (unfused.get("kernels"), unfused)
     runs = [
         (name, f"{run['seconds']:.3g}", f"{run['psnr']:.2f}", run["steps"], run["samples"], f"{run['start_up']:.1f}")
-        for name, facts in (*kinds, ("splats", splats))
+        for name, facts in (*kinds, ("splats", splats), ("dynamic", results.get("moving", {})))
         for run in facts.get("runs", [])
     ]
     yield from _table(("Kernels", "Seconds", "dB", "Steps", "Samples", "Seconds before the first step"), runs)
@@ -102,7 +102,7 @@ def _markdown(results: dict[str, Facts]) -> Iterator[str]:
         if rows := results.get(stage, {}).get(key):
             yield f"## {title}\n"
             yield from _table(columns, rows)
-    for stage in ("self_check", "twins", "doctor"):
+    for stage in ("self_check", "moving", "twins", "doctor"):
         if summary := results.get(stage, {}).get("summary"):
             yield f"- **{stage}:** {summary}"
 

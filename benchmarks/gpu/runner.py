@@ -43,6 +43,7 @@ STAGES = (
     Stage("twins", 100),
     Stage("splats", 60),
     Stage("profile", 30),
+    Stage("moving", 40),
     Stage("oldest_path", 45),
     Stage("memcheck", 35, "exercise", "memcheck"),
     Stage("unfused", 110),

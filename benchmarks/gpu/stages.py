@@ -8,6 +8,7 @@ import subprocess
 import sys
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -19,12 +20,15 @@ from benchmarks.gpu.report import SPLAT_SECONDS, TARGET_PSNR
 from nerfkiln import KilnError, __version__, images
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.methods import METHODS
+from nerfkiln.datasets.dataset import Frame
 from nerfkiln.devices import hardware
 from nerfkiln.devices import self_check as check
+from nerfkiln.devices.moving_check import check_moving, moving_results
 from nerfkiln.devices.self_check import step_gradients
 from nerfkiln.devices.shader_check import random_points, shader_results
 from nerfkiln.images.ball import ball_dataset
 from nerfkiln.images.sheets import SheetCell, contact_sheet
+from nerfkiln.methods.dynamic import cuda as dynamic
 from nerfkiln.methods.hashgrid.cuda import program
 from nerfkiln.methods.hashgrid.design import LEVELS, LONG_LEVELS
 from nerfkiln.methods.splats import cuda as splatting
@@ -74,6 +78,7 @@ def compilation(bench: Bench) -> None:
     card, rows = bench.card, []
     programs = [(program.source(levels), program.KERNEL_THREADS) for levels in (LEVELS, LONG_LEVELS)]
     programs += [(each.source(), each.KERNEL_THREADS) for each in (shading, splatting)]
+    programs.append((dynamic.source(LEVELS), dynamic.KERNEL_THREADS))
     for target in (card.target, _OLDEST_TARGET):
         card.target = target
         seconds = []
@@ -127,6 +132,19 @@ def splats(bench: Bench) -> None:
     images.write_png(bench.output / "view-splats.png", bench.picture(model, bench.wide_camera(0)))
 
 
+def moving(bench: Bench) -> None:
+    """Each view is given a time of its own. Nothing moves, but the kernels have the same work."""
+    share = check_moving(bench.unchecked("fused"), check.twin_of(bench.unchecked("fused")))
+    bench.record(summary=f"its kernels passed, with {share:.0%} of their tolerance")
+
+    def timed(frames: list[Frame]) -> list[Frame]:
+        times = np.random.default_rng(0).permutation(np.linspace(0, 1, len(frames))).tolist()
+        return [replace(each, camera=replace(each.camera, time=time)) for each, time in zip(frames, times, strict=True)]
+
+    bench.dataset, bench.held_out = replace(bench.dataset, train=timed(bench.dataset.train)), timed(bench.held_out)
+    bench.train(_fused(bench), _BUDGETS[-1], "dynamic")
+
+
 def twins(bench: Bench) -> None:
     """The tests of tests/cuda that a card can take."""
     import pytest
@@ -158,6 +176,7 @@ def exercise(bench: Bench) -> None:
     runtime = bench.unchecked("fused")
     step_gradients(runtime, unbounded=True)
     shader_results(runtime)
+    moving_results(runtime)
     dataset = ball_dataset(bench.scratch / "ball", views=12, size=24)
     trainer = Trainer(dataset, TrainOptions(steps=20, refine_poses=True, wild=True), runtime)
     while not trainer.done:
