@@ -10,9 +10,9 @@ import numpy as np
 
 from nerfkiln.core.errors import KilnError
 
-from .animation.clock import Clock
+from .animation.clock import Clock, StageListener, unstretch
 from .animation.following import spread_over_time
-from .animation.latecomers import go_where_most_shows, with_latecomers
+from .animation.latecomers import go_where_most_shows, settle_animation, with_latecomers
 from .animation.tracking import Tracking, every_frame, track_subject
 from .choice.choose import Choice, choose
 from .choice.forms import longest_side
@@ -63,7 +63,12 @@ class SceneAnalysis:
 
 
 def analyse_scene(
-    scene: Any, layer: Any, options: CaptureOptions, selection: Sequence[str] = (), earlier: Path | None = None
+    scene: Any,
+    layer: Any,
+    options: CaptureOptions,
+    selection: Sequence[str] = (),
+    earlier: Path | None = None,
+    on_stage: StageListener = lambda doing: None,
 ) -> SceneAnalysis:
     """Read the scene, place the cameras, and leave it ready to render. This changes the scene.
 
@@ -73,9 +78,9 @@ def analyse_scene(
     stage.bring_back_swapped(scene)
     with bpy.context.temp_override(scene=scene, view_layer=layer):
         depsgraph = bpy.context.evaluated_depsgraph_get()
-    clock, latecomers = Clock(scene), set()
+    clock, latecomers = Clock(scene, on_stage), set()
     if options.animate:  # while the scene still has its keys, which may be on gravity
-        clock.simulate(every_frame(scene, options))
+        options = _start_animation(scene, layer, options, selection, clock)
     warnings = []
     if effects := stage.switch_off_effects(scene, layer):
         warnings.append(f"Switched off for the capture: {', '.join(effects)}.")
@@ -116,7 +121,9 @@ def analyse_scene(
     had_alpha = "see-through" in subject.depth_spoilers()
     count_cut_outs_as_opaque(scene, layer, choice.options, subject)
     has_cut_outs = had_alpha and "see-through" not in subject.depth_spoilers()
-    tracking = track_subject(scene, layer, choice.options, subject, has_cut_outs, geometry) if options.animate else None
+    tracking = None
+    if options.animate:
+        tracking = track_subject(scene, layer, choice.options, subject, has_cut_outs, geometry, clock)
     options = with_materials(scene, options, subject, tracking.animation if tracking else None)
     hull, box = (tracking.following.hull, tracking.box) if tracking else (subject.hull, box_of(subject.hull))
     if not np.isfinite(hull).all() or not np.ptp(hull, axis=0).any():
@@ -174,6 +181,20 @@ def missing_texture_warnings() -> list[str]:
     missing = [file.name for file in files if not Path(bpy.path.abspath(file.filepath, library=file.library)).exists()]
     advice = "Use File > External Data > Find Missing Files."
     return [f"Missing textures: {', '.join(missing[:_MOST_NAMES])}. {advice}"] if missing else []
+
+
+def _start_animation(
+    scene: Any, layer: Any, options: CaptureOptions, selection: Sequence[str], clock: Clock
+) -> CaptureOptions:
+    """The subject is chosen at the current frame, as the panel shows it. All else is read in the middle of the range,
+    so that finished views still hold after the artist has moved the playhead."""
+    unstretch(scene)
+    frames, camera = every_frame(scene, options), scene.camera
+    clock.simulate(layer, frames)
+    survey = read_as_rendered(scene, layer, lambda rendered: survey_scene(rendered, camera, options))
+    settled = settle_animation(scene, layer, survey, options, selection)
+    clock.go_to(frames[len(frames) // 2])
+    return settled
 
 
 def _has_dark_undersides(scene: Any, options: CaptureOptions, subject: Subject) -> bool:

@@ -85,6 +85,7 @@ class CaptureJob:
 class CaptureReport:
     """The state of a capture. The worker sends it as its progress after each view, and as its result."""
 
+    stage: str = ""  # what is being done, in reports from before the first view, which hold nothing else
     title: str = ""  # a name for the subject
     objects: list[str] = field(default_factory=list)  # the scene's objects that make up the subject
     options: dict[str, Any] = field(default_factory=dict)  # as JSON, with nothing left automatic

@@ -19,6 +19,7 @@ from nerfkiln.protocol.workers import send_event
 from . import pixels
 from .addons import enable_addons, run_hooks
 from .analysis import analyse_scene, missing_texture_warnings
+from .animation.clock import StageListener
 from .animation.following import TimedShot
 from .estimate import count_pixels, dataset_bytes
 from .job import CaptureJob, CaptureReport
@@ -50,12 +51,18 @@ def fulfil(request: dict[str, Any]) -> dict[str, Any]:
     warnings = enable_addons(job.addons)
     _open_blend(job)
     warnings += run_hooks(job.addons, _scene_of(job))
-    report = capture(job, lambda report: send_event(progress=asdict(report)))
+
+    def tell(report: CaptureReport) -> None:
+        send_event(progress=asdict(report))
+
+    report = capture(job, tell, lambda doing: tell(CaptureReport(stage=doing)))
     report.warnings += warnings
     return asdict(report)
 
 
-def capture(job: CaptureJob, on_progress: ProgressListener = lambda report: None) -> CaptureReport:
+def capture(
+    job: CaptureJob, on_progress: ProgressListener = lambda report: None, on_stage: StageListener = lambda doing: None
+) -> CaptureReport:
     scene = _scene_of(job)
     layer = scene.view_layers.get(job.view_layer or bpy.context.view_layer.name) or scene.view_layers[0]
     if job.engine:
@@ -63,7 +70,7 @@ def capture(job: CaptureJob, on_progress: ProgressListener = lambda report: None
     scene.render.engine = engine_of(scene, job.options)
     use_srgb_display(scene)
     with tempfile.TemporaryDirectory(prefix="nerfkiln-views-") as scratch:
-        return _CaptureRun(job, scene, layer, Path(scratch)).run(on_progress)
+        return _CaptureRun(job, scene, layer, Path(scratch), on_stage).run(on_progress)
 
 
 def _scene_of(job: CaptureJob) -> Any:
@@ -91,7 +98,7 @@ def _open_blend(job: CaptureJob) -> None:
 
 
 class _CaptureRun:
-    def __init__(self, job: CaptureJob, scene: Any, layer: Any, scratch: Path) -> None:
+    def __init__(self, job: CaptureJob, scene: Any, layer: Any, scratch: Path, on_stage: StageListener) -> None:
         self.job = job
         self.scene = scene
         self.scratch = scratch
@@ -99,7 +106,7 @@ class _CaptureRun:
         has_released = has_released_views(Path(job.folder))
         self.released_fingerprint = released_fingerprint(scene, layer, job.options) if has_released else ""
         self.analysis = analysis = analyse_scene(
-            scene, layer, job.options, job.selection, Path(job.earlier) if job.earlier else None
+            scene, layer, job.options, job.selection, Path(job.earlier) if job.earlier else None, on_stage
         )
         self.options = options = analysis.options
         self.frame = scene.frame_current  # at which the subject was read

@@ -8,6 +8,7 @@ import bpy
 
 from nerfkiln.protocol.messages import ModelFacts
 
+from ..capture.animation.clock import unstretched_range
 from ..capture.options import CaptureOptions
 from ..scene.animated import Span
 from .session import session
@@ -19,8 +20,8 @@ _NEW_SCENE = (1, 250)  # Blender's frame range, which says nothing of what the a
 
 def usual_frames(scene: Any, span: Span | None) -> tuple[int, int]:
     """The scene's range, or the subject's own `span` if that is shorter and nobody has set the scene's."""
-    frames = scene.frame_start, scene.frame_end
-    if span is None or frames != _NEW_SCENE or not math.isfinite(span[1] - span[0]):
+    frames, is_set = unstretched_range(scene), (scene.frame_start, scene.frame_end) != _NEW_SCENE
+    if span is None or is_set or not math.isfinite(span[1] - span[0]):
         return frames
     first, last = round(span[0]), round(span[1])
     return (first, last) if 0 < last - first < frames[1] - frames[0] else frames

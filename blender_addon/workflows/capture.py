@@ -156,6 +156,8 @@ def _follow(process: subprocess.Popen[bytes], events: EventFile, log: Path) -> S
 
 
 def _status(report: CaptureReport) -> Status:
+    if report.stage:
+        return Status(report.stage)
     done = report.reused + report.rendered
     if done == report.views:
         return Status("Writing the dataset", 1.0)

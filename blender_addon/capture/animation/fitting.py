@@ -1,5 +1,7 @@
 """From a mesh's history to the track that is stored: no more vertices and modes than a training view can tell."""
 
+from bisect import bisect_left
+
 import numpy as np
 
 from nerfkiln.datasets.motion import Track, split_poses
@@ -12,6 +14,7 @@ from .welding import alike, clusters, is_open
 _SLACK = 0.15  # pixels, by which dropping modes may move a vertex
 _CLUSTER = 0.5  # pixels
 _CANDIDATES = 12  # frames, for the shape at rest
+_CHUNK = 1024  # vertices, whose paths are held at once
 _THINNEST = 1e-3  # of a copy's largest scale, so that one which is pressed flat can still be told from its mirror image
 
 
@@ -47,7 +50,7 @@ def fit_track(
     used, corners = np.unique(triangles[kept].ravel(), return_inverse=True)
     mean = keyed.weights.mean(0)
     points = history.points[used] + np.tensordot(mean, history.modes[:, used], 1)
-    weights, modes = _trimmed(keyed.weights - mean, history.modes[:, used], _SLACK * pixel)
+    weights, modes = trimmed(keyed.weights - mean, history.modes[:, used], _SLACK * pixel)
     return Track(
         corners.reshape(-1, 3).astype(np.int32),
         np.nan_to_num(surface.normals[kept]).clip(-1, 1).astype(np.float16),
@@ -70,15 +73,25 @@ def _scales(matrices: np.ndarray) -> np.ndarray:
     return scales
 
 
-def _trimmed(weights: np.ndarray, modes: np.ndarray, slack: float) -> tuple[np.ndarray, np.ndarray]:
-    """The principal components, less those that together move no vertex by `slack`.
-
-    The new weights have orthonormal columns, so no key moves a vertex further than the length of its dropped modes.
-    """
+def trimmed(weights: np.ndarray, modes: np.ndarray, slack: float) -> tuple[np.ndarray, np.ndarray]:
+    """The principal components of (keys, rank) weights of (rank, n, 3) modes: as many as keep every vertex within
+    `slack` at every key."""
     if not len(modes):
         return weights, modes
-    left, strengths, right = np.linalg.svd(weights, full_matrices=False)
-    modes = np.tensordot(strengths[:, None] * right, modes, 1)
-    from_each_on = np.square(modes).sum(2)[::-1].cumsum(0)[::-1].max(1)
-    rank = np.count_nonzero(from_each_on > slack**2)
+    flat = modes.reshape(len(modes), -1)
+    squares, axes = np.linalg.eigh((flat @ flat.T).astype(float))  # without some vertices, they are not orthonormal
+    left = np.linalg.svd(weights @ axes * np.sqrt(squares.clip(0)), full_matrices=False)[0].astype(np.float32)
+    modes = np.tensordot(left.T @ weights, modes, 1)
+
+    def misses(rank: int, vertices: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(np.tensordot(left[:, rank:], modes[rank:, vertices], 1), axis=2).max(0)
+
+    rank = 0
+    # `left` is orthonormal, so no key moves a vertex further than the length of its dropped modes.
+    while len(doubtful := np.flatnonzero(np.square(modes[rank:]).sum((0, 2)) > slack**2)):
+        found = np.concatenate([misses(rank, part) for part in np.array_split(doubtful, -(-len(doubtful) // _CHUNK))])
+        if found.max() <= slack:
+            break
+        worst = doubtful[np.argsort(-found)[:_CHUNK]]
+        rank = bisect_left(range(len(modes)), True, rank + 1, key=lambda each: bool(misses(each, worst).max() <= slack))
     return left[:, :rank], modes[:rank]

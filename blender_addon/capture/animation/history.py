@@ -47,8 +47,11 @@ class History:
             self._places[moment] = np.r_[earlier[0], columns], np.r_[earlier[1], matrices]
             return bool(np.abs(change - self._weights[moment] @ modes).max() <= 2 * slack)
         weights = modes @ change
-        weights += modes @ (change - weights @ modes)  # a second round makes up for single precision
-        if np.abs(missed := change - weights @ modes).max() > slack:
+        missed = change - weights @ modes
+        # What rounding left of the modes in `missed` would go into a new one, and more of it into each after that.
+        more = modes @ missed
+        weights, missed = weights + more, missed - more @ modes
+        if np.abs(missed).max() > slack:
             weights = np.append(weights, np.linalg.norm(missed))
             self.modes = np.concatenate([self.modes, missed.reshape(1, -1, 3) / weights[-1]])
         self.trails = _FORGETTING * self.trails + points

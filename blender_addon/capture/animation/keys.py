@@ -22,8 +22,10 @@ _TURN_ERROR = 1 / 64  # radians, for the cube of the angle from one key to the n
 _WATCHED = 512  # vertices of a deforming mesh
 
 
-def choose_keys(recording: Recording, frames: range, pixel: float, record: Callable[[float], None]) -> list[float]:
-    """`record` adds a moment to the recording, which already has the frames."""
+def choose_keys(
+    recording: Recording, frames: range, pixel: float, record: Callable[[list[float]], None]
+) -> list[float]:
+    """`record` adds moments to the recording, which already has the frames."""
 
     def watched(rounds: int) -> list[History]:
         return [each for each in recording.histories if rounds < _DEFORMING_ROUNDS or not len(each.modes)]
@@ -36,8 +38,7 @@ def choose_keys(recording: Recording, frames: range, pixel: float, record: Calla
         if not (doubtful and watched(done)) or read > _MOST_READ:
             break
         trials = [before + _SPLIT * (after - before) for before, after in doubtful]
-        for moment in trials:
-            record(moment)
+        record(trials)
         misses = np.max([np.zeros(len(trials)), *(_misses(each, keys, trials) for each in watched(done))], 0)
         copies = sum(len(each.copies) for each in recording.histories)
         room = min(MOST_KEYS, MOST_VALUES // (POSE_WIDTH * max(copies, 1))) - len(keys)

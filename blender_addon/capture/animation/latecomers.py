@@ -18,7 +18,7 @@ _SEARCHED_FRAMES = 64  # each costs an evaluation of the whole scene
 def settle_animation(
     scene: Any, layer: Any, survey: Survey, options: CaptureOptions, selection: Sequence[str]
 ) -> CaptureOptions:
-    """As far as the current frame can, for the artist's Blender, which must not leave it. The rest stays automatic."""
+    """As far as the current frame can, which the artist's Blender must not leave. The rest stays automatic."""
     absent, selected = _may_come_later(scene, layer, survey, options), _selected(scene, selection)
     is_automatic = options.subject == "AUTO" and options.objects is None
     if not absent or (is_automatic and selected & _shown(survey)):
@@ -38,7 +38,8 @@ def go_where_most_shows(
         return set()
     picked, selected = picked_names(scene, layer, options), _selected(scene, selection)
     shown = {scene.frame_current: _shown(now) & picked}
-    for frame in (*(frames[index] for index in evenly_among(len(frames), _SEARCHED_FRAMES)), frames[-1]):
+    searched = sorted({*(frames[index] for index in evenly_among(len(frames), _SEARCHED_FRAMES)), frames[-1]})
+    for frame in clock.counting("Finding the subject", searched):
         clock.go_to(frame)
         shown[frame] = _shown(survey()) & picked
     best = max(shown, key=lambda frame: (len(shown[frame] & selected), len(shown[frame])))

@@ -18,6 +18,7 @@ from ..scene.objects import nothing_to_capture
 from ..scene.shapes import box_of
 from ..scene.stage import WORKBENCH
 from ..scene.subject import Subject, within_render
+from .clock import Clock
 from .fitting import fit_track, rest_frame
 from .flow import FlowLimits
 from .following import Following
@@ -68,7 +69,13 @@ def every_frame(scene: Any, options: CaptureOptions) -> range:
 
 
 def track_subject(
-    scene: Any, layer: Any, options: CaptureOptions, subject: Subject, has_cut_outs: bool, geometry: GeometryMeasures
+    scene: Any,
+    layer: Any,
+    options: CaptureOptions,
+    subject: Subject,
+    has_cut_outs: bool,
+    geometry: GeometryMeasures,
+    clock: Clock,
 ) -> Tracking:
     """`subject` is that of the current frame. `has_cut_outs` if its alpha veils nothing. `geometry` takes in
     each frame."""
@@ -81,9 +88,13 @@ def track_subject(
             engine.frame_set(int(moment // 1), moment % 1)
             return depsgraph
 
-        is_carried = carried_materials(kinds, map(evaluated, frames))
+        def record(moments: list[float]) -> None:
+            for moment in clock.counting("Checking between frames", moments):
+                recording.add(evaluated(moment), moment)
+
+        is_carried = carried_materials(kinds, map(evaluated, clock.counting("Checking materials", frames)))
         recording = Recording(options, box_of(subject.hull).mean(0).astype(float), len(frames), is_carried)
-        for frame in frames:
+        for frame in clock.counting("Following the motion", frames):
             geometry.add_frame(evaluated(frame))
             recording.add(depsgraph, float(frame))
         if not recording.envelopes:
@@ -92,7 +103,7 @@ def track_subject(
         pixel = following.pixel
         if not 0 < pixel < np.inf:
             raise nothing_to_capture(options)
-        keys = choose_keys(recording, frames, pixel, lambda moment: recording.add(evaluated(moment), moment))
+        keys = choose_keys(recording, frames, pixel, record)
         tracks = _fit_tracks(recording, keys, pixel, evaluated)
         _keep_within_limits(recording, tracks, layer)
         kept = [tracks[history] for history in recording.histories if history in tracks]

@@ -1,5 +1,7 @@
 """Animated captures, against what Blender itself renders and evaluates."""
 
+import struct
+
 import bpy
 import numpy as np
 import pytest
@@ -7,9 +9,12 @@ from mathutils.bvhtree import BVHTree
 
 from blender_addon.capture import pixels
 from blender_addon.capture.analysis import analyse_scene
+from blender_addon.capture.animation.fitting import trimmed
+from blender_addon.capture.animation.history import History
 from blender_addon.capture.animation.latecomers import settle_animation
 from blender_addon.capture.choice.parts import survey_scene
 from blender_addon.capture.options import CaptureOptions
+from blender_addon.workflows.animations import usual_frames
 from nerfkiln.datasets.layers import carried_layer, loose_layer
 from tests.blender.capture import props
 
@@ -314,9 +319,10 @@ def test_cameras_follow_a_long_walk_and_see_each_stretch_from_all_round(scene, p
 
 
 def test_shards_and_a_second_run_agree_on_an_animation(scene, tmp_path):
-    def run(folder, shard=(1, 1), reach=1):
+    def run(folder, shard=(1, 1), reach=1, playhead=1):
         bpy.ops.wm.open_mainfile(filepath=str(tmp_path / "scene.blend"))
         key(bpy.data.objects["Rod"], "location", f1=(0, 0, 0), f2=(reach, 0, 0), f3=(0, 0, 0))
+        bpy.context.scene.frame_set(playhead)
         return props.capture(tmp_path / folder, shard, animate=True, materials=True, views=2, size=16)[1]
 
     limb()
@@ -326,7 +332,7 @@ def test_shards_and_a_second_run_agree_on_an_animation(scene, tmp_path):
     for path in (tmp_path / "whole").rglob("*.*"):
         if ".receipts" not in path.parts:
             assert path.read_bytes() == (tmp_path / "shards" / path.relative_to(tmp_path / "whole")).read_bytes(), path
-    assert run("whole").rendered == 0
+    assert run("whole", playhead=2).rendered == 0
     assert run("whole", reach=2).outdated == 2
 
 
@@ -349,3 +355,142 @@ def test_a_subject_may_be_absent_at_the_current_frame(scene):
     scene.frame_set(1)
     motion = analysed().tracking.motion
     assert [motion.at(time).shown.any() for time in (0, 1)] == [False, True]
+
+
+def test_a_rigged_character_far_from_the_origin_in_a_late_shot(scene, tmp_path):
+    """Its action is in an NLA strip, one limb is mirrored, a bone holds a prop, and it stands on a floor."""
+    place = (3000, -2000, 0)
+    rod = limb(place)
+    rig = rod.modifiers[0].object
+    smooth = rod.modifiers.new("", "SUBSURF")
+    smooth.levels, smooth.render_levels = 0, 1
+    twin = rod.copy()
+    scene.collection.objects.link(twin)
+    twin.scale.x, twin.location.x = -1, place[0] + 0.8
+    prop = props.cube("Prop", scale=(0.2, -0.2, 0.2))
+    prop.parent, prop.parent_type, prop.parent_bone = rig, "BONE", "Bone"
+    rig.animation_data.nla_tracks.new().strips.new("Bend", 1001, rig.animation_data.action)
+    rig.animation_data.action = None
+    props.cube("Floor", (*place[:2], -1.1), (20, 20, 0.1))
+    scene.frame_start, scene.frame_end, scene.frame_step = 1001, 1008, 2
+    scene.render.fps, scene.render.fps_base = 30, 1.001
+    dataset, report = props.capture(tmp_path, animate=True, materials=True, views=4)
+    assert report.objects == ["Prop", "Rod", "Rod.001"]
+    assert (dataset.animation.frames, dataset.animation.has_loose) == ((1001, 1007), False)
+    assert dataset.animation.fps == pytest.approx(29.97, abs=1e-3)
+    assert np.abs(dataset.motion.at(1).vertices - dataset.motion.at(0).vertices).max() > 0.5
+    assert_renders_show_the_motion(dataset)
+
+
+def test_one_frame_is_an_animation_too(tmp_path):
+    limb()
+    dataset, _ = props.capture(tmp_path, animate=True, views=2, test_views=1, rig={"frames": [3, 3, 1]})
+    assert dataset.animation.frames == (3, 3)
+    assert_renders_show_the_motion(dataset)
+
+
+def test_frames_are_those_of_the_keys_whatever_the_time_stretching(scene):
+    key(props.cube(), "location", f1=(0, 0, 0), f7=(5, 0, 0))
+    scene.frame_start, scene.frame_end, scene.render.frame_map_new = 3, 21, 300
+    assert usual_frames(scene, None) == (1, 7)
+    tracking = analysed().tracking
+    assert tracking.animation.frames == (1, 7)
+    assert tracking.motion.box[:, 0] == pytest.approx((-1, 6))
+
+
+def drop_of(motion):
+    return (motion.at(0).vertices - motion.at(1).vertices)[:, 2].max()
+
+
+def sheet(kind):
+    """It falls freely."""
+    bpy.ops.mesh.primitive_grid_add(x_subdivisions=2, y_subdivisions=2)
+    made = bpy.context.object
+    made.modifiers.new("Smooth", "SUBSURF").render_levels = 1
+    made.modifiers.new("Physics", kind)
+    if made.soft_body:
+        made.soft_body.use_goal = False
+    return made
+
+
+@pytest.mark.parametrize("kind", ["CLOTH", "SOFT_BODY"])
+@pytest.mark.parametrize("viewport", ["coarser", "switched off", "hidden"])
+def test_a_simulation_runs_whatever_the_viewport_shows_of_it(tmp_path, kind, viewport):
+    falling = sheet(kind)
+    falling.modifiers["Smooth"].levels = int(viewport != "coarser")
+    falling.modifiers["Physics"].show_viewport = viewport != "switched off"
+    falling.hide_viewport = viewport == "hidden"
+    dataset, _ = props.capture(tmp_path, animate=True, subject="SCENE", views=2)
+    heights = dataset.motion.at(1).vertices[:, 2] + dataset.motion.origin[2]
+    assert -0.5 < heights.min() <= heights.max() < -0.1
+    assert_renders_show_the_motion(dataset)
+
+
+@pytest.mark.parametrize("is_overridden", [False, True])
+def test_a_linked_characters_cloth_falls(scene, tmp_path, is_overridden):
+    own = sheet("CLOTH")
+    bpy.data.libraries.write(str(tmp_path / "library.blend"), {own})
+    bpy.data.objects.remove(own)
+    with bpy.data.libraries.load(str(tmp_path / "library.blend"), link=True) as (offered, wanted):
+        wanted.objects = offered.objects
+    (linked,) = wanted.objects
+    scene.collection.objects.link(linked.override_create() if is_overridden else linked)
+    remeshed((2, 0, 0))  # so that the scene is changed between renders
+    dataset, _ = props.capture(tmp_path / "dataset", animate=True, subject="SCENE", views=4)
+    falls = [dataset.motion.at(frame / 6).vertices[0, 2] for frame in range(7)]
+    assert 0.1 < drop_of(dataset.motion) < 0.5 and (np.diff(falls, 2) < 0).all()
+    assert_renders_show_the_motion(dataset)
+    assert not list(tmp_path.glob("blendcache*"))
+
+
+@pytest.mark.parametrize("kind", ["Alembic", "PC2"])
+def test_a_cache_file_is_followed(scene, tmp_path, kind):
+    item, path = props.cube(), tmp_path / f"cache.{'abc' if kind == 'Alembic' else 'pc2'}"
+    if kind == "Alembic":
+        key(item.modifiers.new("", "DISPLACE"), "strength", f1=0, f7=1)
+        bpy.ops.wm.alembic_export(filepath=str(path), start=1, end=7, as_background_job=False)
+        bpy.data.objects.remove(item)
+        bpy.ops.wm.alembic_import(filepath=str(path), as_background_job=False)
+        (item,) = (each for each in scene.objects if each.type == "MESH")
+    else:
+        points = np.linspace(1, 2, 8)[:, None, None] * [vertex.co[:] for vertex in item.data.vertices]
+        path.write_bytes(struct.pack("<12s2i2fi", b"POINTCACHE2", 1, 8, 0, 1, 8) + points.astype("<f4").tobytes())
+        cache = item.modifiers.new("", "MESH_CACHE")
+        cache.cache_format, cache.filepath = "PC2", str(path)
+    motion = analysed().tracking.motion
+    assert drop_of(motion) > 0.2
+    assert worst_miss(motion, item, np.arange(1, 7.1, 0.75)) < 0.5
+
+
+def test_no_more_modes_are_kept_than_the_slack_needs():
+    """Three large movements, and a jitter that is under the slack at each key, though not summed over all."""
+    random = np.random.default_rng(0)
+    weights = np.float32(random.uniform(-1, 1, (400, 60)) * np.r_[np.ones(3), np.full(57, 1e-3)])
+    modes = np.float32(random.uniform(-1, 1, (60, 1500, 3)))
+    for slack, ranks in ((0.03, [3]), (0.012, range(4, 60)), (1e-5, [60])):
+        fewer = trimmed(weights, modes, slack)
+        assert len(fewer[1]) in ranks
+        assert np.linalg.norm(np.tensordot(*fewer, 1) - np.tensordot(weights, modes, 1), axis=2).max() <= slack
+
+
+def test_a_long_history_of_few_movements_has_few_modes():
+    """They range from large to barely over what is recorded, as those of a skeleton's many bones do."""
+    random = np.random.default_rng(0)
+    movements = random.normal(size=(60, 100, 3)) * np.geomspace(1, 1e-4, 60)[:, None, None]
+    shapes = np.float32(np.tensordot(np.sin(np.outer(np.arange(400), random.uniform(0, 0.3, 60))), movements, 1))
+    history = History(shapes[0], np.int32([[0, 1, 2]]))
+    for frame, shape in enumerate(shapes):
+        history.add(frame, shape, ["only"], np.eye(4)[None, :3])
+    modes = history.modes.reshape(-1, 300)
+    assert len(modes) < 100  # the 60, and some for the rounding in the smallest of them
+    np.testing.assert_allclose(modes @ modes.T, np.eye(len(modes)), atol=1e-5)
+    recorded = history.points + np.tensordot(history.at(range(400)).weights, history.modes, 1)
+    assert np.abs(recorded - shapes).max() < 1e-3
+
+
+def test_a_subject_may_grow_from_nothing_at_the_current_frame(scene, tmp_path):
+    key(props.cube(), "scale", f1=(0, 0, 0), f3=(1, 1, 1))
+    scene.frame_set(1)
+    dataset, _ = props.capture(tmp_path, animate=True, views=2)
+    sides = [np.ptp(dataset.motion.at(time).vertices) for time in (0, 1)]
+    assert sides == pytest.approx([0, 2], abs=1e-5)

@@ -99,6 +99,20 @@ def test_finished_cancelled_and_failed_captures_leave_the_scene_and_resume(scene
     assert "on the CPU" in session.outcome
 
 
+def test_a_long_animation_tells_of_its_motion_and_is_cancelled_within_it(scene, settings, folder, workers):
+    scene.objects["Cube"].driver_add("location", 0).driver.expression = "frame"
+    settings.animate, scene.frame_end = True, 30_000
+    bpy.context.view_layer.update()
+    before = state_of(scene)
+    steps = capture.capture_steps(SceneRef(scene))
+    while not ((status := next(steps)) and status.text.startswith("Following the motion")):
+        time.sleep(0.02)
+    steps.close()
+    assert status.text.endswith(" of 30000")
+    assert workers[0].returncode is not None and not folder.exists()
+    assert state_of(scene) == before
+
+
 def test_only_what_is_missing_or_changed_is_rendered_and_other_files_stay(scene, settings, folder):
     folder.mkdir(parents=True)
     (folder / "notes.txt").write_text("mine")
