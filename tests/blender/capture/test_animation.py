@@ -434,7 +434,9 @@ def test_a_linked_characters_cloth_falls(scene, tmp_path, is_overridden):
     with bpy.data.libraries.load(str(tmp_path / "library.blend"), link=True) as (offered, wanted):
         wanted.objects = offered.objects
     (linked,) = wanted.objects
-    scene.collection.objects.link(linked.override_create() if is_overridden else linked)
+    scene.collection.objects.link(linked)
+    if is_overridden:
+        assert linked.override_create(remap_local_usages=True) in set(scene.objects)
     remeshed((2, 0, 0))  # so that the scene is changed between renders
     dataset, _ = props.capture(tmp_path / "dataset", animate=True, subject="SCENE", views=4)
     falls = [dataset.motion.at(frame / 6).vertices[0, 2] for frame in range(7)]
@@ -459,7 +461,8 @@ def test_a_cache_file_is_followed(scene, tmp_path, kind):
         cache.cache_format, cache.filepath = "PC2", str(path)
     motion = analysed().tracking.motion
     assert drop_of(motion) > 0.2
-    assert worst_miss(motion, item, np.arange(1, 7.1, 0.75)) < 0.5
+    step = 1 if kind == "Alembic" else 0.75  # Blender 5 jumps from one of this file's frames to the next
+    assert worst_miss(motion, item, np.arange(1, 7.1, step)) < 0.5
 
 
 def test_no_more_modes_are_kept_than_the_slack_needs():
