@@ -4,6 +4,8 @@ A capture of a place records a digest and a box for each object. Names play no p
 records has come, gone or changed. An edit also changes the light round it, so its box grows to hold its shadow.
 """
 
+import hashlib
+import json
 import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass
@@ -19,7 +21,6 @@ from .choice.parts import Survey
 from .scene.objects import RESULT_TAG, rendered_objects
 from .scene.shapes import box_of, nodes_feeding
 from .scene.stamp import Stamper
-from .store.receipts import key_of
 
 _BOUNCE_REACH = 0.25  # of an object's height: how far it visibly darkens and tints what is round it
 _SKY_SHADOW_REACH = 1.5  # of its height, under a sky whose picture may hold a sun in any direction
@@ -33,6 +34,10 @@ _MOST_BOXES = 6  # along each side of the grid by which very many are joined
 class Piece:
     digest: str
     box: np.ndarray  # (2, 3) round all that it changes the look of
+
+
+def digest_of(facts: Any) -> str:
+    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:32]
 
 
 def read_pieces(scene: Any, layer: Any, survey: Survey, seen: set[str]) -> tuple[list[Piece], str]:
@@ -55,14 +60,16 @@ def read_pieces(scene: Any, layer: Any, survey: Survey, seen: set[str]) -> tuple
     for item, boxes in parts.items():
         box = box_of(np.concatenate(boxes))
         # The box tells of what the data does not, such as a simulation at another frame.
-        digest = key_of(
+        digest = digest_of(
             [digests[item], item.name_full in seen, (np.round(box / survey.metre / _SAME_PLACE) + 0.0).tolist()]
         )
         pieces.append(Piece(digest, _with_shadows(box, downwards, has_sky)))
     for lamp in set(lights) - set(suns):
         reach = math.sqrt(abs(lamp.data.energy) / (4 * math.pi**2 * _FAINTEST_LIGHT))
         pieces.append(Piece(digests[lamp], np.array(lamp.matrix_world.translation) + np.array([[-reach], [reach]])))
-    return sorted(pieces, key=lambda piece: piece.digest), key_of([digests[scene], sorted(map(digests.get, suns))])
+    return sorted(pieces, key=lambda piece: piece.digest), digest_of(
+        [digests[scene], sorted(digests[sun] for sun in suns)]
+    )
 
 
 def changed_boxes(then: list[Piece], now: list[Piece]) -> np.ndarray:

@@ -18,7 +18,7 @@ from nerfkiln.core.validation import numbers
 from . import pixels
 from .choice.forms import footprint, holds
 from .choice.parts import Survey
-from .edits import Piece, changed_boxes, is_in_frame, looks_into, read_pieces
+from .edits import Piece, changed_boxes, digest_of, is_in_frame, looks_into, read_pieces
 from .options import INDOOR_EFFORT, OUTDOOR_EFFORT, CaptureOptions
 from .rigs.place.planner import PlacePlanner, artists_poses
 from .rigs.place.site import Site
@@ -27,7 +27,6 @@ from .rigs.visibility import Visibility
 from .scene.objects import picked_names
 from .scene.shapes import Shape, box_of
 from .scene.subject import Subject
-from .store.receipts import ReceiptStore, key_of
 
 RECORD_FILE = "place.json"
 _VERSION = 1
@@ -117,7 +116,7 @@ def plan_place(
         raise KilnError("A place needs surfaces to stand on, and the subject has none. Choose a rig such as Sphere.")
     pieces, light = read_pieces(scene, layer, survey, picked_names(scene, layer, options))
     settings = {name: value for name, value in options.to_json().items() if name not in _NOT_OF_THE_VIEWS}
-    record = _Record(key_of([settings, light, scene.render.engine, _colours(scene)]), box_of(subject.hull), pieces)
+    record = _Record(digest_of([settings, light, scene.render.engine, _colours(scene)]), box_of(subject.hull), pieces)
     site = Site(visibility, survey.metre, lighting)
     planner = PlacePlanner(site, subject.lamps, artists_poses(scene, depsgraph), options)
 
@@ -168,13 +167,16 @@ def _edited(then: _Record, now: _Record, metre: float) -> np.ndarray | None:
 
 def _carried_over(shots: list[Shot], folder: Path, edited: np.ndarray, planner: PlacePlanner) -> list[Shot]:
     """Without those whose cameras the edit has buried."""
-    receipts = ReceiptStore(folder)
 
     def still_holds(shot: Shot) -> bool:
-        if shot.camera.projection != "perspective" or not (receipts.key(shot.name) and receipts.is_whole(shot.name)):
+        if shot.camera.projection != "perspective":
             return False
-        boxes = [box for box in edited if is_in_frame(shot.camera, box)]
-        return not (boxes and looks_into(shot.camera, pixels.read(folder / f"depth/{shot.name}.exr")[..., 0], boxes))
+        if not (boxes := [box for box in edited if is_in_frame(shot.camera, box)]):
+            return True
+        try:
+            return not looks_into(shot.camera, pixels.read(folder / f"depth/{shot.name}.exr")[..., 0], boxes)
+        except KilnError:  # The earlier dataset has lost it.
+            return False
 
     def is_buried(camera: Camera) -> bool:
         return any(holds(box, camera.position) for box in edited) and not planner.has_room_for(camera)

@@ -115,6 +115,8 @@ class _CaptureRun:
         self.pixel_count = count_pixels(shot.camera for shot in self.shots)
         self.encoding = measure_encoding(scene)
         self.dataset = DatasetFolder(Path(job.folder), options, analysis, self.shots, self.encoding)
+        shard, shards = job.shard
+        self.kept = self.dataset.whole_in(Path(job.earlier), [s for s in self.shots[shard - 1 :: shards] if s.is_kept])
         preferences = bpy.context.preferences.addons["cycles"].preferences
         cycles_device, device_warnings = take_cycles_device(scene, preferences, options.use_gpu, job.devices)
         self.renderer = ViewRenderer(scene, layer, options, analysis, scratch)
@@ -154,7 +156,7 @@ class _CaptureRun:
             missing, adopted = self._take_stock(mine)
             self.dataset.check_room(report.disk_bytes * (len(missing) - report.outdated) // len(self.shots))
             self.dataset.begin(adopted, replaces_views=report.outdated > 0, is_alone=shards == 1)
-            self.dataset.take_over([shot for shot in mine if shot.is_kept], Path(self.job.earlier))
+            self.dataset.take_over(self.kept, Path(self.job.earlier))
             on_progress(report)
             lacks_probe = self.dataset.lacks_probe()
             self._render_and_store(missing, on_progress)
@@ -170,7 +172,7 @@ class _CaptureRun:
         self.dataset.rest_on(self._gather_evidence())
         released = self.dataset.released_views(mine, self.released_fingerprint) if self.released_fingerprint else []
         adopted = set(released if self._render_alike([shot for shot in released if shot.split != BARE]) else ())
-        missing = [shot for shot in mine if not (shot in adopted or shot.is_kept or self.dataset.has_view(shot))]
+        missing = [shot for shot in mine if not (shot in adopted or shot in self.kept or self.dataset.has_view(shot))]
         self.report.views = len(mine)
         self.report.reused = len(mine) - len(missing)
         self.report.outdated = sum(map(self.dataset.has_outdated_view, missing))

@@ -62,7 +62,7 @@ def test_a_rebake_trains_only_the_blocks_of_an_edit_and_a_failed_one_changes_not
 
     far, near = seen_at(-51), seen_at(47)
     digest = hashlib.sha256(first.read_bytes()).digest()
-    settings.seconds = 90
+    settings.seconds = 60
     scene.objects["House.007"].data.materials[0] = props.material((0.05, 0.1, 0.8))
 
     def fail(*_):

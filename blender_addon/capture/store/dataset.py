@@ -150,7 +150,12 @@ class DatasetFolder:
         with self._writing_view(view.shot):
             return write_view(view, self._options, self._folder)
 
-    def take_over(self, shots: list[Shot], earlier: Path) -> None:
+    def whole_in(self, earlier: Path, shots: list[Shot]) -> set[Shot]:
+        """Those whose files in another dataset are as its capture wrote them."""
+        receipts = ReceiptStore(earlier)
+        return {shot for shot in shots if receipts.key(shot.name) and receipts.is_whole(shot.name)}
+
+    def take_over(self, shots: set[Shot], earlier: Path) -> None:
         """Their files in another dataset become this one's too, as hard links where the disk has them."""
         for shot in shots:
             with self._writing_view(shot):

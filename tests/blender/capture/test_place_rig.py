@@ -169,6 +169,8 @@ def test_a_capture_after_an_edit_keeps_the_cameras_and_renders_only_the_views_th
     header = props.header(tmp_path / "first")
     assert header["place"]["version"] == 1 and header["depth_is_exact"] and header["probe"] and first.edited is None
 
+    before["r_0000.png"].linear_image.unlink()
+    before["r_0001.png"].depth.write_bytes(b"damaged")
     second, after = capture("second", lambda: sets.box("Shed", *shed))
     (edited,) = np.reshape(second.edited, (-1, 2, 3))
     assert holds(edited, shed).all() and np.ptp(edited, axis=0).max() < 5

@@ -112,8 +112,8 @@ class PlacePlanner:
         for _ in range(_HELD_OUT_TRIES):
             near = viewers[random.integers(len(viewers))]
             viewer = stray(self._site, near, _HELD_OUT_REACH, random) or near
-            pitch = random.uniform(*(_PITCHES["aerial"][1:] if viewer.kind == "aerial" else _HELD_OUT_PITCH))
-            ahead = directions(*np.radians([random.uniform(0, 360), pitch]))
+            low, high = _PITCHES["aerial"][1:] if viewer.kind == "aerial" else _HELD_OUT_PITCH
+            ahead = directions(*np.radians(random.uniform((0, low), (360, high))))
             _, distances = self._site.cast(viewer.position, RAYS[RAYS @ ahead > math.cos(math.radians(_HELD_OUT / 2))])
             if (
                 viewer is not near
