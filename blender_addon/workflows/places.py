@@ -68,8 +68,8 @@ def narrowed_steps(training: Training, report: CaptureReport, model: Path) -> St
 def summary(training: Training, report: CaptureReport) -> list[str]:
     if not (training.rebake and training.state.model and training.state.blocks):
         return []
-    views = f"{report.rendered} of {report.views} views"
-    return [f"The edit touched {views}, and {training.state.blocks[1]} of {len(training.state.model.blocks)} blocks."]
+    blocks = f"{training.state.blocks[1]} of {len(training.state.model.blocks)} blocks"
+    return [f"The edit touched {blocks}, and {report.rendered} of {report.views} views were rendered again."]
 
 
 def _count_touched(blocks: Sequence[Sequence[float]], boxes: Sequence[Sequence[float]]) -> int:

@@ -76,7 +76,6 @@ def test_a_rebake_trains_only_the_blocks_of_an_edit_and_a_failed_one_changes_not
 
     said = set()
     outcome = complete(reworded(bake.rebake_steps(SceneRef(scene)), lambda status: said.add(status.text) or status))
-    print(outcome, sorted(said)[-6:], session.training.state)
     state = session.training.state
     assert 0 < state.blocks[1] < len(state.model.blocks) and "The edit touched" in outcome
     assert any("block" in text for text in said)
