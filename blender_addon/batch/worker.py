@@ -63,6 +63,8 @@ def fulfil(request: dict[str, Any]) -> dict[str, Any]:
     if request["lighting"]["kind"] != "own":
         if options.rig.kind == "ROOM" and bpy.data.lights:
             warnings.append("It is a room, which no light from outside would reach, so it keeps its own lamps.")
+        elif options.is_place and bpy.data.lights:
+            warnings.append("It is a place, whose rooms no light from outside would reach, so it keeps its own lamps.")
         else:
             relight(scene, request["lighting"], request["name"])
             options = replace(options, surroundings=False) if choice.is_indoors else options
@@ -196,6 +198,8 @@ def _place(scene: Any, options: CaptureOptions, size: float | None) -> tuple[np.
     scale = size / float(np.ptp(box, axis=0).max())
     matrix[:3] = np.column_stack([np.eye(3), -box.mean(0)]) * scale
     _move_everything(scene, Matrix(matrix.tolist()))
+    if options.is_place:  # whose viewers shrink with it
+        scene.unit_settings.scale_length /= scale
     lights: Any = bpy.data.lights
     for light in lights:
         if light.type != "SUN":

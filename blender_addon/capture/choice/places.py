@@ -83,7 +83,9 @@ def _joined(forms: list[Form], metre: float) -> Surface | None:
 
 def _is_outdoor_place(forms: list[Form], survey: Survey) -> bool:
     metre = survey.metre
-    if any(_is_whole_town(form, metre) for form in forms):
+    # Its houses are what stands highest, as the legs of a sofa in centimetres are not.
+    top = max((form.box[1, 2] for form in forms if not form.is_level), default=-np.inf)
+    if any(_is_whole_town(form, metre) and top - form.box[1, 2] < np.ptp(form.box[:, 2]) / 2 for form in forms):
         return True
     grounds = [form for form in forms if form.surface and form.is_level]
     if not grounds:

@@ -28,6 +28,7 @@ OTHERS = {
     "a vase on the land": ("land(); vase()", "SPHERE"),
     "balls in centimetres": ("floor(60); trees()", "SPHERE"),
     "tray in millimetres": ("box('Tray', (-150, -100, 0), (150, 100, 30))", "SPHERE"),
+    "bench in centimetres": ("joined_town(); box('Seat', (-32, -32, 8), (25, 25, 45))", "SPHERE"),
     "stacked crates": ("box('A', (0, 0, 0), (3, 3, 3)); box('B', (0, 0, 3), (3, 3, 6))", "SPHERE"),
     "one long room": ("house(1, is_divided=False)", "ROOM"),
     "room with a screen": ("walls(); furniture(); lamp(); box('Screen', (0, -1, 0), (0.1, 0.5, 1.8))", "ROOM"),

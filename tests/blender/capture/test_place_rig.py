@@ -117,6 +117,15 @@ def test_viewers_keep_over_the_land(scene):
     assert heights.min() > 1.4 and (heights < 1.8).sum() >= 5 and analysis.place.record.coverage > 0.85
 
 
+def test_a_vast_landscape_is_fine_near_a_hut_and_keeps_a_detail_that_is_asked_for(scene):
+    places.land(3000)
+    sets.box("Hut", (0, 0, 0), (5, 5, 3))
+    assert plan(scene, rig="PLACE").place.detail == pytest.approx(0.1)
+    bpy.ops.wm.read_homefile(use_empty=True)
+    places.land(600)
+    assert plan(bpy.context.scene, detail=3).place.detail == pytest.approx(3)
+
+
 def test_the_artists_camera_path_is_followed_even_over_the_roofs(scene):
     places.street()
     scene.camera = props.camera((-10, 5, 7), (0, 5, 5))

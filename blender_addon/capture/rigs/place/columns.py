@@ -11,7 +11,7 @@ import numpy as np
 
 SPACING = 3.5  # of the finest leaves
 _MOST_COLUMNS = 6000  # about 7 hectares at that spacing. A larger place gets wider leaves
-_OPEN_COLUMNS = 400  # over all the terrain on which nothing stands
+_OPEN_COLUMNS, _BARE_COLUMNS = 400, 1600  # over the terrain round what is built, and over terrain that is all there is
 _MOST_SAMPLES = 200_000  # of a kind of surface. Otherwise there is one to a square metre
 _STEEP, _LEVEL = 0.5, 0.995  # the upward parts of normals
 _SLAB_DEPTH = 0.05  # of the place's width
@@ -38,11 +38,13 @@ def lay_out(corners: np.ndarray, visited: np.ndarray, random: np.random.Generato
     low, high = corners.min((0, 1)), corners.max((0, 1))
     is_raised = corners[..., 2].max(1) > _top_of_slab(corners[:, 0, 2], areas * (tilts > _LEVEL), low, high)
     built = np.concatenate([_scattered(corners, areas * (tilts < _STEEP) * is_raised, random), visited[:, :2]])
-    open_areas = areas * (tilts >= _STEEP) * ((tilts < _LEVEL) | (len(built) == len(visited)))
+    is_bare = len(built) == len(visited)
+    open_areas = areas * (tilts >= _STEEP) * ((tilts < _LEVEL) | is_bare)
+    open_spacing = math.sqrt(open_areas.sum() / (_BARE_COLUMNS if is_bare else _OPEN_COLUMNS))
     terrain = _scattered(corners, open_areas, random)
     spacing = SPACING
     while True:
-        wanted = [(built, spacing), (terrain, max(spacing, math.sqrt(open_areas.sum() / _OPEN_COLUMNS)))]
+        wanted = [(built, spacing), (terrain, max(spacing, open_spacing))]
         columns = _leaves(low[:2], high[:2], spacing, wanted)
         if len(columns.sides) <= _MOST_COLUMNS:
             return columns

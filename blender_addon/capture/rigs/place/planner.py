@@ -51,11 +51,11 @@ class PlacePlanner:
         if not self._viewers:
             raise _no_view()
         self._positions = np.array([viewer.position for viewer in self._viewers])
+        self._scale = min(viewer.scale for viewer in self._viewers)
         default = 2 / max(options.size)  # radians for each pixel
-        self._angle = options.detail / site.metre / USUAL_RANGE if options.detail else default
+        self._angle = options.detail / (site.metre * USUAL_RANGE * self._scale) if options.detail else default
         growth = min(max(default / self._angle / _MOST_OVERLAP, 1), max(_LARGEST_SIDE / max(options.size), 1))
         self._size = round(growth * options.size[0]), round(growth * options.size[1])
-        self._scale = min(viewer.scale for viewer in self._viewers)
         self.detail = self._angle * USUAL_RANGE * self._scale * site.metre  # in scene units, at the usual range
 
     def cover(self, given: Sequence[Camera] = (), boxes: np.ndarray | None = None) -> tuple[list[Camera], float]:
