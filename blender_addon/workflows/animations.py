@@ -39,6 +39,13 @@ def as_baked(scene: Any, options: CaptureOptions, span: Span | None) -> CaptureO
     return options.as_animation() if options.animate else options
 
 
+def play_as_captured(obj: Any, facts: ModelFacts) -> None:
+    """For a new NeRF object."""
+    learn(obj, facts)
+    if facts.frames:
+        obj.nerfkiln.frames = facts.frames
+
+
 def learn(obj: Any, facts: ModelFacts) -> None:
     """A NeRF object has a new model. If that is of other frames than its last, it keeps its offset and its pace."""
     settings = obj.nerfkiln
@@ -47,9 +54,7 @@ def learn(obj: Any, facts: ModelFacts) -> None:
     if facts.frames is None:
         return
     (first, last), (start, end) = settings.captured, settings.frames
-    if first == last:
-        settings["frames"] = facts.frames
-    else:
+    if first != last:
         moved = start + facts.frames[0] - first
         settings["frames"] = moved, moved + round((end - start) * (facts.frames[1] - facts.frames[0]) / (last - first))
     settings.captured = facts.frames

@@ -25,7 +25,7 @@ def add_steps(scene: SceneRef, model: Path) -> Steps[str]:
     facts = yield from _describe(model)
     dataset = model.with_name("dataset")
     obj = nerfs.add(scene.get(), model, dataset if dataset.is_dir() else None, facts.bounds, facts.moves, up=facts.up)
-    animations.learn(obj, facts)
+    animations.play_as_captured(obj, facts)
     nerfs.make_current(scene.get(), obj)
     return f"Added {obj.name}."
 

@@ -252,6 +252,7 @@ def _add_object(scene: SceneRef, training: Training, source: Source | None) -> A
         return None
     name = f"{source.title} NeRF" if source and source.title else "NeRF"
     obj = nerfs.add(now, training.model, training.dataset, facts.bounds, facts.moves, name, facts.up)
+    animations.play_as_captured(obj, facts)
     adopt(obj, training, source)
     if source:
         obj.hide_render = True  # Its source is in the picture already.

@@ -27,7 +27,7 @@ def block(scene):
 def moving(scene, tmp_path):
     """A NeRF object of frames 1 to 5, whose model is never opened."""
     obj = nerfs.add(scene, tmp_path / "model.nerf", None, BOUNDS, moves=True)
-    animations.learn(obj, ModelFacts(BOUNDS, True, frames=(1, 5)))
+    animations.play_as_captured(obj, ModelFacts(BOUNDS, True, frames=(1, 5)))
     return obj
 
 
@@ -171,6 +171,9 @@ def test_a_keyed_time_is_followed_and_the_jump_of_a_loop_is_no_motion(scene, mov
 def test_a_longer_rebake_keeps_the_artists_offset_and_pace(moving):
     moving.nerfkiln.frames = (11, 19)
     animations.learn(moving, ModelFacts(BOUNDS, True, frames=(0, 6)))
+    assert moving.nerfkiln.frames[:] == (10, 22)
+    moving.nerfkiln.property_unset("captured")  # which a file of 0.1.0 lacks
+    animations.learn(moving, ModelFacts(BOUNDS, True, frames=(1, 48)))
     assert moving.nerfkiln.frames[:] == (10, 22)
 
 
