@@ -68,6 +68,9 @@ TEST_PARTS = (
 )
 # Left out without --long, to keep a run on two cores well under half an hour. Each has a shorter relative that stays.
 LONG_TESTS = (
+    "tests/carrying/test_training.py::test_the_field_learns_only_what_is_loose",
+    "tests/carrying/test_training.py::test_a_capture_without_materials_is_carried_and_its_light_may_change",
+    "tests/cuda/test_compiling.py::test_the_shader_compiles_and_fits[carried shader-120]",
     "tests/blender/test_round_trip.py",
     "tests/blender/test_places.py::test_a_rebake_trains_only_the_blocks_of_an_edit_and_a_failed_one_changes_nothing",
     "tests/blender/test_working_space.py::test_a_wide_colour_outlasts_a_change_of_working_space[smoke]",

@@ -75,8 +75,8 @@ def true_views(scene: Any, work: Path) -> dict[float, list[tuple[Camera, np.ndar
 
 
 def true_outlines(scene: Any, work: Path) -> list[tuple[Camera, np.ndarray]]:
-    """For each frame, from one of the four sides in turn."""
-    outlines = []
+    """For each frame, from one of the four sides in turn. This takes the scene's world away, which is slow to load."""
+    outlines, scene.world = [], None
     for frame in FRAMES:
         camera = cameras_at(scene, frame)[frame % len(shots.EYES)].resized(OUTLINE_SIZE, OUTLINE_SIZE)
         rgba = shots.true_view(scene, camera, work / "truth" / f"outline-{frame}.png", OUTLINE_SAMPLES, denoise=False)
@@ -87,7 +87,7 @@ def true_outlines(scene: Any, work: Path) -> list[tuple[Camera, np.ndarray]]:
 def bake(scene: Any, span: str, work: Path) -> None:
     """Leaves the model in `work`, and beside it a note of its dataset's times."""
     scene.frame_set(FRAME)
-    scene.nerfkiln.folder, scene.nerfkiln.bake_span = tempfile.mkdtemp(dir=work), span.upper()
+    scene.nerfkiln.folder, scene.nerfkiln.animate = tempfile.mkdtemp(dir=work), span == "animation"
     started = time.perf_counter()
     bpy.ops.nerfkiln.bake()
     seconds, baked = time.perf_counter() - started, next(obj.nerfkiln for obj in scene.objects if obj.nerfkiln.model)

@@ -11,6 +11,7 @@ from nerfkiln.methods.hashgrid.cuda import program
 from nerfkiln.methods.hashgrid.design import LEVELS, LONG_LEVELS
 from nerfkiln.methods.splats import cuda as splats
 from nerfkiln.shading import cuda as shading
+from nerfkiln.shading.poses import POSE_ROWS
 
 pytestmark = pytest.mark.skipif(sys.platform == "darwin", reason="NVRTC is not built for macOS")
 # NVRTC 13 also knows 87, 88, 89, 103, 110 and 121, which take the same source as their neighbours.
@@ -18,6 +19,8 @@ ARCHITECTURES = (75, 80, 86, 90, 100, 120)
 # Bytes of stack. The compiler overlaps loads until the registers run out, and may overshoot by four words. An array
 # that has landed in memory is larger.
 _OVERSHOOT = 16
+# The shader's lighting fills the registers, so as it learns from carried points it may spill the size of a pose.
+_POSE_BYTES = 8 * POSE_ROWS
 _USAGE = re.compile(
     r"Function properties for (?P<name>\w+)\s+.*?(?P<stack>\d+) bytes stack frame, (?P<spills>\d+) bytes spill stores"
     r".*\s+.*Used (?P<registers>\d+) registers(?:.* (?P<shared>\d+) bytes smem)?"
@@ -51,11 +54,13 @@ def test_every_kernel_compiles_and_fits(architecture, levels, capsys):
 
 
 @pytest.mark.parametrize("architecture", [ARCHITECTURES[0], ARCHITECTURES[-1]])
-def test_the_shader_compiles_and_fits(architecture, capsys):
-    usages = usages_of(shading.source(), architecture, "shader", capsys)
+@pytest.mark.parametrize("kind", ["shader", "carried shader"])
+def test_the_shader_compiles_and_fits(kind, architecture, capsys):
+    usages = usages_of(shading.source(kind != "shader"), architecture, kind, capsys)
     assert usages.keys() == shading.KERNEL_THREADS.keys()
     for name, usage in usages.items():
-        assert int(usage["stack"]) <= _OVERSHOOT, f"{name} keeps registers in memory"
+        allowed = _OVERSHOOT + _POSE_BYTES * ((kind, name) == ("carried shader", "learn_from_points"))
+        assert int(usage["stack"]) <= allowed, f"{name} keeps registers in memory"
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)

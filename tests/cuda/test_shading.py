@@ -9,13 +9,14 @@ import torch
 
 from nerfkiln.core.colour import TONE_TOE
 from nerfkiln.core.view import View
-from nerfkiln.devices.shader_check import check_shader
+from nerfkiln.devices.shader_check import check_shader, random_poses
 from nerfkiln.images.ball import ball_cameras
 from nerfkiln.radiance.kernels import reference
 from nerfkiln.radiance.losses import LIGHT_ERROR_LIMIT
 from nerfkiln.radiance.optimiser import Optimiser
 from nerfkiln.shading.cuda import BLOCK_POINTS, CudaShading
 from nerfkiln.shading.points import SurfacePoints
+from nerfkiln.shading.poses import Poses
 from nerfkiln.shading.recipe import RUN, ShadingRecipe
 from nerfkiln.shading.surroundings import Surroundings
 from nerfkiln.shading.twin import TorchShading, shading_gradients
@@ -25,7 +26,7 @@ from tests.cuda.rigs import random_bits, relative_error, rounded_networks, runti
 from tests.runs import on_cpu
 from tests.shading.rigs import SURROUNDINGS, random_points, random_shader
 
-POINTS = random_points(3000)
+POINTS, POSES = random_points(3000), random_poses(3000, np.random.default_rng(1))
 TRUTH = SurfacePoints.of(POINTS)
 PLAIN = on_cpu("reference")
 TOLERANCE = 0.002  # gradients are rounded to halves, of 11 bits, at each of five layers
@@ -35,36 +36,36 @@ def recipe_with(**changes):
     return ShadingRecipe(first_batch=1, last_batch=1, table_lr=0.01, network_lr=0.02, muon=True, **changes)
 
 
-def shader_on(card, surroundings=SURROUNDINGS):
+def shader_on(card, surroundings=SURROUNDINGS, is_carried=False):
     """A copy of `random_shader`."""
-    twin = random_shader(PLAIN)
+    twin = random_shader(PLAIN, is_carried)
     if surroundings.texels.device != card.device:
         surroundings = Surroundings(surroundings.probe, card.device)
-    shader = new_shader(twin.shape, twin.shell, surroundings, runtime_of(card))
+    shader = new_shader(twin.shape, twin.shell, surroundings, runtime_of(card), is_carried=is_carried)
     shader.load_state_dict(twin.state_dict())
     return shader
 
 
-def begun(card, recipe, points=POINTS, surroundings=SURROUNDINGS):
+def begun(card, recipe, points=POINTS, surroundings=SURROUNDINGS, poses=None):
     """Kernels that are ready to train, and their optimiser."""
-    shader, runtime = shader_on(card, surroundings), runtime_of(card)
+    shader, runtime = shader_on(card, surroundings, poses is not None), runtime_of(card)
     with using(card):
         kernels = CudaShading(shader, runtime)
     kernels.job.tensors["network"].fill_(math.nan)
     optimiser = Optimiser(shader, reference, recipe)
-    kernels.begin(points, optimiser, recipe, 5)
+    kernels.begin(points, optimiser, recipe, 5, poses)
     return kernels, optimiser
 
 
 def drawn(job):
-    """The points and the heights of the job's last step."""
+    """The rows of POINTS and the heights of the job's last step."""
     rows, heights = [], []
     for run in range(job.batch // RUN):
         seed = random_bits(job.seed ^ (job.step_number << 32 | run), 0)
         first, *draws = (random_bits(seed, number) >> 32 for number in range(1 + 2 * RUN))
         rows += [((first * len(POINTS) >> 32) + i) % len(POINTS) for i in range(RUN)]
         heights += [((up >> 8) - (down >> 8)) / 2**24 for up, down in zip(draws[::2], draws[1::2], strict=True)]
-    return SurfacePoints.of(POINTS[rows]), torch.tensor(heights)
+    return rows, torch.tensor(heights)
 
 
 @pytest.mark.parametrize("settle", [False, True])
@@ -81,6 +82,16 @@ def test_colours_match_their_twin(card, settle):
     assert (found / wanted - 1).abs().mean() < 1e-4
 
 
+def test_carried_colours_match_their_twin(newest_card):
+    kernels, _ = begun(newest_card, recipe_with(), poses=POSES)
+    places, directions, poses = (each[1:334] for each in (TRUTH.places, TRUTH.directions, POSES))
+    with rounded_networks():
+        wanted = TorchShading(random_shader(PLAIN, True), PLAIN).colours(places, directions, False, poses)
+    places, directions, poses = (each.to(newest_card.device) for each in (places, directions, poses))
+    found = kernels.colours(places, directions, False, poses).cpu()
+    assert torch.allclose(found, wanted, rtol=0.05) and (found / wanted - 1).abs().mean() < 1e-4
+
+
 def test_materials_match_their_twin(card):
     kernels, _ = begun(card, recipe_with())
     with rounded_networks():
@@ -89,17 +100,19 @@ def test_materials_match_their_twin(card):
     assert max(relative_error(*pair) for pair in zip(found, wanted, strict=True)) < TOLERANCE
 
 
-def errors_of_a_step(card, recipe, is_two_sided, step, batch):
+def errors_of_a_step(card, recipe, is_two_sided, step, batch, is_carried):
     """Of the gradients, and of the parameters' changes."""
-    (kernels, ours), twin = begun(card, recipe), random_shader(PLAIN)
+    (kernels, ours), twin = begun(card, recipe, poses=POSES if is_carried else None), random_shader(PLAIN, is_carried)
     theirs = Optimiser(twin, reference, recipe)
     before = {name: value.detach().clone() for name, value in theirs.parameters.items()}
     error = kernels.take_steps(step, 1, batch, 0.5, is_two_sided)
-    truth, heights = drawn(kernels.job)
+    rows, heights = drawn(kernels.job)
+    truth, poses = SurfacePoints.of(POINTS[rows]), Poses.of(POSES[rows]) if is_carried else None
+    heights, solid = (poses.is_hole[:, 0], 1 - poses.is_hole) if is_carried else (heights, 1)
     with rounded_networks():
-        gradients, _ = shading_gradients(twin, truth, heights, recipe, is_two_sided)
-        seen = twin(truth.places + twin.shell * heights[:, None] * truth.normals, truth.directions).detach()
-    misses = ((seen - truth.light) / (seen + TONE_TOE)).clamp(min=-LIGHT_ERROR_LIMIT)
+        gradients, _ = shading_gradients(twin, truth, heights, recipe, is_two_sided, poses)
+        seen = twin(truth.places + twin.shell * heights[:, None] * truth.normals, truth.directions, poses).detach()
+    misses = solid * ((seen - truth.light) / (seen + TONE_TOE)).clamp(min=-LIGHT_ERROR_LIMIT)
     theirs.step(gradients, torch.tensor(0.5))
     assert error == pytest.approx(float(misses.square().mean()), rel=TOLERANCE)
     for name in ("weight_gradients", "table_gradient", "touched"):
@@ -126,6 +139,7 @@ RECIPES = {
         **{"table_beta": 0.8, "table_clip": 2.5, "table_decay": 0.6, "network_decay": 1.2},
     },
 }
+RECIPES["carried"] = RECIPES["unusual"]
 
 
 @pytest.mark.parametrize(("path", "case"), [*(("newest_card", case) for case in RECIPES), ("oldest_card", "unusual")])
@@ -134,7 +148,9 @@ def test_a_whole_step_equals_its_twin(request, path, case):
     close, and one of the first few within rounding."""
     card, recipe = request.getfixturevalue(path), recipe_with(**RECIPES[case])
     for step in range(6):
-        gradients, moves = errors_of_a_step(card, recipe, case == "unusual", step, 5 * BLOCK_POINTS - 3)
+        gradients, moves = errors_of_a_step(
+            card, recipe, case == "unusual", step, 5 * BLOCK_POINTS - 3, case == "carried"
+        )
         assert max(gradients.values()) < 0.05, gradients
         if max(gradients.values()) < TOLERANCE and max(moves.values()) < 10 * TOLERANCE:
             return

@@ -21,6 +21,7 @@ from nerfkiln.compute import host
 from nerfkiln.compute.native import library
 from nerfkiln.core.geometry import Region, region_table
 from nerfkiln.core.view import View
+from nerfkiln.devices.shader_check import random_poses
 from nerfkiln.methods.hashgrid.cpu import jobs
 from nerfkiln.methods.hashgrid.cpu.engine import cameras_of
 from nerfkiln.methods.hashgrid.cpu.renderer import CpuRenderer
@@ -182,8 +183,12 @@ def take_nonsense(scene, build, random):
         call(renderer)
 
 
-def shade_garbage(build, random):
+def shade_garbage(build, random, is_carried):
     """The shader: first on spoiled workspaces, where nothing may change, and then on nonsense."""
+    poses = random_poses(max(COUNTS), random) if is_carried else None
+
+    def poses_of(count, change):
+        return change(poses[:count].float(), random).half() if is_carried else None
 
     def results(kernels, optimiser, is_spoiled, change=lambda values, random: values):
         found = []
@@ -191,7 +196,7 @@ def shade_garbage(build, random):
             if is_spoiled:
                 spoil(kernels.engine.crew.workspaces, random)
             points, directions = (change(each[:count], random) for each in (truth.places, truth.directions))
-            found.append(kernels.colours(points, directions, count % 2 == 1))
+            found.append(kernels.colours(points, directions, count % 2 == 1, poses_of(count, change)))
         if is_spoiled:
             spoil([*kernels.engine.crew.workspaces, kernels.job.tensors["update"]["gradients"]], random)
         kernels.take_steps(0, 1, 1, 1.0, True)
@@ -199,12 +204,12 @@ def shade_garbage(build, random):
 
     points = shading_rigs.random_points(max(COUNTS))
     truth = SurfacePoints.of(points)
-    kernels, _, optimiser, _ = shading_rigs.begun(on_cpu(build=build), points)
+    kernels, _, optimiser, _ = shading_rigs.begun(on_cpu(build=build), points, poses)
     expected = results(kernels, optimiser, False)
-    kernels, shader, optimiser, recipe = shading_rigs.begun(on_cpu(threads=THREADS, build=build), points)
+    kernels, shader, optimiser, recipe = shading_rigs.begun(on_cpu(threads=THREADS, build=build), points, poses)
     assert_same(results(kernels, optimiser, True), expected)
     for count in (1, 50):  # a run of neighbours wraps round the first
-        kernels.begin(strange(points[:count].float(), random).half(), optimiser, recipe, 0)
+        kernels.begin(strange(points[:count].float(), random).half(), optimiser, recipe, 0, poses_of(count, strange))
         results(kernels, optimiser, True, strange)
         for weights in shader.layers:
             weights.detach().copy_(strange(weights.detach(), random))
@@ -253,7 +258,8 @@ def main(root):
         for scene in scenes.values():
             train_on_garbage(scene, build, random)
         print(f"clean: {name}", flush=True)
-    shade_garbage(build, random)  # in one build: only code that the field has proved differs between them
+    for is_carried in (False, True):  # in one build: only code that the field has proved differs between them
+        shade_garbage(build, random, is_carried)
     print("clean: the shader", flush=True)
     draw_garbage(build, random)
     print("clean: the splats", flush=True)

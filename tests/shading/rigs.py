@@ -15,8 +15,8 @@ SHAPE = GridShape(coarsest=3, finest=40, table_bits=10)
 SURROUNDINGS = Surroundings(probe().astype(np.float16), torch.device("cpu"))
 
 
-def random_shader(runtime):
-    shader = new_shader(SHAPE, 0.01, SURROUNDINGS, runtime)
+def random_shader(runtime, is_carried=False):
+    shader = new_shader(SHAPE, 0.01, SURROUNDINGS, runtime, is_carried=is_carried)
     table = shader.encoding.table.detach()
     table.copy_(torch.randn(table.shape, generator=torch.Generator().manual_seed(0)).half())
     return shader
@@ -35,10 +35,10 @@ def random_points(count):
     return torch.from_numpy(packed)
 
 
-def begun(runtime, points, **changes):
+def begun(runtime, points, poses=None, **changes):
     """Its kernels, ready to train, then the shader, its optimiser and the recipe."""
-    shader = random_shader(runtime)
+    shader = random_shader(runtime, poses is not None)
     recipe = ShadingRecipe(first_batch=1024, last_batch=1024, table_lr=0.01, network_lr=0.01, muon=True, **changes)
     kernels, optimiser = shading_kernels(runtime)(shader, runtime), Optimiser(shader, reference, recipe)
-    kernels.begin(points, optimiser, recipe, 0)
+    kernels.begin(points, optimiser, recipe, 0, poses)
     return kernels, shader, optimiser, recipe

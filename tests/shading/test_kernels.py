@@ -7,9 +7,11 @@ import pytest
 import torch
 
 from nerfkiln.compute.runtime import NativeBuild
+from nerfkiln.devices.shader_check import random_poses
 from nerfkiln.radiance.optimiser import MEAN_BETA
 from nerfkiln.shading.cpu import CHUNK
 from nerfkiln.shading.points import SurfacePoints
+from nerfkiln.shading.poses import Poses
 from nerfkiln.shading.recipe import RUN
 from nerfkiln.shading.shader import OPAQUE_BELOW
 from nerfkiln.shading.surroundings import BLURS, Surroundings
@@ -20,7 +22,7 @@ from tests.runs import on_cpu
 from tests.shading import chrome
 from tests.shading.rigs import SURROUNDINGS, begun, random_points, random_shader
 
-POINTS = random_points(3000)
+POINTS, POSES = random_points(3000), random_poses(3000, np.random.default_rng(1))
 # In single precision, so that the twin can be followed closely: the narrowest vectors, and this processor's.
 EXACT = {"4 lanes": replace(BUILDS["4 lanes"], float32=True), "widest": NativeBuild(float32=True)}
 
@@ -48,6 +50,16 @@ def test_colours_match_their_twin(name, settle):
     assert torch.allclose(found, wanted, rtol=2e-3)
 
 
+def test_carried_colours_match_their_twin():
+    truth, plain = SurfacePoints.of(POINTS[:333]), on_cpu("reference")
+    kernels = begun(on_cpu(threads=2, build=EXACT["4 lanes"]), POINTS, POSES)[0]
+    twin, arguments = TorchShading(random_shader(plain, True), plain), (truth.places, truth.directions, False)
+    assert torch.allclose(kernels.colours(*arguments, POSES[:333]), twin.colours(*arguments, POSES[:333]), rtol=2e-3)
+    for wrong in (None, POSES[:332]):
+        with pytest.raises(TypeError, match="a pose for each point"):
+            kernels.colours(*arguments, wrong)
+
+
 def test_materials_match_their_twin():
     places, plain = SurfacePoints.of(POINTS[:333]).places, on_cpu("reference")
     found = begun(on_cpu(threads=2, build=EXACT["widest"]), POINTS)[0].materials(places)
@@ -56,14 +68,16 @@ def test_materials_match_their_twin():
     assert 0.1 < (wanted.transmission > OPAQUE_BELOW).float().mean() < 0.9  # so the other tests meet glass too
 
 
-@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize(("name", "is_carried"), [*((name, False) for name in EXACT), ("4 lanes", True)])
 @pytest.mark.parametrize("is_two_sided", [False, True])
 @pytest.mark.parametrize("pass_weight", [0.0, 100.0])  # the passes would hide a fault in the light's gradient
-def test_gradients_match_their_twin(name, is_two_sided, pass_weight):
-    kernels, _, optimiser, recipe = begun(on_cpu(threads=2, build=EXACT[name]), POINTS, pass_weight=pass_weight)
+def test_gradients_match_their_twin(name, is_carried, is_two_sided, pass_weight):
+    runtime, poses = on_cpu(threads=2, build=EXACT[name]), POSES if is_carried else None
+    kernels, _, optimiser, recipe = begun(runtime, POINTS, poses, pass_weight=pass_weight)
     kernels.take_steps(0, 1, 2 * CHUNK, 0.0, is_two_sided)
-    twin, (rows, heights) = random_shader(on_cpu("reference")), drawn(2)
-    gradients, _ = shading_gradients(twin, SurfacePoints.of(POINTS[rows]), heights, recipe, is_two_sided)
+    twin, (rows, heights) = random_shader(on_cpu("reference"), is_carried), drawn(2)
+    poses = Poses.of(POSES[rows]) if is_carried else None
+    gradients, _ = shading_gradients(twin, SurfacePoints.of(POINTS[rows]), heights, recipe, is_two_sided, poses)
     for (parameter, _), wanted in zip(twin.named_parameters(), gradients, strict=True):
         if parameter.endswith("table"):  # only the sizes of its gradients are kept
             found, wanted = (

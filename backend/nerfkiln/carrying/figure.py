@@ -134,7 +134,7 @@ class Stance:
             extents = np.ptp(figure.path_box, axis=0)
             path = figure.path_box.mean(0), 2 / extents.clip(_THINNEST_PATH * extents.max() + 1e-9)
             waves = _WAVE_HEIGHT * np.cos(np.pi * self.time * np.arange(1, kernels.TIME_WAVES + 1))
-            figure_now = [figure.rest, self.corners.reshape(-1, 3), self.turns, self._shadows]
+            figure_now = [figure.rest, self.corners.reshape(-1, 3), self.turns, self.triangles.id, self._shadows]
             cues = [*(wp.vec3(*each) for each in path), waves.astype(np.float32)]
             launch(kernels.pose_of, len(poses), [*figure_now, *cues, *points.for_kernels(), poses], figure.threads)
         return torch.from_numpy(poses).half()

@@ -4,10 +4,11 @@
 from nerfkiln.compute.warp import wp
 from nerfkiln.scene.views import BRIGHTEST
 
-TIME_WAVES = 6
+TIME_WAVES = 5
 SOLID = 255  # the solidity of a triangle that has no holes
 UNCOVERED = -1e9  # in a shadow map
 _CLEARANCE = 1.6  # texels above its surface, from where a point looks for shadows: more than a texel's diagonal
+_MIRROR_CLEARANCE = 0.002  # of the figure's radius. A smooth normal may reflect a ray into its own facet
 _DARKEST_SHADE = 0.05  # added before its logarithm is taken
 _TINY = 1e-12
 
@@ -164,6 +165,7 @@ def pose_of(
     rest: RestShape,
     corners: wp.array[wp.vec3],
     turns: wp.array[wp.quat],
+    mesh: wp.uint64,
     maps: ShadowMaps,
     path_centre: wp.vec3,
     path_scale: wp.vec3,
@@ -174,7 +176,7 @@ def pose_of(
     poses: wp.array2d[wp.vec4],
 ):
     """As shading/poses.py has them. The cues are the normal and how open the point lies; its place along the path and
-    its shade; how much of a narrow and of a wide reflection reaches it; and the waves of time."""
+    its shade; how much the figure hides of a narrow, a wide and a mirror's reflection; and the waves of time."""
     row = first + wp.tid()
     face, direction = faces[row], directions[row]
     shares = wp.vec3(weights[row][0], weights[row][1], 1.0 - weights[row][0] - weights[row][1])
@@ -187,6 +189,10 @@ def pose_of(
     turn, normal = wp.normalize(turn), wp.normalize(normal) * _side(corners, face, direction)
     point = _blend(corners[3 * face], corners[3 * face + 1], corners[3 * face + 2], weights[row])
     reflected = direction - 2.0 * wp.dot(direction, normal) * normal
+    mirrored = wp.mesh_query_ray(mesh, point + _MIRROR_CLEARANCE * maps.radius * normal, reflected, 2.0 * maps.radius)
+    hidden = 0.0
+    if mirrored.result:
+        hidden = float(rest.solidity[mirrored.face]) / float(SOLID)
 
     light, lit, unshadowed = wp.vec3(), wp.vec4(_TINY), wp.vec4(_TINY)
     for lamp in range(maps.axes.shape[0]):
@@ -208,5 +214,5 @@ def pose_of(
     poses[row, 1] = wp.vec4(light[0], light[1], light[2], 0.0)
     poses[row, 2] = wp.vec4(normal[0], normal[1], normal[2], 3.0 * (1.0 - seen[0]))
     poses[row, 3] = wp.vec4(along[0], along[1], along[2], wp.log(seen[1] + _DARKEST_SHADE))
-    poses[row, 4] = wp.vec4(2.0 * (1.0 - seen[2]), 2.0 * (1.0 - seen[3]), waves[0], waves[1])
-    poses[row, 5] = wp.vec4(waves[2], waves[3], waves[4], waves[5])
+    poses[row, 4] = wp.vec4(2.0 * (1.0 - seen[2]), 2.0 * (1.0 - seen[3]), hidden, waves[0])
+    poses[row, 5] = wp.vec4(waves[1], waves[2], waves[3], waves[4])

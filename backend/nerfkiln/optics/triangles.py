@@ -67,6 +67,11 @@ class Triangles:
         indices = wp.array(np.arange(len(points)), int, device="cpu")
         self._mesh, self._threads = wp.Mesh(points, indices, velocities=carried), threads
 
+    @property
+    def id(self) -> int:
+        """By which other kernels can query them."""
+        return self._mesh.id
+
     def move(self, positions: np.ndarray) -> None:
         """To new (triangles, 3, 3) positions. The tree keeps its branches, which is far quicker than growing one."""
         self._mesh.points.numpy()[:] = positions.reshape(-1, 3)

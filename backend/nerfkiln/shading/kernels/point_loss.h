@@ -30,9 +30,9 @@ struct alignas(8) SurfacePoint {
 };
 
 // The gradient at the first network's outputs of the loss against the passes. The point was lifted by `height` shells.
+// Here and below, `material` is posed.
 INLINE Material passes_gradient(const ShadingLoss& loss, const SurfacePoint& truth, const Pose* pose, float height,
-                                const Material& outputs) {
-    const Material material = posed(outputs, pose);
+                                const Material& material) {
     auto huber = [&](Quad error) { return loss.pass_weight * clamp(error, -loss.pass_delta, loss.pass_delta); };
     auto of_colour = [&](Quad error) {
         Quad hue = clamp(Quad{error.x - error.y, 0, error.z - error.y, 0}, -loss.hue_delta, loss.hue_delta);
@@ -61,8 +61,7 @@ INLINE float light_share(const ShadingLoss& loss, int level, float transmission)
 // The gradients of the loss against the light, at the outputs of both networks, before any activation. Returns the mean
 // squared error.
 INLINE float light_gradients(const ShadingLoss& loss, const LightMaps& maps, const SurfacePoint& truth, const Pose* pose,
-                             const Material& outputs, const Response& response, Material& at, Response& at_response) {
-    const Material material = posed(outputs, pose);
+                             const Material& material, const Response& response, Material& at, Response& at_response) {
     Lighting lighting;
     lighting.find(maps, material, response, truth.direction(), pose);
     Quad weight = 1.f / (lighting.colour + TONE_TOE);

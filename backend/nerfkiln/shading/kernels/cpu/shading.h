@@ -92,7 +92,7 @@ STAGE float light_backward(const ShadingJob& job, ShadingSpace& work, const Surf
                            const float* heights) {
     float squared_error = 0;
     for (int row = 0; row < BAND; row++) {
-        const Material& material = work.material(row);
+        const Material material = posed(work.material(row), work.pose(row));
         alignas(64) Response at_response;
         squared_error += light_gradients(job.loss, job.maps, *truths[row], work.pose(row), material, work.responses[row],
                                          *(Material*)work.at_geometry[row], at_response);

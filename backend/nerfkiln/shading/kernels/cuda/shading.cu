@@ -41,6 +41,15 @@ template <class Row> INLINE Sums dealt(const Row& row, float scale) {
 
 INLINE const Pose* pose_at(const Pose* poses, int index) { return IS_CARRIED ? poses + index : nullptr; }
 
+// The second network's last inputs, if the points are carried. The lane's own pose is at `index`.
+INLINE void load_cues(const Pose* poses, int index, int first_lane, Activations& found) {
+    static_assert(CUES == TILE);
+    auto cues_of = [&](int half) {
+        return *(const Halves*)poses[from_lane(index, first_lane + row_of_lane(half))].cues[quarter()];
+    };
+    if constexpr (IS_CARRIED) found.inputs.tiles[input_tiles(COLOUR_IN) - 1] = join(cues_of(0), cues_of(1));
+}
+
 // These two run a network for the points of sixteen lanes from `first_lane` on.
 INLINE Sums find_materials(const Job& job, const StoredTile* ahead, const Level* levels, Quad point, int first_lane,
                            Activations& found) {
@@ -48,17 +57,11 @@ INLINE Sums find_materials(const Job& job, const StoredTile* ahead, const Level*
     return found.run_first(ahead);
 }
 
-// They are yet to be activated. The lane's own pose is at `index`.
+// They are yet to be activated.
 INLINE Sums find_responses(const StoredTile* ahead, Sums materials, Quad direction, const Pose* poses, int index,
                            int first_lane, Activations& found) {
     Quad view = view_of(quad_of_row(materials, 0), direction, pose_at(poses, index));
-    if constexpr (IS_CARRIED) {
-        static_assert(CUES == TILE);
-        auto cues_of = [&](int half) {
-            return *(const Halves*)poses[from_lane(index, first_lane + row_of_lane(half))].cues[quarter()];
-        };
-        found.inputs.tiles[GEOMETRY_TILES + 1] = join(cues_of(0), cues_of(1));
-    }
+    load_cues(poses, index, first_lane, found);
     auto inputs_of = [&](int half) {
         Quad own = from_lane4(view, first_lane + row_of_lane(half));
         Halves inputs = harmonics_of_lane(own);
@@ -121,7 +124,7 @@ INLINE float learn_from_tile(const Job& job, Staging* staging, int first, Networ
     Sums materials = find_materials(job, network.ahead, (const Level*)job.levels, point, 0, found);
     Response response =
         gathered<Response>(find_responses(network.ahead, materials, truth.direction(), poses, index, 0, found));
-    Material material = gathered<Material>(materials);
+    Material material = posed(gathered<Material>(materials), pose);
     response.activate();
 
     // The lighting needs all the registers, so two layers' activations wait in shared memory meanwhile.
@@ -142,6 +145,7 @@ INLINE float learn_from_tile(const Job& job, Staging* staging, int first, Networ
         found.first.tiles[i] = own.layer.inputs[i].load();
         found.second.tiles[i] = own.layer.gradients[i].load();
     }
+    load_cues(poses, index, 0, found);  // again, which spares their registers too
     Hidden whole = gradients.add(network.back, staging, found, at_responses, at_material);
 
     // Each level gets all of the passes' gradient, but only its share of the light's.
