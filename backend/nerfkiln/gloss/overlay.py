@@ -119,14 +119,14 @@ class Overlay(ABC):
         return stored_shader(State({"shading": state.fields[cls.FEATURE]}, state.tensors), runtime, kind=kind)
 
     @cached_property
-    def _soft_kernels(self) -> "CpuShading | CudaShading | TorchShading":
+    def soft_kernels(self) -> "CpuShading | CudaShading | TorchShading":
         return soft_kernels(self.shader, self._runtime)
 
     def _light(self, points: Tensor, directions: Tensor, settle: bool, options: RenderOptions) -> Tensor:
         """(n, 3). In views that are fused into a mesh, each one's sharp reflections would stay as blotches."""
         if not len(points):
             return points
-        return (self._soft_kernels if options.voxel_size else self.kernels).colours(points + 0.5, directions, settle)
+        return (self.soft_kernels if options.voxel_size else self.kernels).colours(points + 0.5, directions, settle)
 
     def _regions(self, options: RenderOptions) -> Tensor | None:
         table = region_table(options.regions, self._header.space.matrix) if options.regions else None

@@ -20,7 +20,7 @@ from nerfkiln.gloss.hull import Hull, known_pixels, silhouette_of
 from nerfkiln.gloss.lighting import LearnedSurroundings, mirrored
 from nerfkiln.gloss.overlay import as_shares, plain_rays
 from nerfkiln.gloss.photos import WithGloss
-from nerfkiln.gloss.trust import TRUST_SIDE, gap_between, measure_trust
+from nerfkiln.gloss.trust import TRUST_SIDE, gap_between, sample_of, sample_size, trust_on_hull
 from nerfkiln.interface import Burst, BurstStats, Header, Implementation, Learner, Representation, State, TrainingTask
 from nerfkiln.methods.hashgrid.design import LEVELS
 from nerfkiln.radiance.kernels import kernels_for
@@ -30,7 +30,7 @@ from nerfkiln.radiance.recipe import Workload
 from nerfkiln.radiance.sampling import FAR
 from nerfkiln.shading.learner import ShadedLearner
 from nerfkiln.shading.points import Passes, SurfacePoints, pack_points
-from nerfkiln.shading.recipe import RUN, ShadingRecipe, shader_shape, shading_recipe
+from nerfkiln.shading.recipe import ShadingRecipe, shader_shape, shading_recipe
 from nerfkiln.shading.wrapper import new_shader
 
 _FIELD_WORK_SHARE = 0.65
@@ -85,7 +85,7 @@ class GlossyLearner:
         self.model, self.longest_burst = model, inner.longest_burst
         self._points, self._runtime, self._seed, self._recipe = points, runtime, task.options.seed, _recipe(workload)
         self._gap = gap_between(task.header.space.to_model(task.header.viewpoints))
-        self._sample_size = round(workload.by_work(20_000, 60_000, 200_000, 400_000))
+        self._sample_size = sample_size(workload)
         self._optimiser = Optimiser(model.shader, kernels_for(runtime), self._recipe)
         self._shaded = ShadedLearner(inner, model, self._optimiser, self._recipe, steps=1)
         self._round = -1
@@ -102,7 +102,7 @@ class GlossyLearner:
             elif now <= _LAST_CORRECTION:
                 self._correct_surroundings(self._sample(random))
             if any(before < each <= now for each in _TRUST_ROUNDS):
-                self.model.set_shares(measure_trust(self.model, self._sample(random), self._gap, random, self._runtime))
+                self.model.set_shares(trust_on_hull(self.model, self._sample(random), self._gap, random, self._runtime))
             if before < 1 <= now:
                 self._begin()
         return self._shaded.advance(burst)
@@ -121,8 +121,7 @@ class GlossyLearner:
         self.model.kernels.begin(self._points, self._optimiser, recipe, self._seed)
 
     def _sample(self, random: np.random.Generator, times: int = 1) -> SurfacePoints:
-        firsts = random.integers(len(self._points), size=(times * self._sample_size // RUN, 1))
-        return SurfacePoints.of(self._points[np.sort((firsts + np.arange(RUN)).ravel() % len(self._points))])
+        return sample_of(self._points, times * self._sample_size, random)
 
     def _guess_surroundings(self, truth: SurfacePoints) -> None:
         """From how much brighter than its mean each place is, when it mirrors each direction."""

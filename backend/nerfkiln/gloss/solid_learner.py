@@ -3,6 +3,8 @@
 A pixel is *solid* if it shows one opaque surface, and nothing before it. The capture marks those.
 """
 
+import copy
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,12 +15,15 @@ from torch import Tensor
 from nerfkiln import images
 from nerfkiln.compute.host import large_zeros
 from nerfkiln.compute.runtime import Runtime
+from nerfkiln.core.validation import numbers
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.gloss.grids import gathered
 from nerfkiln.gloss.overlay import as_shares
 from nerfkiln.gloss.solids import WithSolids
-from nerfkiln.interface import Header, Implementation, Learner, Representation, State, TrainingTask
+from nerfkiln.gloss.trust import TRUST_SIDE, sample_of, sample_size, trust_on_solids
+from nerfkiln.interface import Burst, BurstStats, Header, Implementation, Learner, Representation, State, TrainingTask
 from nerfkiln.radiance.kernels import kernels_for
+from nerfkiln.radiance.method import RadianceImplementation
 from nerfkiln.radiance.optimiser import Optimiser
 from nerfkiln.radiance.recipe import Workload
 from nerfkiln.scene.space import GRID
@@ -30,6 +35,8 @@ from nerfkiln.shading.wrapper import new_shader
 
 _LEAST_SOLID = 0.03  # of the subject's pixels. Fewer are not worth a shader
 _SMALLEST_BATCH = 1024
+_JUDGED_AT = (0.2, 0.9)  # of the budget. The first is for previews, and for a run that is stopped
+_DEPTH_WEIGHT = 0.2  # ten times the usual, or the field digs into metal to place reflections, and rays end too deep
 _PIXELS_A_CELL = 2.0  # of the grid of shares, at least: each must be seen by enough of them
 # Of the pixels whose first surface lies in a cell: the solid shares at which the shader starts, and counts in full.
 # That is under 1 even on bare metal, whose outline is never solid.
@@ -66,10 +73,10 @@ class SolidsImplementation:
     def __init__(
         self, inner: Implementation, dataset: Dataset, views: TrainingViews, header: Header, runtime: Runtime
     ) -> None:
-        self._inner, self._runtime = inner, runtime
+        self._inner, self._runtime = _held_to_depth(inner), runtime
         self._probe = read_probe(dataset, 2**header.encoding.exposure)
         self._points = _solid_points(views, dataset, header, runtime.threads)
-        self._shares, self._solid_share = _where_solid(views, dataset, header)
+        self._solidity, self._solid_share = _where_solid(views, dataset, header)
         self.prepare = inner.prepare
 
     def load(self, header: Header, state: State) -> WithSolids:
@@ -86,14 +93,51 @@ class SolidsImplementation:
         else:
             inner, surroundings = self._inner.start(task, model), surroundings_of(self._probe, runtime)
             shader = new_shader(shader_shape(workload), SHELL / detail, surroundings, runtime, seed)
-            model = WithSolids(inner.model, shader, self._shares, header, runtime)
+            model = WithSolids(inner.model, shader, as_shares(np.zeros_like(self._solidity)), header, runtime)
         usual = shading_recipe(workload)
         # The fewer the solid pixels, the more of the time is left to the field.
         batch = max(round(self._solid_share * (usual.first_batch * usual.last_batch) ** 0.5), _SMALLEST_BATCH)
         recipe = replace(usual, first_batch=batch, last_batch=batch)
         optimiser = Optimiser(model.shader, kernels_for(runtime), recipe)
         model.kernels.begin(self._points, optimiser, recipe, seed)
-        return ShadedLearner(inner, model, optimiser, recipe, steps=1)
+        shaded = model
+
+        def judge(step: int) -> None:
+            sample = sample_of(self._points, sample_size(workload), np.random.default_rng([seed, step, 3]))
+            trust = ndimage.zoom(trust_on_solids(shaded, sample, runtime), len(self._solidity) / TRUST_SIDE, order=1)
+            shaded.set_shares(self._solidity * trust)
+
+        return SolidsLearner(ShadedLearner(inner, model, optimiser, recipe, steps=1), judge)
+
+
+class SolidsLearner:
+    """`judge(step)` sets the shader's shares anew."""
+
+    def __init__(self, shaded: ShadedLearner, judge: Callable[[int], None]) -> None:
+        self._shaded, self._judge, self._judged = shaded, judge, 0
+        self.model, self.longest_burst = shaded.model, shaded.longest_burst
+
+    def advance(self, burst: Burst) -> BurstStats:
+        due = sum(burst.fraction >= each for each in _JUDGED_AT)
+        if due > self._judged:
+            self._judge(burst.first_step)
+        self._judged = due  # it falls when a run is given more time
+        return self._shaded.advance(burst)
+
+    def state(self) -> State:
+        state = self._shaded.state()
+        return State(state.fields | {"judged": self._judged}, state.tensors)
+
+    def load_state(self, state: State) -> None:
+        self._judged = int(numbers(state.fields["judged"], (), 0, len(_JUDGED_AT), "schedule"))
+        self._shaded.load_state(state)
+
+
+def _held_to_depth(implementation: Implementation) -> Implementation:
+    assert isinstance(implementation, RadianceImplementation)
+    held, design = copy.copy(implementation), implementation.design
+    held.design = replace(design, recipe=lambda workload: replace(design.recipe(workload), depth_weight=_DEPTH_WEIGHT))
+    return held
 
 
 def _solid_points(views: TrainingViews, dataset: Dataset, header: Header, threads: int) -> Tensor:
@@ -117,8 +161,8 @@ def _solid_points(views: TrainingViews, dataset: Dataset, header: Header, thread
     return points
 
 
-def _where_solid(views: TrainingViews, dataset: Dataset, header: Header) -> tuple[Tensor, float]:
-    """The shader's shares, and the solid share of all pixels that show a surface."""
+def _where_solid(views: TrainingViews, dataset: Dataset, header: Header) -> tuple[np.ndarray, float]:
+    """A grid of how far the shader may count, and the solid share of all pixels that show a surface."""
     assert views.depths is not None
     side = int(np.clip(header.space.side / header.pixel_size / _PIXELS_A_CELL, 8, GRID))
     points, marks = [], []
@@ -134,4 +178,4 @@ def _where_solid(views: TrainingViews, dataset: Dataset, header: Header) -> tupl
         ndimage.uniform_filter(gathered(places, values, side), 3) for values in (is_solid, np.ones(len(places)))
     )
     ratio = solid / np.maximum(seen, 1 / 3**3)  # one pixel, after the filter
-    return as_shares((ratio - _SOME_SOLID) / (_ALL_SOLID - _SOME_SOLID)), float(is_solid.mean())
+    return ((ratio - _SOME_SOLID) / (_ALL_SOLID - _SOME_SOLID)).clip(0, 1), float(is_solid.mean())

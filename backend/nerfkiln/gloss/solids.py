@@ -14,6 +14,8 @@ from nerfkiln.radiance.sampling import Rays
 
 # How far before the middle of its opacity a field's surface may begin: so many training pixels, or else render steps.
 _SKIN_PIXELS, _SKIN_STEPS = 3.0, 4.0
+# A veil of half opacity is itself taken for the surface. The shader fades out on the way there, so that nothing pops.
+_CLEAR_VEIL, _SURFACE_OPACITY = 0.35, 0.5
 
 
 class WithSolids(Overlay):
@@ -35,6 +37,6 @@ class WithSolids(Overlay):
         if len(rows):
             shortened = replace(rays[rows], far=starts.maximum(rays.near[rows]))
             before = field.renderer.rays(shortened, field.step_length, self._regions(options)).rgba
-        return Takeover(
-            rows, shares[rows], self._light(points[rows], rays.directions[rows], True, options), starts, before
-        )
+        clearness = ((_SURFACE_OPACITY - before[:, 3:]) / (_SURFACE_OPACITY - _CLEAR_VEIL)).clamp(0, 1)
+        colours = self._light(points[rows], rays.directions[rows], True, options)
+        return Takeover(rows, shares[rows] * clearness, colours, starts, before)
