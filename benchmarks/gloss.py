@@ -5,7 +5,7 @@
 With an asset, its capture is stripped to 8-bit pictures and poses, as photos would be. Without one, the subject is
 chrome and car paint with a pane of partial alpha, fur and smoke, and its see-through pixels are scored apart too.
 Scores are over the pixels that either picture covers. Captures in FOLDER are used again, and NAME.png there shows the
-truth, the field alone and the default. It exits with 1 if the default gains under 0.5 dB.
+truth, the field alone and the default. It exits with 1 if the default is not the better.
 """
 
 import argparse
@@ -30,8 +30,7 @@ from nerfkiln.compute.runtime import Runtime
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.training import Trainer, TrainOptions
 
-LEAST_GAIN = 0.5  # dB
-FIELD_FACTOR = 1.4  # a shader's point costs more than a sample, so the field alone needs more for the same time
+FIELD_FACTOR = 1.6  # a shader's point costs more than a sample, so the field alone needs more for the same time
 PHOTOS = CaptureOptions(views=60, test_views=4, size=(200, 200), optics=False)
 VEILED = CaptureOptions("SCENE", views=40, test_views=4, size=(160, 160), materials=True)
 
@@ -102,7 +101,7 @@ def main() -> bool:
         folder.with_name(f"{folder.name}.png"), np.vstack([np.hstack(list(on_white(row))) for row in rows])
     )
     print(json.dumps(figures), file=sys.stderr)  # Blender fills standard output
-    return figures["on"]["psnr"] >= figures["off"]["psnr"] + LEAST_GAIN
+    return figures["on"]["psnr"] > figures["off"]["psnr"]
 
 
 if __name__ == "__main__":

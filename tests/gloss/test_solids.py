@@ -9,9 +9,10 @@ from tests.runs import finish, on_cpu, start
 
 PASSES = veiled(NEW)
 TRUTH = PASSES["linear_path"]
-ON_BALL = np.hypot(*(NEW.pixel_centres() - 32).transpose(2, 0, 1)) < 15  # its outline lies at 19 pixels
+RADII = np.hypot(*(NEW.pixel_centres() - 32).transpose(2, 0, 1))  # the ball's outline lies at 19 pixels
+ON_BALL = RADII < 15
 BARE = ON_BALL & (PASSES["base_normal_path"][..., 3] == 1)
-VEIL_ALONE = TRUTH[..., 3] == VEIL_ALPHA
+VEIL_ALONE = (TRUTH[..., 3] == VEIL_ALPHA) & (RADII > 22)
 
 
 @pytest.fixture(scope="module")

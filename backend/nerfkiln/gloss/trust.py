@@ -63,17 +63,19 @@ def trust_on_hull(
 
     If their own errors are independent, the mean squared difference between them is the sum of both, and the best
     share for the shader is the field's part of that sum. The shader's part is measured on the training pixels, and
-    the sum on new rays, which need no truth.
+    the sum on new rays, which need no truth. That flatters the shader, which has learned a little by heart too. So
+    the result lies halfway to what the training pixels alone would say.
     """
     places, directions = truth.places.numpy() - 0.5, truth.directions.numpy()
     rows, points, of_field, of_shader = _both(model, _rays_at(places, directions, runtime))
     wanted = truth.light.numpy()[rows] ** 0.5
     own_error = _means(points, ((wanted - of_shader) * (of_field - of_shader)).sum(-1), _BLUR)
+    on_old_rays = _means(points, np.square(of_field - of_shader).sum(-1), _BLUR)
 
     aside = normalised(np.cross(directions, random.normal(size=directions.shape)))
     _, points, of_field, of_shader = _both(model, _rays_at(places, normalised(directions + gap * aside), runtime))
-    both_errors = _means(points, np.square(of_field - of_shader).sum(-1), _BLUR)
-    return np.nan_to_num(1 - own_error / np.maximum(both_errors, 1e-9)).clip(0, 1)
+    on_new_rays = _means(points, np.square(of_field - of_shader).sum(-1), _BLUR)
+    return np.nan_to_num(1 - own_error / np.maximum([on_old_rays, on_new_rays], 1e-9)).clip(0, 1).mean(0)
 
 
 def _rays_at(places: np.ndarray, directions: np.ndarray, runtime: Runtime) -> Rays:
