@@ -94,7 +94,7 @@ def _curves(player: Any) -> list[Any]:
 
 def _with_dependencies(objects: Iterable[Any]) -> set[Any]:
     """Parents, armatures, shape keys, materials, node groups, the targets of constraints and drivers, and so on."""
-    uses = defaultdict(list)
+    uses: dict[Any, list[Any]] = defaultdict(list)
     for block, users in bpy.data.user_map().items():
         for user in users:
             uses[user].append(block)

@@ -36,7 +36,7 @@ class SourceObject:
     def animated(obj: Any) -> "SourceObject":
         mover = mover_of(obj)
         base = base_of(lineage(obj)[mover - 1]) if mover else obj.matrix_world
-        return replace(SourceObject.of(obj), mover=mover, base=tuple(np.ravel(base).tolist()))
+        return replace(SourceObject.of(obj), mover=mover, base=tuple(np.array(base).ravel().tolist()))
 
     @staticmethod
     def of(obj: Any) -> "SourceObject":

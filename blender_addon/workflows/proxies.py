@@ -10,6 +10,7 @@ import bpy
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from nerfkiln.core.cameras import Camera
 from nerfkiln.core.errors import EmptyModelError
 from nerfkiln.protocol import exchange
 from nerfkiln.protocol.exports import EditedModel, ExportMesh, ExportVolume
@@ -19,6 +20,7 @@ from nerfkiln.protocol.messages import Describe, MakeBillboard
 from ..importers.shapes import load_mesh
 from ..importers.smoke import load_smoke
 from ..importers.splats import load_splats
+from ..link.connection import Connection
 from ..link.steps import Steps
 from ..link.transfer import digest
 from ..preview import billboards, stand_ins
@@ -39,6 +41,9 @@ _SEE_THROUGH = (0.05, 0.95)  # alpha
 _OUTLINE_PIXELS = 2
 _LEAST_INNER = 1 / 4  # of those pixels. Wires and railings are nearly all outline, and are solid
 _GLANCE = (np.array([0.5, -0.8, 0.3]), 0.2, 256)  # from the front right, at five radii, with so many pixels across
+_GLANCE_TIMES = (1 / 6, 1 / 2, 5 / 6)  # of an animation
+
+_verdicts: dict[str, bool] = {}  # whether a model is smoke, by its stamp
 
 
 def shape_file(scene: Any, model: EditedModel, label: str, textured: bool, is_page: bool = False) -> Steps[Path | None]:
@@ -70,9 +75,25 @@ def load_shape(path: Path, name: str) -> Steps[Any]:
 
 
 def _is_smoke(model: EditedModel, label: str) -> Steps[bool]:
-    connection = yield from backend.connect_locally()
-    facts = yield from connection.ask(Describe(model.path), label)
-    camera = replace(eye_on(facts.bounds, *_GLANCE).camera, time=model.time)
+    """An animation is judged as a whole, or its shadow would flicker between a mesh's and a volume's."""
+    stamp = stand_ins.stamp(replace(model, time=0.0))
+    if stamp not in _verdicts:
+        connection = yield from backend.connect_locally()
+        facts = yield from connection.ask(Describe(model.path), label)
+        alphas = []
+        for time in _GLANCE_TIMES if facts.moves else [0]:
+            camera = replace(eye_on(facts.bounds, *_GLANCE).camera, time=time)
+            alphas.append((yield from _alpha(connection, model, camera, label)))
+        alpha = np.concatenate(alphas)
+        is_shown = alpha > _SEE_THROUGH[0]
+        windows = sliding_window_view(np.pad(is_shown, _OUTLINE_PIXELS), (2 * _OUTLINE_PIXELS + 1,) * 2)
+        inner = alpha[windows.all((2, 3))]
+        _verdicts[stamp] = bool(len(inner) > _LEAST_INNER * is_shown.sum() and np.median(inner) < _SEE_THROUGH[1])
+    return _verdicts[stamp]
+
+
+def _alpha(connection: Connection, model: EditedModel, camera: Camera, label: str) -> Steps[np.ndarray]:
+    """(height, width) as the camera has them. What the model's picture leaves of that is clear."""
     # Unclipped, so that a scene from photos shows its solid surroundings.
     instance = NerfInstance(model.path, camera, np.eye(4), model.regions, 0.0, FARTHEST)
     with workspace.scratch_folder() as scratch:
@@ -80,8 +101,7 @@ def _is_smoke(model: EditedModel, label: str) -> Steps[bool]:
         request = MakeBillboard(instance, str(colour), str(scratch / billboards.RELIEF), loose_only=model.loose_only)
         yield from connection.ask(request, label)
         image = bpy.data.images.load(str(colour))
-        alpha = np.array(image.pixels)[3::4].reshape(image.size[1], image.size[0])
+        width, height = image.size
+        alpha = np.array(image.pixels)[3::4].reshape(height, width)
         bpy.data.images.remove(image)
-    is_shown = alpha > _SEE_THROUGH[0]
-    is_inner = sliding_window_view(np.pad(is_shown, _OUTLINE_PIXELS), (2 * _OUTLINE_PIXELS + 1,) * 2).all((2, 3))
-    return bool(is_inner.sum() > _LEAST_INNER * is_shown.sum() and np.median(alpha[is_inner]) < _SEE_THROUGH[1])
+    return np.pad(alpha, ((0, camera.height - height), (0, camera.width - width)))

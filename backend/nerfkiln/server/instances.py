@@ -222,13 +222,17 @@ def _exposed(
     model: Model, instance: NerfInstance, camera: Camera, shutter: Shutter, cost: RayCost, report: Report
 ) -> Slices[Picture]:
     """The mean of its pictures while the shutter is open."""
-    times, pictures = blur.exposure_times(shutter), []
-    for number, moment in enumerate(times):
-        then = replace(instance, camera=replace(instance.camera, time=moment))
+    times = blur.exposure_times(shutter)
+
+    def drawn(number: int) -> Slices[Picture]:
+        then = replace(instance, camera=replace(instance.camera, time=times[number]))
         share = part(report, number / len(times), (number + 1) / len(times))
-        pictures.append((yield from render_instance(model, then, camera, cost, report=share)))
-        pictures = [blur.blended(*pictures, 1 / (number + 1))] if number else pictures
-    return pictures[0]
+        return render_instance(model, then, camera, cost, report=share)
+
+    mean = yield from drawn(0)
+    for number in range(1, len(times)):
+        mean = blur.blended(mean, (yield from drawn(number)), 1 / (number + 1))
+    return mean
 
 
 def _relief(camera: Camera, picture: Picture, near: float) -> np.ndarray:
