@@ -19,7 +19,7 @@ from nerfkiln.core.files import read_json, write_json
 from nerfkiln.core.validation import read_settings
 
 from ..capture.estimate import spell_seconds
-from ..capture.options import LISTED_RIGS, CaptureOptions
+from ..capture.options import LISTED_RIGS, OUTDOOR_EFFORT, CaptureOptions
 from ..link.process import home
 from ..link.steps import Status, Steps, reworded
 from . import animations, places
@@ -33,7 +33,6 @@ _PREPARATION_SECONDS = 6.0  # to start the background Blender, look at the scene
 _VIEW_SECONDS = 0.1  # to set a view up and to write it, whatever its size
 _SAMPLE_CORE_SECONDS = 2.5e-6  # for one sample of one pixel: a metal bottle takes 1.6e-6, and coated wicker 5e-6
 _FULL_FRAME_FACTOR = 3
-_PLACE_EFFORT = 0.25  # a place's training view has fewer samples, but costs as much to set up and to write
 _LOADING_SECONDS = 4.0  # before the first step of training
 _STAND_IN_SECONDS = 10.0
 _PAGE_SECONDS = 3.0  # of a flipbook
@@ -138,7 +137,7 @@ def _capture_seconds(scene: Any, options: CaptureOptions, sketch: Sketch) -> flo
     )
     weighted_views = sum(count * as_baked.sample_factor(split) for split, count in counts.items())
     if sketch.area and as_baked.materials:
-        weighted_views -= (1 - _PLACE_EFFORT) * counts["train"]
+        weighted_views -= (1 - OUTDOOR_EFFORT) * counts["train"]
     samples = weighted_views * width * height * (options.samples or scene.cycles.samples)
     filled: float = _FULL_FRAME_FACTOR if options.background == "WORLD" or options.rig.kind == "ROOM" else 1
     filled *= _LAYERS_FACTOR if options.animate and sketch.may_be_loose else 1
