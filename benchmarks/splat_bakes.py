@@ -56,7 +56,7 @@ def import_splats(options):
     scene.render.film_transparent = True
     scene.render.filepath = str(options.work / "cycles-")
     scene.cycles.samples = options.samples
-    scene.cycles.use_denoising = False
+    scene.cycles.use_denoising = not options.noisy
     bpy.ops.wm.save_as_mainfile(filepath=str(options.work / "splats.blend"))
     return True
 
@@ -129,7 +129,8 @@ def main():
     parser.add_argument("--work", type=lambda text: Path(text).resolve(), required=True)
     parser.add_argument("--blender", default=sys.executable, help="a Python that has bpy")
     parser.add_argument("--seconds", type=float, default=0, help="of distilling, in place of the default")
-    parser.add_argument("--samples", type=int, default=64, help="of Cycles, which does not denoise")
+    parser.add_argument("--samples", type=int, default=64, help="of Cycles")
+    parser.add_argument("--noisy", action="store_true", help="do not denoise, though the truth is denoised")
     options = parser.parse_args()
     options.work.mkdir(parents=True, exist_ok=True)
     os.environ["PATH"] = os.pathsep.join([os.environ["PATH"], str(Path(sys.executable).parent)])

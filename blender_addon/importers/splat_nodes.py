@@ -14,7 +14,9 @@ import numpy as np
 from nerfkiln.core.colour import REC709, WorkingSpace
 from nerfkiln.splats.harmonics import CONSTANT, FACTORS, polynomials
 
-from .materials import NodeGraph, blank, clipped, reinterpreted, to_working_space
+from . import splat_gloss
+from .formulas import Formulas
+from .materials import blank, clipped, reinterpreted, to_working_space
 
 # On each point, under the names that Blender 5.3 uses.
 SCALE = "scale"
@@ -24,17 +26,18 @@ OPACITY = "opacity"
 
 # On each square, for the material. So are the higher harmonics, each already times its factor.
 _COLOUR = "Color"  # the mean over all directions, and the opacity
-_OFFSET = "offset"  # from the centre, in the splat's own space
-_TO_OWN_SPACE = ("own_x", "own_y", "own_z")  # the rows of that matrix
-_RIVALS = "rivals"  # for each plane: 1 if it is this square's, -1 if another square is in it, else 0
+# From the centre, in the splat's own space. Its alpha holds the *rivals*, as the digits of a number: for each plane, 1
+# if it is this square's, -1 if another square is in it, else 0.
+_OFFSET = "offset"
+_DIGITS = (1, 3, 9)
+_TO_OWN_SPACE = ("own_x", "own_y", "own_z")  # the rows of that matrix. Their alphas are the shares of any gloss
 
 # A square ends where it is this faint, and is left out if its area is less than this share of the splat's largest.
 # A flat splat thus has one. In the viewport all have only one, and a smaller one, so that orbiting stays quick.
 _FOR_RENDERS = (0.01, 0.15, 0)
 _FOR_THE_VIEWPORT = (0.1, 0.999, 0)
-_EEVEE_DEGREE = 2  # A graphics card gives a material 15 attributes at most.
+_EEVEE_DEGREE = 2  # A graphics card gives a material 14 attributes at most, which is also why alphas are so full.
 _FULL = "Full in Viewport"
-_NODES_A_COLUMN = 6
 
 
 def harmonic_name(term: int) -> str:
@@ -42,36 +45,11 @@ def harmonic_name(term: int) -> str:
     return f"radiance:sh_{term - 1}"
 
 
-class _Formulas(NodeGraph):
-    """For trees that are mostly arithmetic. Nodes stand in the order in which they are made."""
-
-    def node(self, kind: str, inputs: dict[Any, Any] | None = None, **settings: Any) -> Any:
-        """Its outputs."""
-        return self.add(kind, *divmod(len(self.tree.nodes), _NODES_A_COLUMN), inputs, **settings).outputs
-
-    def scalar(self, operation: str, *operands: Any) -> Any:
-        return self.node("ShaderNodeMath", dict(enumerate(operands)), operation=operation)[0]
-
-    def vector(self, operation: str, *operands: Any) -> Any:
-        """A number stands for a vector of three of it."""
-        inputs = {at: (each,) * 3 if isinstance(each, float) else each for at, each in enumerate(operands)}
-        outputs = self.node("ShaderNodeVectorMath", inputs, operation=operation)
-        return outputs["Value" if operation == "DOT_PRODUCT" else 0]
-
-    def components(self, vector: Any) -> list[Any]:
-        return list(self.node("ShaderNodeSeparateXYZ", {0: vector}))
-
-    def extreme(self, operation: str, vector: Any) -> Any:
-        """The MINIMUM or MAXIMUM of its components."""
-        x, y, z = self.components(vector)
-        return self.scalar(operation, self.scalar(operation, x, y), z)
-
-
 @dataclass(frozen=True)
 class _Term:
     """A socket that Python's arithmetic works on, so that the harmonics' formulas are written only once."""
 
-    graph: _Formulas
+    graph: Formulas
     socket: Any
 
     def __mul__(self, other: "_Term | float") -> "_Term":
@@ -83,13 +61,13 @@ class _Term:
         return _Term(self.graph, self.graph.scalar("SUBTRACT", self.socket, other.socket))
 
 
-def geometry(degree: int, material: Any) -> Any:
+def geometry(degree: int, material: Any, is_glossy: bool = False) -> Any:
     """A node group from points with the attributes above to their squares."""
     tree: Any = bpy.data.node_groups.new("NeRF Splats", "GeometryNodeTree")
     for side in ("INPUT", "OUTPUT"):
         tree.interface.new_socket("Geometry", in_out=side, socket_type="NodeSocketGeometry")
     tree.interface.new_socket(_FULL, description="Show what a render shows. It is slower", socket_type="NodeSocketBool")
-    graph = _Formulas(tree)
+    graph = Formulas(tree)
     given = graph.node("NodeGroupInput")
     points = given["Geometry"]
     is_draft = graph.scalar("GREATER_THAN", graph.node("GeometryNodeIsViewport")[0], given[_FULL])
@@ -131,21 +109,27 @@ def geometry(degree: int, material: Any) -> Any:
     corner = graph.vector("MULTIPLY", graph.node("GeometryNodeInputPosition")[0], graph.scalar("SQRT", falloff))
     across, along, _ = graph.components(corner)
     offset = graph.vector("MULTIPLY_ADD", axis(1), across, graph.vector("MULTIPLY", axis(2), along))
-    mean = graph.components(graph.vector("MULTIPLY_ADD", base, CONSTANT, 0.5))
+
+    def with_alpha(vector: Any, alpha: Any) -> Any:
+        return graph.node("FunctionNodeCombineColor", dict(enumerate([*graph.components(vector), alpha])))[0]
+
+    rivals = graph.vector("SUBTRACT", graph.vector("MULTIPLY", normal, 2.0), present)
     stored = {
-        _OFFSET: offset,
-        _COLOUR: graph.node("FunctionNodeCombineColor", dict(enumerate([*mean, opacity])))[0],
-        _RIVALS: graph.vector("SUBTRACT", graph.vector("MULTIPLY", normal, 2.0), present),
+        _OFFSET: with_alpha(offset, graph.vector("DOT_PRODUCT", rivals, _DIGITS)),
+        _COLOUR: with_alpha(graph.vector("MULTIPLY_ADD", base, CONSTANT, 0.5), opacity),
     }
-    for name, unit, length in zip(_TO_OWN_SPACE, np.eye(3).tolist(), graph.components(scale), strict=True):
-        stored[name] = graph.vector("DIVIDE", turned(unit), length)
+    shares = graph.components(of_splat(splat_gloss.SHARE)) if is_glossy else [0.0] * 3
+    for name, unit, length, share in zip(_TO_OWN_SPACE, np.eye(3), graph.components(scale), shares, strict=True):
+        stored[name] = with_alpha(graph.vector("DIVIDE", turned(unit.tolist()), length), share)
+    if is_glossy:
+        stored[splat_gloss.NORMAL] = of_splat(splat_gloss.NORMAL)
     for term in range(1, (degree + 1) ** 2):
         stored[harmonic_name(term)] = graph.vector("MULTIPLY", of_splat(harmonic_name(term)), float(FACTORS[term]))
     for name, value in stored.items():
         squares = graph.node(
             "GeometryNodeStoreNamedAttribute",
             {0: squares, "Name": name, "Value": value},
-            data_type="FLOAT_COLOR" if name == _COLOUR else "FLOAT_VECTOR",
+            data_type="FLOAT_COLOR" if name in (_OFFSET, _COLOUR, *_TO_OWN_SPACE) else "FLOAT_VECTOR",
             domain="POINT" if name == _OFFSET else "FACE",
         )[0]
     place = graph.vector("ADD", of_splat("position"), turned(graph.vector("MULTIPLY", offset, scale)))
@@ -154,21 +138,27 @@ def geometry(degree: int, material: Any) -> Any:
     return tree
 
 
-def shading(name: str, degree: int, gain: float, space: WorkingSpace) -> Any:
+def shading(name: str, degree: int, gain: float, space: WorkingSpace, surroundings: Any = None) -> Any:
+    """`surroundings` is the image for splats that have gloss."""
     material, _ = blank(name)
-    graph = _Formulas(material.node_tree)
-    towards_eye = {0: graph.node("ShaderNodeNewGeometry")["Incoming"]}
-    local = graph.node("ShaderNodeVectorTransform", towards_eye, convert_from="WORLD", convert_to="OBJECT")[0]
-    direction = graph.vector("NORMALIZE", graph.vector("MULTIPLY", local, -1.0))
+    graph = Formulas(material.node_tree)
+    direction = _direction(graph)
+    rows = [graph.node("ShaderNodeAttribute", attribute_name=name) for name in _TO_OWN_SPACE]
+    factors = None
+    if surroundings:
+        shares = graph.node("ShaderNodeCombineXYZ", {at: row["Alpha"] for at, row in enumerate(rows)})[0]
+        factors = splat_gloss.factors(graph, direction, shares, surroundings)
     mean = graph.node("ShaderNodeAttribute", attribute_name=_COLOUR)
-    alpha = graph.scalar("MULTIPLY", mean["Alpha"], _peak_along(graph, direction))
+    alpha = graph.scalar("MULTIPLY", mean["Alpha"], _peak_along(graph, direction, [row["Vector"] for row in rows]))
     clear = graph.node("ShaderNodeBsdfTransparent")[0]
     colours = [mean["Color"]]  # with ever more terms
     values = polynomials(*(_Term(graph, socket) for socket in graph.components(direction)))
     for term, value in enumerate(values[: (degree + 1) ** 2 - 1], 1):
-        colours.append(graph.vector("MULTIPLY_ADD", _attribute(graph, harmonic_name(term)), value.socket, colours[-1]))
+        colours.append(graph.vector("MULTIPLY_ADD", graph.attribute(harmonic_name(term)), value.socket, colours[-1]))
     for target, its_degree in (("CYCLES", degree), ("EEVEE", min(degree, _EEVEE_DEGREE))):
         light = _srgb_to_linear(graph, colours[(its_degree + 1) ** 2 - 1])
+        if factors:
+            light = graph.vector("MULTIPLY", light, factors)
         light = clipped(graph, to_working_space(graph, light, space))
         emission = graph.node("ShaderNodeEmission", {"Color": light, "Strength": gain})[0]
         surface = graph.node("ShaderNodeMixShader", {0: alpha, 1: clear, 2: emission})[0]
@@ -176,35 +166,46 @@ def shading(name: str, degree: int, gain: float, space: WorkingSpace) -> Any:
     return material
 
 
-def native_shading(name: str, gain: float, space: WorkingSpace) -> Any:
-    """Blender's own splats need a material only to be brighter or darker than their colours, or to leave Rec.709."""
+def native_shading(name: str, gain: float, space: WorkingSpace, surroundings: Any = None) -> Any:
+    """Blender's own splats need a material only for gloss, to be brighter or darker, or to leave Rec.709."""
     material, graph = blank(name)
+    formulas = Formulas(material.node_tree)
     light = graph.add("ShaderNodeAttribute", -3, attribute_name="radiance").outputs["Color"]
     if space != REC709:
         light = clipped(graph, reinterpreted(graph, light, space))
-    graph.finish("Surface", graph.emission(light, gain))
+    if surroundings:
+        direction, shares = _direction(formulas), formulas.attribute(splat_gloss.SHARE)
+        light = formulas.vector("MULTIPLY", light, splat_gloss.factors(formulas, direction, shares, surroundings))
+    emission = formulas.node("ShaderNodeEmission", {"Color": light, "Strength": gain})[0]
+    formulas.node("ShaderNodeOutputMaterial", {"Surface": emission})
     return material
 
 
-def _peak_along(graph: _Formulas, direction: Any) -> Any:
+def _direction(graph: Formulas) -> Any:
+    """Of the ray, within the object."""
+    towards_eye = {0: graph.node("ShaderNodeNewGeometry")["Incoming"]}
+    local = graph.node("ShaderNodeVectorTransform", towards_eye, convert_from="WORLD", convert_to="OBJECT")[0]
+    return graph.vector("NORMALIZE", graph.vector("MULTIPLY", local, -1.0))
+
+
+def _peak_along(graph: Formulas, direction: Any, to_own_space: list[Any]) -> Any:
     """Of the Gaussian, from 0 to 1. It is 0 on all of a splat's squares but the one that faces the ray most."""
-    rows = [graph.vector("DOT_PRODUCT", _attribute(graph, name), direction) for name in _TO_OWN_SPACE]
+    offset = graph.node("ShaderNodeAttribute", attribute_name=_OFFSET)
+    shifted = graph.vector("DIVIDE", graph.scalar("ADD", offset["Alpha"], sum(_DIGITS) + 0.5), _DIGITS)
+    rivals = graph.vector("SUBTRACT", graph.vector("MODULO", graph.vector("FLOOR", shifted), 3.0), 1.0)
+    rows = [graph.vector("DOT_PRODUCT", row, direction) for row in to_own_space]
     heading = graph.vector("NORMALIZE", graph.node("ShaderNodeCombineXYZ", dict(enumerate(rows)))[0])
-    facing = graph.vector("MULTIPLY", graph.vector("ABSOLUTE", heading), _attribute(graph, _RIVALS))
+    facing = graph.vector("MULTIPLY", graph.vector("ABSOLUTE", heading), rivals)
     lead = graph.scalar("ADD", graph.extreme("MAXIMUM", facing), graph.extreme("MINIMUM", facing))
-    miss = graph.vector("CROSS_PRODUCT", _attribute(graph, _OFFSET), heading)
+    miss = graph.vector("CROSS_PRODUCT", offset["Vector"], heading)
     peak = graph.scalar("POWER", np.exp(-0.5), graph.vector("DOT_PRODUCT", miss, miss))
     return graph.scalar("MULTIPLY", peak, graph.scalar("GREATER_THAN", lead, 0))
 
 
-def _srgb_to_linear(graph: _Formulas, colour: Any) -> Any:
+def _srgb_to_linear(graph: Formulas, colour: Any) -> Any:
     """The curve above the knee, less what the straight part loses below it."""
     knee = 0.04045
     above = graph.vector("MULTIPLY_ADD", graph.vector("MAXIMUM", colour, knee), 1 / 1.055, 0.055 / 1.055)
     below = graph.vector("MINIMUM", graph.vector("SUBTRACT", colour, knee), 0.0)
     light = graph.vector("MULTIPLY_ADD", below, 1 / 12.92, graph.node("ShaderNodeGamma", {0: above, 1: 2.4})[0])
     return graph.vector("MAXIMUM", light, 0.0)
-
-
-def _attribute(graph: _Formulas, name: str) -> Any:
-    return graph.node("ShaderNodeAttribute", attribute_name=name)["Vector"]

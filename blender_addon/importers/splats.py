@@ -3,7 +3,7 @@
 From Blender 5.3 it is a native splat object. Before, it is loose vertices, which geometry nodes turn into splats.
 """
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,11 @@ from nerfkiln.core import quaternions
 from nerfkiln.core.colour import REC709, WorkingSpace
 from nerfkiln.protocol import exchange
 from nerfkiln.splats.cloud import ARRAYS, SplatCloud
+from nerfkiln.splats.gloss import Gloss
 
 from ..link.steps import Steps
 from ..scene.placing import ORIGIN, new_object
-from . import splat_nodes
+from . import splat_gloss, splat_nodes
 from .splat_nodes import BASE, OPACITY, ROTATION, SCALE, harmonic_name
 
 IS_NATIVE = bpy.app.version >= (5, 3)
@@ -39,6 +40,8 @@ def load_splats(path: Path, name: str) -> Steps[Any]:
         for key in ARRAYS:
             arrays[key] = file[key]
             yield None
+        if "surroundings" in file:
+            arrays["gloss"] = Gloss(*(file[each.name] for each in fields(Gloss)))
     return splat_object(SplatCloud(**arrays), name, gain, space)
 
 
@@ -46,7 +49,8 @@ def splat_object(cloud: SplatCloud, name: str, gain: float = 1.0, space: Working
     """It emits `gain` times the light of its colours, which is in `space`."""
     centre = (cloud.positions.min(0) + cloud.positions.max(0)) / 2
     cloud = _fit_for_cycles(replace(cloud, positions=cloud.positions - centre))
-    obj = _native(cloud, name, gain, space) if IS_NATIVE else _with_nodes(cloud, name, gain, space)
+    surroundings = cloud.gloss and splat_gloss.surroundings_image(cloud.gloss, name)
+    obj = (_native if IS_NATIVE else _with_nodes)(cloud, name, gain, space, surroundings)
     obj.location = obj[ORIGIN] = centre.tolist()
     return obj
 
@@ -91,26 +95,27 @@ def _fit_for_cycles(cloud: SplatCloud) -> SplatCloud:
     return replace(cloud, positions=(cloud.positions + steps * normals).astype(np.float32), scales=scales)
 
 
-def _native(cloud: SplatCloud, name: str, gain: float, space: WorkingSpace) -> Any:
+def _native(cloud: SplatCloud, name: str, gain: float, space: WorkingSpace, surroundings: Any) -> Any:
     points: Any = bpy.data.pointclouds.new(name)
     points.type = "GAUSSIAN_SPLAT"
     points.resize(len(cloud))
     _fill(points, cloud, [(BASE, "FLOAT4", "vector", np.column_stack([cloud.harmonics[:, 0], cloud.opacities]))])
     # Not in the colours: Cycles rounds their higher harmonics to 8 bits between -1 and 1, and clips them to Rec.709.
-    if gain != 1 or space != REC709:
-        points.materials.append(splat_nodes.native_shading(name, gain, space))
+    if gain != 1 or space != REC709 or surroundings:
+        points.materials.append(splat_nodes.native_shading(name, gain, space, surroundings))
     return new_object(name, points)
 
 
-def _with_nodes(cloud: SplatCloud, name: str, gain: float, space: WorkingSpace) -> Any:
+def _with_nodes(cloud: SplatCloud, name: str, gain: float, space: WorkingSpace, surroundings: Any) -> Any:
     mesh: Any = bpy.data.meshes.new(name)
     mesh.vertices.add(len(cloud))
     # Harmonics are no colour, so they must not be stored as one, which colour management is free to convert.
     constant = (BASE, "FLOAT_VECTOR", "vector", cloud.harmonics[:, 0])
     _fill(mesh, cloud, [constant, (OPACITY, "FLOAT", "value", cloud.opacities)])
-    mesh.materials.append(splat_nodes.shading(name, cloud.degree, gain, space))
+    mesh.materials.append(splat_nodes.shading(name, cloud.degree, gain, space, surroundings))
     obj = new_object(name, mesh)
-    obj.modifiers.new(_MODIFIER, "NODES").node_group = splat_nodes.geometry(cloud.degree, mesh.materials[0])
+    tree = splat_nodes.geometry(cloud.degree, mesh.materials[0], is_glossy=surroundings is not None)
+    obj.modifiers.new(_MODIFIER, "NODES").node_group = tree
     return obj
 
 
@@ -124,6 +129,10 @@ def _fill(data: Any, cloud: SplatCloud, base: list[tuple[str, str, str, np.ndarr
     ]
     for term in range(1, cloud.harmonics.shape[1]):
         columns.append((harmonic_name(term), "FLOAT_VECTOR", "vector", cloud.harmonics[:, term]))
+    if cloud.gloss:
+        columns += [
+            (name, "FLOAT_VECTOR", "vector", each) for name, each in splat_gloss.attributes(cloud.gloss).items()
+        ]
     for name, kind, key, values in columns:
         attribute = data.attributes.get(name) or data.attributes.new(name, kind, "POINT")
         attribute.data.foreach_set(key, values.ravel())

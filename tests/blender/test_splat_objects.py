@@ -1,6 +1,7 @@
 """Splats as Cycles and EEVEE render them, and our files as Blender's own importers read them."""
 
 import subprocess
+from dataclasses import replace
 
 import bpy
 import numpy as np
@@ -13,9 +14,10 @@ from nerfkiln.core.colour import srgb_to_linear
 from nerfkiln.splats.files import write_splats
 from nerfkiln.splats.transforms import transformed
 from tests.blender.splat_studio import cloud_in, read_with_blender, render
-from tests.splats.clouds import assert_same, coplanar_sheet, psnr, random_cloud, ray_traced
+from tests.splats.clouds import assert_same, coplanar_sheet, psnr, random_cloud, ray_traced, with_random_gloss
 
 CLOUD = random_cloud(80, size=0.1, blending="linear")
+GLOSSY = with_random_gloss(CLOUD)
 
 
 def camera_at(eye, target=(0.2, 0.2, 0.25)):
@@ -51,11 +53,23 @@ def test_an_instance_may_be_turned_stretched_and_mirrored(scene, tmp_path):
     assert psnr(picture, ray_traced(moved, camera, srgb_to_linear)) > 35
 
 
+def test_gloss_turns_with_the_object_and_is_saved_in_its_file(scene, tmp_path):
+    obj, camera = add(scene, GLOSSY), camera_at((2, 1.5, 1.8))
+    turn = Euler((0.5, 1, 2)).to_matrix().to_4x4()
+    obj.matrix_world = turn @ Matrix.Translation(obj.location)
+    bpy.ops.wm.save_as_mainfile(filepath=str(tmp_path / "glossy.blend"))
+    bpy.ops.wm.open_mainfile(filepath=str(tmp_path / "glossy.blend"))
+    picture = render(bpy.context.scene, replace(camera, pose=np.array(turn) @ camera.pose), tmp_path, samples=128)
+    assert psnr(picture, ray_traced(GLOSSY, camera, srgb_to_linear)) > 35
+    assert psnr(picture, ray_traced(CLOUD, camera, srgb_to_linear)) < 32
+
+
 def test_eevee_shows_them_too(scene, tmp_path):
-    add(scene, CLOUD, gain=2)
+    add(scene, GLOSSY, gain=2)
     camera = camera_at((0.2, -2.5, 0.3))
     picture = render(scene, camera, tmp_path, samples=32, eevee=True)
-    assert psnr(picture / [2, 2, 2, 1], ray_traced(CLOUD, camera, srgb_to_linear)) > 26
+    glossy, plain = (psnr(picture / [2, 2, 2, 1], ray_traced(each, camera, srgb_to_linear)) for each in (GLOSSY, CLOUD))
+    assert glossy > max(26, plain + 1)
 
 
 def test_a_sheet_of_splats_in_one_plane_is_solid(scene, tmp_path):

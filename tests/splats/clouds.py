@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from nerfkiln.splats.cloud import SplatCloud
+from nerfkiln.splats.gloss import BLURS, GRAZING_SHARPENING, MAP_SIZE, Gloss, map_directions
 from nerfkiln.splats.harmonics import CONSTANT, basis
 
 
@@ -24,6 +26,30 @@ def random_cloud(count=200, degree=3, seed=0, size=0.03, **others):
         harmonics,
     )
     return SplatCloud(*(array.astype(np.float32) for array in arrays), **others)
+
+
+def with_random_gloss(cloud):
+    """Under waves of light that differ with the blur, and from every turned or mirrored copy of themselves."""
+    random = np.random.default_rng(0)
+    normals = random.normal(size=(len(cloud), 3))
+    phases = map_directions() @ [[3, 1, 2], [1, -4, 2], [2, 2, -3]]
+    arrays = (
+        normals / np.linalg.norm(normals, axis=1, keepdims=True),
+        random.uniform(0, BLURS - 1, len(cloud)),
+        random.uniform(0.5, 1, (len(cloud), 3)),
+        np.array([1 + np.sin(phases + 1.5 * blur) for blur in range(BLURS)]),
+    )
+    return replace(cloud, gloss=Gloss(*(array.astype(np.float32) for array in arrays)))
+
+
+def gloss_along(gloss, directions):
+    """(directions, n, 3) factors of each splat's light."""
+    cosines = directions @ gloss.normals.T
+    x, y, z = (directions[:, None] - 2 * cosines[..., None] * gloss.normals).transpose(2, 0, 1)
+    rows, columns = (np.array([y, x]) / np.sqrt(1 + abs(z)) + 1) * (MAP_SIZE - 1) / 2
+    places = [gloss.blurs - GRAZING_SHARPENING * (1 - abs(cosines)), z < 0, rows, columns]
+    light = [map_coordinates(gloss.surroundings[..., channel], places, order=1, mode="nearest") for channel in range(3)]
+    return 1 + gloss.shares * (np.dstack(light) - 1)
 
 
 def axes_of(cloud):
@@ -95,6 +121,8 @@ def ray_traced(cloud, camera, decode=lambda colours: colours):
     depths = -(starts * headings).sum(-1) / np.square(headings).sum(-1)
     alphas = cloud.opacities * np.exp(-0.5 * np.square(starts + depths[..., None] * headings).sum(-1)) * (depths > 0)
     colours = decode(np.maximum(colours_along(cloud, directions), 0)).transpose(1, 0, 2)
+    if cloud.gloss:
+        colours = colours * gloss_along(cloud.gloss, directions)
     order = depths.argsort(1)
     alphas = np.take_along_axis(alphas, order, 1)
     weights = alphas * np.cumprod(np.column_stack([np.ones(len(alphas)), 1 - alphas[:, :-1]]), 1)

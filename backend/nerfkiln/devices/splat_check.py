@@ -11,12 +11,14 @@ from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.core.view import View
 from nerfkiln.methods.splats import RASTERISERS
 from nerfkiln.methods.splats import table as columns
+from nerfkiln.methods.splats.gloss import add_gloss
 from nerfkiln.methods.splats.lenses import lens_of
 from nerfkiln.methods.splats.rasteriser import Lens, Rasteriser, Shot
 from nerfkiln.methods.splats.recipe import Recipe
 from nerfkiln.methods.splats.table import COLOUR, OPACITY, POSITION, ROTATION, SCALE, SplatTable, grouped, ungrouped
 from nerfkiln.scene.space import Space
 from nerfkiln.scene.views import TrainingViews
+from nerfkiln.splats.gloss import BLURS
 
 SPACE = Space(np.zeros(3), 1.0, False)
 CAMERA = Camera(look_at(np.array([1.1, -0.9, 0.5]), np.zeros(3)), 70, 45, 75, 80, 33, 24)  # its last tiles are cut
@@ -34,7 +36,7 @@ def check_splats(runtime: Runtime, twin: Runtime) -> None:
 
 def _results(runtime: Runtime, is_linear: bool) -> dict[str, Tensor]:
     rasteriser, lens = RASTERISERS[runtime.backend](runtime), lens_of(View(CAMERA), SPACE)
-    table = random_table(is_linear=is_linear, device=runtime.device)
+    table = random_table(is_linear=is_linear, is_glossy=is_linear, device=runtime.device)
     picture = rasteriser.draw(table, lens, None)
     return {"picture": picture.rgba, "depth": picture.depth} | step_results(rasteriser, table, lens, 2)
 
@@ -45,6 +47,7 @@ def random_table(
     degree: int = 3,
     is_linear: bool = False,
     is_antialiased: bool = True,
+    is_glossy: bool = False,
     device: torch.device | str = "cpu",
 ) -> SplatTable:
     """From specks to splats that span several tiles, and from faint to solid. Some colours are negative."""
@@ -56,7 +59,19 @@ def random_table(
     rows[:, COLOUR + 3 :] *= 0.2
     table = SplatTable(torch.empty(0, device=device), 0, is_linear, is_antialiased)
     table.fill(rows)
+    if is_glossy:
+        add_gloss(table, table.rows()[:, COLOUR : COLOUR + 3], _waves_of_light)
+        rows = table.rows()
+        gloss = rows[:, table.gloss_column :]
+        gloss[:, columns.BLUR] = (BLURS * rows[:, COLOUR].sigmoid() - 0.5).clamp(0, BLURS - 1)
+        gloss[:, columns.SHARE : columns.GLOSS_VARIANCE] = rows[:, COLOUR : COLOUR + 3]
+        gloss[:, columns.GLOSS_VARIANCE :] = 1
+        table.fill(rows)
     return table
+
+
+def _waves_of_light(directions: np.ndarray, alphas: np.ndarray) -> np.ndarray:
+    return 1.1 + np.sin(directions @ [[3, 1, 2], [1, -4, 2], [2, 2, -3]] + np.log(alphas)[:, None])
 
 
 def step_results(rasteriser: Rasteriser, table: SplatTable, lens: Lens, steps: int) -> dict[str, Tensor]:
@@ -69,11 +84,13 @@ def step_results(rasteriser: Rasteriser, table: SplatTable, lens: Lens, steps: i
     shots = [Shot(lens=lens, first_pixel=views.firsts[step % 2], shift=(3, step % 4), **looks) for step in range(steps)]
     shots[0].lens.far = 1.5  # so later steps need more entries
     lesson = Recipe(splats=table.count, degree=3, pixel_size=1e-3, grain=0.1 * table.is_linear).lesson(0, 0.1, 3)
-    lesson.alpha_weight = 1
+    lesson.alpha_weight, lesson.shrinking = 1, 0.01
     rasteriser.study(views)
     seen, squared_error = rasteriser.take_steps(table, history, shots, lesson)
-    parts = (table.rows() - first_rows).tensor_split([SCALE, OPACITY, ROTATION, COLOUR, COLOUR + 3], 1)
+    changes = table.rows() - first_rows
+    parts = changes[:, : table.gloss_column].tensor_split([SCALE, OPACITY, ROTATION, COLOUR, COLOUR + 3], 1)
     results = dict(zip(("positions", "scales", "opacities", "rotations", "colours", "harmonics"), parts, strict=True))
+    results |= {f"gloss {column}": values for column, values in enumerate(changes[:, table.gloss_column :].T)}
     learned = ungrouped(history, table.count) - first_history
     results |= {f"history {column}": values for column, values in enumerate(learned.T)}
     return results | {"seen": torch.tensor(float(seen)), "squared error": torch.tensor(squared_error)}

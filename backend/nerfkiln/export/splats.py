@@ -30,6 +30,7 @@ class SplatOptions:
     blending: Blending
     count: int | None = None  # at most
     seconds: float | None = None  # of distilling. 0 takes a model of splats as it is
+    gloss: bool = False  # whether they may have it, which only `write_exchange` passes on
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +71,9 @@ def from_model(model: "Model", options: SplatOptions, look: Encoding, report: Re
     if own is not None and (is_fit or options.seconds == 0):
         cloud = from_cloud(own, options, replace(look, exposure=look.exposure - model.encoding.exposure)).cloud
     else:
+        seconds = options.seconds or None
         cloud = distil(
-            model, options.blending, look, count=options.count, seconds=options.seconds or None, report=report
+            model, options.blending, look, count=options.count, seconds=seconds, gloss=options.gloss, report=report
         )
     light = model.encoding if options.blending == "linear" else Encoding()
     # A room or a landscape looks right only from where its photos were taken.
@@ -103,5 +105,6 @@ def record_origin(path: Path, origin: np.ndarray) -> Path | None:
 
 def write_exchange(path: Path, made: MadeSplats) -> None:
     light = {"gain": 2.0**-made.exposure, "working_space": made.working_space.chromaticities}
+    gloss = vars(made.cloud.gloss) if made.cloud.gloss else {}
     with replacing(path) as scratch:
-        exchange.write(scratch, light | {name: getattr(made.cloud, name) for name in ARRAYS})
+        exchange.write(scratch, light | gloss | {name: getattr(made.cloud, name) for name in ARRAYS})

@@ -112,7 +112,7 @@ def _export_splats(request: exports.ExportSplats, device: str, report: Report, t
     if wanted_file:
         check_splats_path(folder / wanted_file.name)
     blending = wanted_file.blending if wanted_file else "linear"
-    options = splats.SplatOptions(blending, request.count or None, request.seconds or None)
+    options = splats.SplatOptions(blending, request.count or None, request.seconds or None, gloss=not wanted_file)
     if is_splat_file(Path(request.model.path)):
         cloud = trimmed(read_splats(Path(request.model.path)), request.model.regions)
         made = splats.from_cloud(cloud, options, exchange.attached_look(request.attachment, Encoding(linear=True)))

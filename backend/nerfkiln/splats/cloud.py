@@ -6,6 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from nerfkiln.splats.gloss import Gloss
+
 # A splat's colour is always an sRGB value. Renderers differ in what they blend.
 #   "display"  the values as they are, as 3DGS, web viewers and game engines do. The result goes straight to the screen
 #   "linear"   the light that each value stands for, as Blender does. Values may pass 1, and a view transform follows
@@ -30,12 +32,14 @@ class SplatCloud:
     blending: Blending = "display"  # what it was trained for
     # Whether it was trained with a pixel filter that dims a splat as much as it widens it. 3DGS's only widens.
     antialiased: bool = False
+    gloss: Gloss | None = None  # only for Blender
 
     def __len__(self) -> int:
         return len(self.positions)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "SplatCloud":
-        return replace(self, **{name: getattr(self, name)[chosen] for name in ARRAYS})
+        arrays = {name: getattr(self, name)[chosen] for name in ARRAYS}
+        return replace(self, **arrays, gloss=self.gloss and self.gloss[chosen])
 
     @property
     def degree(self) -> int:

@@ -19,7 +19,8 @@ _DIRECTIONS_FOR_COLOURS = 32  # fewer, as every splat is coloured at each
 
 
 def transformed(cloud: SplatCloud, matrix: np.ndarray) -> SplatCloud:
-    """Through any invertible (4, 4) affine transform. A ray that is carried along sees the colour that it saw."""
+    """Through any invertible (4, 4) affine transform. A ray that is carried along sees the colour that it saw, but
+    for any gloss, which is left out."""
     linear = matrix[:3, :3]
     stretches = np.linalg.svd(linear, compute_uv=False)
     is_even = stretches[0] - stretches[-1] <= _SAME_STRETCH * stretches[0]
@@ -33,6 +34,7 @@ def transformed(cloud: SplatCloud, matrix: np.ndarray) -> SplatCloud:
         scales=scales.astype(np.float32),
         rotations=rotations.astype(np.float32),
         harmonics=mixing.astype(np.float32) @ cloud.harmonics,
+        gloss=None,
     )
 
 

@@ -21,6 +21,8 @@ from nerfkiln.core.geometry import box_corners, farthest_points, normalised
 from nerfkiln.core.progress import Report, part, silent
 from nerfkiln.interface import Burst, TrainingTask, TrainOptions
 from nerfkiln.methods import pick_implementation
+from nerfkiln.methods.splats.gloss import add_gloss
+from nerfkiln.methods.splats.learner import SplatLearner
 from nerfkiln.methods.splats.recipe import TEXTURE_NOISE, choose_recipe
 from nerfkiln.model import Model
 from nerfkiln.model.files import read_model_file
@@ -28,6 +30,7 @@ from nerfkiln.model.model import model_from_file
 from nerfkiln.model.splats import cloud_of, model_from_cloud
 from nerfkiln.scene.hull import free_space_maps
 from nerfkiln.scene.views import BRIGHTEST, TrainingViews, depths_to_lengths
+from nerfkiln.shading import WithShading
 from nerfkiln.splats.cloud import Blending, SplatCloud
 from nerfkiln.splats.transforms import brightened, reblended, thinned
 
@@ -40,6 +43,7 @@ _MOST_SPLATS = 300_000  # by default, so that a web page stays under 10 MB
 _SPLAT_SHARE = 0.5
 _RENDERING_SHARE = 0.3  # of the time, at most
 _VIEWS = (32, 400)  # the fewest, however long they take; and enough
+_FEWEST_VIEWS_AGAIN = 12  # for splats that have learned a like model
 _MOST_PIXELS = 60_000_000  # of all views: 0.7 GB
 _LONGEST_SIDE = 1024  # pixels
 _NEIGHBOURS = 4  # a new camera stands between an old one and one of so many
@@ -56,12 +60,14 @@ def distil(
     count: int | None = None,
     seconds: float | None = None,
     start: SplatCloud | None = None,
+    gloss: bool = False,
     report: Report = silent,
 ) -> SplatCloud:
     """Up to `count` splats that look like the model, with its regions and at its time. Splats are only tuned.
 
     For "display" they show it through `look`. For "linear" they hold its light after exposure, in its working space.
     `start` is what an earlier call gave for a like model, such as the frame before. It is trained on, which is quicker.
+    With `gloss`, new linear splats of a model that has a shader reflect its surroundings: see `splats.gloss`.
     """
     implementation, runtime = pick_implementation("splats", model.runtime)
     round_figure = implementation.prepare()
@@ -70,7 +76,8 @@ def distil(
     is_linear = blending == "linear"
     header = replace(model.header, method="splats", encoding=Encoding(is_linear))
     cameras = _cameras_round(model)
-    in_time = _until(started + _RENDERING_SHARE * seconds, len(cameras), part(report, 0, _RENDERING_SHARE))
+    fewest = _VIEWS[0] if start is None else _FEWEST_VIEWS_AGAIN
+    in_time = _until(started + _RENDERING_SHARE * seconds, fewest, len(cameras), part(report, 0, _RENDERING_SHARE))
     shown = _as_light(model.encoding, model.encoding) if is_linear else _as_displayed(look)
     # One ray a pixel is quicker, and many such views together show an edge sharper than any smoothed one does.
     views = _rendered(model, cameras, in_time, shown, is_linear, antialias=False)
@@ -96,6 +103,12 @@ def distil(
     task = replace(task, options=TrainOptions(method="splats", method_options={"splats": str(count)}))
     with runtime.working():
         learner = implementation.start(task, begun)
+        assert isinstance(learner, SplatLearner)
+        if is_linear:
+            learner.aim_at_cycles()
+        if gloss and is_linear and begun is None and (source := _shaded(model)):
+            normals = source.materials(learner.model.cloud().positions)[0]
+            add_gloss(learner.model.table, runtime.floats(normals), source.surroundings)
     # Slow pictures may have used up the budget, and the splats must still learn.
     left = max(started + seconds - time.perf_counter(), seconds / 2)
     first, steps, started = 0 if begun is None else _TUNING_FROM, 0, time.perf_counter()
@@ -130,6 +143,12 @@ def with_teacher(views: TrainingViews, encoding: Encoding, path: Path, runtime: 
     return taught
 
 
+def _shaded(model: Model) -> WithShading | None:
+    """The shader may lie under traced mirrors and glass."""
+    held = (model.representation, getattr(model.representation, "inner", None))
+    return next((each for each in held if isinstance(each, WithShading)), None)
+
+
 def _rendered(
     model: Model, cameras: list[Camera], turns: Iterable[int], shown: Shown, is_linear: bool, antialias: bool
 ) -> TrainingViews:
@@ -157,11 +176,11 @@ def _as_displayed(look: Encoding) -> Shown:
     return lambda rgba: np.rint(255 * look.to_display(rgba))
 
 
-def _until(deadline: float, most: int, report: Report) -> Iterator[int]:
+def _until(deadline: float, fewest: int, most: int, report: Report) -> Iterator[int]:
     started = time.perf_counter()
     for view in range(most):
         spent = (time.perf_counter() - started) / max(deadline - started, 1e-9)
-        if spent >= 1 and view >= _VIEWS[0]:
+        if spent >= 1 and view >= fewest:
             return
         report(min(max(spent, view / most), 1))
         yield view

@@ -26,6 +26,7 @@ REGIONS = [Region("box", True, np.diag([0.4, 0.3, 0.5, 1])), Region("sphere", Fa
 LESSONS = {
     "plain": ("pinhole", {}),
     "light": ("distorted", {"is_linear": True}),
+    "glossy": ("pinhole", {"is_linear": True, "is_glossy": True}),
     "undimmed": ("orthographic", {"is_antialiased": False, "degree": 1}),
     "crowded": ("inside", {"size": 0.08}),
 }

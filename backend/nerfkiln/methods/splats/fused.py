@@ -14,6 +14,7 @@ from nerfkiln.methods.splats import rasteriser, table
 from nerfkiln.methods.splats.rasteriser import Lens, Lesson, Shot
 from nerfkiln.methods.splats.table import SplatTable
 from nerfkiln.radiance import losses
+from nerfkiln.splats import gloss
 from nerfkiln.splats.harmonics import FACTORS
 
 FOLDER = Path(__file__).parent / "kernels"
@@ -22,11 +23,13 @@ _MOST_ENTRIES = 1 << 27  # a dozen tiles for each splat of the largest cloud
 _SHARED = {
     colour: "TONE_TOE",
     geometry: "REGION_COLUMNS",
+    gloss: "BLURS GRAZING_SHARPENING MAP_SIZE",
     losses: "TONE_SCALE",
     rasteriser: "BLOCK SSIM_BRIGHTNESS_FLOOR SSIM_CONTRAST_FLOOR MEAN_BETA VARIANCE_BETA LEAST_VARIANCE LONGEST_STEP "
     "LARGEST_HARMONIC LARGEST_SCALE",
     table: "GROUP POSITION SCALE OPACITY ROTATION COLOUR MOST_TERMS LARGEST_LOGIT SHAPE_VALUES MEAN VARIANCE "
-    "COLOUR_VARIANCE EFFECT BLAME HISTORY_COLUMNS LEAST_ALPHA MOST_ALPHA LEAST_TRANSMITTANCE",
+    "COLOUR_VARIANCE EFFECT BLAME HISTORY_COLUMNS LEAST_ALPHA MOST_ALPHA LEAST_TRANSMITTANCE "
+    "NORMAL BLUR SHARE GLOSS_VARIANCE",
 }
 
 
@@ -41,6 +44,8 @@ class Splats(Struct):
     is_linear = member("bool")
     is_antialiased = member("bool")
     filter_variance = member("float")
+    gloss = member("int")  # its first column
+    surroundings = member("const float*")  # null, if there is no gloss
     regions = member("const float*")
     region_count = member("int")
 
@@ -56,6 +61,8 @@ class Splats(Struct):
             is_linear=splats.is_linear,
             is_antialiased=splats.is_antialiased,
             filter_variance=splats.filter_variance,
+            gloss=splats.gloss_column,
+            surroundings=splats.surroundings,
             regions=regions,
             region_count=0 if regions is None else len(regions),
         )

@@ -11,7 +11,7 @@ from nerfkiln.interface import Burst, BurstStats, State, TrainingTask
 from nerfkiln.methods.splats.growth import regrown
 from nerfkiln.methods.splats.lenses import flat_views, lens_of
 from nerfkiln.methods.splats.rasteriser import BLOCK, LONGEST_BURST, Shot
-from nerfkiln.methods.splats.recipe import Recipe
+from nerfkiln.methods.splats.recipe import Recipe, covered_pixels
 from nerfkiln.methods.splats.representation import SplatModel
 from nerfkiln.methods.splats.seeding import Corrections
 from nerfkiln.methods.splats.table import BLAME, EFFECT, HISTORY_COLUMNS, VARIANCE, grouped, ungrouped
@@ -50,6 +50,15 @@ class SplatLearner:
         self._growth = Growth(recipe.splats, degree)
         self._history = grouped(model.table.groups.new_zeros(model.table.count, HISTORY_COLUMNS))
         self._shots: list[Shot] = []  # one for each view, made when the corrections are final
+        self._crowding = 0.0  # see `Recipe.lesson`
+        self._covered = len(task.views.colours) / len(task.views.cameras)  # pixels of a view
+        if not task.header.space.unbounded:  # otherwise the sky needs splats too
+            self._covered = max(covered_pixels(task), 1)
+
+    def aim_at_cycles(self) -> None:
+        """From now on, learn to be ray traced, and quickly. Each pixel of the views must be one ray."""
+        self.model.table.is_point_sampled = True
+        self.recipe = self.recipe.for_cycles()
 
     def advance(self, burst: Burst) -> BurstStats:
         growth, recipe = self._growth, self.recipe
@@ -58,8 +67,9 @@ class SplatLearner:
             self._regrow(burst)
         growth.degree = max(growth.degree, min(int(burst.fraction / recipe.fraction_a_degree), recipe.degree))
         shots = [self._shot(step) for step in range(burst.first_step, burst.first_step + burst.steps)]
-        lesson = recipe.lesson(burst.fraction, burst.lr_scale, growth.degree)
+        lesson = recipe.lesson(burst.fraction, burst.lr_scale, growth.degree, self._crowding)
         seen, squared_error = self.model.rasteriser.take_steps(self.model.table, self._history, shots, lesson)
+        self._crowding = seen / (burst.steps * self._covered)
         pixels = sum(shot.lens.width * shot.lens.height for shot in shots)
         return BurstStats(max(seen, burst.steps), squared_error / pixels)  # a budget of samples must run out
 

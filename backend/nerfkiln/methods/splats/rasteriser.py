@@ -73,7 +73,12 @@ class Lesson(Struct):
     opacity_lr = member("float")
     colour_lr = member("float")
     harmonic_lr = member("float")
+    normal_lr = member("float")
+    blur_lr = member("float")
+    share_lr = member("float")
     fading = member("float")
+    shrinking = member("float")
+    most_shrinking = member("float")
     least_scale = member("float")  # a logarithm
     terms = member("int")  # of the harmonics, that are in use so far
 

@@ -27,6 +27,8 @@ TEXTURE_NOISE = 0.07  # what fine texture alone may measure
 _NOISE_A_SPLAT = 0.02  # that may be left in the mean of its pixels. More splats would learn the noise
 _GRAIN = 0.015  # about the variance that 64 samples leave. More dulled the highlights
 _LIGHT_ALPHA_WEIGHT = 2.0
+_OUTLINE_ALPHA_WEIGHT = 6.0  # for a teacher's alpha, which has no noise
+_SHRINKING = 0.06
 # The harmonics' rate follows the number of views: with few, quick harmonics would learn each view by heart.
 _HARMONIC_LRS, _HARMONIC_VIEWS = (0.005, 0.015), (100, 300)
 _NOISY_DELTA = 2.0  # far beyond what noise reaches
@@ -56,11 +58,18 @@ class Recipe:
     opacity_lr: float = 0.1
     colour_lr: float = 0.03
     harmonic_lr: float = _HARMONIC_LRS[0]
+    normal_lr: float = 0.004  # this and the next two are the gloss's
+    blur_lr: float = 0.04
+    share_lr: float = 0.08
     # Positions slow down steadily. The other rates hold, and then fall in a straight line.
     last_position_share: float = 0.02
     hold_lr_until: float = 0.6
     last_lr_share: float = 0.05
     fading: float = 0.005  # of opacity's rate: a steady pull, which clears the splats that no view needs
+    # Of the scale's rate: a pull on each axis, by its variance as a share of a splat's part of the picture; and the
+    # most that it may reach. Cycles tests a ray against every splat whose longest axis could reach it.
+    shrinking: float = 0.0
+    most_shrinking: float = 0.4
     least_scale: float = 0.02  # pixels. Cycles lets light through a splat with no thickness
     fraction_a_degree: float = 0.05  # harmonics come in one degree at a time, so that they do not stand in for shape
 
@@ -70,11 +79,15 @@ class Recipe:
     renew_until: float = 0.75
     renewed_share: float = 0.02  # the least useful give way to new ones, in each round
 
+    def for_cycles(self) -> "Recipe":
+        return replace(self, shrinking=_SHRINKING, alpha_weight=_OUTLINE_ALPHA_WEIGHT)
+
     def count(self, fraction: float) -> int:
         grown = min(fraction / self.grow_until, 1)
         return round(self.splats * (self.first_share + (1 - self.first_share) * grown))
 
-    def lesson(self, fraction: float, lr_scale: float, degree: int) -> Lesson:
+    def lesson(self, fraction: float, lr_scale: float, degree: int, crowding: float = 1.0) -> Lesson:
+        """`crowding` is the number of splats that a view sees for each pixel that it covers."""
         falling = lr_scale * float(np.interp(fraction, [self.hold_lr_until, 1], [1, self.last_lr_share]))
         return Lesson(
             ssim_share=self.ssim_share,
@@ -87,7 +100,12 @@ class Recipe:
             opacity_lr=falling * self.opacity_lr,
             colour_lr=falling * self.colour_lr,
             harmonic_lr=falling * self.harmonic_lr,
+            normal_lr=falling * self.normal_lr,
+            blur_lr=falling * self.blur_lr,
+            share_lr=falling * self.share_lr,
             fading=self.fading,
+            shrinking=self.shrinking * crowding,
+            most_shrinking=self.most_shrinking,
             least_scale=math.log(self.least_scale * self.pixel_size),
             terms=(degree + 1) ** 2,
         )
@@ -108,10 +126,15 @@ class SplatOptions:
         )
 
 
+def covered_pixels(task: TrainingTask) -> float:
+    """Of a view, on average."""
+    return float(np.mean([np.isfinite(each.depths).sum() * each.square**2 for each in task.free_space]))
+
+
 def choose_recipe(task: TrainingTask, free_bytes: int) -> Recipe:
     options, space = SplatOptions.of(task.options.method_options), task.header.space
     affordable = _SPLATS_A_STEP * task.options.steps if task.options.steps else _SPLATS_A_ROOT_SAMPLE * task.work**0.5
-    covered = np.mean([np.isfinite(each.depths).sum() * each.square**2 for each in task.free_space])
+    covered = covered_pixels(task)
     useful = _SPLATS_A_PIXEL[space.unbounded] * covered
     noise = task.views.noise()
     if noise > TEXTURE_NOISE:

@@ -13,6 +13,7 @@ from nerfkiln.core.geometry import normalised, region_table, survives_table, tra
 from nerfkiln.core.placement import is_far
 from nerfkiln.core.view import View
 from nerfkiln.interface import Cells, Header, Rendered, State
+from nerfkiln.methods.splats.gloss import gloss_of
 from nerfkiln.methods.splats.lenses import faces_of, lens_of, sampled
 from nerfkiln.methods.splats.rasteriser import Rasteriser
 from nerfkiln.methods.splats.table import (
@@ -78,9 +79,10 @@ class SplatModel:
             (rows[:, SCALE:OPACITY].exp() * self.space.side).numpy(),
             rows[:, ROTATION:COLOUR].contiguous().numpy(),
             rows[:, OPACITY].sigmoid().numpy(),
-            rows[:, COLOUR:].unflatten(1, (self.table.terms, 3)).contiguous().numpy(),
+            rows[:, COLOUR : self.table.gloss_column].unflatten(1, (self.table.terms, 3)).contiguous().numpy(),
             "linear" if self.table.is_linear else "display",
             self.table.is_antialiased,
+            gloss_of(self.table),
         )
 
     def load_cloud(self, cloud: SplatCloud) -> None:

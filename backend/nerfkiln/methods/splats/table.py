@@ -15,6 +15,10 @@ POSITION, SCALE, OPACITY, ROTATION, COLOUR = 0, 3, 6, 7, 11  # each one's first 
 MOST_TERMS = 16  # harmonics of each colour. Their columns go term by term
 LARGEST_LOGIT = 12.0  # of an opacity: far clearer and more solid than a picture can show
 
+# A glossy splat's further columns, counted from the end of its harmonics: a unit normal, a blur, the logits of three
+# shares, and the optimiser's variance for each of those three parts. See splats/gloss.py.
+NORMAL, BLUR, SHARE, GLOSS_VARIANCE, GLOSS_COLUMNS = 0, 3, 4, 7, 10
+
 # The columns of the optimiser's history of a splat. A rotation moves by three turns, so a shape has ten values.
 SHAPE_VALUES = 10
 MEAN, VARIANCE, COLOUR_VARIANCE = 0, SHAPE_VALUES, 2 * SHAPE_VALUES  # of the gradients
@@ -27,6 +31,9 @@ LEAST_TRANSMITTANCE = 0.003  # a pixel is then spent: what lies behind is under 
 # Square pixels. An antialiased splat is widened by about the blur of a rendered pixel, and dimmed to make up for it
 # (Mip-Splatting, Yu et al. 2024). 3DGS widens by more, and does not dim.
 FILTER_VARIANCE, PLAIN_FILTER_VARIANCE = 0.1, 0.3
+# Cycles blends along each ray, and only then blurs. Dimming makes up for the widening of one splat, but at an outline
+# dozens overlap, and together they reach further. Trained with a pixel's filter, they fall short of it in Cycles.
+RAY_FILTER_VARIANCE = 0.015
 
 _SORTING_CELLS = 1024  # along each axis
 
@@ -39,13 +46,22 @@ class SplatTable:
     count: int
     is_linear: bool  # colours are blended as the light that they stand for
     is_antialiased: bool
+    is_point_sampled: bool = False  # a pixel shows what the one ray through its middle meets
+    surroundings: Tensor | None = None  # those of `Gloss`, if the splats have its columns. They must then be linear
+
+    @property
+    def gloss_column(self) -> int:
+        """Where the harmonics end."""
+        return self.groups.shape[1] - GLOSS_COLUMNS * (self.surroundings is not None)
 
     @property
     def terms(self) -> int:
-        return (self.groups.shape[1] - COLOUR) // 3
+        return (self.gloss_column - COLOUR) // 3
 
     @property
     def filter_variance(self) -> float:
+        if self.is_point_sampled:
+            return RAY_FILTER_VARIANCE
         return FILTER_VARIANCE if self.is_antialiased else PLAIN_FILTER_VARIANCE
 
     def rows(self, columns: slice = slice(None)) -> Tensor:

@@ -13,6 +13,7 @@ from nerfkiln.core.geometry import survives_table
 from nerfkiln.interface import Rendered
 from nerfkiln.methods.splats import rasteriser as rules
 from nerfkiln.methods.splats import table as columns
+from nerfkiln.methods.splats.gloss import gloss_factors, update_gloss
 from nerfkiln.methods.splats.rasteriser import BLOCK, Lens, Lesson, Shot
 from nerfkiln.methods.splats.table import COLOUR, OPACITY, POSITION, ROTATION, SCALE, SplatTable
 from nerfkiln.radiance.losses import TONE_SCALE
@@ -31,10 +32,12 @@ class _Projected:
     rows: Tensor  # (n,) of the table
     shapes: Tensor  # (n, SHAPE_VALUES) zeros that are added to their shapes, to receive the gradients
     values: Tensor  # (n, 3) of their colours, before any clamp
+    gloss: Tensor  # (n, GLOSS_COLUMNS or 0)
     harmonics: Tensor  # (n, terms) the basis, in the direction of each
     footprints: Tensor  # (n, 12)
     reaches: Tensor  # (n, 2) pixels from the centre, beyond which alpha is too little to draw
     strides: Tensor  # (n,) sides: the geometric mean of its size and a pixel's
+    pixel_widths: Tensor  # (n,) sides
 
 
 class TorchRasteriser:
@@ -80,8 +83,9 @@ class TorchRasteriser:
                 by_footprint[members] += gradient
                 tallies[members] += torch.column_stack([by_level.abs().sum(0), errors.sqrt() @ weights.detach()])
                 squared_error += float(errors[clear < 1].sum())
-            by_shape, by_value = torch.autograd.grad(shown.footprints, [shown.shapes, shown.values], by_footprint)
-            seen += _update(table, history, shown, by_shape, by_value, tallies, lesson)
+            learned = [shown.shapes, shown.values, shown.gloss]
+            gradients = torch.autograd.grad(shown.footprints, learned, by_footprint, materialize_grads=True)
+            seen += _update(table, history, shown, gradients, tallies, lesson)
         return seen, squared_error
 
     def _truth(self, shot: Shot, pixels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -184,10 +188,13 @@ def _project(table: SplatTable, terms: int, lens: Lens, regions: Tensor | None) 
     eye = splats.new_tensor(list(lens.eye))
     ways = normalize(eye.expand(len(rows), 3) if lens.is_orthographic else splats[:, POSITION:SCALE] - eye, dim=1)
     harmonics = torch.from_numpy(basis(ways.cpu().numpy(), 3)[:, :terms]).to(ways.device)
-    values = 0.5 + (harmonics[..., None] * splats[:, COLOUR:].unflatten(1, (table.terms, 3))[:, :terms]).sum(1)
+    values = 0.5 + (harmonics[..., None] * splats[:, COLOUR : COLOUR + 3 * terms].unflatten(1, (terms, 3))).sum(1)
     colours = values.requires_grad_() - values.detach().clamp(max=0)
     if table.is_linear:
         colours = torch.where(colours <= 0.04045, colours / 12.92, ((colours + 0.055) / 1.055) ** 2.4)
+    gloss = splats[:, table.gloss_column :].clone().requires_grad_()
+    if table.surroundings is not None:
+        colours = colours * gloss_factors(gloss, ways, table.surroundings)
 
     with torch.no_grad():
         in_depth = splats.new_tensor(list(lens.to_camera)[8:11]) @ axes
@@ -195,9 +202,10 @@ def _project(table: SplatTable, terms: int, lens: Lens, regions: Tensor | None) 
         depth_slopes = conic[:, :2] * with_u + conic[:, 1:] * with_v
         squared_reach = 2 * (level.exp() / columns.LEAST_ALPHA).log().clamp(min=0)
         reaches = (squared_reach[:, None] * torch.column_stack([uu, vv])).sqrt()
-        strides = (1 if lens.is_orthographic else depths) / abs(lens.fx) * (uu + vv) ** 0.25
+        pixel_widths = (torch.ones_like(depths) if lens.is_orthographic else depths) / abs(lens.fx)
+        strides = pixel_widths * (uu + vv) ** 0.25
     footprints = torch.column_stack([centres, conic, level, colours, depths, depth_slopes])
-    return _Projected(rows, shapes, values, harmonics, footprints, reaches, strides)
+    return _Projected(rows, shapes, values, gloss, harmonics, footprints, reaches, strides, pixel_widths)
 
 
 def _turned(quaternions: Tensor, turns: Tensor) -> Tensor:
@@ -241,8 +249,7 @@ def _update(
     table: SplatTable,
     history: Tensor,
     shown: _Projected,
-    by_shape: Tensor,
-    by_value: Tensor,
+    gradients: Sequence[Tensor],
     tallies: Tensor,
     lesson: Lesson,
 ) -> int:
@@ -250,7 +257,10 @@ def _update(
     is_seen = tallies[:, 0] > 0
     places = shown.rows[is_seen] // columns.GROUP, slice(None), shown.rows[is_seen] % columns.GROUP
     splats, past = table.groups[places], history[places]
-    by_shape, by_value = by_shape[is_seen], torch.where(shown.values < 0, by_value.clamp(max=0), by_value)[is_seen]
+    by_shape, by_value, by_gloss = (gradient[is_seen] for gradient in gradients)
+    by_value = torch.where(shown.values[is_seen] < 0, by_value.clamp(max=0), by_value)
+    if table.surroundings is not None:
+        update_gloss(splats[:, table.gloss_column :], by_gloss, lesson)
     means, variances = past[:, : columns.VARIANCE], past[:, columns.VARIANCE : columns.EFFECT]
     means.lerp_(by_shape, 1 - rules.MEAN_BETA)
     variances.lerp_(torch.column_stack([by_shape.square(), by_value.square().mean(1)]), 1 - rules.VARIANCE_BETA)
@@ -259,6 +269,8 @@ def _update(
 
     steps = means / deviations[:, :-1]
     splats[:, POSITION:SCALE] -= lesson.position_lr * shown.strides[is_seen, None] * steps[:, POSITION:SCALE]
+    pixels = splats[:, SCALE:OPACITY].exp() / shown.pixel_widths[is_seen, None]
+    steps[:, SCALE:OPACITY] += (lesson.shrinking * pixels**2).clamp(max=lesson.most_shrinking)
     splats[:, SCALE:OPACITY].sub_(lesson.scale_lr * steps[:, SCALE:OPACITY]).clamp_(
         lesson.least_scale, rules.LARGEST_SCALE
     )

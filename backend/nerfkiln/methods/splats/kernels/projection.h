@@ -2,11 +2,10 @@
 // The headers of this folder are compiled for the CPU, where a `Real` holds a group of splats or a block of pixels, and
 // for a card, where it holds one. Each has its own real.h.
 #pragma once
-#include "real.h"
+#include "gloss.h"
 
 namespace kiln {
 
-constexpr float LOG2_E = 1.44269504f;
 constexpr float UNIT = 0.84932180f;  // sqrt(LOG2_E / 2): a standard deviation, in the units of X and Y below
 
 // At (dx, dy) pixels from its centre, a splat's alpha is 2^(level - X^2 - Y^2), where X = across dx + shear dy and
@@ -18,27 +17,6 @@ template <class T> struct FootprintOf {
 };
 using Footprint = FootprintOf<float>;
 static_assert(sizeof(Footprint) == FOOTPRINT_FLOATS * sizeof(float));
-
-// The columns of a group of splats, or of one.
-struct Columns {
-    Real* first;
-    METHOD Real& operator[](int column) const { return first[column * COLUMN_STRIDE]; }
-};
-
-struct Vec {
-    Real x, y, z;
-    METHOD Real operator[](int axis) const { return axis == 0 ? x : axis == 1 ? y : z; }
-};
-
-INLINE Vec vec(const float* at) { return {Real(at[0]), Real(at[1]), Real(at[2])}; }
-INLINE Vec vec(Columns columns, int first) { return {columns[first], columns[first + 1], columns[first + 2]}; }
-INLINE Vec operator+(Vec a, Vec b) { return {a.x + b.x, a.y + b.y, a.z + b.z}; }
-INLINE Vec operator-(Vec a, Vec b) { return {a.x - b.x, a.y - b.y, a.z - b.z}; }
-INLINE Vec operator*(Vec a, Vec b) { return {a.x * b.x, a.y * b.y, a.z * b.z}; }
-INLINE Vec operator*(Real a, Vec b) { return {a * b.x, a * b.y, a * b.z}; }
-INLINE Real dot(Vec a, Vec b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
-INLINE Vec cross(Vec a, Vec b) { return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x}; }
-INLINE Real affine(const float* row, Vec point) { return dot(vec(row), point) + row[3]; }
 
 // Where a point falls, and how that changes as the point moves.
 struct Image {
@@ -108,15 +86,17 @@ INLINE Projection project(const Splats& splats, const Lens& lens, Columns splat)
     p.across = UNIT * root(vv / determinant);
     p.shear = -p.across * dot(in_u, in_v) / vv;
     p.down = UNIT / root(vv);
-    p.own_opacity = 1 / (1 + two_to(-LOG2_E * splat[OPACITY]));
+    p.own_opacity = sigmoid(splat[OPACITY]);
     p.opacity = lesser(p.own_opacity * (splats.is_antialiased ? root(bare / determinant) : Real(1)), MOST_ALPHA);
     return p;
 }
 
-// The polynomials of splats/harmonics.py, in the direction from the camera to a point.
-INLINE void find_harmonics(const Lens& lens, Vec point, Real (&basis)[MOST_TERMS]) {
-    Vec way = lens.is_orthographic ? vec(lens.eye) : point - vec(lens.eye);
-    way = (1 / root(dot(way, way) + TINY)) * way;
+INLINE Vec way_to(const Lens& lens, Vec point) {
+    return unit(lens.is_orthographic ? vec(lens.eye) : point - vec(lens.eye));
+}
+
+// The polynomials of splats/harmonics.py, in the direction from the camera to a splat.
+INLINE void find_harmonics(Vec way, Real (&basis)[MOST_TERMS]) {
     Real x = way.x, y = way.y, z = way.z, xx = x * x, yy = y * y, zz = z * z;
     const Real polynomials[] = {
         Real(1),
@@ -220,11 +200,16 @@ INLINE Bounds find_footprint(const Splats& splats, const Lens& lens, Columns spl
     bounds.is_shown = bounds.is_shown & survives(splats, vec(splat, POSITION));
     if (!any(bounds.is_shown)) return bounds;
     Real basis[MOST_TERMS];
-    find_harmonics(lens, vec(splat, POSITION), basis);
+    Vec way = way_to(lens, vec(splat, POSITION));
+    find_harmonics(way, basis);
     find_values(splats, splat, basis, f.colour);
     UNROLL for (Real& colour : f.colour) {
         colour = greater(colour, 0.f);
         if (splats.is_linear) colour = light_of(colour).amount;
+    }
+    if (splats.surroundings) {
+        Vec factors = find_reflection(splats, splat, way).factors;
+        UNROLL for (int channel = 0; channel < 3; channel++) f.colour[channel] *= factors[channel];
     }
     return bounds;
 }

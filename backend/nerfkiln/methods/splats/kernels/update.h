@@ -51,7 +51,9 @@ INLINE void update_shape(const Splats& splats, const Lesson& lesson, const Lens&
     Real stride = where(is_seen, lesson.position_lr * p.image.pixel_width * root(root(p.spread)), 0);
     UNROLL for (int axis = 0; axis < 3; axis++) {
         splat[POSITION + axis] -= stride * steps[POSITION + axis];
-        Real scale = splat[SCALE + axis] - lesson.scale_lr * steps[SCALE + axis];
+        Real pixels = p.scales[axis] / p.image.pixel_width;
+        Real pull = where(is_seen, lesser(lesson.shrinking * pixels * pixels, lesson.most_shrinking), 0);
+        Real scale = splat[SCALE + axis] - lesson.scale_lr * (steps[SCALE + axis] + pull);
         splat[SCALE + axis] = clamp(scale, lesson.least_scale, LARGEST_SCALE);
     }
     Real logit = splat[OPACITY] - lesson.opacity_lr * (steps[OPACITY] + lesson.fading * news);
@@ -70,25 +72,29 @@ INLINE void update_shape(const Splats& splats, const Lesson& lesson, const Lens&
 // Adam's two moments for each would more than double the memory that a step must read and write.
 INLINE void update_colour(const Splats& splats, const Lesson& lesson, const Lens& lens, const Real (&sums)[SUMS],
                           Mask is_seen, Columns splat, Columns history) {
-    Real basis[MOST_TERMS], values[3], steps[3], mean_square = 0;
-    find_harmonics(lens, vec(splat, POSITION), basis);
+    Real basis[MOST_TERMS], values[3], steps[3], by_factors[3] = {};
+    Vec way = way_to(lens, vec(splat, POSITION));
+    find_harmonics(way, basis);
     find_values(splats, splat, basis, values);
+    Reflection reflection;
+    reflection.factors = {Real(1), Real(1), Real(1)};
+    if (splats.surroundings) reflection = find_reflection(splats, splat, way);
     UNROLL for (int channel = 0; channel < 3; channel++) {
         Real gradient = sums[S_COLOUR + channel];
         if (splats.is_linear) {
             Light light = light_of(greater(values[channel], 0.f));
-            gradient = (gradient + 2 * light.amount * sums[S_GRAIN]) * light.slope;
+            gradient += 2 * light.amount * reflection.factors[channel] * sums[S_GRAIN];
+            by_factors[channel] = gradient * light.amount;
+            gradient *= reflection.factors[channel] * light.slope;
         }
         // A value below zero shows as black. It may come back, but not sink further.
         steps[channel] = where(values[channel] < 0, lesser(gradient, 0.f), gradient);
-        mean_square += steps[channel] * steps[channel] * (1 / 3.f);
     }
-    Real& variance = history[COLOUR_VARIANCE];
-    variance += where(is_seen, (1 - VARIANCE_BETA) * (mean_square - variance), 0);
-    UNROLL for (int channel = 0; channel < 3; channel++) {
-        steps[channel] = clamp(steps[channel] / root(variance + LEAST_VARIANCE), -LONGEST_STEP, LONGEST_STEP);
+    if (splats.surroundings)
+        update_gloss(splats, lesson, reflection, way, {by_factors[0], by_factors[1], by_factors[2]}, is_seen, splat);
+    find_steps(is_seen, history[COLOUR_VARIANCE], steps);
+    UNROLL for (int channel = 0; channel < 3; channel++)
         splat[COLOUR + channel] -= lesson.colour_lr * basis[0] * steps[channel];
-    }
     UNROLL for (int term = 1; term < MOST_TERMS; term++) {
         if (term >= splats.terms) continue;
         UNROLL for (int channel = 0; channel < 3; channel++) {

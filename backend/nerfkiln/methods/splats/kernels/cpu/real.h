@@ -19,6 +19,14 @@ INLINE Real root(Real x) { return __builtin_elementwise_sqrt(x); }
 INLINE Real rounded_down(Real x) { return convert<Real>(convert<Mask>(x)); }  // of x >= 0
 INLINE Real two_to(Real x) { return exponential(clamp(x * 0.693147181f, -80.f, 80.f)); }
 
+// `places` are whole numbers.
+INLINE Real gathered(const float* values, Real places) {
+    Mask whole = convert<Mask>(places);
+    Real found;
+    UNROLL for (int lane = 0; lane < GROUP; lane++) found[lane] = values[whole[lane]];
+    return found;
+}
+
 // 2^x to four digits, for x within +-100: a power of two, times a cubic that is fitted between -1/2 and 1/2.
 INLINE Floats small_two_to(Floats x) {
     constexpr float ROUNDER = 0x1.8p23f;  // a sum with it has no fraction, and a whole number in its lowest bits

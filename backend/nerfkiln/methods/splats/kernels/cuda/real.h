@@ -21,6 +21,7 @@ INLINE float rounded_down(float x) { return floorf(x); }
 INLINE float two_to(float x) { return exp2f(x); }
 INLINE float small_two_to(float x) { return exp2f(x); }
 INLINE float log_two(float x) { return log2f(x); }
+INLINE float gathered(const float* values, float place) { return values[int(place)]; }
 INLINE float block_mean(float x) { return total<BLOCK * BLOCK>(x) * (1.f / (BLOCK * BLOCK)); }  // half a warp's
 
 }  // namespace kiln
