@@ -18,7 +18,7 @@ _PATCHES = 24  # along a block's side, by which views are judged
 # pixels, so it grows ever more slowly: a coarse part wants to see everything once, and a fine one again and again.
 _CHOICES = {"coarse": (0.15, 0.9, 32), "fine": (0.5, 0.985, 400), "guide": (0.15, 0.99, 400)}
 _WINDOW_MARGIN = 3  # squares of the survey
-_COARSE_SHARE = 0.1  # of a block's budget
+_COARSE_SHARE = 0.08  # of a block's budget
 _GUIDE_SHARE = 0.2  # of the whole
 
 

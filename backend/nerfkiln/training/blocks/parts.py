@@ -47,7 +47,8 @@ class Workshop:
     """What the parts of a run are trained with. `dataset` is as the model reads it."""
 
     def __init__(self, dataset: Dataset, options: TrainOptions, loader: PartLoader) -> None:
-        self.dataset, self.options, self.loader, self.runtime = dataset, options, loader, loader.runtime
+        self.dataset = replace(dataset, encoding=loader.header.encoding)  # a newer one may have another exposure
+        self.options, self.loader, self.runtime = options, loader, loader.runtime
         shading = self.runtime if loader.surroundings else None
         round_figure = prepare_kernels(loader.implementation, shading, self.runtime.note)
         self.throughput = Throughput(self.runtime.trial_rate or round_figure)
@@ -104,6 +105,7 @@ class PartTraining:
         recipe = PartRecipe(workload, self.job.kind == "coarse", surroundings is not None)
         frames, downscale = self._workshop.dataset.train, options.downscale or 1
         found = yield from gather(self.job, frames, header, recipe.appetite, downscale, runtime.threads)
+        assert found.views.supplied
         if not len(found.views.supplied.rays) or (found.points is not None and not len(found.points)):
             raise KilnError(f"No view shows a solid surface in block {self.job.block + 1}. Give a larger --block-size.")
         implementation: Any = copy.copy(self._loader.implementation)
@@ -122,7 +124,7 @@ class PartTraining:
             if earlier
             else new_shader(recipe.shader_shape, recipe.shell, surroundings, runtime, self._seed)
         )
-        shaded, rates = WithShading(inner.model, shader, header, runtime), recipe.shading(found.noise)
+        shaded, rates = WithShading(inner.model, shader, header, runtime), recipe.shading()
         optimiser = Optimiser(shader, kernels_for(runtime), rates)
         shaded.kernels.begin(found.points, optimiser, rates, self._seed)
         return ShadedLearner(inner, shaded, optimiser, rates)

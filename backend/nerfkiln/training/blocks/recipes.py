@@ -11,92 +11,79 @@ from nerfkiln.radiance.recipe import Recipe, Workload
 from nerfkiln.shading.recipe import ShadingRecipe, shading_recipe
 from nerfkiln.training.blocks.evidence import Appetite
 
-_COARSEST, _FEWEST_CELLS = 16, 32
+_COARSEST, _FEWEST_CELLS, _WIDEST_PLANE = 24, 32, 2048
 _COARSE_BITS = 15
 _GPU_WIDENING = 4
-_FEWEST_RAYS = 20_000
+_STEPS_A_CELL, _FEWEST_STEPS, _MOST_STEPS = 0.55, 160, 1200  # along a side
+_NEVER = 1e-6
+_SHELL = 0.5  # step lengths
+# The cells of a field's finest volume and of its planes, as shares of the finest detail. A shape needs less than a
+# colour does, and is twice as exact with planes. A shader's texture is worse with them, as facades show through.
+_SHAPE_SHARES, _COLOUR_SHARES = (0.28, 0.8), (0.6, 1.2)
+_RAYS_A_SAMPLE, _POINTS_A_SAMPLE, _FEWEST_OF_EITHER = 0.06, 0.2, 20_000
 _MOST_RAYS, _MOST_POINTS = 2_000_000, 4_000_000  # 96 MB and 160 MB
-
-T = {
-    "step": 500,
-    "fcells": 0.7,
-    "fbits": 18,
-    "fb": (4096, 6144),
-    "sb": (4096, 6144),
-    "scells": 1.0,
-    "sbits": 19,
-    "shell": 1.0,
-    "rays": 0.05,
-    "points": 0.2,
-    "frecipe": {},
-    "srecipe": {},
-    "fplanes": (),
-    "coarsest": 16,
-}
+_COLOUR_RAYS = 3  # times as many, when they carry the colours too
+# A block's cells are each seen by more pixels than an object's, and their light has been calmed. So more of it may
+# reach the fine levels, which street shadows need.
+_LIGHT_SHARES = (1.0, 1.0, 1.0, 1.0, 0.6, 0.3, 0.1, 0.02)
 
 
 class PartRecipe:
-    """`workload` is the part's own. A coarse part is sized as if its views had few pixels."""
+    """`workload` is the part's own."""
 
     def __init__(self, workload: Workload, is_coarse: bool, is_shaded: bool) -> None:
         self._workload, self._is_coarse, self._is_shaded = workload, is_coarse, is_shaded
         affordable = COARSE_CELLS if is_coarse else workload.by_work(500, 1100, 1600, 2400)
-        self._cells = max(min(affordable, workload.detail), _FEWEST_CELLS)  # the finest detail, along a side
-        self._step_length = 1 / min(max(T["step"] * self._cells / 1100, 160), 1000)
+        self._cells = max(min(affordable, workload.detail), _FEWEST_CELLS)  # of the finest detail, along a side
+        self._step_length = 1 / min(max(_STEPS_A_CELL * self._cells, _FEWEST_STEPS), _MOST_STEPS)
         self._widening = _GPU_WIDENING if workload.on_gpu else 1
+        self.shell = _SHELL * self._step_length  # in sides: about the most by which the field's surface is off
 
     @property
     def appetite(self) -> Appetite:
-        work = self._workload.work
-        rays = min(
-            max(work * T["rays"] * (1 if self._is_shaded else 4), _FEWEST_RAYS),
-            _MOST_RAYS * (1 if self._is_shaded else 3),
+        rays, points = (
+            int(min(max(self._workload.work * share, _FEWEST_OF_EITHER), most))
+            for share, most in ((_RAYS_A_SAMPLE, _MOST_RAYS), (_POINTS_A_SAMPLE, _MOST_POINTS))
         )
-        points = min(max(work * T["points"], _FEWEST_RAYS), _MOST_POINTS) if self._is_shaded else 0
-        return Appetite(int(rays), int(points), self._step_length)
-
-    @property
-    def shell(self) -> float:
-        """In sides: about the most by which the field's surface is off."""
-        return T["shell"] * self._step_length
+        if self._is_shaded:
+            return Appetite(rays, points, self._step_length)
+        return Appetite(_COLOUR_RAYS * rays, 0, self._step_length)
 
     def field(self, noise: float) -> FieldDesign:
         """Its steps have one length throughout, as the rays that must be opaque are just one step long."""
+        by_work = self._workload.by_work
 
         def recipe(workload: Workload) -> Recipe:
             usual = DESIGN.recipe(replace(workload, noise=0.0 if self._is_shaded else noise))
-            first, last = T["fb"] if self._is_shaded else (usual.first_batch, usual.last_batch)
-            widening = self._widening if self._is_shaded else 1
-            return replace(
-                usual,
-                first_step_length=self._step_length,
-                last_step_length=self._step_length,
-                first_batch=first * widening,
-                last_batch=last * widening,
-                **T["frecipe"],
-            )
+            usual = replace(usual, first_step_length=self._step_length, last_step_length=self._step_length)
+            # The hull is tight already. Probes would drop cells that hold only a sliver of a wall, and leave holes.
+            usual = replace(usual, occupancy_threshold=0.0, refresh_share=_NEVER, refresh_growth=1 / _NEVER)
+            if not self._is_shaded:
+                return usual
+            first, last = self._batch(2048, 3072, 4096, 8192), self._batch(2048, 4096, 8192, 24576)
+            return replace(usual, first_batch=first, last_batch=last, table_lr=by_work(0.03, 0.02, 0.012, 0.006))
 
-        if self._is_shaded:
-            shape = self._shape(T["fcells"] * self._cells, self._workload.by_work(0.5, 1, 2, 4) * 2 ** T["fbits"])
-            if T["fplanes"]:
-                shape = replace(shape, planes=T["fplanes"])
+        volume, planes = _SHAPE_SHARES if self._is_shaded else _COLOUR_SHARES
+        entries = by_work(2**17, 2**18, 2**19, 2**20) * (1 if self._is_shaded else 2)
+        if self._is_coarse:
+            shape = self._shape(planes * self._cells, entries)
         else:
-            shape = self.shader_shape
+            side = min(round(planes * self._cells), _WIDEST_PLANE)
+            shape = replace(self._shape(volume * self._cells, entries), planes=(side,))
         return replace(DESIGN, choose_shape=lambda _: shape, recipe=recipe)
 
     @property
     def shader_shape(self) -> GridShape:
-        return self._shape(T["scells"] * self._cells, self._workload.by_work(0.25, 1, 2, 4) * 2 ** T["sbits"])
+        return self._shape(self._cells, self._workload.by_work(2**17, 2**19, 2**20, 2**21))
 
-    def shading(self, noise: float) -> ShadingRecipe:
-        usual = shading_recipe(replace(self._workload, noise=noise))
-        growth = self._workload.by_work(0.7, 1, 2, 6)
-        first, last = T["sb"]
-        return replace(
-            usual, first_batch=first * self._widening, last_batch=round(last * growth) * self._widening, **T["srecipe"]
-        )
+    def shading(self) -> ShadingRecipe:
+        first, last = self._batch(2048, 4096, 4096, 8192), self._batch(3072, 6144, 16384, 49152)
+        return replace(shading_recipe(self._workload), first_batch=first, last_batch=last, light_shares=_LIGHT_SHARES)
+
+    def _batch(self, *by_work: int) -> int:
+        return round(self._workload.by_work(*by_work)) * self._widening
 
     def _shape(self, cells: float, entries: float) -> GridShape:
         finest = max(round(cells), _FEWEST_CELLS)
         bits = min(math.log2(entries), math.log2(4 * finest**2), _COARSE_BITS if self._is_coarse else math.inf)
-        return GridShape(LEVELS, min(T["coarsest"], finest), finest, round(bits))
+        return GridShape(LEVELS, _COARSEST, finest, round(bits))

@@ -26,6 +26,7 @@ from nerfkiln.training.budget import Progress
 
 _MOST_CACHED = 256 << 20  # bytes of finished parts, for previews and scores: a street's worth
 _LIVE = "live"  # in place of the digest of the part that is in training
+_SHOWN_FROM = 0.15  # of a part's budget
 _POLL_SECONDS = 0.02
 _LEAST_PACE = 0.5  # of its planned seconds, that a job gets however late the run is
 _SAVED_GROWTH = 2  # A periodic save copies every part, so it waits until there are this many times as many.
@@ -63,6 +64,7 @@ class BlockTrainer:
         self._pending, self._budget = list(plan.jobs), plan.ledger.left
         self._spent, self._saved_parts = 0.0, -1
         self._training: PartTraining | None = None
+        self._has_failed = False
         if self._pending:
             self._journal.begin()
             self._take_in_finished()
@@ -103,7 +105,9 @@ class BlockTrainer:
         until = self._spent + seconds
         while self._pending and self._spent < until:
             started = time.perf_counter()
+            self._has_failed = True
             next(self._work, None)
+            self._has_failed = False
             self._spent += (took := time.perf_counter() - started)
             self._ledger.seconds += took
         for note in self.model.runtime.notes[self._notes_said :]:
@@ -125,7 +129,8 @@ class BlockTrainer:
     def close(self) -> None:
         """End any workers. Parts that no save holds stay in the journal."""
         self._work.close()
-        self._journal.tidy()
+        if not self._has_failed:  # its logs may tell why
+            self._journal.tidy()
 
     def _in_turn(self) -> Generator[None, None, None]:
         workshop = Workshop(self._dataset, self._plan.options, self._loader)
@@ -162,7 +167,8 @@ class BlockTrainer:
             for _ in work:
                 self._take_in_finished()
                 time.sleep(_POLL_SECONDS)
-                yield
+                if self._pending:  # or else the crew is left to end by itself
+                    yield
             self._take_in_finished()
         finally:
             work.close()
@@ -170,9 +176,9 @@ class BlockTrainer:
             raise KilnError(f"The jobs of {len(self._pending)} parts ended unfinished. Resume to send them again.")
 
     def _show_live(self, training: PartTraining) -> None:
-        """Once it is past being fog, and unless it would hide something better."""
+        """Once it is past being fog. A coarse part takes too short a time to be worth it."""
         job, live = training.job, self._place.parts.live
-        if live or training.part is None or training.clock.fraction < 0.15 or job.kind == "coarse":
+        if live or training.part is None or training.clock.fraction < _SHOWN_FROM or job.kind == "coarse":
             return
         live[_LIVE] = training.part
         if job.kind == "guide":
