@@ -1,6 +1,8 @@
 """These start a Slurm of their own. NERFKILN_TEST_ASSETS may name a folder of assets to use."""
 
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,6 +10,8 @@ import pytest
 from tests.batch import cluster
 from tests.batch.cluster import ask, wait_until
 from tests.batch.running import SMALL, dataset_files, entries, make_assets, run_batch, start_batch
+from tests.places.runs import blocks_of, tensors_of
+from tests.places.street import write_street
 
 pytestmark = pytest.mark.skipif(
     not (os.environ.get("NERFKILN_TEST_SLURM") and cluster.is_available()),
@@ -95,3 +99,15 @@ def test_training_follows_the_shards_even_if_the_batch_is_killed(slurm, asset, t
 @pytest.mark.parametrize(("setting", "cause"), [("partition = 'none'", "partition"), ("minutes = 500", "never start")])
 def test_impossible_requests_are_named(slurm, asset, tmp_path, setting, cause):
     assert cause in run_batch(asset, tmp_path / "out", "--slurm", recipe=f"[slurm]\n{setting}", env=slurm, code=2)
+
+
+def test_a_place_has_the_same_bytes_as_on_this_machine(slurm, tmp_path):
+    street = write_street(tmp_path / "street")
+    (tmp_path / "cluster.toml").write_text("[slurm]\ncpus = 1\n")
+    for name, flags in {"here": [], "there": ["--slurm", "--recipe", tmp_path / "cluster.toml"]}.items():
+        command = ["train", street, "-o", tmp_path / f"{name}.nerf", "--steps=200", "--block-size=6", "--device=cpu"]
+        subprocess.run([sys.executable, "-m", "nerfkiln", *command, *flags], env=slurm, check=True)
+    assert len(ask(slurm, "squeue", "--noheader", "--array", "--states=all", "--format=%i").split()) >= 4
+    assert len(blocks_of(tmp_path / "here.nerf")) == 2
+    assert tensors_of(tmp_path / "there.nerf") == tensors_of(tmp_path / "here.nerf")
+    assert not list(tmp_path.glob(".*.blocks"))

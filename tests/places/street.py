@@ -34,6 +34,7 @@ TRAINING = [
     for x in np.linspace(-6, 6, 7)
     for y, z, ahead in ((-3.5, 1, 1.5), (-3.5, 2, -1.5), (-2, 4.5, 0))
 ]
+TRAINING += [camera_at((-9, y, 1.5), (-5.5, 1.4, 1)) for y in (0, 2)]
 HELD_OUT = [camera_at((-1.7, -3.2, 1.7), (-2, 1, 0.6)), camera_at((2.6, -3, 1.6), (2.2, 1, 0.6))]
 
 
