@@ -76,6 +76,10 @@ LONG_TESTS = (
     "tests/places/test_training.py::test_more_training_improves_every_block",
     "tests/places/test_training.py::test_without_materials_the_fields_learn_the_colours",
     "tests/blender/test_round_trip.py",
+    "tests/blender/test_animations.py::test_a_rebake_takes_the_action_as_it_is_now_and_delete_leaves_nothing",
+    "tests/blender/test_animations.py::test_without_true_motion_a_flipbook_plays_and_the_shutter_still_blurs",
+    "tests/blender/test_animations.py::test_limbs_and_their_shadows_blur_as_the_sources_do[START-False]",
+    "tests/export/test_sequences.py::test_each_frames_splats_lie_on_its_own_pose",
     "tests/blender/test_places.py::test_a_rebake_trains_only_the_blocks_of_an_edit_and_a_failed_one_changes_nothing",
     "tests/blender/test_working_space.py::test_a_wide_colour_outlasts_a_change_of_working_space[smoke]",
     "tests/batch/test_batch.py::test_an_hdri_lights_the_asset_and_training_follows",
@@ -95,7 +99,17 @@ LONG_TESTS = (
     "tests/released/test_models.py::test_it_resumes_with_its_optimiser_state[hashgrid-unbounded-wild]",
 )
 # These then run on the LTS Blender alone. On the newest, test_swap and test_extension still go from Bake to a render.
-LONG_ON_NEWEST = ("assets", "export", "objects", "render", "results", "sequences", "stand_ins", "training")
+LONG_ON_NEWEST = (
+    "animations",
+    "assets",
+    "export",
+    "objects",
+    "render",
+    "results",
+    "sequences",
+    "stand_ins",
+    "training",
+)
 PARTS_AT_ONCE = 3  # CI has two cores, and a part often waits for a child process or a time-out
 FIRST_SCREEN = 100  # Xvfb's number. Parts that start at the same moment would find the same free one
 TEST_ENVIRONMENT = {
