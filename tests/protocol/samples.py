@@ -5,8 +5,8 @@ import numpy as np
 from nerfkiln.core.cameras import Camera, Distortion, look_at
 from nerfkiln.core.disk import Usage
 from nerfkiln.core.geometry import Region
-from nerfkiln.protocol import exports, messages
-from nerfkiln.protocol.instances import NerfInstance, PreviewFrame
+from nerfkiln.protocol import animations, exports, messages
+from nerfkiln.protocol.instances import NerfInstance, PreviewFrame, Shutter
 
 CAMERA = Camera(look_at(np.array([1.0, -3, 2]), np.zeros(3)), 3, 2, 4.0, 4.0, 1.5, 1.0, distortion=Distortion(0.1))
 BALL = Region("sphere", True, np.eye(4))
@@ -34,6 +34,9 @@ SAMPLES = [
     messages.ProbeRay(INSTANCE),
     messages.RaySamples(np.zeros(3), np.ones((2, 3)), *np.ones((4, 2))),
     messages.MakeBillboard(INSTANCE, "colour.exr", "relief.exr"),
+    messages.MakeBillboard(
+        INSTANCE, "c.exr", "r.exr", shutter=Shutter((-0.25, 0.0, 0.25), (0.9, 1.0, 1.1)), paths=["p"]
+    ),
     messages.Train("dataset", "a.nerf", 60.0),
     messages.Steer(paused=True, stopped=False),
     messages.Trained(STATE),
@@ -53,6 +56,11 @@ SAMPLES = [
     exports.SplatsMade(1000),
     exports.ExportSplats("out", MODEL, 0, 0.0),
     exports.ExportSplatFile("out", MODEL, 1000, 2.5, "a b.spz", np.eye(4), "display", "-y", "<A>"),
+    animations.ExportMovingMesh("out", MODEL, 1000, 64, [0.25, 0.5]),
+    animations.ExportAnimatedGlb("out", MODEL, 1000, 64, "a b.glb", 24.0),
+    animations.ExportMeshSequence("out", MODEL, "frames", ".obj", 1, False, ["a.nerf"], 64, 1000, 0),
+    animations.ExportSplatSequence("out", MODEL, "frames", ".spz", 1, True, [], 0, 0.0, "display", "-y"),
+    animations.SequenceMade(48, []),
     exports.ExportPlanes("out", MODEL, CAMERA, 8),
     exports.RenderViews("out", MODEL, "exr", ["colour", "depth"], 24.0, (4, 3), turntable=2),
     exports.ViewsMade(True, FACTS.bounds),

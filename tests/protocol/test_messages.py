@@ -53,6 +53,7 @@ def test_the_greeting_keeps_its_bytes_so_that_any_two_versions_can_tell_each_oth
 
 def test_every_kind_of_message_crosses_unchanged():
     bases = {"reply", "request", "instancerequest", "folderrequest", "exportrequest", "shapeexport"}
+    bases |= {"animationexport", "exportsequence"}
     assert {Envelope.of(sample).kind for sample in SAMPLES} == KINDS.keys() - bases
     for sample in SAMPLES:
         (received,) = read(encoded(sample))
