@@ -10,7 +10,7 @@ from tests.scenes import write_ball_dataset
 from tests.shading import chrome
 
 NEW = Camera(look_at(np.array([1.9, 1.3, 3.2]), np.zeros(3)), 64, 64, 90, 90, 32, 32)
-VEIL_HEIGHT, VEIL_ALPHA, VEIL_LIGHT = 1.15, 0.25, np.array([0.1, 0.3, 0.9])
+VEIL_HEIGHT, VEIL_ALPHA, VEIL_LIGHT = 1.0, 0.25, np.array([0.1, 0.3, 0.9])
 
 
 def sky(directions):

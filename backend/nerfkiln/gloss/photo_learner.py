@@ -197,7 +197,7 @@ def _hull_points(task: TrainingTask, hull: Hull, runtime: Runtime) -> Tensor:
         rows, normals = met.cpu().numpy(), normalised(look_up(slopes, places).cpu().numpy())
         light = (views.colours[views.firsts[view] + pixels[rows]] / 255).square()
         normals = np.pad(normals, ((0, 0), (0, 1)))
-        no_emission = np.tile(np.float32([0, 0, 0, 1]), (len(rows), 1))
+        no_emission = np.tile(np.array([0, 0, 0, 1], np.float32), (len(rows), 1))
         packed = torch.zeros(len(rows), 5, 4, dtype=torch.float16)
         passes = Passes(normals, normals, light.numpy(), no_emission)
         pack_points(packed, places.cpu().numpy() + 0.5, directions[rows], light, passes, 0.0)

@@ -23,9 +23,11 @@ from nerfkiln.gloss.solids import WithSolids
 from nerfkiln.gloss.trust import TRUST_SIDE, sample_of, sample_size, trust_on_solids
 from nerfkiln.interface import Burst, BurstStats, Header, Implementation, Learner, Representation, State, TrainingTask
 from nerfkiln.radiance.kernels import kernels_for
+from nerfkiln.radiance.learner import RadianceLearner
 from nerfkiln.radiance.method import RadianceImplementation
 from nerfkiln.radiance.optimiser import Optimiser
 from nerfkiln.radiance.recipe import Workload
+from nerfkiln.scene.hull import mended
 from nerfkiln.scene.space import GRID
 from nerfkiln.scene.views import TrainingViews, read_probe
 from nerfkiln.shading.learner import MOST_POINTS, SHELL, ShadedLearner, has_materials, surroundings_of
@@ -76,7 +78,9 @@ class SolidsImplementation:
         self._inner, self._runtime = _held_to_depth(inner), runtime
         self._probe = read_probe(dataset, 2**header.encoding.exposure)
         self._points = _solid_points(views, dataset, header, runtime.threads)
-        self._solidity, self._solid_share = _where_solid(views, dataset, header)
+        places, is_solid = _first_surfaces(views, dataset, header)
+        self._solidity, self._solid_share = _where_solid(places, is_solid, header), float(is_solid.mean())
+        self._surface, self._veils = _cells_at(places), ndimage.maximum_filter(_cells_at(places[~is_solid]), 3)
         self.prepare = inner.prepare
 
     def load(self, header: Header, state: State) -> WithSolids:
@@ -91,7 +95,10 @@ class SolidsImplementation:
         if isinstance(model, WithSolids):
             inner = self._inner.start(task, model.inner)
         else:
-            inner, surroundings = self._inner.start(task, model), surroundings_of(self._probe, runtime)
+            carved = task.hull  # which lacks any pane that some view saw edge on
+            assert carved
+            inner = self._inner.start(replace(task, hull=lambda: mended(carved(), self._surface)), model)
+            surroundings = surroundings_of(self._probe, runtime)
             shader = new_shader(shader_shape(workload), SHELL / detail, surroundings, runtime, seed)
             model = WithSolids(inner.model, shader, as_shares(np.zeros_like(self._solidity)), header, runtime)
         usual = shading_recipe(workload)
@@ -107,14 +114,17 @@ class SolidsImplementation:
             trust = ndimage.zoom(trust_on_solids(shaded, sample, runtime), len(self._solidity) / TRUST_SIDE, order=1)
             shaded.set_shares(self._solidity * trust)
 
-        return SolidsLearner(ShadedLearner(inner, model, optimiser, recipe, steps=1), judge)
+        assert isinstance(inner, RadianceLearner)
+        hit_mask, veils = inner.train.hit_mask, torch.from_numpy(np.flatnonzero(self._veils)).to(runtime.device)
+        both = ShadedLearner(inner, model, optimiser, recipe, steps=1)
+        return SolidsLearner(both, judge, lambda: hit_mask.index_fill_(0, veils, 1))
 
 
 class SolidsLearner:
-    """`judge(step)` sets the shader's shares anew."""
+    """`judge(step)` sets the shader's shares anew. `keep_veils` saves their cells from being emptied as haze."""
 
-    def __init__(self, shaded: ShadedLearner, judge: Callable[[int], None]) -> None:
-        self._shaded, self._judge, self._judged = shaded, judge, 0
+    def __init__(self, shaded: ShadedLearner, judge: Callable[[int], None], keep_veils: Callable[[], object]) -> None:
+        self._shaded, self._judge, self._keep_veils, self._judged = shaded, judge, keep_veils, 0
         self.model, self.longest_burst = shaded.model, shaded.longest_burst
 
     def advance(self, burst: Burst) -> BurstStats:
@@ -122,6 +132,7 @@ class SolidsLearner:
         if due > self._judged:
             self._judge(burst.first_step)
         self._judged = due  # it falls when a run is given more time
+        self._keep_veils()
         return self._shaded.advance(burst)
 
     def state(self) -> State:
@@ -161,10 +172,9 @@ def _solid_points(views: TrainingViews, dataset: Dataset, header: Header, thread
     return points
 
 
-def _where_solid(views: TrainingViews, dataset: Dataset, header: Header) -> tuple[np.ndarray, float]:
-    """A grid of how far the shader may count, and the solid share of all pixels that show a surface."""
+def _first_surfaces(views: TrainingViews, dataset: Dataset, header: Header) -> tuple[np.ndarray, np.ndarray]:
+    """(n, 3) points in model space where pixels first meet anything but smoke, and whether each pixel is solid."""
     assert views.depths is not None
-    side = int(np.clip(header.space.side / header.pixel_size / _PIXELS_A_CELL, 8, GRID))
     points, marks = [], []
     for view, (frame, camera) in enumerate(zip(dataset.train, views.cameras, strict=True)):
         stride = -(-max(camera.width, camera.height) // (2 * GRID))
@@ -173,9 +183,21 @@ def _where_solid(views: TrainingViews, dataset: Dataset, header: Header) -> tupl
         found = camera.unproject(np.stack([columns, rows], -1) + 0.5, first[rows, columns])
         points.append(header.space.to_model(found).astype(np.float32))
         marks.append(views.of_view(views.depths, view)[rows, columns] > 0)
-    places, is_solid = np.concatenate(points), np.concatenate(marks)
+    return np.concatenate(points), np.concatenate(marks)
+
+
+def _cells_at(places: np.ndarray) -> np.ndarray:
+    """Of the occupancy grid, as booleans."""
+    cells = np.zeros((GRID,) * 3, bool)
+    cells[*((places + 0.5) * GRID).clip(0, GRID - 1).astype(int).T] = True
+    return cells
+
+
+def _where_solid(places: np.ndarray, is_solid: np.ndarray, header: Header) -> np.ndarray:
+    """A grid of how far the shader may count."""
+    side = int(np.clip(header.space.side / header.pixel_size / _PIXELS_A_CELL, 8, GRID))
     solid, seen = (
         ndimage.uniform_filter(gathered(places, values, side), 3) for values in (is_solid, np.ones(len(places)))
     )
     ratio = solid / np.maximum(seen, 1 / 3**3)  # one pixel, after the filter
-    return ((ratio - _SOME_SOLID) / (_ALL_SOLID - _SOME_SOLID)).clip(0, 1), float(is_solid.mean())
+    return ((ratio - _SOME_SOLID) / (_ALL_SOLID - _SOME_SOLID)).clip(0, 1)
