@@ -11,7 +11,7 @@ from blender_addon.scene import animated, nerfs, sources, swap
 from blender_addon.scene.timing import Timing, times_around
 from blender_addon.workflows import animations, forecast, sketch
 from nerfkiln.protocol.messages import ModelFacts
-from tests.blender.test_panels import draw_everything
+from tests.blender.test_panels import Layout, draw_everything
 from tests.blender.test_swap import empty, key
 from tests.blocks import BOUNDS, ORANGE, add_block
 
@@ -166,6 +166,19 @@ def test_a_keyed_time_is_followed_and_the_jump_of_a_loop_is_no_motion(scene, mov
     timing = nerfs.describe(moving).timing
     assert times_around(moving, timing, 3, (-0.5, 0, 0.5)) == pytest.approx((0.85, 0.8, 0.75))
     assert times_around(moving, Timing((1, 5), playback="LOOP"), 6, (-0.5, 0, 0.5)) == (-0.125, 0, 0.125)
+
+
+@pytest.mark.parametrize("name", ["animated_glb", "mesh_sequence", "splat_sequence"])
+def test_the_file_browser_shows_an_exports_settings(scene, name):
+    shown, kind = [], getattr(bpy.types, f"NERFKILN_OT_export_{name}")
+    ours = [each for each in reversed(kind.__mro__) if each.__module__.startswith("blender_addon")]
+    members = {key: value for each in ours for key, value in vars(each).items() if key.startswith("draw")}
+    members |= {"layout": Layout(shown), "file_format": "PLY"}
+    browser = type("Drawn", (), members | {"bl_rna": getattr(bpy.ops.nerfkiln, f"export_{name}").get_rna_type()})()
+    area = next(area for area in bpy.context.window_manager.windows[0].screen.areas if area.type == "VIEW_3D")
+    with bpy.context.temp_override(window=bpy.context.window_manager.windows[0], area=area, region=area.regions[0]):
+        browser.draw(bpy.context)
+    assert {"frame_start", "frame_end"} <= set(shown)
 
 
 def test_a_longer_rebake_keeps_the_artists_offset_and_pace(moving):

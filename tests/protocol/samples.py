@@ -15,7 +15,9 @@ PREVIEW = messages.Preview(INSTANCE, "colour", "", 6, serial=2)
 FRAME = PreviewFrame(2, True, CAMERA, np.eye(4), np.full((1, 2, 3, 4), 0.5), np.ones((2, 3))).packed()
 MODEL = exports.EditedModel("a.nerf", [BALL], 0.5)
 FACTS = messages.ModelFacts(np.array([[-1.0, -2, -3], [1, 2, 3]]), False)
-STATE = messages.RunState("training", "Training", 2.5, 1.0, 40, (2.0, 31.5), FACTS, "the CPU", 1 << 33, ["A note."])
+STATE = messages.RunState(
+    "training", "Training", 2.5, 1.0, 40, (1, 4), (2.0, 31.5), FACTS, "the CPU", 1 << 33, ["A note."]
+)
 
 SAMPLES = [
     *(PREVIEW, FRAME, FACTS, STATE),
