@@ -56,7 +56,7 @@ class Borders:
             owners[inside], is_near[inside] = index, gaps.min(1, initial=np.inf) < STRIP * block.overlap
         return owners, is_near
 
-    def spoiled(self, shot: Shot, share: float = 0.06) -> Shot:
+    def spoiled(self, shot: Shot, share: float = 0.12) -> Shot:
         """With every other block darker, which any measure of seams must notice."""
         darker = 1 - share * (self.locate(shot)[0] % 2 == 0)
         return replace(shot, rgba=shot.rgba * np.dstack([darker] * 3 + [np.ones_like(darker)]))

@@ -25,7 +25,7 @@ _MOST_RAYS, _MOST_POINTS = 2_000_000, 4_000_000  # 96 MB and 160 MB
 _COLOUR_RAYS = 3  # times as many, when they carry the colours too
 # A block's cells are each seen by more pixels than an object's, and their light has been calmed. So more of it may
 # reach the fine levels, which street shadows need.
-_LIGHT_SHARES = (1.0, 1.0, 1.0, 1.0, 0.6, 0.3, 0.1, 0.02)
+_LIGHT_SHARES = (1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 0.6, 0.2)
 
 
 class PartRecipe:
