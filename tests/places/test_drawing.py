@@ -40,8 +40,8 @@ def test_new_views_across_a_border_have_the_true_colour_and_depth_and_no_crack(m
     truth, picture = passes(camera), sharp(model, camera)
     solid = ndimage.binary_erosion(truth["linear_path"][..., 3] > 0, iterations=5)
     assert picture.rgba[solid, 3].min() > 0.98
-    assert psnr(picture.rgba[solid], truth["linear_path"][solid]) > 27
-    assert np.median(np.abs(picture.surface - truth["depth_file_path"][..., 0])[solid]) < 0.03
+    assert psnr(picture.rgba[solid], truth["linear_path"][solid]) > 33
+    assert np.median(np.abs(picture.surface - truth["depth_file_path"][..., 0])[solid]) < 0.015
 
 
 def test_blocks_that_differ_fade_into_each_other(model, monkeypatch):

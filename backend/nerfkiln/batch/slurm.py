@@ -49,6 +49,8 @@ _NEVER_STARTS = ("PartitionTimeLimit", "PartitionConfig", "PartitionNodeLimit", 
 class _Element:
     """What one element of an array runs. submitit queues it again when its time is up or it is pre-empted."""
 
+    __call__: Callable[..., None]
+
     def checkpoint(self, *arguments: Any) -> Any:
         import submitit
 

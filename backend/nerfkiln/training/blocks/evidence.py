@@ -46,6 +46,8 @@ _MOST_COPIES = 2.0  # of a usual pixel among the points. Copies are how some are
 _DETAIL_ODDS = (0.55, 2.8)  # of a point where the albedo is flat, and where it has full contrast
 _HULL_STEPS = (-0.5, 1.0, 3.0)  # behind a surface, at which its cells are marked
 _SPARSE = 0.4  # cells. Wider pixels may leave whole cells between them, so their neighbours are marked too
+_SLACK = 0.01  # cells, for rounding
+_WIDEST_GAP = 3  # cells, to which they are marked if the usual pixel is that wide
 _FULL_CONTRAST = 0.3  # of the root of the albedo
 _TILE = 8  # pixels along a side. Rays are kept tile by tile, so that the error map's blocks hold neighbours
 _SHEET = 32  # tiles along a side of one made-up view
@@ -96,12 +98,14 @@ def gather(
                 noises.append(found.noise)
             yield
     views = _as_views(rays.rows, header.encoding.linear)
-    return Evidence(
-        views,
-        surface | _widened(sparse) | ~_widened(~_widened(surface)),
-        points.rows if appetite.points else None,
-        float(np.median(noises)),
-    )
+    for _ in range(min(math.ceil(job.footprint * downscale * GRID / header.space.side), _WIDEST_GAP)):
+        sparse = _widened(sparse)
+    hull = sparse | ~_widened(~_widened(surface))  # the second closes the surface's small gaps
+    # No ray runs beyond the block's reach, so nothing would keep a cell there clear.
+    first, last = (header.space.to_model(job.bounds.reach) + 0.5) * GRID
+    x, y, z = (np.arange(GRID) >= first[:, None] - _SLACK) & (np.arange(GRID) + 1 <= last[:, None] + _SLACK)
+    hull &= x[:, None, None] & y[:, None] & z
+    return Evidence(views, hull, points.rows if appetite.points else None, float(np.median(noises)))
 
 
 class _Pile:

@@ -93,7 +93,8 @@ def _best_views(block: Block, seen: Survey, cameras: list[Camera], power: float,
     patches = np.unique(np.ravel_multi_index((*cells.T, sides), (*[_PATCHES] * 3, 6)), return_inverse=True)[1]
     given = sparse.csr_array((seen.pixels.astype(float), (rows, patches)))
     had, wanted = np.zeros(given.shape[1]), enough * (given.sum(0) ** power).sum()
-    gains, chosen = np.full(len(views), np.inf), []
+    gains = np.full(len(views), np.inf)
+    chosen: list[int] = []
     while len(chosen) < min(most, len(views)) and (had**power).sum() < wanted:
         # A view's gain only ever falls, so only the leader's needs to be found again.
         best = int(gains.argmax())

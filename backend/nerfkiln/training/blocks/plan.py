@@ -88,7 +88,9 @@ def new_plan(dataset: Dataset, identity: str, reading: Reading, options: TrainOp
     if not from_photos and may_shade(dataset, replace(options, wild=False), None):
         probe = read_probe(dataset, 2**dataset.encoding.exposure)
         size = min(probe.shape[1], MAP_SIZES[0])  # a probe for mirrors is finer than any map
-        shared["surroundings"] = torch.from_numpy(images.resize(np.float32(probe), size, 2 * size).astype(np.float16))
+        shared["surroundings"] = torch.from_numpy(
+            images.resize(probe.astype(np.float32), size, 2 * size).astype(np.float16)
+        )
     header, shared["occupied"] = _whole(dataset, identity, reading, survey, from_photos)
     layout = Layout(blocks)
     jobs = _jobs(layout, dict(enumerate(blocks)), True, survey, dataset, from_photos)
@@ -106,7 +108,7 @@ def resumed_plan(dataset: Dataset, identity: str, earlier: ModelFile, asked: Tra
             )
         except KilnError as error:
             raise ValueError("its options are out of range") from error
-        shared = {
+        shared: dict[str, Tensor] = {
             name: earlier.state.tensors[name] for name in ("occupied", "surroundings") if name in earlier.state.tensors
         }
     named = _named_blocks(layout, asked.rebake)

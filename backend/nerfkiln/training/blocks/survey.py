@@ -100,7 +100,7 @@ def _survey(dataset: Dataset, look: Callable[[int, int], _Sight], squares_across
         camera = dataset.train[view].camera
         square = max(math.ceil(math.sqrt(camera.width * camera.height) / across), _LEAST_SQUARE)
         positions, depths = look(view, square)
-        floats = (np.float32(each) for each in (depths, camera.pixel_width(depths), np.full(len(depths), square**2)))
+        floats = np.array([depths, camera.pixel_width(depths), np.full(len(depths), square**2)], np.float32)
         points = camera.unproject(positions, depths)
         return Survey(np.full(len(depths), view, np.int32), positions.astype(np.float32), points, *floats)
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Generator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -158,8 +159,9 @@ class BlockTrainer:
     def _side_by_side(self, crew: Crew) -> Generator[None, None, None]:
         unit = self._ledger.unit
         amount = self._budget * (min(crew.at_once, self.blocks[1]) or 1) if unit == "seconds" else self._budget
-        options = replace(self._plan.options, seconds=None, steps=None, samples=None, rebake=[])
-        options = replace(options, **{unit: amount if unit == "seconds" else max(round(amount), 1)})
+        budget: dict[str, Any] = {"seconds": None, "steps": None, "samples": None}
+        budget[unit] = amount if unit == "seconds" else max(round(amount), 1)
+        options = replace(self._plan.options, **budget)
         order = Order(str(self._dataset.sources[0].absolute()), str(self._files.model or ""), options, self._pending)
         self._journal.write_order(order, self._plan.header, self._plan.shared)
         work = crew.work(self._journal, [job.name for job in self._pending])
