@@ -141,7 +141,7 @@ def test_a_capture_without_materials_is_carried_and_its_light_may_change(tmp_pat
     def gain(time):
         return 0.7 + 0.3 * np.cos(2 * np.pi * time)
 
-    model = trained(rigs.write_capture(tmp_path, has_materials=False, gain=gain), 120).model
+    model = trained(rigs.write_capture(tmp_path, has_materials=False, gain=gain), 300).model
     for time in (0.0, 0.5):
         found, truth = model.render(replace(ABOVE, time=time)).rgba, rigs.picture(replace(ABOVE, time=time))
         is_bright = (truth[..., 0] > 0.5) & (found[..., 3] == 1)
@@ -167,8 +167,15 @@ def test_the_fields_rays_end_at_the_carried_surface(tmp_path):
     assert whole == pytest.approx(fog + (1 - fog[0, 3]) * behind, abs=0.01)
 
 
+def test_something_loose_that_never_shows_is_no_fault(tmp_path, monkeypatch):
+    monkeypatch.setattr(rigs, "puff_at", lambda time: rigs.cube_at(time)[:, 3])
+    monkeypatch.setattr(rigs, "PUFF_RADIUS", HALF / 2)
+    model = trained(rigs.write_capture(tmp_path, has_loose=True, views=4), 2).model
+    assert (model.render(CAMERA).rgba[COVERED, 3] > 0.99).mean() > 0.95
+
+
 def test_the_field_learns_only_what_is_loose(tmp_path):
-    trained(rigs.write_capture(tmp_path, has_loose=True), 150).save(tmp_path / "model.nerf")
+    trained(rigs.write_capture(tmp_path, has_loose=True), 400).save(tmp_path / "model.nerf")
     model, puff = load_model(tmp_path / "model.nerf", on_cpu()), TRUTH["puff"][..., 3]
     loose = model.loose().render(CAMERA, antialias=False).rgba[..., 3]
     assert loose[puff > 0.7].mean() > 0.6 and loose[COVERED & ~ndimage.maximum_filter(puff > 0, 5)].mean() < 0.03

@@ -87,7 +87,7 @@ class Figure:
 
     @functools.cached_property
     def _rest_frames(self) -> np.ndarray:
-        return self._frames(self._places, np.tile(np.float32([0, 0, 0, 1]), (len(self.arrays["edges"]), 1)))
+        return self._frames(self._places, np.tile(np.array([0, 0, 0, 1], np.float32), (len(self.arrays["edges"]), 1)))
 
     def _frames(self, vertices: np.ndarray, at_rest: np.ndarray) -> np.ndarray:
         sums, turns = np.zeros((len(at_rest), 3), np.float32), np.empty_like(at_rest)

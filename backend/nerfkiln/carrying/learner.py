@@ -48,9 +48,14 @@ class CarriedImplementation:
             wp.load_module(module, device="cpu")
         return self._inner.prepare() if self._inner else _POINTS_A_THREAD_SECOND[runtime.kernels] * runtime.threads
 
-    def read(self, views: TrainingViews, maps: list[FreeSpace], header: Header, downscale: float) -> TrainingViews:
+    def correct(self, maps: list[FreeSpace]) -> None:
+        """In place. The loose layer is clear where a carried surface stands, but says nothing of the space behind."""
+        if self._inner:
+            limit_free_space(maps, self._dataset.train)
+
+    def read(self, views: TrainingViews, header: Header, downscale: float) -> TrainingViews:
         """`views` show the loose layer if there is one, with depths as the cameras measure them. Use the result in
-        their place. Their free-space `maps` are corrected."""
+        their place."""
         dataset, threads, exposure = self._dataset, self._runtime.threads, header.encoding.exposure
         assert dataset.motion
         own = load_views(dataset, downscale, True, threads) if self._inner else views
@@ -68,7 +73,6 @@ class CarriedImplementation:
         if self._inner is None:
             return views
         del own
-        limit_free_space(maps, dataset.train)
         return supply_shortened_rays(views, dataset.train, header.space, threads)
 
     def load(self, header: Header, state: State) -> WithMotion:

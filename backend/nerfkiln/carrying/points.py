@@ -133,4 +133,4 @@ def _alpha(views: TrainingViews, view: int) -> np.ndarray:
 def _guessed(colours: Tensor, poses: Tensor) -> Passes:
     """For a capture that has no passes. The normals are the triangles', and the colours stand in for the albedo."""
     normals, albedo = poses[:, 2].float().numpy(), (1 - (-colours.float()).exp()).numpy()
-    return Passes(normals, normals, albedo, np.tile(np.float32([0, 0, 0, 1]), (len(colours), 1)))
+    return Passes(normals, normals, albedo, np.tile(np.array([0, 0, 0, 1], np.float32), (len(colours), 1)))

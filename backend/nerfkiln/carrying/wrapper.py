@@ -131,8 +131,11 @@ class WithMotion:
             return before
         colour = painted.shade(Points(hits.faces, hits.weights, ray.directions))[0].cpu().numpy()
         density, arriving = SHEET_THICKNESS / self._thickness(painted), 1 - before.weights.sum()
-        last = (hits.lengths, ray.points(hits.lengths), [density], colour, [arriving], [arriving])
-        return RayTrace(*(np.concatenate(pair) for pair in zip(vars(before).values(), last, strict=True)))
+        one = np.ones(1)
+        last = RayTrace(hits.lengths, ray.points(hits.lengths), density * one, colour, arriving * one, arriving * one)
+        return RayTrace(
+            *(np.concatenate(pair) for pair in zip(vars(before).values(), vars(last).values(), strict=True))
+        )
 
     def _overdrawn(
         self, plain: Rendered, rows: np.ndarray, rays: RayBatch, depth_per_length: np.ndarray, options: RenderOptions

@@ -141,6 +141,8 @@ def learner_maker(
     surveyed = with_surface_points(dataset, views, rough and rough.points) if is_still and not earlier else dataset
     loading = time.perf_counter() - started
     maps = free_space_maps(views, runtime.threads)
+    if carried:
+        carried.correct(maps)
     hull: Callable[[], np.ndarray] | None = None
     if earlier is None:
         fit = fit_scene(surveyed, maps, POSE_SLACK * options.refine_poses, is_still)
@@ -163,7 +165,7 @@ def learner_maker(
         assert dataset.motion and options.downscale
         # The cameras follow the subject, so their distance from the middle of its path says little.
         header = replace(header, pixel_size=dataset.motion.pixel * options.downscale)
-        views = carried.read(views, maps, header, options.downscale)
+        views = carried.read(views, header, options.downscale)
         loading += time.perf_counter() - started
     ties = None
     has_field = not carried or (dataset.animation and dataset.animation.has_loose)
