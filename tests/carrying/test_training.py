@@ -175,7 +175,7 @@ def test_something_loose_that_never_shows_is_no_fault(tmp_path, monkeypatch):
 
 
 def test_the_field_learns_only_what_is_loose(tmp_path):
-    trained(rigs.write_capture(tmp_path, has_loose=True), 400).save(tmp_path / "model.nerf")
+    trained(rigs.write_capture(tmp_path, has_loose=True), 700).save(tmp_path / "model.nerf")
     model, puff = load_model(tmp_path / "model.nerf", on_cpu()), TRUTH["puff"][..., 3]
     loose = model.loose().render(CAMERA, antialias=False).rgba[..., 3]
     assert loose[puff > 0.7].mean() > 0.6 and loose[COVERED & ~ndimage.maximum_filter(puff > 0, 5)].mean() < 0.03
