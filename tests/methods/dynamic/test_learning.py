@@ -62,6 +62,15 @@ def test_a_surface_that_the_views_show_nothing_of_pulls_nothing(ball):
     assert find_ties(replace(rigs.without_flow(ball), motion=rigs.true_motion()), SPACE, views) is None
 
 
+def test_flow_that_is_not_known_ties_nothing(ball, tmp_path):
+    images.write_exr(tmp_path / "flow.exr", np.ones((32, 32, 4)) * (5, 5, 0, 1))
+    frame = replace(ball.train[3], flow_forward=tmp_path / "flow.exr")
+    points, times, anchors, anchor_times, _ = ties_of(replace(ball, train=[frame]))
+    assert (points == anchors).all(1).mean() == (times == anchor_times).mean() == 0.5
+    dataset = replace(ball, train=[replace(frame, flow_backward=None)])
+    assert find_ties(dataset, SPACE, load_views(dataset, 1, False, 1)) is None
+
+
 def test_flow_of_another_size_is_refused(ball, tmp_path):
     images.write_exr(tmp_path / "flow.exr", np.ones((3, 3, 4)))
     with pytest.raises(KilnError, match=r"flow\.exr does not have the size of its view"):
@@ -85,7 +94,7 @@ def test_flow_and_true_motion_teach_it_a_turn_that_pictures_alone_do_not(ball):
     scores = [np.mean([view.psnr for view in score_views(run.model, ball)]) for run in runs]
     print(twists, scores)
     assert max(twists[1:]) < twists[0] / 2
-    assert scores[2] > scores[0] + 3
+    assert scores[0] + 2 < scores[1] and scores[0] + 5 < scores[2]
 
 
 def test_what_appears_is_there_only_from_then_on(tmp_path):

@@ -19,6 +19,7 @@ from nerfkiln.radiance.slabs import MOST_SLABS
 MOST_OFFSET_LEVELS = 12
 MOST_CHANGE_LEVELS = 4  # each is added to the hash grid's level of the same number
 TIE_SOFTNESS = 0.004  # sides: a tie that misses by more pulls no harder, as it may be wrong
+FLOW_TIE_SHARE = 0.1  # of the weight, for a tie whose anchor is not at rest: its place at rest is still being learned
 _THINNESS = 1 / 8  # at the start, so that every view sees all that it may have to move
 
 
@@ -81,7 +82,7 @@ class MovingField(HashGridField):
             target, free = torch.where(anchor[:, 3:] < 0, anchor[:, :3], start), end - start
         miss = self.at_rest(point[:, :3], point[:, 3]) - target
         miss = miss - free * (miss * free).sum(-1, True) / (free.square().sum(-1, True) + 1e-12)
-        return (miss.square().sum(-1) + TIE_SOFTNESS**2).sqrt()
+        return torch.where(anchor[:, 3] < 0, 1, FLOW_TIE_SHARE) * (miss.square().sum(-1) + TIE_SOFTNESS**2).sqrt()
 
     def _geometry(self, points: Points) -> Tensor:
         rest = self.at_rest(points.positions, points.times)

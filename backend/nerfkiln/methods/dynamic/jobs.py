@@ -5,7 +5,7 @@ from typing import Any
 
 from nerfkiln.compute.structs import Struct, declared, member
 from nerfkiln.methods.dynamic.design import MovingRecipe
-from nerfkiln.methods.dynamic.field import MOST_CHANGE_LEVELS, TIE_SOFTNESS, MovingField
+from nerfkiln.methods.dynamic.field import FLOW_TIE_SHARE, MOST_CHANGE_LEVELS, TIE_SOFTNESS, MovingField
 from nerfkiln.radiance.learner import TrainState
 from nerfkiln.scene.ties import TIE_COLUMNS
 
@@ -13,6 +13,7 @@ FOLDER = Path(__file__).parent / "kernels"
 CONSTANTS = {
     "MOVING": 1,
     "MOST_CHANGE_LEVELS": MOST_CHANGE_LEVELS,
+    "FLOW_TIE_SHARE": FLOW_TIE_SHARE,
     "TIE_COLUMNS": TIE_COLUMNS,
     "TIE_SOFTNESS": TIE_SOFTNESS,
 }

@@ -83,7 +83,7 @@ STAGE void pull_ties(const Moving& moving, const Group& group, int first, Offset
     for (int i = 0; i < TILE; i++) {
         Quad miss = rest[i] - (ties[i]->anchor.w < 0 ? ties[i]->anchor : start[i]), free = end[i] - start[i];
         miss -= free * (dot3(miss, free) / (dot3(free, free) + 1e-12f));
-        float weight = first + i < group.count ? moving.tie_weight : 0;
+        float weight = first + i < group.count ? moving.tie_weight * (ties[i]->anchor.w < 0 ? 1 : FLOW_TIE_SHARE) : 0;
         tile.at_rest[i] = without_w(miss) * (weight / __builtin_sqrtf(dot3(miss, miss) + TIE_SOFTNESS * TIE_SOFTNESS));
     }
 }

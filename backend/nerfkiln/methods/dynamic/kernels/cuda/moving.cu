@@ -14,7 +14,8 @@ KERNEL(TRACE_THREADS, 2) pull_ties(const __grid_constant__ Job job) {
         Quad start = to_rest(job, tie[1]), free = to_rest(job, tie[1] + tie[2]) - start;
         Quad miss = to_rest(job, tie[0]) - (tie[1].w < 0 ? tie[1] : start);
         miss = miss - dot3(miss, free) / (dot3(free, free) + 1e-12f) * free;
-        float pull = moving.tie_weight * rsqrtf(dot3(miss, miss) + TIE_SOFTNESS * TIE_SOFTNESS);
+        float weight = moving.tie_weight * (tie[1].w < 0 ? 1 : FLOW_TIE_SHARE);
+        float pull = weight * rsqrtf(dot3(miss, miss) + TIE_SOFTNESS * TIE_SOFTNESS);
         if (is_real) push_offsets(job, tie[0], pull * miss);
     }
 }
