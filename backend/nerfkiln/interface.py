@@ -222,3 +222,5 @@ class Method:
     casts_rays: bool  # its representation is a `RayCaster` and a `DensityField`, so mirrors and glass can be traced
     check_options: Callable[[dict[str, str]], object] = dict  # raises KilnError for their values, before any work
     is_checked_apart: bool = False  # its fused kernels have a self-check of their own, at its first use
+    # Whether a stored model is of an earlier kind, which its fused kernels cannot run.
+    is_unfused: Callable[[State], bool] = lambda state: False

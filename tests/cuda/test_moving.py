@@ -28,7 +28,6 @@ def compare_steps(card, unbounded):
     take_step(stepper, RAYS)
     take_twin_step(twin, stepper.engine.job, RAYS, MovingStepper)
     errors = rigs.step_errors(ours, twin, before)
-    print(errors)
     assert max(errors.values()) < 0.003, errors
     grids = stepper.engine.job.tensors["moving"]
     assert not any(grids[name][each].any() for name in ("offsets", "changes") for each in ("gradient", "touched"))

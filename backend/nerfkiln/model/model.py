@@ -177,7 +177,7 @@ def _rays(
 def model_from_file(file: ModelFile, runtime: Runtime) -> Model:
     if "motion" in file.features:
         return _carried_from_file(file, runtime)
-    implementation, runtime = pick_implementation(file.header.method, runtime)
+    implementation, runtime = pick_implementation(file.header.method, runtime, stored=file.state)
     with blaming(file.path):
         if "blocks" in file.features:
             return Model(file.header, stored_place(file, implementation, runtime), runtime)

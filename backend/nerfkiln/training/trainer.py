@@ -55,7 +55,9 @@ class Trainer:
             check_same_dataset(earlier, dataset, identity)
         carried, runtime, dataset = carrying(dataset, options, earlier, runtime, report) or (None, runtime, dataset)
         implementation, runtime = (
-            (carried, runtime) if carried else pick_implementation(options.method, runtime, report)
+            (carried, runtime)
+            if carried
+            else pick_implementation(options.method, runtime, report, earlier and earlier.state)
         )
         self._notes_said = len(runtime.notes)
         for remark in filter(None, [*remarks, too_few_views(dataset)]):

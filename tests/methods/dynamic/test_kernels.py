@@ -42,7 +42,6 @@ def compare_steps(build, unbounded, monkeypatch):
     twin.lr_scale.fill_(1)
     twin.step()
     errors = rigs.step_errors(fused, plain, before)
-    print(errors)
     assert max(errors.values()) < (0.01 if is_rounded else 0.003), errors
 
 

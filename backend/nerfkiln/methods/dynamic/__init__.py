@@ -3,6 +3,7 @@
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.options import switch
 from nerfkiln.interface import Implementation, Method
+from nerfkiln.methods.dynamic.released import is_released
 from nerfkiln.methods.dynamic.twin import MovingImplementation
 
 
@@ -28,4 +29,5 @@ METHOD = Method(
     casts_rays=True,
     check_options=lambda options: switch(options, "shading", True),
     is_checked_apart=True,
+    is_unfused=is_released,
 )

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from nerfkiln.interface import State
 from nerfkiln.methods.hashgrid.design import unfused_grid_shape
 from nerfkiln.radiance.field import Field, FieldSetup, Points, to_density
 from nerfkiln.radiance.marching import Marched, march_thinned
@@ -45,6 +46,10 @@ _FIRST_LEVELS, _FIRST_OCTAVES = 2.0, 2.0  # that are open
 _OPEN_BY = 0.5  # of the budget
 _SAMPLES_AN_OFFSET = 8  # the loss on offsets looks at one sample in so many
 _STILLNESS = 0.003  # its weight
+
+
+def is_released(state: State) -> bool:
+    return "slabs" not in state.fields
 
 
 class DynamicField(Field):

@@ -1,7 +1,5 @@
 """A moving field's steps through torch's autograd, and the way to a model of either release."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -41,20 +39,19 @@ class MovingStepper(TorchStepper):
 
 
 class MovingImplementation(RadianceImplementation):
-    """The fused back ends extend it. Whichever it is, a model of 0.1.0 runs on single operations, as it was made."""
+    """The fused back ends extend it. A model of 0.1.0 is never given to those."""
 
     learner_type = MovingLearner
 
     def __init__(self, runtime: Runtime, design: FieldDesign = DESIGN) -> None:
         super().__init__(design, runtime)
-        kernels = {"fused-cpu": "portable", "fused-cuda": "reference"}.get(runtime.backend, runtime.kernels)
-        self._released = RadianceImplementation(released.DESIGN, replace(runtime, kernels=kernels))
+        self._released = RadianceImplementation(released.DESIGN, runtime)
 
     def stepper(self, train: TrainState) -> Stepper:
         return MovingStepper(train)
 
     def load(self, header: Header, state: State) -> RadianceField:
-        return super().load(header, state) if "slabs" in state.fields else self._released.load(header, state)
+        return self._released.load(header, state) if released.is_released(state) else super().load(header, state)
 
     def start(self, task: TrainingTask, model: Representation | None) -> RadianceLearner:
         if isinstance(model, RadianceField) and model.volume.slabs is None:
