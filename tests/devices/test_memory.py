@@ -22,7 +22,7 @@ from nerfkiln.scene.space import GRID
 from tests.runs import finish, on_cpu, start
 from tests.training.pretend_card import HostAsGpu
 
-FREE = {"nerf": 256 << 20}  # at the paper's size, even the fewest rays of a step need this
+FREE = {"nerf": 256 << 20, "dynamic": 256 << 20}  # their samples are so large that a step's fewest rays need this
 USUALLY_FREE = 64 << 20
 CASES = [(method, "portable") for method in ("hashgrid", "nerf", "voxels", "surface", "dynamic")]
 CASES += [("hashgrid", "reference"), ("voxels", "reference")]

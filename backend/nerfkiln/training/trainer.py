@@ -57,7 +57,7 @@ class Trainer:
         implementation, runtime = (
             (carried, runtime)
             if carried
-            else pick_implementation(options.method, runtime, report, earlier and earlier.state)
+            else pick_implementation(options.method, runtime, report, earlier.state if earlier else None)
         )
         self._notes_said = len(runtime.notes)
         for remark in filter(None, [*remarks, too_few_views(dataset)]):

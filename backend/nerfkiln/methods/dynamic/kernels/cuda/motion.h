@@ -1,5 +1,6 @@
 // In place of the hash grid's file of this name. A point's w is its time. The twin is field.py.
 // Lanes r and 16 + r work on the same point, each on one half of every level.
+// Loops over halves and levels stay rolled up, or their overlapping loads would take too many registers.
 #pragma once
 #include "time_grid.h"
 
@@ -10,7 +11,7 @@ static_assert(WARP == 2 * TILE && MOST_CHANGE_LEVELS == 4, "a quarter of the lan
 // It keeps its time.
 INLINE Quad to_rest(const Job& job, Quad point) {
     Quad offset = {};
-    for (int level = 0; level < job.moving.offsets.count; level++)
+    _Pragma("unroll 1") for (int level = 0; level < job.moving.offsets.count; level++)
         offset += value_of_half(job.moving.offsets, level, lane() / TILE, point);
     return point + with_w(offset + from_lane3(offset, lane() ^ TILE), 0);
 }
@@ -27,7 +28,7 @@ INLINE Features encode_samples(const Job& job, const Level* levels, Quad point, 
     UNROLL for (int row = 0; row < 2; row++) {
         Quad now = from_lane4(point, row_of_lane(row));
         rests[row] = with_w(from_lane3(rest, row_of_lane(row)), now.w);
-        for (int half = 0; half < 2 && quarter() < grid.count; half++)
+        _Pragma("unroll 1") for (int half = 0; half < 2 && quarter() < grid.count; half++)
             changes[row] += value_of_half(grid, quarter(), half, grid.levels[quarter()].is_at_rest ? rests[row] : now);
     }
     Features features;
