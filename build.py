@@ -94,6 +94,7 @@ LONG_TESTS = (
     "tests/cuda/test_moving.py::test_so_does_an_unbounded_one_on_the_oldest_path",
     "tests/methods/dynamic/test_kernels.py::test_so_it_does_in_every_other_build",
     "tests/native/test_sanitisers.py::test_they_find_nothing_in_a_moving_field",
+    "tests/quality/test_baseline.py::test_held_out_psnr_is_as_recorded[dynamic]",
     "tests/methods/splats/test_training.py::test_it_learns_from_sparse_points_through_any_lens[fisheye]",
     "tests/methods/splats/test_training.py::test_without_depth_it_starts_from_a_nerf[None-30]",
     "tests/released/test_models.py::test_it_resumes_with_its_optimiser_state[hashgrid-unbounded-wild]",

@@ -47,8 +47,7 @@ CASES = {
     "nerf": Case("cutout", "nerf", steps=120, seeds=1),
     "voxels": Case("cutout", "voxels", steps=70, seeds=1, recorded_seeds=3),
     "surface": Case("cutout", "surface", steps=100, seeds=3),
-    # At 80 steps it scores 5 dB less, and varies by 0.6 dB.
-    "dynamic": Case("moving", "dynamic", steps=150, seeds=1, recorded_seeds=4),
+    "dynamic": Case("moving", "dynamic", steps=150, seeds=5, recorded_seeds=6),  # at 600 steps it scores 6.7 dB more
 }
 
 
