@@ -18,11 +18,12 @@ from nerfkiln.core.geometry import box_corners
 
 from ..link.steps import complete
 from .choice.parts import Survey
+from .rigs.place.site import Site
 from .scene.objects import RESULT_TAG, rendered_objects
-from .scene.shapes import box_of, nodes_feeding
+from .scene.shapes import box_of
 from .scene.stamp import Stamper
 
-_BOUNCE_REACH = 0.25  # of an object's height: how far it visibly darkens and tints what is round it
+_BOUNCE_REACH = 0.25  # of an object's height over the ground: how far it visibly darkens and tints what is round it
 _SKY_SHADOW_REACH = 1.5  # of its height, under a sky whose picture may hold a sun in any direction
 _LONGEST_SHADOW = 6.0  # of its height
 _FAINTEST_LIGHT = 0.02  # watts a square metre from a lamp, which shows only in a dark room
@@ -40,7 +41,7 @@ def digest_of(facts: Any) -> str:
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:32]
 
 
-def read_pieces(scene: Any, layer: Any, survey: Survey, seen: set[str]) -> tuple[list[Piece], str]:
+def read_pieces(scene: Any, layer: Any, survey: Survey, seen: set[str], site: Site) -> tuple[list[Piece], str]:
     """With a digest of what has no one place: the sky, the suns, and the settings that decide the light.
 
     `seen` names the objects that the cameras see.
@@ -54,8 +55,6 @@ def read_pieces(scene: Any, layer: Any, survey: Survey, seen: set[str]) -> tuple
     items = list({*parts, *lights})
     digests = complete(Stamper(math.inf).digests_steps(scene, layer, items))
     downwards = [-np.array(sun.matrix_world.col[2].xyz.normalized()) for sun in suns]
-    world = layer.world_override or scene.world
-    has_sky = any(node.type in ("TEX_ENVIRONMENT", "TEX_SKY") for node in nodes_feeding(world, "Surface"))
     pieces = []
     for item, boxes in parts.items():
         box = box_of(np.concatenate(boxes))
@@ -63,7 +62,7 @@ def read_pieces(scene: Any, layer: Any, survey: Survey, seen: set[str]) -> tuple
         digest = digest_of(
             [digests[item], item.name_full in seen, (np.round(box / survey.metre / _SAME_PLACE) + 0.0).tolist()]
         )
-        pieces.append(Piece(digest, _with_shadows(box, downwards, has_sky)))
+        pieces.append(Piece(digest, _with_shadows(box, site.ground_under(box), downwards, survey.has_sky)))
     for lamp in set(lights) - set(suns):
         reach = math.sqrt(abs(lamp.data.energy) / (4 * math.pi**2 * _FAINTEST_LIGHT))
         pieces.append(Piece(digests[lamp], np.array(lamp.matrix_world.translation) + np.array([[-reach], [reach]])))
@@ -104,8 +103,10 @@ def looks_into(camera: Camera, depth: np.ndarray, boxes: list[np.ndarray]) -> bo
     return False
 
 
-def _with_shadows(box: np.ndarray, downwards: list[np.ndarray], has_sky: bool) -> np.ndarray:
-    """`downwards` has the (3,) direction of each sun's light. The object is taken to stand on the ground."""
+def _with_shadows(box: np.ndarray, ground: float, downwards: list[np.ndarray], has_sky: bool) -> np.ndarray:
+    """Down to the height `ground`. `downwards` has the (3,) direction of each sun's light."""
+    box = box.copy()
+    box[0, 2] = min(box[0, 2], ground)
     height = box[1, 2] - box[0, 2]
     tips = [box + each * (1, 1, 0) * height / max(-each[2], 1 / _LONGEST_SHADOW) for each in downwards]
     margin = height * np.array([*[_SKY_SHADOW_REACH if has_sky else _BOUNCE_REACH] * 2, _BOUNCE_REACH])

@@ -18,6 +18,7 @@ from nerfkiln.core.validation import numbers
 from . import pixels
 from .choice.forms import footprint, holds
 from .choice.parts import Survey
+from .choice.places import built_box
 from .edits import Piece, changed_boxes, digest_of, is_in_frame, looks_into, read_pieces
 from .options import INDOOR_EFFORT, OUTDOOR_EFFORT, CaptureOptions
 from .rigs.place.planner import PlacePlanner, artists_poses
@@ -80,10 +81,12 @@ class PlaceCapture:
     plan: CapturePlan
     record: _Record
     detail: float  # scene units for each pixel, on what a viewer stands near
+    built: np.ndarray  # (2, 3) without the empty ground far from all else
     edited: np.ndarray | None = None  # (n, 2, 3) boxes outside which the earlier capture holds, if it does at all
 
     def header(self) -> dict[str, Any]:
-        return {"version": _VERSION, "detail": self.detail, "coverage": round(self.record.coverage, 3)}
+        coverage = round(self.record.coverage, 3)
+        return {"version": _VERSION, "detail": self.detail, "coverage": coverage, "built": self.built.tolist()}
 
 
 def settle_place(scene: Any, layer: Any, options: CaptureOptions, subject: Subject) -> tuple[CaptureOptions, list[str]]:
@@ -114,10 +117,11 @@ def plan_place(
     """`lighting` is as for `Site`. `earlier` is the folder of a dataset whose views may be kept."""
     if not len(visibility.corners):
         raise KilnError("A place needs surfaces to stand on, and the subject has none. Choose a rig such as Sphere.")
-    pieces, light = read_pieces(scene, layer, survey, picked_names(scene, layer, options))
+    site, seen = Site(visibility, survey.metre, lighting), picked_names(scene, layer, options)
+    pieces, light = read_pieces(scene, layer, survey, seen, site)
+    built = built_box([part for part in survey.parts if part.owner in seen], survey.metre)
     settings = {name: value for name, value in options.to_json().items() if name not in _NOT_OF_THE_VIEWS}
     record = _Record(digest_of([settings, light, scene.render.engine, _colours(scene)]), box_of(subject.hull), pieces)
-    site = Site(visibility, survey.metre, lighting)
     planner = PlacePlanner(site, subject.lamps, artists_poses(scene, depsgraph), options)
 
     def with_effort(shot: Shot) -> Shot:
@@ -133,7 +137,7 @@ def plan_place(
         first = 1 + max(shot.index for shot in then.shots)
         shots += [with_effort(Shot("train", index, camera)) for index, camera in enumerate(added, first)]
         record = replace(record, shots=shots, coverage=then.coverage)
-        return PlaceCapture(CapturePlan(shots), record, planner.detail, edited)
+        return PlaceCapture(CapturePlan(shots), record, planner.detail, built, edited)
 
     cameras, coverage = planner.cover() if options.rig.kind == "PLACE" else ([], 0.0)
     plan = plan_capture(
@@ -145,7 +149,7 @@ def plan_place(
         lambda split, count, random: cameras if split == "train" else planner.held_out(count, random),
     )
     plan.shots = list(map(with_effort, plan.shots))
-    return PlaceCapture(plan, replace(record, shots=plan.shots, coverage=coverage), planner.detail)
+    return PlaceCapture(plan, replace(record, shots=plan.shots, coverage=coverage), planner.detail, built)
 
 
 def _colours(scene: Any) -> list[Any]:

@@ -76,6 +76,8 @@ class Survey:
     lamps: np.ndarray  # (n, 3) positions
     camera: np.ndarray | None  # the position of the scene's own
     metre: float  # in scene units
+    has_sun: bool = False  # a lamp, or a Sky Texture
+    has_sky: bool = False  # a picture on the world, which may hold a sun
 
 
 def survey_scene(depsgraph: Any, camera: Any, options: CaptureOptions, seconds: float = math.inf) -> Survey:
@@ -98,7 +100,11 @@ def survey_scene(depsgraph: Any, camera: Any, options: CaptureOptions, seconds: 
             _check_time(deadline)
     is_placed = camera and any(camera.matrix_world.translation)  # a new one is at the origin, inside whatever is there
     position = np.array(camera.matrix_world.translation) if is_placed else None
-    return Survey(lister.finish(), np.reshape(lister.lamps, (-1, 3)), position, 1 / scene.unit_settings.scale_length)
+    sky = {node.type for node in nodes_feeding(depsgraph.view_layer.world_override or scene.world, "Surface")}
+    has_sun = "TEX_SKY" in sky or any(item.type == "LIGHT" and item.data.type == "SUN" for item in rendered)
+    has_sky = bool(sky & {"TEX_SKY", "TEX_ENVIRONMENT"})
+    lamps = np.reshape(lister.lamps, (-1, 3))
+    return Survey(lister.finish(), lamps, position, 1 / scene.unit_settings.scale_length, has_sun, has_sky)
 
 
 def _check_time(deadline: float) -> None:

@@ -6,14 +6,18 @@ ground, rolling land, or rooms that a wall or a floor divides. In doubt it is no
 
 import numpy as np
 
-from .forms import Form, box_round, footprint, holds, longest_side, walled_sides
+from .forms import Form, box_round, footprint, gap_between, holds, longest_side, walled_sides
 from .parts import Part, Surface, Survey
 from .staging import Staging
 
 _UPRIGHT, _LEVEL, _SLOPE = 0.1, 0.999, 0.7  # upward parts of normals
 
 _HOUSE_SIDE, _HOUSE_WALLS = 2.5, 0.3  # its least breadth and height, and the share of its surface that is upright
-_FEWEST_HOUSES = 3
+_FEWEST_HOUSES, _HOUSES_UNDER_A_SKY = 3, 8  # the second where only a picture of a sky tells of their scale
+_SQUARENESS = 0.4  # 1 for a box, and 0 for a cylinder
+_CANOPY = 4.0  # in footprints of a house. Its own roof is smaller
+_EYE_HEIGHTS, _FOOTHOLDS = (0.5, 3.0), 8  # over one of so many samples of the ground, the nearest
+_TOUCHING, _MOST_THINGS = 0.3, 64
 _STREET_LENGTH = 20.0
 _TOWN_BREADTH, _TOWN_WALLS = 50.0, 0.15  # of one that is a single object
 _LOW_RISE = 1 / 3  # its height over its breadth, at most
@@ -53,13 +57,18 @@ def parts_of_place(staging: Staging) -> list[Part]:
     return [part for form in _scenery(staging) for part in form.parts]
 
 
-def walked_area(parts: list[Part], metre: float) -> float:
-    """In square metres, and roughly: the ground near whatever stands up."""
-    boxes = np.array([part.box for part in parts]) / metre
-    standing = boxes[np.ptp(boxes[..., 2], axis=1) > _TALLER_THAN_A_VIEWER]
+def built_box(parts: list[Part], metre: float) -> np.ndarray:
+    """(2, 3) round whatever stands up and the ground near it, in scene units."""
+    boxes = np.array([part.box for part in parts])
+    standing = boxes[np.ptp(boxes[..., 2], axis=1) > _TALLER_THAN_A_VIEWER * metre]
     standing = standing if len(standing) else boxes
-    low, high = standing[:, 0].min(0) - _SURROUNDS, standing[:, 1].max(0) + _SURROUNDS
-    return footprint(np.stack([low, high]).clip(boxes[:, 0].min(0), boxes[:, 1].max(0)))
+    low, high = standing[:, 0].min(0) - _SURROUNDS * metre, standing[:, 1].max(0) + _SURROUNDS * metre
+    return np.stack([low, high]).clip(boxes[:, 0].min(0), boxes[:, 1].max(0))
+
+
+def walked_area(parts: list[Part], metre: float) -> float:
+    """In square metres, and roughly."""
+    return footprint(built_box(parts, metre)) / metre**2
 
 
 def _scenery(staging: Staging) -> list[Form]:
@@ -82,32 +91,80 @@ def _joined(forms: list[Form], metre: float) -> Surface | None:
 
 
 def _is_outdoor_place(forms: list[Form], survey: Survey) -> bool:
+    """Its form is not enough: there must be a sun, or a camera at eye height, to show that its size is meant."""
     metre = survey.metre
+    has_walker = survey.camera is not None and any(_is_stood_on(form, survey.camera, metre) for form in forms)
+    is_to_scale = survey.has_sun or has_walker
     # Its houses are what stands highest, as the legs of a sofa in centimetres are not.
-    top = max((form.box[1, 2] for form in forms if not form.is_level), default=-np.inf)
-    if any(_is_whole_town(form, metre) and top - form.box[1, 2] < np.ptp(form.box[:, 2]) / 2 for form in forms):
+    top = max(form.box[1, 2] for form in forms)
+    towns = (form for form in forms if top - form.box[1, 2] < np.ptp(form.box[:, 2]) / 2)
+    if is_to_scale and any(_is_whole_town(form, metre) for form in towns):
         return True
     grounds = [form for form in forms if form.surface and form.is_level]
     if not grounds:
         return False
     land = max(grounds, key=lambda form: footprint(form.box))
     things = [form for form in forms if form not in grounds]
-    spread = longest_side(box_round(things)[:, :2]) if things else 0.0
-    is_land = any(
-        _share(form, _SLOPE, _LEVEL) > _LAND_SLOPES and form.breadth > _LAND_BREADTH * metre for form in grounds
-    )
-    if is_land and (not things or spread > _SPREAD * land.length):
+    is_land = is_to_scale and any(_is_rolling_land(form, metre) for form in grounds)
+    if is_land and (not things or _spread_of(things, metre) > _SPREAD * land.length):
         return True
-    if spread < _STREET_LENGTH * metre:
+    if not things or longest_side(box_round(things)[:, :2]) < _STREET_LENGTH * metre:
         return False
     large = [form for form in things if np.ptp(form.box[:, 2]) > _HOUSE_SIDE * metre]
-    houses = [
-        form for form in large if _share(form, -1, _UPRIGHT) > _HOUSE_WALLS and form.breadth > _HOUSE_SIDE * metre
-    ]
-    if _count_apart(houses) >= _FEWEST_HOUSES:
+    houses = _count_apart([form for form in large if _is_house(form, land, grounds, metre)])
+    if houses >= (_FEWEST_HOUSES if is_to_scale else _HOUSES_UNDER_A_SKY if survey.has_sky else np.inf):
         return True
     copies = sum(max(len(part.meshes), 1) for form in large for part in form.parts)
-    return copies >= _FEWEST_TREES and survey.camera is not None and bool(holds(box_round(large), survey.camera))
+    if survey.camera is None or not has_walker or copies < _FEWEST_TREES:
+        return False
+    return bool(holds(box_round(large)[:, :2], survey.camera[:2]))
+
+
+def _is_stood_on(form: Form, eye: np.ndarray, metre: float) -> bool:
+    if form.surface is None or not holds(form.box[:, :2], eye[:2]):
+        return False
+    floor = form.surface.points[np.abs(form.surface.normals[:, 2]) > _SLOPE]
+    nearest = floor[np.argsort(np.linalg.norm(floor[:, :2] - eye[:2], axis=1))[:_FOOTHOLDS]]
+    heights = (eye[2] - nearest[:, 2]) / metre
+    return bool(((heights > _EYE_HEIGHTS[0]) & (heights < _EYE_HEIGHTS[1])).any())
+
+
+def _is_rolling_land(form: Form, metre: float) -> bool:
+    """An open sheet. A plate has an underside, whose normals cancel those of its top."""
+    assert form.surface
+    is_open = abs(np.average(form.surface.normals[:, 2], weights=form.surface.areas)) > _SLOPE
+    return bool(is_open and _share(form, _SLOPE, _LEVEL) > _LAND_SLOPES and form.breadth > _LAND_BREADTH * metre)
+
+
+def _is_house(form: Form, land: Form, grounds: list[Form], metre: float) -> bool:
+    """It rests on the land with nothing over it, unlike a table's leg, and has flat walls, unlike a can."""
+    if not (_share(form, -1, _UPRIGHT) > _HOUSE_WALLS and form.breadth > _HOUSE_SIDE * metre and _has_corners(form)):
+        return False
+    (bottom, top), middle = form.box[:, 2], form.box.mean(0)
+    rests = land.box[0, 2] - (top - bottom) / 3 < bottom < land.box[1, 2] + metre
+    wider = (other for other in grounds if footprint(other.box) > _CANOPY * footprint(form.box))
+    is_covered = any(other.box[0, 2] > middle[2] and holds(other.box[:, :2], middle[:2]) for other in wider)
+    return bool(rests and not is_covered)
+
+
+def _has_corners(form: Form) -> bool:
+    """Whether most of its walls are square to one another, however it is turned."""
+    assert form.surface
+    is_wall = np.abs(form.surface.normals[:, 2]) < _UPRIGHT
+    headings = form.surface.normals[is_wall, :2] @ (1, 1j)
+    return bool(abs(np.average(headings**4, weights=form.surface.areas[is_wall])) > _SQUARENESS)
+
+
+def _spread_of(things: list[Form], metre: float) -> float:
+    """How far apart they stand. Those that touch are one thing, however large that is."""
+    if scatterings := [form for form in things if len(form.parts[0].meshes) >= _FEWEST_TREES]:
+        return longest_side(box_round(scatterings)[:, :2])
+    boxes = np.array([form.box for form in sorted(things, key=lambda form: -footprint(form.box))[:_MOST_THINGS]])
+    is_joined = np.array([gap_between(boxes, box) < _TOUCHING * metre for box in boxes])
+    for _ in range(len(boxes).bit_length()):
+        is_joined = is_joined @ is_joined
+    centres = [(boxes[group, 0].min(0) + boxes[group, 1].max(0)) / 2 for group in is_joined]
+    return float(np.ptp(centres, axis=0)[:2].max())
 
 
 def _is_whole_town(form: Form, metre: float) -> bool:
@@ -119,7 +176,7 @@ def _is_whole_town(form: Form, metre: float) -> bool:
     # The walls of a slab or a tray are all at its rim.
     walls = form.surface.points[np.abs(form.surface.normals[:, 2]) < _UPRIGHT, :2]
     is_inner = np.linalg.norm(walls - form.box.mean(0)[:2], axis=1) < form.breadth / 3
-    return _share(form, -1, _UPRIGHT) > _TOWN_WALLS and bool(is_inner.mean() > _TOWN_WALLS)
+    return _share(form, -1, _UPRIGHT) > _TOWN_WALLS and bool(is_inner.mean() > _TOWN_WALLS) and _has_corners(form)
 
 
 def _count_apart(forms: list[Form]) -> int:

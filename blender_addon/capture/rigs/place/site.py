@@ -12,6 +12,7 @@ from ..visibility import Visibility
 
 _SMALLEST_PLACE = 4.0  # metres. A smaller one is a model, and is walked as if it were of the next size
 _MODELLED_SIZE = 40.0
+_RESTING = 0.01
 
 
 class Site:
@@ -47,6 +48,14 @@ class Site:
         """How far it is to the surface below, and the upward part of that one's normal, whichever way it faces."""
         (triangle,), (distance,) = self.cast(point, np.array([(0.0, 0.0, -1.0)]))
         return float(distance), abs(float(self.normals[triangle, 2]))
+
+    def ground_under(self, box: np.ndarray) -> float:
+        """The world height of the lowest surface under the middle of a (2, 3) world box, or else of the place."""
+        start = np.array([*self.from_world(box.mean(0))[:2], self.box[0, 2] - 1])
+        (distance,) = self.cast(start, np.array([(0.0, 0.0, 1.0)]))[1]
+        ground = start[2] + distance
+        is_below = ground < self.from_world(box[0])[2] + _RESTING
+        return float(self.origin[2] + self.metre * (ground if is_below else self.box[0, 2]))
 
     def clearance(self, point: np.ndarray) -> float:
         return self._visibility.clearance(self.to_world(point)) / self.metre
