@@ -77,6 +77,7 @@ def rebake_steps(scene: SceneRef, copies: bool = False) -> Steps[str]:
     try:
         training = yield from places.narrowed_steps(training, session.captures[scene.uid][1], model)
         yield from _stage(2, train.run_steps(scene, training, source, adds_object=False))
+        places.check_finished(training)
         mesh = yield from _remake_meshes(scene, uids, training, source)
     except BaseException:
         deleting.discard(training.model.parent, [training.model, training.dataset])

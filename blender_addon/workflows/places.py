@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from nerfkiln.core.errors import KilnError
 from nerfkiln.protocol.messages import Describe
 
 from ..capture.job import CaptureReport
@@ -63,6 +64,13 @@ def narrowed_steps(training: Training, report: CaptureReport, model: Path) -> St
     yield from copy_steps(model, training.model)
     boxes = [(a, b, c, d, e, f) for a, b, c, d, e, f in report.edited]
     return replace(training, seconds=training.seconds * touched / len(blocks), resume=True, rebake=boxes)
+
+
+def check_finished(training: Training) -> None:
+    """A block that a stopped Rebake did not reach would still show the scene as it was."""
+    finished, total = training.state.blocks or (0, 1)
+    if training.rebake and finished < total:
+        raise KilnError("Rebake was stopped before every edited block was trained, so the NeRF stays as it was.")
 
 
 def summary(training: Training, report: CaptureReport) -> list[str]:

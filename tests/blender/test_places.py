@@ -17,6 +17,7 @@ from blender_addon.workflows.session import SceneRef, session
 from nerfkiln import load_model
 from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.core.errors import KilnError
+from nerfkiln.protocol.messages import RunState
 from tests.blender.capture import props, sets
 from tests.blender.capture.places import street
 
@@ -36,6 +37,15 @@ def test_the_forecast_and_the_budget_grow_with_the_area(scene, tmp_path):
         return places.budgeted(Training(tmp_path, tmp_path, 60), report).seconds
 
     assert [seconds(30, 0.9), seconds(300, 0.9), seconds(300, None)] == [60, 240, 60]
+
+
+def test_a_rebake_that_was_stopped_short_of_an_edited_block_is_not_taken(tmp_path):
+    training = Training(tmp_path, tmp_path, 60, resume=True, rebake=[(0, 0, 0, 1, 1, 1)], stopped=True)
+    training.state = RunState(blocks=(1, 2))
+    with pytest.raises(KilnError, match="stays as it was"):
+        places.check_finished(training)
+    training.state = RunState(blocks=(2, 2))
+    places.check_finished(training)
 
 
 def test_a_rebake_trains_only_the_blocks_of_an_edit_and_a_failed_one_changes_nothing(scene, monkeypatch):

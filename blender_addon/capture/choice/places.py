@@ -31,6 +31,8 @@ _IN_PLANE, _PARALLEL = 0.15, 0.98  # a distance and a cosine
 _ROOM_SIDES = (1.8, 15.0)  # the least and the most
 _PARTITION_HEIGHT, _PARTITION_SHARE = 2.1, 0.4  # the second is of the building's width. Less is furniture
 _INDOOR_SIDES = 5
+_ELBOW_ROOM, _HIGHEST_ROOM = 0.5, 6.0
+_LARGE_FACE = 4.0  # square metres, which furniture seldom has
 
 _NEVER_SEEN = ("invisible", "fog", "light", "card")
 _SKY_RATIO = 3.0  # in heights of all else, of a dome
@@ -232,6 +234,13 @@ def _is_in_a_room(surface: Surface, point: np.ndarray, lamps: np.ndarray) -> boo
     if walled_sides([Form([], np.zeros((2, 3)), near)], point) < _INDOOR_SIDES or not _is_under_a_roof(near, point):
         return False
     offsets = near.points - point
+    # Samples say little of a point that is right by a large face. And a room has a floor and a ceiling within a storey.
+    is_close = np.linalg.norm(offsets, axis=1) < _ROOM_SIDES[0]
+    if near.areas[is_close & (np.abs((offsets * near.normals).sum(1)) < _ELBOW_ROOM)].sum() > _LARGE_FACE:
+        return False
+    heights = offsets[(np.abs(near.normals[:, 2]) > _SLOPE) & (np.abs(offsets).max(1) < _HIGHEST_ROOM), 2]
+    if not ((heights < 0).any() and (heights > 0).any()):
+        return False
     angles = near.areas * (offsets * near.normals).sum(1) / np.linalg.norm(offsets, axis=1).clip(0.5) ** 3
     is_in_use = holds(np.stack([near.points.min(0), near.points.max(0)]), lamps) & (
         np.linalg.norm(lamps - point, axis=1) < _ROOM_SIDES[1] / 4

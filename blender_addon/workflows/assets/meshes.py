@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from mathutils import Matrix
 
-from nerfkiln.core.errors import EmptyModelError
+from nerfkiln.core.errors import EmptyModelError, KilnError
+from nerfkiln.core.files import read_json
 from nerfkiln.core.geometry import Region, transform_points
+from nerfkiln.core.validation import numbers
 from nerfkiln.protocol.exports import cropped
 
 from ...capture.scene.stamp import digest_of_mesh
@@ -24,8 +26,9 @@ from ...scene.nerfs import Nerf
 from ...scene.sources import Source
 from .. import moving_shapes, playback, shapes, splats, workspace
 from ..session import SceneRef
-from ..workspace import RESULTS
+from ..workspace import DATASET, RESULTS
 
+_WIDE_GROUND, _CROP_MARGIN = 1.25, 0.02  # of the longest side of what is built
 _AS_MADE = "nerfkiln_as_made"  # on the mesh object: the digest of its data as we left it
 
 
@@ -45,7 +48,7 @@ def is_edited(mesh: Any) -> bool:
 def make_steps(scene: SceneRef, nerf: Nerf, source: Source, as_splats: bool) -> Steps[Any | None]:
     """An unlinked object, or None if the NeRF has no surface, as smoke."""
     captured = sources.found_in(scene.get(), source.objects)
-    crop = shapes.crop_region(scene.get(), np.eye(4))
+    crop = shapes.crop_region(scene.get(), np.eye(4)) or built_region(nerf.model.with_name(DATASET))
     textures = workspace.unused(nerf.model.with_name(RESULTS) / "mesh")
     try:
         if as_splats:
@@ -67,6 +70,21 @@ def _moving_steps(scene: Any, nerf: Nerf, crop: Region | None, textures: Path) -
         scene, model, "Making the mesh", steps, settings.mesh_faces, settings.texture_size
     )
     return path and (yield from moving_shapes.load(path, f"{nerf.name} Mesh", smooth, textures))
+
+
+def built_region(dataset: Path) -> Region | None:
+    """Of a place whose ground reaches far beyond what is built, and would take most of a mesh's voxels."""
+    try:
+        header = read_json(dataset / "transforms_train.json")["nerfkiln"]
+        built, whole = numbers(header["place"]["built"], (2, 3)), numbers(header["subject_bounds"], (2, 3))
+    except (KilnError, KeyError, TypeError, ValueError):  # It is no capture of a place.
+        return None
+    sides = built[1] - built[0]
+    if (whole[1] - whole[0]).max() < _WIDE_GROUND * sides.max():
+        return None
+    matrix = np.diag([*(sides / 2 + _CROP_MARGIN * sides.max()), 1])
+    matrix[:3, 3] = built.mean(0)
+    return Region("box", True, matrix)
 
 
 def give(scene: Any, owners: list[Any], mesh: Any, is_in_place: bool = False) -> None:

@@ -18,7 +18,10 @@ def street(ground=26.0):
 
 
 def joined_town():
-    blocks = [box("Town", (x, y, 0), (x + 9, y + 9, 8)) for x in range(-32, 32, 16) for y in range(-32, 32, 16)]
+    join([box("Town", (x, y, 0), (x + 9, y + 9, 8)) for x in range(-32, 32, 16) for y in range(-32, 32, 16)])
+
+
+def join(blocks):
     with bpy.context.temp_override(active_object=blocks[0], selected_editable_objects=blocks):
         bpy.ops.object.join()
 

@@ -1,5 +1,6 @@
 """The cameras of a place: where they stand, what they cover, and what a capture keeps after an edit."""
 
+import json
 from dataclasses import replace
 
 import bpy
@@ -13,7 +14,9 @@ from blender_addon.capture.choice.forms import holds
 from blender_addon.capture.job import CaptureJob
 from blender_addon.capture.options import CaptureOptions
 from blender_addon.capture.rigs.place.columns import lay_out
+from blender_addon.workflows.assets.meshes import built_region
 from nerfkiln.core.errors import KilnError
+from nerfkiln.core.geometry import survives
 from nerfkiln.datasets.readers import read_with_codec
 from tests.blender.capture import places, props, sets
 
@@ -111,6 +114,7 @@ def test_a_room_behind_glass_is_visited_and_one_without_any_light_is_not(scene):
 
 def test_viewers_keep_over_the_land(scene):
     places.land(32)
+    props.sun()
     analysis = plan(scene)
     x, y, z = eyes(analysis)[(np.abs(eyes(analysis)[:, :2]) < 16).all(1)].T
     heights = z - places.height_of_land(x, y, 32)
@@ -123,7 +127,7 @@ def test_a_vast_landscape_is_fine_near_a_hut_and_keeps_a_detail_that_is_asked_fo
     assert plan(scene, rig="PLACE").place.detail == pytest.approx(0.1)
     bpy.ops.wm.read_homefile(use_empty=True)
     places.land(600)
-    assert plan(bpy.context.scene, detail=3).place.detail == pytest.approx(3)
+    assert plan(bpy.context.scene, rig="PLACE", detail=3).place.detail == pytest.approx(3)
 
 
 def test_the_artists_camera_path_is_followed_even_over_the_roofs(scene):
@@ -153,6 +157,20 @@ def test_the_work_follows_what_is_built_and_not_the_ground():
     assert count(8, 20_000) < 1.5 * count(8, 200)
     assert 2.5 < count(16, 200) / count(8, 200) < 4
     assert count(40, 2000) <= 6000
+
+
+def test_the_box_of_an_awning_holds_its_shadow_and_the_mesh_is_cropped_to_what_is_built(scene, tmp_path):
+    places.street(400)
+    scene.objects["Sun"].rotation_euler.x = np.pi / 4
+    sets.box("Awning", (0, -1, 4), (1, 0, 4.2))
+    analysis = plan(scene, views=1, test_views=0)
+    box = min((piece.box for piece in analysis.place.record.pieces), key=lambda box: np.ptp(box[:, 0]))
+    assert holds(box, np.array([(0, -1, 4.2), (0, 3, 0), (1, 4.19, 0)])).all() and np.ptp(box[:, 0]) < 4
+
+    header = {"place": analysis.place.header(), "subject_bounds": analysis.box.tolist()}
+    (tmp_path / "transforms_train.json").write_text(json.dumps({"nerfkiln": header}))
+    kept = survives(np.array([(-12, -8, 5), (12, 8, 0), (20, 0, 0), (30, 0, 0)]), [built_region(tmp_path)])
+    assert kept.tolist() == [True, True, True, False] and built_region(tmp_path / "none") is None
 
 
 def test_a_place_without_a_surface_is_refused(scene):
