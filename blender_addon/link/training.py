@@ -45,6 +45,7 @@ class Training:
     curve: list[tuple[float, float]] = field(default_factory=list)  # seconds, and held-out PSNR in dB
     state: RunState = field(default_factory=RunState)  # the backend's newest
     attempts: int = 0
+    has_ended: bool = False  # the backend has saved it for the last time, though an SSH host may still hold the file
 
     @property
     def seconds_left(self) -> float:
@@ -52,6 +53,7 @@ class Training:
 
     def run(self, connections: Connections, backend: BackendCommand) -> Steps[None]:
         self.attempts += 1
+        self.has_ended &= not self.seconds_left  # one that was stopped early may go on
         if backend.host:
             yield from self._run_remotely(connections, backend)
         else:
@@ -81,6 +83,7 @@ class Training:
                 self.is_live = True
                 yield Status("Saving" if self.stopped else self.state.text, min(self.trained / self.seconds, 1))
             self._absorb(reply.state, earlier)
+            self.has_ended = True
         finally:
             connection.drop(call)
             connections.live.pop(self.model, None)
@@ -136,5 +139,6 @@ class Training:
         wanted = {**files, model: self.model} if self.resume else files
         yield from transfer.upload(connection, wanted, held, f"Sending the dataset to {host}")
         route = Route(connection, f"{held.root}/{model}", f"{held.root}/{dataset}")
-        yield from self._direct(connections, route, self.resume or model in held.sizes)
+        if not (self.has_ended and model in held.sizes):
+            yield from self._direct(connections, route, self.resume or model in held.sizes)
         yield from hosted.bring_home(connection, model, self.model)

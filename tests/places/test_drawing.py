@@ -11,8 +11,10 @@ import safetensors.numpy
 from scipy import ndimage
 
 from nerfkiln import KilnError
-from nerfkiln.blocks.layout import COARSE_CELLS
+from nerfkiln.blocks.layout import COARSE_CELLS, within
 from nerfkiln.core.geometry import Region
+from nerfkiln.meshing.mesh import MeshOptions, make_mesh
+from nerfkiln.training.distilling import _cameras_within
 from tests.places.runs import opened, psnr, tensors_of
 from tests.places.street import HELD_OUT, camera_at, passes
 
@@ -137,6 +139,18 @@ def test_it_has_regions_normals_density_and_traces(model):
     trace = model.trace(np.array([-2.7, 0.1, 1]), np.array([1.0, 0.1, 0]))  # through two blocks, to the last house
     assert trace.weights.sum() > 0.95
     assert trace.points[trace.weights.argmax(), 0] == pytest.approx(3, abs=0.08)
+
+
+def test_exports_look_from_every_block_and_a_mesh_has_the_whole_street(model):
+    place = model.representation
+    eyes = place.spread_eyes(model.viewpoints, model.bounds, 6)
+    assert [within(eyes, block.cell).sum() for block in place.layout.blocks] == [2, 2, 2]
+    assert (place.spread_eyes(model.viewpoints, np.array([[4, 0, 0], [5, 1, 1]]), 3)[:, 0] >= 2).all()
+    vertices = make_mesh(model, MeshOptions(resolution=48)).vertices
+    for front in ((-4, 0.8, 1), (0, 1, 0.7), (4, 0.6, 1), (-2, -1, 0)):
+        assert np.linalg.norm(vertices - front, axis=1).min() < 0.25
+    cameras = _cameras_within(model, place)
+    assert np.mean([sharp(model, camera.shrunk(48)).rgba[..., 3].mean() > 0.1 for camera in cameras[:12]]) > 0.9
 
 
 def test_saving_a_copy_keeps_every_part(model, street_model, tmp_path):

@@ -1,9 +1,11 @@
 """Runs in blocks: when they are chosen, and stopping, sharing and repeating them."""
 
 import contextlib
+import itertools
 import json
 import shutil
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -144,6 +146,36 @@ def test_more_training_improves_every_block(street, short_model, tmp_path):
         assert held_out_psnr(trainer, street) > before + 1
     for old, new in zip(blocks_of(short_model), blocks_of(path), strict=True):
         assert (old.coarse == new.coarse, old.fine == new.fine) == (True, False)
+
+
+def test_a_small_budget_more_spoils_nothing(street, street_model, tmp_path):
+    path = shutil.copy(street_model, tmp_path / "street.nerf")
+    with contextlib.closing(start(street, path, resume=True, steps=3)) as trainer:
+        before = held_out_psnr(trainer, street)
+        finish(trainer).save(path)
+        assert held_out_psnr(trainer, street) > before - 0.1
+    old, new = (opened(each).representation for each in (street_model, path))
+    was, now = (place.parts[place.layout.blocks[0].fine].state().fields for place in (old, new))
+    assert now["step"] <= was["step"]
+
+
+def test_a_stop_keeps_the_part_in_training_and_resuming_goes_on_from_it(street, tmp_path, monkeypatch):
+    ticks = itertools.count()
+    for module in ("blocks.trainer", "blocks.parts", "loop"):  # a clock that runs alike on any machine
+        monkeypatch.setattr(f"nerfkiln.training.{module}.time", SimpleNamespace(perf_counter=lambda: next(ticks) / 500))
+    with contextlib.closing(start(street, path := tmp_path / "street.nerf", seconds=1, block_size=20.0)) as trainer:
+        while trainer.progress.fraction < 0.7:
+            trainer.advance(1e-9)
+        shown = trainer.model.render(HELD_OUT[0]).rgba
+        trainer.save(path)
+    assert psnr(opened(path).render(HELD_OUT[0]).rgba, shown) > 35
+    with contextlib.closing(start(street, path, resume=True)) as resumed:
+        assert 0.15 < resumed.progress.seconds_left < 0.31
+        while resumed.progress.steps < resumed.began.steps + 2:
+            resumed.advance(1e-9)
+        assert psnr(resumed.model.render(HELD_OUT[0]).rgba, shown) > 25
+        finish(resumed).save(path)
+    assert list(tmp_path.iterdir()) == [path]
 
 
 def test_without_materials_the_fields_learn_the_colours(tmp_path):

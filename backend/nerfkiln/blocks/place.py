@@ -12,6 +12,7 @@ from nerfkiln.blocks.cache import PartCache
 from nerfkiln.blocks.compositing import by_the_guide, through_blocks
 from nerfkiln.blocks.layout import COARSE_CELLS, Layout, within
 from nerfkiln.compute.runtime import Runtime
+from nerfkiln.core.geometry import farthest_points
 from nerfkiln.core.view import RayBatch, RenderOptions, View
 from nerfkiln.interface import Cells, RayTrace, Rendered, State
 from nerfkiln.radiance.renderer import RENDER_MIN_TRANSMITTANCE
@@ -62,6 +63,17 @@ class Place:
         boxes = np.array([block.box for block in self.layout.blocks])
         gaps = np.linalg.norm(eye.clip(boxes[:, 0], boxes[:, 1]) - eye, axis=1)
         return float(gaps.min()), self.layout.blocks[gaps.argmin()].space().side / COARSE_CELLS
+
+    def spread_eyes(self, viewpoints: np.ndarray, box: np.ndarray, count: int) -> np.ndarray:
+        """About `count` of the (n, 3) training viewpoints, as many for each block that a box touches. They are the
+        block's own, far apart, or if it has too few, the nearest."""
+        blocks = [block for block in self.layout.blocks if block.touches(box)]
+        each, chosen = -(-count // len(blocks)), set()
+        for block in blocks[:: -(-len(blocks) // count)]:
+            gaps = np.linalg.norm(viewpoints.clip(*block.cell) - viewpoints, axis=1)
+            rows = np.argsort(gaps, kind="stable")[: max(each, np.count_nonzero(gaps == 0))]
+            chosen |= set(rows[farthest_points(viewpoints[rows], each)].tolist())
+        return viewpoints[sorted(chosen)]
 
     def render(self, view: View) -> Rendered:
         return self.sample(view, pixel_centres(view.camera.width, view.camera.height, self._runtime.device))

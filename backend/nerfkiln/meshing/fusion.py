@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
+from nerfkiln.blocks import Place
 from nerfkiln.compute.warp import launch, struct_of, wp
 from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.core.colour import Encoding
@@ -31,6 +32,9 @@ _CUBE_MAP_DISTANCE = 0.35  # of the model's size: how far from a camera inside t
 # viewpoints, more are added only while the pixels stay within a budget: this share of the model's size squared, a view.
 _MEAN_PICTURE_AREA = 0.7
 _FEWEST_VIEWPOINTS = 28
+# A place's streets and rooms are seen only from within them, so it takes many small pictures.
+_EYES_A_BLOCK, _MOST_EYES = 12, 160
+_PLACE_DISTANCE, _LEAST_FOCAL = 0.2, 16  # as `_CUBE_MAP_DISTANCE`, of a block's size; pixels
 
 _LEAST_RUNS_A_THREAD = 8  # fewer cost less than handing them over does
 _UNSEEN_VOTE = np.array([-1e-6, 1e-6], np.float32)  # "inside", with a weight that any view outvotes
@@ -50,7 +54,10 @@ class DepthFusion:
 
     def __init__(self, model: Model, extent: Extent, views: int, pixel_size: float, report: Report = silent) -> None:
         """Render from up to `views` viewpoints, with pixels that are about `pixel_size` wide at the model."""
-        self.cameras = _fusion_cameras(model.viewpoints, extent, views, pixel_size)
+        if isinstance(place := model.representation, Place):
+            self.cameras = _place_cameras(place, model.viewpoints, extent, views, pixel_size)
+        else:
+            self.cameras = _fusion_cameras(model.viewpoints, extent, views, pixel_size)
         if not self.cameras:
             raise NothingToExportError
         self.eyes = np.array([camera.position for camera in self.cameras])
@@ -207,6 +214,21 @@ def _fusion_cameras(viewpoints: np.ndarray, extent: Extent, count: int, pixel_si
             break
         framing = _framing_camera(eye, extent.centre, outline, pixel_size)
         cameras += [framing] if framing else _cube_map(eye, outline, _CUBE_MAP_DISTANCE * extent.longest / pixel_size)
+    return cameras
+
+
+def _place_cameras(
+    place: Place, viewpoints: np.ndarray, extent: Extent, fewest: int, pixel_size: float
+) -> list[Camera]:
+    box, outline = np.stack([extent.low, extent.high]), extent.outline()
+    sides = [block.space().side for block in place.layout.blocks if block.touches(box)]
+    focal = max(_PLACE_DISTANCE * min(float(np.median(sides)), extent.longest) / pixel_size, _LEAST_FOCAL)
+    cameras: list[Camera] = []
+    for eye in place.spread_eyes(viewpoints, box, min(max(_EYES_A_BLOCK * len(sides), fewest), _MOST_EYES)).astype(
+        float
+    ):
+        framing = _framing_camera(eye, extent.centre, outline, pixel_size)
+        cameras += [framing] if framing else _cube_map(eye, outline, focal)
     return cameras
 
 

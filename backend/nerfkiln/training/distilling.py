@@ -11,6 +11,7 @@ import torch
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
+from nerfkiln.blocks import Place
 from nerfkiln.compute.host import large_zeros
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.compute.sizing import within_memory
@@ -47,6 +48,8 @@ _FEWEST_VIEWS_AGAIN = 12  # for splats that have learned a like model
 _MOST_PIXELS = 60_000_000  # of all views: 0.7 GB
 _LONGEST_SIDE = 1024  # pixels
 _NEIGHBOURS = 4  # a new camera stands between an old one and one of so many
+_PLACE_SIDE = 384  # pixels. A place needs many views more than it needs large ones
+_TARGETS_TRIED = 8  # occupied cells, of which such a view looks at the nearest
 _INSIDE = 0.5  # sides from the centre. Cameras that stand nearer look at the scene from within
 
 Shown = Callable[[np.ndarray], np.ndarray]  # a teacher's (..., 4) pixels, as `TrainingViews.colours` would hold them
@@ -75,7 +78,8 @@ def distil(
     seconds = seconds or float(np.clip(_WORK / rate, *_SECONDS)) * (1 if cloud is start is None else _TUNING_SHARE)
     is_linear = blending == "linear"
     header = replace(model.header, method="splats", encoding=Encoding(is_linear))
-    cameras = _cameras_round(model)
+    place = model.representation
+    cameras = _cameras_within(model, place) if isinstance(place, Place) else _cameras_round(model)
     fewest = _VIEWS[0] if start is None else _FEWEST_VIEWS_AGAIN
     in_time = _until(started + _RENDERING_SHARE * seconds, fewest, len(cameras), part(report, 0, _RENDERING_SHARE))
     shown = _as_light(model.encoding, model.encoding) if is_linear else _as_displayed(look)
@@ -198,6 +202,20 @@ def _one_nearby(points: np.ndarray, rows: np.ndarray, random: np.random.Generato
     ranks = range(min(2, len(points)), min(_NEIGHBOURS + 1, len(points)) + 1)
     nearest = KDTree(points).query(points[rows], ranks)[1]
     return nearest[np.arange(len(rows)), random.integers(len(ranks), size=len(rows))]
+
+
+def _cameras_within(model: Model, place: Place) -> list[Camera]:
+    """Where training cameras stood, block by block, each facing something near. Any first few are spread evenly."""
+    cells, random, half = model.occupied_cells(), np.random.default_rng(0), _PLACE_SIDE / 2
+    held = cells.corner + (np.argwhere(cells.occupied) + 0.5) * cells.size
+    eyes = np.resize(place.spread_eyes(model.viewpoints, model.bounds, _VIEWS[1]), (_VIEWS[1], 3))
+    offsets = held[random.integers(len(held), size=(len(eyes), _TARGETS_TRIED))] - eyes[:, None]
+    ways = normalised(offsets[np.arange(len(eyes)), np.linalg.norm(offsets, axis=-1).argmin(1)])
+    order = farthest_points(np.hstack([eyes / model.header.space.side, ways / 2]), len(eyes))
+    return [
+        Camera(look_at(eyes[row], eyes[row] + ways[row]), _PLACE_SIDE, _PLACE_SIDE, half, half, half, half)
+        for row in order
+    ]
 
 
 def _cameras_round(model: Model) -> list[Camera]:

@@ -14,11 +14,19 @@ _LEAST_LR_SCALE = 1 / 16  # so four blow-ups are survived
 
 
 class Loop:
-    """Spends a clock's budget on a learner, and goes back if it blows up."""
+    """Spends a clock's budget on a learner, and goes back if it blows up. Its schedule starts at `first_fraction`."""
 
-    def __init__(self, learner: Learner, clock: Clock, state: LoopState, runtime: Runtime, fewest_steps: int) -> None:
+    def __init__(
+        self,
+        learner: Learner,
+        clock: Clock,
+        state: LoopState,
+        runtime: Runtime,
+        fewest_steps: int,
+        first_fraction: float = 0.0,
+    ) -> None:
         self.learner, self._clock, self._state, self._runtime = learner, clock, state, runtime
-        self._fewest_steps = fewest_steps
+        self._fewest_steps, self._first_fraction = fewest_steps, first_fraction
         self._step_seconds = 0.0
         with runtime.working():
             self._keep_snapshot()
@@ -26,6 +34,11 @@ class Loop:
     @property
     def done(self) -> bool:
         return self._clock.fraction >= 1 and self._clock.steps >= self._fewest_steps
+
+    @property
+    def fraction(self) -> float:
+        """Of the learner's schedule."""
+        return self._first_fraction + (1 - self._first_fraction) * self._clock.fraction
 
     def advance(self, seconds: float) -> None:
         """Train for about this long. Time between calls does not count against the budget."""
@@ -49,7 +62,7 @@ class Loop:
 
     def _take_burst(self, seconds: float) -> None:
         clock = self._clock
-        burst = Burst(clock.steps, self._burst_length(seconds), clock.fraction, self._state.lr_scale)
+        burst = Burst(clock.steps, self._burst_length(seconds), self.fraction, self._state.lr_scale)
         started = time.perf_counter()
         stats = self.learner.advance(burst)
         self._step_seconds = (time.perf_counter() - started) / burst.steps

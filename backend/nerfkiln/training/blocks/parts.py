@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Generator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ import numpy as np
 from nerfkiln.blocks.cache import Part
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.options import TrainOptions
+from nerfkiln.core.validation import numbers
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.interface import Header, Learner, State, TrainingTask
+from nerfkiln.model.files import blaming
 from nerfkiln.model.parts import PartLoader, part_bytes, part_state
 from nerfkiln.radiance.kernels import kernels_for
 from nerfkiln.radiance.optimiser import Optimiser
@@ -38,6 +41,7 @@ _SLICE_SECONDS = 0.02  # between pauses
 _LEAST_TRAINING_SHARE = 0.4  # of a part's seconds, however long its views took to read
 _FEWEST_STEPS = 32  # with fewer, a block would stand in the place as a box of fog
 _ROUNDING = {True: 0.15, False: 0.08}  # see `rounded_by_step`, by whether there is a shader
+_EARLIEST_AGAIN = 0.6  # of its schedule, at which a finished part goes on: its steps are as short as they get
 _MOST_PHOTO_PIXELS = 60e6  # in memory at once
 
 _Setup = Generator[None, None, Learner]
@@ -63,16 +67,17 @@ class PartTraining:
         self.clock = Clock(unit, max(round(amount), _FEWEST_STEPS) if unit == "steps" else amount)
         self._workshop, self._runtime, self._loader = workshop, workshop.runtime, workshop.loader
         self._work = self.clock.expected_work(workshop.throughput)
+        self._first_fraction = 0.0
+        self._space = job.bounds.space(self._loader.header.space.unbounded)
         self._seed = (workshop.options.seed + job.block + 1) % (1 << 63)
 
     def run(self) -> Generator[None, None, bytes]:
         """It pauses often, and ends with the part as it is stored."""
         started, whole = time.perf_counter(), self._loader.header
-        space = self.job.bounds.space(whole.space.unbounded)
         if self.job.begins_as:
-            space = part_state(self._loader.files.read(self.job.begins_as), space.unbounded)[0]
-        header = replace(whole, space=space, pixel_size=self.job.footprint)
-        setup, spent = (self._from_photos if space.unbounded else self._from_depth)(header), 0.0
+            self._go_on_from(self.job.begins_as)
+        header = replace(whole, space=self._space, pixel_size=self.job.footprint)
+        setup, spent = (self._from_photos if self._space.unbounded else self._from_depth)(header), 0.0
         while True:
             try:
                 with self._runtime.working():
@@ -86,17 +91,35 @@ class PartTraining:
         if self.clock.unit == "seconds":
             spent += time.perf_counter() - started
             self.clock.total = max(self.clock.total - spent, _LEAST_TRAINING_SHARE * self.clock.total)
-        loop = Loop(learner, self.clock, LoopState(self._work), self._runtime, _FEWEST_STEPS)
-        self.part = learner.model
+        loop = Loop(learner, self.clock, LoopState(self._work), self._runtime, _FEWEST_STEPS, self._first_fraction)
+        self._loop, self.part = loop, learner.model
         while not loop.done:
             loop.advance(_SLICE_SECONDS)
             yield
+        return self.content()
+
+    def content(self) -> bytes:
+        """The `part` as it is stored, however far it has come."""
+        loop, learner = self._loop, self._loop.learner
         with self._runtime.working():
             loop.make_sound()
             state = rounded_by_step(learner.model.state(), learner.state(), _ROUNDING[bool(self._loader.surroundings)])
         tensors = {name: tensor for name, tensor in state.tensors.items() if name != "surroundings"}
         counts = {"steps": self.clock.steps, "samples": self.clock.samples}
-        return part_bytes(space, State(state.fields | counts, tensors))
+        schedule = {"work": self._work, "fraction": 1.0 if loop.done else loop.fraction}
+        return part_bytes(self._space, State(state.fields | counts | schedule, tensors))
+
+    def _go_on_from(self, digest: str) -> None:
+        """As if one run had had both budgets, so that a small one neither coarsens the part nor shakes it up."""
+        with blaming(self._loader.files.model or Path()):
+            self._space, state = part_state(self._loader.files.read(digest), self._space.unbounded)
+            work = float(numbers(state.fields["work"], (), 0, 1e30, "part's work"))
+            fraction = float(numbers(state.fields["fraction"], (), 0, 1, "part's fraction"))
+        if fraction < 1:
+            self._work, self._first_fraction = work, fraction
+        else:
+            self._work += work
+            self._first_fraction = max(work / self._work, _EARLIEST_AGAIN)
 
     def _from_depth(self, header: Header) -> _Setup:
         runtime, options, surroundings = self._runtime, self._workshop.options, self._loader.surroundings

@@ -46,6 +46,8 @@ class Ledger:
     goes_on: bool = False  # they go on from the parts that are there, and do not begin afresh
     unit: str = "seconds"
     left: float = 0.0  # of the budget, for those jobs
+    drafted: str = ""  # the one of them that was under way. Its part is in the file as far as it had come
+    draft_left: float = 1.0  # of that job's share
     # In the model's whole life.
     seconds: float = 0.0
     steps: int = 0
@@ -56,6 +58,7 @@ class Ledger:
         is_named = self.run == "" or (self.run.isascii() and self.run.isalnum() and len(self.run) <= 64)
         if (
             not is_named
+            or not 0 < self.draft_left <= 1
             or self.unit not in ("seconds", "steps", "samples")
             or not all(0 <= n <= _LARGEST_COUNT for n in counts)
         ):
@@ -138,7 +141,12 @@ def resumed_plan(dataset: Dataset, identity: str, earlier: ModelFile, asked: Tra
     jobs = _jobs(layout, blocks, not goes_on, survey, dataset, from_photos)
     if pending:
         jobs = [job for job in jobs if job.name in pending or job.block in named or (named and job.kind == "guide")]
-    jobs = [replace(job, begins_as=_beginning(job, layout, goes_on)) for job in with_whole_shares(jobs)]
+    drafted = "" if named else ledger.drafted
+    jobs = [replace(job, share=job.share * ledger.draft_left) if job.name == drafted else job for job in jobs]
+    jobs = [
+        replace(job, begins_as=_beginning(job, layout, goes_on or job.name == drafted))
+        for job in with_whole_shares(jobs)
+    ]
     plan = Plan(options, header, shared, layout, jobs, ledger)
     if pending and not named:
         ledger.unit, ledger.left = asked.budget or (ledger.unit, ledger.left or DEFAULT_BUDGET[1])
@@ -153,6 +161,7 @@ def _begun(plan: Plan, budget: tuple[str, float] | None, goes_on: bool) -> Plan:
     least = 0 if plan.layout.parts else DEFAULT_BUDGET[1]
     ledger.unit, ledger.left = budget or ("seconds", max(_SECONDS_A_BLOCK * max(count, 1), least))
     ledger.pending, ledger.goes_on = [job.name for job in plan.jobs], goes_on
+    ledger.drafted, ledger.draft_left = "", 1.0
     purpose = (
         plan.header.dataset,
         plan.training_fields()["options"],

@@ -27,7 +27,8 @@ from nerfkiln.training.budget import Progress
 
 _MOST_CACHED = 256 << 20  # bytes of finished parts, for previews and scores: a street's worth
 _LIVE = "live"  # in place of the digest of the part that is in training
-_SHOWN_FROM = 0.15  # of a part's budget
+_DRAFT = "draft"  # in place of its job's name, while it is being saved
+_SHOWN_FROM, _LEAST_LEFT = 0.15, 0.01  # of a new part's budget; of any that is saved unfinished
 _POLL_SECONDS = 0.02
 _LEAST_PACE = 0.5  # of its planned seconds, that a job gets however late the run is
 _SAVED_GROWTH = 2  # A periodic save copies every part, so it waits until there are this many times as many.
@@ -66,6 +67,7 @@ class BlockTrainer:
         self._spent, self._saved_parts = 0.0, -1
         self._training: PartTraining | None = None
         self._has_failed = False
+        self._left_at_the_start = {plan.ledger.drafted: plan.ledger.draft_left}
         if self._pending:
             self._journal.begin()
             self._take_in_finished()
@@ -116,9 +118,17 @@ class BlockTrainer:
             self._notes_said += 1
 
     def save(self, path: Path, exact: bool = False) -> None:
-        """The finished parts. One that is in training is begun again if the run is resumed."""
-        self._ledger.pending = [job.name for job in self._pending]
-        self._ledger.left = self._budget * sum(job.share for job in self._pending)
+        """With the part in training as far as it has come. A run by steps must repeat exactly, so it leaves that out,
+        and begins it again."""
+        ledger, training = self._ledger, self._training
+        ledger.pending = [job.name for job in self._pending]
+        ledger.left = self._budget * sum(job.share for job in self._pending)
+        if training and self._place.parts.live and ledger.unit == "seconds":
+            job, left = training.job, max(1 - training.clock.fraction, _LEAST_LEFT)
+            self._journal.hand_in(_DRAFT, training.content())
+            self._put(job, self._files.add(self._journal.part(_DRAFT))[0])
+            ledger.drafted, ledger.draft_left = job.name, left * self._left_at_the_start.get(job.name, 1.0)
+            ledger.left -= self._budget * job.share * (1 - left)
         self._files.write_model(Path(path), self._plan.header, self._place, State(self._plan.training_fields(), {}))
         self._saved_parts = len(self._journal.taken)
 
@@ -180,7 +190,8 @@ class BlockTrainer:
     def _show_live(self, training: PartTraining) -> None:
         """Once it is past being fog. A coarse part takes too short a time to be worth it."""
         job, live = training.job, self._place.parts.live
-        if live or training.part is None or training.clock.fraction < _SHOWN_FROM or job.kind == "coarse":
+        is_fog = training.clock.fraction < _SHOWN_FROM and not job.begins_as
+        if live or training.part is None or is_fog or job.kind == "coarse":
             return
         live[_LIVE] = training.part
         if job.kind == "guide":
@@ -202,12 +213,18 @@ class BlockTrainer:
         self._shown.layout.blocks[:], self._shown.layout.guide = layout.blocks, layout.guide
 
     def _take_in(self, job: Job) -> None:
-        layout, path = self._plan.layout, self._journal.part(job.name)
+        path = self._journal.part(job.name)
         digest, content = self._files.add(path)
         with blaming(path):
             fields = part_fields(content)
             self._ledger.steps += int(fields["steps"])
             self._ledger.samples += int(fields["samples"])
+        self._put(job, digest)
+        self._journal.taken.add(job.name)
+        self._pending.remove(job)
+
+    def _put(self, job: Job, digest: str) -> None:
+        layout = self._plan.layout
         if job.kind == "guide":
             layout.guide = digest
         else:
@@ -215,8 +232,6 @@ class BlockTrainer:
             layout.blocks[job.block] = (
                 replace(block, coarse=digest) if job.kind == "coarse" else replace(block, fine=digest)
             )
-        self._journal.taken.add(job.name)
-        self._pending.remove(job)
 
     def _match_appearance(self) -> None:
         blocks, frames = self._plan.layout.blocks, self._dataset.train
