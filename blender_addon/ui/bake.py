@@ -11,7 +11,7 @@ from ..workflows.session import SceneRef, session
 from .capture import draw_subject
 from .jobs import JobOperator
 from .render import draw_problem
-from .timeline import draw_choice
+from .timeline import bakes_animation, draw_choice
 from .widgets import FoldedPanel, KilnPanel, draw_installer, draw_job, hint, large_row, paragraph
 
 
@@ -52,7 +52,7 @@ def _draw_choices(layout: Any, context: Any) -> None:
     draw_subject(layout, context)
     draw_choice(layout, context)
     layout.row().prop(context.scene.nerfkiln, "quality", expand=True)
-    if not context.scene.nerfkiln.animate:  # Splats cannot move.
+    if not bakes_animation(context):  # Splats cannot move.
         layout.row().prop(context.scene.nerfkiln, "bake_result", expand=True)
     column = layout.column(align=True)
     if promised := forecast.of(context.scene, sketch.current(context)):

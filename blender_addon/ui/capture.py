@@ -39,7 +39,7 @@ class NERFKILN_OT_capture(JobOperator):
     shards: count("Shards", "How many parts the views are split into", 1, options={"HIDDEN", "SKIP_SAVE"})
 
     def steps(self, scene: SceneRef) -> Steps[str]:
-        return provenance.capture_steps(scene, (self.shard, self.shards))
+        return provenance.capture_steps(scene, (self.shard, self.shards), self.is_clicked)
 
 
 class NERFKILN_OT_check_capture(JobOperator):
@@ -47,7 +47,9 @@ class NERFKILN_OT_check_capture(JobOperator):
 
     bl_label = "Check"
     bl_options = set()  # noqa: RUF012
-    steps = staticmethod(capture.check_steps)
+
+    def steps(self, scene: SceneRef) -> Steps[str]:
+        return capture.check_steps(scene, self.is_clicked)
 
 
 class NERFKILN_OT_copy_command(KilnOperator):
@@ -78,7 +80,7 @@ class NERFKILN_OT_save_recipe(KilnOperator, ExportHelper):  # type: ignore[misc]
 
     def act(self, context: Any) -> None:
         path = workspace.absolute(self.properties.filepath)
-        capture.save_recipe(context.scene, path, self.train, self.as_it_is)
+        capture.save_recipe(context.scene, path, self.train, self.as_it_is, self.options.is_invoke)
         self.report({"INFO"}, f"Saved the recipe {path}")
 
 

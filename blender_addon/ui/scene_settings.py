@@ -67,7 +67,7 @@ class NERFKILN_PG_scene(CaptureSettings, BakeTimeSettings, bpy.types.PropertyGro
     )
     method: fixed_choice(
         "Method",
-        "The kind of field that a new NeRF is",
+        "The kind of field that a new NeRF is. Until you choose one, a captured animation gets Moving Scene",
         *[(name, method.label, method.tooltip) for name, method in METHODS.items()],
         update=_suit_capture,
     )

@@ -12,11 +12,11 @@ from ..workflows import animations, playback, sketch
 from ..workflows.stand_ins import upkeep
 from .jobs import KilnOperator
 from .properties import fixed, fixed_choice, fixed_switch
-from .widgets import AssetPanel, form
+from .widgets import AssetPanel, form, paragraph
 
 
 def _choose(settings: Any, is_animation: int) -> None:
-    settings.animate = bool(is_animation)
+    settings.animate = settings.takes_shown_frames = bool(is_animation)
     if not is_animation and METHODS[settings.method].needs_times:
         settings.property_unset("method")
 
@@ -50,6 +50,7 @@ class BakeTimeSettings:
     )
     first_frame: _end_of_range(0, "Start", "The first frame to bake")
     last_frame: _end_of_range(1, "End", "The last frame to bake")
+    takes_shown_frames: BoolProperty(options={"HIDDEN"})  # Animation was chosen here, so those hold for a script too
 
 
 def _retime(settings: Any, context: bpy.types.Context) -> None:
@@ -104,6 +105,7 @@ class PlaybackSettings:
     )
     captured: IntVectorProperty(size=2, options={"HIDDEN"})  # the frames that it learned; equal if they are not known
     has_open_range: BoolProperty(options={"HIDDEN"})  # Bake chose those, so Rebake chooses again
+    follows_action: BoolProperty(options={"HIDDEN"})  # and they were the subject's own, not the scene's
 
 
 class NERFKILN_OT_reset_frames(KilnOperator):
@@ -116,11 +118,17 @@ class NERFKILN_OT_reset_frames(KilnOperator):
         context.scene.nerfkiln.property_unset("frames")
 
 
+def bakes_animation(context: Any) -> bool:
+    return bool(context.scene.nerfkiln.animate and not sketch.current(context).stands_still)
+
+
 def draw_choice(layout: Any, context: Any) -> None:
     """Only if there is anything to choose."""
     settings = context.scene.nerfkiln
     if settings.animate or sketch.current(context).span:
         layout.row().prop(settings, "bake_span", expand=True)
+    if settings.animate and not bakes_animation(context):
+        paragraph(layout, "Nothing here is animated, so Bake takes a still frame.", "INFO")
     if settings.animate:
         row = layout.row(align=True)
         row.prop(settings, "first_frame")

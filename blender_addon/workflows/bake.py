@@ -10,16 +10,17 @@ from mathutils import Matrix
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.geometry import transform_points
-from nerfkiln.core.methods import METHODS
+from nerfkiln.core.methods import METHODS, usual_method
 
 from ..capture.options import CaptureOptions
 from ..importers.splats import is_splats
 from ..link.steps import Result, Status, Steps, complete, reworded
 from ..link.training import Training
-from ..preview.stand_ins import discard, model_of
+from ..preview.stand_ins import discard
 from ..scene import animated, nerfs, placing, sources, swap
 from ..scene.nerfs import Nerf
 from ..scene.sources import Source
+from ..scene.timing import Timing
 from . import animations, backend, capture, places, splats, stand_ins, train, workspace
 from .assets import deleting, meshes, provenance
 from .session import SceneRef, push_undo, session
@@ -33,14 +34,16 @@ def bake_steps(scene: SceneRef, then_plays: bool = False) -> Steps[str]:
     settings = scene.get().nerfkiln
     if (method := METHODS[settings.method]).needs_times and not settings.animate:
         raise KilnError(f"The method {method.label} needs an animation. Switch on Animated Scene, under Capture.")
-    options = capture.settled_options(scene.get(), use_selection=True)  # at the click: the selection may change
+    options = capture.options_to_bake(scene.get())  # at the click: the selection may change
     result = "MESH" if options.animate else settings.bake_result
+    follows_action = animations.follows_action(scene.get(), options, _span(scene, options))
     at_the_click = animations.activity(scene.get())
     training, source = yield from _capture_steps(scene, options, settings.method, workspace.free_folder(scene.get()))
     yield from _stage(2, train.run_steps(scene, training, source))
     uid = nerfs.showing(scene.get(), training.model)[0].session_uid
     nerfs.find(scene.get(), uid).nerfkiln.stand_in = result
     nerfs.find(scene.get(), uid).nerfkiln.has_open_range = animations.has_open_range(options)
+    nerfs.find(scene.get(), uid).nerfkiln.follows_action = follows_action
     push_undo("Train")
     yield from _stage(3, stand_ins.refresh_steps(scene, uid))
     push_undo("Make Stand-In")
@@ -70,8 +73,7 @@ def rebake_steps(scene: SceneRef, copies: bool = False) -> Steps[str]:
     uids = [obj.session_uid, *(twin.session_uid for twin in twins if twin != obj and nerfs.is_local(twin))]
     method = obj.nerfkiln.method if obj.nerfkiln.method in METHODS else scene.get().nerfkiln.method
     options = provenance.options_again(scene.get(), obj)
-    if obj.nerfkiln.has_open_range:
-        options = replace(options, rig=replace(options.rig, frames=None))
+    options = animations.as_rebaked(scene.get(), obj, options, _span(scene, options))
     model, earlier = nerfs.describe(obj).model, places.earlier_capture(obj)
     training, source = yield from _capture_steps(scene, options, method, workspace.rebake_folder(scene.get()), earlier)
     try:
@@ -97,10 +99,9 @@ def _capture_steps(
 ) -> Steps[tuple[Training, Source]]:
     """Returns the run that is to learn the capture. A place keeps what still holds of the dataset `earlier`."""
     yield from _check_backends()
-    if options.animate:
-        method = method if METHODS[method].needs_times else animations.METHOD
-        span = animated.span_of(capture.subject_objects(scene.get(), options))
-        options = animations.as_baked(scene.get(), options, span)
+    if METHODS[method].needs_times != options.animate:
+        method = usual_method(options.animate)
+    options = animations.as_baked(scene.get(), options, _span(scene, options))
     if method in ("hashgrid", animations.METHOD):  # which learn from them
         options = replace(options, materials=True)
     _, source = yield from _stage(1, provenance.capture_into(scene, folder / DATASET, options, earlier=earlier))
@@ -109,12 +110,16 @@ def _capture_steps(
     return places.budgeted(training, session.captures[scene.uid][1]), source
 
 
+def _span(scene: SceneRef, options: CaptureOptions) -> animated.Span | None:
+    return animated.span_of(capture.subject_objects(scene.get(), options)) if options.animate else None
+
+
 def _remake_meshes(scene: SceneRef, uids: list[int], training: Training, source: Source) -> Steps[Any | None]:
     """The stand-ins' meshes are only made ready. Returns the successor of the first NeRF's own mesh, if it has one."""
     for uid in uids:
         obj = nerfs.find(scene.get(), uid)
-        model = model_of(_as_rebaked(obj, training, source))
-        yield from _stage(3, stand_ins.stand_in_file(scene.get(), obj, model, "Making the stand-in"))
+        nerf = _as_rebaked(obj, training, source)
+        yield from _stage(3, stand_ins.stand_in_file(scene.get(), obj, nerf, "Making the stand-in"))
     obj = nerfs.find(scene.get(), uids[0])
     if not meshes.of(obj):
         return None
@@ -129,10 +134,14 @@ def _motion(obj: Any, source: Source) -> np.ndarray:
 
 def _as_rebaked(obj: Any, training: Training, source: Source) -> Nerf:
     """The NeRF's name, model and regions, as they will be after `_switch`: to the bit, so it is tried and undone."""
+    facts = training.state.model
+    assert facts
+    first, last = facts.frames or obj.nerfkiln.captured
+    timing = replace(Timing.of(obj.nerfkiln), steps=last - first) if facts.moves else None
     centre = obj.nerfkiln.centre[:]
     inverses = {part: part.matrix_parent_inverse.copy() for part in nerfs.parts_of(obj)}
     nerfs.carry(obj, _motion(obj, source))
-    nerf = replace(nerfs.describe(obj), model=training.model)
+    nerf = replace(nerfs.describe(obj), model=training.model, timing=timing)
     obj.nerfkiln.centre = centre
     for part, inverse in inverses.items():
         part.matrix_parent_inverse = inverse

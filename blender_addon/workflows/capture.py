@@ -37,8 +37,9 @@ from ..capture.scene.stage import engine_of
 from ..capture.snapshot import prepare_worker
 from ..link.process import home, kill_tree, spawn
 from ..link.steps import Status, Steps
+from ..scene.animated import span_of
 from ..scene.placing import view_layer
-from . import workspace
+from . import animations, workspace
 from .session import SceneRef, session
 
 _WORTH_A_WORD = 0.005  # the least unseen share of the surface that does not round to 0%
@@ -77,8 +78,9 @@ def capture_steps(
     return " ".join(filter(None, [*sentences, *findings(report)]))
 
 
-def check_steps(scene: SceneRef) -> Steps[str]:
-    _, report = yield from _run(scene, _job(scene.get(), None, None, None, dry_run=True, to_train=False))
+def check_steps(scene: SceneRef, is_clicked: bool = False) -> Steps[str]:
+    options = with_shown_frames(scene.get(), options_of(scene.get(), view_layer(scene.get())), is_clicked)
+    _, report = yield from _run(scene, _job(scene.get(), None, options, None, dry_run=True, to_train=False))
     cost = f"{spell_seconds(report.seconds_left or 0)} on {report.device}"
     views = f"{report.views - report.reused} views of {report.title}"
     summary = f"{views} to render: about {cost}, and {spell_bytes(report.disk_bytes)}."
@@ -195,10 +197,10 @@ def selection_of(layer: Any, use_selection: bool | None = True) -> tuple[str, ..
     return tuple(sorted(item.name_full for item in layer.objects.selected)) if counts else ()
 
 
-def settled_options(scene: Any, use_selection: bool | None) -> CaptureOptions:
+def settled_options(scene: Any, use_selection: bool | None, **changes: Any) -> CaptureOptions:
     """With the subject and the rig that the viewport shows. In a huge scene they may stay automatic."""
     layer = view_layer(scene)
-    options = options_of(scene, layer)
+    options = replace(options_of(scene, layer), **changes)
     selection = selection_of(layer, use_selection)
     layer.update()
     try:
@@ -210,6 +212,22 @@ def settled_options(scene: Any, use_selection: bool | None) -> CaptureOptions:
     if options.animate:
         return settle_animation(scene, layer, survey, options, selection)
     return choose(scene, layer, survey, options, selection).options
+
+
+def options_to_bake(scene: Any) -> CaptureOptions:
+    """Animation stays chosen after a character, so a subject that stands still is baked as a still all the same."""
+    options = settled_options(scene, use_selection=True)
+    if options.animate and animations.is_for_nothing(scene, subject_objects(scene, options)):
+        return settled_options(scene, use_selection=True, animate=False)
+    return options
+
+
+def with_shown_frames(scene: Any, options: CaptureOptions, is_clicked: bool) -> CaptureOptions:
+    """With the panel's Start and End. A script that has only set `animate` gets the scene's range."""
+    if not (animations.has_open_range(options) and (is_clicked or scene.nerfkiln.takes_shown_frames)):
+        return options
+    subject = subject_objects(scene, settled_options(scene, use_selection=None))
+    return animations.with_usual_frames(scene, options, span_of(subject))
 
 
 def subject_objects(scene: Any, options: CaptureOptions) -> list[Any]:
@@ -281,7 +299,10 @@ def _rig(settings: Any, prefix: str) -> Rig:
     )
 
 
-def save_recipe(scene: Any, path: Path, train: bool, as_it_is: bool) -> None:
-    text = recipe_text(options_of(scene, view_layer(scene)), scene.nerfkiln.seconds if train else None, as_it_is)
+def save_recipe(scene: Any, path: Path, train: bool, as_it_is: bool, is_clicked: bool = False) -> None:
+    options = options_of(scene, view_layer(scene))
+    if as_it_is:  # Other assets have actions of their own.
+        options = with_shown_frames(scene, options, is_clicked)
+    text = recipe_text(options, scene.nerfkiln.seconds if train else None, as_it_is)
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")

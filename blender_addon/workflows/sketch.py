@@ -6,7 +6,7 @@ Whoever draws only reads the last sketch. A timer makes a new one once the scene
 import json
 import re
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import bpy
@@ -25,6 +25,7 @@ from ..capture.scene.objects import objects_named
 from ..capture.scene.shapes import box_of, extremes
 from ..preview.viewport import redraw_viewports
 from ..scene import animated, nerfs, sources
+from . import animations
 from .capture import options_of, selection_of, subject_objects
 from .session import redraw_panels, session
 
@@ -55,6 +56,7 @@ class Sketch:
     area: float = 0.0  # of a place: about how many square metres a viewer walks
     span: animated.Span | None = None  # over which the subject is animated
     may_be_loose: bool = False
+    stands_still: bool = False  # Animation is chosen, but Bake will take a still frame
 
 
 @dataclass
@@ -141,6 +143,9 @@ def _sketch(context: Any) -> Sketch:
         span = animated.span_of(subject_objects(scene, options)) if len(bpy.data.objects) < _MOST_OBJECTS else None
         return Sketch(_TOO_LARGE, options=options, span=span)
     choice = choose(scene, layer, survey, options, selection_of(layer))
+    stands_still = options.animate and animations.is_for_nothing(scene, objects_named(scene, choice.objects))
+    if stands_still:
+        choice = choose(scene, layer, survey, replace(options, animate=False), selection_of(layer))
     hull = extremes(np.concatenate([part.outline for part in choice.parts]))
     if not np.isfinite(hull).all():
         raise KilnError("The subject has vertices that are not numbers. Capture > Check names the mesh.")
@@ -154,7 +159,7 @@ def _sketch(context: Any) -> Sketch:
     left_out = "" if choice.is_selection else choice.left_out_words
     area = walked_area(choice.parts, survey.metre) if choice.options.rig.kind == "PLACE" else 0.0
     objects = objects_named(scene, choice.objects)
-    motion = animated.span_of(objects), animated.may_be_loose(objects)
+    motion = animated.span_of(objects), animated.may_be_loose(objects), stands_still
     return Sketch(choice.words, left_out, "", choice.options, box_of(hull), views, lines, area, *motion)
 
 

@@ -7,14 +7,12 @@ from typing import Any
 import bpy
 
 from nerfkiln.core.errors import EmptyModelError, KilnError
-from nerfkiln.protocol.exports import EditedModel
 
 from ..importers.splats import allow_in, is_splats
 from ..link.steps import Steps, complete
 from ..preview import stand_ins
 from ..scene import nerfs
 from ..scene.placing import PLAYS
-from ..scene.timing import Timing
 from . import moving_shapes, playback
 from .proxies import shape_file
 from .session import SceneRef, push_undo, session
@@ -26,10 +24,9 @@ _SETTLE_SECONDS = 1.5  # after the last edit: longer than the pause between two 
 def refresh_steps(scene: SceneRef, uid: int) -> Steps[None]:
     """Give a NeRF object a stand-in of what it is now, unless it has one."""
     while (obj := nerfs.by_uid(scene.get(), uid)) and is_outdated(obj):
-        model = _model_of(obj)
-        made_for = stand_ins.stamp(model)
+        made_for = _wanted(obj)
         name = f"{obj.name} Stand-In"
-        path = yield from stand_in_file(scene.get(), obj, model, f"Making the stand-in of {obj.name}")
+        path = yield from stand_in_file(scene.get(), obj, nerfs.describe(obj), f"Making the stand-in of {obj.name}")
         objects = [(yield from moving_shapes.load(path, name))] if path else []
         if obj := nerfs.by_uid(scene.get(), uid):
             _attach(scene.get(), obj, objects, made_for)
@@ -48,11 +45,12 @@ def refresh_all_steps(scene: SceneRef) -> Steps[str]:
     return "The stand-ins are up to date."
 
 
-def stand_in_file(scene: Any, obj: Any, model: EditedModel, label: str) -> Steps[Path | None]:
+def stand_in_file(scene: Any, obj: Any, nerf: nerfs.Nerf, label: str) -> Steps[Path | None]:
     """For `moving_shapes.load`, of the kind that the NeRF object asks for. None if nothing is left of the model."""
-    if _is_to_play(obj):
-        return (yield from moving_shapes.moving_file(scene, model, label, Timing.of(obj.nerfkiln).steps))
+    model = stand_ins.model_of(nerf)
     if obj.nerfkiln.stand_in != "SPLATS":
+        if nerf.timing:
+            return (yield from moving_shapes.moving_file(scene, model, label, nerf.timing.steps))
         return (yield from shape_file(scene, model, label, textured=True))
     try:
         return (yield from splats_file(scene, model, label, here=True))
@@ -145,12 +143,11 @@ class Upkeep:
         obj = nerfs.by_uid(scene.get(), uid)
         if obj is None:
             return
-        model = _model_of(obj)
-        made_for = self._in_hand = stand_ins.stamp(model)
+        made_for = self._in_hand = _wanted(obj)
         name = obj.name
         self.problem = ""
         try:
-            path = yield from stand_in_file(scene.get(), obj, model, "")
+            path = yield from stand_in_file(scene.get(), obj, nerfs.describe(obj), "")
             while _artist_is_busy():
                 yield None
             if (obj := nerfs.by_uid(scene.get(), uid)) and _wanted(obj) == made_for:
@@ -176,12 +173,8 @@ def _is_to_play(obj: Any) -> bool:
     return bool(obj.nerfkiln.moves and obj.nerfkiln.stand_in != "SPLATS")
 
 
-def _model_of(obj: Any) -> EditedModel:
-    return stand_ins.model_of(nerfs.describe(obj))
-
-
 def _wanted(obj: Any) -> str:
-    return stand_ins.stamp(_model_of(obj))
+    return stand_ins.stamp(stand_ins.model_of(nerfs.describe(obj)))
 
 
 def _artist_is_busy() -> bool:

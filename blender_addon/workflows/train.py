@@ -8,6 +8,7 @@ import bpy
 
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import check_writable
+from nerfkiln.core.methods import AUTOMATIC, usual_method
 
 from ..capture.estimate import spell_seconds
 from ..link.backend import BackendCommand
@@ -48,7 +49,8 @@ def train_steps(scene: SceneRef) -> Steps[str]:
 def new_training(scene: Any, dataset: Path, folder: Path) -> Training:
     check_writable(folder / MODEL)
     settings = scene.nerfkiln
-    choices = {name: getattr(settings, name) for name in ("method", "refine_poses", "wild")}
+    choices = {name: getattr(settings, name) for name in ("refine_poses", "wild")}
+    choices["method"] = settings.method if settings.is_property_set("method") else AUTOMATIC
     return Training(dataset, folder / MODEL, settings.seconds, masks=settings.mask_meaning.lower(), **choices)
 
 
@@ -113,9 +115,9 @@ def record(obj: Any, training: Training) -> None:
 def adopt(obj: Any, training: Training, source: Source | None) -> None:
     """Make a new run's folder, dataset and model the object's own."""
     nerfs.set_paths(obj, model=training.model, dataset=training.dataset, folder=training.model.parent)
-    obj.nerfkiln.method = training.method
     sources.write(obj.nerfkiln.source, source or Source())
     record(obj, training)
+    obj.nerfkiln.method = usual_method(obj.nerfkiln.moves) if training.method == AUTOMATIC else training.method
     for folder in paths.bake_folders_of(obj):
         sharing.take(folder)
     session.staleness.pop(obj.session_uid, None)

@@ -1,15 +1,17 @@
 """Animations as the artist meets them, with no model: what counts as animated, retiming, and Swap."""
 
 import math
+import tomllib
 
 import bpy
 import numpy as np
 import pytest
 
-from blender_addon.capture.options import CaptureOptions
+from blender_addon.capture.options import CaptureOptions, Rig
 from blender_addon.scene import animated, nerfs, sources, swap
 from blender_addon.scene.timing import Timing, times_around
-from blender_addon.workflows import animations, forecast, sketch
+from blender_addon.workflows import animations, bake, capture, forecast, sketch, train
+from blender_addon.workflows.assets import provenance
 from nerfkiln.protocol.messages import ModelFacts
 from tests.blender.test_panels import Layout, draw_everything
 from tests.blender.test_swap import empty, key
@@ -217,3 +219,86 @@ def test_swap_adds_no_motion_but_follows_a_later_move_of_the_whole_character(sce
     np.testing.assert_allclose(steps(), [(0, 3, 0)] * 2, atol=1e-5)
     swap.swap_back(scene, moving)
     assert moving.parent is None
+
+
+def test_capture_and_a_recipe_take_the_frames_shown_but_an_older_script_gets_the_scenes(scene, block, tmp_path):
+    def frames(is_clicked):
+        options = capture.options_of(scene, bpy.context.view_layer)
+        return capture.with_shown_frames(scene, options, is_clicked).rig.frames
+
+    slide(block)
+    scene.nerfkiln.animate = True
+    assert (frames(True), frames(False)) == ((3, 9, 1), None)
+    scene.nerfkiln.bake_span = "ANIMATION"
+    assert frames(False) == (3, 9, 1)
+    bpy.ops.nerfkiln.save_recipe(filepath=str(tmp_path / "farm.toml"), as_it_is=True)
+    assert tomllib.loads((tmp_path / "farm.toml").read_text())["capture"]["rig"]["frames"] == [3, 9, 1]
+
+
+def test_train_leaves_the_method_to_the_backend_until_one_is_chosen(scene, tmp_path):
+    assert train.new_training(scene, tmp_path, tmp_path).method == "auto"
+    scene.nerfkiln.method = "hashgrid"
+    assert train.new_training(scene, tmp_path, tmp_path).method == "hashgrid"
+
+
+def test_a_rebake_of_a_cycle_ignores_the_length_of_the_shot(scene, moving):
+    def frames():
+        recorded = CaptureOptions(animate=True, rig=Rig(frames=(1, 5, 1)))
+        return animations.as_baked(scene, animations.as_rebaked(scene, moving, recorded, (1, 7)), (1, 7)).rig.frames
+
+    settings, options = moving.nerfkiln, CaptureOptions(animate=True)
+    settings.has_open_range, settings.follows_action = True, animations.follows_action(scene, options, (1, 5))
+    scene.frame_end = 600
+    assert frames() == (1, 7, 1)
+    settings.follows_action = animations.follows_action(scene, options, (1, 5))
+    assert frames() == (1, 600, 1)
+    settings.playback = "LOOP"
+    assert frames() == (1, 5, 1)
+
+
+@pytest.mark.parametrize(("plays", "scene_end"), [((1, 250), 250), ((1, 250), 600), ((101, 350), 250)])
+def test_a_rebake_of_the_first_release_keeps_its_kind_and_its_frames(scene, block, moving, plays, scene_end):
+    sources.write(moving.nerfkiln.source, sources.Source((sources.SourceObject.of(slide(block)),)))
+    moving.nerfkiln.property_unset("captured")
+    moving.nerfkiln.frames, scene.frame_end = plays, scene_end
+    options = animations.as_rebaked(scene, moving, provenance.options_again(scene, moving), (3, 9))
+    assert (options.animate, options.rig.frames) == (True, (1, 250, 1))
+    moving.nerfkiln.moves, scene.nerfkiln.animate = False, True
+    assert not provenance.options_again(scene, moving).animate
+
+
+def test_a_still_that_turns_moving_is_prepared_and_played_as_such(scene, tmp_path):
+    obj = nerfs.add(scene, tmp_path / "model.nerf", None, BOUNDS, moves=False)
+    training = train.new_training(scene, tmp_path, tmp_path)
+    training.state.model = ModelFacts(BOUNDS, True, frames=(3, 9))
+    prepared = bake._as_rebaked(obj, training, sources.Source())
+    animations.learn(obj, training.state.model)
+    assert (prepared.timing.steps, nerfs.describe(obj).timing.steps, obj.nerfkiln.frames[:]) == (6, 6, (3, 9))
+
+
+@pytest.mark.parametrize("cause", ["nothing", "subject", "light", "world", "method"])
+def test_an_animation_is_baked_only_if_something_can_change(scene, block, cause):
+    lamp = bpy.data.objects.new("Lamp", bpy.data.lights.new("Lamp", "POINT"))
+    scene.collection.objects.link(lamp)
+    scene.world = bpy.data.worlds.new("World")
+    scene.nerfkiln.bake_span = "ANIMATION"
+    {
+        "nothing": lambda: slide(empty(scene)),
+        "subject": lambda: slide(block),
+        "light": lambda: key(lamp.data, "energy", {3: 0, 9: 1}),
+        "world": lambda: key(scene.world, "color", {3: (0, 0, 0), 9: (1, 1, 1)}),
+        "method": lambda: setattr(scene.nerfkiln, "method", "dynamic"),
+    }[cause]()
+    sketch.redo()
+    assert capture.options_to_bake(scene).animate == sketch.latest().options.animate == (cause != "nothing")
+    assert ("bake_result" in draw_everything(open_only=True)) == (cause == "nothing")
+
+
+def test_bakes_own_work_is_not_taken_for_the_artists(scene, block, tmp_path):
+    at_the_click = animations.activity(scene)
+    obj = nerfs.add(scene, tmp_path / "model.nerf", None, BOUNDS, moves=True)
+    train.adopt(obj, train.new_training(scene, tmp_path, tmp_path), None)
+    bpy.context.view_layer.update()
+    assert (animations.activity(scene), obj.nerfkiln.method) == (at_the_click, "dynamic")
+    block.location.x += 1
+    assert animations.activity(scene) != at_the_click

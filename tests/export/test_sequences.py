@@ -1,6 +1,7 @@
 """Animations as meshes, splats and files, on a cube that tumbles over a plate, far from the origin."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,10 @@ import trimesh
 
 from nerfkiln.core import quaternions
 from nerfkiln.core.geometry import Region, survives
+from nerfkiln.core.options import TrainOptions
+from nerfkiln.core.outputs import FileSet, output_folder, remove_idle_locks
 from nerfkiln.core.placement import shift
+from nerfkiln.datasets.animation import Animation
 from nerfkiln.export.seam import closes
 from nerfkiln.export.sequences import carried
 from nerfkiln.meshing import triangles
@@ -16,6 +20,7 @@ from nerfkiln.meshing.carried import CarriedMesher, Moment
 from nerfkiln.meshing.mesh import MeshOptions
 from nerfkiln.meshing.subdivide import subdivided
 from nerfkiln.splats.files import read_splats
+from nerfkiln.training.choice import start_training
 from tests.carrying.rigs import HALF, KEYS, ORIGIN, cube_at, motion, untrained_model
 from tests.cli.test_exports import run  # noqa: F401
 from tests.runs import on_cpu
@@ -145,3 +150,44 @@ def test_each_frames_splats_lie_on_its_own_pose(run, saved, tmp_path):  # noqa: 
 def test_a_refusal_names_its_cause_and_writes_nothing(run, saved, tmp_path, options, message):  # noqa: F811
     assert message in run("sequence", saved, *options, refused=True)
     assert list(tmp_path.iterdir()) == [saved]
+
+
+def test_the_limit_on_posed_vertices_counts_the_faces_that_come_and_go():
+    mesher = CarriedMesher(untrained_model(with_cube(shown=KEYS[:, None] > 0.5)), MeshOptions(faces=500), False)
+    most = 25 * mesher.vertex_count()
+    moments = mesher.even_moments(25, (), most)
+    assert 2 < len(moments) < 25
+    assert mesher.moving_mesh(moments).poses[..., 0].size <= len(moments) * mesher.vertex_count(moments) <= most
+
+
+@pytest.mark.parametrize(("smoke", "is_closed"), [(lambda time: time, False), (lambda time: time * (1 - time), True)])
+def test_smoke_over_a_still_pot_closes_only_if_the_smoke_does(smoke, is_closed, monkeypatch):
+    pot = SimpleNamespace(is_whole=False, motion=SimpleNamespace(at=lambda time: SimpleNamespace(vertices=np.eye(3))))
+    monkeypatch.setattr("nerfkiln.export.seam._glance", lambda time: np.array([smoke(time)]))
+    assert closes(SimpleNamespace(carried_surface=lambda: pot, at=float), 24) == is_closed
+
+
+def test_a_killed_exports_lock_goes_but_not_a_running_ones(tmp_path):
+    (tmp_path / ".nerfkiln-splats.work").mkdir()
+    (tmp_path / ".nerfkiln-splats.work" / "lock").touch()
+    with output_folder(tmp_path, FileSet("meshes", ("{:04d}.ply",), 1), [], False, print):
+        remove_idle_locks(tmp_path)
+        assert [path.parent.name for path in tmp_path.glob("*/lock")] == [".nerfkiln-meshes.work"]
+    assert not list(tmp_path.glob("*.work"))
+
+
+@pytest.mark.parametrize(
+    ("asked", "animation", "method"),
+    [
+        ("auto", Animation((1, 9), 24), "dynamic"),
+        ("auto", None, "hashgrid"),
+        ("hashgrid", Animation((1, 9), 24), "hashgrid"),
+    ],
+)
+def test_a_captured_animation_is_trained_as_one_unless_a_method_is_named(
+    asked, animation, method, monkeypatch, tmp_path
+):
+    monkeypatch.setattr("nerfkiln.training.choice.Trainer", lambda dataset, options, *_: options.method)
+    options = TrainOptions(method=asked, blocks="off")
+    dataset = SimpleNamespace(animation=animation, is_place=False)
+    assert start_training(dataset, options, on_cpu(), tmp_path / "model.nerf") == method

@@ -16,6 +16,7 @@ from nerfkiln._version import __version__
 from nerfkiln.cli.common import Device, Json, Threads, progress_bar, say
 from nerfkiln.cli.datasets import DatasetPath, Masks, open_dataset
 from nerfkiln.core.errors import KilnError, brief
+from nerfkiln.core.methods import AUTOMATIC
 from nerfkiln.core.options import BlockChoice
 from nerfkiln.core.outputs import check_output, labelled
 from nerfkiln.protocol.workers import is_asked_to_stop
@@ -31,7 +32,9 @@ def train(
         float | None, typer.Option(help="How long to train: 60 by default, or more for a place.")
     ] = None,
     steps: Annotated[int | None, typer.Option(help="Train for this many steps instead, which repeats exactly.")] = None,
-    method: Annotated[str, typer.Option(help="The kind of field.")] = "hashgrid",
+    method: Annotated[
+        str, typer.Option(help="The kind of field: by default hashgrid, or dynamic for a captured animation.")
+    ] = AUTOMATIC,
     option: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="One of the method's own options.")
     ] = None,

@@ -48,6 +48,13 @@ METHODS = {
 }
 
 
+AUTOMATIC = "auto"  # in place of a name: the backend takes the `usual_method` for the dataset
+
+
+def usual_method(moves: bool) -> str:
+    return "dynamic" if moves else "hashgrid"
+
+
 def method_info(name: str) -> MethodInfo:
     if name not in METHODS:
         raise KilnError(f"There is no method {name!r}. Choose from {', '.join(METHODS)}.")

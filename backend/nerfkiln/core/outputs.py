@@ -112,6 +112,17 @@ def output_folder(
         say(f"Warning: {folder} also holds {some(output.others)}, of an earlier run that this one does not replace.")
 
 
+def remove_idle_locks(folder: Path) -> None:
+    """What is left of an `output_folder` with a scratch of its own, if its process was killed."""
+    import filelock  # which Blender lacks
+
+    for work in folder.glob(".nerfkiln-*.work"):
+        with contextlib.suppress(NotImplementedError, OSError):  # Another job holds it, or finished files wait there.
+            with filelock.FileLock(work / "lock", timeout=0), contextlib.suppress(PermissionError):
+                (work / "lock").unlink()  # Windows refuses, and removes it on release.
+            work.rmdir()
+
+
 class OutputFolder:
     """A hidden receipt lists the files that we wrote in the folder, with their digests.
 

@@ -32,9 +32,10 @@ def write_animated_glb(
     if len(frames) > MOST_FRAMES:
         raise KilnError(f"A GLB can play {MOST_FRAMES:,} frames, and {len(frames):,} were asked for. Export fewer.")
     mesher = CarriedMesher(model, options, any(frame.regions for frame in frames))
-    if len(frames) * mesher.vertex_count > MOST_POSED_VERTICES:
+    vertex_count = mesher.vertex_count(frames)
+    if len(frames) * vertex_count > MOST_POSED_VERTICES:
         raise KilnError(
-            f"{len(frames):,} frames of {mesher.vertex_count:,} vertices are more than the {MOST_POSED_VERTICES:,} "
+            f"{len(frames):,} frames of {vertex_count:,} vertices are more than the {MOST_POSED_VERTICES:,} "
             "that a GLB can play. Export fewer frames, or fewer faces."
         )
     report(0.3)

@@ -22,11 +22,14 @@ def closes(model: Model, steps: int | None) -> bool:
     step = 1 / (steps or _USUAL_STEPS)
     times = (0, step, 1 - step, 1)
     surface = model.carried_surface()
-    if surface is None:
-        return _ends_agree([_glance(model.at(time)) for time in times], _LEARNED_SLACK)
-    poses = [surface.motion.at(time).vertices for time in times]
-    # A figure that walks away closes too, if its stride does.
-    return _ends_agree(poses, _TRUE_SLACK) or _ends_agree([pose - pose.mean(0) for pose in poses], _TRUE_SLACK)
+    if surface:
+        poses = [surface.motion.at(time).vertices for time in times]
+        # A figure that walks away closes too, if its stride does.
+        if not (_ends_agree(poses, _TRUE_SLACK) or _ends_agree([pose - pose.mean(0) for pose in poses], _TRUE_SLACK)):
+            return False
+        if surface.is_whole:
+            return True
+    return _ends_agree([_glance(model.at(time)) for time in times], _LEARNED_SLACK)
 
 
 def _ends_agree(states: Sequence[np.ndarray], slack: float) -> bool:

@@ -61,9 +61,23 @@ class CarriedMesher:
             covered = covered_texels(self._uvs, options.texture_size)
             self._texels = [(texels, self._on_surface(owners, weights)) for texels, owners, weights in covered]
 
-    @property
-    def vertex_count(self) -> int:
-        return len(self._rest)
+    def vertex_count(self, moments: Sequence[Moment] = ()) -> int:
+        """At most, in each pose of their `moving_mesh`. A face that comes and goes adds three."""
+        ever, always = np.zeros(len(self._faces), bool), np.ones(len(self._faces), bool)
+        for moment in moments:
+            is_there = self._pose(moment)[1]
+            ever |= is_there
+            always &= is_there
+        return len(self._rest) + 3 * int((ever & ~always).sum())
+
+    def even_moments(self, count: int, regions: Sequence[Region], most_vertices: int) -> list[Moment]:
+        """From the start to the end: `count`, or as many as have `most_vertices` in all, but two at least."""
+        moments: list[Moment] = []
+        while True:
+            count = max(min(count, most_vertices // self.vertex_count(moments)), 2)
+            if count == len(moments):
+                return moments
+            moments = [Moment(time, regions) for time in np.linspace(0, 1, count).tolist()]
 
     def mesh(self, moment: Moment) -> Mesh:
         """Lit as at that moment."""

@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from nerfkiln.core.progress import Report, part
 from nerfkiln.export.animated_glb import write_animated_glb
 from nerfkiln.export.mesh_files import write_exchange
@@ -66,7 +64,8 @@ def _write_moving_mesh(request: animations.ExportMovingMesh, model: Model, path:
         model, MeshOptions(faces=request.faces, texture_size=request.texture_size), bool(model.regions)
     )
     report(0.4)
-    count = min(surface.frames[1] - surface.frames[0] + 1, _MOST_POSES, _MOST_POSED_VERTICES // mesher.vertex_count)
-    times = request.times or np.linspace(0, 1, max(count, 2)).tolist()
-    moving = mesher.moving_mesh([Moment(time, model.regions) for time in times], part(report, 0.4, 0.9))
+    count = min(surface.frames[1] - surface.frames[0] + 1, _MOST_POSES)
+    asked = [Moment(time, model.regions) for time in request.times]
+    moments = asked or mesher.even_moments(count, model.regions, _MOST_POSED_VERTICES)
+    moving = mesher.moving_mesh(moments, part(report, 0.4, 0.9))
     write_exchange(path, moving.mesh, model.encoding, moving.poses - moving.poses[0])

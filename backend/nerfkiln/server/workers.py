@@ -22,6 +22,8 @@ from nerfkiln.core.disk import erase
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.exits import describe_exit
 from nerfkiln.core.files import check_writable, patiently, write_errors
+from nerfkiln.core.outputs import remove_idle_locks
+from nerfkiln.protocol.animations import ExportSequence
 from nerfkiln.protocol.exports import ExportRequest, FolderRequest, SelfCheck
 from nerfkiln.protocol.messages import Failed, Reply
 from nerfkiln.protocol.wire import Envelope, Outbox, read_envelopes
@@ -131,3 +133,5 @@ class Workers:
                 self.release_at = time.monotonic() + _SPARE_SECONDS
             else:
                 worker.kill()
+                if isinstance(request, ExportSequence):
+                    remove_idle_locks(Path(request.destination))

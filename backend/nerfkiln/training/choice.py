@@ -1,6 +1,7 @@
 """Whether a run trains one model or a place in blocks, and starting it."""
 
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from nerfkiln.compute.runtime import Runtime, Say, log_warning
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.geometry import focus
+from nerfkiln.core.methods import AUTOMATIC, usual_method
 from nerfkiln.core.options import TrainOptions
 from nerfkiln.core.reading import Reading
 from nerfkiln.datasets.dataset import Dataset
@@ -40,6 +42,10 @@ def start_training(
 ) -> AnyTrainer:
     """`output` is where the run will be saved midway, and what it resumes. Only blocks are given to a `crew`."""
     started, remarks = time.perf_counter(), []
+    if options.method == AUTOMATIC:
+        options = replace(options, method=usual_method(moves=dataset.animation is not None))
+        if dataset.animation and not resume:
+            report(f"The dataset is an animation, so the method is {options.method}.")
     if resume and is_in_blocks(output):
         earlier = read_model_file(output, with_training=True)
         identity, dataset = identity_of(dataset), as_read(dataset, earlier.header.reading)

@@ -49,11 +49,12 @@ class _Check:
 _check = _Check()
 
 
-def capture_steps(scene: SceneRef, shard: tuple[int, int] = (1, 1)) -> Steps[str]:
+def capture_steps(scene: SceneRef, shard: tuple[int, int] = (1, 1), is_clicked: bool = False) -> Steps[str]:
     """Capture, on its own."""
     options = capture.options_of(scene.get(), view_layer(scene.get()))
     if options.subject == "AUTO":  # Otherwise only the rig is open, which the worker chooses without holding Blender.
         options = capture.settled_options(scene.get(), use_selection=None)
+    options = capture.with_shown_frames(scene.get(), options, is_clicked)
     outcome, _ = yield from capture_into(scene, workspace.dataset(scene.get()), options, shard, to_train=False)
     return outcome
 
@@ -103,9 +104,10 @@ def options_again(scene: Any, obj: Any) -> CaptureOptions:
     objects = sources.objects(scene, obj)
     if not objects:
         raise KilnError(f"The source of {obj.name} is no longer in this scene. Select another subject, and press Bake.")
-    recorded = obj.nerfkiln.source.options
-    # Version 0.1 recorded none.
-    fields = json.loads(recorded) if recorded else capture.settled_options(scene, use_selection=False).to_json()
+    if recorded := obj.nerfkiln.source.options:
+        fields = json.loads(recorded)
+    else:  # Version 0.1 recorded none.
+        fields = capture.settled_options(scene, use_selection=False, animate=obj.nerfkiln.moves).to_json()
     return capture.recorded_options(fields, objects, scene=scene)
 
 
