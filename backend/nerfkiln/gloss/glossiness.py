@@ -16,7 +16,7 @@ from nerfkiln.scene.views import TrainingViews
 
 FEWEST_VIEWS = 16  # which make the hull here
 LEAST_WORK = 1e7  # samples. A shorter run could not pay for the hull and its points
-# Mean squared, of display values. Glossy things measure 5 to 8 times 1e-4, and matte ones within 0.5 of zero.
+# Mean squared, of display values. Glossy things measure 4 to 8 times 1e-4, and matte ones within 0.5 of zero.
 _LEAST_GLOSS = 1.5e-4
 _MOST_VIEWS, _MOST_POINTS = 48, 3000
 _SILHOUETTE_SIZE, _MAP_SIZE = 96, 10  # pixels, and texels
