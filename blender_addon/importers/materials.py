@@ -134,8 +134,8 @@ def to_working_space(graph: NodeGraph, light: Any, space: WorkingSpace = REC709)
     return _mix_swatches(graph, shares, space)
 
 
-def reinterpreted(graph: NodeGraph, colour: Any, space: WorkingSpace) -> Any:
-    """As `to_working_space`, for light in `space` that Blender has already converted as if it were Rec.709."""
+def as_stored(graph: NodeGraph, colour: Any) -> Any:
+    """The numbers of a colour that Blender has converted to the working space as if they were Rec.709."""
     swatches = _swatches(graph, REC709, -12)
     normals = [
         graph.math(_VECTORS, "CROSS_PRODUCT", -11, 4 + at, swatches[at - 2], swatches[at - 1]) for at in range(3)
@@ -143,7 +143,10 @@ def reinterpreted(graph: NodeGraph, colour: Any, space: WorkingSpace) -> Any:
     determinant = graph.math(_VECTORS, "DOT_PRODUCT", -10, 4, swatches[0], normals[0])
     scaled = graph.math(_VECTORS, "DIVIDE", -9, 4, colour, determinant)
     shares = [graph.math(_VECTORS, "DOT_PRODUCT", -8, 4 + at, scaled, normal) for at, normal in enumerate(normals)]
-    return _mix_swatches(graph, shares, space)
+    total: Any = (0, 0, 0)
+    for at, (swatch, share) in enumerate(zip(_SWATCHES.tolist(), shares, strict=True)):
+        total = graph.math(_VECTORS, "MULTIPLY_ADD", -8, 7 + at, swatch, share, total)
+    return total
 
 
 def clipped(graph: NodeGraph, light: Any) -> Any:

@@ -16,7 +16,7 @@ from nerfkiln.splats.harmonics import CONSTANT, FACTORS, polynomials
 
 from . import splat_gloss
 from .formulas import Formulas
-from .materials import blank, clipped, reinterpreted, to_working_space
+from .materials import as_stored, blank, clipped, to_working_space
 
 # On each point, under the names that Blender 5.3 uses.
 SCALE = "scale"
@@ -171,11 +171,12 @@ def native_shading(name: str, gain: float, space: WorkingSpace, surroundings: An
     material, graph = blank(name)
     formulas = Formulas(material.node_tree)
     light = graph.add("ShaderNodeAttribute", -3, attribute_name="radiance").outputs["Color"]
-    if space != REC709:
-        light = clipped(graph, reinterpreted(graph, light, space))
-    if surroundings:
-        direction, shares = _direction(formulas), formulas.attribute(splat_gloss.SHARE)
-        light = formulas.vector("MULTIPLY", light, splat_gloss.factors(formulas, direction, shares, surroundings))
+    if space != REC709 or surroundings:
+        light = as_stored(graph, light)
+        if surroundings:  # its factors are for the channels of `space`
+            direction, shares = _direction(formulas), formulas.attribute(splat_gloss.SHARE)
+            light = formulas.vector("MULTIPLY", light, splat_gloss.factors(formulas, direction, shares, surroundings))
+        light = clipped(graph, to_working_space(graph, light, space))
     emission = formulas.node("ShaderNodeEmission", {"Color": light, "Strength": gain})[0]
     formulas.node("ShaderNodeOutputMaterial", {"Surface": emission})
     return material

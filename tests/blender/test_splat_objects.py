@@ -10,7 +10,7 @@ from mathutils import Euler, Matrix
 
 from blender_addon.importers import splats
 from nerfkiln.core.cameras import Camera, look_at
-from nerfkiln.core.colour import srgb_to_linear
+from nerfkiln.core.colour import REC709, WorkingSpace, srgb_to_linear
 from nerfkiln.splats.files import write_splats
 from nerfkiln.splats.transforms import transformed
 from tests.blender.splat_studio import cloud_in, read_with_blender, render
@@ -62,6 +62,16 @@ def test_gloss_turns_with_the_object_and_is_saved_in_its_file(scene, tmp_path):
     picture = render(bpy.context.scene, replace(camera, pose=np.array(turn) @ camera.pose), tmp_path, samples=128)
     assert psnr(picture, ray_traced(GLOSSY, camera, srgb_to_linear)) > 35
     assert psnr(picture, ray_traced(CLOUD, camera, srgb_to_linear)) < 32
+
+
+def test_gloss_is_applied_in_the_splats_own_primaries(scene, tmp_path):
+    wide, camera = WorkingSpace.from_json("lin_ap1_scene"), camera_at((2, 1.5, 1.8))
+    grey = replace(GLOSSY, harmonics=0 * GLOSSY.harmonics)
+    scene.collection.objects.link(splats.splat_object(grey, "Splats", space=wide))
+    splats.allow_in(scene)
+    picture, own = render(scene, camera, tmp_path, samples=64), ray_traced(grey, camera, srgb_to_linear)
+    converted = np.dstack([wide.convert(own[..., :3], REC709), own[..., 3]])
+    assert psnr(picture, converted) > psnr(picture, own)
 
 
 def test_eevee_shows_them_too(scene, tmp_path):

@@ -118,6 +118,7 @@ def test_bakes_splats_are_swapped_in_and_follow_a_rebake_until_they_are_edited(s
     (nerf,) = nerfs.in_scene(scene)
     baked = nerf.nerfkiln.mesh
     assert splats.is_splats(baked) and splats.is_splats(stand_ins.objects(nerf)[0])
+    assert "gloss_normal" in baked.data.attributes
     assert scene.cycles.transparent_max_bounces == 8  # Blender's own, until the splats render
     first = baked.data.session_uid
     scene.nerfkiln.seconds = 3

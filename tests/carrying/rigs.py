@@ -138,7 +138,7 @@ def write_capture(folder, has_loose=False, has_materials=True, views=48, gain=la
         np.save(folder / f"{name}.npy", values)
     images.write_exr(folder / "probe.exr", probe())
     boxes = tuple(ORIGIN + puff_at(time) + [[-PUFF_RADIUS], [PUFF_RADIUS]] for time in KEYS)
-    loose = (np.array([np.min(boxes, (0, 1)), np.max(boxes, (0, 1))]), boxes) if has_loose else ()
+    loose = np.array([np.min(boxes, (0, 1)), np.max(boxes, (0, 1))]) if has_loose else None
     header = {
         "version": 1,
         "normals": "world",
@@ -146,7 +146,7 @@ def write_capture(folder, has_loose=False, has_materials=True, views=48, gain=la
         "bounds": (ORIGIN + BOUNDS).tolist(),
         "probe": "probe.exr" if has_materials else None,
         "motion": motion().to_json() | {"arrays": {name: f"{name}.npy" for name in arrays}},
-        "animation": Animation((1, 25), 24, True, has_loose, *loose).to_json(),
+        "animation": Animation((1, 25), 24, True, has_loose, loose).to_json(),
     }
     times = np.concatenate([np.linspace(0, 0.46, views // 2), np.linspace(0.54, 1, views // 2)])
     training = [

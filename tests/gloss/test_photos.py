@@ -116,6 +116,20 @@ def test_an_erased_surface_is_not_painted_on_what_lies_behind_it(model):
     assert np.array_equal(shaded.render_rays(*down).rgba, plain.render_rays(*down).rgba)
 
 
+def test_what_stands_before_the_hull_is_not_painted_over(folder, model):
+    views, own = views_of(folder), model.representation
+    silhouettes = [silhouette_of(views, view, 256) for view in range(len(views.cameras))]
+    half_as_large = Hull.of(silhouettes, replace(SPACE, side=2 * SPACE.side), True, "cpu")
+    everywhere = torch.full_like(own.state().tensors["shares"], 255)
+    down = np.array([[0.1, 0.2, 4.0]]), np.array([[0, 0, -1.0]])
+    plain = field_of(model).render_rays(*down).rgba
+    changes = []
+    for hull in (own.hull, half_as_large):
+        shaded = WithGloss(own.inner, own.shader, everywhere, hull, model.header, model.runtime)
+        changes.append(np.abs(Model(model.header, shaded, model.runtime).render_rays(*down).rgba - plain).max())
+    assert changes[1] < changes[0] / 10
+
+
 def test_a_stopped_run_resumes_exactly_on_any_number_of_threads(folder, tmp_path):
     stopped = start(folder, steps=40)
     while stopped.progress.steps < 16:

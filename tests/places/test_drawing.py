@@ -151,6 +151,10 @@ def test_exports_look_from_every_block_and_a_mesh_has_the_whole_street(model):
         assert np.linalg.norm(vertices - front, axis=1).min() < 0.25
     cameras = _cameras_within(model, place)
     assert np.mean([sharp(model, camera.shrunk(48)).rgba[..., 3].mean() > 0.1 for camera in cameras[:12]]) > 0.9
+    one_house = np.eye(4)
+    one_house[:3, 3] = 4, 0.6, 1
+    cropped = model.edited([Region("box", True, one_house)])
+    assert all(camera.project(one_house[None, :3, 3])[1] > 0 for camera in _cameras_within(cropped, place)[:24])
 
 
 def test_saving_a_copy_keeps_every_part(model, street_model, tmp_path):

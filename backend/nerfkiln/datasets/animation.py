@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from nerfkiln.core.validation import numbers
-from nerfkiln.datasets.motion import MOST_KEYS
 
 _LAST_FRAME = 1 << 21  # beyond Blender's
 
@@ -23,7 +22,6 @@ class Animation:
     has_carried: bool = False
     has_loose: bool = True
     loose_bounds: np.ndarray | None = None  # (2, 3) round all that is loose, at any time
-    loose_boxes: tuple[np.ndarray | None, ...] = ()  # the same in each frame, and None where nothing loose shows
 
     @property
     def frame_time(self) -> float:
@@ -32,8 +30,7 @@ class Animation:
 
     def to_json(self) -> dict[str, Any]:
         bounds = None if self.loose_bounds is None else self.loose_bounds.tolist()
-        boxes = [None if box is None else box.tolist() for box in self.loose_boxes]
-        return {**vars(self), "frames": list(self.frames), "loose_bounds": bounds, "loose_boxes": boxes}
+        return {**vars(self), "frames": list(self.frames), "loose_bounds": bounds}
 
     @staticmethod
     def from_json(fields: Any) -> "Animation":
@@ -42,16 +39,11 @@ class Animation:
             first, last = map(int, numbers(fields["frames"], (2,), -_LAST_FRAME, _LAST_FRAME, "animation's frames"))
             fps = float(numbers(fields["fps"], (), 1e-6, 1e10, "animation's fps"))
             has_carried, has_loose = (fields[key] is True for key in ("has_carried", "has_loose"))
-            bounds, listed = fields["loose_bounds"], fields["loose_boxes"]
-            if len(listed) not in (0, last - first + 1) or len(listed) > MOST_KEYS:
-                raise ValueError("its animation's loose_boxes are not one for each frame")
-            boxes = tuple(
-                None if box is None else numbers(box, (2, 3), name="animation's loose_boxes") for box in listed
-            )
+            bounds = fields["loose_bounds"]
         except (TypeError, KeyError, OverflowError) as error:
             raise ValueError("its animation lacks a part") from error
         bounds = None if bounds is None else numbers(bounds, (2, 3), name="animation's loose_bounds")
         has_no_room = bounds is not None and (np.diff(bounds, axis=0).min() < 0 or not np.ptp(bounds, axis=0).any())
         if last < first or has_no_room or not (has_carried or has_loose):
             raise ValueError("its animation is empty")
-        return Animation((first, last), fps, has_carried, has_loose, bounds, boxes)
+        return Animation((first, last), fps, has_carried, has_loose, bounds)

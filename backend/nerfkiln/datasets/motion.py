@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nerfkiln.core.geometry import normalised
+from nerfkiln.core.quaternions import from_matrices, to_matrices
 from nerfkiln.core.validation import numbers
 
 VERSION = 1
@@ -195,7 +196,7 @@ def split_poses(matrices: np.ndarray) -> np.ndarray:
     turns = left @ right
     turns *= np.sign(np.linalg.det(turns))[..., None, None]  # a mirroring goes into the stretch
     stretches = turns.swapaxes(-1, -2) @ matrices[..., :3]
-    quaternions = _quaternions(turns)
+    quaternions = from_matrices(turns)
     is_flipped = (quaternions[1:] * quaternions[:-1]).sum(-1) < 0  # q and -q are the same turn
     quaternions[1:] *= np.where(is_flipped, -1, 1).cumprod(0)[..., None]
     parts = [matrices[..., 3], quaternions, stretches.reshape(*matrices.shape[:2], 9)]
@@ -204,29 +205,8 @@ def split_poses(matrices: np.ndarray) -> np.ndarray:
 
 def join_poses(poses: np.ndarray) -> np.ndarray:
     """(..., 3, 4) transforms from (..., POSE_WIDTH)."""
-    w, x, y, z = np.moveaxis(normalised(poses[..., 3:7]), -1, 0)
-    rows = [
-        *(0.5 - y * y - z * z, x * y - w * z, x * z + w * y),
-        *(x * y + w * z, 0.5 - x * x - z * z, y * z - w * x),
-        *(x * z - w * y, y * z + w * x, 0.5 - x * x - y * y),
-    ]
-    shape = (*poses.shape[:-1], 3, 3)
-    linear = 2 * np.stack(rows, -1).reshape(shape) @ poses[..., 7:].reshape(shape)
+    linear = to_matrices(normalised(poses[..., 3:7])) @ poses[..., 7:].reshape(*poses.shape[:-1], 3, 3)
     return np.concatenate([linear, poses[..., :3, None]], -1).astype(poses.dtype)
-
-
-def _quaternions(turns: np.ndarray) -> np.ndarray:
-    """(..., 4) from (..., 3, 3). Each row of `products` is the quaternion times one of its own parts."""
-    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = np.moveaxis(turns, (-2, -1), (0, 1))
-    rows = [
-        [1 + xx + yy + zz, zy - yz, xz - zx, yx - xy],
-        [zy - yz, 1 + xx - yy - zz, xy + yx, xz + zx],
-        [xz - zx, xy + yx, 1 - xx + yy - zz, yz + zy],
-        [yx - xy, xz + zx, yz + zy, 1 - xx - yy + zz],
-    ]
-    products = np.moveaxis(np.array(rows), (0, 1), (-2, -1))
-    largest = np.diagonal(products, axis1=-2, axis2=-1).argmax(-1)
-    return normalised(np.take_along_axis(products, largest[..., None, None], -2)[..., 0, :])
 
 
 def _placed(points: np.ndarray, places: np.ndarray) -> np.ndarray:

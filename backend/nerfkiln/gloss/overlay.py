@@ -128,6 +128,13 @@ class Overlay(ABC):
             return points
         return (self.soft_kernels if options.voxel_size else self.kernels).colours(points + 0.5, directions, settle)
 
+    def _shown_before(self, rays: Rays, lengths: Tensor, options: RenderOptions) -> Tensor:
+        """(n, 4) premultiplied: the field, up to (n,) lengths along the rays."""
+        if not len(rays):
+            return lengths.new_zeros(0, 4)
+        shortened = replace(rays, far=lengths.maximum(rays.near))
+        return self.inner.renderer.rays(shortened, self.inner.step_length, self._regions(options)).rgba
+
     def _regions(self, options: RenderOptions) -> Tensor | None:
         table = region_table(options.regions, self._header.space.matrix) if options.regions else None
         return None if table is None else self._runtime.floats(table)

@@ -3,7 +3,6 @@
 from typing import Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from nerfkiln.compute.runtime import Runtime
@@ -15,6 +14,8 @@ from nerfkiln.gloss.overlay import Overlay, Takeover
 from nerfkiln.interface import Header, Representation, State
 from nerfkiln.radiance.sampling import Rays
 from nerfkiln.shading.shader import Shader
+
+_SKIN = 0.04  # sides: how far before the hull a slanting ray may meet the field's own version of that surface
 
 
 class WithGloss(Overlay):
@@ -51,10 +52,12 @@ class WithGloss(Overlay):
         return self._light(points, directions, False, options).clamp(0, 1).sqrt()
 
     def _take_over(self, rays: Rays, lengths: Tensor, options: RenderOptions) -> Takeover:
-        """The shader stands for the whole ray, since the field may have put its reflections at any depth."""
+        """The shader stands for all from the hull on, since the field may have put its reflections at any depth.
+        Wires and straps are too thin for the hull, and stay the field's."""
         rows, points = self.hull.meet(rays)
         shares = self.shares_at(points)
         if (regions := self._regions(options)) is not None:
             shares = shares * survives_table(points, regions)[:, None]
         colours = self.shaded(points, rays.directions[rows], options)
-        return Takeover(rows, shares, colours, rays.near[rows], torch.zeros(len(rows), 4, device=points.device))
+        starts = ((points - rays.origins[rows]) * rays.directions[rows]).sum(-1) - _SKIN
+        return Takeover(rows, shares, colours, starts, self._shown_before(rays[rows], starts, options))

@@ -1,9 +1,7 @@
 """A subject with fur, smoke or veils, whose opaque surfaces take their colour from a shader."""
 
-from dataclasses import replace
 from typing import Self
 
-import torch
 from torch import Tensor
 
 from nerfkiln.compute.runtime import Runtime
@@ -33,10 +31,7 @@ class WithSolids(Overlay):
         rows = shares[:, 0].nonzero()[:, 0]
         field, pixel = self.inner, self._header.pixel_size / self._header.space.side
         starts = lengths[rows] - max(_SKIN_PIXELS * pixel, _SKIN_STEPS * field.step_length)
-        before = torch.zeros(0, 4, device=points.device)
-        if len(rows):
-            shortened = replace(rays[rows], far=starts.maximum(rays.near[rows]))
-            before = field.renderer.rays(shortened, field.step_length, self._regions(options)).rgba
+        before = self._shown_before(rays[rows], starts, options)
         clearness = ((_SURFACE_OPACITY - before[:, 3:]) / (_SURFACE_OPACITY - _CLEAR_VEIL)).clamp(0, 1)
         colours = self._light(points[rows], rays.directions[rows], True, options)
         return Takeover(rows, shares[rows] * clearness, colours, starts, before)

@@ -18,6 +18,7 @@ from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.cameras import Camera
 from nerfkiln.core.geometry import normalised
 from nerfkiln.core.view import Picture, View
+from nerfkiln.gloss import OVERLAYS
 from nerfkiln.interface import Header, RayCaster, Rendered, Representation
 from nerfkiln.model.canvas import Canvas, strips_of
 from nerfkiln.scene.camera_table import pixel_centres
@@ -49,7 +50,7 @@ class Painter:
         self._header, self._representation, self._runtime = header, representation, runtime
         self._caster = representation if isinstance(representation, RayCaster) else None
         wrappers = (representation, getattr(representation, "inner", None))  # mirrors and glass may wrap a shader
-        is_shaded = any(isinstance(each, Shaded) for each in wrappers)
+        is_shaded = any(isinstance(each, Shaded) and not isinstance(each, OVERLAYS) for each in wrappers)
         is_shaded |= isinstance(representation, Place) and not header.space.unbounded
         self._edge_offsets = _SHADED_EDGE_OFFSETS if is_shaded else _EDGE_OFFSETS
         # A model learns light after exposure, where middle grey has the same value in every scene.

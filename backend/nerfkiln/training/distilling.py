@@ -18,7 +18,7 @@ from nerfkiln.compute.sizing import within_memory
 from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.core.colour import Encoding
 from nerfkiln.core.errors import EmptyModelError, KilnError
-from nerfkiln.core.geometry import box_corners, farthest_points, normalised
+from nerfkiln.core.geometry import box_corners, farthest_points, normalised, survives
 from nerfkiln.core.progress import Report, part, silent
 from nerfkiln.interface import Burst, TrainingTask, TrainOptions
 from nerfkiln.methods import pick_implementation
@@ -208,7 +208,11 @@ def _cameras_within(model: Model, place: Place) -> list[Camera]:
     """Where training cameras stood, block by block, each facing something near. Any first few are spread evenly."""
     cells, random, half = model.occupied_cells(), np.random.default_rng(0), _PLACE_SIDE / 2
     held = cells.corner + (np.argwhere(cells.occupied) + 0.5) * cells.size
-    eyes = np.resize(place.spread_eyes(model.viewpoints, model.bounds, _VIEWS[1]), (_VIEWS[1], 3))
+    held = held[survives(held, model.regions)]
+    if not len(held):
+        return _cameras_round(model)  # what the regions leave is smaller than a cell, or nothing
+    bounds = np.array([held.min(0) - cells.size / 2, held.max(0) + cells.size / 2])
+    eyes = np.resize(place.spread_eyes(model.viewpoints, bounds, _VIEWS[1]), (_VIEWS[1], 3))
     offsets = held[random.integers(len(held), size=(len(eyes), _TARGETS_TRIED))] - eyes[:, None]
     ways = normalised(offsets[np.arange(len(eyes)), np.linalg.norm(offsets, axis=-1).argmin(1)])
     order = farthest_points(np.hstack([eyes / model.header.space.side, ways / 2]), len(eyes))

@@ -129,13 +129,11 @@ def _animation(scene: Any, frames: range, recording: Recording, has_carried: boo
     loose = [
         each.loose_boxes if has_carried and not each.is_loose else each.boxes for each in recording.sources.values()
     ]
-    boxes = [[each[frame] for each in loose if frame in each] for frame in frames]
-    by_frame = tuple(box_of(np.concatenate(each)) if each else None for each in boxes)
-    shown = [box for box in by_frame if box is not None]
+    shown = [each[frame] for each in loose for frame in frames if frame in each]
     ends, fps = (frames[0], frames[-1]), scene.render.fps / scene.render.fps_base
     if not shown:
         return Animation(ends, fps, has_carried, has_loose=False)
-    return Animation(ends, fps, has_carried, True, box_of(np.concatenate(shown)), by_frame)
+    return Animation(ends, fps, has_carried, True, box_of(np.concatenate(shown)))
 
 
 def _fit_tracks(

@@ -221,7 +221,7 @@ def test_what_is_remeshed_is_a_layer_over_what_is_carried(tmp_path):
     key(remeshed((0, 0, 0.7)), "location", f1=(0, 0, 0.7), f7=(0.5, 0, 0.7))
     dataset, _ = props.capture(tmp_path, animate=True, materials=True, views=3, samples=16)
     assert len(dataset.motion.triangles) == 12
-    assert dataset.animation.loose_boxes[-1].mean(0) == pytest.approx((0.5, 0, 0.7), abs=0.1)
+    assert dataset.animation.loose_bounds.mean(0) == pytest.approx((0.25, 0, 0.7), abs=0.1)
     assert_renders_show_the_motion(dataset)
     assert_layers_add_up(dataset)
     for frame in loose_layer(dataset).train:

@@ -109,7 +109,7 @@ def _check_carried(dataset: Dataset, listing: Listing) -> None:
         dataset.motion and dataset.encoding.linear and all(getattr(f, need) for f in dataset.train for need in needs)
     ):
         listing.warn("Files are missing, so the true motion is not used. Copy the whole dataset.")
-        dataset.animation = replace(animation, has_carried=False, has_loose=True, loose_bounds=None, loose_boxes=())
+        dataset.animation = replace(animation, has_carried=False, has_loose=True, loose_bounds=None)
         if animation.has_loose:  # their flow is that of one layer
             dataset.train = [replace(frame, flow_forward=None, flow_backward=None) for frame in dataset.train]
 
