@@ -92,11 +92,14 @@ def test_it_learns_on_the_portable_kernels_too(folder):
 
 @pytest.mark.parametrize("shading", ["on", "off"])
 def test_noise_does_not_darken_a_model(tmp_path, shading):
-    """As from two paths a pixel. Its mean logarithm is 24% too dark."""
+    """As from two paths a pixel. Its mean logarithm is 24% too dark. A field gets any one view's reflections wrong
+    by some percent, either way, so the mean is of views from all round, once it has settled."""
     random = np.random.default_rng(0)
     noisy = write_capture(tmp_path, ball_cameras(64, 64), noise=lambda shape: random.gamma(2, 0.5, shape))
-    rgba = finish(start(noisy, steps=STEPS, method_options={"shading": shading})).model.render(FRONT).rgba
-    assert rgba[INSIDE][:, :3].mean() == pytest.approx(TRUTH[INSIDE][:, :3].mean(), rel=0.02)
+    model = finish(start(noisy, steps=500, method_options={"shading": shading})).model
+    views = [replace(FRONT, pose=camera.pose) for camera in ball_cameras(25, 64)]
+    found, true = np.mean([(model.render(each).rgba, passes(each)["linear_path"]) for each in views], 0)
+    assert found[INSIDE][:, :3].mean() == pytest.approx(true[INSIDE][:, :3].mean(), rel=0.02)
 
 
 def test_resuming_without_the_materials_is_refused(folder, saved, tmp_path):

@@ -30,9 +30,10 @@ def fit(dataset):
     [((0, 0, 0), 1, {}), ((4e4, -25, 3), 0.05, {}), ((40, -25, 3), 700, {"exposure": -3, "depth": True})],
 )
 def test_a_ball_is_learned_at_any_place_and_size(tmp_path, centre, radius, looks):
-    folder = write_ball_dataset(tmp_path, centre=centre, radius=radius, **looks)
+    # With half as many views, the colour between their directions is left to chance.
+    folder = write_ball_dataset(tmp_path, views=48, centre=centre, radius=radius, **looks)
     model, dataset = finish(start(folder, steps=200)).model, read_dataset(folder)
-    assert min(view.psnr for view in score_views(model, dataset)) > 27
+    assert min(view.psnr for view in score_views(model, dataset)) > 32
     assert np.abs(np.abs(model.bounds - centre) / radius - 1).max() < 0.2
     assert model.render(dataset.test[0].camera).surface[32, 32] / radius == pytest.approx(3, abs=0.12)
 
