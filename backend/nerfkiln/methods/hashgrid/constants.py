@@ -28,7 +28,14 @@ _FUSED = {
     "LIGHTEST_RUN": 1e-12,  # weight; a run of samples with less has no mean to take a colour from
 }
 _STILL = {"MOVING": 0}  # methods/dynamic sets it, and defines the functions that the kernels then call
-RENDER_SHORTCUTS = {"shading_roulette": 0.01, "clear": 0.005, "run_weight": 0.4, "run_reach": 3.0}  # fields of a Job
+
+
+def render_shortcuts(drawn: field.Field) -> dict[str, float]:
+    """Fields of a Job. Planes hold finer detail than volumes do, which a long run of samples would blur."""
+    encoding = drawn.get_submodule("encoding")
+    assert isinstance(encoding, networks.HashEncoding)
+    has_planes = any(level.flat_axis != reference.NO_AXIS for level in encoding.levels)
+    return {"shading_roulette": 0.01, "clear": 0.005, "run_weight": 0.15 if has_planes else 0.4, "run_reach": 3.0}
 
 
 class OptimiserJob(Struct):

@@ -92,7 +92,7 @@ def _recipe(workload: Workload) -> Recipe:
     )
     if _has_planes(workload) and not workload.exact_depth:
         # Long steps' jitter would blur the planes. Of short ones, nearly half fall in clear space before a surface.
-        return replace(recipe, last_step_length=1 / workload.by_work(170, 310, 620, 800), clear_thickness=4e-5)
+        return replace(recipe, last_step_length=1 / workload.by_work(170, 310, 620, 800), clear_thickness=1e-4)
     if workload.unbounded or not workload.exact_depth:
         return recipe
     # Long steps force a surface to be thin. True depth does that too, so with it the steps can be shorter.

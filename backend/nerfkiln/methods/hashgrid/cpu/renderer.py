@@ -7,7 +7,7 @@ from nerfkiln.compute.host import large_zeros
 from nerfkiln.compute.native.library import Operation
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.interface import Rendered
-from nerfkiln.methods.hashgrid.constants import RENDER_SHORTCUTS
+from nerfkiln.methods.hashgrid.constants import render_shortcuts
 from nerfkiln.methods.hashgrid.cpu import jobs
 from nerfkiln.methods.hashgrid.cpu.engine import CpuEngine, cameras_of
 from nerfkiln.radiance.marching import Volume, march_occupied
@@ -22,7 +22,7 @@ class CpuRenderer(Renderer):
     def __init__(self, volume: Volume, runtime: Runtime) -> None:
         super().__init__(volume, march_occupied)
         self.engine = self.engine_type(volume, runtime, "RenderSpace")
-        self.shortcuts = RENDER_SHORTCUTS
+        self.shortcuts = render_shortcuts(volume.field)
         self.shaded_samples = 0  # evaluations of the colour in the latest picture
 
     def view(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nerfkiln.compute.cuda.driver import Card
 from nerfkiln.interface import Rendered
-from nerfkiln.methods.hashgrid.constants import RENDER_SHORTCUTS
+from nerfkiln.methods.hashgrid.constants import render_shortcuts
 from nerfkiln.methods.hashgrid.cuda import program
 from nerfkiln.methods.hashgrid.cuda.engine import CudaEngine
 from nerfkiln.radiance.marching import Volume, march_occupied
@@ -26,7 +26,7 @@ class CudaRenderer(Renderer):
     def __init__(self, card: Card, volume: Volume) -> None:
         super().__init__(volume, march_occupied)
         self.engine = self.engine_type(card, volume)
-        self.engine.job.assign(min_transmittance=RENDER_MIN_TRANSMITTANCE, **RENDER_SHORTCUTS)
+        self.engine.job.assign(min_transmittance=RENDER_MIN_TRANSMITTANCE, **render_shortcuts(volume.field))
         self.colours = 0  # evaluations of the colour in the latest picture
 
     def view(
