@@ -55,6 +55,8 @@ def grid_shape(workload: Workload) -> GridShape:
         return shape
     fine, bits = round(_FINE_PLANE_SHARE * shape.finest), max(shape.table_bits - 1, _FEWEST_TABLE_BITS)
     if workload.work < _LONG_WORK:
+        # Texels that share an entry show as grain, so the table is about as large as a plane, if memory allows.
+        bits = max(bits, min(round(2 * math.log2(fine)), shape.table_bits))
         return GridShape(LEVELS, _COARSEST, round(_VOLUME_SHARE * shape.finest), bits, (fine,))
     planes = (round(_COARSE_PLANE_SHARE * shape.finest), fine)
     return GridShape(LONG_LEVELS, _COARSEST, round(_LONG_VOLUME_SHARE * shape.finest), bits, planes)
@@ -92,7 +94,7 @@ def _recipe(workload: Workload) -> Recipe:
     )
     if _has_planes(workload) and not workload.exact_depth:
         # Long steps' jitter would blur the planes. Of short ones, nearly half fall in clear space before a surface.
-        return replace(recipe, last_step_length=1 / workload.by_work(170, 310, 620, 800), clear_thickness=1e-4)
+        return replace(recipe, last_step_length=1 / workload.by_work(170, 335, 720, 800), clear_thickness=4e-5)
     if workload.unbounded or not workload.exact_depth:
         return recipe
     # Long steps force a surface to be thin. True depth does that too, so with it the steps can be shorter.
