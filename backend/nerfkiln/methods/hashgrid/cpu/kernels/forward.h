@@ -92,10 +92,20 @@ STAGE void evaluate_density(const HashGrid& field, Samples& samples, int first, 
     pad_points(samples.points, last);
     for (int i = last; i < end; i++) samples.length[i] = 0;
     encode_samples<true>(field, samples.points + first / TILE, (end - first) / TILE, samples.features[first]);
-    for (int i = first; i < end; i += TILE)
-        raw_densities(network, samples.features[i], samples.density + i, [&](int row, int column, Floats hidden) {
-            store(samples.hidden[i + row] + column, narrow(hidden));
-        });
+    if constexpr (PACK > 1) {  // the density must round to bfloat16 as the twin's does, and there the product is cheap
+        for (int i = first; i < end; i += BAND) {
+            int rows = lesser(end - i, BAND);
+            forward_hidden(network.density_in, samples.features[i], rows, samples.hidden[i]);
+            forward(network.density_out, samples.hidden[i], rows, [&](int row, int column, Floats sums) {
+                if (column == 0) samples.density[i + row] = sums[0];
+            });
+        }
+    } else {
+        for (int i = first; i < end; i += TILE)
+            raw_densities(network, samples.features[i], samples.density + i, [&](int row, int column, Floats hidden) {
+                store(samples.hidden[i + row] + column, narrow(hidden));
+            });
+    }
     for (int i = first; i < end; i += LANES) {
         Floats density = to_density(field, load<Floats>(samples.density + i), samples.points[i / TILE], i % TILE);
         Floats thickness = density * load<Floats>(samples.length + i);
