@@ -78,6 +78,14 @@ class Rendered:
     def map(self, change: Callable[[Tensor], Tensor]) -> "Rendered":
         return replace(self, **{name: change(tensor) for name, tensor in vars(self).items() if tensor is not None})
 
+    def rows_met(self) -> Tensor:
+        """The rows of the rays that met something."""
+        return (self.depth > 0).nonzero()[:, 0]
+
+    def ends(self, rows: Tensor) -> Tensor:
+        """The depths that those rays show: the surface, or the mean where they have none."""
+        return torch.where(self.surface > 0, self.surface, self.depth)[rows]
+
     def scaled(self, factor: Tensor | float) -> "Rendered":
         """With both depths in another measure."""
         return replace(self, depth=self.depth * factor, surface=self.surface * factor)

@@ -81,18 +81,18 @@ class Overlay(ABC):
 
     def render(self, view: View) -> Rendered:
         plain, width = self.inner.render(view), view.camera.width
-        rows = _shown(plain)
+        rows = plain.rows_met()
         return self._shaded_view(plain, rows, view, torch.stack([rows % width, rows // width], -1) + 0.5)
 
     def sample(self, view: View, positions: Tensor) -> Rendered:
         plain = self.inner.sample(view, positions)
-        rows = _shown(plain)
+        rows = plain.rows_met()
         return self._shaded_view(plain, rows, view, positions.to(rows.device)[rows])
 
     def cast(self, rays: RayBatch, options: RenderOptions) -> Rendered:
         plain = self.inner.cast(rays, options)
-        rows = _shown(plain)
-        taken = self._take_over_batch(rays[rows.cpu().numpy()], _depths(plain, rows), options)
+        rows = plain.rows_met()
+        taken = self._take_over_batch(rays[rows.cpu().numpy()], plain.ends(rows), options)
         return _blended(plain, rows, taken)
 
     def query(
@@ -102,8 +102,8 @@ class Overlay(ABC):
 
     def trace(self, ray: RayBatch, options: RenderOptions) -> RayTrace:
         found, plain = self.inner.trace(ray, options), self.inner.cast(ray, options)
-        rows = _shown(plain)
-        taken = self._take_over_batch(ray[rows.cpu().numpy()], _depths(plain, rows), options)
+        rows = plain.rows_met()
+        taken = self._take_over_batch(ray[rows.cpu().numpy()], plain.ends(rows), options)
         if not len(taken.rows):
             return found
         is_behind = found.distances[:, None] >= float(taken.starts) * self._header.space.side
@@ -141,7 +141,7 @@ class Overlay(ABC):
 
     def _shaded_view(self, plain: Rendered, rows: Tensor, view: View, positions: Tensor) -> Rendered:
         """A card makes its own rays if a table can describe them: the host would take far longer than the picture."""
-        space, depths = self._header.space, _depths(plain, rows)
+        space, depths = self._header.space, plain.ends(rows)
         is_far = np.linalg.norm(space.to_model(view.pose_in_model[:3, 3])) > _NEAR_THE_CUBE
         if self._runtime.backend != "fused-cuda" or view.eye_offset or is_far:
             batch, scale = view.rays(positions.cpu().numpy().astype(np.float64))
@@ -171,14 +171,6 @@ def plain_rays(origins: Tensor, directions: Tensor, near: Tensor, far: Tensor) -
 def as_shares(shares: np.ndarray) -> Tensor:
     """From 0 to 1, as bytes."""
     return torch.from_numpy(np.rint(_WHOLE_SHARE * shares.clip(0, 1)).astype(np.uint8))
-
-
-def _shown(plain: Rendered) -> Tensor:
-    return (plain.depth > 0).nonzero()[:, 0]
-
-
-def _depths(plain: Rendered, rows: Tensor) -> Tensor:
-    return torch.where(plain.surface > 0, plain.surface, plain.depth)[rows]
 
 
 def _blended(plain: Rendered, rows: Tensor, taken: Takeover) -> Rendered:

@@ -30,20 +30,8 @@ from nerfkiln.model import packing
 from nerfkiln.scene.space import Space
 
 FORMAT_VERSION = 1
-KNOWN_FEATURES = (
-    "contraction",
-    "linear",
-    "view_table",
-    "optics",
-    "shading",
-    "motion",
-    "blocks",
-    "gloss",
-    "solids",
-    "slabs",
-    "packed",
-    "working_space",
-)
+_PARTS = ("optics", "shading", "motion", "blocks", "gloss", "solids", "slabs")  # features that are keys of a state
+KNOWN_FEATURES = ("contraction", "linear", "view_table", *_PARTS, "packed", "working_space")
 _KEY = "nerfkiln"
 _TRAINING = "training."
 
@@ -70,7 +58,7 @@ def write_model_file(
 
 def model_bytes(header: Header, state: State, training: State | None = None, packed: bool = False) -> bytes:
     space, encoding = header.space, header.encoding
-    parts = (name in state.fields for name in ("optics", "shading", "motion", "blocks", "gloss", "solids", "slabs"))
+    parts = (name in state.fields for name in _PARTS)
     used = (
         space.unbounded,
         encoding.linear,

@@ -61,17 +61,17 @@ class WithShading:
 
     def render(self, view: View) -> Rendered:
         plain, width = self.inner.render(view), view.camera.width
-        rows = _shown(plain)
+        rows = plain.rows_met()
         return self._shaded_view(plain, rows, view, torch.stack([rows % width, rows // width], -1) + 0.5)
 
     def sample(self, view: View, positions: Tensor) -> Rendered:
         plain = self.inner.sample(view, positions)
-        rows = _shown(plain)
+        rows = plain.rows_met()
         return self._shaded_view(plain, rows, view, positions.to(rows.device)[rows])
 
     def cast(self, rays: RayBatch, options: RenderOptions) -> Rendered:
         plain = self.inner.cast(rays, options)
-        rows = _shown(plain)
+        rows = plain.rows_met()
         return self._shaded_rays(plain, rows, rays[rows.cpu().numpy()], 1.0, options)
 
     def query(
@@ -113,7 +113,7 @@ class WithShading:
             return self._shaded_rays(plain, rows, *view.rays(positions.cpu().numpy().astype(np.float64)), view.options)
         cameras = CameraTable.of_view(view, self._space, self._runtime)
         origins, directions, depth_per_length = cameras.rays(rows.new_zeros(1), positions)
-        lengths = _depths(plain, rows) / (depth_per_length * self._space.side)
+        lengths = plain.ends(rows) / (depth_per_length * self._space.side)
         points = origins + lengths[:, None] * directions + 0.5
         return _painted(plain, rows, self._kernels_for(view.options).colours(points, directions, True))
 
@@ -125,7 +125,7 @@ class WithShading:
         depth_per_length: np.ndarray | float,
         options: RenderOptions,
     ) -> Rendered:
-        points = rays.points(_depths(plain, rows).cpu().numpy() / depth_per_length)
+        points = rays.points(plain.ends(rows).cpu().numpy() / depth_per_length)
         return _painted(plain, rows, self._colours(points, rays.directions, True, options))
 
 
@@ -191,15 +191,6 @@ def soft_kernels(shader: Shader, runtime: Runtime) -> "CpuShading | CudaShading 
 def shader_tensors(shader: Shader) -> dict[str, Tensor]:
     """Live, under their names in the model file."""
     return {PREFIX + name: tensor for name, tensor in shader.state_dict().items()}
-
-
-def _shown(plain: Rendered) -> Tensor:
-    """The rows of the rays that met something."""
-    return (plain.depth > 0).nonzero()[:, 0]
-
-
-def _depths(plain: Rendered, rows: Tensor) -> Tensor:
-    return torch.where(plain.surface > 0, plain.surface, plain.depth)[rows]
 
 
 def _painted(plain: Rendered, rows: Tensor, colours: Tensor) -> Rendered:
