@@ -9,6 +9,7 @@ import bpy
 import numpy as np
 
 from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.scenery import Scenery
 
 from .animation.clock import Clock, StageListener, unstretch
 from .animation.following import spread_over_time
@@ -31,6 +32,7 @@ from .scene.fingerprint import Fingerprint, fingerprint
 from .scene.objects import nothing_to_capture
 from .scene.shapes import Shape, box_of
 from .scene.subject import Subject, read_as_rendered, read_subject
+from .scenery import SceneryReader
 from .undersides import Neighbour, add_patches, read_neighbours
 
 _MOST_NAMES = 5  # in one warning
@@ -53,6 +55,7 @@ class SceneAnalysis:
     clock: Clock
     tracking: Tracking | None  # of an animation
     place: PlaceCapture | None  # if it is to be trained in blocks
+    scenery: Scenery | None  # of such a place
     warnings: list[str]
 
     @property
@@ -93,7 +96,7 @@ def analyse_scene(
         latecomers = go_where_most_shows(scene, layer, options, selection, clock, every_frame(scene, options))
     shiny: list[ShinyPart] = []
     lighting: dict[Shape, np.ndarray] = {}
-    geometry = GeometryMeasures(options)
+    geometry, surfaces = GeometryMeasures(options), SceneryReader()
     camera = scene.camera  # reading puts another in its place
 
     def read(rendered: Any) -> tuple[Survey, Choice, Subject, list[Neighbour]]:
@@ -104,6 +107,8 @@ def analyse_scene(
         def visit(item: Any, shape: Shape) -> None:
             if choice.options.is_place:
                 lighting[shape] = lighting_triangles(item)
+                if options.materials:
+                    surfaces.visit(item, shape)
             else:
                 shiny.extend(read_shiny_parts(item, shape))
 
@@ -157,6 +162,7 @@ def analyse_scene(
     object_ids = _number_objects(subject, tracking) if options.masks else {}
     optics, optics_warnings = find_optics(scene, layer, options, subject, shiny)
     warnings += (choice.warnings or _sparse_warnings(choice, box)) + _rig_warnings(plan) + optics_warnings
+    is_in_blocks = options.rig.kind == "PLACE" and options.background == "TRANSPARENT" and not tracking
     return SceneAnalysis(
         choice,
         options,
@@ -171,7 +177,8 @@ def analyse_scene(
         glow,
         clock,
         tracking,
-        place if options.rig.kind == "PLACE" and options.background == "TRANSPARENT" and not tracking else None,
+        place if is_in_blocks else None,
+        surfaces.scenery(subject) if is_in_blocks and options.materials else None,
         warnings,
     )
 

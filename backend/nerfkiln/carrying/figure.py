@@ -102,6 +102,7 @@ class Stance:
     def __init__(self, figure: Figure, time: float) -> None:
         motion, space = figure.motion, figure.space
         self._figure, self.time = figure, min(max(time, 0.0), 1.0)
+        self.space, self.pixel, self.solidity = space, motion.pixel, figure.solidity
         self.offsets, self.shown = motion.at(self.time)  # see `motion.Pose`
         self._vertices = (self.offsets / space.side + space.to_model(motion.origin)).astype(np.float32)
         self.corners = self._vertices.take(motion.triangles, 0)  # (triangles, 3, 3) in model space

@@ -17,9 +17,9 @@ from nerfkiln.optics.casting import dot, pixels_near
 from nerfkiln.optics.triangles import Hits
 from nerfkiln.scene.views import TrainingViews
 from nerfkiln.shading.points import OPAQUE, Passes, pack_points, read_passes
-from nerfkiln.shading.poses import POSE_ROWS
+from nerfkiln.shading.poses import NORMAL_ROW, POSE_ROWS
 
-_MOST_POINTS = 6_000_000  # 530 MB
+_MOST_POINTS = 6_000_000  # 580 MB
 _DEPTH_SLACK = 1.0  # pixel widths by which a depth may lie off its triangle, and as much again for each unit of slope
 _LEAST_COSINE = (
     0.15  # limits that slope. At a flatter angle, a ray that passes may have missed the outline, and no hole
@@ -132,5 +132,5 @@ def _alpha(views: TrainingViews, view: int) -> np.ndarray:
 
 def _guessed(colours: Tensor, poses: Tensor) -> Passes:
     """For a capture that has no passes. The normals are the triangles', and the colours stand in for the albedo."""
-    normals, albedo = poses[:, 2].float().numpy(), (1 - (-colours.float()).exp()).numpy()
+    normals, albedo = poses[:, NORMAL_ROW].float().numpy(), (1 - (-colours.float()).exp()).numpy()
     return Passes(normals, normals, albedo, np.tile(np.array([0, 0, 0, 1], np.float32), (len(colours), 1)))

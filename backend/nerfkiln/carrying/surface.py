@@ -1,18 +1,21 @@
 """The carried surface at one time, with its colours."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 from torch import Tensor
 
-from nerfkiln.carrying.figure import Figure, Points
+from nerfkiln.carrying.figure import Points, Stance
 from nerfkiln.carrying.kernels import SOLID
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.core.geometry import Region, normalised, survives
 from nerfkiln.core.view import RayBatch
 from nerfkiln.datasets.animation import Animation
-from nerfkiln.optics.triangles import Hits
+from nerfkiln.datasets.motion import Motion
+from nerfkiln.optics.triangles import Hits, Triangles
+from nerfkiln.scene.space import Space
+from nerfkiln.shading.poses import NORMAL_ROW
 
 if TYPE_CHECKING:
     from nerfkiln.shading.cpu import CpuShading
@@ -22,32 +25,53 @@ if TYPE_CHECKING:
 _HOLE = 0.5  # of a carried material's height
 
 
+class Standing(Protocol):
+    """Triangles at one time. `figure.Stance` describes the members."""
+
+    space: Space
+    pixel: float
+    box: np.ndarray
+    shown: np.ndarray
+    solidity: np.ndarray
+
+    @property
+    def triangles(self) -> Triangles: ...
+
+    def hits(self, rays: RayBatch, passes: Callable[[np.ndarray, Hits], np.ndarray] | None = None) -> Hits: ...
+
+    def places(self, points: Points) -> np.ndarray: ...
+
+    def poses(self, points: Points) -> Tensor: ...
+
+
 class PaintedStance:
-    """A figure at one time, less its holes and what the regions erase. Colours are after exposure."""
+    """Triangles, less their holes and what the regions erase. Colours are after exposure."""
 
     def __init__(
         self,
-        figure: Figure,
-        time: float,
+        stance: Standing,
         regions: Sequence[Region],
         kernels: "CpuShading | CudaShading | TorchShading",
         runtime: Runtime,
     ) -> None:
-        self.figure, self.stance, self.runtime = figure, figure.at(time), runtime
+        self.stance, self.runtime = stance, runtime
         self._regions, self._kernels = regions, kernels
 
     def hits(self, rays: RayBatch) -> Hits:
         def passes(rows: np.ndarray, hits: Hits) -> np.ndarray:
-            some = rays[rows]
-            return ~self.is_there(Points(hits.faces, hits.weights, some.directions), some.points(hits.lengths))
+            passing = np.zeros(len(rows), bool)
+            asked = np.flatnonzero((self.stance.solidity[hits.faces] < SOLID) | bool(self._regions))
+            some, met = rays[rows[asked]], hits.take(asked)
+            passing[asked] = ~self.is_there(Points(met.faces, met.weights, some.directions), some.points(met.lengths))
+            return passing
 
-        may_pass = self._regions or self.figure.solidity.min() < SOLID
+        may_pass = self._regions or self.stance.solidity.min() < SOLID
         return self.stance.hits(rays, passes if may_pass else None)
 
     def is_there(self, points: Points, in_world: np.ndarray) -> np.ndarray:
         """(n,) for points whose (n, 3) places in the world are given too."""
         found = self.stance.shown[points.faces] & survives(in_world, self._regions)
-        asked = np.flatnonzero(found & (self.figure.solidity[points.faces] < SOLID))
+        asked = np.flatnonzero(found & (self.stance.solidity[points.faces] < SOLID))
         if len(asked):
             places = self.stance.places(Points(*(each[asked] for each in points)))
             found[asked] = (self._kernels.materials(self.runtime.floats(places)).height < _HOLE).cpu().numpy()
@@ -57,15 +81,16 @@ class PaintedStance:
         """(n, 3) colours, and (n, 3) normals on the side that is seen."""
         places, directions = (self.runtime.floats(each) for each in (self.stance.places(points), points.directions))
         poses = self.stance.poses(points).to(self.runtime.device)
-        return self._kernels.colours(places, directions, False, poses), poses[:, 2, :3].float()
+        return self._kernels.colours(places, directions, False, poses), poses[:, NORMAL_ROW, :3].float()
 
 
 class CarriedSurface:
     """In the model's world. The triangles are the same at every time."""
 
-    def __init__(self, painted: PaintedStance, gain: float, is_whole: bool, animation: Animation) -> None:
-        self._painted, self._gain = painted, gain
-        motion, stance = painted.figure.motion, painted.stance
+    def __init__(
+        self, motion: Motion, stance: Stance, painted: PaintedStance, gain: float, is_whole: bool, animation: Animation
+    ) -> None:
+        self._stance, self._painted, self._gain = stance, painted, gain
         self.motion, self.fps = motion, animation.fps
         self.frames = animation.frames  # Blender's, at the times 0 and 1
         self.vertices = motion.origin + stance.offsets  # (vertices, 3)
@@ -76,7 +101,7 @@ class CarriedSurface:
     @property
     def normals(self) -> np.ndarray:
         """(triangles, 3, 3) for shading, at the corners."""
-        return self._painted.stance.corner_normals()
+        return self._stance.corner_normals()
 
     def colours(self, faces: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(n, 4) straight colours of the front, as a mesh should have them, on (n,) triangles at (n, 3) barycentric

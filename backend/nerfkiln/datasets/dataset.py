@@ -66,6 +66,7 @@ class Dataset:
     probe: Path | None = None  # an image of the surroundings, which a capture's surfaces reflect
     animation: Animation | None = None  # of an animated capture
     motion: Motion | None = None  # of its opaque surfaces whose topology holds
+    scenery: dict[str, Path] | None = None  # the files of a place's true triangles: see `Scenery.mapped`
     up: np.ndarray = field(default_factory=Z_UP.copy)  # (3,) unit, by which results are stood upright
     is_capture: bool = False  # we rendered it, so it means what it says and nothing in it is reinterpreted
     is_place: bool = False  # a capture from within a building, a street or a landscape, which is trained in blocks

@@ -20,6 +20,7 @@ def identity_of(dataset: Dataset) -> str:
     """A digest of the training views' cameras and of their files' content. Names, dates and held-out views are no
     part of it."""
     files = [_files_of(frame, dataset) for frame in dataset.train] + [[dataset.probe] if dataset.probe else []]
+    files += [list(dataset.scenery.values())] if dataset.scenery else []
     try:
         with ThreadPoolExecutor() as pool:
             contents = list(pool.map(lambda paths: sorted(map(file_digest, paths)), files))

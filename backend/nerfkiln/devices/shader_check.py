@@ -10,7 +10,7 @@ from nerfkiln.radiance.kernels import reference
 from nerfkiln.radiance.networks import GridShape
 from nerfkiln.radiance.optimiser import Optimiser
 from nerfkiln.shading.points import SurfacePoints
-from nerfkiln.shading.poses import POSE_ROWS
+from nerfkiln.shading.poses import NORMAL_ROW, POSE_ROWS
 from nerfkiln.shading.recipe import ShadingRecipe
 from nerfkiln.shading.surroundings import Surroundings
 from nerfkiln.shading.wrapper import new_shader, shading_kernels
@@ -67,6 +67,7 @@ def random_points(count: int, random: np.random.Generator) -> Tensor:
 def random_poses(count: int, random: np.random.Generator) -> Tensor:
     """Packed as shading/poses.py says. Every fourth is a hole."""
     poses = random.normal(size=(count, POSE_ROWS, 4))
-    poses[:, 0], poses[:, 2, :3] = normalised(poses[:, 0]), normalised(poses[:, 2, :3])
+    poses[:, 0], poses[:, NORMAL_ROW, :3] = normalised(poses[:, 0]), normalised(poses[:, NORMAL_ROW, :3])
+    poses[:, 2] = random.uniform(0, 0.5, (count, 4)) * (1, 1, 1, 0)
     poses[:, 1, :3], poses[:, 1, 3] = random.uniform(0, 2, (count, 3)), np.arange(count) % 4 == 3
     return torch.from_numpy(poses.astype(np.float16))

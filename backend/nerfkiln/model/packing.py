@@ -17,7 +17,7 @@ CODES, STEPS, EXPONENTS = ".codes", ".steps", ".exponents"  # the endings of rou
 _ZERO_EXPONENT, _LARGEST_EXPONENT = -128, 63  # 4^63 is the last that a float32 holds
 _LEAST_DEFLATED = 1 << 16  # bytes
 _MOST_INFLATED = 1 << 29  # bytes in a file: twice what the largest hash grid has
-_TYPES = ("bool", "int8", "uint8", "int32", "int64", "float16", "float32", "float64")
+_TYPES = ("bool", "int8", "uint8", "int16", "int32", "int64", "float16", "float32", "float64")
 
 Arrays = dict[str, np.ndarray]
 

@@ -2,6 +2,7 @@
 tensor of bytes, named by its SHA-256. So a part is read alone, checked as it is read, and copied without being opened.
 """
 
+import functools
 import hashlib
 import json
 import os
@@ -9,7 +10,7 @@ import struct
 import threading
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import safetensors
@@ -29,7 +30,9 @@ from nerfkiln.model import packing
 from nerfkiln.model.files import FORMAT_VERSION, ModelFile, blaming, model_bytes
 from nerfkiln.scene.space import Space
 from nerfkiln.shading import WithShading, stored_shader
+from nerfkiln.shading.shader import Shader
 from nerfkiln.shading.surroundings import Surroundings
+from nerfkiln.shading.wrapper import PREFIX
 
 MOST_PART_BYTES = 1 << 29
 _MOST_CACHED, _CACHED_SHARE = 2 << 30, 1 / 4  # bytes, and of the device's free memory
@@ -149,12 +152,22 @@ class PartLoader:
         with blaming(self.files.loose.get(digest) or self.files.model or Path()):
             space, state = part_state(content, self.header.space.unbounded)
             header = replace(self.header, space=space)
-            part: Any = self.implementation.load(header, state)
-            if surroundings := self.surroundings:
-                state = State(state.fields, self.shared | state.tensors)
-                shader = stored_shader(state, self.runtime, kind=lambda *_: surroundings)
-                part = WithShading(part, shader, header, self.runtime)
-        return part
+            state, part = State(state.fields, self.shared | state.tensors), None
+            if "shape" in state.fields or "scenery" not in state.fields:
+                part = self.implementation.load(header, state)
+            if part and self.surroundings:
+                part = WithShading(part, self._shader(state), header, self.runtime)
+            if "scenery" in state.fields:
+                from nerfkiln.scenery import WithScenery  # only this needs Warp
+
+                shader = functools.partial(self._shader, is_carried=True)
+                part = WithScenery.from_state(part, space, state, shader, self.runtime)
+        return cast(Part, part)
+
+    def _shader(self, state: State, prefix: str = PREFIX, is_carried: bool = False) -> Shader:
+        if not (surroundings := self.surroundings):
+            raise ValueError("a block has a shader, but there are no surroundings")
+        return stored_shader(state, self.runtime, is_carried, lambda *_: surroundings, prefix)
 
     def place(self, layout: Layout) -> Place:
         cache = PartCache(self, min(_MOST_CACHED, int(self.runtime.free_bytes() * _CACHED_SHARE)))

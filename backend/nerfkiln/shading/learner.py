@@ -99,11 +99,12 @@ class ShadedLearner:
         optimiser: Optimiser,
         recipe: ShadingRecipe,
         steps: int = _STEPS_A_FIELD_STEP,
+        prefix: str = PREFIX,
     ) -> None:
         self._steps = steps
         self._inner, self.model, self._optimiser, self._recipe = inner, model, optimiser, recipe
         self.longest_burst = inner.longest_burst if inner else _LONGEST_BURST
-        self._tensors = {PREFIX + name: tensor for name, tensor in optimiser.tensors().items()}
+        self._tensors = {prefix + name: tensor for name, tensor in optimiser.tensors().items()}
 
     def advance(self, burst: Burst) -> BurstStats:
         recipe, stats = self._recipe, self._inner.advance(burst) if self._inner else BurstStats(0, 0.0)

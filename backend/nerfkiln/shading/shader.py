@@ -50,11 +50,13 @@ class Material(NamedTuple):
 
 
 def posed(geometry: Tensor, poses: Poses | None) -> Tensor:
-    """(n, MATERIAL) in the world. A carried point learns only how its normal departs from its triangle's, at rest."""
+    """(n, MATERIAL) in the world. A carried point learns only how its normal departs from its triangle's, at rest,
+    and its albedo from its tint."""
     if poses is None:
         return geometry[:, :MATERIAL]
-    bump, height, tilt, others = geometry[:, :MATERIAL].split([3, 1, 3, MATERIAL - 7], 1)
-    return torch.cat([poses.normals + poses.turned(bump), height, poses.turned(tilt), others], 1)
+    bump, height, tilt, lever, albedo, others = geometry[:, :MATERIAL].split([3, 1, 3, 1, 4, 4], 1)
+    normal = poses.normals + poses.turned(bump)
+    return torch.cat([normal, height, poses.turned(tilt), lever, albedo + poses.tints, others], 1)
 
 
 class Shader(nn.Module):

@@ -142,8 +142,8 @@ def new_shader(
     return Shader(shape, shell, surroundings, setup, is_carried)
 
 
-def shader_state(shader: Shader) -> State:
-    tensors = shader_tensors(shader) | {"surroundings": torch.from_numpy(shader.surroundings.probe)}
+def shader_state(shader: Shader, prefix: str = PREFIX) -> State:
+    tensors = shader_tensors(shader, prefix) | {"surroundings": torch.from_numpy(shader.surroundings.probe)}
     return State({"shading": {"shape": asdict(shader.shape), "shell": shader.shell}}, tensors)
 
 
@@ -152,6 +152,7 @@ def stored_shader(
     runtime: Runtime,
     is_carried: bool = False,
     kind: Callable[[np.ndarray, torch.device], Surroundings] = Surroundings,
+    prefix: str = PREFIX,
 ) -> Shader:
     """`state` comes from a file, so it may be anything. Raises ValueError if it holds no shader."""
     fields, probe = state.fields["shading"], state.tensors["surroundings"].numpy()
@@ -165,9 +166,9 @@ def stored_shader(
     surroundings = kind(probe, runtime.device)
     # No size that a file declares is allocated until its tensors bear it out.
     no_memory = replace(runtime, device=torch.device("meta"), kernels="reference")
-    state.copy_into(shader_tensors(new_shader(shape, shell, surroundings, no_memory, is_carried=is_carried)))
+    state.copy_into(shader_tensors(new_shader(shape, shell, surroundings, no_memory, is_carried=is_carried), prefix))
     shader = new_shader(shape, shell, surroundings, runtime, is_carried=is_carried)
-    state.copy_into(shader_tensors(shader))
+    state.copy_into(shader_tensors(shader, prefix))
     return shader
 
 
@@ -188,9 +189,9 @@ def soft_kernels(shader: Shader, runtime: Runtime) -> "CpuShading | CudaShading 
     return shading_kernels(runtime)(soft, runtime)
 
 
-def shader_tensors(shader: Shader) -> dict[str, Tensor]:
+def shader_tensors(shader: Shader, prefix: str = PREFIX) -> dict[str, Tensor]:
     """Live, under their names in the model file."""
-    return {PREFIX + name: tensor for name, tensor in shader.state_dict().items()}
+    return {prefix + name: tensor for name, tensor in shader.state_dict().items()}
 
 
 def _painted(plain: Rendered, rows: Tensor, colours: Tensor) -> Rendered:

@@ -12,7 +12,7 @@ import numpy as np
 from nerfkiln.core.colour import Encoding, as_halves
 from nerfkiln.core.errors import KilnError
 from nerfkiln.core.files import check_writable, replacing, write_json
-from nerfkiln.datasets import writers
+from nerfkiln.datasets import scenery, writers
 from nerfkiln.datasets.dataset import Dataset, Frame
 from nerfkiln.datasets.ply import write_mesh, write_points
 from nerfkiln.datasets.writers.source import gather_cloud
@@ -243,9 +243,10 @@ class DatasetFolder:
         if self._options.true_mesh:
             shapes = self._analysis.subject.shapes
             write_mesh(self._folder / _MESH_FILE, (shape.placed(m) for shape in shapes for m in shape.matrices))
-        for name, values in self._motion_arrays().items():
-            with replacing(self._folder / _motion_file(name)) as scratch:
-                np.save(scratch, values)
+        for key, arrays in self._arrays().items():
+            for name, file in _array_files(key, arrays).items():
+                with replacing(self._folder / file) as scratch:
+                    np.save(scratch, arrays[name])
         if place := self._analysis.place:
             write_json(self._folder / RECORD_FILE, place.record.to_json())
         optics = self._analysis.optics
@@ -289,12 +290,20 @@ class DatasetFolder:
             TRIANGLES_FILE: self._analysis.optics is not None,
             RECORD_FILE: self._analysis.place is not None,
         }
-        files += map(_motion_file, self._motion_arrays())
+        files += [file for key, arrays in self._arrays().items() for file in _array_files(key, arrays).values()]
         return files + [name for name, is_written in extras.items() if is_written]
 
-    def _motion_arrays(self) -> dict[str, np.ndarray]:
-        motion = self._analysis.tracking.motion if self._analysis.tracking else None
-        return {name: values for name, values in motion.arrays().items() if values.size} if motion else {}
+    def _arrays(self) -> dict[str, dict[str, np.ndarray]]:
+        """By the key of the header that names their files."""
+        tracking = self._analysis.tracking
+        owners = {"motion": tracking.motion if tracking else None, "scenery": self._analysis.scenery}
+        return {key: owner.arrays() for key, owner in owners.items() if owner}
+
+    def _place_header(self) -> dict[str, Any]:
+        header = {"place": self._analysis.place.header()} if self._analysis.place else {}
+        if true := self._analysis.scenery:
+            header["scenery"] = {"version": scenery.VERSION, "arrays": _array_files("scenery", true.arrays())}
+        return header
 
     def _animation_header(self) -> dict[str, Any]:
         """It goes over that of a still."""
@@ -302,7 +311,7 @@ class DatasetFolder:
             return {}
         spoilers = sorted(tracking.recording.spoilers)
         is_shaded = self._options.materials and not tracking.animation.has_loose
-        arrays = {"arrays": {name: _motion_file(name) for name in self._motion_arrays()}}
+        arrays = {"arrays": _array_files("motion", self._arrays().get("motion", {}))}
         return {
             "depth_is_exact": self._options.needs_depth and (is_shaded or not spoilers),
             "depth_spoilers": spoilers,
@@ -340,10 +349,11 @@ class DatasetFolder:
                 "gamma": scene.view_settings.gamma,
             },
             "conventions": _CONVENTIONS,
-            **({"place": self._analysis.place.header()} if self._analysis.place else {}),
+            **self._place_header(),
             **self._animation_header(),
         }
 
 
-def _motion_file(name: str) -> str:
-    return f"motion/{name}.npy"
+def _array_files(folder: str, arrays: dict[str, np.ndarray]) -> dict[str, str]:
+    """An empty array has none."""
+    return {name: f"{folder}/{name}.npy" for name, values in arrays.items() if values.size}

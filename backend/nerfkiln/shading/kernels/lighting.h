@@ -104,7 +104,7 @@ static_assert(sizeof(Material) == MATERIAL * sizeof(float));
 
 // How a carried point stands at its time: a row of shading/poses.py. A still shader has none, and never reads one.
 struct alignas(8) Pose {
-    u16 turn[4], light[4], cues[CUES / 4][4];
+    u16 turn[4], light[4], tint[4], cues[CUES / 4][4];
 
     Quad matte_light() const { return load_halves(light); }
     float hole() const { return matte_light().w; }
@@ -120,8 +120,8 @@ struct alignas(8) Pose {
 // `posed` in shader.py.
 INLINE Material posed(const Material& material, const Pose* pose) {
     if constexpr (!IS_CARRIED) return material;
-    return {pose->normal() + pose->turned(material.normal, 1), pose->turned(material.tilt, 1), material.root_albedo,
-            material.root_emission};
+    return {pose->normal() + pose->turned(material.normal, 1), pose->turned(material.tilt, 1),
+            material.root_albedo + load_halves(pose->tint), material.root_emission};
 }
 
 // The gradient at a material, from that at the posed one.

@@ -18,7 +18,8 @@ _PATCHES = 24  # along a block's side, by which views are judged
 # pixels, so it grows ever more slowly: a coarse part wants to see everything once, and a fine one again and again.
 _CHOICES = {"coarse": (0.15, 0.9, 32), "fine": (0.5, 0.985, 400), "guide": (0.15, 0.99, 400)}
 _WINDOW_MARGIN = 3  # squares of the survey
-_COARSE_SHARE = 0.08  # of a block's budget
+# Of a block's budget, by whether it has true triangles. Reading those takes long, and their fine part is soon learned.
+_COARSE_SHARES = {False: 0.08, True: 0.2}
 _GUIDE_SHARE = 0.2  # of the whole
 
 
@@ -45,15 +46,17 @@ class Job:
         return Block(np.array(self.box), np.array(self.box), self.overlap)
 
 
-def block_jobs(blocks: dict[int, Block], kinds: Sequence[Kind], survey: Survey, cameras: list[Camera]) -> list[Job]:
+def block_jobs(
+    blocks: dict[int, Block], kinds: Sequence[Kind], survey: Survey, cameras: list[Camera], has_scenery: bool
+) -> list[Job]:
     """A kind for all of the blocks, and then the next, so that a place is soon whole. Shares are yet to add up to 1."""
-    jobs = []
+    jobs, coarse = [], _COARSE_SHARES[has_scenery]
     for index, block in blocks.items():
         seen = survey[np.flatnonzero(within(survey.points, block.reach))]
         # A block with four times the pixels has more to learn, but also sees the same things more often.
         weight = float(seen.pixels.sum()) ** 0.5
         for kind in kinds:
-            share = weight * (_COARSE_SHARE if kind == "coarse" else 1 - _COARSE_SHARE)
+            share = weight * (coarse if kind == "coarse" else 1 - coarse)
             jobs.append(_job(kind, index, block, seen, cameras, share))
     return sorted(jobs, key=lambda job: kinds.index(job.kind))
 

@@ -6,7 +6,7 @@ import time
 from collections.abc import Generator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -28,9 +28,9 @@ from nerfkiln.scene.views import depths_to_lengths, load_views, suitable_downsca
 from nerfkiln.shading import WithShading
 from nerfkiln.shading.learner import ShadedLearner
 from nerfkiln.shading.wrapper import new_shader
-from nerfkiln.training.blocks.evidence import gather
+from nerfkiln.training.blocks.evidence import Loose, gather
 from nerfkiln.training.blocks.jobs import Job
-from nerfkiln.training.blocks.recipes import PartRecipe
+from nerfkiln.training.blocks.recipes import PartRecipe, SceneryRecipe
 from nerfkiln.training.budget import Clock, Throughput
 from nerfkiln.training.checkpoint import LoopState
 from nerfkiln.training.loop import Loop
@@ -43,7 +43,10 @@ _FEWEST_STEPS = 32  # with fewer, a block would stand in the place as a box of f
 _ROUNDING = {True: 0.15, False: 0.08}  # see `rounded_by_step`, by whether there is a shader
 _EARLIEST_AGAIN = 0.6  # of its schedule, at which a finished part goes on: its steps are as short as they get
 _MOST_PHOTO_PIXELS = 60e6  # in memory at once
+_FIELD_SHARES = (0.2, 0.75)  # the least and the most of the work, beside triangles
+_LEAST_LOOSE = 0.002  # of the pixels, that a field is taken to have
 
+_Recipe = TypeVar("_Recipe", bound=PartRecipe)
 _Setup = Generator[None, None, Learner]
 
 
@@ -55,6 +58,11 @@ class Workshop:
         self.options, self.loader, self.runtime = options, loader, loader.runtime
         shading = self.runtime if loader.surroundings else None
         round_figure = prepare_kernels(loader.implementation, shading, self.runtime.note)
+        self.scenery = None
+        if dataset.scenery and loader.surroundings:
+            from nerfkiln.training.blocks.scenery import SceneryStore  # only this needs Warp
+
+            self.scenery = SceneryStore(self.dataset, loader.surroundings, self.runtime)
         self.throughput = Throughput(self.runtime.trial_rate or round_figure)
 
 
@@ -122,23 +130,53 @@ class PartTraining:
             self._first_fraction = max(work / self._work, _EARLIEST_AGAIN)
 
     def _from_depth(self, header: Header) -> _Setup:
+        """The triangles and the field share the work by how much of the block each shows."""
+        earlier: Any = self._loader(self.job.begins_as) if self.job.begins_as else None
+        store, scenery, shader = self._workshop.scenery, None, None
+        if store and earlier is None:
+            scenery = yield from store.choose(self.job, header, self._recipe(SceneryRecipe, header))
+        elif store and hasattr(earlier, "surfaces"):
+            scenery = yield from store.again(earlier, self.job, header)
+            shader, earlier = earlier.shader, earlier.inner
+        inner, share = None, 0.0
+        if scenery is None:
+            inner = yield from self._field(header, 1.0, None, earlier)
+        elif scenery.loose_share is not None:
+            share = min(max(scenery.loose_share**0.5, _FIELD_SHARES[0]), _FIELD_SHARES[1])
+            loose = Loose(scenery.is_loose, max(scenery.loose_share, _LEAST_LOOSE))
+            inner = yield from self._field(header, share, loose, earlier)
+        if store and scenery:
+            recipe = self._recipe(SceneryRecipe, header, 1 - share if inner else 1)
+            shown = yield from store.gather(scenery.surfaces, self.job, header, recipe.points, shader is None)
+            if shown:
+                return store.learner(scenery.surfaces, shown, recipe, shader, inner, share, self._seed)
+        if inner is None:
+            raise KilnError(f"No view shows a solid surface in block {self.job.block + 1}. Give a larger --block-size.")
+        return inner
+
+    def _recipe(self, kind: type[_Recipe], header: Header, share: float = 1.0) -> _Recipe:
+        runtime, detail = self._runtime, header.space.side / header.pixel_size
+        workload = Workload(share * self._work, detail, False, True, runtime.on_gpu, runtime.free_bytes())
+        return kind(workload, self.job.kind == "coarse", self._loader.surroundings is not None)
+
+    def _field(
+        self, header: Header, share: float, loose: Loose | None, earlier: Any
+    ) -> Generator[None, None, Learner | None]:
+        """With its shader, for a `share` of the work. None if no view shows it anything."""
         runtime, options, surroundings = self._runtime, self._workshop.options, self._loader.surroundings
-        detail = header.space.side / header.pixel_size
-        workload = Workload(self._work, detail, False, True, runtime.on_gpu, runtime.free_bytes())
-        recipe = PartRecipe(workload, self.job.kind == "coarse", surroundings is not None)
-        frames, downscale = self._workshop.dataset.train, options.downscale or 1
-        found = yield from gather(self.job, frames, header, recipe.appetite, downscale, runtime.threads)
+        recipe, frames = self._recipe(PartRecipe, header, share), self._workshop.dataset.train
+        downscale = options.downscale or 1
+        found = yield from gather(self.job, frames, header, recipe.appetite, downscale, runtime.threads, loose)
         assert found.views.supplied
         if not len(found.views.supplied.rays) or (found.points is not None and not len(found.points)):
-            raise KilnError(f"No view shows a solid surface in block {self.job.block + 1}. Give a larger --block-size.")
+            return None
         implementation: Any = copy.copy(self._loader.implementation)
         implementation.design = recipe.field(found.noise)
         unknown = [FreeSpace(camera, camera.width, np.zeros((1, 1), np.float32)) for camera in found.views.cameras]
         plain = TrainOptions(seed=self._seed)
         task = TrainingTask(
-            header, found.views, unknown, lambda: found.hull, self._work, plain, surroundings is not None
+            header, found.views, unknown, lambda: found.hull, share * self._work, plain, surroundings is not None
         )
-        earlier: Any = self._loader(self.job.begins_as) if self.job.begins_as else None
         if surroundings is None or found.points is None:
             return implementation.start(task, earlier)
         inner = implementation.start(task, earlier and earlier.inner)

@@ -179,7 +179,7 @@ def _jobs(
 ) -> list[Job]:
     cameras = [frame.camera for frame in dataset.train]
     kinds: tuple[Kind, ...] = ("coarse", "fine") if is_new and not from_photos else ("fine",)
-    jobs = block_jobs(blocks, kinds, survey, cameras)
+    jobs = block_jobs(blocks, kinds, survey, cameras, bool(dataset.scenery))
     return with_whole_shares([guide_job(survey, cameras, jobs), *jobs] if from_photos else jobs)
 
 

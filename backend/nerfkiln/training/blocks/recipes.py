@@ -3,7 +3,10 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from nerfkiln.blocks.layout import COARSE_CELLS
+from nerfkiln.datasets.scenery import LARGEST_SHADOW_MAP, MOST_PART_TRIANGLES
 from nerfkiln.methods.hashgrid.design import DESIGN, LEVELS
 from nerfkiln.radiance.method import FieldDesign
 from nerfkiln.radiance.networks import GridShape
@@ -26,6 +29,14 @@ _COLOUR_RAYS = 3  # times as many, when they carry the colours too
 # A block's cells are each seen by more pixels than an object's, and their light has been calmed. So more of it may
 # reach the fine levels, which street shadows need.
 _LIGHT_SHARES = (1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 0.6, 0.2)
+
+_MOST_COARSE_TRIANGLES = 100_000
+_SCENERY_POINTS_A_SAMPLE, _MOST_SCENERY_POINTS = 0.25, 3_500_000  # 380 MB
+_CELLS_A_PIXEL, _MOST_CELLS = 1.3, 4096
+_COARSE_SHADOW_TEXELS, _SHADOW_TEXELS_A_PIXEL = 512, 1.2
+# Pixels across the finest cell that learns light: for each unit of its noise, the fewest, and the most. Where the
+# albedo is flat, any share of the light's gradient is all that a cell gets, and the optimiser scales it up in full.
+_LIGHT_CELL_BY_NOISE, _LIGHT_CELL_RANGE = 45.0, (3.0, 13.0)
 
 
 class PartRecipe:
@@ -87,3 +98,42 @@ class PartRecipe:
         finest = max(round(cells), _FEWEST_CELLS)
         bits = min(math.log2(entries), math.log2(4 * finest**2), _COARSE_BITS if self._is_coarse else math.inf)
         return GridShape(LEVELS, _COARSEST, finest, round(bits))
+
+
+class SceneryRecipe(PartRecipe):
+    """For true triangles, whose shader has all the time. The views hold no more than it can learn in a few seconds."""
+
+    @property
+    def most_triangles(self) -> int:
+        return _MOST_COARSE_TRIANGLES if self._is_coarse else MOST_PART_TRIANGLES
+
+    @property
+    def shadow_texels(self) -> int:
+        """Along a side of the sun's map."""
+        fine = min(
+            max(round(_SHADOW_TEXELS_A_PIXEL * self._workload.detail), _COARSE_SHADOW_TEXELS), LARGEST_SHADOW_MAP
+        )
+        return _COARSE_SHADOW_TEXELS if self._is_coarse else fine
+
+    @property
+    def points(self) -> int:
+        return int(min(max(self._workload.work * _SCENERY_POINTS_A_SAMPLE, _FEWEST_OF_EITHER), _MOST_SCENERY_POINTS))
+
+    @property
+    def shader_shape(self) -> GridShape:
+        cells = self._cells if self._is_coarse else min(_CELLS_A_PIXEL * self._workload.detail, _MOST_CELLS)
+        return self._shape(cells, self._workload.by_work(2**18, 2**19, 2**20, 2**20))
+
+    def shading_of(self, shape: GridShape, noise: float) -> ShadingRecipe:
+        """`noise` is that of the views' light, before it is calmed."""
+        narrowest = np.clip(_LIGHT_CELL_BY_NOISE * noise, *_LIGHT_CELL_RANGE)
+        widths = self._workload.detail / np.geomspace(shape.coarsest, shape.finest, shape.levels)
+        return replace(
+            self.shading(),
+            light_shares=tuple(float(width >= min(narrowest, widths[1])) for width in widths),
+            table_lr=self._workload.by_work(0.03, 0.025, 0.012, 0.005),
+            table_decay=0.25,
+            pass_weight=80.0,
+            height_weight=30.0,  # it says where the holes are
+            two_sided_from=1.0,
+        )

@@ -1,5 +1,6 @@
 """The block "nerfkiln", which our own captures add to their transforms files."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,8 @@ import numpy as np
 from nerfkiln.core.colour import Encoding, WorkingSpace
 from nerfkiln.core.errors import KilnError, brief
 from nerfkiln.core.files import map_array, read_array
+from nerfkiln.datasets import motion, scenery
 from nerfkiln.datasets.animation import Animation
-from nerfkiln.datasets.motion import ARRAYS, Motion
 from nerfkiln.datasets.optics import Optics
 from nerfkiln.datasets.readers.listing import Listing
 from nerfkiln.datasets.readers.values import file_name, flag, number, vector
@@ -19,7 +20,7 @@ _BRIGHTEST_DISPLAY_VALUE = 1e4  # they lie in 0-1, so only damage comes near thi
 
 
 def read_capture(block: dict[str, Any], path: Path, listing: Listing) -> None:
-    """What only Blender knew: colour management, bounds, mirrors and glass, and motion."""
+    """What only Blender knew: colour management, bounds, mirrors and glass, motion, and scenery."""
     dataset = listing.dataset
     dataset.is_capture, dataset.is_place = True, bool(block.get("place"))
     exposure = number(block.get("exposure") or 0, "exposure", path)
@@ -45,7 +46,15 @@ def read_capture(block: dict[str, Any], path: Path, listing: Listing) -> None:
         _read_optics(block["optics"], path, listing)
     try:
         dataset.animation = None if block.get("animation") is None else Animation.from_json(block["animation"])
-        dataset.motion = None if block.get("motion") is None else _read_motion(block["motion"], path, listing)
+        if block.get("motion") is not None:
+            files = _array_files(block, "motion", motion.ARRAYS, path, listing)
+            arrays = {name: map_array(file) for name, file in files.items()}
+            dataset.motion = motion.Motion.from_stored(block["motion"], arrays)
+        if block.get("scenery") is not None:
+            dataset.scenery = _array_files(block, "scenery", scenery.ARRAYS, path, listing)
+            if block["scenery"].get("version") != scenery.VERSION:
+                raise ValueError("its scenery is of a later version than this NeRF Kiln reads")
+            scenery.Scenery.mapped(dataset.scenery)
     except ValueError as error:
         raise KilnError(f"{path}: {error}. Capture the dataset again.") from error
     if block.get("bounds") is not None:
@@ -55,17 +64,21 @@ def read_capture(block: dict[str, Any], path: Path, listing: Listing) -> None:
             raise KilnError(f"{path}: bounds should be the lowest corner, then the highest. Correct or remove them.")
 
 
-def _read_motion(fields: Any, path: Path, listing: Listing) -> Motion:
+def _array_files(
+    block: dict[str, Any], key: str, names: Iterable[str], path: Path, listing: Listing
+) -> dict[str, Path]:
+    """For those of `names` that the object under `key` lists."""
+    fields = block[key]
     if not (isinstance(fields, dict) and isinstance(fields.get("arrays"), dict)):
-        raise ValueError('"motion" should be an object that names its arrays')
-    arrays = {}
-    for key in ARRAYS:
-        if name := file_name(fields["arrays"], key, path):
+        raise ValueError(f'"{key}" should be an object that names its arrays')
+    files = {}
+    for array in names:
+        if name := file_name(fields["arrays"], array, path):
             if not (file := listing.find(name, ".npy")):
                 raise KilnError(f"{path} needs {brief(name)}, which is missing. Copy the whole dataset.")
             listing.dataset.sources.append(file)
-            arrays[key] = map_array(file)
-    return Motion.from_stored(fields, arrays)
+            files[array] = file
+    return files
 
 
 def _read_optics(fields: Any, path: Path, listing: Listing) -> None:

@@ -1,0 +1,242 @@
+"""Which of a place's true triangles a block keeps, and the points of them that its shader learns from.
+
+The views have the last word. A mesh that they look through is not where the dataset says, and is left to the field.
+"""
+
+import contextlib
+import functools
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nerfkiln.blocks.layout import grown
+from nerfkiln.carrying import kernels as figure_kernels
+from nerfkiln.carrying.figure import Points
+from nerfkiln.carrying.kernels import SOLID
+from nerfkiln.carrying.lamps import lamps_of
+from nerfkiln.compute.host import large_zeros
+from nerfkiln.compute.runtime import Runtime
+from nerfkiln.compute.warp import wp
+from nerfkiln.core.errors import KilnError
+from nerfkiln.datasets.dataset import Dataset
+from nerfkiln.datasets.scenery import CUT_OUT, POLISHED, SHADOWLESS, Scenery
+from nerfkiln.interface import Header, Learner
+from nerfkiln.optics import triangles
+from nerfkiln.radiance.kernels import kernels_for
+from nerfkiln.radiance.optimiser import Optimiser
+from nerfkiln.scenery import PREFIX, Surfaces, WithScenery, kernels
+from nerfkiln.scenery.shadows import casters_box, drawn_map, sun_of
+from nerfkiln.shading import shading_kernels
+from nerfkiln.shading.learner import ShadedLearner
+from nerfkiln.shading.points import OPAQUE
+from nerfkiln.shading.poses import POSE_ROWS
+from nerfkiln.shading.shader import Shader
+from nerfkiln.shading.surroundings import Surroundings
+from nerfkiln.shading.wrapper import new_shader
+from nerfkiln.training.blocks.jobs import Job
+from nerfkiln.training.blocks.recipes import SceneryRecipe
+from nerfkiln.training.blocks.sheen import remove_sheen
+from nerfkiln.training.blocks.windows import Pile, Pixels, Window, in_batches
+
+_TRIAL_VIEWS, _TRIAL_STRIDE = 12, 4
+_MOST_PIERCED, _FEWEST_PIERCED = 0.1, 8  # of a mesh's pixels, as a share and as a count
+_MOST_TRIALS = 3
+_ELSEWHERE = np.iinfo(np.int32).min  # in place of the face of a pixel whose surface is beyond the block
+_LEAST_LOOSE = 0.01  # of the pixels, that need a field although the dataset says that none do
+_STEPS_LIKE_A_FIELDS, _STEPS_ALONE = 3, 3  # of the shader, that take as long as one of a field and its shader
+_MIRRORED = 0.3  # of a block's side. Its polished surfaces reflect what stands so far beyond it
+_POSES_AT_ONCE = 1 << 16
+_SPARE = 2.0  # pixel widths, by which a ray runs on beyond the block, to find a surface at its very edge
+
+
+class Shown(NamedTuple):
+    """What the shader learns from."""
+
+    points: Tensor
+    poses: Tensor
+    noise: float  # see `TrainingViews.noise`
+
+
+@dataclass(frozen=True, eq=False)
+class BlockScenery:
+    surfaces: Surfaces
+    loose_share: float | None  # of the block's pixels, that show something else. None if nothing else is there
+
+    def is_loose(self, pixels: Pixels) -> np.ndarray:
+        """(h, w) which show a surface in the block that is none of the triangles."""
+        found = pixels.is_inside.copy()
+        found[pixels.is_inside] = _follow(self.surfaces, pixels.take(pixels.is_inside))[0][:, 0] < 0
+        return found
+
+
+class SceneryStore:
+    """Hands out the triangles of a dataset that has them. Making one compiles all that they need."""
+
+    def __init__(self, dataset: Dataset, surroundings: Surroundings, runtime: Runtime) -> None:
+        self._dataset, self._runtime, self._threads = dataset, runtime, runtime.threads
+        self._surroundings, lamps = surroundings, lamps_of(surroundings.probe)
+        self._lamps = lamps[np.argsort(-lamps[:, 3:6].sum(1), kind="stable")]
+        shading_kernels(runtime).prepare(runtime, is_carried=True)
+        for module in (kernels, figure_kernels, triangles):
+            wp.load_module(module, device="cpu")
+
+    def choose(self, job: Job, header: Header, recipe: SceneryRecipe) -> Generator[None, None, BlockScenery | None]:
+        """None if the views show none of its triangles. `header` has the block's space."""
+        astray: set[int] = set()
+        reach, space = job.bounds.reach, header.space
+        for _ in range(_MOST_TRIALS):
+            with self._opened() as scenery:
+                excerpt, is_whole = scenery.within(reach, recipe.most_triangles, astray)
+                if excerpt is None:
+                    break
+                if (scenery.traits[excerpt.looks[:, 0]] & POLISHED).any():
+                    wide, _ = scenery.within(grown(reach, _MIRRORED * space.side), recipe.most_triangles, astray)
+                    excerpt = wide if wide and np.isin(excerpt.looks[:, 2], wide.looks[:, 2]).all() else excerpt
+                surfaces = Surfaces.of(excerpt, scenery.traits, self._lamps, reach, space, job.footprint, self._threads)
+            faces = yield from self._trial(surfaces, job, header)
+            if found := _meshes_astray(surfaces, faces[:, 0]):
+                astray |= found
+            elif (faces[:, 0] >= 0).any():
+                yield from self._cast_shadows(surfaces, faces, astray, recipe)
+                loose = _loose_share(faces)
+                return BlockScenery(surfaces, None if is_whole and loose < _LEAST_LOOSE else loose)
+            else:
+                break
+        return None
+
+    def again(self, earlier: WithScenery, job: Job, header: Header) -> Generator[None, None, BlockScenery]:
+        """For a part that has its triangles already."""
+        if earlier.inner is None:
+            return BlockScenery(earlier.surfaces, None)
+        return BlockScenery(earlier.surfaces, _loose_share((yield from self._trial(earlier.surfaces, job, header))))
+
+    def gather(
+        self, surfaces: Surfaces, job: Job, header: Header, wanted: int, is_new: bool
+    ) -> Generator[None, None, Shown | None]:
+        """About so many points, or None if none is solid. New surfaces get their tints from them."""
+        has_holes, noises = surfaces.solidity.min() < SOLID, []
+
+        def examine(listed: list[int]) -> tuple[Tensor, ...]:
+            window = Window(listed, self._dataset.train, header, job, 1)
+            pixels, is_opaque = window.pixels, window.colours[..., 3].view(np.uint16) > OPAQUE
+            rows, columns = window.draw(pixels.ends > pixels.entries if has_holes else pixels.is_inside, wanted)
+            drawn = pixels.take(rows, columns)
+            faces, weights = _follow(surfaces, drawn)
+            faces[~(drawn.is_inside & is_opaque[rows, columns]), 0] = kernels.NOTHING
+            layers, which = np.nonzero(faces.T >= 0)  # a layer at a time, which keeps neighbours together
+            points = Points(faces[which, layers], weights[which, layers], drawn.directions.T[which])
+            packed = window.packed(rows[which], columns[which], surfaces.places(points, 1), points.directions)
+            noises.append(window.noise)
+            return packed, *map(torch.from_numpy, (points.faces, points.weights, layers > 0))
+
+        piles = [Pile(wanted) for _ in range(4)]
+        for batch in in_batches(examine, job.windows, self._threads):
+            for found in batch:
+                for pile, rows in zip(piles, found, strict=True):
+                    pile.add(rows)
+            yield
+        points, (faces, weights, is_hole) = piles[0].rows, (pile.rows.numpy() for pile in piles[1:])
+        if is_hole.all():
+            return None
+        paints, solid = surfaces.arrays["paints"][faces], np.flatnonzero(~is_hole)
+        remove_sheen(points, paints, surfaces.arrays["looks"][:, 0])
+        if is_new:
+            surfaces.measure_tints(paints[solid], lambda rows: points[solid[rows], 1:4, 3].float().numpy())
+        poses = large_zeros((len(points), POSE_ROWS, 4), torch.float16)
+        for first in range(0, len(points), _POSES_AT_ONCE):
+            some = slice(first, first + _POSES_AT_ONCE)
+            poses[some] = surfaces.poses(Points(faces[some], weights[some], points[some, 1, :3].float().numpy()))
+            poses[some, 1, 3] = torch.from_numpy(is_hole[some])
+            yield
+        return Shown(points, poses, float(np.median(noises)))
+
+    def learner(
+        self,
+        surfaces: Surfaces,
+        shown: Shown,
+        recipe: SceneryRecipe,
+        shader: Shader | None,
+        inner: Learner | None,
+        inner_share: float,
+        seed: int,
+    ) -> Learner:
+        """It goes on from a `shader`, if there is one. `inner` learns what is loose, in that share of the time."""
+        runtime = self._runtime
+        shader = shader or new_shader(recipe.shader_shape, 0.0, self._surroundings, runtime, seed, is_carried=True)
+        rates = recipe.shading_of(shader.shape, shown.noise)
+        model = WithScenery(inner.model if inner else None, surfaces, shader, runtime)
+        optimiser = Optimiser(shader, kernels_for(runtime), rates)
+        model.kernels.begin(shown.points, optimiser, rates, seed, shown.poses)
+        steps = round(_STEPS_LIKE_A_FIELDS * (1 / inner_share - 1)) if inner else _STEPS_ALONE
+        return ShadedLearner(inner, model, optimiser, rates, steps, PREFIX)
+
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[Scenery]:
+        assert self._dataset.scenery
+        try:
+            yield Scenery.mapped(self._dataset.scenery)
+        except ValueError as error:
+            raise KilnError(f"{self._dataset.path}: {error}. Capture the dataset again.") from error
+
+    def _trial(self, surfaces: Surfaces, job: Job, header: Header) -> Generator[None, None, np.ndarray]:
+        """(n, LAYERS) faces, for a few of the pixels that show the block or run into a triangle."""
+
+        def examine(listed: list[int]) -> np.ndarray:
+            whole = Window(listed, self._dataset.train, header, job, 1).pixels
+            some = Pixels(*(plane[..., ::_TRIAL_STRIDE, ::_TRIAL_STRIDE] for plane in whole))
+            some = some.take(some.ends > some.entries)
+            faces = _follow(surfaces, some)[0]
+            faces[~some.is_inside & (faces[:, 0] == kernels.NOTHING), 0] = _ELSEWHERE
+            return faces
+
+        found = []
+        for batch in in_batches(examine, job.windows[:_TRIAL_VIEWS], self._threads):
+            found += batch
+            yield
+        return np.concatenate(found)
+
+    def _cast_shadows(
+        self, surfaces: Surfaces, faces: np.ndarray, astray: set[int], recipe: SceneryRecipe
+    ) -> Generator[None, None, None]:
+        """If there is a sun. A material with holes casts as much shadow as a trial's `faces` show it to be solid."""
+        if (sun := sun_of(self._lamps)) is None:
+            return
+        with self._opened() as scenery:
+            box = casters_box(surfaces.box, sun, float(scenery.boxes[:, 1, 2].max()))
+            casters, _ = scenery.within(box, recipe.most_triangles, astray)
+            cut_out, shadowless = (scenery.traits & bit > 0 for bit in (CUT_OUT, SHADOWLESS))
+        yield
+        if casters:
+            materials = surfaces.arrays["looks"][surfaces.arrays["paints"], 0]
+            solid, holes = (
+                np.bincount(materials[each[each >= 0]], None, len(cut_out)) for each in np.hsplit(faces, [1])
+            )
+            solidity = SOLID * np.where(cut_out, (solid + 1) / (solid + holes + 2), 1) * ~shadowless
+            corners = surfaces.space.to_model(casters.points).astype(np.float32)[casters.triangles]
+            of_each = solidity.astype(np.uint8)[casters.looks[:, 0]]
+            surfaces.cast_shadows(drawn_map(corners, of_each, sun, surfaces.arrays["reach"], recipe.shadow_texels))
+
+
+def _loose_share(faces: np.ndarray) -> float:
+    loose, shown = np.sum(faces[:, 0] == kernels.NOTHING), np.sum(faces[:, 0] >= 0)
+    return float(loose / max(loose + shown, 1))
+
+
+def _follow(surfaces: Surfaces, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:
+    """For (n,) pixels."""
+    depths = np.where(pixels.is_inside, pixels.ends - pixels.entries, np.inf)
+    widths = pixels.footprints * pixels.is_inside
+    spans = np.stack([depths, pixels.exits - pixels.entries + _SPARE * widths, widths], -1)
+    return surfaces.follow(pixels.at(pixels.entries).T, pixels.directions.T, spans)
+
+
+def _meshes_astray(surfaces: Surfaces, faces: np.ndarray) -> set[int]:
+    meshes = surfaces.arrays["looks"][surfaces.arrays["paints"], 2]
+    count = functools.partial(np.bincount, minlength=meshes.max() + 1)
+    is_pierced = (faces <= kernels.PIERCED) & (faces != _ELSEWHERE)
+    shown, pierced = count(meshes[faces[faces >= 0]]), count(meshes[kernels.PIERCED - faces[is_pierced]])
+    return set(np.flatnonzero((pierced >= _FEWEST_PIERCED) & (pierced > _MOST_PIERCED * (shown + pierced))).tolist())
