@@ -4,13 +4,22 @@ A place is captured with very few samples, and a block sees each pixel only a fe
 """
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from nerfkiln.shading.points import Passes
+from nerfkiln.scene.views import BRIGHTEST
+from nerfkiln.shading.poses import NORMAL_ROW
+from nerfkiln.shading.points import HAS_TILT, PLACE_STEPS, Passes
 
 _DARKEST = 0.03  # added to the albedo, since even a black surface has some sheen
 _SAME_NORMAL = 0.9  # a cosine
 _SAME_DEPTH = 0.03  # of the depth
 _ROUNDS = 2  # each mixes a pixel with its eight neighbours
+_POOL_BITS = 18
+# The steps in a unit of what tells pools apart, beside their place: the direction of the ray, the triangle's normal,
+# the sun's shadow, the depth of a crease, and the brightness of what is reflected.
+_POOL_STEPS = (2.0, 2.0, 2.0, 3.0, 3.0, 3.0, 2.0, 2.0, 2.0)
+_FACTORS = np.random.default_rng(0).integers(1 << 62, size=len(_POOL_STEPS) + 4) | 1  # of a hash
 
 
 def calmed(colours: np.ndarray, depth: np.ndarray, passes: Passes) -> np.ndarray:
@@ -29,3 +38,27 @@ def calmed(colours: np.ndarray, depth: np.ndarray, passes: Passes) -> np.ndarray
         arriving[:, *one] -= moved
         arriving[:, *other] += moved
     return np.dstack([*(arriving * albedo).clip(0, np.finfo(np.float16).max), colours[..., 3]]).astype(np.float16)
+
+
+def pool_light(points: Tensor, poses: Tensor, paints: np.ndarray, sun: np.ndarray, width: float, shift: float) -> None:
+    """In place, for packed points on true triangles and their poses. Those that lie alike within a cube of this `width`,
+    in sides, share what light they got beyond that which their albedo, their bumps and the sun's shadow explain.
+
+    `sun` is the brightest lamp. `shift` moves the cubes, so that their borders do not show.
+    """
+    halves, cues = points[:, 1:4].float(), poses[:, NORMAL_ROW:].float()
+    whole = torch.from_numpy(points[:, 0].numpy().view(np.uint16).astype(np.int32))
+    alike = torch.cat([halves[:, 0, :3], cues[:, 0, :3], cues[:, 1:3, 3], cues[:, 3, 1:2]], 1)
+    steps = (alike * alike.new_tensor(_POOL_STEPS)).round_()
+    cubes = (whole[:, :3] * (1 / (PLACE_STEPS * width)) + shift).floor_()
+    keys = torch.cat([steps, cubes], 1).long().numpy() @ _FACTORS[1:] + paints * _FACTORS[0]
+    pools = torch.from_numpy((keys >> 64 - _POOL_BITS) & (1 << _POOL_BITS) - 1)
+
+    towards, sunlight = halves.new_tensor(sun[:3]), halves.new_tensor(sun[3:6])
+    bump = (halves[:, 1, :3] @ towards).clamp_(min=0) - (cues[:, 0, :3] @ towards).clamp_(min=0)
+    arriving = poses[:, 1, :3].float() + (bump * (1 - cues[:, 1, 3]))[:, None] * sunlight
+    expected = (halves[..., 3].square() + _DARKEST) * (arriving.clamp_(min=0) + _DARKEST)
+    is_plain = ((whole[:, 3] % HAS_TILT == 0) & (poses[:, 1, 3] == 0))[:, None]  # it neither glows nor is a hole
+    both = torch.cat([halves[:, 2, :3], expected], 1) * is_plain
+    got, due = both.new_zeros(1 << _POOL_BITS, 6).index_add_(0, pools, both)[pools].split(3, 1)
+    points[:, 3, :3] = torch.where(is_plain, expected * got / due, halves[:, 2, :3]).clamp_(max=BRIGHTEST)

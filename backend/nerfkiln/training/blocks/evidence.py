@@ -126,9 +126,9 @@ def _examine(window: Window, appetite: Appetite, loose: Loose | None) -> _Findin
     points = None
     if appetite.points:
         is_opaque = window.colours[..., 3].view(np.uint16) > OPAQUE
-        rows, columns = window.draw(pixels.is_inside & is_opaque, appetite.points / own_share)
-        kept = pixels.take(rows, columns)
-        points = window.packed(rows, columns, kept.at(kept.ends).T + np.float32(0.5), kept.directions.T)
+        chosen = window.draw(pixels.is_inside & is_opaque, appetite.points / own_share)
+        kept = pixels.take(chosen)
+        points = window.packed(chosen, kept.at(kept.ends).T + np.float32(0.5), kept.directions.T, may_calm=True)
     return _Findings(rays, *_surface_cells(pixels, appetite.step_length), points, window.noise)
 
 
@@ -139,7 +139,7 @@ def _rays(
     rows, columns = np.nonzero(is_drawn)
     order = np.argsort(rows // _TILE * is_drawn.shape[1] + columns // _TILE, kind="stable")
     rows, columns = rows[order], columns[order]
-    drawn = pixels.take(rows, columns)
+    drawn = pixels.take(rows * is_drawn.shape[1] + columns)
     light = premultiplied(torch.from_numpy(colours[rows, columns])).numpy()
     is_solid = drawn.is_inside & (light[:, 3] > _LEAST_ALPHA)
     is_short = is_solid & (random.random(len(rows)) < _SHORT_SHARE)
@@ -160,7 +160,7 @@ def _rays(
 
 def _surface_cells(pixels: Pixels, step_length: float) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of the cells round its surfaces, and of those among them where the pixels lie far apart."""
-    shown = pixels.take(pixels.is_inside)
+    shown = pixels.take(np.flatnonzero(pixels.is_inside))
     cells = []
     for steps in _HULL_STEPS:
         x, y, z = (

@@ -31,7 +31,8 @@ _COLOUR_RAYS = 3  # times as many, when they carry the colours too
 _LIGHT_SHARES = (1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 0.6, 0.2)
 
 _MOST_COARSE_TRIANGLES = 100_000
-_SCENERY_POINTS_A_SAMPLE, _MOST_SCENERY_POINTS = 0.25, 3_500_000  # 380 MB
+_SCENERY_POINTS_A_SAMPLE = 0.07
+_MOST_SCENERY_POINTS, _MOST_COARSE_POINTS = 4_000_000, 400_000  # 440 MB
 _CELLS_A_PIXEL, _MOST_CELLS = 1.3, 4096
 _COARSE_SHADOW_TEXELS, _SHADOW_TEXELS_A_PIXEL = 512, 1.2
 # Pixels across the finest cell that learns light: for each unit of its noise, the fewest, and the most. Where the
@@ -117,7 +118,8 @@ class SceneryRecipe(PartRecipe):
 
     @property
     def points(self) -> int:
-        return int(min(max(self._workload.work * _SCENERY_POINTS_A_SAMPLE, _FEWEST_OF_EITHER), _MOST_SCENERY_POINTS))
+        most = _MOST_COARSE_POINTS if self._is_coarse else _MOST_SCENERY_POINTS
+        return int(min(max(self._workload.work * _SCENERY_POINTS_A_SAMPLE, _FEWEST_OF_EITHER), most))
 
     @property
     def shader_shape(self) -> GridShape:

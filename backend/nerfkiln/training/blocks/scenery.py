@@ -37,10 +37,11 @@ from nerfkiln.shading.poses import POSE_ROWS
 from nerfkiln.shading.shader import Shader
 from nerfkiln.shading.surroundings import Surroundings
 from nerfkiln.shading.wrapper import new_shader
+from nerfkiln.training.blocks.calming import pool_light
 from nerfkiln.training.blocks.jobs import Job
 from nerfkiln.training.blocks.recipes import SceneryRecipe
 from nerfkiln.training.blocks.sheen import remove_sheen
-from nerfkiln.training.blocks.windows import Pile, Pixels, Window, in_batches
+from nerfkiln.training.blocks.windows import NOISY, Pile, Pixels, Window, in_batches
 
 _TRIAL_VIEWS, _TRIAL_STRIDE = 12, 4
 _MOST_PIERCED, _FEWEST_PIERCED = 0.1, 8  # of a mesh's pixels, as a share and as a count
@@ -49,6 +50,7 @@ _ELSEWHERE = np.iinfo(np.int32).min  # in place of the face of a pixel whose sur
 _LEAST_LOOSE = 0.01  # of the pixels, that need a field although the dataset says that none do
 _STEPS_LIKE_A_FIELDS, _STEPS_ALONE = 3, 3  # of the shader, that take as long as one of a field and its shader
 _MIRRORED = 0.3  # of a block's side. Its polished surfaces reflect what stands so far beyond it
+_POOL_BY_NOISE = 20.0  # pixels, across which light is pooled for each unit of its noise
 _POSES_AT_ONCE = 1 << 16
 _SPARE = 2.0  # pixel widths, by which a ray runs on beyond the block, to find a surface at its very edge
 
@@ -69,7 +71,7 @@ class BlockScenery:
     def is_loose(self, pixels: Pixels) -> np.ndarray:
         """(h, w) which show a surface in the block that is none of the triangles."""
         found = pixels.is_inside.copy()
-        found[pixels.is_inside] = _follow(self.surfaces, pixels.take(pixels.is_inside))[0][:, 0] < 0
+        found[pixels.is_inside] = _follow(self.surfaces, pixels.take(np.flatnonzero(pixels.is_inside)))[0][:, 0] < 0
         return found
 
 
@@ -123,13 +125,13 @@ class SceneryStore:
         def examine(listed: list[int]) -> tuple[Tensor, ...]:
             window = Window(listed, self._dataset.train, header, job, 1)
             pixels, is_opaque = window.pixels, window.colours[..., 3].view(np.uint16) > OPAQUE
-            rows, columns = window.draw(pixels.ends > pixels.entries if has_holes else pixels.is_inside, wanted)
-            drawn = pixels.take(rows, columns)
+            chosen = window.draw(pixels.ends > pixels.entries if has_holes else pixels.is_inside, wanted)
+            drawn = pixels.take(chosen)
             faces, weights = _follow(surfaces, drawn)
-            faces[~(drawn.is_inside & is_opaque[rows, columns]), 0] = kernels.NOTHING
+            faces[~(drawn.is_inside & is_opaque.take(chosen)), 0] = kernels.NOTHING
             layers, which = np.nonzero(faces.T >= 0)  # a layer at a time, which keeps neighbours together
             points = Points(faces[which, layers], weights[which, layers], drawn.directions.T[which])
-            packed = window.packed(rows[which], columns[which], surfaces.places(points, 1), points.directions)
+            packed = window.packed(chosen[which], surfaces.places(points, 1), points.directions, may_calm=False)
             noises.append(window.noise)
             return packed, *map(torch.from_numpy, (points.faces, points.weights, layers > 0))
 
@@ -147,12 +149,16 @@ class SceneryStore:
         if is_new:
             surfaces.measure_tints(paints[solid], lambda rows: points[solid[rows], 1:4, 3].float().numpy())
         poses = large_zeros((len(points), POSE_ROWS, 4), torch.float16)
+        noise, chance = float(np.median(noises)), np.random.default_rng(0)
         for first in range(0, len(points), _POSES_AT_ONCE):
             some = slice(first, first + _POSES_AT_ONCE)
             poses[some] = surfaces.poses(Points(faces[some], weights[some], points[some, 1, :3].float().numpy()))
             poses[some, 1, 3] = torch.from_numpy(is_hole[some])
+            if noise > NOISY:
+                width = _POOL_BY_NOISE * noise * surfaces.pixel / surfaces.space.side
+                pool_light(points[some], poses[some], paints[some], surfaces.arrays["lamps"][0], width, chance.random())
             yield
-        return Shown(points, poses, float(np.median(noises)))
+        return Shown(points, poses, noise)
 
     def learner(
         self,
@@ -188,7 +194,7 @@ class SceneryStore:
         def examine(listed: list[int]) -> np.ndarray:
             whole = Window(listed, self._dataset.train, header, job, 1).pixels
             some = Pixels(*(plane[..., ::_TRIAL_STRIDE, ::_TRIAL_STRIDE] for plane in whole))
-            some = some.take(some.ends > some.entries)
+            some = some.take(np.flatnonzero(some.ends > some.entries))
             faces = _follow(surfaces, some)[0]
             faces[~some.is_inside & (faces[:, 0] == kernels.NOTHING), 0] = _ELSEWHERE
             return faces

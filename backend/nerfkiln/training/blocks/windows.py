@@ -26,11 +26,11 @@ from nerfkiln.training.blocks.jobs import Job
 Found = TypeVar("Found")
 
 _ROOM = 1.25  # times the rows that are wanted, as the survey counts roughly
-_NOISY = 0.06  # see `TrainingViews.noise`
+NOISY = 0.06  # see `TrainingViews.noise`
 _POINT_WORTH = (0.6, 1.3)  # the least and the most that a pixel counts for, by its area
 _MOST_COPIES = 2.0  # of a usual pixel among the points. Copies are how some are drawn more often than others
-_DETAIL_ODDS = (0.55, 2.8)  # of a point where the albedo is flat, and where it has full contrast
-_FULL_CONTRAST = 0.3  # of the root of the albedo
+_DETAIL_ODDS = (0.4, 2.2)  # of a point where the albedo is flat, and where it has full contrast
+_FULL_CONTRAST = 0.1  # of the root of the albedo
 _MOST_READERS = 8
 
 
@@ -48,8 +48,9 @@ class Pixels(NamedTuple):
     def at(self, lengths: np.ndarray) -> np.ndarray:
         return self.origins + self.directions * lengths
 
-    def take(self, *where: np.ndarray) -> "Pixels":
-        return Pixels(*(plane[..., *where] for plane in self))
+    def take(self, chosen: np.ndarray) -> "Pixels":
+        """By their numbers, row by row, as (n,) or (3, n)."""
+        return Pixels(*(plane.reshape(*plane.shape[:-2], -1).take(chosen, -1) for plane in self))
 
 
 class Window:
@@ -77,10 +78,10 @@ class Window:
         some = torch.from_numpy(self._whole_colours[::4]).flatten(0, 1)
         return TrainingViews([self.camera], [0], some, None, None).noise()
 
-    def draw(self, among: np.ndarray, wanted: float) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and columns of some of the (h, w) pixels, as if all the block's were to give `wanted`. There are
+    def draw(self, among: np.ndarray, wanted: float) -> np.ndarray:
+        """The numbers of some of the (h, w) pixels, as if all the block's were to give `wanted`. There are
         more where the albedo has detail. They come in runs of neighbours, as the shader draws them."""
-        albedo, shown = self._passes.albedo, np.flatnonzero(among)
+        albedo, shown = self._within(self._whole_passes.albedo), np.flatnonzero(among)
         runs = np.resize(shown, (-(-len(shown) // RUN), RUN))
         shades = np.sqrt((albedo[..., 0] + albedo[..., 1] + albedo[..., 2]).clip(0) / 3)
         here, below = (shades.take(runs.T + down, mode="clip") for down in (0, shades.shape[1]))
@@ -88,24 +89,32 @@ class Window:
         odds = np.interp(contrast, (0, _FULL_CONTRAST), _DETAIL_ODDS)
         expected = self.worth.take(runs[:, 0]).clip(*_POINT_WORTH) * min(self.share * wanted, _MOST_COPIES)
         counts = (odds * expected + self.random.random(len(runs))).astype(int)
-        return np.divmod(np.repeat(runs, counts, axis=0).ravel(), shades.shape[1])
+        return np.repeat(runs, counts, axis=0).ravel()
 
-    def packed(self, rows: np.ndarray, columns: np.ndarray, places: np.ndarray, directions: np.ndarray) -> Tensor:
-        """Those pixels as points for the shader, at (n, 3) places in its grid."""
-        light = calmed(self.colours, self.depth, self._passes) if self.noise > _NOISY else self.colours
-        points = torch.empty(len(rows), 5, 4, dtype=torch.float16, device="cpu")
-        passes = Passes(*(each[rows, columns] for each in self._passes))
-        pack_points(points, places, directions, torch.from_numpy(light[rows, columns]), passes, self._encoding.exposure)
+    def packed(self, chosen: np.ndarray, places: np.ndarray, directions: np.ndarray, may_calm: bool) -> Tensor:
+        """Some pixels as points for the shader, at (n, 3) places in its grid."""
+        light, passes = self._whole_colours, self._whole_passes
+        if may_calm and self.noise > NOISY:
+            light = light.copy()
+            light[self._area] = calmed(self.colours, self.depth, Passes(*map(self._within, passes)))
+        rows, columns = np.divmod(chosen, self.depth.shape[1])
+        in_view = (rows + self._area[0].start) * self.camera.width + columns + self._area[1].start
+        points = torch.empty(len(chosen), 5, 4, dtype=torch.float16, device="cpu")
+        colours = torch.from_numpy(light.reshape(-1, 4).take(in_view, 0))
+        pack_points(points, places, directions, colours, passes.take(in_view), self._encoding.exposure)
         return points
+
+    def _within(self, values: np.ndarray) -> np.ndarray:
+        """(h, w, 4) of a whole pass."""
+        return values.reshape(self._whole_colours.shape)[self._area]
 
     @functools.cached_property
     def _whole_colours(self) -> np.ndarray:
         return read_colours(self._frame, self._encoding)
 
     @functools.cached_property
-    def _passes(self) -> Passes:
-        shape = self.camera.height, self.camera.width, 4
-        return Passes(*(each.reshape(shape)[self._area] for each in read_passes(self._frame, self.camera)))
+    def _whole_passes(self) -> Passes:
+        return read_passes(self._frame, self.camera)
 
 
 def in_batches(examine: Callable[[list[int]], Found], windows: list[list[int]], threads: int) -> Iterator[list[Found]]:
