@@ -72,6 +72,8 @@ LONG_TESTS = (
     "tests/carrying/test_training.py::test_a_capture_without_materials_is_carried_and_its_light_may_change",
     "tests/cuda/test_compiling.py::test_the_shader_compiles_and_fits[carried shader-120]",
     "tests/places/test_serving.py",
+    "tests/places/test_scenery.py::test_workers_give_the_same_bytes",
+    "tests/places/test_scenery.py::test_a_field_learns_what_is_left_out_or_is_not_where_the_dataset_says[False]",
     "tests/places/test_training.py::test_workers_give_the_same_bytes_even_if_one_dies",
     "tests/places/test_training.py::test_a_run_resumes_at_its_block_and_ends_with_the_same_bytes[False]",
     "tests/places/test_training.py::test_more_training_improves_every_block",

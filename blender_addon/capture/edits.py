@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from nerfkiln.core.cameras import Camera
-from nerfkiln.core.geometry import box_corners
+from nerfkiln.core.geometry import box_corners, normalised
+from nerfkiln.datasets.optics import look_up_probe
 
 from ..link.steps import complete
 from .choice.parts import Survey
@@ -26,6 +27,7 @@ from .scene.stamp import Stamper
 _BOUNCE_REACH = 0.25  # of an object's height over the ground: how far it visibly darkens and tints what is round it
 _SKY_SHADOW_REACH = 1.5  # of its height, under a sky whose picture may hold a sun in any direction
 _LONGEST_SHADOW = 6.0  # of its height
+_SUN_OVER_SKY = 20.0  # times the mean light
 _FAINTEST_LIGHT = 0.02  # watts a square metre from a lamp, which shows only in a dark room
 _SAME_PLACE = 1e-3  # metres
 _MOST_BOXES = 6  # along each side of the grid by which very many are joined
@@ -82,6 +84,21 @@ def changed_boxes(then: list[Piece], now: list[Piece]) -> np.ndarray:
     squares = ((centres - centres.min(0)) / np.ptp(centres, axis=0).clip(1e-20) * _MOST_BOXES).astype(int)
     squares = squares.clip(max=_MOST_BOXES - 1) @ (_MOST_BOXES, 1)
     return np.array([box_of(boxes[squares == square].reshape(-1, 3)) for square in np.unique(squares)])
+
+
+def with_sky_shadows(boxes: np.ndarray, probe: np.ndarray) -> np.ndarray:
+    """A low sun in the sky's picture throws a shadow further than a piece's box allows for. The probe tells where."""
+    turns, heights = np.meshgrid(np.linspace(0, math.tau, 4 * len(probe)), np.linspace(0, 1, len(probe)))
+    rings = np.sqrt(1 - heights**2)
+    directions = np.stack([rings * np.cos(turns), rings * np.sin(turns), heights], -1).reshape(-1, 3)
+    light = look_up_probe(probe, directions).sum(1)
+    if light.max() <= _SUN_OVER_SKY * light.mean():
+        return boxes
+    x, y, z = directions[light.argmax()]
+    further = max(math.hypot(x, y) / max(z, 1 / _LONGEST_SHADOW) - _SKY_SHADOW_REACH, 0)
+    heights = np.ptp(boxes[..., 2], axis=1) / (1 + 2 * _BOUNCE_REACH)
+    tips = boxes - further * heights[:, None, None] * normalised(np.array([x, y, 0]))
+    return np.stack([np.minimum(boxes, tips)[:, 0], np.maximum(boxes, tips)[:, 1]], 1)
 
 
 def is_in_frame(camera: Camera, box: np.ndarray) -> bool:

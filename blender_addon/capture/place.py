@@ -19,8 +19,9 @@ from . import pixels
 from .choice.forms import footprint, holds
 from .choice.parts import Survey
 from .choice.places import built_box
-from .edits import Piece, changed_boxes, digest_of, is_in_frame, looks_into, read_pieces
+from .edits import Piece, changed_boxes, digest_of, is_in_frame, looks_into, read_pieces, with_sky_shadows
 from .options import INDOOR_EFFORT, OUTDOOR_EFFORT, CaptureOptions
+from .probe import PROBE_FILE
 from .rigs.place.planner import PlacePlanner, artists_poses
 from .rigs.place.site import Site
 from .rigs.plan import SPLITS, CapturePlan, Shot, plan_capture
@@ -130,7 +131,12 @@ def plan_place(
         return replace(shot, effort=INDOOR_EFFORT if planner.is_indoors(shot.camera) else OUTDOOR_EFFORT)
 
     then = _Record.read(earlier / RECORD_FILE) if earlier else None
-    if earlier and then and (edited := _edited(then, record, survey.metre)) is not None:
+    if (
+        earlier
+        and then
+        and (edited := _edited(then, record, survey.metre, earlier / PROBE_FILE if survey.has_sky else None))
+        is not None
+    ):
         shots = _carried_over(then.shots, earlier, edited, planner)
         training = [shot for shot in shots if shot.split == "train"]
         added, _ = planner.cover([shot.camera for shot in training if not shot.is_kept], edited)
@@ -157,7 +163,7 @@ def _colours(scene: Any) -> list[Any]:
     return [view.view_transform, view.look, view.exposure, view.gamma]
 
 
-def _edited(then: _Record, now: _Record, metre: float) -> np.ndarray | None:
+def _edited(then: _Record, now: _Record, metre: float, probe: Path | None) -> np.ndarray | None:
     """None if the settings or the light differ, if the place has spread, or if little of it is as it was.
 
     None too if no edit is found. There may be one that the pieces cannot show, and an ordinary capture finds that.
@@ -165,7 +171,10 @@ def _edited(then: _Record, now: _Record, metre: float) -> np.ndarray | None:
     if then.key != now.key or not holds(then.box[:, :2], now.box[:, :2], metre).all():
         return None
     low, high = box_of(np.concatenate([then.box, now.box]))
-    boxes = changed_boxes(then.pieces, now.pieces).clip(low - metre, high + metre)
+    boxes = changed_boxes(then.pieces, now.pieces)
+    if probe and probe.is_file():
+        boxes = with_sky_shadows(boxes, pixels.read(probe)[..., :3])
+    boxes = boxes.clip(low - metre, high + metre)
     return boxes if len(boxes) and max(map(footprint, boxes)) < _MOST_EDITED * footprint(now.box) else None
 
 

@@ -93,6 +93,7 @@ CASES = {
     "unbounded, wild, poses": ("photos", with_appearances),
     "lenses, poses": ("shaky", with_every_lens),
     "masks, mirrors": ("captured", with_masks_and_mirrors),
+    "revival": ("smoke", lambda train: with_recipe(train, revival_weight=0.05)),
     "highlights": ("sunlit", with_highlights),
     "tiny gradients": ("plain", with_tiny_gradients),
     **{f"{levels} levels": (f"{levels} levels", unchanged) for levels in (4, 12, 16)},

@@ -100,6 +100,28 @@ def test_gradients_and_reports_equal_their_twins(scene, build, monkeypatch):
     torch.testing.assert_close(fused.error_map.errors[alone], plain.error_map.errors[alone], rtol=tolerance, atol=1e-6)
 
 
+def test_a_field_that_has_gone_clear_is_pulled_back_as_its_twin_is_and_no_roulette_stops_that(scene_named, monkeypatch):
+    def clear(runtime, **recipe):
+        train = scene_named("captured").state(runtime, **recipe)
+        train.model.volume.field.layers[1].detach()[:, 0] = -5
+        forget(train)
+        return train
+
+    def gradient(train):
+        return train.optimiser.means["density_network.weights.1"].clone()
+
+    def with_the_roulette(weight):
+        fused_stepper(train := clear(on_cpu(), backward_roulette=0, revival_weight=weight)).run(STEP)
+        return gradient(train)
+
+    unrevived, by_chance = with_the_roulette(0), with_the_roulette(0.01)
+    fused, plain = clear(on_cpu(), **NO_ROULETTES, revival_weight=0.01), clear(on_cpu("reference"), revival_weight=0.01)
+    take_both_steps(fused, plain, monkeypatch)
+    assert relative_error(gradient(fused), gradient(plain)) < 0.01
+    assert relative_error(by_chance, gradient(plain)) < 0.05
+    assert unrevived.norm() < 0.05 * gradient(plain).norm()
+
+
 def test_striding_through_clear_space_saves_samples_and_hardly_changes_the_picture(scene_named):
     found = []
     for thickness in (0, 1e-3):

@@ -7,6 +7,7 @@ import numpy as np
 from nerfkiln import images
 from nerfkiln.core.cameras import Camera, look_at
 from nerfkiln.core.colour import Encoding
+from nerfkiln.datasets.scenery import LEFT_OUT, Scenery
 from nerfkiln.datasets.writers.transforms import describe_views
 from tests.shading.chrome import KEYS, probe
 
@@ -55,11 +56,37 @@ def passes(camera, boxes=BOXES):
     return {key: each * covered for key, each in zip(KEYS, found, strict=True)}
 
 
-def write_street(folder, boxes=BOXES, materials=True):
+def scenery_of(boxes=BOXES, left_out=()):
+    """Each box is a mesh of its own, made of the unit cube. The first is mirrored."""
+    corners = np.array(list(np.ndindex(2, 2, 2)), np.float32)
+    quads = np.array([(0, 1, 3, 2), (4, 6, 7, 5), (0, 4, 5, 1), (2, 3, 7, 6), (0, 2, 6, 4), (1, 5, 7, 3)], np.int32)
+    triangles, count = np.concatenate([quads[:, :3], quads[:, [0, 2, 3]]]), len(boxes)
+    normals = np.cross(*(corners[triangles[:, each]] - corners[triangles[:, 0]] for each in (1, 2)))
+    matrices = np.array([np.column_stack([np.diag(high - low), low]) for low, high in boxes])
+    matrices[0, 0] = -matrices[0, 0, 0], 0, 0, boxes[0, 1, 0]
+    return Scenery(
+        sizes=np.tile([12, 8], (count, 1)),
+        points=np.tile(corners, (count, 1)),
+        triangles=np.tile(triangles, (count, 1)),
+        normals=np.tile(normals[:, None], (count, 3, 1)).astype(np.float16),
+        materials=np.zeros(12 * count, np.int32),
+        colours=np.zeros(12 * count, np.int32),
+        traits=np.zeros(1, np.uint8),
+        meshes=np.array([LEFT_OUT if index in left_out else index for index in range(count)]),
+        matrices=matrices,
+        boxes=np.array(boxes, float),
+    )
+
+
+def write_street(folder, boxes=BOXES, materials=True, scenery=None):
     folder.mkdir(parents=True)
     images.write_exr(folder / "probe.exr", np.ones_like(probe(16)))
     header = {"version": 1, "depth_is_exact": True, "place": {"version": 1}}
     header |= {"probe": "probe.exr", "normals": "world"} if materials else {}
+    if scenery:
+        header["scenery"] = {"version": 1, "arrays": {name: f"{name}.npy" for name in scenery.arrays()}}
+        for name, values in scenery.arrays().items():
+            np.save(folder / f"{name}.npy", values)
     for split, cameras in {"train": TRAINING, "test": HELD_OUT}.items():
         files = []
         for index, camera in enumerate(cameras):

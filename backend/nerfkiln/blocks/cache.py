@@ -7,6 +7,7 @@ from nerfkiln.interface import DensityField, RayCaster
 from nerfkiln.scene.space import GRID
 
 _BESIDE_THE_STATE = 2 * GRID**3  # bytes: the occupancy grid, unpacked, and the kernels' workspaces
+_BESIDE_A_TRIANGLE = 220  # bytes, in the tree that rays search
 
 
 class Part(RayCaster, DensityField, Protocol):
@@ -29,7 +30,9 @@ class PartCache:
         entry = self._held.pop(digest, None)
         if entry is None:
             part = self._load(digest)
-            entry = part, _BESIDE_THE_STATE + sum(tensor.nbytes for tensor in part.state().tensors.values())
+            tensors = part.state().tensors
+            tree = _BESIDE_A_TRIANGLE * len(tensors.get("scenery.triangles", ()))
+            entry = part, _BESIDE_THE_STATE + tree + sum(tensor.nbytes for tensor in tensors.values())
             self.loads += 1
             while self._held and self.bytes + entry[1] > self.most_bytes:
                 del self._held[next(iter(self._held))]

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 class OverSurfaces(ABC):
     """`inner` holds what is loose, and is None if nothing is."""
 
+    _pads_sheets = True  # for a mesh: see `padded_lengths`
+
     def __init__(self, inner: Representation | None, shader: Shader, runtime: Runtime) -> None:
         assert inner is None or (isinstance(inner, RayCaster) and isinstance(inner, DensityField))
         self.inner, self.shader, self._runtime = inner, shader, runtime
@@ -58,13 +60,13 @@ class OverSurfaces(ABC):
     def query(
         self, points: np.ndarray, directions: np.ndarray | None, options: RenderOptions
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """To what cannot follow a ray, such as a volume, the surface is opaque and a cell thick."""
+        """To what cannot follow a ray, such as a volume, the surface is opaque and a voxel or a cell thick."""
         density = np.zeros(len(points), np.float32)
         colour = None if directions is None else np.zeros((len(points), 3), np.float32)
         if self.inner:
             density, colour = self.inner.query(points, directions, options)
         painted = self._painted(options)
-        space, cell = painted.stance.space, self._thickness(painted)
+        space, cell = painted.stance.space, self._thickness(painted, options)
         reach = cell / 2 if directions is None else cell  # colour reaches further, as it is interpolated
         faces, distances, weights = painted.stance.triangles.nearest_points(space.to_model(points), reach / space.side)
         near = np.flatnonzero(faces >= 0)
@@ -85,7 +87,7 @@ class OverSurfaces(ABC):
         if hits.faces[0] < 0:
             return before
         colour = painted.shade(Points(hits.faces, hits.weights, ray.directions))[0].cpu().numpy()
-        density, arriving = SHEET_THICKNESS / self._thickness(painted), 1 - before.weights.sum()
+        density, arriving = SHEET_THICKNESS / self._thickness(painted, options), 1 - before.weights.sum()
         one = np.ones(1)
         last = RayTrace(hits.lengths, ray.points(hits.lengths), density * one, colour, arriving * one, arriving * one)
         return RayTrace(
@@ -114,7 +116,7 @@ class OverSurfaces(ABC):
     def _surface_alone(self, painted: PaintedStance, rays: RayBatch, hits: Hits, options: RenderOptions) -> Rendered:
         colours, normals = painted.shade(Points(hits.faces, hits.weights, rays.directions))
         surface = hits.lengths
-        if options.voxel_size:
+        if options.voxel_size and self._pads_sheets:
             surface = padded_lengths(painted.stance.triangles, painted.stance.space, rays, hits, options.voxel_size)
         return Rendered(
             torch.nn.functional.pad(colours, (0, 1), value=1),
@@ -133,8 +135,10 @@ class OverSurfaces(ABC):
         kernels = self._soft_kernels if options.voxel_size else self.kernels
         return PaintedStance(self._standing(options), options.regions, kernels, self._runtime)
 
-    def _thickness(self, painted: PaintedStance) -> float:
-        return max(float(np.ptp(painted.stance.box, axis=0).max()) / GRID, 1e-3 * painted.stance.pixel)
+    def _thickness(self, painted: PaintedStance, options: RenderOptions) -> float:
+        return options.voxel_size or max(
+            float(np.ptp(painted.stance.box, axis=0).max()) / GRID, 1e-3 * painted.stance.pixel
+        )
 
     def _loose_cells(self) -> np.ndarray | bool:
         """(GRID, GRID, GRID) of the inner cube. An unbounded field has half as many there."""

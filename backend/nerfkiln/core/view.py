@@ -19,6 +19,7 @@ class RenderOptions:
     normals: bool = False  # whether they are wanted
     # Above 0, the picture will be fused with others into a mesh with voxels of this size, in the model's units.
     # Finer detail may then be skipped, and highlights that would stay on the mesh as spots are left out.
+    # Where density is asked for, it is for a volume with such voxels.
     voxel_size: float = 0.0
 
 

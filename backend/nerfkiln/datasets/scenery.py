@@ -3,7 +3,7 @@
 The arrays stay on the disk. A block takes out only what reaches into its box, so memory does not follow the place.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -89,16 +89,13 @@ class Scenery:
         meshes, firsts = np.unique(self.meshes[near], return_index=True)
         groups = [(int(mesh), copies) for mesh, copies in zip(meshes, np.split(near, firsts[1:]), strict=False)]
         offered = [(mesh, copies) for mesh, copies in groups if mesh != LEFT_OUT and mesh not in without]
-        is_whole, starts, taken = len(offered) == len(groups), np.cumsum(self.sizes, 0) - self.sizes, []
+        is_whole, starts = len(offered) == len(groups), np.cumsum(self.sizes, 0) - self.sizes
+        taken: list[Excerpt] = []
         for mesh, copies in sorted(offered, key=lambda group: -self._coarseness(*group)):
-            pieces, room = [], most
-            for piece in self._pieces(mesh, starts[mesh], copies, box):
-                pieces.append(piece)
-                if (room := room - len(piece.triangles)) < 0:
-                    is_whole = False
-                    break
-            else:
-                taken, most = taken + pieces, room
+            pieces = self._pieces(mesh, starts[mesh], copies, box, most)
+            is_whole &= pieces is not None
+            taken += pieces or []
+            most -= sum(len(piece.triangles) for piece in pieces or [])
         return _joined(taken) if taken else None, is_whole
 
     def _coarseness(self, mesh: int, copies: np.ndarray) -> float:
@@ -106,30 +103,47 @@ class Scenery:
         sides = np.ptp(numbers(self.boxes[copies], name="scenery's boxes"), axis=1)
         return float((sides * np.roll(sides, 1, 1)).sum(1).mean() / self.sizes[mesh, 0])
 
-    def _pieces(self, mesh: int, starts: np.ndarray, copies: np.ndarray, box: np.ndarray) -> Iterator[Excerpt]:
-        """Of some copies of a mesh, a few at a time."""
+    def _pieces(
+        self, mesh: int, starts: np.ndarray, copies: np.ndarray, box: np.ndarray, most: int
+    ) -> list[Excerpt] | None:
+        """Of some copies of a mesh. None if too many triangles are in the box, which is found before any is built."""
         rows, own = (slice(start, start + count) for start, count in zip(starts, self.sizes[mesh], strict=True))
         points, triangles = self.points[own], self.triangles[rows]
+        if ((self.boxes[copies, 0] >= box[0]) & (self.boxes[copies, 1] <= box[1])).all(1).sum() * len(triangles) > most:
+            return None
         if triangles.min() < 0 or triangles.max() >= len(points):
             raise ValueError("its scenery's triangles name points that it lacks")
+        found = []
         for some in np.array_split(copies, min(-(-len(copies) * len(points) // _POINTS_AT_ONCE), len(copies))):
             matrices = numbers(self.matrices[some], name="scenery's matrices")
             runs = np.array_split(points, -(-len(points) // _POINTS_AT_ONCE))
             beyond = np.concatenate([_faces_passed(run, matrices, box) for run in runs], 1)
             first, second, third = (beyond.take(corners, 1) for corners in triangles.T)
-            copy, face = np.nonzero(first & second & third == 0)
-            if not len(face):
-                continue
-            used, corners = np.unique(copy[:, None] * len(points) + triangles[face], return_inverse=True)
-            owners, places = matrices[used // len(points)], numbers(points[used % len(points)], name="scenery's points")
-            normals = numbers(self.normals[rows][face], None, -1, 1, "scenery's normals")
-            normals, corners = normalised(normals @ np.linalg.pinv(matrices[..., :3])[copy]), corners.reshape(-1, 3)
-            is_mirrored = (np.linalg.det(matrices[..., :3]) < 0)[copy]
-            normals[is_mirrored], corners[is_mirrored] = normals[is_mirrored, ::-1], corners[is_mirrored, ::-1]
-            materials = numbers(self.materials[rows][face], None, 0, len(self.traits) - 1, "scenery's materials")
-            looks = np.column_stack([materials, self.colours[rows][face], np.full(len(face), mesh), some[copy]])
-            placed = np.einsum("nij,nj->ni", owners[..., :3], places) + owners[..., 3]
-            yield Excerpt(placed, corners, normals.astype(np.float16), looks.astype(np.int32))
+            reaches = first & second & third == 0
+            if (most := most - np.count_nonzero(reaches)) < 0:
+                return None
+            if reaches.any():
+                found.append((some, *np.nonzero(reaches)))
+        return [self._placed(mesh, points, rows.start + face, some, copy) for some, copy, face in found]
+
+    def _placed(
+        self, mesh: int, points: np.ndarray, rows: np.ndarray, copies: np.ndarray, which: np.ndarray
+    ) -> Excerpt:
+        """These rows of the triangles, each as it stands in that one of the `copies`."""
+        matrices = np.asarray(self.matrices[copies], float)
+        used, corners = np.unique(which[:, None] * len(points) + self.triangles[rows], return_inverse=True)
+        owners, places = matrices[used // len(points)], numbers(points[used % len(points)], name="scenery's points")
+        # Normals go by the cofactors, which hold even for an object that has been scaled flat.
+        axes, is_mirrored = matrices[..., :3].swapaxes(1, 2), (np.linalg.det(matrices[..., :3]) < 0)[which]
+        cofactors = np.cross(np.roll(axes, -1, 1), np.roll(axes, -2, 1))
+        cofactors /= np.abs(cofactors).max((1, 2), keepdims=True).clip(1e-300)
+        normals = normalised(numbers(self.normals[rows], None, -1, 1, "scenery's normals") @ cofactors[which])
+        corners = corners.reshape(-1, 3)
+        normals[is_mirrored], corners[is_mirrored] = -normals[is_mirrored, ::-1], corners[is_mirrored, ::-1]
+        materials = numbers(self.materials[rows], None, 0, len(self.traits) - 1, "scenery's materials")
+        looks = np.column_stack([materials, self.colours[rows], np.full(len(rows), mesh), copies[which]])
+        placed = np.einsum("nij,nj->ni", owners[..., :3], places) + owners[..., 3]
+        return Excerpt(placed, corners, normals.astype(np.float16), looks.astype(np.int32))
 
 
 def _faces_passed(points: np.ndarray, matrices: np.ndarray, box: np.ndarray) -> np.ndarray:

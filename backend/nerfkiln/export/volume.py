@@ -81,7 +81,7 @@ class _HardSurface:
 class _BlockSampler:
     def __init__(self, model: Model, extent: Extent, resolution: int, crop: Region | None, report: Report) -> None:
         self.voxel = extent.longest / resolution
-        self._model = model
+        self._model, self._sampled = model, model.in_voxels(self.voxel)
         self._extent = extent
         self._surface_options = MeshOptions(min(resolution, _FINEST_SURFACE), crop=crop)
         self._fusion = DepthFusion(model, extent, _VIEWS, extent.longest / _VIEW_PIXELS, report)
@@ -99,7 +99,9 @@ class _BlockSampler:
         if not held.any():
             return {}
         density = np.zeros(held.shape, np.float32)
-        density[held] = np.minimum(self._model.density(corner + np.argwhere(held) * self.voxel), _DENSEST / self.voxel)
+        density[held] = np.minimum(
+            self._sampled.density(corner + np.argwhere(held) * self.voxel), _DENSEST / self.voxel
+        )
         density[density < _FAINTEST / self.voxel] = 0
         core = (slice(_HALO, -_HALO),) * 3
         # Colour must reach a voxel past the density, or interpolation darkens its edge.
@@ -138,7 +140,7 @@ class _BlockSampler:
         asked = np.take_along_axis(hidden, best, 1) <= 1
         asked[:, 0] = True  # A voxel that no view sees takes the least bad one.
         repeated, colours = points.repeat(asked.sum(1), 0), np.zeros((*asked.shape, 3), np.float32)
-        colours[asked] = self._model.query(repeated, normalised(repeated - self._fusion.eyes[best[asked]]))[1]
+        colours[asked] = self._sampled.query(repeated, normalised(repeated - self._fusion.eyes[best[asked]]))[1]
         total = to_blendable(colours, self._model.encoding).sum(1)
         return from_blendable(total / asked.sum(1, keepdims=True), self._model.encoding)
 

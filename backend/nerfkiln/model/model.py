@@ -54,6 +54,10 @@ class Model:
             raise KilnError(f"The time is {time}. Give one from 0, the first frame, to 1, the last.")
         return Model(self.header, self.representation, self.runtime, replace(self._options, time=time))
 
+    def in_voxels(self, size: float) -> "Model":
+        """The same model, shared, whose true triangles have density in a layer as thick as such a voxel."""
+        return Model(self.header, self.representation, self.runtime, replace(self._options, voxel_size=size))
+
     def edited(self, regions: Sequence[Region]) -> "Model":
         """The same model, shared, with only what the boxes and spheres leave."""
         if not regions:

@@ -12,7 +12,7 @@ from nerfkiln.scene.space import GRID, Space
 
 HAIR = 2e-5  # sides: too short to see, and long enough for single precision
 _RUN_UP, _REACH = 2, 8  # sides: a ray starts so far before the cube's centre, and is followed for so long
-_MOST_PASSED = 48  # surfaces, by one ray
+_MOST_PASSED = 1024  # surfaces, by one ray. After that it meets nothing
 _LEAST_COSINE = 0.2  # limits the padding of a sheet that is seen edge on
 
 
@@ -45,6 +45,7 @@ def first_hits(
         for values, later in zip(hits, further, strict=True):
             values[pending] = later
         pending = pending[further.faces >= 0]
+    hits.faces[pending], hits.lengths[pending] = -1, rays.far[pending]
     return hits
 
 

@@ -15,6 +15,7 @@ TONE_SCALE = 1 / math.log1p(1 / TONE_TOE)  # so that the tone curve keeps 0 and 
 # For the shader, a noisy pixel counts as at most so many times brighter than the prediction. A lower limit would darken
 # the model. A field's limit follows the noise: see `Recipe.huber_delta`.
 LIGHT_ERROR_LIMIT = 16.0
+REVIVED_ALPHA, REVIVED_THICKNESS = 0.5, 0.2  # of a ray, and of a sample: see `revival_loss`
 
 
 def light_loss(seen: Tensor, wanted: Tensor, limit: float = LIGHT_ERROR_LIMIT) -> Tensor:
@@ -63,6 +64,14 @@ def depth_loss(marched: Marched, rays: Rays, depths: Tensor, step_length: Tensor
 def nearness_loss(marched: Marched, reach: float) -> Tensor:
     """The weight close before a camera. A floater there explains one picture, and no other view can object to it."""
     return (marched.weights * (1 - marched.samples.distances / reach).clamp(min=0) ** 2).sum()
+
+
+def revival_loss(marched: Marched, alphas: Tensor) -> Tensor:
+    """For rays that lie wholly within a surface, with their true (rays,) alphas. Any other gradient is in proportion to
+    the density, so a lamp post that the field once took for air would stay so. This one keeps its size."""
+    thinness = (marched.thickness / REVIVED_THICKNESS).clamp(torch.finfo(marched.thickness.dtype).tiny, 1)
+    is_solid = alphas.index_select(0, marched.samples.rays) > REVIVED_ALPHA
+    return ((thinness - thinness.log()) * is_solid).sum()
 
 
 def distortion_loss(marched: Marched) -> Tensor:

@@ -106,6 +106,7 @@ class Recipe(Rates):
     distortion_weight: float = 0.0
     damping_distance: float = 0.0  # samples nearer than this to a camera learn less, so that no floaters grow there
     nearness_weight: float = 0.0  # of the penalty on the weight of those same samples
+    revival_weight: float = 0.0
 
     # The occupancy grid.
     occupancy_decay: float = 0.7  # of a cell's peak density, at each probe

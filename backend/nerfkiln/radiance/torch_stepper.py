@@ -143,6 +143,9 @@ class TorchStepper:
             loss = loss + recipe.distortion_weight * losses.distortion_loss(marched)
         if recipe.nearness_weight:
             loss = loss + recipe.nearness_weight * losses.nearness_loss(marched, recipe.damping_distance)
+        if recipe.revival_weight:
+            alphas = drawn.truth[:, 3] * marched.complete * drawn.usable
+            loss = loss + recipe.revival_weight * losses.revival_loss(marched, alphas)
         loss = loss + len(rays) * volume.field.own_loss(marched)
         if marched.coarse is not None:
             loss = loss + self._loss(marched.coarse, rays, drawn, appearance)[0]

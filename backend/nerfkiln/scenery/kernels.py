@@ -190,7 +190,7 @@ def _is_in_near_shadow(mesh: Mesh, point: wp.vec3):
 
 @wp.func
 def _daylight(mesh: Mesh, point: wp.vec3, front: wp.vec3, normal: wp.vec3, is_exact: bool):
-    """What a white matte surface gives back, dimmed by the sun's shadow alone; and last, how much of the sun is hidden."""
+    """What a white matte surface gives back, with the sun's shadow alone; and last, how much of the sun is hidden."""
     light, cosine, shadow = wp.vec3(), wp.max(wp.dot(mesh.towards[0], normal), 0.0), 0.0
     for lamp in range(1, mesh.towards.shape[0]):
         light += wp.max(wp.dot(mesh.towards[lamp], normal), 0.0) * mesh.light[lamp]

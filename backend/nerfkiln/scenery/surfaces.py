@@ -147,7 +147,7 @@ class Surfaces:
         self._mesh.sun = sun_for_kernels(shadows, self.arrays["lamps"], self.arrays["reach"])
 
     def measure_tints(self, paints: np.ndarray, root_albedo_of: Callable[[np.ndarray], np.ndarray]) -> None:
-        """From the (n,) paints of the points that the views show. A paint that hardly shows takes after those most like it.
+        """From the (n,) paints of the points in view. A paint that hardly shows takes after those most like it.
 
         Between the pixels the shader falls back on the tint. A sign's mean would speckle it, so this takes medians.
         """

@@ -20,6 +20,8 @@ PREFIX = "scenery."  # of its shader's tensors and its triangles' arrays. The fi
 
 
 class WithScenery(OverSurfaces):
+    _pads_sheets = False  # A place's are its ground and its walls, which are seen from one side.
+
     def __init__(self, inner: Representation | None, surfaces: Surfaces, shader: Shader, runtime: Runtime) -> None:
         super().__init__(inner, shader, runtime)
         self.surfaces = surfaces

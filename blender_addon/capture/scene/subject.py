@@ -121,8 +121,8 @@ def read_subject(
                 hair.append(strands)
                 place(instance, strands)
         if instance.show_self:
-            # Objects that share a mesh may still give it different materials.
-            key = item.data.as_pointer(), *(slot.material for slot in item.material_slots)
+            # Objects that share a mesh may still give it different materials, and differ in casting shadows.
+            key = item.data.as_pointer(), item.visible_shadow, *(slot.material for slot in item.material_slots)
             if key not in shapes:
                 shapes[key] = shape = read_shape(item)
                 if visit and shape and item.type == "MESH":

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from nerfkiln.scene.views import BRIGHTEST
-from nerfkiln.shading.poses import NORMAL_ROW
 from nerfkiln.shading.points import HAS_TILT, PLACE_STEPS, Passes
+from nerfkiln.shading.poses import NORMAL_ROW
 
 _DARKEST = 0.03  # added to the albedo, since even a black surface has some sheen
 _SAME_NORMAL = 0.9  # a cosine
@@ -41,8 +41,8 @@ def calmed(colours: np.ndarray, depth: np.ndarray, passes: Passes) -> np.ndarray
 
 
 def pool_light(points: Tensor, poses: Tensor, paints: np.ndarray, sun: np.ndarray, width: float, shift: float) -> None:
-    """In place, for packed points on true triangles and their poses. Those that lie alike within a cube of this `width`,
-    in sides, share what light they got beyond that which their albedo, their bumps and the sun's shadow explain.
+    """In place, for packed points on true triangles and their poses. Those that lie alike within a cube of this
+    `width`, in sides, share the light that their albedo, their bumps and the sun's shadow do not explain.
 
     `sun` is the brightest lamp. `shift` moves the cubes, so that their borders do not show.
     """

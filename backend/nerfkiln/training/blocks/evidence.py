@@ -102,7 +102,7 @@ def gather(
             surface.reshape(-1)[found.cells] = sparse.reshape(-1)[found.sparse_cells] = True
             noises.append(found.noise)
         yield
-    views = _as_views(rays.rows, header.encoding.linear)
+    views = _as_views(rays.arrays[0], header.encoding.linear)
     for _ in range(min(math.ceil(job.footprint * downscale * GRID / header.space.side), _WIDEST_GAP)):
         sparse = _widened(sparse)
     hull = sparse | ~_widened(~_widened(surface))  # the second closes the surface's small gaps
@@ -110,7 +110,7 @@ def gather(
     first, last = (header.space.to_model(job.bounds.reach) + 0.5) * GRID
     x, y, z = (np.arange(GRID) >= first[:, None] - _SLACK) & (np.arange(GRID) + 1 <= last[:, None] + _SLACK)
     hull &= x[:, None, None] & y[:, None] & z
-    return Evidence(views, hull, points.rows if appetite.points else None, float(np.median(noises)))
+    return Evidence(views, hull, points.arrays[0] if appetite.points else None, float(np.median(noises)))
 
 
 def _examine(window: Window, appetite: Appetite, loose: Loose | None) -> _Findings:

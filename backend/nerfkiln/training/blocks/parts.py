@@ -1,12 +1,13 @@
 """Training one part. With a budget in steps, its bytes depend on its job alone, and not on where or when it is done."""
 
 import copy
+import functools
 import math
 import time
 from collections.abc import Generator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -37,13 +38,16 @@ from nerfkiln.training.loop import Loop
 from nerfkiln.training.setup import prepare_kernels
 from nerfkiln.training.shrinking import rounded_by_step
 
+if TYPE_CHECKING:
+    from nerfkiln.training.blocks.scenery import BlockScenery, SceneryChooser
+
 _SLICE_SECONDS = 0.02  # between pauses
 _LEAST_TRAINING_SHARE = 0.4  # of a part's seconds, however long its views took to read
 _FEWEST_STEPS = 32  # with fewer, a block would stand in the place as a box of fog
 _ROUNDING = {True: 0.15, False: 0.08}  # see `rounded_by_step`, by whether there is a shader
 _EARLIEST_AGAIN = 0.6  # of its schedule, at which a finished part goes on: its steps are as short as they get
 _MOST_PHOTO_PIXELS = 60e6  # in memory at once
-_FIELD_SHARES = (0.2, 0.75)  # the least and the most of the work, beside triangles
+_FIELD_SHARES = (0.4, 0.75)  # the least and the most of the work, beside triangles
 _LEAST_LOOSE = 0.002  # of the pixels, that a field is taken to have
 
 _Recipe = TypeVar("_Recipe", bound=PartRecipe)
@@ -58,12 +62,18 @@ class Workshop:
         self.options, self.loader, self.runtime = options, loader, loader.runtime
         shading = self.runtime if loader.surroundings else None
         round_figure = prepare_kernels(loader.implementation, shading, self.runtime.note)
-        self.scenery = None
-        if dataset.scenery and loader.surroundings:
-            from nerfkiln.training.blocks.scenery import SceneryStore  # only this needs Warp
-
-            self.scenery = SceneryStore(self.dataset, loader.surroundings, self.runtime)
         self.throughput = Throughput(self.runtime.trial_rate or round_figure)
+        self.has_scenery = bool(dataset.scenery and loader.surroundings)
+        if self.has_scenery:
+            _ = self.chooser  # before any clock starts
+
+    @functools.cached_property
+    def chooser(self) -> "SceneryChooser":
+        from nerfkiln.training.blocks.scenery import SceneryChooser, prepare  # only this needs Warp
+
+        assert self.loader.surroundings
+        prepare(self.runtime)
+        return SceneryChooser(self.dataset, self.loader.surroundings.probe, self.runtime.threads)
 
 
 class PartTraining:
@@ -130,29 +140,42 @@ class PartTraining:
             self._first_fraction = max(work / self._work, _EARLIEST_AGAIN)
 
     def _from_depth(self, header: Header) -> _Setup:
-        """The triangles and the field share the work by how much of the block each shows."""
         earlier: Any = self._loader(self.job.begins_as) if self.job.begins_as else None
-        store, scenery, shader = self._workshop.scenery, None, None
-        if store and earlier is None:
-            scenery = yield from store.choose(self.job, header, self._recipe(SceneryRecipe, header))
-        elif store and hasattr(earlier, "surfaces"):
-            scenery = yield from store.again(earlier, self.job, header)
-            shader, earlier = earlier.shader, earlier.inner
-        inner, share = None, 0.0
-        if scenery is None:
-            inner = yield from self._field(header, 1.0, None, earlier)
-        elif scenery.loose_share is not None:
+        workshop, scenery = self._workshop, None
+        if earlier and "scenery" in earlier.state().fields:
+            scenery = yield from workshop.chooser.again(earlier, self.job, header)
+        elif workshop.has_scenery and not earlier:
+            scenery = yield from workshop.chooser.choose(self.job, header, self._recipe(SceneryRecipe, header))
+        learner = yield from (
+            self._on_scenery(header, scenery, earlier) if scenery else self._field(header, 1.0, None, earlier)
+        )
+        if learner is None:
+            raise KilnError(f"No view shows a solid surface in block {self.job.block + 1}. Give a larger --block-size.")
+        return learner
+
+    def _on_scenery(
+        self, header: Header, scenery: "BlockScenery", earlier: Any
+    ) -> Generator[None, None, Learner | None]:
+        """The triangles and the field share the work by how much of the block each shows."""
+        from nerfkiln.scenery import WithScenery
+        from nerfkiln.training.blocks.scenery import gather_points, scenery_learner
+
+        runtime, surroundings, inner, share = self._runtime, self._loader.surroundings, None, 0.0
+        if scenery.loose_share is not None:
             share = min(max(scenery.loose_share**0.5, _FIELD_SHARES[0]), _FIELD_SHARES[1])
             loose = Loose(scenery.is_loose, max(scenery.loose_share, _LEAST_LOOSE))
-            inner = yield from self._field(header, share, loose, earlier)
-        if store and scenery:
-            recipe = self._recipe(SceneryRecipe, header, 1 - share if inner else 1)
-            shown = yield from store.gather(scenery.surfaces, self.job, header, recipe.points, shader is None)
-            if shown:
-                return store.learner(scenery.surfaces, shown, recipe, shader, inner, share, self._seed)
-        if inner is None:
-            raise KilnError(f"No view shows a solid surface in block {self.job.block + 1}. Give a larger --block-size.")
-        return inner
+            inner = yield from self._field(header, share, loose, earlier and earlier.inner)
+        recipe, frames = self._recipe(SceneryRecipe, header, 1 - share if inner else 1), self._workshop.dataset.train
+        shown = yield from gather_points(scenery.surfaces, frames, self.job, header, recipe.points, earlier is None)
+        if shown is None:
+            return inner
+        assert surroundings
+        shape = recipe.shader_shape
+        shader = (
+            earlier.shader if earlier else new_shader(shape, 0.0, surroundings, runtime, self._seed, is_carried=True)
+        )
+        model = WithScenery(inner.model if inner else None, scenery.surfaces, shader, runtime)
+        return scenery_learner(model, shown, recipe, inner, share, runtime, self._seed)
 
     def _recipe(self, kind: type[_Recipe], header: Header, share: float = 1.0) -> _Recipe:
         runtime, detail = self._runtime, header.space.side / header.pixel_size

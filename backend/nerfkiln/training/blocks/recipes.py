@@ -19,6 +19,7 @@ _COARSE_BITS = 15
 _GPU_WIDENING = 4
 _STEPS_A_CELL, _FEWEST_STEPS, _MOST_STEPS = 0.55, 160, 1200  # along a side
 _NEVER = 1e-6
+_REVIVAL = 0.01  # see `losses.revival_loss`
 _SHELL = 0.5  # step lengths
 # The cells of a field's finest volume and of its planes, as shares of the finest detail. A shape needs less than a
 # colour does, and is twice as exact with planes. A shader's texture is worse with them, as facades show through.
@@ -70,6 +71,7 @@ class PartRecipe:
             usual = replace(usual, first_step_length=self._step_length, last_step_length=self._step_length)
             # The hull is tight already. Probes would drop cells that hold only a sliver of a wall, and leave holes.
             usual = replace(usual, occupancy_threshold=0.0, refresh_share=_NEVER, refresh_growth=1 / _NEVER)
+            usual = replace(usual, revival_weight=_REVIVAL)
             if not self._is_shaded:
                 return usual
             first, last = self._batch(2048, 3072, 4096, 8192), self._batch(2048, 4096, 8192, 24576)

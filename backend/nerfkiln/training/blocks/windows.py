@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -26,6 +26,7 @@ from nerfkiln.training.blocks.jobs import Job
 Found = TypeVar("Found")
 
 _ROOM = 1.25  # times the rows that are wanted, as the survey counts roughly
+_THINNING, _MOVED_AT_ONCE = 0.8, 1 << 18
 NOISY = 0.06  # see `TrainingViews.noise`
 _POINT_WORTH = (0.6, 1.3)  # the least and the most that a pixel counts for, by its area
 _MOST_COPIES = 2.0  # of a usual pixel among the points. Copies are how some are drawn more often than others
@@ -126,23 +127,40 @@ def in_batches(examine: Callable[[list[int]], Found], windows: list[list[int]], 
 
 
 class Pile:
-    """Rows in one array, of which memory is taken only as it fills. What finds no room is dropped."""
+    """Rows in a few arrays, of which memory is taken only as they fill.
+
+    How many rows a view gives depends on its textures and leaves. If they come to too many, all are thinned alike, so
+    that the last views count as much as the first.
+    """
 
     def __init__(self, wanted: int) -> None:
-        self._room, self._count = int(_ROOM * wanted), 0
-        self._array: Tensor | None = None
+        self._room, self._count, self._share = int(_ROOM * wanted), 0, 1.0
+        self._arrays: list[Tensor] = []
+        self._random = np.random.default_rng(0)
 
-    def add(self, rows: Tensor) -> None:
-        if self._array is None:
-            self._array = large_zeros((self._room, *rows.shape[1:]), rows.dtype)
-        rows = rows[: self._room - self._count]
-        self._array[self._count : self._count + len(rows)] = rows
-        self._count += len(rows)
+    def add(self, *arrays: Tensor) -> None:
+        self._arrays = self._arrays or [large_zeros((self._room, *each.shape[1:]), each.dtype) for each in arrays]
+        kept = self._some(len(arrays[0]), self._share)
+        while self._count + len(kept) > self._room:
+            self._share *= _THINNING
+            kept, staying = kept[self._some(len(kept), _THINNING)], self._some(self._count, _THINNING)
+            self._count = 0
+            for rows in staying.split(_MOVED_AT_ONCE):
+                self._append([each[rows] for each in self._arrays])
+        self._append(arrays if len(kept) == len(arrays[0]) else [each[kept] for each in arrays])
 
     @property
-    def rows(self) -> Tensor:
-        assert self._array is not None
-        return self._array[: self._count]
+    def arrays(self) -> list[Tensor]:
+        return [each[: self._count] for each in self._arrays]
+
+    def _some(self, count: int, share: float) -> Tensor:
+        """The numbers of about that share of so many rows, in whole runs."""
+        return torch.from_numpy(np.flatnonzero((self._random.random(-(-count // RUN)) < share).repeat(RUN)[:count]))
+
+    def _append(self, arrays: Sequence[Tensor]) -> None:
+        for held, rows in zip(self._arrays, arrays, strict=True):
+            held[self._count : self._count + len(rows)] = rows
+        self._count += len(arrays[0])
 
 
 def _through_the_block(

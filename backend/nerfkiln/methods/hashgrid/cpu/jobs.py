@@ -122,6 +122,7 @@ class LossSettings(Struct):
     distortion_weight = member("float")
     damping_distance = member("float")
     nearness_weight = member("float")
+    revival_weight = member("float")
 
 
 @declared

@@ -105,6 +105,7 @@ class FieldJob(GridJob):
     distortion_weight = member("float")
     damping_distance = member("float")  # nearer samples learn less, which keeps floaters away from the cameras
     nearness_weight = member("float")  # and their weight is penalised
+    revival_weight = member("float")
     backward_roulette = member("float")  # below this share of the mean gradient, a sample goes backward by chance
     appearances = member("const float*")  # (views, 2, 3) gain and offset, or null
     view_gradients = member("float*")  # (views, 12) summed: shift, turn, gain, offset; or null

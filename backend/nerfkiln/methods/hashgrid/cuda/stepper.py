@@ -23,7 +23,7 @@ _FIRST_SAMPLES_PER_RAY = 64.0
 _KEPT_ROOM = 2  # batches. The roulettes keep less than one, but a step may overshoot while its rays are still changing
 _FROM_THE_RECIPE = (
     *("min_transmittance", "shading_roulette", "backward_roulette", "huber_delta", "error_beta"),
-    *("depth_weight", "distortion_weight", "damping_distance", "nearness_weight"),
+    *("depth_weight", "distortion_weight", "damping_distance", "nearness_weight", "revival_weight"),
 )
 
 

@@ -93,10 +93,17 @@ struct OutputGradients {
 
 // Russian roulette: a faint sample is shaded with a chance in proportion to its weight, and then counts for more.
 // Each sample is written to the list, and stays only if the count moves on: a branch on chance would be slow.
-STAGE void choose_shaded(float roulette, Random& random, const Samples& samples, Shaded& shaded, OutputGradients& out) {
+// With `revival_loss`, every sample of a ray that must be opaque is shaded.
+template <bool REVIVES>
+STAGE void choose_shaded(float usual, const Targets& targets, Random& random, const Samples& samples, Shaded& shaded,
+                         OutputGradients& out) {
     int count = 0;
     for (int first = 0; first < samples.count; first += 4) {
         Quad weight = load<Quad>(samples.weight + first);
+        Quad roulette = usual;
+        if constexpr (REVIVES)
+            for (int i = 0; i < 4; i++)
+                if (weight[i] > 0 && targets.colour[samples.ray[first + i]].w > REVIVED_ALPHA) roulette[i] = 0;
         Quad bar = random.uniform4() * roulette;
         Quad boost = greater(roulette / greater(weight, 1e-12f), 1.f);
         UNROLL for (int i = 0; i < 4; i++) {
@@ -198,6 +205,8 @@ STAGE void composite_backward(const TrainJob& job, const ForwardPass& pass, cons
         float leaving = samples.arriving[sample] - samples.weight[sample];
         Quad raw = gradients[ray] * weight * (job.field.linear ? colour : colour * (1 - colour));
         raw.w = out.boost[i] * lesser(samples.thickness[sample], THICKEST) * (leaving * at_weight - occluded[ray]);
+        if (loss.revival_weight && targets.colour[ray].w > REVIVED_ALPHA)  // `revival_loss`
+            raw.w -= loss.revival_weight * greater(1 - samples.thickness[sample] / REVIVED_THICKNESS, 0.f);
         occluded[ray] += weight * at_weight;
         raw *= is_complete[ray] * damping * damping;
         Quad size = magnitude(raw);

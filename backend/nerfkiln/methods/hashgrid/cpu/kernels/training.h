@@ -51,7 +51,8 @@ STAGE void run_chunk(const TrainJob& job, int chunk, Random random, TrainSpace& 
     sample_pixels(job, random, work.group, work.targets);
     march_group(job.field, job.marching, job.clear_thickness, work.group, work.samples);
     mark_hits(job, work);
-    choose_shaded(job.shading_roulette, random, work.samples, work.shaded, work.outputs);
+    auto choose = job.loss.revival_weight ? choose_shaded<true> : choose_shaded<false>;
+    choose(job.shading_roulette, work.targets, random, work.samples, work.shaded, work.outputs);
     shade(job.field, work.group, work.samples, work.shaded);
     composite_backward(job, work, work.targets, work.outputs, result.reports);
     int kept = choose_kept(job.backward_roulette, random, work);

@@ -118,6 +118,11 @@ struct TracedRay {
     float transmittance;
 };
 
+// Whether `revival_loss` bears on its samples. Each of them is then shaded.
+INLINE bool is_revived(const Job& job, const TrainingRay& ray) {
+    return job.revival_weight && ray.target.w > REVIVED_ALPHA;
+}
+
 // Follow the ray until it ends, and mark the cells that it meets.
 // Russian roulette: a faint sample is shaded with a chance in proportion to its weight, and then counts for more.
 INLINE TracedRay trace(const Job& job, const SharedField& field, int* ring, TrainingRay& ray) {
@@ -144,8 +149,9 @@ INLINE TracedRay trace(const Job& job, const SharedField& field, int* ring, Trai
         }
         if (may_be_smoke) thin_samples.add(weight, density < job.solid_density, sample.point);
 
+        float roulette = is_revived(job, ray) ? 0 : job.shading_roulette;
         float luck = ray.random.uniform(DRAW_SHADED + 2 * (traced.samples + lane()));
-        u32 chosen = ballot(weight > luck * job.shading_roulette);
+        u32 chosen = ballot(weight > luck * roulette);
         auto slot_of = [&](int row) {
             int slot = traced.shaded_count + count_before(chosen, row);
             return chosen >> row & 1 && slot < job.shaded_capacity ? traced.shaded + slot : nullptr;
@@ -155,7 +161,7 @@ INLINE TracedRay trace(const Job& job, const SharedField& field, int* ring, Trai
                 UNROLL for (int i = 0; i < FEATURE_TILES; i++)
                     slot->features[level_of_lane(i)] = row_of(features.tiles[i], half);
         if (ShadedSample* slot = slot_of(lane())) {
-            float boost = fmaxf(job.shading_roulette / weight, 1);
+            float boost = fmaxf(roulette / weight, 1);
             slot->t = sample.t;
             slot->distance = sample.distance;
             slot->weight = boost * weight;

@@ -108,6 +108,7 @@ INLINE void composite_backward(const Job& job, const TrainingRay& ray, const Tra
         float behind = pulls.add(weight * at_weight);
         Quad gradient = weight * at_ray * (job.linear ? colour : colour * (all(1) - colour));
         gradient.w = sample.thickness * (sample.leaving * at_weight - behind);
+        if (is_revived(job, ray)) gradient.w -= job.revival_weight * fmaxf(1 - sample.thickness / REVIVED_THICKNESS, 0);
         gradient = (slot >= 0 ? damping * damping : 0) * gradient;
         keep_by_chance(job, ray, sample, gradient, ray.random.uniform(DRAW_KEPT + 2 * slot), tally);
     }

@@ -1,4 +1,4 @@
-"""Which of a place's true triangles a block keeps, and the points of them that its shader learns from.
+"""Which of a place's true triangles a block keeps, and which cast shadows on it.
 
 The views have the last word. A mesh that they look through is not where the dataset says, and is left to the field.
 """
@@ -7,60 +7,29 @@ import contextlib
 import functools
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from nerfkiln.blocks.layout import grown
-from nerfkiln.carrying import kernels as figure_kernels
-from nerfkiln.carrying.figure import Points
 from nerfkiln.carrying.kernels import SOLID
 from nerfkiln.carrying.lamps import lamps_of
-from nerfkiln.compute.host import large_zeros
-from nerfkiln.compute.runtime import Runtime
-from nerfkiln.compute.warp import wp
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.dataset import Dataset
 from nerfkiln.datasets.scenery import CUT_OUT, POLISHED, SHADOWLESS, Scenery
-from nerfkiln.interface import Header, Learner
-from nerfkiln.optics import triangles
-from nerfkiln.radiance.kernels import kernels_for
-from nerfkiln.radiance.optimiser import Optimiser
-from nerfkiln.scenery import PREFIX, Surfaces, WithScenery, kernels
+from nerfkiln.interface import Header
+from nerfkiln.scenery import Surfaces, WithScenery, kernels
 from nerfkiln.scenery.shadows import casters_box, drawn_map, sun_of
-from nerfkiln.shading import shading_kernels
-from nerfkiln.shading.learner import ShadedLearner
-from nerfkiln.shading.points import OPAQUE
-from nerfkiln.shading.poses import POSE_ROWS
-from nerfkiln.shading.shader import Shader
-from nerfkiln.shading.surroundings import Surroundings
-from nerfkiln.shading.wrapper import new_shader
-from nerfkiln.training.blocks.calming import pool_light
 from nerfkiln.training.blocks.jobs import Job
 from nerfkiln.training.blocks.recipes import SceneryRecipe
-from nerfkiln.training.blocks.sheen import remove_sheen
-from nerfkiln.training.blocks.windows import NOISY, Pile, Pixels, Window, in_batches
+from nerfkiln.training.blocks.windows import Pixels, Window, in_batches
 
 _TRIAL_VIEWS, _TRIAL_STRIDE = 12, 4
 _MOST_PIERCED, _FEWEST_PIERCED = 0.1, 8  # of a mesh's pixels, as a share and as a count
 _MOST_TRIALS = 3
 _ELSEWHERE = np.iinfo(np.int32).min  # in place of the face of a pixel whose surface is beyond the block
 _LEAST_LOOSE = 0.01  # of the pixels, that need a field although the dataset says that none do
-_STEPS_LIKE_A_FIELDS, _STEPS_ALONE = 3, 3  # of the shader, that take as long as one of a field and its shader
 _MIRRORED = 0.3  # of a block's side. Its polished surfaces reflect what stands so far beyond it
-_POOL_BY_NOISE = 20.0  # pixels, across which light is pooled for each unit of its noise
-_POSES_AT_ONCE = 1 << 16
 _SPARE = 2.0  # pixel widths, by which a ray runs on beyond the block, to find a surface at its very edge
-
-
-class Shown(NamedTuple):
-    """What the shader learns from."""
-
-    points: Tensor
-    poses: Tensor
-    noise: float  # see `TrainingViews.noise`
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,20 +40,14 @@ class BlockScenery:
     def is_loose(self, pixels: Pixels) -> np.ndarray:
         """(h, w) which show a surface in the block that is none of the triangles."""
         found = pixels.is_inside.copy()
-        found[pixels.is_inside] = _follow(self.surfaces, pixels.take(np.flatnonzero(pixels.is_inside)))[0][:, 0] < 0
+        found[pixels.is_inside] = follow(self.surfaces, pixels.take(np.flatnonzero(pixels.is_inside)))[0][:, 0] < 0
         return found
 
 
-class SceneryStore:
-    """Hands out the triangles of a dataset that has them. Making one compiles all that they need."""
-
-    def __init__(self, dataset: Dataset, surroundings: Surroundings, runtime: Runtime) -> None:
-        self._dataset, self._runtime, self._threads = dataset, runtime, runtime.threads
-        self._surroundings, lamps = surroundings, lamps_of(surroundings.probe)
+class SceneryChooser:
+    def __init__(self, dataset: Dataset, probe: np.ndarray, threads: int) -> None:
+        self._dataset, self._threads, lamps = dataset, threads, lamps_of(probe)
         self._lamps = lamps[np.argsort(-lamps[:, 3:6].sum(1), kind="stable")]
-        shading_kernels(runtime).prepare(runtime, is_carried=True)
-        for module in (kernels, figure_kernels, triangles):
-            wp.load_module(module, device="cpu")
 
     def choose(self, job: Job, header: Header, recipe: SceneryRecipe) -> Generator[None, None, BlockScenery | None]:
         """None if the views show none of its triangles. `header` has the block's space."""
@@ -116,70 +79,6 @@ class SceneryStore:
             return BlockScenery(earlier.surfaces, None)
         return BlockScenery(earlier.surfaces, _loose_share((yield from self._trial(earlier.surfaces, job, header))))
 
-    def gather(
-        self, surfaces: Surfaces, job: Job, header: Header, wanted: int, is_new: bool
-    ) -> Generator[None, None, Shown | None]:
-        """About so many points, or None if none is solid. New surfaces get their tints from them."""
-        has_holes, noises = surfaces.solidity.min() < SOLID, []
-
-        def examine(listed: list[int]) -> tuple[Tensor, ...]:
-            window = Window(listed, self._dataset.train, header, job, 1)
-            pixels, is_opaque = window.pixels, window.colours[..., 3].view(np.uint16) > OPAQUE
-            chosen = window.draw(pixels.ends > pixels.entries if has_holes else pixels.is_inside, wanted)
-            drawn = pixels.take(chosen)
-            faces, weights = _follow(surfaces, drawn)
-            faces[~(drawn.is_inside & is_opaque.take(chosen)), 0] = kernels.NOTHING
-            layers, which = np.nonzero(faces.T >= 0)  # a layer at a time, which keeps neighbours together
-            points = Points(faces[which, layers], weights[which, layers], drawn.directions.T[which])
-            packed = window.packed(chosen[which], surfaces.places(points, 1), points.directions, may_calm=False)
-            noises.append(window.noise)
-            return packed, *map(torch.from_numpy, (points.faces, points.weights, layers > 0))
-
-        piles = [Pile(wanted) for _ in range(4)]
-        for batch in in_batches(examine, job.windows, self._threads):
-            for found in batch:
-                for pile, rows in zip(piles, found, strict=True):
-                    pile.add(rows)
-            yield
-        points, (faces, weights, is_hole) = piles[0].rows, (pile.rows.numpy() for pile in piles[1:])
-        if is_hole.all():
-            return None
-        paints, solid = surfaces.arrays["paints"][faces], np.flatnonzero(~is_hole)
-        remove_sheen(points, paints, surfaces.arrays["looks"][:, 0])
-        if is_new:
-            surfaces.measure_tints(paints[solid], lambda rows: points[solid[rows], 1:4, 3].float().numpy())
-        poses = large_zeros((len(points), POSE_ROWS, 4), torch.float16)
-        noise, chance = float(np.median(noises)), np.random.default_rng(0)
-        for first in range(0, len(points), _POSES_AT_ONCE):
-            some = slice(first, first + _POSES_AT_ONCE)
-            poses[some] = surfaces.poses(Points(faces[some], weights[some], points[some, 1, :3].float().numpy()))
-            poses[some, 1, 3] = torch.from_numpy(is_hole[some])
-            if noise > NOISY:
-                width = _POOL_BY_NOISE * noise * surfaces.pixel / surfaces.space.side
-                pool_light(points[some], poses[some], paints[some], surfaces.arrays["lamps"][0], width, chance.random())
-            yield
-        return Shown(points, poses, noise)
-
-    def learner(
-        self,
-        surfaces: Surfaces,
-        shown: Shown,
-        recipe: SceneryRecipe,
-        shader: Shader | None,
-        inner: Learner | None,
-        inner_share: float,
-        seed: int,
-    ) -> Learner:
-        """It goes on from a `shader`, if there is one. `inner` learns what is loose, in that share of the time."""
-        runtime = self._runtime
-        shader = shader or new_shader(recipe.shader_shape, 0.0, self._surroundings, runtime, seed, is_carried=True)
-        rates = recipe.shading_of(shader.shape, shown.noise)
-        model = WithScenery(inner.model if inner else None, surfaces, shader, runtime)
-        optimiser = Optimiser(shader, kernels_for(runtime), rates)
-        model.kernels.begin(shown.points, optimiser, rates, seed, shown.poses)
-        steps = round(_STEPS_LIKE_A_FIELDS * (1 / inner_share - 1)) if inner else _STEPS_ALONE
-        return ShadedLearner(inner, model, optimiser, rates, steps, PREFIX)
-
     @contextlib.contextmanager
     def _opened(self) -> Iterator[Scenery]:
         assert self._dataset.scenery
@@ -195,7 +94,7 @@ class SceneryStore:
             whole = Window(listed, self._dataset.train, header, job, 1).pixels
             some = Pixels(*(plane[..., ::_TRIAL_STRIDE, ::_TRIAL_STRIDE] for plane in whole))
             some = some.take(np.flatnonzero(some.ends > some.entries))
-            faces = _follow(surfaces, some)[0]
+            faces = follow(surfaces, some)[0]
             faces[~some.is_inside & (faces[:, 0] == kernels.NOTHING), 0] = _ELSEWHERE
             return faces
 
@@ -221,7 +120,7 @@ class SceneryStore:
             solid, holes = (
                 np.bincount(materials[each[each >= 0]], None, len(cut_out)) for each in np.hsplit(faces, [1])
             )
-            solidity = SOLID * np.where(cut_out, (solid + 1) / (solid + holes + 2), 1) * ~shadowless
+            solidity = SOLID * np.where(cut_out, (solid + 1) / (solid + holes + 1), 1) * ~shadowless
             corners = surfaces.space.to_model(casters.points).astype(np.float32)[casters.triangles]
             of_each = solidity.astype(np.uint8)[casters.looks[:, 0]]
             surfaces.cast_shadows(drawn_map(corners, of_each, sun, surfaces.arrays["reach"], recipe.shadow_texels))
@@ -232,8 +131,8 @@ def _loose_share(faces: np.ndarray) -> float:
     return float(loose / max(loose + shown, 1))
 
 
-def _follow(surfaces: Surfaces, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:
-    """For (n,) pixels."""
+def follow(surfaces: Surfaces, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:
+    """`Surfaces.follow`, for (n,) pixels."""
     depths = np.where(pixels.is_inside, pixels.ends - pixels.entries, np.inf)
     widths = pixels.footprints * pixels.is_inside
     spans = np.stack([depths, pixels.exits - pixels.entries + _SPARE * widths, widths], -1)

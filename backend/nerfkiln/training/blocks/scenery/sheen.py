@@ -46,13 +46,21 @@ def _fitted(albedo: np.ndarray, slants: np.ndarray, paints: np.ndarray, material
         causes = np.array([(slant - usual(slant)) * (1 - level) for slant in slants.T])
         normal = np.array([[by_material(one * other) for one in causes] for other in causes]).T
         effects = np.array([by_material(cause * change) for cause in causes]).T
-        factors = np.linalg.solve(normal + _RIDGE * np.eye(len(causes)), effects[..., None])[..., 0]
+        factors = _least_squares(normal + _RIDGE * np.eye(len(causes)), effects)
         weights = 1 / (1 + np.square((change - (factors[worn].T * causes).sum(0)) / _TEXTURE))
     return factors
+
+
+def _least_squares(normal: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """(k, 2) from their normal equations. None is negative, as only a texture could seem to darken at a slant."""
+    both = np.linalg.solve(normal, effects[..., None])[..., 0]
+    alone = (effects / np.diagonal(normal, axis1=1, axis2=2)).clip(0)
+    better = alone * np.eye(2)[(alone * effects).argmax(1)]
+    return np.where((both >= 0).all(1, keepdims=True), both, better)
 
 
 def _slants(points: Tensor) -> Tensor:
     """(n, 2) powers of one less the cosine. Together they follow Fresnel's law, and a rough surface's gentler rise."""
     slant = 1 - (points[:, 1, :3].float() * points[:, 2, :3].float()).sum(1).abs().clamp_(max=1)
     cubed = slant * slant * slant
-    return torch.stack([cubed, cubed * cubed], 1)
+    return torch.stack([cubed, cubed * slant * slant], 1)
