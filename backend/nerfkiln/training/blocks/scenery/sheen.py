@@ -32,7 +32,7 @@ def remove_sheen(points: Tensor, paints: np.ndarray, materials: np.ndarray) -> N
 
 def _fitted(albedo: np.ndarray, slants: np.ndarray, paints: np.ndarray, materials: np.ndarray) -> np.ndarray:
     """(materials, 2) factors of the slants. Each round trusts less what the last could not explain, such as letters."""
-    weights, worn = np.ones(len(albedo)), materials[paints]
+    weights, worn, sheen = np.ones(len(albedo)), materials[paints], np.zeros(len(albedo))
 
     def usual(values: np.ndarray) -> np.ndarray:
         return (np.bincount(paints, weights * values) / np.bincount(paints, weights).clip(1e-12))[paints]
@@ -43,11 +43,13 @@ def _fitted(albedo: np.ndarray, slants: np.ndarray, paints: np.ndarray, material
     for _ in range(_ROUNDS):
         change = albedo - (level := usual(albedo))
         # Sheen takes the place of that share of the albedo, so it shows only in what is not white.
-        causes = np.array([(slant - usual(slant)) * (1 - level) for slant in slants.T])
+        room = (1 - level) / (1 - usual(sheen))
+        causes = np.array([(slant - usual(slant)) * room for slant in slants.T])
         normal = np.array([[by_material(one * other) for one in causes] for other in causes]).T
         effects = np.array([by_material(cause * change) for cause in causes]).T
         factors = _least_squares(normal + _RIDGE * np.eye(len(causes)), effects)
         weights = 1 / (1 + np.square((change - (factors[worn].T * causes).sum(0)) / _TEXTURE))
+        sheen = (factors[worn] * slants).sum(1).clip(0, _MOST_SHEEN)
     return factors
 
 
