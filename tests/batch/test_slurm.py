@@ -11,7 +11,7 @@ from tests.batch import cluster
 from tests.batch.cluster import ask, wait_until
 from tests.batch.running import SMALL, dataset_files, entries, make_assets, run_batch, start_batch
 from tests.places.runs import blocks_of, tensors_of
-from tests.places.street import write_street
+from tests.places.street import scenery_of, write_street
 
 pytestmark = pytest.mark.skipif(
     not (os.environ.get("NERFKILN_TEST_SLURM") and cluster.is_available()),
@@ -102,7 +102,7 @@ def test_impossible_requests_are_named(slurm, asset, tmp_path, setting, cause):
 
 
 def test_a_place_has_the_same_bytes_as_on_this_machine(slurm, tmp_path):
-    street = write_street(tmp_path / "street")
+    street = write_street(tmp_path / "street", scenery=scenery_of(left_out=[4]))
     (tmp_path / "cluster.toml").write_text("[slurm]\ncpus = 1\n")
     for name, flags in {"here": [], "there": ["--slurm", "--recipe", tmp_path / "cluster.toml"]}.items():
         command = ["train", street, "-o", tmp_path / f"{name}.nerf", "--steps=200", "--block-size=6", "--device=cpu"]

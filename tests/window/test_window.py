@@ -34,6 +34,10 @@ def test_bake_shows_the_nerf_among_the_meshes(extension, tmp_path):
     play(extension, "bake", tmp_path)
 
 
+def test_an_animation_follows_the_timeline_and_a_place_shows_whole(extension, tmp_path):
+    play(extension, "moving_and_place", tmp_path)
+
+
 def test_an_interrupted_job_leaves_no_crash_no_orphan_and_no_lost_model(extension, tmp_path):
     from nerfkiln import load_model
 
