@@ -6,15 +6,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nerfkiln.datasets.scenery import CUT_OUT, LEFT_OUT, MOST_COPIES, MOST_TRIANGLES, POLISHED, SHADOWLESS, Scenery
+from nerfkiln.datasets.scenery import (
+    CUT_OUT,
+    LEFT_OUT,
+    MATTE,
+    MOST_COPIES,
+    MOST_TRIANGLES,
+    POLISHED,
+    SHADOWLESS,
+    Scenery,
+)
 
-from .scene.shapes import Shape, array_of, input_level, nodes_feeding, surface_kind, triangles_by_material
+from .scene.shapes import Shape, array_of, nodes_feeding, surface_kind, triangles_by_material
 from .scene.subject import Subject
 
 _FLAT_SHARE = 0.99  # of a material's triangles, that have one vertex colour each if it is painted face by face
 _COLOUR_STEPS = 255
 _GLOSSY_NODES = ("BSDF_PRINCIPLED", "BSDF_GLOSSY", "BSDF_ANISOTROPIC", "BSDF_METALLIC", "BSDF_GLASS")
-_POLISHED = 0.2  # a roughness
+_POLISHED, _MATTE = 0.2, 0.5  # roughnesses. One that is wired counts as neither
 _COLOUR_NODES = ("VERTEX_COLOR", "ATTRIBUTE")
 
 
@@ -82,8 +91,10 @@ def _traits_of(material: Any) -> int:
     """A window often lets the sun in by being clear to shadow rays."""
     kind, nodes = surface_kind(material), list(nodes_feeding(material, "Surface"))
     is_shadowless = kind == "see-through" and any(node.type == "LIGHT_PATH" for node in nodes)
-    is_polished = any(node.type in _GLOSSY_NODES and input_level(node, "Roughness") < _POLISHED for node in nodes)
-    return CUT_OUT * (kind in ("see-through", "volume")) + SHADOWLESS * is_shadowless + POLISHED * is_polished
+    roughnesses = [node.inputs["Roughness"] for node in nodes if node.type in _GLOSSY_NODES]
+    smoothest = min((_POLISHED if each.is_linked else each.default_value for each in roughnesses), default=1)
+    finish = POLISHED if smoothest < _POLISHED else MATTE * (smoothest >= _MATTE)
+    return CUT_OUT * (kind in ("see-through", "volume")) + SHADOWLESS * is_shadowless + finish
 
 
 def _corner_colours(mesh: Any, loops: np.ndarray) -> Iterator[np.ndarray]:

@@ -195,6 +195,15 @@ def test_pooled_light_loses_its_noise_and_keeps_its_mean_its_texture_and_its_sha
     assert ratios.mean() == pytest.approx(1, abs=0.02) and ratios.std() < 0.1
 
 
+def test_light_is_never_pooled_between_paints():
+    surfaces, xs = sunlit(), np.linspace(-2.7, 1.95, 30_000)
+    points, poses = seen(surfaces, along_x(xs, -1.5, 2.5), (0, 0, -1))
+    light = np.random.default_rng(0).uniform(0.1, 2, len(xs))
+    rows = packed(surfaces.places(points), points.directions, 0 * xs + 0.5, light)
+    pool_light(rows, poses, np.arange(len(xs)), surfaces.arrays["lamps"][0], 0.03, 0.3)
+    assert SurfacePoints.of(rows).light[:, 0].numpy() == pytest.approx(light, rel=2e-3)
+
+
 def test_sheen_is_taken_out_of_a_sign_and_nothing_out_of_a_matte_wall():
     chance = np.random.default_rng(0)
     cosines, paints = chance.uniform(0.1, 1, 8000), np.arange(8000) % 2

@@ -16,8 +16,9 @@ from nerfkiln.core.validation import numbers
 
 VERSION = 1
 LEFT_OUT = -1  # the mesh of a copy whose true surface is not known, such as hair
-# The bits of a material's traits: it may have holes, sunlight passes it freely, and it reflects shapes.
-CUT_OUT, SHADOWLESS, POLISHED = 1, 2, 4
+# The bits of a material's traits: it may have holes, sunlight passes it freely, it reflects shapes, and it has no
+# highlight to speak of.
+CUT_OUT, SHADOWLESS, POLISHED, MATTE = 1, 2, 4, 8
 
 # docs/limits.md lists these. Triangles count once, however many copies they have.
 MOST_TRIANGLES = 10_000_000

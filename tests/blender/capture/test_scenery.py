@@ -9,7 +9,7 @@ from blender_addon.capture.edits import with_sky_shadows
 from blender_addon.capture.options import CaptureOptions
 from nerfkiln import images
 from nerfkiln.datasets.optics import PROBE_CROP
-from nerfkiln.datasets.scenery import CUT_OUT, LEFT_OUT, POLISHED, SHADOWLESS, Scenery
+from nerfkiln.datasets.scenery import CUT_OUT, LEFT_OUT, MATTE, POLISHED, SHADOWLESS, Scenery
 from tests.blender.capture import places, props, sets
 from tests.places.runs import opened, train
 
@@ -44,9 +44,9 @@ def test_it_has_each_materials_traits_and_flat_colours_and_leaves_out_what_is_di
 
     assert [on(x) for x in (0, 3, 6, 9)] == [
         (None, None, False),
-        ({CUT_OUT}, 1, True),
+        ({CUT_OUT | MATTE}, 1, True),
         ({POLISHED}, 1, True),
-        ({0}, 3, True),
+        ({MATTE}, 3, True),
     ]
     assert on(-3)[0] == {POLISHED | SHADOWLESS} and np.count_nonzero(scenery.meshes == LEFT_OUT) == 1
 

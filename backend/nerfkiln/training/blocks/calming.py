@@ -15,7 +15,6 @@ _DARKEST = 0.03  # added to the albedo, since even a black surface has some shee
 _SAME_NORMAL = 0.9  # a cosine
 _SAME_DEPTH = 0.03  # of the depth
 _ROUNDS = 2  # each mixes a pixel with its eight neighbours
-_POOL_BITS = 18
 # The steps in a unit of what tells pools apart, beside their place: the direction of the ray, the triangle's normal,
 # the sun's shadow, the depth of a crease, and the brightness of what is reflected.
 _POOL_STEPS = (2.0, 2.0, 2.0, 3.0, 3.0, 3.0, 2.0, 2.0, 2.0)
@@ -52,7 +51,7 @@ def pool_light(points: Tensor, poses: Tensor, paints: np.ndarray, sun: np.ndarra
     steps = (alike * alike.new_tensor(_POOL_STEPS)).round_()
     cubes = (whole[:, :3] * (1 / (PLACE_STEPS * width)) + shift).floor_()
     keys = torch.cat([steps, cubes], 1).long().numpy() @ _FACTORS[1:] + paints * _FACTORS[0]
-    pools = torch.from_numpy((keys >> 64 - _POOL_BITS) & (1 << _POOL_BITS) - 1)
+    distinct, pools = torch.from_numpy(keys).unique(return_inverse=True)
 
     towards, sunlight = halves.new_tensor(sun[:3]), halves.new_tensor(sun[3:6])
     bump = (halves[:, 1, :3] @ towards).clamp_(min=0) - (cues[:, 0, :3] @ towards).clamp_(min=0)
@@ -60,5 +59,5 @@ def pool_light(points: Tensor, poses: Tensor, paints: np.ndarray, sun: np.ndarra
     expected = (halves[..., 3].square() + _DARKEST) * (arriving.clamp_(min=0) + _DARKEST)
     is_plain = ((whole[:, 3] % HAS_TILT == 0) & (poses[:, 1, 3] == 0))[:, None]  # it neither glows nor is a hole
     both = torch.cat([halves[:, 2, :3], expected], 1) * is_plain
-    got, due = both.new_zeros(1 << _POOL_BITS, 6).index_add_(0, pools, both)[pools].split(3, 1)
+    got, due = both.new_zeros(len(distinct), 6).index_add_(0, pools, both)[pools].split(3, 1)
     points[:, 3, :3] = torch.where(is_plain, expected * got / due, halves[:, 2, :3]).clamp_(max=BRIGHTEST)

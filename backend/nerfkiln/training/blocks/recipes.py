@@ -135,8 +135,8 @@ class SceneryRecipe(PartRecipe):
         return replace(
             self.shading(),
             light_shares=tuple(float(width >= min(narrowest, widths[1])) for width in widths),
-            table_lr=self._workload.by_work(0.03, 0.025, 0.012, 0.005),
-            table_decay=0.25,
+            table_lr=self._workload.by_work(0.03, 0.02, 0.005, 0.003),
+            table_decay=self._workload.by_work(0.25, 0.22, 0.08, 0.08),
             pass_weight=80.0,
             height_weight=30.0,  # it says where the holes are
             two_sided_from=1.0,

@@ -11,6 +11,7 @@ from nerfkiln.carrying.figure import Points
 from nerfkiln.carrying.kernels import SOLID
 from nerfkiln.compute.host import large_zeros
 from nerfkiln.datasets.dataset import Frame
+from nerfkiln.datasets.scenery import MATTE, POLISHED
 from nerfkiln.interface import Header
 from nerfkiln.scenery import Surfaces, kernels
 from nerfkiln.shading.points import OPAQUE
@@ -22,6 +23,8 @@ from nerfkiln.training.blocks.scenery.sheen import remove_sheen
 from nerfkiln.training.blocks.windows import NOISY, Pile, Window, in_batches
 
 _POOL_BY_NOISE = 20.0  # pixels, across which light is pooled for each unit of its noise
+_SPARSE = 0.45  # of the pixels. If fewer are kept, their light is first calmed by those that are not
+_GLOSSY_SPREAD, _MATTE_SPREAD = 0.12, 0.35  # radians
 _POSES_AT_ONCE = 1 << 16
 
 
@@ -38,6 +41,7 @@ def gather_points(
 ) -> Generator[None, None, Shown | None]:
     """About so many points, or None if none is solid. New surfaces get their tints from them."""
     has_holes, noises = surfaces.solidity.min() < SOLID, []
+    is_sparse = wanted < _SPARSE * job.pixels
 
     def examine(listed: list[int]) -> tuple[Tensor, ...]:
         window = Window(listed, frames, header, job, 1)
@@ -48,7 +52,7 @@ def gather_points(
         faces[~(drawn.is_inside & is_opaque.take(chosen)), 0] = kernels.NOTHING
         layers, which = np.nonzero(faces.T >= 0)  # a layer at a time, which keeps neighbours together
         points = Points(faces[which, layers], weights[which, layers], drawn.directions.T[which])
-        packed = window.packed(chosen[which], surfaces.places(points, 1), points.directions, may_calm=False)
+        packed = window.packed(chosen[which], surfaces.places(points, 1), points.directions, may_calm=is_sparse)
         noises.append(window.noise)
         return packed, *map(torch.from_numpy, (points.faces, points.weights, layers > 0))
 
@@ -66,12 +70,25 @@ def gather_points(
         surfaces.measure_tints(paints[solid], lambda rows: points[solid[rows], 1:4, 3].float().numpy())
     poses = large_zeros((len(points), POSE_ROWS, 4), torch.float16)
     noise, chance = float(np.median(noises)), np.random.default_rng(0)
+    kept = min(len(points) / job.pixels, 1)
+    width = _POOL_BY_NOISE * noise / kept**0.5 * surfaces.pixel / surfaces.space.side
     for first in range(0, len(points), _POSES_AT_ONCE):
         some = slice(first, first + _POSES_AT_ONCE)
         poses[some] = surfaces.poses(Points(faces[some], weights[some], points[some, 1, :3].float().numpy()))
         poses[some, 1, 3] = torch.from_numpy(is_hole[some])
         if noise > NOISY:
-            width = _POOL_BY_NOISE * noise * surfaces.pixel / surfaces.space.side
             pool_light(points[some], poses[some], paints[some], surfaces.arrays["lamps"][0], width, chance.random())
+        _spread_directions(points[some], surfaces.arrays["traits"][faces[some]], chance)
         yield
     return Shown(points, poses, noise)
+
+
+def _spread_directions(points: Tensor, traits: np.ndarray, chance: np.random.Generator) -> None:
+    """In place. A spot is seen from only a few sides, and the shader would make up how it looks from between them. So
+    each point stands for the directions round its own, as widely as its material allows."""
+    spreads = np.select([traits & POLISHED > 0, traits & MATTE > 0], [0, _MATTE_SPREAD], _GLOSSY_SPREAD)
+    offsets = chance.standard_normal((len(points), 3), np.float32) * spreads.astype(np.float32)[:, None]
+    directions, normals = points[:, 1:3, :3].float().unbind(1)
+    directions = torch.nn.functional.normalize(directions + torch.from_numpy(offsets))
+    from_behind = (directions * normals).sum(1, keepdim=True).clamp_(min=0)
+    points[:, 1, :3] = directions - 2 * from_behind * normals
