@@ -35,6 +35,9 @@ def animation(scene):
         blue.keyframe_insert("location", frame=frame)
     scene.nerfkiln.bake_span, scene.nerfkiln.seconds = "ANIMATION", 8
     shift = yield from bake(blocks)
+    with driver.in_viewport():
+        assert bpy.context.screen.is_animation_playing, "Bake did not show that it moves."
+        bpy.ops.screen.animation_cancel()
     driver.look(shift, (0, -1, 0), 5, "ORTHO")
     for frame, (here, there) in ((1, (LEFT, RIGHT)), (5, (RIGHT, LEFT))):
         scene.frame_set(frame)
@@ -51,7 +54,7 @@ def street(scene):
     settings = scene.nerfkiln
     settings.bake_span, settings.rig, settings.size, settings.seconds = "STILL", "PLACE", (64, 64), 10
     shift = yield from bake([ground, *blocks])
-    driver.look(np.add(shift, (0, 4, 2)), (0, -1, 0.6), 32)
+    driver.look(np.add(shift, (0, 4, 2)), (0, -1, 0.6), 50)
     picture = yield from shot("street")
     assert [strongest(picture, np.add(shift, (x, 4, 4))) for x in (-12, 0, 12)] == ["b", "r", "g"]
 
