@@ -13,6 +13,7 @@ import safetensors.numpy
 import torch
 
 from nerfkiln import KilnError, read_dataset
+from nerfkiln.blocks.layout import grown
 from nerfkiln.carrying.figure import Points
 from nerfkiln.carrying.kernels import SOLID
 from nerfkiln.carrying.lamps import LAMPS
@@ -25,6 +26,7 @@ from nerfkiln.model.parts import part_bytes, part_state
 from nerfkiln.scene.space import Space
 from nerfkiln.scenery import Surfaces
 from nerfkiln.scenery.shadows import casters_box, drawn_map
+from nerfkiln.scenery.surfaces import HOLED
 from nerfkiln.shading.points import Passes, SurfacePoints, pack_points
 from nerfkiln.shading.poses import Poses
 from nerfkiln.training.blocks.calming import pool_light
@@ -140,7 +142,9 @@ def sunlit(traits=0):
     lamps = np.zeros((LAMPS, 8), np.float32)
     lamps[:, 2], lamps[0] = 1, (*SUN, 1, 1, 1, 0, 0.01)
     space = Space(reach.mean(0), 4.8, False)
-    surfaces = Surfaces.of(scenery.within(reach, 1000)[0], scenery.traits, lamps, reach, space, 0.01, 1)
+    surfaces = Surfaces.of(
+        scenery.within(reach, 1000)[0], scenery.traits, lamps, grown(reach, -0.3), reach, space, 0.01, 1
+    )
     casters, _ = scenery.within(casters_box(reach, SUN, 2.0), 1000)
     corners, solidity = space.to_model(casters.points[casters.triangles]), np.full(len(casters.looks), SOLID, np.uint8)
     surfaces.cast_shadows(drawn_map(corners, solidity, SUN, surfaces.arrays["reach"], 512))
@@ -175,6 +179,12 @@ def test_only_a_polished_surface_is_told_what_it_reflects():
     towards_the_wall = along_x([0.5, -1], 0, 1), (0, 1, 0)
     plain, polished = (Poses.of(seen(sunlit(each), *towards_the_wall)[1]).cues[:, -1] for each in (0, POLISHED))
     assert (plain.tolist(), polished.tolist()) == ([0, 0], [1, 0])
+
+
+def test_leaves_in_an_overlap_are_left_to_the_block_that_owns_them():
+    rays = RayBatch.of(along_x([1.5, 1.9, 2.1], -1, 2), np.tile([0, 0, -1.0], (3, 1)))
+    solid, holed = (sunlit(each).hits(rays, lambda rows, hits: rows < 0).faces >= 0 for each in (0, HOLED))
+    assert (solid.tolist(), holed.tolist()) == ([True, True, False], [True, False, False])
 
 
 def packed(places, directions, albedo, light):

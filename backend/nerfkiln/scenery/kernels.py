@@ -14,10 +14,8 @@ _DEPTH_SLACK = 0.5  # pixel widths by which a depth may lie off its triangle, an
 _LEAST_COSINE = 0.15  # limits that slope. At a flatter angle, a ray that passes may only have missed the outline
 _NEAR = 0.05  # sides. A nearer caster's shadow is sharper than the map, so a ray looks for it
 _CLEARANCE, _MOST_SHADOW_PASSED = 5 * HAIR, 3
-_SEARCH, _TAPS = (
-    4,
-    6,
-)  # texels between the places that are searched for casters, and places round a point that are filtered
+_SEARCH = 4  # texels between the places that are searched for casters
+_TAPS = 6  # places round a point, over which its shadow is filtered
 _PENUMBRA = 0.5  # of the sun's angle, as the probe blurs it
 _CREASE, _OWN_SURFACE = 1.5, 0.9  # lifts above a point, and the share of that within which other surfaces are sought
 _FARTHEST_REFLECTED, _DARKEST_REFLECTED = 3.0, 0.05

@@ -25,7 +25,8 @@ from nerfkiln.scenery import kernels
 from nerfkiln.scenery.shadows import sun_for_kernels
 from nerfkiln.shading.poses import POSE_ROWS
 
-ARRAYS = ("points", "triangles", "normals", "paints", "traits", "looks", "tints", "lamps", "reach", "shadows")
+ARRAYS = ("points", "triangles", "normals", "paints", "traits", "looks", "tints", "lamps", "reach", "box", "shadows")
+HOLED = 128  # a further trait of a triangle: the views do show holes in its material
 _LIFT = 1.5  # training pixels
 _ENOUGH_POINTS = 500  # for a paint's median
 _FEWEST_POINTS = (1, 1, 8, 16)  # for one to have a tint of its own, by each of its looks in turn
@@ -40,7 +41,7 @@ class Surfaces:
     - for each triangle, which of the `paints` it has, and its material's `traits`;
     - for each paint, its `looks` (4) as in `Excerpt`, and its `tints` (3);
     - the `lamps` of the surroundings, the brightest first, and the `shadows` of that one;
-    - the box that it is drawn within, its `reach`.
+    - the block's own `box`, and the larger one that it is drawn within, its `reach`.
     """
 
     def __init__(self, arrays: dict[str, np.ndarray], space: Space, pixel: float, threads: int) -> None:
@@ -69,6 +70,7 @@ class Surfaces:
         excerpt: Excerpt,
         traits: np.ndarray,
         lamps: np.ndarray,
+        box: np.ndarray,
         reach: np.ndarray,
         space: Space,
         pixel: float,
@@ -86,6 +88,7 @@ class Surfaces:
             "tints": np.zeros((len(looks), 3), np.float32),
             "lamps": lamps,
             "shadows": np.zeros((1, 1), np.int16),
+            "box": space.to_model(box),
             "reach": space.to_model(reach),
         }
         return Surfaces(arrays, space, pixel, threads)
@@ -107,6 +110,7 @@ class Surfaces:
             "traits": ((m,), 0, 255, np.uint8),
             "looks": ((k, 4), -(2**31), 2**31 - 1, np.int32),
             "tints": ((k, 3), 0, 1, np.float32),
+            "box": ((2, 3), -1, 1, float),
             "reach": ((2, 3), -1, 1, float),
         }
         arrays = {
@@ -116,13 +120,25 @@ class Surfaces:
         return Surfaces(arrays | {"lamps": checked_lamps(stored["lamps"]), "shadows": shadows}, space, pixel, threads)
 
     def hits(self, rays: RayBatch, passes: Callable[[np.ndarray, Hits], np.ndarray] | None = None) -> Hits:
-        """Only within its reach, although a large triangle runs on beyond it."""
+        """Only within its reach, although a large triangle runs on beyond it.
+
+        Leaves count only within its own box. Two blocks never learn quite the same holes, so together they would make a
+        tree on their border too dense.
+        """
+
+        def or_is_anothers(rows: np.ndarray, hits: Hits) -> np.ndarray:
+            assert passes
+            passing, holed = passes(rows, hits), np.flatnonzero(self.arrays["traits"][hits.faces] & HOLED)
+            places, (low, high) = self.space.to_model(rays[rows[holed]].points(hits.lengths[holed])), self.arrays["box"]
+            passing[holed] |= ((places < low) | (places > high)).any(1)
+            return passing
+
         near, far = rays.near, rays.far
         for (low, high), origins, directions in zip(self.box.T, rays.origins.T, rays.directions.T, strict=True):
             inverses = 1 / np.where(np.abs(directions) < _PARALLEL, _PARALLEL, directions)
             one, other = (low - origins) * inverses, (high - origins) * inverses
             near, far = np.maximum(near, np.minimum(one, other)), np.minimum(far, np.maximum(one, other))
-        found = first_hits(self.triangles, self.space, replace(rays, near=near, far=far), passes)
+        found = first_hits(self.triangles, self.space, replace(rays, near=near, far=far), passes and or_is_anothers)
         return found._replace(lengths=np.where(found.faces >= 0, found.lengths, rays.far))
 
     def follow(self, starts: np.ndarray, directions: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -128,7 +128,7 @@ def _examine(window: Window, appetite: Appetite, loose: Loose | None) -> _Findin
         is_opaque = window.colours[..., 3].view(np.uint16) > OPAQUE
         chosen = window.draw(pixels.is_inside & is_opaque, appetite.points / own_share)
         kept = pixels.take(chosen)
-        points = window.packed(chosen, kept.at(kept.ends).T + np.float32(0.5), kept.directions.T, may_calm=True)
+        points = window.packed(chosen, kept.at(kept.ends).T + np.float32(0.5), kept.directions.T)
     return _Findings(rays, *_surface_cells(pixels, appetite.step_length), points, window.noise)
 
 

@@ -38,7 +38,7 @@ _CELLS_A_PIXEL, _MOST_CELLS = 1.3, 4096
 _COARSE_SHADOW_TEXELS, _SHADOW_TEXELS_A_PIXEL = 512, 1.2
 # Pixels across the finest cell that learns light: for each unit of its noise, the fewest, and the most. Where the
 # albedo is flat, any share of the light's gradient is all that a cell gets, and the optimiser scales it up in full.
-_LIGHT_CELL_BY_NOISE, _LIGHT_CELL_RANGE = 45.0, (3.0, 13.0)
+_LIGHT_CELL_BY_NOISE, _LIGHT_CELL_RANGE = 45.0, (3.0, 24.0)
 
 
 class PartRecipe:

@@ -92,10 +92,10 @@ class Window:
         counts = (odds * expected + self.random.random(len(runs))).astype(int)
         return np.repeat(runs, counts, axis=0).ravel()
 
-    def packed(self, chosen: np.ndarray, places: np.ndarray, directions: np.ndarray, may_calm: bool) -> Tensor:
+    def packed(self, chosen: np.ndarray, places: np.ndarray, directions: np.ndarray) -> Tensor:
         """Some pixels as points for the shader, at (n, 3) places in its grid."""
         light, passes = self._whole_colours, self._whole_passes
-        if may_calm and self.noise > NOISY:
+        if self.noise > NOISY:
             light = light.copy()
             light[self._area] = calmed(self.colours, self.depth, Passes(*map(self._within, passes)))
         rows, columns = np.divmod(chosen, self.depth.shape[1])

@@ -15,10 +15,11 @@ from nerfkiln.carrying.kernels import SOLID
 from nerfkiln.carrying.lamps import lamps_of
 from nerfkiln.core.errors import KilnError
 from nerfkiln.datasets.dataset import Dataset
-from nerfkiln.datasets.scenery import CUT_OUT, POLISHED, SHADOWLESS, Scenery
+from nerfkiln.datasets.scenery import POLISHED, SHADOWLESS, Scenery
 from nerfkiln.interface import Header
 from nerfkiln.scenery import Surfaces, WithScenery, kernels
 from nerfkiln.scenery.shadows import casters_box, drawn_map, sun_of
+from nerfkiln.scenery.surfaces import HOLED
 from nerfkiln.training.blocks.jobs import Job
 from nerfkiln.training.blocks.recipes import SceneryRecipe
 from nerfkiln.training.blocks.windows import Pixels, Window, in_batches
@@ -26,6 +27,7 @@ from nerfkiln.training.blocks.windows import Pixels, Window, in_batches
 _TRIAL_VIEWS, _TRIAL_STRIDE = 12, 4
 _MOST_PIERCED, _FEWEST_PIERCED = 0.1, 8  # of a mesh's pixels, as a share and as a count
 _MOST_TRIALS = 3
+_HOLED_BELOW = 0.95
 _ELSEWHERE = np.iinfo(np.int32).min  # in place of the face of a pixel whose surface is beyond the block
 _LEAST_LOOSE = 0.01  # of the pixels, that need a field although the dataset says that none do
 _MIRRORED = 0.3  # of a block's side. Its polished surfaces reflect what stands so far beyond it
@@ -61,12 +63,15 @@ class SceneryChooser:
                 if (scenery.traits[excerpt.looks[:, 0]] & POLISHED).any():
                     wide, _ = scenery.within(grown(reach, _MIRRORED * space.side), recipe.most_triangles, astray)
                     excerpt = wide if wide and np.isin(excerpt.looks[:, 2], wide.looks[:, 2]).all() else excerpt
-                surfaces = Surfaces.of(excerpt, scenery.traits, self._lamps, reach, space, job.footprint, self._threads)
+                surfaces = Surfaces.of(
+                    excerpt, scenery.traits, self._lamps, job.bounds.box, reach, space, job.footprint, self._threads
+                )
             faces = yield from self._trial(surfaces, job, header)
             if found := _meshes_astray(surfaces, faces[:, 0]):
                 astray |= found
             elif (faces[:, 0] >= 0).any():
-                yield from self._cast_shadows(surfaces, faces, astray, recipe)
+                solidity = _measure_solidity(surfaces, faces, len(scenery.traits))
+                yield from self._cast_shadows(surfaces, solidity, astray, recipe)
                 loose = _loose_share(faces)
                 return BlockScenery(surfaces, None if is_whole and loose < _LEAST_LOOSE else loose)
             else:
@@ -105,25 +110,29 @@ class SceneryChooser:
         return np.concatenate(found)
 
     def _cast_shadows(
-        self, surfaces: Surfaces, faces: np.ndarray, astray: set[int], recipe: SceneryRecipe
+        self, surfaces: Surfaces, solidity: np.ndarray, astray: set[int], recipe: SceneryRecipe
     ) -> Generator[None, None, None]:
-        """If there is a sun. A material with holes casts as much shadow as a trial's `faces` show it to be solid."""
+        """If there is a sun. A material casts as much shadow as it is solid."""
         if (sun := sun_of(self._lamps)) is None:
             return
         with self._opened() as scenery:
             box = casters_box(surfaces.box, sun, float(scenery.boxes[:, 1, 2].max()))
             casters, _ = scenery.within(box, recipe.most_triangles, astray)
-            cut_out, shadowless = (scenery.traits & bit > 0 for bit in (CUT_OUT, SHADOWLESS))
+            darkness = (SOLID * solidity * (scenery.traits & SHADOWLESS == 0)).astype(np.uint8)
         yield
         if casters:
-            materials = surfaces.arrays["looks"][surfaces.arrays["paints"], 0]
-            solid, holes = (
-                np.bincount(materials[each[each >= 0]], None, len(cut_out)) for each in np.hsplit(faces, [1])
-            )
-            solidity = SOLID * np.where(cut_out, (solid + 1) / (solid + holes + 1), 1) * ~shadowless
             corners = surfaces.space.to_model(casters.points).astype(np.float32)[casters.triangles]
-            of_each = solidity.astype(np.uint8)[casters.looks[:, 0]]
-            surfaces.cast_shadows(drawn_map(corners, of_each, sun, surfaces.arrays["reach"], recipe.shadow_texels))
+            reach, texels = surfaces.arrays["reach"], recipe.shadow_texels
+            surfaces.cast_shadows(drawn_map(corners, darkness[casters.looks[:, 0]], sun, reach, texels))
+
+
+def _measure_solidity(surfaces: Surfaces, faces: np.ndarray, count: int) -> np.ndarray:
+    """(count,) the share of each material that a trial shows to be no hole. Those with holes are marked so."""
+    materials = surfaces.arrays["looks"][surfaces.arrays["paints"], 0]
+    solid, holes = (np.bincount(materials[each[each >= 0]], None, count) for each in np.hsplit(faces, [1]))
+    solidity = (solid + 1) / (solid + holes + 1)
+    surfaces.arrays["traits"][solidity[materials] < _HOLED_BELOW] |= HOLED
+    return solidity
 
 
 def _loose_share(faces: np.ndarray) -> float:

@@ -23,7 +23,6 @@ from nerfkiln.training.blocks.scenery.sheen import remove_sheen
 from nerfkiln.training.blocks.windows import NOISY, Pile, Window, in_batches
 
 _POOL_BY_NOISE = 20.0  # pixels, across which light is pooled for each unit of its noise
-_SPARSE = 0.45  # of the pixels. If fewer are kept, their light is first calmed by those that are not
 _GLOSSY_SPREAD, _MATTE_SPREAD = 0.12, 0.35  # radians
 _POSES_AT_ONCE = 1 << 16
 
@@ -41,7 +40,6 @@ def gather_points(
 ) -> Generator[None, None, Shown | None]:
     """About so many points, or None if none is solid. New surfaces get their tints from them."""
     has_holes, noises = surfaces.solidity.min() < SOLID, []
-    is_sparse = wanted < _SPARSE * job.pixels
 
     def examine(listed: list[int]) -> tuple[Tensor, ...]:
         window = Window(listed, frames, header, job, 1)
@@ -52,7 +50,7 @@ def gather_points(
         faces[~(drawn.is_inside & is_opaque.take(chosen)), 0] = kernels.NOTHING
         layers, which = np.nonzero(faces.T >= 0)  # a layer at a time, which keeps neighbours together
         points = Points(faces[which, layers], weights[which, layers], drawn.directions.T[which])
-        packed = window.packed(chosen[which], surfaces.places(points, 1), points.directions, may_calm=is_sparse)
+        packed = window.packed(chosen[which], surfaces.places(points, 1), points.directions)
         noises.append(window.noise)
         return packed, *map(torch.from_numpy, (points.faces, points.weights, layers > 0))
 
