@@ -4,14 +4,13 @@ import bpy
 import numpy as np
 import pytest
 
+from blender_addon.capture import pixels
 from blender_addon.capture.analysis import analyse_scene
 from blender_addon.capture.edits import with_sky_shadows
 from blender_addon.capture.options import CaptureOptions
-from nerfkiln import images
 from nerfkiln.datasets.optics import PROBE_CROP
 from nerfkiln.datasets.scenery import CUT_OUT, LEFT_OUT, MATTE, POLISHED, SHADOWLESS, Scenery
 from tests.blender.capture import places, props, sets
-from tests.places.runs import opened, train
 
 EVERYWHERE = np.array([[-99.0] * 3, [99.0] * 3])
 
@@ -60,9 +59,12 @@ def test_a_baked_street_has_cycles_own_depth_shadows_and_holes(scene, tmp_path):
     sets.sheet("Grille", (-2, -1.5, 0), (-2, 1.5, 3), grille)
     dataset, _ = props.capture(tmp_path / "street", size=64, detail=0.25, samples=16, test_views=3, materials=True)
     assert Scenery.mapped(dataset.scenery).within(EVERYWHERE, 1000)[1]
+    pytest.importorskip("torch")
+    from tests.places.runs import opened, train
+
     model = opened(train(tmp_path / "street", tmp_path / "street.nerf", block_size=None, steps=200))
     for frame in dataset.test:
-        depth, picture = images.read_depth(frame), model.render(frame.camera, antialias=False)
+        depth, picture = pixels.read_depth(frame), model.render(frame.camera, antialias=False)
         assert np.mean(np.abs(picture.surface - depth) > 1e-3 * depth) < 0.02
 
     # The houses at y < -3 are 5 high, so their shadows end at y = 2.
