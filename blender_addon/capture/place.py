@@ -131,12 +131,8 @@ def plan_place(
         return replace(shot, effort=INDOOR_EFFORT if planner.is_indoors(shot.camera) else OUTDOOR_EFFORT)
 
     then = _Record.read(earlier / RECORD_FILE) if earlier else None
-    if (
-        earlier
-        and then
-        and (edited := _edited(then, record, survey.metre, earlier / PROBE_FILE if survey.has_sky else None))
-        is not None
-    ):
+    probe = earlier / PROBE_FILE if earlier and survey.has_sky else None
+    if earlier and then and (edited := _edited(then, record, survey.metre, probe)) is not None:
         shots = _carried_over(then.shots, earlier, edited, planner)
         training = [shot for shot in shots if shot.split == "train"]
         added, _ = planner.cover([shot.camera for shot in training if not shot.is_kept], edited)

@@ -31,6 +31,13 @@ _FIELD_WORK_SHARE = 0.7  # the shader's steps take the rest
 _EVEN_SKY = np.ones((4, 2, 3), np.float16)  # the probe of a capture that has none
 
 
+def prepare_carried(runtime: Runtime) -> None:
+    """Compile the carried shader, and the kernels that meet and shadow triangles."""
+    shading_kernels(runtime).prepare(runtime, is_carried=True)
+    for module in (kernels, triangles):
+        wp.load_module(module, device="cpu")
+
+
 class CarriedImplementation:
     """For the `carried` layer of a capture. `inner` learns the loose layer, and is None if there is none.
 
@@ -43,9 +50,7 @@ class CarriedImplementation:
 
     def prepare(self) -> float:
         runtime = self._runtime
-        shading_kernels(runtime).prepare(runtime, is_carried=True)
-        for module in (kernels, triangles):
-            wp.load_module(module, device="cpu")
+        prepare_carried(runtime)
         return self._inner.prepare() if self._inner else _POINTS_A_THREAD_SECOND[runtime.kernels] * runtime.threads
 
     def correct(self, maps: list[FreeSpace]) -> None:

@@ -113,10 +113,10 @@ class SceneryRecipe(PartRecipe):
     @property
     def shadow_texels(self) -> int:
         """Along a side of the sun's map."""
-        fine = min(
-            max(round(_SHADOW_TEXELS_A_PIXEL * self._workload.detail), _COARSE_SHADOW_TEXELS), LARGEST_SHADOW_MAP
-        )
-        return _COARSE_SHADOW_TEXELS if self._is_coarse else fine
+        if self._is_coarse:
+            return _COARSE_SHADOW_TEXELS
+        wanted = round(_SHADOW_TEXELS_A_PIXEL * self._workload.detail)
+        return min(max(wanted, _COARSE_SHADOW_TEXELS), LARGEST_SHADOW_MAP)
 
     @property
     def points(self) -> int:

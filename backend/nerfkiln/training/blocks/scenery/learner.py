@@ -1,14 +1,12 @@
 """Training the shader of a block's true triangles, and beside it the field of whatever is loose."""
 
-from nerfkiln.carrying import kernels as figure_kernels
+from nerfkiln.carrying.learner import prepare_carried
 from nerfkiln.compute.runtime import Runtime
 from nerfkiln.compute.warp import wp
 from nerfkiln.interface import Learner
-from nerfkiln.optics import triangles
 from nerfkiln.radiance.kernels import kernels_for
 from nerfkiln.radiance.optimiser import Optimiser
 from nerfkiln.scenery import PREFIX, WithScenery, kernels
-from nerfkiln.shading import shading_kernels
 from nerfkiln.shading.learner import ShadedLearner
 from nerfkiln.training.blocks.recipes import SceneryRecipe
 from nerfkiln.training.blocks.scenery.points import Shown
@@ -18,9 +16,8 @@ _STEPS = 3  # of the shader, that take about as long as one of a field and its o
 
 def prepare(runtime: Runtime) -> None:
     """Compile all that it needs."""
-    shading_kernels(runtime).prepare(runtime, is_carried=True)
-    for module in (kernels, figure_kernels, triangles):
-        wp.load_module(module, device="cpu")
+    prepare_carried(runtime)
+    wp.load_module(kernels, device="cpu")
 
 
 def scenery_learner(
